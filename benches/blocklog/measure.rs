@@ -1,0 +1,93 @@
+//! Times processes and sums up rounds.
+
+use std::{
+    fmt,
+    path::Path,
+    process::{Command, Stdio},
+    time::Instant,
+};
+
+use anyhow::{Context, ensure};
+use tempfile::TempDir;
+
+pub const BLOCKLOG: &str = env!("CARGO_BIN_EXE_blocklog");
+
+/// A folder on the same disk as the build, because the usual one may be in memory.
+pub fn scratch() -> anyhow::Result<TempDir> {
+    Ok(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?)
+}
+
+pub struct Run {
+    pub seconds: f64,
+    pub peak_mib: f64,
+    pub succeeded: bool,
+    pub stderr: String,
+}
+
+/// Runs a command from start to exit under GNU time, with its output discarded.
+pub fn process(command: &Command) -> anyhow::Result<Run> {
+    let run = attempt(command)?;
+    ensure!(run.succeeded, "{command:?} failed: {}", run.stderr);
+    Ok(run)
+}
+
+/// The same, for a command that may fail.
+pub fn attempt(command: &Command) -> anyhow::Result<Run> {
+    let mut timed = Command::new("time");
+    timed.args(["-f", "%M"]).arg(command.get_program()).args(command.get_args());
+    // Writes left over from the round before must not be charged to this one.
+    ensure!(Command::new("sync").status()?.success(), "sync failed");
+    let started = Instant::now();
+    let output = timed.stdout(Stdio::null()).output().context("GNU time is needed")?;
+    let seconds = started.elapsed().as_secs_f64();
+    let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
+    let peak_kib: f64 = stderr.lines().last().unwrap_or_default().parse()?;
+    Ok(Run { seconds, peak_mib: peak_kib / 1024.0, succeeded: output.status.success(), stderr })
+}
+
+pub fn backfill(store: &TempDir, input: &Path) -> Command {
+    let mut command = Command::new(BLOCKLOG);
+    command.args(["backfill", "--data-dir"]).arg(store.path()).arg(input);
+    command
+}
+
+pub fn stored_head(store: &TempDir) -> anyhow::Result<u64> {
+    let output = Command::new(BLOCKLOG)
+        .args(["status", "--json", "--data-dir"])
+        .arg(store.path())
+        .output()?;
+    let status: serde_json::Value = serde_json::from_slice(&output.stdout)?;
+    status["chains"][0]["head"]["number"].as_u64().context("the store has no head")
+}
+
+/// One figure over all rounds. It prints as its median and range.
+pub struct Rounds(Vec<f64>);
+
+impl FromIterator<f64> for Rounds {
+    fn from_iter<I: IntoIterator<Item = f64>>(values: I) -> Self {
+        let mut values: Vec<_> = values.into_iter().collect();
+        values.sort_by(f64::total_cmp);
+        Self(values)
+    }
+}
+
+impl Rounds {
+    pub fn median(&self) -> f64 {
+        self.0[self.0.len() / 2]
+    }
+
+    pub fn max(&self) -> f64 {
+        self.0[self.0.len() - 1]
+    }
+}
+
+impl fmt::Display for Rounds {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let digits = f.precision().unwrap_or(2);
+        write!(f, "{:.digits$} ({:.digits$} to {:.digits$})", self.median(), self.0[0], self.max())
+    }
+}
+
+pub fn verdict(what: &str, value: f64, target: &str, met: bool) {
+    println!("{what}: {value:.2}, target {target}: {}", if met { "met" } else { "MISSED" });
+}

@@ -1,0 +1,19 @@
+//! Compiles the wire contracts in `proto/` with protox, so that no `protoc` is needed.
+
+use std::{env, error::Error, fs, path::PathBuf};
+
+use prost::Message;
+
+/// Files that define services. They are also served through gRPC reflection.
+const SERVICES: &[&str] = &["apibara/node/v1alpha2/stream.proto"];
+const PAYLOADS: &[&str] = &["sf/ethereum/type/v2/type.proto"];
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    fs::write(out.join("services.bin"), protox::compile(SERVICES, ["proto"])?.encode_to_vec())?;
+
+    let all = protox::compile([SERVICES, PAYLOADS].concat(), ["proto"])?;
+    tonic_prost_build::configure().build_transport(false).bytes(".").compile_fds(all)?;
+    Ok(())
+}

@@ -1,0 +1,80 @@
+//! What every frontend is given.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use prometheus_client::metrics::gauge::Gauge;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    chain::{Chain, Chains},
+    ingest::{SourceState, SourceStatus},
+    store::Store,
+    text::excerpt,
+};
+
+#[derive(Debug, Clone)]
+pub struct Options {
+    /// How long a DNA stream may be silent before it gets a heartbeat.
+    pub heartbeat: Duration,
+}
+
+pub struct Context {
+    pub(super) store: Arc<Store>,
+    pub(super) chains: Chains,
+    sources: HashMap<String, Arc<SourceStatus>>,
+    pub(super) options: Options,
+    /// Cancelled when the node begins to stop.
+    pub(super) draining: CancellationToken,
+    pub(super) connections: Gauge,
+    pub(super) dna_streams: Gauge,
+}
+
+impl Context {
+    /// `sources` holds the status of each chain that has a source, by the chain's name.
+    pub fn new(
+        store: Arc<Store>,
+        chains: Chains,
+        sources: HashMap<String, Arc<SourceStatus>>,
+        options: Options,
+        draining: CancellationToken,
+    ) -> Self {
+        let (connections, dna_streams) = Default::default();
+        Self { store, chains, sources, options, draining, connections, dna_streams }
+    }
+
+    pub(super) fn source(&self, chain: &Chain) -> Arc<SourceStatus> {
+        let found = self.sources.get(chain.name()).cloned();
+        found.unwrap_or_else(|| Arc::new(SourceStatus::new(SourceState::None)))
+    }
+
+    /// The chain, or a message that lists the ones there are.
+    pub(super) fn chain(&self, name_or_id: &str) -> Result<Arc<Chain>, String> {
+        let missing =
+            || format!("there is no chain {}: {}", excerpt(name_or_id), self.list_chains());
+        self.chains.find(name_or_id).cloned().ok_or_else(missing)
+    }
+
+    pub(super) fn list_chains(&self) -> String {
+        let names: Vec<_> = self.chains.all().iter().map(|chain| chain.name()).collect();
+        match names[..] {
+            [] => "this node holds no chains".to_owned(),
+            _ => format!("this node holds {}", names.join(", ")),
+        }
+    }
+}
+
+/// Counts one client for as long as it lives.
+pub(super) struct Counted(Gauge);
+
+impl Counted {
+    pub fn new(gauge: &Gauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}

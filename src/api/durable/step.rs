@@ -1,0 +1,35 @@
+//! A message of a header stream.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    block::{BlockHash, Header},
+    store::kv::StepKind,
+};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct HeaderStep {
+    pub step: StepKind,
+    pub number: u64,
+    pub hash: BlockHash,
+    pub parent_number: u64,
+    pub parent_hash: BlockHash,
+    /// RFC 3339, because nanoseconds as a JSON number would be rounded by JavaScript.
+    pub timestamp: String,
+}
+
+impl HeaderStep {
+    pub fn new(step: StepKind, header: Header) -> Self {
+        let time = UNIX_EPOCH + Duration::from_nanos(header.timestamp_nanos);
+        Self {
+            step,
+            number: header.id.number,
+            hash: header.id.hash,
+            parent_number: header.parent.number,
+            parent_hash: header.parent.hash,
+            timestamp: humantime::format_rfc3339(time).to_string(),
+        }
+    }
+}

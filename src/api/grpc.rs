@@ -1,0 +1,101 @@
+//! What the gRPC services share: a port's router, the choice of chain, and error codes.
+
+use std::sync::Arc;
+
+use axum::Router;
+use tokio::task::JoinError;
+use tonic::{Status, metadata::MetadataMap, service::Routes};
+use tonic_health::ServingStatus;
+use tonic_reflection::server::{Builder, Error};
+
+use super::{Context, dna};
+use crate::{
+    chain::{Chain, PositionError},
+    store::StoreError,
+};
+
+const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/services.bin"));
+const CHAIN_KEY: &str = "x-chain";
+/// The empty name stands for the whole server.
+const HEALTH_NAMES: [&str; 2] = ["", dna::SERVICE_NAME];
+
+/// One gRPC port.
+#[derive(Clone)]
+pub(super) struct Port {
+    pub context: Arc<Context>,
+    /// The chain for requests that name none.
+    default_chain: String,
+}
+
+impl Port {
+    /// The chain that the request names, else the port's, else the only one.
+    pub fn chain(&self, metadata: &MetadataMap) -> Result<Arc<Chain>, Status> {
+        if let Some(name) = metadata.get(CHAIN_KEY) {
+            let name = String::from_utf8_lossy(name.as_bytes());
+            return self.context.chain(&name).map_err(Status::not_found);
+        }
+        let chains = &self.context.chains;
+        match (chains.named(&self.default_chain), chains.all()) {
+            (Some(chain), _) | (None, [chain]) => Ok(chain.clone()),
+            (None, []) => Err(Status::not_found(self.context.list_chains())),
+            (None, _) => Err(Status::invalid_argument(format!(
+                "name a chain with the metadata key {CHAIN_KEY}: {}",
+                self.context.list_chains()
+            ))),
+        }
+    }
+}
+
+pub async fn router(context: Arc<Context>, default_chain: String) -> Result<Router, Error> {
+    let (mut reporter, health) = tonic_health::server::health_reporter();
+    for name in HEALTH_NAMES {
+        reporter.set_service_status(name, ServingStatus::Serving).await;
+    }
+    let draining = context.draining.clone();
+    tokio::spawn(async move {
+        draining.cancelled().await;
+        for name in HEALTH_NAMES {
+            reporter.set_service_status(name, ServingStatus::NotServing).await;
+            // This ends the open watches, which would hold up the drain.
+            reporter.clear_service_status(name).await;
+        }
+    });
+
+    let reflection = || {
+        Builder::configure()
+            .register_encoded_file_descriptor_set(DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let routes = Routes::new(dna::service(Port { context, default_chain }))
+        .add_service(health)
+        .add_service(reflection().build_v1()?)
+        .add_service(reflection().build_v1alpha()?);
+    Ok(routes.prepare().into_axum_router())
+}
+
+impl From<StoreError> for Status {
+    fn from(error: StoreError) -> Self {
+        tracing::error!("a call failed: {error}");
+        match error {
+            StoreError::Corrupt(_) => Self::data_loss(error.to_string()),
+            _ => Self::internal(error.to_string()),
+        }
+    }
+}
+
+impl From<PositionError> for Status {
+    fn from(error: PositionError) -> Self {
+        match error {
+            PositionError::Store(error) => error.into(),
+            _ => Self::invalid_argument(format!("cannot start at that cursor: {error}")),
+        }
+    }
+}
+
+/// Runs store reads off the async threads.
+pub(super) async fn blocking<T: Send + 'static>(
+    read: impl FnOnce() -> Result<T, Status> + Send + 'static,
+) -> Result<T, Status> {
+    let failed = |error: JoinError| Status::internal(error.to_string());
+    tokio::task::spawn_blocking(read).await.map_err(failed)?
+}

@@ -1,0 +1,131 @@
+//! `/metrics`, in the OpenMetrics text format. Every figure is read when it is scraped.
+
+use std::{
+    fmt,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use axum::{extract::State, http::header::CONTENT_TYPE, response::IntoResponse};
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, EncodeMetric, MetricEncoder, text},
+    metrics::{
+        MetricType::{self, Counter, Gauge},
+        counter::ConstCounter,
+        gauge::ConstGauge,
+    },
+    registry::Registry,
+};
+
+use super::NO_STORE;
+use crate::{
+    api::{ApiError, Context},
+    chain::Tip,
+    ingest::{SourceState, SourceStatus},
+};
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// A value, or `None` while it is unknown.
+type Reading = fn(&Tip, &SourceStatus) -> Option<f64>;
+
+#[rustfmt::skip]
+const PER_CHAIN: &[(&str, MetricType, &str, Reading)] = &[
+    ("head_block", Gauge, "The head's number.",
+        |tip, _| Some(tip.head()?.number() as f64)),
+    ("finalized_block", Gauge, "The highest final block's number.",
+        |tip, _| Some(tip.finalized()?.number as f64)),
+    ("head_lag_seconds", Gauge, "How far the head's timestamp is behind this machine's clock.",
+        |tip, _| Some(unix_seconds() - tip.head()?.timestamp_nanos as f64 / 1e9)),
+    ("finality_lag_blocks", Gauge, "How far finality is behind the head.",
+        |tip, _| Some((tip.head()?.number() - tip.finalized()?.number) as f64)),
+    ("waiting_blocks", Gauge, "Stored blocks whose parent has not arrived.",
+        |tip, _| Some(tip.extent.waiting as f64)),
+    ("reorgs", Counter, "Reorgs in the life of the store.",
+        |tip, _| Some(tip.extent.reorgs as f64)),
+    ("source_up", Gauge, "1 while the source runs. Absent for a chain with no source.",
+        |_, source| match source.get().0 {
+            SourceState::None => None,
+            state => Some(f64::from(state == SourceState::Running)),
+        }),
+    ("source_restarts", Counter, "Restarts of the node process.",
+        |_, source| Some(source.restarts.load(Relaxed) as f64)),
+    ("skipped_lines", Counter, "Input lines that were neither INIT nor BLOCK.",
+        |_, source| Some(source.skipped_lines.load(Relaxed) as f64)),
+    ("ingested_blocks", Counter, "Blocks stored, repeats excluded.",
+        |_, source| Some(source.blocks.load(Relaxed) as f64)),
+    ("ingested_bytes", Counter, "Payload bytes stored, before compression.",
+        |_, source| Some(source.payload_bytes.load(Relaxed) as f64)),
+];
+
+pub async fn scrape(State(context): State<Arc<Context>>) -> Result<impl IntoResponse, ApiError> {
+    // The engine's figures take its mutex.
+    let body = tokio::task::spawn_blocking(move || {
+        let mut registry = Registry::with_prefix("blocklog");
+        registry.register_collector(Box::new(Scrape(context)));
+        let mut body = String::new();
+        text::encode(&mut body, &registry).expect("writing to a string cannot fail");
+        body
+    });
+    Ok((NO_STORE, [(CONTENT_TYPE, OPEN_METRICS)], body.await?))
+}
+
+struct Scrape(Arc<Context>);
+
+impl Collector for Scrape {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let context = &self.0;
+        for (name, kind, help, reading) in PER_CHAIN {
+            let mut family = encoder.encode_descriptor(name, help, None, *kind)?;
+            for chain in context.chains.all() {
+                if let Some(value) = reading(&chain.state().tip, &context.source(chain)) {
+                    sample(family.encode_family(&[("chain", chain.name())])?, *kind, value)?;
+                }
+            }
+        }
+
+        let mut clients = encoder.encode_descriptor("clients", "Open streams.", None, Gauge)?;
+        context.dna_streams.encode(clients.encode_family(&[("protocol", "dna")])?)?;
+
+        let engine = context.store.stats();
+        #[rustfmt::skip]
+        let whole_node = [
+            ("connections", Gauge, "Open HTTP and gRPC connections.",
+                context.connections.get() as f64),
+            ("store_failed", Gauge, "1 once a write has failed and the store refuses writes.",
+                f64::from(context.store.failure().is_some())),
+            ("store_syncs", Counter, "Syncs of the write-ahead log.",
+                engine.syncs as f64),
+            ("rocksdb_stall_seconds", Counter, "Time for which RocksDB held writes back.",
+                engine.stalled.as_secs_f64()),
+            ("rocksdb_stalled", Gauge, "1 while RocksDB holds writes back.",
+                f64::from(engine.stalling)),
+            ("rocksdb_pending_compaction_bytes", Gauge, "Bytes that compaction has yet to rewrite.",
+                engine.pending_compaction_bytes as f64),
+        ];
+        whole_node.into_iter().try_for_each(|(name, kind, help, value)| {
+            sample(encoder.encode_descriptor(name, help, None, kind)?, kind, value)
+        })
+    }
+}
+
+/// Whole numbers are printed without a fraction.
+fn sample(encoder: MetricEncoder, kind: MetricType, value: f64) -> fmt::Result {
+    match (kind, value.fract() == 0.0) {
+        (Counter, true) => ConstCounter::new(value as u64).encode(encoder),
+        (Counter, false) => ConstCounter::new(value).encode(encoder),
+        (_, true) => ConstGauge::new(value as i64).encode(encoder),
+        (_, false) => ConstGauge::new(value).encode(encoder),
+    }
+}
+
+fn unix_seconds() -> f64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
+}
+
+impl fmt::Debug for Scrape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Scrape")
+    }
+}

@@ -1,0 +1,107 @@
+//! The document that `/status` and `blocklog status` show. An unknown position is `null`.
+
+use std::sync::{Arc, atomic::Ordering};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    block::BlockRef,
+    chain::{Chain, Chains},
+    ingest::{SourceState, SourceStatus},
+    store::{Store, kv::Partials},
+};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    /// Why the store refuses writes, if it does.
+    pub store_error: Option<String>,
+    pub chains: Vec<ChainStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ChainStatus {
+    pub name: String,
+    pub chain_id: Option<u64>,
+    pub payload_type: Option<String>,
+    pub simulated: bool,
+    pub partials: Option<String>,
+    pub first: Option<BlockRef>,
+    pub finalized: Option<BlockRef>,
+    pub head: Option<BlockRef>,
+    pub head_timestamp_ms: Option<u64>,
+    pub pending: Option<BlockRef>,
+    /// Missing ranges, both ends included.
+    pub holes: Vec<[u64; 2]>,
+    /// Stored blocks whose parent has not arrived.
+    pub waiting_blocks: u64,
+    /// What keeps the head from reaching the waiting blocks, and the remedy.
+    pub gap: Option<String>,
+    /// The numbers that sealed segments cover, both ends included.
+    pub sealed: Option<[u64; 2]>,
+    pub reorgs: u64,
+    pub source: Source,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Source {
+    pub state: SourceState,
+    pub error: Option<String>,
+    pub skipped_lines: u64,
+    pub restarts: u64,
+}
+
+impl Status {
+    pub fn of(
+        store: &Store,
+        chains: &Chains,
+        source: impl Fn(&Chain) -> Arc<SourceStatus>,
+    ) -> Self {
+        Self {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            store_error: store.failure().map(|error| error.to_string()),
+            chains: chains
+                .all()
+                .iter()
+                .map(|chain| ChainStatus::of(chain, &source(chain)))
+                .collect(),
+        }
+    }
+}
+
+impl ChainStatus {
+    pub fn of(chain: &Chain, source: &SourceStatus) -> Self {
+        // Read first, so that a source shown as ended or failed comes with its last block.
+        let (state, error) = source.get();
+        let source = Source {
+            state,
+            error,
+            skipped_lines: source.skipped_lines.load(Ordering::Relaxed),
+            restarts: source.restarts.load(Ordering::Relaxed),
+        };
+        let state = chain.state();
+        let (record, tip) = (&state.record, &state.tip);
+        let partials = record.partials.map(|partials| match partials {
+            Partials::Flash => "flash".to_owned(),
+            Partials::Chunks => "chunks".to_owned(),
+        });
+        Self {
+            name: record.name.clone(),
+            chain_id: record.chain_id,
+            payload_type: record.payload_type.clone(),
+            simulated: record.simulated,
+            partials,
+            first: tip.first().map(|first| first.id.clone()),
+            finalized: tip.finalized().cloned(),
+            head: tip.head().map(|head| head.id.clone()),
+            head_timestamp_ms: tip.head().map(|head| head.timestamp_millis()),
+            pending: state.pending.as_ref().map(|pending| pending.header.id.clone()),
+            holes: tip.hole().map(|hole| [*hole.start(), *hole.end()]).into_iter().collect(),
+            waiting_blocks: tip.extent.waiting,
+            gap: tip.describe_gap(),
+            sealed: tip.extent.sealed.as_ref().map(|sealed| [sealed.start, sealed.end - 1]),
+            reorgs: tip.extent.reorgs,
+            source,
+        }
+    }
+}

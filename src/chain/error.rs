@@ -1,0 +1,66 @@
+//! What can go wrong on a chain, an enum for each operation.
+
+use std::ops::RangeInclusive;
+
+use crate::{block::BlockRef, store::StoreError};
+
+/// A chain cannot be set up as asked.
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error(
+        "chain {name} is stored with {setting} {stored}, not {asked}, and that cannot change. \
+         Leave the setting out, or choose another --chain"
+    )]
+    Mismatch { name: String, setting: &'static str, stored: u64, asked: u64 },
+    #[error("chain id {chain_id} already belongs to chain {owner}. Use --chain {owner}")]
+    ChainIdTaken { chain_id: u64, owner: String },
+    #[error("a store holds at most {0} chains")]
+    TooMany(usize),
+    #[error("chain {0} has two sources. Give each source its own chain")]
+    TwoWriters(String),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// A source offered something that the chain cannot take.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum WriteError {
+    #[error(
+        "reorg below finality: block {block} is on a branch that leaves out the finalized block \
+         {finalized}. The stored chain is unchanged. If the source is right, ingest it under \
+         another --chain or --data-dir"
+    )]
+    BelowFinality { block: BlockRef, finalized: BlockRef },
+    #[error("block {block} came again with parent {offered}, but is stored with parent {stored}")]
+    ParentChanged { block: BlockRef, stored: BlockRef, offered: BlockRef },
+    #[error(
+        "the source sends {offered} payloads, but the chain holds {stored}. Choose another --chain"
+    )]
+    PayloadType { stored: String, offered: String },
+    #[error("the chain holds simulated blocks and this source is real. Choose another --chain")]
+    RealOntoSimulated,
+    #[error("the chain holds real blocks and this source is simulated. Choose another --chain")]
+    SimulatedOntoReal,
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// A client named a position that this node cannot read from.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum PositionError {
+    #[error("block {number} is above the head ({})", head.as_ref().map_or(
+        "the chain has no blocks yet".to_owned(), |head| format!("block {}", head.number)))]
+    AboveHead { number: u64, head: Option<BlockRef> },
+    #[error(
+        "blocks {0}..{1} are not stored. Start later, or add them: \
+         blocklog backfill --range {0}..{1} <source>",
+        missing.start(), missing.end()
+    )]
+    BelowFirst { missing: RangeInclusive<u64> },
+    #[error("no block {number} with that hash is known: {}", canonical.as_ref().map_or(
+        "the chain skips that number".to_owned(),
+        |block| format!("the canonical hash is {}", block.hash)))]
+    UnknownHash { number: u64, canonical: Option<BlockRef> },
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}

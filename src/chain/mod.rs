@@ -1,0 +1,28 @@
+//! The block log: fork choice, finality, segments and the reader. Reorg logic exists only here.
+//!
+//! A chain has one [`ChainWriter`] and any number of [`Reader`]s. Neither keeps blocks in memory:
+//! the fork tree lives in the store, so memory is bounded however far finality lags.
+
+mod error;
+mod handle;
+mod name;
+mod payload;
+mod reader;
+mod registry;
+#[cfg(test)]
+mod tests;
+mod tip;
+mod tree;
+mod view;
+mod writer;
+
+pub use self::{
+    error::{PositionError, SetupError, WriteError},
+    handle::{Chain, ChainState, Pending},
+    name::ChainName,
+    payload::{Compressed, Compressor},
+    reader::{Mode, Reader, Step},
+    registry::{ChainSettings, Chains},
+    tip::Tip,
+    writer::{ChainWriter, Outcome},
+};

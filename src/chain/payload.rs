@@ -1,0 +1,82 @@
+//! Compresses payloads on their way in, and checks them on their way out.
+
+use std::{cell::RefCell, io};
+
+use bytes::Bytes;
+use xxhash_rust::xxh3::xxh3_64;
+use zstd::zstd_safe::DCtx;
+
+use crate::store::{
+    StoreError,
+    kv::{PayloadInfo, StoredBlock},
+};
+
+const LEVEL: i32 = 3;
+
+/// A payload that is ready for the writer.
+#[derive(Debug, Clone)]
+pub struct Compressed {
+    pub(super) info: PayloadInfo,
+    pub(super) frame: Bytes,
+}
+
+impl Compressed {
+    pub fn original_len(&self) -> u64 {
+        self.info.len
+    }
+}
+
+/// Reuses its tables from one payload to the next, so keep one on each thread.
+pub struct Compressor(zstd::bulk::Compressor<'static>);
+
+impl Compressor {
+    pub fn new() -> io::Result<Self> {
+        zstd::bulk::Compressor::new(LEVEL).map(Self)
+    }
+
+    pub fn compress(&mut self, payload: &[u8]) -> io::Result<Compressed> {
+        let info = PayloadInfo { len: payload.len() as u64, checksum: xxh3_64(payload) };
+        let mut frame = self.0.compress(payload)?;
+        frame.shrink_to_fit();
+        Ok(Compressed { info, frame: frame.into() })
+    }
+}
+
+/// The payload exactly as it was ingested, or an error.
+pub(super) fn decompress(block: &StoredBlock, frame: &[u8]) -> Result<Bytes, StoreError> {
+    thread_local! {
+        static CONTEXT: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
+    }
+    let damaged = |cause: &str| {
+        StoreError::corrupt(format!("the payload of block {} {cause}", block.header.id))
+    };
+    let mut payload = Vec::with_capacity(block.payload.len as usize);
+    CONTEXT
+        .with_borrow_mut(|context| context.decompress(&mut payload, frame))
+        .map_err(|_| damaged("does not decompress"))?;
+    if (PayloadInfo { len: payload.len() as u64, checksum: xxh3_64(&payload) }) != block.payload {
+        return Err(damaged("does not match its checksum"));
+    }
+    Ok(payload.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::block::testing::header;
+
+    #[test]
+    fn a_damaged_frame_is_an_error_and_never_other_bytes() {
+        let payload: Vec<u8> = (0..200).collect();
+        let Compressed { info, frame } = Compressor::new().unwrap().compress(&payload).unwrap();
+        let block = StoredBlock { header: header((7, "a"), (6, "p"), 0), payload: info };
+        assert_eq!(decompress(&block, &frame).unwrap(), payload);
+
+        for index in 0..frame.len() {
+            let mut damaged = frame.to_vec();
+            damaged[index] ^= 0x41;
+            let error = decompress(&block, &damaged).unwrap_err();
+            assert!(error.to_string().contains("block 7 (a)"), "{error}");
+        }
+    }
+}

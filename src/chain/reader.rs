@@ -1,0 +1,174 @@
+//! The one way to follow a chain.
+//!
+//! A reader is only a position. Each refill takes a fresh snapshot, walks an orphaned position back
+//! to the canonical chain, and reads forward from there. History and live data are therefore the
+//! same code path, with no hand-over between them.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use tokio::sync::watch;
+
+use super::{Chain, ChainState, Pending, view::View};
+use crate::{
+    block::BlockRef,
+    store::{Direction, StoreError, kv::StoredBlock},
+};
+
+/// The most headers that a reader holds.
+const REFILL: usize = 64;
+
+/// How far a reader goes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Finalized,
+    Accepted,
+    /// Accepted blocks, and previews while at the head.
+    Pending,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Step {
+    /// The child of the position.
+    New { block: StoredBlock, finalized: bool },
+    /// The block at the position was orphaned, and the position moves to its parent.
+    Undo(StoredBlock),
+    /// This block, at or below the position, has become final, as have all below it.
+    Final(BlockRef),
+    /// Replaces any earlier preview, and does not move the position.
+    Pending(Arc<Pending>),
+}
+
+pub struct Reader {
+    chain: Arc<Chain>,
+    changes: watch::Receiver<Arc<ChainState>>,
+    mode: Mode,
+    steps: VecDeque<Step>,
+    /// The position after the last of `steps`. `None` is before the first block.
+    position: Option<BlockRef>,
+    /// The highest block that was reported as final.
+    known_final: Option<u64>,
+    /// The preview that was last given at this position.
+    previewed: Option<Arc<Pending>>,
+}
+
+impl Reader {
+    /// Starts after a position that a [`View`] has located, or else at the first block.
+    pub fn new(chain: Arc<Chain>, after: Option<BlockRef>, mode: Mode) -> Self {
+        Self {
+            changes: chain.state.subscribe(),
+            chain,
+            mode,
+            steps: VecDeque::new(),
+            position: after,
+            known_final: None,
+            previewed: None,
+        }
+    }
+
+    pub fn chain(&self) -> &Arc<Chain> {
+        &self.chain
+    }
+
+    /// The next step, or `None` when caught up. Blocks.
+    pub fn next(&mut self) -> Result<Option<Step>, StoreError> {
+        self.next_if(|_| true)
+    }
+
+    /// The next step if `wanted` accepts it. Otherwise it stays next. Blocks.
+    pub fn next_if(
+        &mut self,
+        wanted: impl FnOnce(&Step) -> bool,
+    ) -> Result<Option<Step>, StoreError> {
+        if self.steps.is_empty() {
+            self.refill()?;
+        }
+        Ok(self.steps.pop_front_if(|step| wanted(step)))
+    }
+
+    /// After `next` gave `None`, waits until it is worth calling again. Cancel-safe.
+    pub async fn changed(&mut self) {
+        // The sender lives in `self.chain`, so the channel cannot be closed.
+        let _ = self.changes.changed().await;
+    }
+
+    fn refill(&mut self) -> Result<(), StoreError> {
+        // Marked as seen before the snapshot is taken, so that no change can be slept through.
+        let pending = self.changes.borrow_and_update().pending.clone();
+        let chain = self.chain.clone();
+        let view = chain.view()?;
+
+        if self.walk_back(&view)? {
+            self.report_finality(&view);
+            self.walk_forward(&view)?;
+        }
+        if !self.steps.is_empty() {
+            return Ok(());
+        }
+        if let Some(pending) = pending.filter(|_| self.mode == Mode::Pending)
+            && self.position.as_ref() == Some(&pending.header.parent)
+            && !self.previewed.as_ref().is_some_and(|last| Arc::ptr_eq(last, &pending))
+        {
+            self.previewed = Some(pending.clone());
+            self.steps.push_back(Step::Pending(pending));
+        }
+        Ok(())
+    }
+
+    /// Undoes orphans. Returns whether the position is on the canonical chain now.
+    fn walk_back(&mut self, view: &View) -> Result<bool, StoreError> {
+        while let Some(position) = &self.position
+            && !view.tree().is_on_chain(position)?
+        {
+            if self.steps.len() >= REFILL {
+                return Ok(false);
+            }
+            let block = view.tree().required_fork(position)?.block;
+            self.move_to(block.header.parent.clone(), Step::Undo(block));
+        }
+        Ok(true)
+    }
+
+    fn report_finality(&mut self, view: &View) {
+        let (Some(position), Some(finalized)) = (&self.position, view.tip.finalized()) else {
+            return;
+        };
+        let reached = finalized.min(position);
+        if Some(reached.number) > self.known_final && Some(reached) != view.tip.anchor() {
+            self.known_final = Some(reached.number);
+            self.steps.push_back(Step::Final(reached.clone()));
+        }
+    }
+
+    fn walk_forward(&mut self, view: &View) -> Result<(), StoreError> {
+        let finalized = view.tip.finalized().map(|block| block.number);
+        let last = match self.mode {
+            Mode::Finalized => finalized,
+            Mode::Accepted | Mode::Pending => view.tip.head().map(|head| head.number()),
+        };
+        let Some(last) = last else { return Ok(()) };
+        let start = self.position.as_ref().map_or(0, |position| position.number + 1);
+        let room = REFILL.saturating_sub(self.steps.len());
+
+        for canonical in view.tree().canonical_range(start..last + 1, Direction::Up, room)? {
+            let block = canonical.block;
+            let id = block.header.id.clone();
+            if let Some(position) = self.position.as_ref().filter(|p| **p != block.header.parent) {
+                return Err(StoreError::corrupt(format!(
+                    "the blocks between {position} and {id} are missing"
+                )));
+            }
+            let finalized = Some(id.number) <= finalized;
+            if finalized {
+                self.known_final = Some(id.number);
+            }
+            self.move_to(id, Step::New { block, finalized });
+        }
+        Ok(())
+    }
+
+    fn move_to(&mut self, position: BlockRef, step: Step) {
+        self.position = Some(position);
+        self.previewed = None;
+        self.steps.push_back(step);
+    }
+}

@@ -1,0 +1,111 @@
+//! The chains that share a store. The set is fixed before the node starts serving.
+
+use std::sync::Arc;
+
+use super::{Chain, ChainName, SetupError, handle::PayloadCache};
+use crate::{
+    block::MAX_NUMBER,
+    store::{
+        Batch, Direction, Read, Store, StoreError,
+        kv::{ChainKey, ChainRecord, ChainRecordKey},
+    },
+};
+
+const MAX_CHAINS: usize = 1024;
+const DEFAULT_SEGMENT_SIZE: u64 = 1000;
+
+/// The settings that are stored with a chain. `None` keeps what is stored.
+#[derive(Debug, Clone)]
+pub struct ChainSettings {
+    pub name: ChainName,
+    pub chain_id: Option<u64>,
+    pub segment_size: Option<u64>,
+}
+
+pub struct Chains {
+    store: Arc<Store>,
+    shared: Arc<PayloadCache>,
+    /// In order of creation, which is also the order of their keys.
+    chains: Vec<Arc<Chain>>,
+}
+
+impl Chains {
+    pub fn load(store: Arc<Store>) -> Result<Self, StoreError> {
+        let shared = Arc::new(PayloadCache::new());
+        let records = store.snapshot().scan(ChainRecordKey::ALL, Direction::Up, usize::MAX)?;
+        let load = |record| Chain::load(store.clone(), record, shared.clone()).map(Arc::new);
+        let chains = records.into_iter().map(load).collect::<Result<_, _>>()?;
+        Ok(Self { store, shared, chains })
+    }
+
+    pub fn all(&self) -> &[Arc<Chain>] {
+        &self.chains
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Arc<Chain>> {
+        self.chains.iter().find(|chain| chain.name() == name)
+    }
+
+    /// The chain with this name, or with this chain id in decimal.
+    pub fn find(&self, name_or_id: &str) -> Option<&Arc<Chain>> {
+        self.named(name_or_id).or_else(|| self.with_id(name_or_id.parse().ok()?))
+    }
+
+    fn with_id(&self, chain_id: u64) -> Option<&Arc<Chain>> {
+        self.chains.iter().find(|chain| chain.state().record.chain_id == Some(chain_id))
+    }
+
+    /// Creates the chain, or checks the settings against the stored ones. Call it before the
+    /// chain has a writer.
+    pub fn ensure(&mut self, settings: &ChainSettings) -> Result<Arc<Chain>, SetupError> {
+        let name = settings.name.as_str();
+        if let Some(chain_id) = settings.chain_id
+            && let Some(owner) = self.with_id(chain_id).filter(|owner| owner.name() != name)
+        {
+            return Err(SetupError::ChainIdTaken { chain_id, owner: owner.name().to_owned() });
+        }
+        let Some(chain) = self.named(name) else { return self.create(settings) };
+
+        let mut record = chain.state().record.clone();
+        for (setting, stored, asked) in [
+            ("chain id", record.chain_id, settings.chain_id),
+            ("segment size", Some(record.segment_size), settings.segment_size),
+        ] {
+            if let Some((stored, asked)) = stored.zip(asked).filter(|(a, b)| a != b) {
+                return Err(SetupError::Mismatch { name: record.name, setting, stored, asked });
+            }
+        }
+        if record.chain_id.is_none() && settings.chain_id.is_some() {
+            record.chain_id = settings.chain_id;
+            self.save(&record)?;
+            chain.state.send_modify(|state| Arc::make_mut(state).record = record);
+        }
+        Ok(chain.clone())
+    }
+
+    fn create(&mut self, settings: &ChainSettings) -> Result<Arc<Chain>, SetupError> {
+        if self.chains.len() >= MAX_CHAINS {
+            return Err(SetupError::TooMany(MAX_CHAINS));
+        }
+        let record = ChainRecord {
+            key: ChainKey(self.chains.last().map_or(0, |last| last.key.0 + 1)),
+            name: settings.name.to_string(),
+            chain_id: settings.chain_id,
+            payload_type: None,
+            partials: None,
+            segment_size: settings.segment_size.unwrap_or(DEFAULT_SEGMENT_SIZE),
+            simulated: false,
+            journal_id: fastrand::u64(1..=MAX_NUMBER),
+        };
+        self.save(&record)?;
+        let chain = Arc::new(Chain::load(self.store.clone(), record, self.shared.clone())?);
+        self.chains.push(chain.clone());
+        Ok(chain)
+    }
+
+    fn save(&self, record: &ChainRecord) -> Result<(), StoreError> {
+        let mut batch = Batch::default();
+        batch.put(&ChainRecordKey(record.key), record);
+        self.store.commit(batch)
+    }
+}

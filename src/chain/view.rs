@@ -1,0 +1,103 @@
+//! One chain at one moment. Every method blocks, and none should be followed by a socket write
+//! while the view is alive.
+
+use std::ops::Range;
+
+use super::{
+    PositionError, Tip,
+    tree::{TOP, Tree},
+};
+use crate::{
+    block::{BlockHash, BlockRef},
+    store::{
+        Direction, Read, Snapshot, StoreError,
+        kv::{
+            ChainKey, ChainRecord, ChainRecordKey, ForkKey, JournalEntry, JournalKey, Sequence,
+            StoredBlock,
+        },
+    },
+};
+
+pub struct View<'a> {
+    snapshot: Snapshot<'a>,
+    chain: ChainKey,
+    pub tip: Tip,
+}
+
+impl<'a> View<'a> {
+    pub(super) fn new(snapshot: Snapshot<'a>, chain: ChainKey) -> Result<Self, StoreError> {
+        Ok(Self { tip: Tip::load(&snapshot, chain)?, snapshot, chain })
+    }
+
+    pub(super) fn tree(&self) -> Tree<'_, Snapshot<'a>> {
+        Tree { store: &self.snapshot, chain: self.chain, tip: &self.tip }
+    }
+
+    pub(super) fn record(&self) -> Result<Option<ChainRecord>, StoreError> {
+        self.snapshot.get(&ChainRecordKey(self.chain))
+    }
+
+    /// The newest canonical blocks, newest first.
+    pub fn recent(&self, limit: usize) -> Result<Vec<StoredBlock>, StoreError> {
+        let found = self.tree().canonical_range(0..TOP, Direction::Down, limit)?;
+        Ok(found.into_iter().map(|canonical| canonical.block).collect())
+    }
+
+    /// The journal entries in a range that lies within the journal.
+    pub fn journal(&self, range: Range<Sequence>) -> Result<Vec<JournalEntry>, StoreError> {
+        let (start, end) = (range.start.0, range.end.0);
+        let keys = JournalKey(self.chain, range.start)..JournalKey(self.chain, range.end);
+        let entries = self.snapshot.scan(keys, Direction::Up, usize::MAX)?;
+        if entries.len() as u64 != end.saturating_sub(start) {
+            return Err(StoreError::corrupt(format!("journal entries {start}..{end} have a gap")));
+        }
+        Ok(entries)
+    }
+
+    /// The position that a cursor with only a height stands for. `None` is just before genesis.
+    pub fn locate_height(&self, number: u64) -> Result<Option<BlockRef>, PositionError> {
+        self.check_within(number)?;
+        Ok(match self.tree().canonical_at_or_below(number)? {
+            Some(found) => Some(found.block.header.id),
+            None => self.tip.anchor().cloned(),
+        })
+    }
+
+    /// The position, canonical or orphaned, with this number and a hash that `is_hash` accepts.
+    pub fn locate(
+        &self,
+        number: u64,
+        is_hash: impl Fn(&BlockHash) -> bool,
+    ) -> Result<BlockRef, PositionError> {
+        let canonical = match self.tree().canonical(number)? {
+            Some(found) => Some(found.block.header.id),
+            None => self.tip.anchor().filter(|anchor| anchor.number == number).cloned(),
+        };
+        if let Some(id) = canonical.clone().filter(|id| is_hash(&id.hash)) {
+            return Ok(id);
+        }
+        let at_height = ForkKey::numbered(self.chain, number..number.saturating_add(1));
+        let forks = self.snapshot.scan(at_height, Direction::Up, usize::MAX)?;
+        let mut linked = forks.into_iter().filter(|f| f.linked).map(|f| f.block.header.id);
+        if let Some(id) = linked.find(|id| is_hash(&id.hash)) {
+            return Ok(id);
+        }
+        self.check_within(number)?;
+        Err(PositionError::UnknownHash { number, canonical })
+    }
+
+    /// Whether reading on from this height would neither skip blocks nor start beyond the head.
+    fn check_within(&self, number: u64) -> Result<(), PositionError> {
+        let span = self.tip.extent.span.as_ref();
+        let Some(span) = span.filter(|span| number <= span.head.number()) else {
+            let head = self.tip.head().map(|head| head.id.clone());
+            return Err(PositionError::AboveHead { number, head });
+        };
+        match self.tip.anchor() {
+            Some(anchor) if number < anchor.number && !span.first.is_genesis() => {
+                Err(PositionError::BelowFirst { missing: number + 1..=anchor.number })
+            }
+            _ => Ok(()),
+        }
+    }
+}

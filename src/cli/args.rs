@@ -1,0 +1,105 @@
+//! Flags that several commands share.
+
+use std::{ffi::OsString, path::PathBuf};
+
+use anyhow::bail;
+use clap::{Args, value_parser};
+use tracing_subscriber::filter::LevelFilter;
+
+use super::values;
+use crate::{
+    chain::{ChainName, ChainSettings},
+    ingest::{SourceKind, fire::PartialsChoice},
+};
+
+pub const DEFAULT_CHAIN: &str = "default";
+
+#[derive(Debug, Args)]
+pub struct FolderArgs {
+    /// The folder that holds the store
+    #[arg(long, value_name = "DIR", default_value = "./blocklog-data")]
+    pub data_dir: PathBuf,
+}
+
+#[derive(Debug, Args)]
+pub struct IngestArgs {
+    /// The longest FIRE line to accept
+    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = values::size)]
+    pub max_line_bytes: u64,
+
+    /// How much to log: off, error, warn, info or debug
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    pub log_level: LevelFilter,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Chain")]
+pub struct ChainArgs {
+    /// The chain's name in the store and in URLs
+    #[arg(long, value_name = "NAME", default_value = DEFAULT_CHAIN)]
+    pub chain: ChainName,
+
+    /// The chain's EVM chain id, stored with the chain
+    #[arg(long, value_name = "N")]
+    pub chain_id: Option<u64>,
+
+    /// What partial_idx means in protocol 3.1: auto, flash or chunks. Stored with the chain
+    #[arg(long, value_name = "MEANING", value_parser = values::partials)]
+    pub partials: Option<PartialsChoice>,
+
+    /// Treat blocks this far below the head as final, whatever the source says
+    #[arg(long, value_name = "N")]
+    pub finality_depth: Option<u64>,
+
+    /// Block numbers in a segment, fixed when the chain is created [default: 1000]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=100_000))]
+    pub segment_size: Option<u64>,
+}
+
+impl ChainArgs {
+    pub fn settings(&self) -> ChainSettings {
+        let (chain_id, segment_size) = (self.chain_id, self.segment_size);
+        ChainSettings { name: self.chain.clone(), chain_id, segment_size }
+    }
+
+    /// Whether anything was said about the chain at all.
+    pub fn is_given(&self) -> bool {
+        self.chain.as_str() != DEFAULT_CHAIN
+            || self.chain_id.or(self.finality_depth).or(self.segment_size).is_some()
+    }
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Source")]
+pub struct SourceArgs {
+    /// Read FIRE lines from standard input
+    #[arg(long)]
+    stdin: bool,
+
+    /// Follow a simulated EVM chain
+    #[arg(long)]
+    demo: bool,
+
+    /// Run an instrumented node and read its FIRE lines
+    #[arg(last = true, value_name = "NODE COMMAND")]
+    command: Vec<OsString>,
+}
+
+impl SourceArgs {
+    /// The settings that each name a source.
+    pub const KEYS: [&str; 3] = ["stdin", "demo", "command"];
+
+    pub fn kind(self) -> anyhow::Result<Option<SourceKind>> {
+        let mut given = [
+            self.stdin.then_some(SourceKind::Stdin),
+            self.demo.then_some(SourceKind::Demo),
+            (!self.command.is_empty()).then_some(SourceKind::Command(self.command)),
+        ]
+        .into_iter()
+        .flatten();
+        match (given.next(), given.next()) {
+            (kind, None) => Ok(kind),
+            _ => bail!("a chain takes one source: --stdin, --demo or a node command"),
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Finds a running node and talks to it, for the commands that look at one.
+
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use reqwest::{Response, Url};
+
+use super::args::FolderArgs;
+use crate::{store::Folder, text};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, clap::Args)]
+pub struct NodeArgs {
+    /// A running node's HTTP address [default: the node that holds the data folder]
+    #[arg(long, alias = "http", value_name = "URL")]
+    url: Option<String>,
+
+    #[command(flatten)]
+    pub folder: FolderArgs,
+}
+
+impl NodeArgs {
+    pub fn find(&self) -> Option<String> {
+        self.url.clone().or_else(|| Folder::holder(&self.folder.data_dir)?.url)
+    }
+}
+
+pub struct Client {
+    http: reqwest::Client,
+    base: String,
+}
+
+impl Client {
+    pub fn new(url: &str) -> anyhow::Result<Self> {
+        let scheme = if url.contains("://") { "" } else { "http://" };
+        let base = format!("{scheme}{}", url.trim_end_matches('/'));
+        Url::parse(&base).with_context(|| format!("{} is not a URL", text::excerpt(url)))?;
+        Ok(Self { http: reqwest::Client::builder().no_proxy().timeout(TIMEOUT).build()?, base })
+    }
+
+    /// Fails with a [`reqwest::Error`] inside if the node could not be reached.
+    pub async fn get(&self, path: &str) -> anyhow::Result<Response> {
+        let sent = self.http.get(format!("{}{path}", self.base)).send().await;
+        let response = sent.with_context(|| format!("no node answers at {}", self.base))?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        let body: serde_json::Value = response.json().await.unwrap_or_default();
+        match body["error"]["message"].as_str() {
+            Some(message) => bail!("{}", text::printable(message.as_bytes())),
+            None => bail!("{} answered {status}. Is it a blocklog node?", self.base),
+        }
+    }
+}
+
+pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}

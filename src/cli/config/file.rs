@@ -1,0 +1,140 @@
+//! Reads the config file, checks its keys, and turns them into arguments.
+
+use std::{collections::BTreeMap, ffi::OsString, io::Read, path::Path};
+
+use anyhow::{Context, bail, ensure};
+use clap::{Arg, ArgAction, Command, CommandFactory};
+use toml::{Table, Value};
+
+use super::{CONFIG, ListedChain};
+use crate::{cli::args::SourceArgs, text::excerpt};
+
+const MAX_BYTES: u64 = 1 << 20;
+const CHAINS: &str = "chains";
+
+pub struct File {
+    pub settings: Settings,
+    pub chains: Vec<Settings>,
+}
+
+/// Values by the name of their flag.
+pub struct Settings(BTreeMap<String, Value>);
+
+impl File {
+    /// `known` holds the flags of all commands, since one file serves them all.
+    pub fn load(path: &Path, known: &[&Arg]) -> anyhow::Result<Self> {
+        let mut top: Table = read_text(path)?.parse()?;
+        let tables = match top.remove(CHAINS) {
+            None => Vec::new(),
+            Some(value) => {
+                value.try_into().ok().context("write each chain as a [[chains]] table")?
+            }
+        };
+        let listed = ListedChain::command();
+        let mut chain_keys = keys(listed.get_arguments());
+        chain_keys.push("name");
+        let chain = |table: Table| {
+            let mut settings = Settings::check(table, &chain_keys).context("in [[chains]]")?;
+            if let Some(name) = settings.0.remove("name") {
+                settings.0.insert("chain".to_owned(), name);
+            }
+            anyhow::Ok(settings)
+        };
+        let mut top_keys = keys(known.iter().copied());
+        top_keys.push(CHAINS);
+        Ok(Self {
+            settings: Settings::check(top, &top_keys)?,
+            chains: tables.into_iter().map(chain).collect::<Result<_, _>>()?,
+        })
+    }
+}
+
+fn key(arg: &Arg) -> Option<&str> {
+    let trailing = arg.is_last_set().then(|| arg.get_id().as_str());
+    arg.get_long().or(trailing).filter(|key| *key != CONFIG)
+}
+
+fn keys<'a>(args: impl Iterator<Item = &'a Arg>) -> Vec<&'a str> {
+    args.filter_map(key).collect()
+}
+
+fn read_text(path: &Path) -> anyhow::Result<String> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than the limit of {MAX_BYTES} bytes");
+    ensure!(!bytes.contains(&0), "it is UTF-16 or not text at all. Save it as UTF-8");
+    let text = String::from_utf8(bytes).context("it is not UTF-8")?;
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
+}
+
+impl Settings {
+    fn check(table: Table, known: &[&str]) -> anyhow::Result<Self> {
+        let mut settings = BTreeMap::new();
+        for (written, value) in table {
+            let key = written.replace('_', "-");
+            if !known.contains(&key.as_str()) {
+                let likeness = |other: &&&str| (strsim::jaro(&key, other) * 100.0) as u32;
+                let nearest = known.iter().max_by_key(likeness).filter(|n| likeness(n) >= 80);
+                let hint =
+                    nearest.map(|near| format!(". Did you mean {near}?")).unwrap_or_default();
+                bail!("unknown key {}{hint}", excerpt(written));
+            }
+            ensure!(settings.insert(key, value).is_none(), "{written} is set twice");
+        }
+        Ok(Self(settings))
+    }
+
+    pub fn text(&self, key: &str) -> Option<&str> {
+        self.0.get(key)?.as_str()
+    }
+
+    /// Takes over the other's values. If it names a source, that replaces any source here.
+    pub fn overlay(&mut self, other: &Self, except: &[&str]) {
+        let is_source = |key: &String| SourceArgs::KEYS.contains(&key.as_str());
+        if other.0.keys().any(is_source) {
+            self.0.retain(|key, _| !is_source(key));
+        }
+        let taken = other.0.iter().filter(|(key, _)| !except.contains(&key.as_str()));
+        self.0.extend(taken.map(|(key, value)| (key.clone(), value.clone())));
+    }
+
+    /// The flags for a command, and the arguments that go at its very end. Keys that belong to
+    /// other commands, or whose id `wanted` turns down, are left out.
+    pub fn arguments(
+        &self,
+        command: &Command,
+        wanted: impl Fn(&str) -> bool,
+    ) -> anyhow::Result<(Vec<OsString>, Vec<OsString>)> {
+        let (mut flags, mut trailing) = (Vec::new(), Vec::new());
+        for arg in command.get_arguments().filter(|arg| wanted(arg.get_id().as_str())) {
+            let Some((key, value)) = key(arg).and_then(|key| self.0.get_key_value(key)) else {
+                continue;
+            };
+            match (arg.get_action(), value) {
+                (_, Value::Array(words)) if arg.is_last_set() && !words.is_empty() => {
+                    trailing.push("--".into());
+                    for word in words {
+                        trailing.push(scalar(key, word)?.into());
+                    }
+                }
+                _ if arg.is_last_set() => {
+                    bail!("{key} must be a list, such as [\"geth\", \"--flag\"]")
+                }
+                (ArgAction::SetTrue, Value::Boolean(set)) => {
+                    flags.extend(set.then(|| format!("--{key}").into()));
+                }
+                (ArgAction::SetTrue, _) => bail!("{key} must be true or false"),
+                _ => flags.push(format!("--{key}={}", scalar(key, value)?).into()),
+            }
+        }
+        Ok((flags, trailing))
+    }
+}
+
+fn scalar(key: &str, value: &Value) -> anyhow::Result<String> {
+    match value {
+        Value::String(text) => Ok(text.clone()),
+        Value::Integer(number) => Ok(number.to_string()),
+        _ => bail!("{key} takes text or a whole number, not a value of type {}", value.type_str()),
+    }
+}

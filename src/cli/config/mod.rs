@@ -1,0 +1,123 @@
+//! Gives every flag a `BLOCKLOG_*` variable and a key in the config file.
+//!
+//! Both are derived from the flags themselves, so a new flag cannot be left out. A flag wins over
+//! its variable, which wins over the file.
+
+mod file;
+
+use std::{ffi::OsString, net::SocketAddr, path::PathBuf};
+
+use anyhow::{Context, anyhow};
+use clap::{
+    Arg, ArgAction, ArgMatches, Command, CommandFactory, FromArgMatches, Parser,
+    builder::BoolishValueParser, parser::ValueSource, value_parser,
+};
+
+use self::file::{File, Settings};
+use super::{
+    Cli,
+    args::{ChainArgs, DEFAULT_CHAIN, SourceArgs},
+    values,
+};
+use crate::chain::ChainName;
+
+const CONFIG: &str = "config";
+
+/// One `[[chains]]` table.
+#[derive(Debug, Parser)]
+#[command(no_binary_name = true, disable_help_flag = true)]
+pub struct ListedChain {
+    #[command(flatten)]
+    pub chain: ChainArgs,
+    #[command(flatten)]
+    pub source: SourceArgs,
+    #[arg(long, value_parser = values::address)]
+    pub grpc: Option<SocketAddr>,
+}
+
+/// Exits by itself on a mistake in the flags, and for `--help`.
+pub fn parse(mut args: Vec<OsString>) -> anyhow::Result<(Cli, Vec<ListedChain>)> {
+    let root = command();
+    let matches = root.clone().get_matches_from(&args);
+    let Some((name, given)) = matches.subcommand() else { unreachable!("a command is required") };
+    let Some(path) = given.get_one::<PathBuf>(CONFIG) else {
+        return Ok((Cli::from_arg_matches(&matches)?, Vec::new()));
+    };
+
+    let with_file = || {
+        let known: Vec<_> = root.get_subcommands().flat_map(Command::get_arguments).collect();
+        let File { mut settings, chains } = File::load(path, &known)?;
+        let listed = chains.iter().map(parse_listed).collect::<anyhow::Result<_>>()?;
+
+        // The table of the chain that this command is about adds to the top level.
+        let flagged = given.try_get_one::<ChainName>("chain").ok().flatten();
+        let flagged = flagged.filter(|_| is_given(given, "chain")).map(ChainName::as_str);
+        let selected = flagged.or(settings.text("chain")).unwrap_or(DEFAULT_CHAIN).to_owned();
+        if let Some(table) = chains.iter().find(|table| table.text("chain") == Some(&selected)) {
+            settings.overlay(table, &["grpc", "chain"]);
+        }
+
+        let has_source = SourceArgs::KEYS.iter().any(|key| is_given(given, key));
+        let command = root.find_subcommand(name).context("the command is unknown")?;
+        let (flags, trailing) = settings.arguments(command, |id| {
+            !(is_given(given, id) || has_source && SourceArgs::KEYS.contains(&id))
+        })?;
+        args.splice(2..2, flags);
+        args.extend(trailing);
+        let matches = root.clone().try_get_matches_from(args).map_err(first_line)?;
+        anyhow::Ok((Cli::from_arg_matches(&matches)?, listed))
+    };
+    with_file().with_context(|| format!("in the config file {}", path.display()))
+}
+
+fn command() -> Command {
+    let config = Arg::new(CONFIG)
+        .long(CONFIG)
+        .value_name("FILE")
+        .value_parser(value_parser!(PathBuf))
+        .help_heading(None)
+        .help("A TOML file whose keys are the names of flags");
+    Cli::command().mut_subcommands(|command| command.arg(config.clone()).mut_args(with_variable))
+}
+
+fn with_variable(arg: Arg) -> Arg {
+    let Some(flag) = arg.get_long() else { return arg };
+    let variable = format!("BLOCKLOG_{}", flag.to_uppercase().replace('-', "_"));
+    let arg = arg.env(variable).hide_env_values(true);
+    match arg.get_action() {
+        // So that `BLOCKLOG_DEMO=1` works as well as `true`.
+        ArgAction::SetTrue => arg.value_parser(BoolishValueParser::new()),
+        _ => arg,
+    }
+}
+
+fn is_given(matches: &ArgMatches, id: &str) -> bool {
+    matches.ids().any(|present| present == id)
+        && matches.value_source(id).is_some_and(|source| source != ValueSource::DefaultValue)
+}
+
+fn parse_listed(table: &Settings) -> anyhow::Result<ListedChain> {
+    let name = table.text("chain").context("each [[chains]] table needs a name")?;
+    let parse = || {
+        let (flags, trailing) = table.arguments(&ListedChain::command(), |_| true)?;
+        ListedChain::try_parse_from(flags.into_iter().chain(trailing)).map_err(first_line)
+    };
+    parse().with_context(|| format!("chain {}", crate::text::excerpt(name)))
+}
+
+/// The cause without clap's advice on usage, which is about the command line.
+fn first_line(error: clap::Error) -> anyhow::Error {
+    let text = error.to_string();
+    anyhow!("{}", text.lines().next().unwrap_or_default().trim_start_matches("error: "))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_flags_are_consistent() {
+        command().debug_assert();
+        ListedChain::command().debug_assert();
+    }
+}

@@ -1,0 +1,159 @@
+//! `blocklog serve`
+
+use std::{
+    io::{self, Write},
+    net::SocketAddr,
+    time::Duration,
+};
+
+use anyhow::ensure;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::{
+    args::{ChainArgs, FolderArgs, IngestArgs, SourceArgs},
+    config::ListedChain,
+    values,
+};
+use crate::{
+    api,
+    ingest::SourceKind,
+    node::{ChainOptions, Node, NodeOptions, reachable},
+};
+
+/// Store reads in progress at once. Further ones queue, which bounds their memory.
+const BLOCKING_THREADS: usize = 32;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Where to serve HTTP
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:4437", value_parser = values::address)]
+    http: SocketAddr,
+
+    /// Where to serve gRPC
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7171", value_parser = values::address)]
+    grpc: SocketAddr,
+
+    /// How long a DNA stream may be silent before it gets a heartbeat
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::interval)]
+    heartbeat_interval: Duration,
+
+    /// How long clients and the node command get to finish after SIGTERM
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::interval)]
+    shutdown_timeout: Duration,
+
+    #[command(flatten)]
+    folder: FolderArgs,
+    #[command(flatten)]
+    ingest: IngestArgs,
+    #[command(flatten)]
+    chain: ChainArgs,
+    #[command(flatten)]
+    source: SourceArgs,
+}
+
+pub fn run(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<()> {
+    super::start_logging(args.ingest.log_level);
+    let options = options(args, listed)?;
+    raise_file_limit();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .max_blocking_threads(BLOCKING_THREADS)
+        .enable_all()
+        .build()?;
+
+    let outcome = runtime.block_on(async {
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut signalled = async || {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+        };
+        let is_demo = options.chains.iter().any(|chain| chain.source == Some(SourceKind::Demo));
+        let node = Node::start(options).await?;
+        // Nobody may be reading our output, which is no reason not to serve.
+        let _ = announce(&node, is_demo);
+        signalled().await;
+        tracing::info!("stopping");
+        node.stop(signalled()).await;
+        Ok(())
+    });
+    // Reads in progress end within moments, and must end before the engine's globals do.
+    runtime.shutdown_timeout(Duration::from_millis(500));
+    outcome
+}
+
+fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> {
+    let chain_options = |chain: &ChainArgs, source, grpc| ChainOptions {
+        settings: chain.settings(),
+        finality_depth: chain.finality_depth,
+        partials: chain.partials,
+        source,
+        grpc,
+    };
+    let mut chains: Vec<ChainOptions> = Vec::new();
+    for ListedChain { chain, source, grpc } in listed {
+        let is_new = chains.iter().all(|other| other.settings.name != chain.chain);
+        ensure!(is_new, "the config file lists chain {} twice", chain.chain);
+        chains.push(chain_options(&chain, source.kind()?, grpc));
+    }
+    // If this chain is listed too, its table is part of `args` already, apart from its port.
+    let source = args.source.kind()?;
+    match chains.iter_mut().find(|listed| listed.settings.name == args.chain.chain) {
+        Some(listed) => *listed = chain_options(&args.chain, source, listed.grpc),
+        None if source.is_some() || args.chain.is_given() => {
+            chains.insert(0, chain_options(&args.chain, source, None));
+        }
+        None => {}
+    }
+    let reading_stdin = chains.iter().filter(|chain| chain.source == Some(SourceKind::Stdin));
+    ensure!(reading_stdin.count() <= 1, "only one chain can read standard input");
+
+    Ok(NodeOptions {
+        data_dir: args.folder.data_dir,
+        http: args.http,
+        grpc: args.grpc,
+        default_chain: args.chain.chain,
+        chains,
+        max_line_bytes: args.ingest.max_line_bytes,
+        shutdown_timeout: args.shutdown_timeout,
+        api: api::Options { heartbeat: args.heartbeat_interval },
+    })
+}
+
+/// The usual soft limit of 1,024 is a few hundred clients once the store has its files.
+fn raise_file_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::debug!("cannot raise the limit on open files: {error}");
+    }
+}
+
+fn announce(node: &Node, is_demo: bool) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    let served = match &node.chain_names[..] {
+        [] => "no chains yet".to_owned(),
+        names => names.join(", "),
+    };
+    let note = if is_demo { " (the demo's blocks are simulated)" } else { "" };
+    writeln!(out, "blocklog {} is serving: {served}{note}", env!("CARGO_PKG_VERSION"))?;
+    writeln!(out, "  HTTP  http://{}", node.addresses.http)?;
+    writeln!(out, "  gRPC  {}", node.addresses.grpc)?;
+    for (chain, address) in &node.addresses.own_ports {
+        writeln!(out, "  gRPC  {address} for {chain}")?;
+    }
+    let url = format!("http://{}", reachable(node.addresses.http));
+    writeln!(out, "Try:\n  curl {url}/status")?;
+    if let Some(chain) = node.chain_names.first() {
+        writeln!(out, "  {} tail --url {url} --chain {chain}", program())?;
+    }
+    writeln!(out)
+}
+
+/// How this program was called, so that the suggestion works before it is installed.
+fn program() -> String {
+    let called = std::env::args_os().next().and_then(|called| called.into_string().ok());
+    let is_plain = |text: &String| text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
+    called.filter(is_plain).unwrap_or_else(|| "blocklog".to_owned())
+}

@@ -1,0 +1,48 @@
+//! `blocklog simulate`
+
+use std::{
+    io::{self, BufWriter, Write},
+    thread,
+    time::Duration,
+};
+
+use clap::value_parser;
+
+use super::values;
+use crate::{evm, ingest::fire, simulate};
+
+/// Block 0 is at the start of 2024, and timestamps are 12 seconds apart at any pace of printing.
+const GENESIS_SECONDS: u64 = 1_704_067_200;
+const SECONDS_PER_BLOCK: u64 = 12;
+/// Keeps timestamps within 64 bits of nanoseconds.
+const MAX_BLOCKS: u64 = 1_000_000_000;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The same seed gives the same chain
+    #[arg(long, value_name = "N", default_value_t = simulate::DEFAULT_SEED)]
+    seed: u64,
+
+    /// Stop after this many canonical blocks, counted from block 0 [default: go on]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=MAX_BLOCKS))]
+    blocks: Option<u64>,
+
+    /// The pause between blocks [default: none with --blocks, otherwise 1s]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    interval: Option<Duration>,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let pause = args.interval.unwrap_or(Duration::from_secs(args.blocks.is_none().into()));
+    let mut out = BufWriter::with_capacity(64 << 10, io::stdout().lock());
+    fire::write_init(&mut out, evm::PAYLOAD_TYPE, simulate::NODE_NAME)?;
+    for slot in simulate::slots(args.seed, 0, args.blocks.unwrap_or(MAX_BLOCKS) - 1) {
+        let (header, payload) = slot.build(GENESIS_SECONDS + slot.number * SECONDS_PER_BLOCK);
+        fire::write_block(&mut out, &header, &payload)?;
+        if !pause.is_zero() {
+            out.flush()?;
+            thread::sleep(pause);
+        }
+    }
+    Ok(out.flush()?)
+}

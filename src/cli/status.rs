@@ -1,0 +1,106 @@
+//! `blocklog status`: asks the node that holds the data folder, or else reads the folder.
+
+use std::{
+    io::{self, Write},
+    sync::Arc,
+    time::{Duration, UNIX_EPOCH},
+};
+
+use anyhow::Context;
+
+use super::client::{Client, NodeArgs, block_on};
+use crate::{
+    api::ops::{ChainStatus, Status},
+    block::BlockRef,
+    chain::{ChainName, Chains},
+    ingest::{SourceState, SourceStatus},
+    store::Store,
+    text,
+};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Print the same JSON as GET /status
+    #[arg(long)]
+    json: bool,
+
+    /// Show only this chain
+    #[arg(long, value_name = "NAME")]
+    chain: Option<ChainName>,
+
+    #[command(flatten)]
+    node: NodeArgs,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let mut status = match args.node.find() {
+        Some(url) => block_on(async { fetch(&Client::new(&url)?).await })?,
+        None => {
+            let store = Arc::new(Store::open_read_only(&args.node.folder.data_dir)?);
+            let no_source = Arc::new(SourceStatus::new(SourceState::None));
+            Status::of(&store, &Chains::load(store.clone())?, |_| no_source.clone())
+        }
+    };
+    if let Some(name) = &args.chain {
+        status.chains = vec![pick(status.chains, name)?];
+    }
+
+    let mut out = io::stdout().lock();
+    if args.json {
+        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?);
+    }
+    let mut lines: Vec<_> =
+        status.store_error.iter().map(|error| format!("error: {error}")).collect();
+    if status.chains.is_empty() {
+        lines.push("There are no chains yet.".to_owned());
+    }
+    lines.extend(status.chains.iter().flat_map(describe));
+    Ok(lines.iter().try_for_each(|line| writeln!(out, "{}", text::printable(line.as_bytes())))?)
+}
+
+pub async fn fetch(client: &Client) -> anyhow::Result<Status> {
+    client.get("/status").await?.json().await.context("that is not a blocklog node")
+}
+
+pub fn pick(chains: Vec<ChainStatus>, name: &ChainName) -> anyhow::Result<ChainStatus> {
+    let names: Vec<_> = chains.iter().map(|chain| text::excerpt(&chain.name)).collect();
+    let found = chains.into_iter().find(|chain| chain.name == name.as_str());
+    found
+        .with_context(|| format!("there is no chain {name}. The chains are [{}]", names.join(", ")))
+}
+
+fn describe(chain: &ChainStatus) -> Vec<String> {
+    let facts = [
+        chain.simulated.then(|| "simulated".to_owned()),
+        chain.chain_id.map(|id| format!("chain id {id}")),
+        chain.payload_type.clone(),
+    ];
+    let facts: Vec<_> = facts.into_iter().flatten().collect();
+    let position = |block: &Option<BlockRef>| {
+        Some(block.as_ref().map_or("none".to_owned(), |b| format!("{}  {}", b.number, b.hash)))
+    };
+    let time =
+        |millis| humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(millis));
+    let span = |[first, last]: &[u64; 2]| format!("{first}..{last}");
+    let holes: Vec<_> = chain.holes.iter().map(span).collect();
+    let rows = [
+        ("first", position(&chain.first)),
+        ("finalized", position(&chain.finalized)),
+        ("head", position(&chain.head)),
+        ("head time", chain.head_timestamp_ms.map(|millis| time(millis).to_string())),
+        ("sealed", chain.sealed.as_ref().map(span)),
+        ("reorgs", Some(chain.reorgs.to_string())),
+        ("waiting", (chain.waiting_blocks > 0).then(|| format!("{} blocks", chain.waiting_blocks))),
+        ("holes", (!holes.is_empty()).then(|| holes.join(", "))),
+        ("gap", chain.gap.clone()),
+        ("source", Some(format!("{:?}", chain.source.state).to_lowercase())),
+        ("error", chain.source.error.clone()),
+    ];
+    let title = match facts[..] {
+        [] => chain.name.clone(),
+        _ => format!("{} ({})", chain.name, facts.join(", ")),
+    };
+    let rows =
+        rows.into_iter().filter_map(|(label, value)| Some(format!("  {label:<10} {}", value?)));
+    std::iter::once(title).chain(rows).collect()
+}

@@ -1,0 +1,80 @@
+//! Parsers for the values of flags.
+
+use std::{
+    net::{SocketAddr, ToSocketAddrs},
+    ops::RangeInclusive,
+    time::Duration,
+};
+
+use bytesize::ByteSize;
+
+use crate::{ingest::fire::PartialsChoice, store::kv::Partials};
+
+const MAX_DURATION: Duration = Duration::from_secs(24 * 3600);
+
+pub fn address(text: &str) -> Result<SocketAddr, String> {
+    let found = text.to_socket_addrs().ok().and_then(|mut found| found.next());
+    found.ok_or_else(|| "expected a host and a port, such as 127.0.0.1:4437".to_owned())
+}
+
+/// A time of up to a day, which may be zero.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let parsed = humantime::parse_duration(text).ok().filter(|parsed| *parsed <= MAX_DURATION);
+    parsed.ok_or_else(|| {
+        "expected a time of up to 24h with its unit, such as 500ms or 20s".to_owned()
+    })
+}
+
+pub fn interval(text: &str) -> Result<Duration, String> {
+    let long_enough = |parsed: &Duration| *parsed >= Duration::from_millis(1);
+    Some(duration(text)?).filter(long_enough).ok_or_else(|| "must be at least 1ms".to_owned())
+}
+
+/// A size from 1 KiB to 2 GiB.
+pub fn size(text: &str) -> Result<u64, String> {
+    let parsed = text.parse::<ByteSize>().ok().map(|size| size.as_u64());
+    let allowed = parsed.filter(|bytes| (1 << 10..=2 << 30).contains(bytes));
+    allowed.ok_or_else(|| "expected a size from 1KiB to 2GiB, such as 64MiB".to_owned())
+}
+
+/// `FIRST..LAST` with both ends included. Either may be left out.
+pub fn range(text: &str) -> Result<RangeInclusive<u64>, String> {
+    let end = |text: &str, default| if text.is_empty() { Some(default) } else { text.parse().ok() };
+    let ends =
+        text.split_once("..").and_then(|(first, last)| end(first, 0).zip(end(last, u64::MAX)));
+    match ends {
+        Some((first, last)) if first <= last => Ok(first..=last),
+        Some(_) => Err("the first block is above the last".to_owned()),
+        None => Err("expected FIRST..LAST, such as 100..199".to_owned()),
+    }
+}
+
+pub fn partials(text: &str) -> Result<PartialsChoice, String> {
+    match text {
+        "auto" => Ok(PartialsChoice::Auto),
+        "flash" => Ok(PartialsChoice::Fixed(Partials::Flash)),
+        "chunks" => Ok(PartialsChoice::Fixed(Partials::Chunks)),
+        _ => Err("expected auto, flash or chunks".to_owned()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ranges_include_both_ends() {
+        assert_eq!(range("5..5"), Ok(5..=5));
+        assert_eq!(range("..9"), Ok(0..=9));
+        assert_eq!(range("9.."), Ok(9..=u64::MAX));
+        assert!(["9..5", "5", "5-9", "a..b"].iter().all(|text| range(text).is_err()));
+    }
+
+    #[test]
+    fn sizes_and_times_have_units_and_limits() {
+        assert_eq!((size("1GiB"), size("2048")), (Ok(1 << 30), Ok(2048)));
+        assert!(size("1023").is_err() && size("3GiB").is_err());
+        assert_eq!(interval("500ms"), Ok(Duration::from_millis(500)));
+        assert!(interval("0s").is_err() && duration("20").is_err() && duration("25h").is_err());
+    }
+}

@@ -1,0 +1,30 @@
+//! The simulator as a live source: a little history at once, and then a block a second.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use super::{Event, IngestError, Origin, pipeline::Feed, source::Stop};
+use crate::{block::MAX_NUMBER, chain::Chain, evm, simulate};
+
+/// Enough for a newcomer to find forks and finalized blocks at first sight.
+const HISTORY: u64 = 64;
+const BLOCK_TIME: Duration = Duration::from_secs(1);
+
+pub(super) fn run(chain: &Chain, feed: &mut Feed, stop: &Stop) -> Result<(), IngestError> {
+    let declare = Event::Declare { payload_type: evm::PAYLOAD_TYPE.to_owned(), simulated: true };
+    feed.push(Origin::default(), declare)?;
+
+    let head = chain.state().tip.head().map_or(0, |head| head.number());
+    let mut highest = head.max(HISTORY);
+    for slot in simulate::slots(simulate::DEFAULT_SEED, head, MAX_NUMBER - HISTORY) {
+        if slot.number > highest {
+            highest = slot.number;
+            if stop.wait(BLOCK_TIME) {
+                break;
+            }
+        }
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let (header, payload) = slot.build(now.saturating_sub(highest - slot.number));
+        feed.push(Origin::default(), Event::Block(header, payload))?;
+    }
+    Ok(())
+}

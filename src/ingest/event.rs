@@ -1,0 +1,72 @@
+//! What a source hands to the pipeline, and how it fails.
+
+use std::{fmt, io, sync::Arc};
+
+use super::fire::FireError;
+use crate::{
+    block::Header,
+    chain::WriteError,
+    store::{StoreError, kv::Partials},
+};
+
+/// `P` is a block's payload, which changes form on its way through the pipeline.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Event<P = Vec<u8>> {
+    Declare {
+        payload_type: String,
+        simulated: bool,
+    },
+    Partials(Partials),
+    Block(Header, P),
+    Preview(Header, Vec<u8>),
+    /// The node is gone, and so is the block that it was building.
+    Disconnected,
+}
+
+/// Where in its input an event or a fault was found. It prints as a prefix for a message.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Origin {
+    pub file: Option<Arc<str>>,
+    pub line: Option<u64>,
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(file) = &self.file {
+            write!(f, "{file}: ")?;
+        }
+        self.line.map_or(Ok(()), |line| write!(f, "line {line}: "))
+    }
+}
+
+/// Why a source stopped. Everything that came before the fault is stored.
+#[derive(Debug, thiserror::Error)]
+pub enum IngestError {
+    #[error("{0}{1}")]
+    Input(Origin, FireError),
+    #[error("{0}{1}")]
+    Chain(Origin, WriteError),
+    /// The blocks are stored, but are not part of the chain yet.
+    #[error("{0}{1}")]
+    Unlinked(Origin, String),
+    #[error("cannot {0}: {1}")]
+    Io(String, io::Error),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error("ingest stopped on an internal fault, which the log describes. Restart blocklog")]
+    Panicked,
+    /// Tells a producer to give up. The pipeline reports the reason itself.
+    #[error("ingest has stopped")]
+    Stopped,
+}
+
+impl IngestError {
+    pub(super) fn io(action: impl Into<String>) -> impl FnOnce(io::Error) -> Self {
+        |error| Self::Io(action.into(), error)
+    }
+
+    /// Runs `work`, so that even a panic shows as a failed source instead of a silent one.
+    pub(super) fn catching<T>(work: impl FnOnce() -> Result<T, Self>) -> Result<T, Self> {
+        std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or(Err(Self::Panicked))
+    }
+}

@@ -1,0 +1,190 @@
+//! The Firehose line protocol, versions 1.0, 3.0 and 3.1, as real nodes print it.
+//!
+//! Only a line's first few kilobytes are ever held as text: its payload is decoded as it streams
+//! by. Nothing comes of a line until its newline has been read.
+
+mod error;
+mod fields;
+mod lines;
+mod partials;
+mod payload;
+#[cfg(test)]
+mod tests;
+mod write;
+
+use std::{io::BufRead, path::PathBuf, sync::Arc};
+
+pub use self::{
+    error::FireError,
+    lines::HEAD_BYTES,
+    partials::PartialsChoice,
+    write::{write_block, write_init},
+};
+use self::{
+    fields::{Init, Layout},
+    lines::{Ending, Lines},
+    partials::{Assembler, Part},
+    payload::Decoder,
+};
+use super::{Event, IngestError, Origin};
+use crate::{chain::Chain, simulate, store::kv::Partials};
+
+const INIT: &[u8] = b"FIRE INIT";
+const BLOCK: &[u8] = b"FIRE BLOCK";
+
+#[derive(Debug, Clone)]
+pub struct FireOptions {
+    /// `None` keeps the choice that is stored with the chain.
+    pub partials: Option<PartialsChoice>,
+    pub max_line_bytes: u64,
+    /// Where a very large payload waits until its line is known to be good.
+    pub spill_folder: PathBuf,
+}
+
+/// Receives what a reader finds.
+pub(super) trait Sink {
+    fn event(&mut self, origin: Origin, event: Event) -> Result<(), IngestError>;
+    /// The start of a line that is neither INIT nor BLOCK.
+    fn skipped(&mut self, line: &[u8]);
+}
+
+/// Reads one node's output, which may be split over several inputs.
+pub(super) struct FireReader {
+    options: FireOptions,
+    /// From the latest INIT.
+    layout: Option<Layout>,
+    assembler: Assembler,
+    /// Set if an input had lines but no INIT has been seen, which suggests the wrong kind of file.
+    unrecognized: Option<Origin>,
+    /// How large the last payload was, which is the best guess for the next.
+    size_hint: usize,
+}
+
+impl FireReader {
+    pub fn new(options: FireOptions, chain: &Chain) -> Self {
+        Self::with_stored(options, chain.state().record.partials)
+    }
+
+    fn with_stored(options: FireOptions, stored: Option<Partials>) -> Self {
+        let assembler = Assembler::new(options.partials, stored, options.max_line_bytes);
+        Self { options, layout: None, assembler, unrecognized: None, size_hint: 0 }
+    }
+
+    /// Reads an input to its end, or to its first fault.
+    pub fn read(
+        &mut self,
+        input: impl BufRead,
+        file: Option<Arc<str>>,
+        sink: &mut impl Sink,
+    ) -> Result<(), IngestError> {
+        let mut lines = Lines::new(input, self.options.max_line_bytes);
+        let (mut head, mut events) = (Vec::new(), Vec::new());
+        for line in 1.. {
+            let origin = Origin { file: file.clone(), line: Some(line) };
+            let more = self.read_line(&mut lines, &mut head, &origin, &mut events, sink);
+            events.drain(..).try_for_each(|(origin, event)| sink.event(origin, event))?;
+            if !more.map_err(|error| IngestError::Input(origin, error))? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks that the inputs did not end in the middle of a block.
+    pub fn finish(&mut self) -> Result<(), IngestError> {
+        if let Some(origin) = self.unrecognized.take().filter(|_| self.layout.is_none()) {
+            return Err(IngestError::Input(origin, FireError::NoInit));
+        }
+        self.assembler.finish().map_err(|(origin, error)| IngestError::Input(origin, error))
+    }
+
+    /// Expects a new process, which must start with INIT.
+    pub fn restart(&mut self) {
+        self.layout = None;
+    }
+
+    /// Returns whether there was a line.
+    fn read_line(
+        &mut self,
+        lines: &mut Lines<impl BufRead>,
+        head: &mut Vec<u8>,
+        origin: &Origin,
+        events: &mut Vec<(Origin, Event)>,
+        sink: &mut impl Sink,
+    ) -> Result<bool, FireError> {
+        let ending = lines.start(head)?;
+        if head.is_empty() && ending == Ending::Input {
+            return Ok(false);
+        }
+        if origin.line == Some(1) && is_utf16(head) {
+            return Err(FireError::Utf16);
+        }
+        // Files that were joined with `cat` have a byte-order mark in the middle too.
+        let mut text = head.strip_prefix("\u{feff}".as_bytes()).unwrap_or(head);
+        if ending == Ending::Newline {
+            text = text.strip_suffix(b"\r").unwrap_or(text);
+        }
+        let is_ours = |verb: &[u8]| after_verb(text, verb).is_some() || verb.starts_with(text);
+        if ending == Ending::Input && !text.is_empty() && (is_ours(INIT) || is_ours(BLOCK)) {
+            return Err(FireError::Cut);
+        }
+
+        if let Some(rest) = after_verb(text, BLOCK) {
+            let layout = self.layout.ok_or(FireError::BlockBeforeInit)?;
+            let line = fields::block(rest, layout)?;
+            let payload = self.read_payload(lines, line.payload, ending)?;
+            let part = Part { origin: origin.clone(), header: line.header, payload };
+            self.assembler.push(part, line.partial, events)?;
+        } else if let Some(rest) = after_verb(text, INIT) {
+            if ending == Ending::NotYet {
+                return Err(FireError::LongInit);
+            }
+            let Init { layout, payload_type, node } = fields::init(rest)?;
+            self.layout = Some(layout);
+            let simulated = node.as_deref() == Some(simulate::NODE_NAME);
+            events.push((origin.clone(), Event::Declare { payload_type, simulated }));
+            self.assembler.init(origin, layout == Layout::Partial && node.is_some(), events);
+        } else {
+            if ending == Ending::NotYet {
+                lines.rest(|_| Ok(()))?;
+            }
+            self.unrecognized.get_or_insert_with(|| Origin { line: None, ..origin.clone() });
+            sink.skipped(text);
+        }
+        Ok(true)
+    }
+
+    fn read_payload(
+        &mut self,
+        lines: &mut Lines<impl BufRead>,
+        start: &[u8],
+        ending: Ending,
+    ) -> Result<Vec<u8>, FireError> {
+        let streams = ending == Ending::NotYet;
+        let capacity = if streams { self.size_hint } else { 0 };
+        let mut decoder = Decoder::new(&self.options.spill_folder, capacity);
+        decoder.push(start)?;
+        if streams && lines.rest(|text| decoder.push(text))? == Ending::Input {
+            return Err(FireError::Cut);
+        }
+        let payload = decoder.finish(streams)?;
+        self.size_hint = payload.len();
+        Ok(payload)
+    }
+}
+
+/// What follows the verb, if the line starts with it as a whole word.
+fn after_verb<'a>(line: &'a [u8], verb: &[u8]) -> Option<&'a [u8]> {
+    match line.strip_prefix(verb)? {
+        [] => Some(&[]),
+        [b' ', rest @ ..] => Some(rest),
+        _ => None,
+    }
+}
+
+/// With a byte-order mark, or without one if the line is ours.
+fn is_utf16(head: &[u8]) -> bool {
+    let marks: [&[u8]; 4] = [b"\xff\xfe", b"\xfe\xff", b"F\0I\0R\0E\0", b"\0F\0I\0R\0E"];
+    let has_nul = head.contains(&0);
+    has_nul && marks.iter().any(|mark| head.starts_with(mark))
+}

@@ -1,0 +1,152 @@
+//! The two meanings of `partial_idx`, and how to tell which one a node has in mind.
+//!
+//! | Index | chunks | flash |
+//! |---|---|---|
+//! | 0 | the first piece | a whole block |
+//! | 1 to 999 | a further piece | a preview |
+//! | 1000 | a whole block | a whole block |
+//! | 1001 to 1999 | the last piece | a whole block, just sealed |
+
+use super::FireError;
+use crate::{
+    block::Header,
+    ingest::{Event, Origin},
+    store::kv::Partials,
+};
+
+/// Added to the index of a block's last line.
+const LAST: u16 = 1000;
+
+type Events = Vec<(Origin, Event)>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum PartialsChoice {
+    Auto,
+    Fixed(Partials),
+}
+
+/// One BLOCK line, or the pieces of one block so far.
+pub struct Part {
+    pub origin: Origin,
+    pub header: Header,
+    pub payload: Vec<u8>,
+}
+
+impl Part {
+    fn into_block(self) -> (Origin, Event) {
+        (self.origin, Event::Block(self.header, self.payload))
+    }
+}
+
+pub struct Assembler {
+    meaning: Option<Partials>,
+    stored: Option<Partials>,
+    /// A block that is not known to be whole, and the piece that is due next.
+    held: Option<(Part, u16)>,
+    max_bytes: u64,
+}
+
+impl Assembler {
+    pub fn new(choice: Option<PartialsChoice>, stored: Option<Partials>, max_bytes: u64) -> Self {
+        let meaning = match choice {
+            None => stored,
+            Some(PartialsChoice::Auto) => None,
+            Some(PartialsChoice::Fixed(meaning)) => Some(meaning),
+        };
+        Self { meaning, stored, held: None, max_bytes }
+    }
+
+    /// `suggests_flash` is set for a 3.1 INIT with a node name: every such node prints previews.
+    pub fn init(&mut self, origin: &Origin, suggests_flash: bool, events: &mut Events) {
+        if self.meaning == Some(Partials::Chunks)
+            && let Some((part, _)) = self.held.take()
+        {
+            let id = part.header.id;
+            tracing::warn!("{origin}the node restarted before the last piece of block {id}");
+        }
+        if let Some(meaning) = self.meaning.or(suggests_flash.then_some(Partials::Flash)) {
+            self.decide(meaning, origin, events);
+        }
+    }
+
+    /// `index` is `None` in the layout that has no `partial_idx`.
+    pub fn push(
+        &mut self,
+        part: Part,
+        index: Option<u16>,
+        events: &mut Events,
+    ) -> Result<(), FireError> {
+        let index = index.unwrap_or(LAST);
+        if self.meaning.is_none() {
+            let ambiguous = || FireError::Ambiguous { block: part.header.id.clone(), index };
+            let evidence = match &self.held {
+                None if index.is_multiple_of(LAST) => None,
+                Some((held, _)) if held.header.id == part.header.id && index % LAST == 1 => {
+                    Some(Partials::Chunks)
+                }
+                Some((held, _)) if held.header.id.hash == part.header.parent.hash => {
+                    Some(Partials::Flash)
+                }
+                _ => return Err(ambiguous()),
+            };
+            if let Some(meaning) = evidence {
+                self.decide(meaning, &part.origin, events);
+            }
+        }
+        match self.meaning {
+            Some(Partials::Flash) if (1..LAST).contains(&index) => {
+                events.push((part.origin, Event::Preview(part.header, part.payload)));
+            }
+            Some(Partials::Flash) => events.push(part.into_block()),
+            // While undecided, index 0 is held and index 1000 goes out, just as with chunks.
+            Some(Partials::Chunks) | None => events.extend(self.join(part, index)?),
+        }
+        Ok(())
+    }
+
+    /// Fails if a block is still held, and lets go of it.
+    pub fn finish(&mut self) -> Result<(), (Origin, FireError)> {
+        let Some((Part { origin, header, .. }, _)) = self.held.take() else { return Ok(()) };
+        Err(match self.meaning {
+            None => (origin, FireError::Undecided(header.id)),
+            Some(_) => (origin, FireError::Unfinished(header.id)),
+        })
+    }
+
+    fn decide(&mut self, meaning: Partials, origin: &Origin, events: &mut Events) {
+        self.meaning = Some(meaning);
+        if self.stored.replace(meaning) != Some(meaning) {
+            events.push((origin.clone(), Event::Partials(meaning)));
+        }
+        let whole = self.held.take_if(|_| meaning == Partials::Flash);
+        events.extend(whole.map(|(part, _)| part.into_block()));
+    }
+
+    fn join(&mut self, part: Part, index: u16) -> Result<Option<(Origin, Event)>, FireError> {
+        let held = self.held.take();
+        let expected = held.as_ref().map_or(0, |(_, due)| *due);
+        if index % LAST != expected {
+            return Err(FireError::PieceOrder { block: part.header.id, index, expected });
+        }
+        let joined = match held {
+            None => part,
+            Some((held, _)) if held.header != part.header => {
+                return Err(FireError::PieceHeader(held.header.id));
+            }
+            Some((held, _))
+                if (held.payload.len() + part.payload.len()) as u64 > self.max_bytes =>
+            {
+                return Err(FireError::PiecesTooLong(held.header.id, self.max_bytes));
+            }
+            Some((mut held, _)) => {
+                held.payload.extend_from_slice(&part.payload);
+                held
+            }
+        };
+        if index >= LAST {
+            return Ok(Some(joined.into_block()));
+        }
+        self.held = Some((joined, expected + 1));
+        Ok(None)
+    }
+}

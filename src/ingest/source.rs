@@ -1,0 +1,166 @@
+//! A running source of a node: its threads, its status and how to stop it.
+
+use std::{
+    ffi::OsString,
+    io,
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use crossbeam_channel::Receiver;
+use parking_lot::{Condvar, Mutex};
+
+use super::{
+    Event, IngestError, Origin, SourceState, SourceStatus, child, demo,
+    fire::{FireOptions, FireReader, Sink},
+    input,
+    pipeline::{Ender, Feed},
+};
+use crate::chain::ChainWriter;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum SourceKind {
+    Stdin,
+    /// A program and its arguments.
+    Command(Vec<OsString>),
+    Demo,
+}
+
+#[derive(Debug, Clone)]
+pub struct SourceOptions {
+    pub kind: SourceKind,
+    pub fire: FireOptions,
+    /// How long a node process gets between SIGTERM and SIGKILL.
+    pub grace: Duration,
+}
+
+pub struct Source {
+    status: Arc<SourceStatus>,
+    stop: Arc<Stop>,
+    /// For a source whose thread cannot be interrupted, and is left behind instead.
+    ender: Option<Ender>,
+    /// Closed when every thread that is waited for has finished.
+    finished: Receiver<()>,
+}
+
+impl Source {
+    pub fn start(writer: ChainWriter, options: SourceOptions) -> io::Result<Self> {
+        let status = Arc::new(SourceStatus::new(SourceState::Running));
+        let (stop, chain) = (Arc::<Stop>::default(), writer.chain().clone());
+        let (alive, finished) = crossbeam_channel::bounded::<()>(0);
+
+        let done = {
+            let (status, stop, chain, alive) =
+                (status.clone(), stop.clone(), chain.clone(), alive.clone());
+            move |outcome: Result<_, IngestError>| {
+                report(chain.name(), &status, outcome.map(drop), stop.is_set());
+                stop.set();
+                drop(alive);
+            }
+        };
+        let mut feed = Feed::start(writer, status.clone(), done)?;
+        let is_stdin = options.kind == SourceKind::Stdin;
+        let (ender, alive) =
+            if is_stdin { (Some(feed.ender()), None) } else { (None, Some(alive)) };
+
+        let stopped = stop.clone();
+        thread::Builder::new().name("source".into()).spawn(move || {
+            let outcome = IngestError::catching(|| {
+                let reader = FireReader::new(options.fire, &chain);
+                match &options.kind {
+                    SourceKind::Stdin => read_stdin(reader, &mut feed),
+                    SourceKind::Command(command) => {
+                        let node =
+                            child::Node { chain: chain.name(), command, grace: options.grace };
+                        node.supervise(reader, &mut feed, &stopped)
+                    }
+                    SourceKind::Demo => demo::run(&chain, &mut feed, &stopped),
+                }
+            });
+            feed.ender().end(outcome);
+            drop(alive);
+        })?;
+        Ok(Self { status, stop, ender, finished })
+    }
+
+    pub fn status(&self) -> &Arc<SourceStatus> {
+        &self.status
+    }
+
+    /// Asks the source to stop. Blocks that it has already read are still stored.
+    pub fn stop(&self) {
+        self.stop.set();
+        if let Some(ender) = &self.ender {
+            ender.end(Ok(()));
+        }
+    }
+
+    /// Returns whether the source finished in time.
+    pub fn wait(&self, deadline: Instant) -> bool {
+        self.finished.recv_deadline(deadline).is_err_and(|error| error.is_disconnected())
+    }
+}
+
+fn report(chain: &str, status: &SourceStatus, outcome: Result<(), IngestError>, asked: bool) {
+    match outcome {
+        Ok(()) => {
+            status.set(SourceState::Ended, None);
+            if !asked {
+                tracing::info!(chain, "the source ended; what it sent is still served");
+            }
+        }
+        Err(error) => {
+            tracing::error!(chain, "the source stopped: {error}");
+            status.set(SourceState::Failed, Some(error.to_string()));
+        }
+    }
+}
+
+fn read_stdin(mut reader: FireReader, feed: &mut Feed) -> Result<(), IngestError> {
+    input::widen_pipe(io::stdin());
+    let outcome = input::decompressed(io::stdin())
+        .map_err(IngestError::io("read standard input"))
+        .and_then(|input| reader.read(input, None, feed))
+        .and_then(|()| reader.finish());
+    // Closing the pipe tells its writer that nobody is reading, where it would otherwise hang.
+    if let Ok(null) = std::fs::File::open("/dev/null") {
+        let _ = rustix::stdio::dup2_stdin(null);
+    }
+    outcome
+}
+
+impl Sink for Feed {
+    fn event(&mut self, origin: Origin, event: Event) -> Result<(), IngestError> {
+        self.push(origin, event)
+    }
+
+    fn skipped(&mut self, _: &[u8]) {
+        self.status.skipped_lines.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+    }
+}
+
+/// A request to stop, which threads can sleep on.
+#[derive(Default)]
+pub(super) struct Stop {
+    set: Mutex<bool>,
+    changed: Condvar,
+}
+
+impl Stop {
+    pub fn set(&self) {
+        *self.set.lock() = true;
+        self.changed.notify_all();
+    }
+
+    pub fn is_set(&self) -> bool {
+        *self.set.lock()
+    }
+
+    /// Sleeps, and returns whether the request came.
+    pub fn wait(&self, timeout: Duration) -> bool {
+        let mut set = self.set.lock();
+        self.changed.wait_while_for(&mut set, |set| !*set, timeout);
+        *set
+    }
+}

@@ -1,0 +1,54 @@
+//! How a source is doing, for `/status`, `/readyz` and `/metrics`.
+
+use std::sync::atomic::AtomicU64;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SourceState {
+    /// The chain has no source.
+    None,
+    Running,
+    /// The node process is down and will be started again.
+    Restarting,
+    Ended,
+    Failed,
+}
+
+#[derive(Debug)]
+pub struct SourceStatus {
+    state: Mutex<(SourceState, Option<String>)>,
+    /// Blocks stored, repeats excluded.
+    pub blocks: AtomicU64,
+    pub payload_bytes: AtomicU64,
+    /// Node logs and unknown verbs.
+    pub skipped_lines: AtomicU64,
+    pub restarts: AtomicU64,
+}
+
+impl SourceStatus {
+    pub fn new(state: SourceState) -> Self {
+        Self {
+            state: Mutex::new((state, None)),
+            blocks: AtomicU64::new(0),
+            payload_bytes: AtomicU64::new(0),
+            skipped_lines: AtomicU64::new(0),
+            restarts: AtomicU64::new(0),
+        }
+    }
+
+    /// The state, and the error behind it.
+    pub fn get(&self) -> (SourceState, Option<String>) {
+        self.state.lock().clone()
+    }
+
+    /// A failure stays, whatever the source's other threads report afterwards.
+    pub(super) fn set(&self, state: SourceState, error: Option<String>) {
+        let mut current = self.state.lock();
+        if current.0 != SourceState::Failed {
+            *current = (state, error);
+        }
+    }
+}

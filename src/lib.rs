@@ -1,0 +1,29 @@
+//! blocklog is a stream node: a durable, reorg-aware block log, served over the protocols that
+//! indexers already speak.
+//!
+//! The command line and the network protocols are the product. This library has one entry point.
+
+// Imports point down this list, never up.
+mod cli;
+
+mod node;
+
+mod api;
+
+mod ingest;
+
+mod simulate;
+
+mod evm;
+
+mod chain;
+
+mod store;
+
+mod block;
+mod text;
+
+#[cfg(test)]
+mod testing;
+
+pub use cli::run;

@@ -1,0 +1,5 @@
+//! The `blocklog` executable.
+
+fn main() -> std::process::ExitCode {
+    blocklog::run()
+}

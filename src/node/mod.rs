@@ -1,0 +1,169 @@
+//! Wires the store, the sources and the frontends into a running node, and stops it again.
+
+mod options;
+
+use std::{
+    collections::HashMap,
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use tokio::net::{TcpListener, TcpSocket};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+pub use self::options::{ChainOptions, NodeOptions};
+use crate::{
+    api,
+    chain::{ChainWriter, Chains, SetupError},
+    ingest::{Source, SourceOptions, fire::FireOptions},
+    store::{OpenError, Store},
+};
+
+/// Room for a crowd of clients that reconnect at once. The kernel may allow less.
+const BACKLOG: u32 = 4096;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Open(#[from] OpenError),
+    #[error(transparent)]
+    Setup(#[from] SetupError),
+    #[error("{address} is already in use. Stop what listens there, or choose another with {flag}")]
+    PortTaken { address: SocketAddr, flag: &'static str },
+    #[error("cannot listen on {address} ({flag})")]
+    Listen { address: SocketAddr, flag: &'static str, source: io::Error },
+    #[error("cannot start the node")]
+    Io(#[from] io::Error),
+}
+
+/// Where a node can be reached.
+pub struct Addresses {
+    pub http: SocketAddr,
+    pub grpc: SocketAddr,
+    /// The chains that have a gRPC port of their own.
+    pub own_ports: Vec<(String, SocketAddr)>,
+}
+
+pub struct Node {
+    pub addresses: Addresses,
+    pub chain_names: Vec<String>,
+    store: Arc<Store>,
+    sources: Vec<Source>,
+    servers: TaskTracker,
+    draining: CancellationToken,
+    shutdown_timeout: Duration,
+}
+
+impl Node {
+    /// Everything that can be refused is tried before any source is read.
+    pub async fn start(options: NodeOptions) -> Result<Self, StartError> {
+        let store = Arc::new(Store::open(&options.data_dir)?);
+        let http = listen(options.http, "--http")?;
+        let mut grpc = vec![(options.default_chain.to_string(), listen(options.grpc, "--grpc")?)];
+        for chain in &options.chains {
+            if let Some(address) = chain.grpc {
+                grpc.push((
+                    chain.settings.name.to_string(),
+                    listen(address, "the chain's grpc key")?,
+                ));
+            }
+        }
+        let bound = |(name, port): &(String, TcpListener)| Ok((name.clone(), port.local_addr()?));
+        let mut own_ports = grpc.iter().map(bound).collect::<io::Result<Vec<_>>>()?;
+        let addresses =
+            Addresses { http: http.local_addr()?, grpc: own_ports.remove(0).1, own_ports };
+        if let Some(folder) = store.folder() {
+            folder.advertise(Some(format!("http://{}", reachable(addresses.http))))?;
+        }
+
+        let mut chains = Chains::load(store.clone()).map_err(SetupError::from)?;
+        let sources = start_sources(&options, &mut chains)?;
+        let statuses: HashMap<_, _> =
+            sources.iter().map(|(name, source)| (name.clone(), source.status().clone())).collect();
+        let chain_names = chains.all().iter().map(|chain| chain.name().to_owned()).collect();
+
+        let (servers, draining) = (TaskTracker::new(), CancellationToken::new());
+        let context =
+            api::Context::new(store.clone(), chains, statuses, options.api, draining.clone());
+        let context = Arc::new(context);
+        servers.spawn(api::serve(http, api::http_router(context.clone()), context.clone()));
+        for (name, listener) in grpc {
+            let router = api::grpc_router(context.clone(), name).await.map_err(io::Error::other)?;
+            servers.spawn(api::serve(listener, router, context.clone()));
+        }
+        servers.close();
+
+        let sources = sources.into_values().collect();
+        let shutdown_timeout = options.shutdown_timeout;
+        Ok(Self { addresses, chain_names, store, sources, servers, draining, shutdown_timeout })
+    }
+
+    /// Stores what the sources have read and answers the open requests, for as long as the shutdown
+    /// timeout allows or until `hurry` resolves. Cutting that short loses nothing acknowledged.
+    pub async fn stop(self, hurry: impl Future<Output = ()>) {
+        let deadline = Instant::now() + self.shutdown_timeout;
+        self.sources.iter().for_each(Source::stop);
+        self.draining.cancel();
+        let sources = self.sources;
+        let sources = tokio::task::spawn_blocking(move || sources.iter().all(|s| s.wait(deadline)));
+        let drained = async {
+            let clients = tokio::time::timeout_at(deadline.into(), self.servers.wait()).await;
+            if clients.is_err() {
+                tracing::warn!("closing the connections that did not finish in time");
+            }
+            if !sources.await.unwrap_or(false) {
+                tracing::warn!("a source did not finish in time");
+            }
+        };
+        tokio::select! {
+            () = drained => {}
+            () = hurry => tracing::warn!("stopping at once"),
+        }
+        self.store.close();
+    }
+}
+
+fn start_sources(
+    options: &NodeOptions,
+    chains: &mut Chains,
+) -> Result<HashMap<String, Source>, StartError> {
+    let mut writers = Vec::new();
+    for chain in &options.chains {
+        let writer = ChainWriter::open(chains.ensure(&chain.settings)?, chain.finality_depth)?;
+        writers.extend(chain.source.clone().map(|kind| (writer, kind, chain.partials)));
+    }
+    let start = |(writer, kind, partials): (ChainWriter, _, _)| {
+        let (max_line_bytes, spill_folder) = (options.max_line_bytes, options.data_dir.clone());
+        let fire = FireOptions { partials, max_line_bytes, spill_folder };
+        // The rest of the time is for storing the node's last blocks.
+        let grace = options.shutdown_timeout.mul_f64(0.9);
+        let name = writer.chain().name().to_owned();
+        Ok((name, Source::start(writer, SourceOptions { kind, fire, grace })?))
+    };
+    writers.into_iter().map(start).collect()
+}
+
+fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, StartError> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        // A restart must not wait for the last run's connections to time out.
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    bind().map_err(|source| match source.kind() {
+        io::ErrorKind::AddrInUse => StartError::PortTaken { address, flag },
+        _ => StartError::Listen { address, flag, source },
+    })
+}
+
+/// An address to connect to from this machine, for one that may stand for all interfaces.
+pub fn reachable(mut address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        let is_v4 = address.is_ipv4();
+        address.set_ip(if is_v4 { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+    }
+    address
+}

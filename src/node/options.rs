@@ -1,0 +1,33 @@
+//! A node's configuration, after flags, variables and the file have been merged.
+
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+use crate::{
+    api,
+    chain::{ChainName, ChainSettings},
+    ingest::{SourceKind, fire::PartialsChoice},
+};
+
+#[derive(Debug)]
+pub struct NodeOptions {
+    pub data_dir: PathBuf,
+    pub http: SocketAddr,
+    pub grpc: SocketAddr,
+    /// The chain that the shared gRPC port serves to requests that name none.
+    pub default_chain: ChainName,
+    /// The chains to create or feed. Every stored chain is served, listed or not.
+    pub chains: Vec<ChainOptions>,
+    pub max_line_bytes: u64,
+    pub shutdown_timeout: Duration,
+    pub api: api::Options,
+}
+
+#[derive(Debug)]
+pub struct ChainOptions {
+    pub settings: ChainSettings,
+    pub finality_depth: Option<u64>,
+    pub partials: Option<PartialsChoice>,
+    pub source: Option<SourceKind>,
+    /// A gRPC port that serves this chain to requests that name none.
+    pub grpc: Option<SocketAddr>,
+}

@@ -1,0 +1,54 @@
+//! A set of changes that reach the disk together or not at all.
+
+use bytes::Bytes;
+
+use super::{
+    codec::{Key, Value},
+    family::Family,
+};
+
+/// What RocksDB adds to each change: a tag, the family and two lengths.
+const FRAMING: usize = 12;
+
+#[derive(Debug, Clone)]
+pub(super) enum Change {
+    Put(Bytes),
+    Delete,
+}
+
+impl Change {
+    pub(super) fn size(&self, key: &[u8]) -> usize {
+        FRAMING
+            + key.len()
+            + match self {
+                Self::Put(value) => value.len(),
+                Self::Delete => 0,
+            }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Batch {
+    changes: Vec<(Family, Vec<u8>, Change)>,
+    size: usize,
+}
+
+impl Batch {
+    pub fn put<K: Key>(&mut self, key: &K, value: &K::Value) {
+        self.push(K::FAMILY, key.encode(), Change::Put(value.to_bytes()));
+    }
+
+    /// About how many bytes the batch adds to the write-ahead log.
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    pub(super) fn push(&mut self, family: Family, key: Vec<u8>, change: Change) {
+        self.size += change.size(&key);
+        self.changes.push((family, key, change));
+    }
+
+    pub(super) fn changes(&self) -> &[(Family, Vec<u8>, Change)] {
+        &self.changes
+    }
+}

@@ -1,0 +1,110 @@
+//! The RocksDB handle: opening it, writing a group of batches, and its health figures.
+
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use rocksdb::{
+    ColumnFamily, ColumnFamilyDescriptor, DB, Options, WriteBatch, properties, statistics::Ticker,
+};
+
+use super::{Batch, StoreError, batch::Change, family::Family, options};
+
+pub struct Engine {
+    pub db: DB,
+    /// Owns the statistics that the database updates.
+    options: Options,
+}
+
+/// How the storage engine is doing.
+#[derive(Debug, Clone, Copy)]
+pub struct EngineStats {
+    /// Total time that writes were held back so that flushes and compactions could catch up.
+    pub stalled: Duration,
+    /// Whether writes are being held back now.
+    pub stalling: bool,
+    pub syncs: u64,
+    pub pending_compaction_bytes: u64,
+}
+
+impl Engine {
+    /// Where the database lives inside a data folder.
+    pub fn path(folder: &Path) -> PathBuf {
+        folder.join("db")
+    }
+
+    pub fn open(folder: &Path) -> Result<Self, StoreError> {
+        let options = options::database();
+        let db = DB::open_cf_descriptors(&options, Self::path(folder), descriptors(&Family::ALL))?;
+        Ok(Self { db, options })
+    }
+
+    pub fn open_read_only(folder: &Path, families: &[Family]) -> Result<Self, StoreError> {
+        let options = options::database();
+        let path = Self::path(folder);
+        let db = DB::open_cf_descriptors_read_only(&options, path, descriptors(families), false)?;
+        Ok(Self { db, options })
+    }
+
+    /// The names of the column families on disk, or `None` if there is no database.
+    pub fn stored_families(folder: &Path) -> Result<Option<Vec<String>>, StoreError> {
+        let path = Self::path(folder);
+        if !path.join("CURRENT").exists() {
+            return Ok(None);
+        }
+        Ok(Some(DB::list_cf(&Options::default(), path)?))
+    }
+
+    pub fn handle(&self, family: Family) -> &ColumnFamily {
+        self.db.cf_handle(family.name()).expect("a family is opened before it is used")
+    }
+
+    /// Writes the batches as one atomic record with one sync.
+    pub fn write<'a>(
+        &self,
+        batches: impl Iterator<Item = &'a Batch> + Clone,
+    ) -> Result<(), rocksdb::Error> {
+        let handles = Family::ALL.map(|family| self.handle(family));
+        let size = batches.clone().map(Batch::size).sum();
+        let mut group = WriteBatch::with_capacity_bytes(size);
+        for (family, key, change) in batches.flat_map(Batch::changes) {
+            let handle = handles[*family as usize];
+            match change {
+                Change::Put(value) => group.put_cf(handle, key, value),
+                Change::Delete => group.delete_cf(handle, key),
+            }
+        }
+        if group.is_empty() {
+            return Ok(());
+        }
+        self.db.write_opt(group, &options::synced())
+    }
+
+    pub fn stats(&self) -> EngineStats {
+        let whole = |name| self.db.property_int_value(name).ok().flatten().unwrap_or(0);
+        let pending = Family::ALL.into_iter().filter_map(|family| {
+            let name = properties::ESTIMATE_PENDING_COMPACTION_BYTES;
+            self.db.property_int_value_cf(self.handle(family), name).ok().flatten()
+        });
+        EngineStats {
+            stalled: Duration::from_micros(self.options.get_ticker_count(Ticker::StallMicros)),
+            stalling: whole(properties::IS_WRITE_STOPPED) > 0
+                || whole(properties::ACTUAL_DELAYED_WRITE_RATE) > 0,
+            syncs: self.options.get_ticker_count(Ticker::WalFileSynced),
+            pending_compaction_bytes: pending.sum(),
+        }
+    }
+
+    pub fn stop_background_work(&self) {
+        self.db.cancel_all_background_work(true);
+    }
+}
+
+fn descriptors(families: &[Family]) -> Vec<ColumnFamilyDescriptor> {
+    let cache = options::block_cache();
+    let describe = |&family: &Family| {
+        ColumnFamilyDescriptor::new(family.name(), options::family(family, &cache))
+    };
+    families.iter().map(describe).collect()
+}

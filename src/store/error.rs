@@ -1,0 +1,59 @@
+//! What can go wrong in the store, grouped by what the caller should do.
+
+use std::{io, path::PathBuf, sync::Arc};
+
+use super::{folder::Holder, format::VERSION};
+
+/// A read or a write failed.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum StoreError {
+    #[error("the storage engine failed: {0}")]
+    Engine(Arc<str>),
+    #[error("stored data is damaged: {0}")]
+    Corrupt(Arc<str>),
+    #[error(
+        "a write failed ({0}), so the store refuses further writes. Fix the cause and restart: \
+         everything that was acknowledged is kept"
+    )]
+    WriteFailed(Arc<str>),
+    #[error("the store is closed to writes")]
+    Closed,
+}
+
+impl StoreError {
+    pub fn corrupt(what: impl Into<Arc<str>>) -> Self {
+        Self::Corrupt(what.into())
+    }
+}
+
+impl From<rocksdb::Error> for StoreError {
+    fn from(error: rocksdb::Error) -> Self {
+        match error.kind() {
+            rocksdb::ErrorKind::Corruption => Self::Corrupt(error.into_string().into()),
+            _ => Self::Engine(error.into_string().into()),
+        }
+    }
+}
+
+/// A data folder cannot be opened.
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error(
+        "the data folder {path} is in use by {holder}. Stop that process, or choose another \
+         folder with --data-dir"
+    )]
+    Locked { path: PathBuf, holder: Holder },
+    #[error("there is no blocklog store in {0}. Name the folder with --data-dir")]
+    Missing(PathBuf),
+    #[error(
+        "the store in {path} has format version {found}, and this blocklog reads version \
+         {VERSION}. Nothing was changed. Run the blocklog that wrote it, or a newer one"
+    )]
+    Version { path: PathBuf, found: u32 },
+    #[error("{0} holds a database that blocklog did not write. Choose another with --data-dir")]
+    Foreign(PathBuf),
+    #[error("cannot use {path} as the data folder")]
+    Folder { path: PathBuf, source: io::Error },
+    #[error("cannot open the store in {path}")]
+    Store { path: PathBuf, source: StoreError },
+}

@@ -1,0 +1,45 @@
+//! The column families. `schema/store.md` says what each one holds.
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Family {
+    Meta,
+    Canonical,
+    Forks,
+    Finality,
+    Blocks,
+    Journal,
+    Segments,
+    Streams,
+    Records,
+    Producers,
+}
+
+impl Family {
+    pub const ALL: [Self; 10] = [
+        Self::Meta,
+        Self::Canonical,
+        Self::Forks,
+        Self::Finality,
+        Self::Blocks,
+        Self::Journal,
+        Self::Segments,
+        Self::Streams,
+        Self::Records,
+        Self::Producers,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Meta => "meta",
+            Self::Canonical => "canonical",
+            Self::Forks => "forks",
+            Self::Finality => "finality",
+            Self::Blocks => "blocks",
+            Self::Journal => "journal",
+            Self::Segments => "segments",
+            Self::Streams => "streams",
+            Self::Records => "records",
+            Self::Producers => "producers",
+        }
+    }
+}

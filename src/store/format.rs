@@ -1,0 +1,47 @@
+//! The format version. It is read before anything is written, so a refused store is untouched.
+
+use std::path::Path;
+
+use super::{
+    Batch, OpenError, Read, Snapshot, Store, StoreError, engine::Engine, family::Family,
+    kv::FormatKey,
+};
+
+pub const VERSION: u32 = 1;
+
+/// Refuses a store that this build cannot read. Returns whether the folder holds a store.
+pub fn check(path: &Path) -> Result<bool, OpenError> {
+    let failed = |source| OpenError::Store { path: path.to_owned(), source };
+    let Some(names) = Engine::stored_families(path).map_err(failed)? else {
+        return Ok(false);
+    };
+    let stored = if names.iter().any(|name| name == Family::Meta.name()) {
+        let engine = Engine::open_read_only(path, &[Family::Meta]).map_err(failed)?;
+        Snapshot::new(&engine).get(&FormatKey).map_err(failed)?
+    } else {
+        None
+    };
+    match stored {
+        Some(VERSION) => Ok(true),
+        Some(found) => Err(OpenError::Version { path: path.to_owned(), found }),
+        None if is_unfinished(path, &names).map_err(failed)? => Ok(false),
+        None => Err(OpenError::Foreign(path.to_owned())),
+    }
+}
+
+/// A crash during the very first open leaves some of our families and no data.
+fn is_unfinished(path: &Path, names: &[String]) -> Result<bool, StoreError> {
+    let ours = |name: &String| name == "default" || Family::ALL.iter().any(|f| f.name() == name);
+    Ok(names.iter().all(ours)
+        && Engine::open_read_only(path, &[])?.db.latest_sequence_number() == 0)
+}
+
+/// Writes the version into a new store.
+pub fn stamp(store: &Store) -> Result<(), StoreError> {
+    if store.snapshot().get(&FormatKey)?.is_some() {
+        return Ok(());
+    }
+    let mut batch = Batch::default();
+    batch.put(&FormatKey, &VERSION);
+    store.commit(batch)
+}

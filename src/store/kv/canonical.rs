@@ -1,0 +1,29 @@
+//! `canonical`: (chain, number) → the block that holds that height now.
+
+use bincode::{Decode, Encode};
+
+use super::{ChainKey, Sequence, StoredBlock};
+use crate::store::{
+    codec::{Key, KeyBuf, Record},
+    family::Family,
+};
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Canonical {
+    pub block: StoredBlock,
+    /// Where the journal announced it. History added below the first block is not announced.
+    pub announced: Option<Sequence>,
+}
+
+impl Record for Canonical {}
+
+pub struct CanonicalKey(pub ChainKey, pub u64);
+
+impl Key for CanonicalKey {
+    const FAMILY: Family = Family::Canonical;
+    type Value = Canonical;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::new().u32(self.0.0).u64(self.1).finish()
+    }
+}

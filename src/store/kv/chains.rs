@@ -1,0 +1,56 @@
+//! `meta`: chain → its name and the settings that shape its data.
+
+use std::ops::Range;
+
+use bincode::{Decode, Encode};
+
+use crate::store::{
+    codec::{Key, KeyBuf, Record},
+    family::Family,
+};
+
+/// The number that stands for a chain in keys. It is local to a store, and not the EVM chain id.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+pub struct ChainKey(pub u32);
+
+/// What `partial_idx` means in protocol 3.1.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+pub enum Partials {
+    /// Previews of the block being built; index 0 is an ordinary block.
+    Flash,
+    /// Pieces of one payload; index 0 is the first piece.
+    Chunks,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct ChainRecord {
+    pub key: ChainKey,
+    pub name: String,
+    pub chain_id: Option<u64>,
+    pub payload_type: Option<String>,
+    pub partials: Option<Partials>,
+    /// How many block numbers a segment covers.
+    pub segment_size: u64,
+    /// Whether the blocks come from the simulator.
+    pub simulated: bool,
+    /// Random, and part of every journal offset. Each node's journal is its own, so an offset from
+    /// another one must be recognized instead of misread.
+    pub journal_id: u64,
+}
+
+impl Record for ChainRecord {}
+
+pub struct ChainRecordKey(pub ChainKey);
+
+impl ChainRecordKey {
+    pub const ALL: Range<Self> = Self(ChainKey(0))..Self(ChainKey(u32::MAX));
+}
+
+impl Key for ChainRecordKey {
+    const FAMILY: Family = Family::Meta;
+    type Value = ChainRecord;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::tagged(b'c').u32(self.0.0).finish()
+    }
+}

@@ -1,0 +1,33 @@
+//! `finality`: chain → its finality marker, which only ever rises.
+
+use bincode::{Decode, Encode};
+
+use super::ChainKey;
+use crate::{
+    block::BlockRef,
+    store::{
+        codec::{Key, KeyBuf, Record},
+        family::Family,
+    },
+};
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Finality {
+    /// The highest number declared irreversible. No stored block need have this number.
+    pub lib: u64,
+    /// The highest canonical block at or below `lib`.
+    pub block: Option<BlockRef>,
+}
+
+impl Record for Finality {}
+
+pub struct FinalityKey(pub ChainKey);
+
+impl Key for FinalityKey {
+    const FAMILY: Family = Family::Finality;
+    type Value = Finality;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::new().u32(self.0.0).finish()
+    }
+}

@@ -1,0 +1,28 @@
+//! What is on disk: a file for each kind of key, with its value.
+//!
+//! These encodings are the format that `schema/store.md` describes, and `tests` pins their bytes.
+//! A released one changes only with a new format version and a migration.
+
+mod canonical;
+mod chains;
+mod extent;
+mod finality;
+mod forks;
+mod format;
+mod journal;
+mod payloads;
+mod segments;
+#[cfg(test)]
+mod tests;
+
+pub use self::{
+    canonical::{Canonical, CanonicalKey},
+    chains::{ChainKey, ChainRecord, ChainRecordKey, Partials},
+    extent::{Extent, ExtentKey, Gap, Span},
+    finality::{Finality, FinalityKey},
+    forks::{Fork, ForkKey, WaitingKey},
+    format::FormatKey,
+    journal::{JournalEntry, JournalKey, Sequence, StepKind},
+    payloads::{PayloadInfo, PayloadKey, StoredBlock},
+    segments::{Segment, SegmentKey},
+};

@@ -1,0 +1,39 @@
+//! `blocks`: (chain, number, hash) → the payload as one zstd frame. Written once and never moved.
+
+use bincode::{Decode, Encode};
+use bytes::Bytes;
+
+use super::ChainKey;
+use crate::{
+    block::{BlockRef, Header},
+    store::{
+        codec::{Key, KeyBuf},
+        family::Family,
+    },
+};
+
+/// A payload as it was before compression, so that recompressing it changes nothing here.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+pub struct PayloadInfo {
+    pub len: u64,
+    /// XXH3-64.
+    pub checksum: u64,
+}
+
+/// A block whose payload is in the store.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct StoredBlock {
+    pub header: Header,
+    pub payload: PayloadInfo,
+}
+
+pub struct PayloadKey(pub ChainKey, pub BlockRef);
+
+impl Key for PayloadKey {
+    const FAMILY: Family = Family::Blocks;
+    type Value = Bytes;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::new().u32(self.0.0).block(&self.1).finish()
+    }
+}

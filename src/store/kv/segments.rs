@@ -1,0 +1,36 @@
+//! `segments`: (chain, first number of a range) → the manifest of that range, once it is final.
+
+use bincode::{Decode, Encode};
+
+use super::ChainKey;
+use crate::{
+    block::BlockRef,
+    store::{
+        codec::{Key, KeyBuf, Record},
+        family::Family,
+    },
+};
+
+/// It depends on the chain's content alone, so it is the same on every node.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Segment {
+    pub first: BlockRef,
+    pub last: BlockRef,
+    pub blocks: u64,
+    pub payload_bytes: u64,
+    /// XXH3-128 over the blocks' headers and payload checksums.
+    pub checksum: u128,
+}
+
+impl Record for Segment {}
+
+pub struct SegmentKey(pub ChainKey, pub u64);
+
+impl Key for SegmentKey {
+    const FAMILY: Family = Family::Segments;
+    type Value = Segment;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::new().u32(self.0.0).u64(self.1).finish()
+    }
+}

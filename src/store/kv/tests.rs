@@ -1,0 +1,104 @@
+//! Pins the bytes on disk. A failure here means that stored data would no longer open.
+
+use std::fmt::Debug;
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::{
+    block::testing::{at, header},
+    store::{
+        StoreError,
+        codec::{Key, Value},
+    },
+    testing::seeded,
+};
+
+const CHAIN: ChainKey = ChainKey(2);
+
+#[track_caller]
+fn pin<K: Key<Value: PartialEq + Debug>>(key: K, key_hex: &str, value: K::Value, value_hex: &str) {
+    let bytes = |hex: &str| const_hex::decode(hex.replace(' ', "")).unwrap();
+    assert_eq!(key.encode(), bytes(key_hex));
+    assert_eq!(const_hex::encode(value.to_bytes()), value_hex.replace(' ', ""));
+    assert_eq!(K::Value::from_bytes(&bytes(value_hex)), Ok(value));
+}
+
+const HEADER: &str = "fb2c01 0162 09 0161 05 fb2c01";
+
+fn block() -> StoredBlock {
+    let payload = PayloadInfo { len: 3, checksum: 4 };
+    StoredBlock { header: header((300, "b"), (9, "a"), 5), payload }
+}
+
+#[test]
+fn meta_records() {
+    pin(FormatKey, "76", 1, "01");
+    let chain = ChainRecord {
+        key: CHAIN,
+        name: "e".into(),
+        chain_id: Some(1),
+        payload_type: Some("t".into()),
+        partials: Some(Partials::Chunks),
+        segment_size: 1000,
+        simulated: false,
+        journal_id: 9,
+    };
+    pin(ChainRecordKey(CHAIN), "63 00000002", chain, "02 0165 0101 010174 0101 fbe803 00 09");
+    let extent = Extent {
+        revision: 5,
+        span: Some(Span { first: block().header, head: block().header }),
+        journal_end: Sequence(6),
+        reorgs: 7,
+        sealed: Some(0..10),
+        waiting: 8,
+        frontier: [at(1, "c")].into(),
+        gap: Some(Gap { block: at(3, "d"), missing: at(2, "e") }),
+    };
+    let value = format!("05 01 {HEADER} {HEADER} 06 07 01000a 08 01 010163 01 030164 020165");
+    pin(ExtentKey(CHAIN), "65 00000002", extent, &value);
+}
+
+#[test]
+fn block_records() {
+    let id = block().header.id;
+    let canonical = Canonical { block: block(), announced: Some(Sequence(6)) };
+    let key = "00000002 000000000000012c";
+    pin(CanonicalKey(CHAIN, 300), key, canonical, &format!("{HEADER} 0304 0106"));
+    let fork = Fork { block: block(), linked: true };
+    pin(ForkKey(CHAIN, id.clone()), &format!("66 {key} 6200"), fork, &format!("{HEADER} 0304 01"));
+    let waiting = WaitingKey { chain: CHAIN, parent: id.clone(), child: at(1, "c") };
+    pin(waiting, &format!("77 {key} 6200 0000000000000001 6300"), at(1, "c"), "010163");
+    pin(PayloadKey(CHAIN, id), &format!("{key} 6200"), "xy".into(), "7879");
+}
+
+#[test]
+fn finality_journal_and_segment_records() {
+    let finality = Finality { lib: 5, block: Some(at(4, "a")) };
+    pin(FinalityKey(CHAIN), "00000002", finality, "05 01040161");
+    let key = "00000002 0000000000000006";
+    for (kind, tag) in [(StepKind::New, "00"), (StepKind::Undo, "01"), (StepKind::Final, "02")] {
+        let entry = JournalEntry { kind, header: block().header };
+        pin(JournalKey(CHAIN, Sequence(6)), key, entry, &format!("{tag} {HEADER}"));
+    }
+    let segment =
+        Segment { first: at(6, "a"), last: at(7, "b"), blocks: 2, payload_bytes: 8, checksum: 9 };
+    pin(SegmentKey(CHAIN, 6), key, segment, "060161 070162 02 08 09");
+}
+
+#[test]
+fn a_short_or_long_record_is_reported_as_damage() {
+    for bytes in [&[5u8, 1][..], &[5, 0, 0]] {
+        assert!(matches!(Finality::from_bytes(bytes), Err(StoreError::Corrupt(_))));
+    }
+}
+
+#[test]
+fn keys_sort_as_their_fields_do() {
+    let block = || (prop_oneof![0..3u64, any::<u64>()], "[!a~]{0,3}").prop_map(|(n, h)| at(n, &h));
+    let fields = || (0..2u32, block(), block());
+    seeded(512, (fields(), fields()), |(a, b)| {
+        let key = |(chain, parent, child)| WaitingKey { chain: ChainKey(chain), parent, child };
+        assert_eq!(a.cmp(&b), key(a.clone()).encode().cmp(&key(b.clone()).encode()));
+    });
+}

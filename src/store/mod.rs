@@ -1,0 +1,111 @@
+//! Typed, durable storage: the only code that names RocksDB.
+//!
+//! [`kv`] lists what is on disk. Reads go through [`Read`]. Every change is a [`Batch`] handed to
+//! the one writer, which syncs it before any read can see it.
+
+mod batch;
+mod codec;
+mod engine;
+mod error;
+mod family;
+mod folder;
+mod format;
+pub mod kv;
+mod options;
+mod read;
+#[cfg(test)]
+mod tests;
+mod txn;
+mod writer;
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+pub use self::{
+    batch::Batch,
+    engine::EngineStats,
+    error::{OpenError, StoreError},
+    folder::Folder,
+    read::{Direction, Read, Snapshot},
+    txn::Txn,
+};
+use self::{engine::Engine, writer::Writer};
+
+/// An open data folder.
+pub struct Store {
+    engine: Arc<Engine>,
+    writer: Writer,
+    path: PathBuf,
+    // Declared last, so that the lock outlives the database.
+    folder: Option<Folder>,
+}
+
+impl Store {
+    /// Opens the store for writing, creating it if need be, and locks the folder.
+    pub fn open(path: &Path) -> Result<Self, OpenError> {
+        let folder = Folder::lock(path)?;
+        let failed = |source| OpenError::Store { path: path.to_owned(), source };
+        format::check(path)?;
+        let engine = Arc::new(Engine::open(path).map_err(failed)?);
+        let writer = Writer::start(engine.clone()).map_err(failed)?;
+        let store = Self { engine, writer, path: path.to_owned(), folder: Some(folder) };
+        format::stamp(&store).map_err(failed)?;
+        Ok(store)
+    }
+
+    /// Opens an existing store without locking or changing it. Writes are refused.
+    pub fn open_read_only(path: &Path) -> Result<Self, OpenError> {
+        if !format::check(path)? {
+            return Err(OpenError::Missing(path.to_owned()));
+        }
+        let engine = Engine::open_read_only(path, &family::Family::ALL)
+            .map_err(|source| OpenError::Store { path: path.to_owned(), source })?;
+        let writer = Writer::closed();
+        Ok(Self { engine: Arc::new(engine), writer, path: path.to_owned(), folder: None })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The folder's lock, unless the store is read-only.
+    pub fn folder(&self) -> Option<&Folder> {
+        self.folder.as_ref()
+    }
+
+    /// A consistent view. Drop it before waiting on anything slow: it pins old data.
+    pub fn snapshot(&self) -> Snapshot<'_> {
+        Snapshot::new(&self.engine)
+    }
+
+    /// Queues a batch. Batches become durable in the order of these calls, and `done` then runs on
+    /// the writer's thread in that same order, so it must be quick.
+    pub fn submit(&self, batch: Batch, done: impl FnOnce(Result<(), StoreError>) + Send + 'static) {
+        self.writer.submit(batch, Box::new(done));
+    }
+
+    /// Writes a batch and blocks until it is durable.
+    pub fn commit(&self, batch: Batch) -> Result<(), StoreError> {
+        let (sender, receiver) = crossbeam_channel::bounded(1);
+        self.submit(batch, move |result| drop(sender.send(result)));
+        receiver.recv().unwrap_or(Err(StoreError::Closed))
+    }
+
+    /// The failed write after which the store refuses writes, if there was one.
+    pub fn failure(&self) -> Option<StoreError> {
+        self.writer.failure()
+    }
+
+    pub fn stats(&self) -> EngineStats {
+        self.engine.stats()
+    }
+
+    /// Finishes the queued writes, refuses later ones and stops background work. A thread that is
+    /// stuck reading a pipe may keep the store alive, so a clean exit cannot rely on `drop`.
+    pub fn close(&self) {
+        self.writer.close();
+        self.engine.stop_background_work();
+    }
+}

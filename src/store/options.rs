@@ -1,0 +1,86 @@
+//! Every RocksDB option that differs from its default, with the reason.
+
+use rocksdb::{
+    BlockBasedOptions, Cache, DBCompressionType, DBRecoveryMode, LogLevel, Options, WriteOptions,
+    statistics::StatsLevel,
+};
+
+use super::family::Family;
+
+const MIB: usize = 1 << 20;
+
+/// Values of this size and above live in blob files, which compaction never rewrites.
+pub const MIN_BLOB_SIZE: u64 = 4096;
+
+/// The block cache that all families share. Blobs bypass it.
+pub fn block_cache() -> Cache {
+    Cache::new_lru_cache(64 * MIB)
+}
+
+pub fn database() -> Options {
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.create_missing_column_families(true);
+    // A torn last write was never acknowledged, so recovery stops there instead of refusing.
+    options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
+    // A log file that went missing must be an error, not a shorter history.
+    options.set_track_and_verify_wals_in_manifest(true);
+    // Quiet families would otherwise pin old logs for ever. This bounds replay after a crash.
+    options.set_max_total_wal_size(256 * MIB as u64);
+    // One flush and a few compactions at a time.
+    options.set_max_background_jobs(4);
+    // Writing back as files grow keeps a flush from delaying the writer's own sync.
+    options.set_bytes_per_sync(MIB as u64);
+    // Opening every file would make start-up time and descriptors grow with history.
+    options.set_max_open_files(512);
+    options.set_skip_stats_update_on_db_open(true);
+    // There is one writer, so the memtable need not pay for concurrent inserts.
+    options.set_allow_concurrent_memtable_write(false);
+    // A reader that drops the last reference to a file must not be the one to delete it.
+    options.set_avoid_unnecessary_blocking_io(true);
+    // Counters feed /metrics; histograms and timers would tax every operation.
+    options.enable_statistics();
+    options.set_statistics_level(StatsLevel::ExceptHistogramOrTimers);
+    // The engine's own log stays small.
+    options.set_log_level(LogLevel::Warn);
+    options.set_max_log_file_size(8 * MIB);
+    options.set_keep_log_file_num(4);
+    options
+}
+
+pub fn family(family: Family, cache: &Cache) -> Options {
+    let mut table = BlockBasedOptions::default();
+    table.set_block_cache(cache);
+    // Indexes and filters count against the cache, or memory would grow with history.
+    table.set_cache_index_and_filter_blocks(true);
+    table.set_pin_l0_filter_and_index_blocks_in_cache(true);
+    // Most lookups here ask for a key that is absent: "have we seen this one?"
+    if matches!(family, Family::Forks | Family::Streams | Family::Producers) {
+        table.set_bloom_filter(10.0, false);
+    }
+
+    let mut options = Options::default();
+    options.set_block_based_table_factory(&table);
+    options.set_write_buffer_size(16 * MIB);
+    // The default, Snappy, is not compiled in.
+    options.set_compression_type(DBCompressionType::Lz4);
+
+    if family == Family::Blocks {
+        // Payloads are zstd frames already.
+        options.set_compression_type(DBCompressionType::None);
+        options.set_enable_blob_files(true);
+        options.set_min_blob_size(MIN_BLOB_SIZE);
+        // Each flush makes one blob file, so this is also the size of those files.
+        options.set_write_buffer_size(32 * MIB);
+        // A backfill fills the next buffer while the last is being flushed.
+        options.set_max_write_buffer_number(3);
+    }
+    options
+}
+
+pub fn synced() -> WriteOptions {
+    let mut options = WriteOptions::default();
+    // RocksDB syncs its log before it touches the memtable: durable, then visible.
+    options.set_sync(true);
+    options
+}

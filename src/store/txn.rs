@@ -1,0 +1,110 @@
+//! A batch that can read its own writes.
+//!
+//! There is no isolation: the caller must be the only writer of the keys that it touches.
+
+use std::{cmp::Ordering, collections::BTreeMap, ops::Range, sync::Arc};
+
+use super::{
+    Batch, Direction, Read, Store, StoreError,
+    batch::Change,
+    codec::{Key, Value},
+    family::Family,
+    read::encode_range,
+};
+
+pub struct Txn {
+    store: Arc<Store>,
+    staged: BTreeMap<(Family, Vec<u8>), Change>,
+    size: usize,
+}
+
+impl Txn {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self { store, staged: BTreeMap::new(), size: 0 }
+    }
+
+    pub fn put<K: Key>(&mut self, key: &K, value: &K::Value) {
+        self.stage(key, Change::Put(value.to_bytes()));
+    }
+
+    pub fn delete<K: Key>(&mut self, key: &K) {
+        self.stage(key, Change::Delete);
+    }
+
+    fn stage<K: Key>(&mut self, key: &K, change: Change) {
+        let key = key.encode();
+        self.size += change.size(&key);
+        self.staged.insert((K::FAMILY, key), change);
+    }
+
+    /// The bytes staged since the last commit.
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// Makes the staged changes durable, and starts afresh.
+    pub fn commit(&mut self) -> Result<(), StoreError> {
+        let mut batch = Batch::default();
+        for ((family, key), change) in std::mem::take(&mut self.staged) {
+            batch.push(family, key, change);
+        }
+        self.size = 0;
+        self.store.commit(batch)
+    }
+}
+
+fn staged_value<V: Value>(change: &Change) -> Result<Option<V>, StoreError> {
+    match change {
+        Change::Put(bytes) => V::from_bytes(bytes).map(Some),
+        Change::Delete => Ok(None),
+    }
+}
+
+impl Read for Txn {
+    fn get<K: Key>(&self, key: &K) -> Result<Option<K::Value>, StoreError> {
+        match self.staged.get(&(K::FAMILY, key.encode())) {
+            Some(change) => staged_value(change),
+            None => self.store.snapshot().get(key),
+        }
+    }
+
+    fn scan<K: Key>(
+        &self,
+        range: Range<K>,
+        direction: Direction,
+        limit: usize,
+    ) -> Result<Vec<K::Value>, StoreError> {
+        let mut values = Vec::new();
+        let Some(range) = encode_range(&range) else { return Ok(values) };
+        let mut staged =
+            self.staged.range((K::FAMILY, range.start.clone())..(K::FAMILY, range.end.clone()));
+        let mut staged = std::iter::from_fn(|| match direction {
+            Direction::Up => staged.next(),
+            Direction::Down => staged.next_back(),
+        })
+        .peekable();
+        let snapshot = self.store.snapshot();
+        let mut stored = snapshot.cursor(K::FAMILY, range, direction);
+
+        while values.len() < limit {
+            let entry = stored.entry()?;
+            // `Less` when the staged key comes first; on `Equal` it hides the stored one.
+            let order = match (staged.peek(), entry, direction) {
+                (None, None, _) => break,
+                (Some(_), None, _) => Ordering::Less,
+                (None, Some(_), _) => Ordering::Greater,
+                (Some(((_, ours), _)), Some((theirs, _)), Direction::Up) => ours[..].cmp(theirs),
+                (Some(((_, ours), _)), Some((theirs, _)), Direction::Down) => theirs.cmp(ours),
+            };
+            if let Some((_, change)) = staged.next_if(|_| order.is_le()) {
+                values.extend(staged_value(change)?);
+            } else if let Some((_, bytes)) = entry {
+                values.push(K::Value::from_bytes(bytes)?);
+            }
+            if order.is_ge() {
+                stored.advance();
+            }
+        }
+        Ok(values)
+    }
+}

@@ -1,0 +1,34 @@
+# shellcheck shell=bash
+# Installs the third-party clients and linters that the tests use, at their pinned versions.
+
+export BLOCKLOG_TEST_CLIENTS="$CACHE_DIR/clients"
+
+# Runs the command unless it has succeeded for this content of the pin file.
+when_changed() {
+  local pins=$1 stamp=$2
+  cmp --silent "$pins" "$stamp" && return 0
+  "${@:3}"
+  cp "$pins" "$stamp"
+}
+
+install_python_clients() {
+  python3 -c 'import ensurepip' 2>/dev/null || need_packages python3 python3-venv
+  python3 -m venv --clear "$BLOCKLOG_TEST_CLIENTS/python"
+  "$BLOCKLOG_TEST_CLIENTS/python/bin/pip" install --quiet -r tests/clients/python/requirements.txt
+}
+
+client_cargo() {
+  CARGO_TARGET_DIR="$BLOCKLOG_TEST_CLIENTS/rust" \
+    cargo "$1" --manifest-path tests/clients/rust/Cargo.toml "${@:2}"
+}
+
+install_clients() {
+  local node=tests/clients/node
+  need_command zstd zstd
+  need_command script bsdutils
+  need_command npm nodejs npm
+  when_changed tests/clients/python/requirements.txt "$BLOCKLOG_TEST_CLIENTS/python/installed" \
+    install_python_clients
+  when_changed "$node/package-lock.json" "$node/node_modules/.installed" npm ci --prefix "$node"
+  client_cargo build --locked --quiet
+}
