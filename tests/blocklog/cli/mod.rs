@@ -1,0 +1,6 @@
+//! The commands that people type, and what they are told.
+
+mod config;
+mod looking;
+mod simulate;
+mod startup;

@@ -1,0 +1,105 @@
+//! Runs the executable, and writes input for it.
+
+pub mod data;
+pub mod fire;
+mod node;
+
+use std::{
+    path::{Path, PathBuf},
+    process::{Command, Output, Stdio},
+    time::{Duration, Instant},
+};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub use self::node::Node;
+
+/// Only a failing test ever waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A scratch folder in which commands run, so that their store is its `blocklog-data`.
+pub struct Home(TempDir);
+
+impl Home {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::write(self.path(name), content).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.path(name)).unwrap_or_default()).into_owned()
+    }
+
+    /// The executable, with `args` split on spaces.
+    pub fn command(&self, args: &str) -> Command {
+        let mut command = Command::new(executable());
+        for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("BLOCKLOG_")) {
+            command.env_remove(name);
+        }
+        command.env("BLOCKLOG_HTTP", "127.0.0.1:0").env("BLOCKLOG_GRPC", "127.0.0.1:0");
+        command.args(args.split_whitespace()).current_dir(self.0.path()).stdin(Stdio::null());
+        command
+    }
+
+    /// The output of a command that must succeed.
+    #[track_caller]
+    pub fn run(&self, args: &str) -> String {
+        succeed(&mut self.command(args))
+    }
+
+    /// The error output of a command that must fail.
+    #[track_caller]
+    pub fn fail(&self, args: &str) -> String {
+        let Output { status, stderr, .. } = self.command(args).output().unwrap();
+        let stderr = String::from_utf8(stderr).unwrap();
+        assert!(matches!(status.code(), Some(1 | 2)), "{status}: {stderr}");
+        stderr
+    }
+
+    /// The first chain, as `blocklog status` shows it.
+    pub fn status(&self) -> Value {
+        serde_json::from_str::<Value>(&self.run("status --json")).unwrap()["chains"][0].take()
+    }
+
+    pub fn serve(&self, args: &str) -> Node {
+        Node::start(self.command(&format!("serve {args}")).stdin(Stdio::piped()))
+    }
+}
+
+pub fn executable() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_blocklog"))
+}
+
+#[track_caller]
+pub fn succeed(command: &mut Command) -> String {
+    let Output { status, stdout, stderr } = command.output().unwrap();
+    assert!(status.success(), "{status}: {}", String::from_utf8_lossy(&stderr));
+    String::from_utf8(stdout).unwrap()
+}
+
+#[track_caller]
+pub fn assert_has(text: impl AsRef<str>, parts: &[&str]) {
+    for part in parts {
+        assert!(text.as_ref().contains(part), "{part:?} is not in:\n{}", text.as_ref());
+    }
+}
+
+/// Polls until `check` gives `Ok`. Its last `Err` says what was seen instead.
+pub async fn eventually<T>(mut check: impl AsyncFnMut() -> Result<T, String>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match check().await {
+            Ok(value) => return value,
+            Err(seen) => assert!(Instant::now() < deadline, "gave up waiting: {seen}"),
+        }
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+}

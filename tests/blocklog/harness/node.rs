@@ -1,0 +1,107 @@
+//! A running `blocklog serve`, which is killed when dropped.
+
+use std::{
+    io::{BufRead, BufReader, Write},
+    process::{Child, Command, ExitStatus, Stdio},
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::NamedTempFile;
+
+use super::eventually;
+
+pub struct Node {
+    pub child: Child,
+    pub url: String,
+    /// The shared gRPC port, and then those of single chains.
+    pub grpc: Vec<String>,
+    pub banner: String,
+    pub http: reqwest::Client,
+    log: NamedTempFile,
+}
+
+impl Node {
+    /// Returns once the node has printed its addresses.
+    pub fn start(command: &mut Command) -> Self {
+        let log = NamedTempFile::new().unwrap();
+        let mut child =
+            command.stdout(Stdio::piped()).stderr(log.reopen().unwrap()).spawn().unwrap();
+        let lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
+        let banner = lines.take_while(|line| !line.is_empty()).collect::<Vec<_>>().join("\n");
+        let words: Vec<_> = banner.split_whitespace().collect();
+        let after =
+            |label| words.windows(2).filter(move |w| w[0] == label).map(|w| w[1].to_owned());
+        let (url, grpc) = (after("HTTP").next().unwrap_or_default(), after("gRPC").collect());
+        let http = reqwest::Client::builder().no_proxy().build().unwrap();
+        let node = Self { child, url, grpc, banner, http, log };
+        assert!(!node.url.is_empty(), "the node did not start: {}", node.log());
+        node
+    }
+
+    pub fn feed(&mut self, text: impl AsRef<[u8]>) {
+        self.child.stdin.as_mut().unwrap().write_all(text.as_ref()).unwrap();
+    }
+
+    pub fn close_input(&mut self) {
+        self.child.stdin.take();
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.log.path()).unwrap()
+    }
+
+    pub async fn get(&self, path: &str) -> reqwest::Response {
+        self.http.get(format!("{}{path}", self.url)).send().await.unwrap()
+    }
+
+    pub async fn json(&self, path: &str) -> Value {
+        self.get(path).await.json().await.unwrap()
+    }
+
+    /// Waits until the first chain's status has this value at this JSON pointer, and returns it.
+    pub async fn wait_for(&self, pointer: &str, value: impl Into<Value>) -> Value {
+        self.wait_for_chain(0, pointer, value).await
+    }
+
+    pub async fn wait_for_chain(
+        &self,
+        index: usize,
+        pointer: &str,
+        value: impl Into<Value>,
+    ) -> Value {
+        let value = value.into();
+        eventually(async || {
+            let chain = self.json("/status").await["chains"][index].take();
+            let seen = format!("{pointer} is not {value} in {chain}\n{}", self.log());
+            Some(chain).filter(|chain| chain.pointer(pointer) == Some(&value)).ok_or(seen)
+        })
+        .await
+    }
+
+    /// Waits for the source to fail, and returns the reason.
+    pub async fn failure(&self) -> String {
+        let chain = self.wait_for("/source/state", "failed").await;
+        chain["source"]["error"].as_str().unwrap().to_owned()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Sends SIGTERM and waits for the exit.
+    pub async fn terminate(&mut self) -> ExitStatus {
+        self.signal(Signal::TERM);
+        eventually(async || self.child.try_wait().unwrap().ok_or("still running".to_owned())).await
+    }
+
+    /// As `kill -9`.
+    pub fn kill(self) {}
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

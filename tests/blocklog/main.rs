@@ -1,0 +1,10 @@
+//! Drives the real executable over loopback. One test binary, a folder for each area.
+
+#![allow(clippy::unwrap_used)]
+
+mod cli;
+mod clients;
+mod dna;
+mod harness;
+mod http;
+mod ingest;
