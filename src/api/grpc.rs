@@ -10,7 +10,8 @@ use tonic_reflection::server::{Builder, Error};
 
 use super::{Context, dna};
 use crate::{
-    chain::{Chain, PositionError},
+    chain::{Chain, ChainName, PositionError},
+    ingest::SourceState,
     store::StoreError,
 };
 
@@ -34,9 +35,18 @@ impl Port {
             let name = String::from_utf8_lossy(name.as_bytes());
             return self.context.chain(&name).map_err(Status::not_found);
         }
-        let chains = &self.context.chains;
-        match (chains.named(&self.default_chain), chains.all()) {
-            (Some(chain), _) | (None, [chain]) => Ok(chain.clone()),
+        // An empty chain that nothing feeds, which a failed command may leave, is the last resort.
+        let all = self.context.chains.all();
+        let is_in_use = |chain: &&Arc<Chain>| {
+            chain.state().tip.head().is_some()
+                || self.context.source(chain).get().0 != SourceState::None
+        };
+        let mut chains: Vec<_> = all.iter().filter(is_in_use).collect();
+        if chains.is_empty() || self.default_chain != ChainName::DEFAULT {
+            chains = all.iter().collect();
+        }
+        match (chains.iter().find(|chain| chain.name() == self.default_chain), &chains[..]) {
+            (Some(&chain), _) | (None, &[chain]) => Ok(chain.clone()),
             (None, []) => Err(Status::not_found(self.context.list_chains())),
             (None, _) => Err(Status::invalid_argument(format!(
                 "name a chain with the metadata key {CHAIN_KEY}: {}",

@@ -3,6 +3,7 @@
 //! A chain has one [`ChainWriter`] and any number of [`Reader`]s. Neither keeps blocks in memory:
 //! the fork tree lives in the store, so memory is bounded however far finality lags.
 
+mod advice;
 mod error;
 mod handle;
 mod name;

@@ -19,6 +19,8 @@ pub enum InvalidName {
 }
 
 impl ChainName {
+    pub const DEFAULT: &str = "default";
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

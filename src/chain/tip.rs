@@ -1,7 +1,5 @@
 //! Where a chain stands: its two ends and its finality.
 
-use std::ops::RangeInclusive;
-
 use crate::{
     block::{BlockRef, Header},
     store::{
@@ -40,36 +38,5 @@ impl Tip {
     /// may start there, and a reorg may go back to it.
     pub fn anchor(&self) -> Option<&BlockRef> {
         self.first()?.parent_link()
-    }
-
-    /// The heights between the head and the blocks that wait above it.
-    pub fn hole(&self) -> Option<RangeInclusive<u64>> {
-        let range = self.head()?.number() + 1..=self.extent.gap.as_ref()?.missing.number;
-        Some(range).filter(|range| !range.is_empty())
-    }
-
-    /// Why blocks above the head are waiting, and what to do about it.
-    pub fn describe_gap(&self) -> Option<String> {
-        let (gap, head) = (self.extent.gap.as_ref()?, self.head()?.number());
-        if gap.missing.number >= gap.block.number {
-            return Some(format!(
-                "block {} is the genesis of another chain. Choose another --chain",
-                gap.block
-            ));
-        }
-        // Below the head, the missing branch may start anywhere above finality.
-        let start = match (self.hole(), self.finalized()) {
-            (Some(hole), _) => *hole.start(),
-            (None, Some(finalized)) => finalized.number + 1,
-            (None, None) => self.first()?.number(),
-        };
-        Some(format!(
-            "block {} needs parent {}, which is not stored (the head is {head}). \
-             Fill the gap: blocklog backfill --range {}..{} <source>",
-            gap.block.number,
-            gap.missing.hash.short(),
-            start.min(gap.missing.number),
-            gap.missing.number,
-        ))
     }
 }

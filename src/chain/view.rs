@@ -54,6 +54,11 @@ impl<'a> View<'a> {
         Ok(entries)
     }
 
+    /// Whether the block is stored but still waits for an ancestor.
+    pub fn is_waiting(&self, block: &BlockRef) -> Result<bool, StoreError> {
+        Ok(self.tree().fork(block)?.is_some_and(|fork| !fork.linked))
+    }
+
     /// The position that a cursor with only a height stands for. `None` is just before genesis.
     pub fn locate_height(&self, number: u64) -> Result<Option<BlockRef>, PositionError> {
         self.check_within(number)?;

@@ -12,8 +12,6 @@ use crate::{
     ingest::{SourceKind, fire::PartialsChoice},
 };
 
-pub const DEFAULT_CHAIN: &str = "default";
-
 #[derive(Debug, Args)]
 pub struct FolderArgs {
     /// The folder that holds the store
@@ -36,7 +34,7 @@ pub struct IngestArgs {
 #[command(next_help_heading = "Chain")]
 pub struct ChainArgs {
     /// The chain's name in the store and in URLs
-    #[arg(long, value_name = "NAME", default_value = DEFAULT_CHAIN)]
+    #[arg(long, value_name = "NAME", default_value = ChainName::DEFAULT)]
     pub chain: ChainName,
 
     /// The chain's EVM chain id, stored with the chain
@@ -64,7 +62,7 @@ impl ChainArgs {
 
     /// Whether anything was said about the chain at all.
     pub fn is_given(&self) -> bool {
-        self.chain.as_str() != DEFAULT_CHAIN
+        self.chain.as_str() != ChainName::DEFAULT
             || self.chain_id.or(self.finality_depth).or(self.segment_size).is_some()
     }
 }

@@ -76,6 +76,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     if let Some((first, head)) = tip.first().zip(tip.head()) {
         report += &format!(". Chain {} holds {}..{}", chain.name(), first.number(), head.number());
     }
+    if tip.extent.waiting > 0 {
+        report += &format!(", and {} blocks wait for a parent", tip.extent.waiting);
+    }
     Ok(writeln!(io::stdout(), "{report}.")?)
 }
 

@@ -8,7 +8,6 @@ use std::{
 use anyhow::{Context, bail};
 
 use super::{
-    args::DEFAULT_CHAIN,
     client::{Client, NodeArgs, block_on},
     status,
 };
@@ -90,7 +89,7 @@ async fn follow(args: &Args, client: &Client) -> anyhow::Result<()> {
 fn choose(args: &Args, mut chains: Vec<ChainStatus>) -> anyhow::Result<ChainStatus> {
     match &args.chain {
         None if chains.len() == 1 => Ok(chains.remove(0)),
-        None => status::pick(chains, &DEFAULT_CHAIN.parse()?),
+        None => status::pick(chains, &ChainName::DEFAULT.parse()?),
         Some(name) => status::pick(chains, name),
     }
 }

@@ -52,7 +52,7 @@ pub fn run(
     let feed = Feed::start(writer, status, move |outcome| drop(sender.send(outcome)))
         .map_err(IngestError::io("start threads"))?;
 
-    let mut sink = InRange { feed, range: options.range };
+    let mut sink = InRange { feed, range: options.range, outside: None };
     let read = options.inputs.iter().try_for_each(|path| {
         let inner: Box<dyn Read> = if is_stdin(path) {
             input::widen_pipe(io::stdin());
@@ -66,12 +66,17 @@ pub fn run(
     sink.feed.ender().end(read.and_then(|()| reader.finish()));
 
     let (summary, mut writer) = outcome.recv().map_err(|_| IngestError::Panicked)??;
+    if let (None, Some((lowest, highest))) = (&summary.highest, sink.outside) {
+        let cause =
+            format!("the input has no block in --range. Its blocks span {lowest}..{highest}");
+        return Err(IngestError::Unfinished(Origin::default(), cause));
+    }
     check_linked(&summary, &writer)?;
     if let Some(highest) = summary.highest.as_ref().filter(|_| options.finalize) {
         let refused = |error| IngestError::Chain(Origin::default(), error);
         if !writer.finalize(highest).map_err(refused)? {
             let cause = format!("block {highest} is not canonical, so --final was not applied");
-            return Err(IngestError::Unlinked(Origin::default(), cause));
+            return Err(IngestError::Unfinished(Origin::default(), cause));
         }
         writer.commit()?;
     }
@@ -80,26 +85,14 @@ pub fn run(
 
 /// A backfill whose blocks nobody can read yet has not done its job.
 fn check_linked(summary: &Summary, writer: &ChainWriter) -> Result<(), IngestError> {
-    let tip = &writer.chain().state().tip;
-    let (Some(highest), Some(span)) = (&summary.highest, &tip.extent.span) else { return Ok(()) };
-    if let Some(gap) = tip.describe_gap().filter(|_| highest.number > span.head.number()) {
-        return Err(IngestError::Unlinked(summary.gap_origin(tip), gap));
+    let (state, view) = (writer.chain().state(), writer.chain().view()?);
+    for block in [&summary.highest, &summary.lowest].into_iter().flatten() {
+        if view.is_waiting(block)? {
+            let origin = summary.gap_origin(&state.tip);
+            return Err(IngestError::Unfinished(origin, state.describe_waiting(block)));
+        }
     }
-    if highest.number >= span.first.number() {
-        return Ok(());
-    }
-    let (first, parent) = (&span.first.id, &span.first.parent);
-    let remedy = if highest.number < parent.number {
-        let (start, end) = (highest.number + 1, parent.number);
-        format!("Fill the gap: blocklog backfill --range {start}..{end} <source>")
-    } else {
-        "Is the input from another chain?".to_owned()
-    };
-    let cause = format!(
-        "the input ends at block {highest} and does not join the stored chain, whose first block \
-         {first} needs parent {parent}. {remedy}"
-    );
-    Err(IngestError::Unlinked(Origin::default(), cause))
+    Ok(())
 }
 
 fn is_stdin(path: &Path) -> bool {
@@ -120,12 +113,18 @@ fn cannot_read(path: &Path) -> impl FnOnce(io::Error) -> IngestError {
 struct InRange {
     feed: Feed,
     range: RangeInclusive<u64>,
+    /// The lowest and highest numbers that were left out.
+    outside: Option<(u64, u64)>,
 }
 
 impl Sink for InRange {
     fn event(&mut self, origin: Origin, event: Event) -> Result<(), IngestError> {
         match &event {
-            Event::Block(header, _) if !self.range.contains(&header.number()) => Ok(()),
+            Event::Block(header, _) if !self.range.contains(&header.number()) => {
+                let (lowest, highest) = self.outside.get_or_insert((u64::MAX, 0));
+                (*lowest, *highest) = (header.number().min(*lowest), header.number().max(*highest));
+                Ok(())
+            }
             Event::Preview(..) => Ok(()),
             _ => self.feed.event(origin, event),
         }

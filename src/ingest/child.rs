@@ -4,14 +4,17 @@
 use std::{
     ffi::OsString,
     io::{self, BufRead, Read},
-    os::unix::process::CommandExt,
+    os::{fd::AsFd, unix::process::CommandExt},
     process::{Child, Command, ExitStatus, Stdio},
     sync::atomic::Ordering,
     thread,
     time::{Duration, Instant},
 };
 
-use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
+use rustix::{
+    event::{PollFd, PollFlags, Timespec, poll},
+    process::{Pid, Signal, kill_process_group, test_kill_process_group},
+};
 
 use super::{
     Event, IngestError, Origin, SourceState,
@@ -94,12 +97,16 @@ impl Node<'_> {
         let (stdout, stderr) =
             child.stdout.take().zip(child.stderr.take()).expect("both are piped");
         input::widen_pipe(&stdout);
-        let mut stdout = input::buffered(stdout);
-        let output_over = Stop::default();
+        let (output_over, gone) = (Stop::default(), Stop::default());
+        let mut stdout = input::buffered(Pipe { inner: stdout, gone: &gone });
 
         thread::scope(|scope| {
-            scope.spawn(|| self.pass_on_logs(stderr));
-            let watcher = scope.spawn(|| self.watch(child, stop, &output_over));
+            scope.spawn(|| self.pass_on_logs(Pipe { inner: stderr, gone: &gone }));
+            let watcher = scope.spawn(|| {
+                let exit = self.watch(child, stop, &output_over);
+                gone.set();
+                exit
+            });
             let mut sink = NodeSink { node: self, feed };
             let read = IngestError::catching(|| {
                 reader.read(&mut stdout, None, &mut sink).and_then(|()| reader.finish())
@@ -128,19 +135,16 @@ impl Node<'_> {
     /// Waits for the node to exit, and makes it exit once it is no longer wanted.
     fn watch(&self, mut child: Child, stop: &Stop, output_over: &Stop) -> io::Result<ExitStatus> {
         let group = Pid::from_child(&child);
-        // The leader is not reaped until the end, so its group's id cannot go to another process.
-        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-        let has_exited = || !matches!(waitid(WaitId::Pid(group), options), Ok(None));
-        while !has_exited() && !stop.is_set() && !output_over.wait(POLL) {}
+        while child.try_wait()?.is_none() && !stop.is_set() && !output_over.wait(POLL) {}
         if !stop.is_set() {
             // Its output closes a moment before it exits, and its own status says more than ours.
             thread::sleep(POLL);
         }
 
-        let _ = kill_process_group(group, Signal::TERM);
         // A wrapper script dies at once, while the node behind it is still writing its last blocks.
+        let mut group_lives = kill_process_group(group, Signal::TERM).is_ok();
         let deadline = Instant::now() + self.grace;
-        while !(has_exited() && output_over.is_set()) {
+        while group_lives && !(child.try_wait()?.is_some() && output_over.is_set()) {
             if Instant::now() > deadline {
                 let grace = self.grace;
                 tracing::warn!(
@@ -150,8 +154,11 @@ impl Node<'_> {
                 break;
             }
             thread::sleep(POLL);
+            group_lives = test_kill_process_group(group).is_ok();
         }
-        let _ = kill_process_group(group, Signal::KILL);
+        if group_lives {
+            let _ = kill_process_group(group, Signal::KILL);
+        }
         child.wait()
     }
 
@@ -177,6 +184,28 @@ fn stop_with_parent(command: &mut Command) {
     unsafe {
         command
             .pre_exec(|| Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?));
+    }
+}
+
+/// A pipe from the node. It also ends once the node is gone and the pipe is empty, because some
+/// process that the node started and detached may hold it open for ever.
+struct Pipe<'a, R> {
+    inner: R,
+    gone: &'a Stop,
+}
+
+impl<R: Read + AsFd> Read for Pipe<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+        loop {
+            let was_gone = self.gone.is_set();
+            if poll(&mut [PollFd::new(&self.inner, PollFlags::IN)], Some(&PATIENCE))? > 0 {
+                return self.inner.read(buffer);
+            }
+            if was_gone {
+                return Ok(0);
+            }
+        }
     }
 }
 

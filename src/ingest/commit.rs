@@ -29,6 +29,7 @@ pub struct Summary {
     pub stored: u64,
     pub repeats: u64,
     pub payload_bytes: u64,
+    pub(super) lowest: Option<BlockRef>,
     pub(super) highest: Option<BlockRef>,
     /// The block that was last found waiting beyond a gap, and where it came from.
     pub(super) gap: Option<(BlockRef, Origin)>,
@@ -88,6 +89,9 @@ impl Committer {
                 if self.summary.highest.as_ref().is_none_or(|highest| highest.number < id.number) {
                     self.summary.highest = Some(id.clone());
                 }
+                if self.summary.lowest.as_ref().is_none_or(|lowest| id.number < lowest.number) {
+                    self.summary.lowest = Some(id.clone());
+                }
                 if outcome == Outcome::Stored {
                     self.summary.stored += 1;
                     self.summary.payload_bytes += len;
@@ -113,7 +117,7 @@ impl Committer {
         }
         if self.last_warning.is_none_or(|at| at.elapsed() > GAP_WARNING_PAUSE)
             && !self.staged.is_empty()
-            && let Some(gap) = state.tip.describe_gap()
+            && let Some(gap) = state.describe_gap()
         {
             tracing::warn!(
                 chain = state.record.name,

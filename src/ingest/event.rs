@@ -46,9 +46,9 @@ pub enum IngestError {
     Input(Origin, FireError),
     #[error("{0}{1}")]
     Chain(Origin, WriteError),
-    /// The blocks are stored, but are not part of the chain yet.
+    /// The input was good, but a backfill could not do all that it was asked to.
     #[error("{0}{1}")]
-    Unlinked(Origin, String),
+    Unfinished(Origin, String),
     #[error("cannot {0}: {1}")]
     Io(String, io::Error),
     #[error(transparent)]

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{StoreError, family::Family};
-use crate::block::BlockRef;
+use crate::block::{BlockHash, BlockRef};
 
 /// A kind of key. Its bytes sort as its fields do, so a range of keys is a range on disk.
 pub trait Key {
@@ -76,10 +76,13 @@ impl KeyBuf {
         self.bytes(&value.to_be_bytes())
     }
 
-    /// The number, the hash and a zero byte. A hash is printable, so the zero ends it and sorts
-    /// it before any longer hash.
+    /// A hash is printable, so a zero byte ends it and sorts it before any longer hash.
+    pub fn hash(self, hash: &BlockHash) -> Self {
+        self.bytes(hash.as_str().as_bytes()).bytes(&[0])
+    }
+
     pub fn block(self, block: &BlockRef) -> Self {
-        self.u64(block.number).bytes(block.hash.as_str().as_bytes()).bytes(&[0])
+        self.u64(block.number).hash(&block.hash)
     }
 
     pub fn bytes(mut self, bytes: &[u8]) -> Self {

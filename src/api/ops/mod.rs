@@ -38,10 +38,12 @@ async fn ready(State(context): State<Arc<Context>>) -> Result<impl IntoResponse,
         faults.push("the node is stopping".to_owned());
     }
     for chain in context.chains.all() {
-        if let (SourceState::Failed | SourceState::Restarting, error) = context.source(chain).get()
-        {
-            faults.push(format!("chain {}: {}", chain.name(), error.unwrap_or_default()));
-        }
+        let fault = match context.source(chain).get() {
+            (SourceState::Failed | SourceState::Restarting, error) => error,
+            (SourceState::Running, _) => chain.state().describe_gap(),
+            (SourceState::None | SourceState::Ended, _) => None,
+        };
+        faults.extend(fault.map(|fault| format!("chain {}: {fault}", chain.name())));
     }
     if faults.is_empty() {
         return Ok((NO_STORE, "ready\n"));

@@ -10,7 +10,7 @@ use crate::{
     block::{BlockRef, testing::at},
     store::{
         Direction, Read,
-        kv::{Segment, SegmentKey},
+        kv::{GapKey, Segment, SegmentKey},
     },
     testing::seeded,
 };
@@ -167,6 +167,12 @@ fn check_log(log: &Log, model: &Model) -> usize {
     assert_eq!(view.tip.head().map(|head| &head.id), model.chain.last());
     assert_eq!(view.tip.finalized(), model.finalized());
     assert_eq!(view.tip.extent.waiting, model.waiting.len() as u64);
+    let gaps = GapKey::numbered(log.chain.key, 0..u64::MAX);
+    let gaps = log.chain.store.snapshot().scan(gaps, Direction::Up, usize::MAX).unwrap();
+    let is_root = |id: &&BlockRef| !model.blocks.contains_key(&model.blocks[*id].parent);
+    assert!(gaps.iter().map(|gap| &gap.block).eq(model.waiting.iter().filter(is_root)));
+    let above_head = |id: &BlockRef| id.number > model.chain.last().unwrap().number;
+    assert!(view.tip.extent.gap.is_none() || model.waiting.iter().any(above_head));
     assert_eq!(view.tip.extent.reorgs, model.reorgs);
     assert_eq!(log.journal(), model.journal);
     for id in model.blocks.keys() {

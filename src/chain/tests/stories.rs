@@ -107,17 +107,48 @@ fn a_block_beyond_a_gap_waits_is_reported_and_finalizes_nothing() {
     let mut log = Log::new(None);
     log.add(run("a", 1..=3, "a"));
     log.add([header((9, "b9"), (8, "b8"), 7)]);
-    assert_eq!((log.tip().hole(), log.tip().finalized()), (Some(4..=8), None));
+    assert_eq!((log.tip().extent.holes, log.tip().finalized()), (vec![4..=8], None));
     assert_eq!(
-        log.tip().describe_gap().unwrap(),
+        log.chain.state().describe_gap().unwrap(),
         "block 9 needs parent b8, which is not stored (the head is 3). \
-         Fill the gap: blocklog backfill --range 4..8 <source>"
+         Fill the gap: blocklog backfill --range 4..8 --chain test <source>"
     );
 
     let mut log = log.restart();
     log.add(run("b", 3..=8, "a"));
     assert_eq!(log.tip().head().unwrap().id, at(9, "b9"));
-    assert_eq!((log.tip().hole(), log.tip().finalized()), (None, Some(&at(7, "b7"))));
+    assert_eq!((log.tip().extent.holes, log.tip().finalized()), (vec![], Some(&at(7, "b7"))));
+}
+
+#[test]
+fn every_hole_around_the_chain_is_listed() {
+    let mut log = Log::new(None);
+    for numbers in [100..=109, 140..=149, 120..=129, 1..=9, 50..=59, 115..=119] {
+        log.add(run("a", numbers, "a"));
+    }
+    assert_eq!(log.tip().extent.holes, [10..=49, 60..=99, 110..=114, 130..=139]);
+    assert_eq!(log.tip().extent.gap.unwrap().missing, at(114, "a114"));
+}
+
+#[test]
+fn a_refused_branch_does_not_hide_a_later_gap() {
+    let mut log = Log::new(Some(1));
+    log.add([run("a", 1..=5, "a"), run("b", 3..=7, "b")].concat());
+    assert_eq!(log.tip().extent.gap.unwrap().missing, at(2, "b2"));
+    assert!(push(&mut log.writer, &header((2, "b2"), (1, "a1"), 0)).is_err());
+    log.add(run("a", 20..=21, "a"));
+    assert_eq!(log.tip().extent.gap.unwrap().missing, at(19, "a19"));
+}
+
+#[test]
+fn a_branch_that_passes_below_the_first_block_is_not_called_a_gap() {
+    let mut log = Log::new(None);
+    log.add([run("a", 10..=11, "a"), run("b", 8..=12, "b")].concat());
+    let advice = log.chain.state().describe_gap().unwrap();
+    assert!(
+        advice.contains("began on a fork that lost") && !advice.contains("--range"),
+        "{advice}"
+    );
 }
 
 #[test]
@@ -144,6 +175,9 @@ fn a_wrong_parent_number_is_corrected_but_a_changed_parent_is_refused() {
     assert_eq!(push(&mut log.writer, &header((9, "a9"), (8, "a5"), 0)), Ok(Outcome::Repeat));
     let lie = push(&mut log.writer, &header((9, "a9"), (5, "x5"), 0));
     assert!(matches!(lie, Err(WriteError::ParentChanged { .. })));
+
+    log.add([header((20, "a20"), (0, "a12"), 0), header((12, "a12"), (0, "a9"), 0)]);
+    assert_eq!(log.tip().head().unwrap().parent, at(12, "a12"));
 }
 
 #[test]

@@ -6,10 +6,10 @@
 use super::{ChainWriter, Outcome};
 use crate::{
     block::{BlockRef, Header},
-    chain::{Compressed, WriteError, tree::TOP},
+    chain::{Compressed, WriteError},
     store::{
         Read, StoreError,
-        kv::{Canonical, CanonicalKey, Fork, ForkKey, Gap, PayloadKey, StoredBlock, WaitingKey},
+        kv::{Canonical, CanonicalKey, Fork, ForkKey, PayloadKey, StoredBlock, WaitingKey},
     },
 };
 
@@ -39,8 +39,7 @@ impl ChainWriter {
             self.adopt(block, false)?;
         } else {
             if !linked {
-                self.txn.put(&self.waiting_key(&block.header), &id);
-                self.tip.extent.waiting += 1;
+                self.start_waiting(&block.header)?;
             }
             self.put_fork(block, linked);
         }
@@ -97,8 +96,8 @@ impl ChainWriter {
                     continue;
                 };
                 // The child of a refused block is refused too, without walking its branch again.
-                let may_adopt = last_refused != Some(parent);
-                match self.link(&child, may_adopt) {
+                let may_adopt = last_refused.as_ref() != Some(&parent);
+                match self.link(&child, parent, may_adopt) {
                     Err(error @ WriteError::BelowFinality { .. }) => {
                         refusal.get_or_insert(error);
                         last_refused = Some(child);
@@ -117,9 +116,10 @@ impl ChainWriter {
         refusal.map_or(Ok(()), Err)
     }
 
-    fn link(&mut self, id: &BlockRef, may_adopt: bool) -> Result<(), WriteError> {
-        let block = self.tree().required_fork(id)?.block;
-        self.stop_waiting(&block.header);
+    fn link(&mut self, id: &BlockRef, parent: BlockRef, may_adopt: bool) -> Result<(), WriteError> {
+        let mut block = self.tree().required_fork(id)?.block;
+        self.stop_waiting(&block.header)?;
+        block.header.parent = parent;
         self.put_fork(block.clone(), true);
         if may_adopt && self.outgrows_head(id) {
             self.adopt(block, true)?;
@@ -132,7 +132,7 @@ impl ChainWriter {
         let Some(anchor) = self.tip.anchor() else { return Ok(false) };
         let Some(Fork { block, .. }) = self.tree().fork(anchor)? else { return Ok(false) };
         let header = block.header.clone();
-        self.stop_waiting(&header);
+        self.stop_waiting(&header)?;
         self.txn.delete(&ForkKey(self.chain.key, header.id.clone()));
         let key = CanonicalKey(self.chain.key, header.number());
         self.txn.put(&key, &Canonical { block, announced: None });
@@ -145,38 +145,8 @@ impl ChainWriter {
         Ok(true)
     }
 
-    /// The root of the lowest waiting branch that reaches above the head.
-    pub(super) fn find_gap(&self) -> Result<Option<Gap>, StoreError> {
-        let extent = &self.tip.extent;
-        let Some(head) =
-            self.tip.head().filter(|_| extent.waiting > 0 && extent.frontier.is_empty())
-        else {
-            return Ok(None);
-        };
-        let above = self.txn.first(ForkKey::numbered(self.chain.key, head.number() + 1..TOP))?;
-        let Some(Fork { mut block, linked: false }) = above else { return Ok(None) };
-        while let Some(parent) = block.header.parent_link()
-            && let Some(fork) = self.tree().fork(parent)?
-        {
-            block = fork.block;
-        }
-        Ok(Some(Gap { block: block.header.id, missing: block.header.parent }))
-    }
-
     fn outgrows_head(&self, id: &BlockRef) -> bool {
         self.tip.head().is_none_or(|head| id.number > head.number())
-    }
-
-    fn stop_waiting(&mut self, header: &Header) {
-        self.txn.delete(&self.waiting_key(header));
-        self.tip.extent.waiting -= 1;
-        self.tip.extent.frontier.insert(header.id.clone());
-    }
-
-    fn waiting_key(&self, header: &Header) -> WaitingKey {
-        // A genesis block is nobody's child, so it waits under a number that no block can have.
-        let parent = header.parent_link().cloned().unwrap_or_else(|| BlockRef::lowest_at(TOP));
-        WaitingKey { chain: self.chain.key, parent, child: header.id.clone() }
     }
 
     pub(super) fn put_fork(&mut self, block: StoredBlock, linked: bool) {

@@ -8,6 +8,7 @@ mod finality;
 mod link;
 mod reorg;
 mod seal;
+mod waiting;
 
 use std::sync::{Arc, atomic::Ordering};
 
@@ -150,7 +151,7 @@ impl ChainWriter {
     }
 
     fn write(&mut self) -> Result<(), StoreError> {
-        self.tip.extent.gap = self.find_gap()?;
+        self.survey()?;
         let (key, shown) = (self.chain.key, self.chain.state());
         if self.record != shown.record {
             self.txn.put(&ChainRecordKey(key), &self.record);

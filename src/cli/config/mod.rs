@@ -16,7 +16,7 @@ use clap::{
 use self::file::{File, Settings};
 use super::{
     Cli,
-    args::{ChainArgs, DEFAULT_CHAIN, SourceArgs},
+    args::{ChainArgs, SourceArgs},
     values,
 };
 use crate::chain::ChainName;
@@ -37,8 +37,16 @@ pub struct ListedChain {
 
 /// Exits by itself on a mistake in the flags, and for `--help`.
 pub fn parse(mut args: Vec<OsString>) -> anyhow::Result<(Cli, Vec<ListedChain>)> {
-    let root = command();
-    let matches = root.clone().get_matches_from(&args);
+    let mut root = command();
+    let mut matches = root.clone().get_matches_from(&args);
+    if matches.subcommand().is_some_and(|(_, given)| has_source_flag(given)) {
+        let forget = |arg: Arg| match SourceArgs::KEYS.contains(&arg.get_id().as_str()) {
+            true => arg.env(None),
+            false => arg,
+        };
+        root = root.mut_subcommands(|command| command.mut_args(forget));
+        matches = root.clone().get_matches_from(&args);
+    }
     let Some((name, given)) = matches.subcommand() else { unreachable!("a command is required") };
     let Some(path) = given.get_one::<PathBuf>(CONFIG) else {
         return Ok((Cli::from_arg_matches(&matches)?, Vec::new()));
@@ -52,7 +60,7 @@ pub fn parse(mut args: Vec<OsString>) -> anyhow::Result<(Cli, Vec<ListedChain>)>
         // The table of the chain that this command is about adds to the top level.
         let flagged = given.try_get_one::<ChainName>("chain").ok().flatten();
         let flagged = flagged.filter(|_| is_given(given, "chain")).map(ChainName::as_str);
-        let selected = flagged.or(settings.text("chain")).unwrap_or(DEFAULT_CHAIN).to_owned();
+        let selected = flagged.or(settings.text("chain")).unwrap_or(ChainName::DEFAULT).to_owned();
         if let Some(table) = chains.iter().find(|table| table.text("chain") == Some(&selected)) {
             settings.overlay(table, &["grpc", "chain"]);
         }
@@ -91,9 +99,16 @@ fn with_variable(arg: Arg) -> Arg {
     }
 }
 
+fn origin(matches: &ArgMatches, id: &str) -> Option<ValueSource> {
+    matches.ids().find(|present| *present == id).and_then(|_| matches.value_source(id))
+}
+
 fn is_given(matches: &ArgMatches, id: &str) -> bool {
-    matches.ids().any(|present| present == id)
-        && matches.value_source(id).is_some_and(|source| source != ValueSource::DefaultValue)
+    origin(matches, id).is_some_and(|origin| origin != ValueSource::DefaultValue)
+}
+
+fn has_source_flag(matches: &ArgMatches) -> bool {
+    SourceArgs::KEYS.iter().any(|id| origin(matches, id) == Some(ValueSource::CommandLine))
 }
 
 fn parse_listed(table: &Settings) -> anyhow::Result<ListedChain> {

@@ -1,10 +1,13 @@
 //! `meta`: chain → how far it reaches. Written with every change, so that opening scans nothing.
 
-use std::{collections::BTreeSet, ops::Range};
+use std::{
+    collections::BTreeSet,
+    ops::{Range, RangeInclusive},
+};
 
 use bincode::{Decode, Encode};
 
-use super::{ChainKey, Sequence};
+use super::{ChainKey, Gap, Sequence};
 use crate::{
     block::{BlockRef, Header},
     store::{
@@ -28,7 +31,10 @@ pub struct Extent {
     pub waiting: u64,
     /// Linked blocks that may still have children waiting. Linking resumes here after a crash.
     pub frontier: BTreeSet<BlockRef>,
+    /// What keeps the head from reaching the blocks that wait above it.
     pub gap: Option<Gap>,
+    /// The lowest ranges that are missing between the chain and the blocks that wait around it.
+    pub holes: Vec<RangeInclusive<u64>>,
 }
 
 /// The two ends of the canonical chain.
@@ -36,13 +42,6 @@ pub struct Extent {
 pub struct Span {
     pub first: Header,
     pub head: Header,
-}
-
-/// Why blocks above the head are waiting: `block` needs `missing`, which is not stored.
-#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
-pub struct Gap {
-    pub block: BlockRef,
-    pub missing: BlockRef,
 }
 
 impl Record for Extent {}

@@ -1,4 +1,4 @@
-//! `forks`: every stored block that is not canonical, and an index of those that wait for a parent.
+//! `forks`: every stored block that is not canonical, and two indexes of those that wait.
 
 use std::ops::Range;
 
@@ -6,7 +6,7 @@ use bincode::{Decode, Encode};
 
 use super::{ChainKey, StoredBlock};
 use crate::{
-    block::BlockRef,
+    block::{BlockHash, BlockRef},
     store::{
         codec::{Key, KeyBuf, Record},
         family::Family,
@@ -40,18 +40,21 @@ impl Key for ForkKey {
     }
 }
 
-/// (chain, parent, child) → the child.
+/// (chain, parent's hash, child) → the child. The hash alone decides who a block's parent is.
 pub struct WaitingKey {
     pub chain: ChainKey,
-    pub parent: BlockRef,
+    pub parent: BlockHash,
     pub child: BlockRef,
 }
 
 impl WaitingKey {
     pub fn children_of(chain: ChainKey, parent: &BlockRef) -> Range<Self> {
-        let bound =
-            |number| Self { chain, parent: parent.clone(), child: BlockRef::lowest_at(number) };
-        bound(0)..bound(u64::MAX)
+        let bound = |number| Self {
+            chain,
+            parent: parent.hash.clone(),
+            child: BlockRef::lowest_at(number),
+        };
+        bound(parent.number + 1)..bound(u64::MAX)
     }
 }
 
@@ -60,6 +63,34 @@ impl Key for WaitingKey {
     type Value = BlockRef;
 
     fn encode(&self) -> Vec<u8> {
-        KeyBuf::tagged(b'w').u32(self.chain.0).block(&self.parent).block(&self.child).finish()
+        KeyBuf::tagged(b'w').u32(self.chain.0).hash(&self.parent).block(&self.child).finish()
+    }
+}
+
+/// `block` needs `missing`, which is not stored.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Gap {
+    pub block: BlockRef,
+    pub missing: BlockRef,
+}
+
+impl Record for Gap {}
+
+/// (chain, block) → its gap, for the lowest block of each waiting branch.
+pub struct GapKey(pub ChainKey, pub BlockRef);
+
+impl GapKey {
+    pub fn numbered(chain: ChainKey, numbers: Range<u64>) -> Range<Self> {
+        let bound = |number| Self(chain, BlockRef::lowest_at(number));
+        bound(numbers.start)..bound(numbers.end)
+    }
+}
+
+impl Key for GapKey {
+    const FAMILY: Family = Family::Forks;
+    type Value = Gap;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::tagged(b'g').u32(self.0.0).block(&self.1).finish()
     }
 }

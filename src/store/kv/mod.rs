@@ -18,9 +18,9 @@ mod tests;
 pub use self::{
     canonical::{Canonical, CanonicalKey},
     chains::{ChainKey, ChainRecord, ChainRecordKey, Partials},
-    extent::{Extent, ExtentKey, Gap, Span},
+    extent::{Extent, ExtentKey, Span},
     finality::{Finality, FinalityKey},
-    forks::{Fork, ForkKey, WaitingKey},
+    forks::{Fork, ForkKey, Gap, GapKey, WaitingKey},
     format::FormatKey,
     journal::{JournalEntry, JournalKey, Sequence, StepKind},
     payloads::{PayloadInfo, PayloadKey, StoredBlock},

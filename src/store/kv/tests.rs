@@ -54,8 +54,10 @@ fn meta_records() {
         waiting: 8,
         frontier: [at(1, "c")].into(),
         gap: Some(Gap { block: at(3, "d"), missing: at(2, "e") }),
+        holes: vec![1..=2],
     };
-    let value = format!("05 01 {HEADER} {HEADER} 06 07 01000a 08 01 010163 01 030164 020165");
+    let value =
+        format!("05 01 {HEADER} {HEADER} 06 07 01000a 08 01 010163 01 030164 020165 01 0102");
     pin(ExtentKey(CHAIN), "65 00000002", extent, &value);
 }
 
@@ -67,8 +69,10 @@ fn block_records() {
     pin(CanonicalKey(CHAIN, 300), key, canonical, &format!("{HEADER} 0304 0106"));
     let fork = Fork { block: block(), linked: true };
     pin(ForkKey(CHAIN, id.clone()), &format!("66 {key} 6200"), fork, &format!("{HEADER} 0304 01"));
-    let waiting = WaitingKey { chain: CHAIN, parent: id.clone(), child: at(1, "c") };
-    pin(waiting, &format!("77 {key} 6200 0000000000000001 6300"), at(1, "c"), "010163");
+    let waiting = WaitingKey { chain: CHAIN, parent: id.hash.clone(), child: at(1, "c") };
+    pin(waiting, "77 00000002 6200 0000000000000001 6300", at(1, "c"), "010163");
+    let gap = Gap { block: at(3, "d"), missing: at(2, "e") };
+    pin(GapKey(CHAIN, id.clone()), &format!("67 {key} 6200"), gap, "030164 020165");
     pin(PayloadKey(CHAIN, id), &format!("{key} 6200"), "xy".into(), "7879");
 }
 
@@ -96,7 +100,7 @@ fn a_short_or_long_record_is_reported_as_damage() {
 #[test]
 fn keys_sort_as_their_fields_do() {
     let block = || (prop_oneof![0..3u64, any::<u64>()], "[!a~]{0,3}").prop_map(|(n, h)| at(n, &h));
-    let fields = || (0..2u32, block(), block());
+    let fields = || (0..2u32, block().prop_map(|block| block.hash), block());
     seeded(512, (fields(), fields()), |(a, b)| {
         let key = |(chain, parent, child)| WaitingKey { chain: ChainKey(chain), parent, child };
         assert_eq!(a.cmp(&b), key(a.clone()).encode().cmp(&key(b.clone()).encode()));

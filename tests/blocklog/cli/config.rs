@@ -1,6 +1,6 @@
 use serde_json::json;
 
-use crate::harness::{Home, assert_has, fire, succeed};
+use crate::harness::{Home, Node, assert_has, fire, succeed};
 
 fn home() -> Home {
     let home = Home::new();
@@ -68,4 +68,11 @@ fn a_mistake_in_the_file_is_named() {
         assert_has(home.fail("serve --config c.toml"), &["c.toml", cause]);
         assert!(!home.path("blocklog-data").exists());
     }
+}
+
+#[tokio::test]
+async fn a_source_flag_replaces_a_source_variable() {
+    let home = Home::new();
+    let node = Node::start(home.command("serve --demo").env("BLOCKLOG_STDIN", "1"));
+    node.wait_for("/simulated", true).await;
 }

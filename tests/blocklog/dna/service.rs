@@ -119,3 +119,13 @@ async fn a_stalled_client_holds_up_neither_ingest_nor_shutdown() {
     assert!(node.terminate().await.success());
     assert_has(node.log(), &["did not finish in time"]);
 }
+
+#[tokio::test]
+async fn an_empty_default_chain_left_by_a_failed_command_does_not_take_the_port() {
+    let home = Home::new();
+    home.write("good", fire::INIT.to_owned() + &fire::main(1..=1, 0));
+    home.write("junk", "junk\n");
+    home.run("backfill --chain eth good");
+    home.fail("backfill junk");
+    assert_eq!(head(&home.serve("").grpc[0], None).await.unwrap(), cursor(1, "m1"));
+}

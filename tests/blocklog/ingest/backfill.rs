@@ -109,3 +109,16 @@ fn the_progress_bar_is_drawn_on_a_terminal_and_nowhere_else() {
     terminal.env("PROGRAM", executable()).env("TERM", "xterm").current_dir(home.path(""));
     assert_has(succeed(&mut terminal), &["░", " left", "Stored 0 blocks"]);
 }
+
+#[test]
+fn a_backfill_whose_blocks_cannot_be_read_afterwards_fails() {
+    let home = Home::new();
+    home.write("stored", log(100..=120));
+    home.write("gappy", log(1..=49) + &fire::main(60..=110, 0));
+    home.write("foreign", fire::INIT.to_owned() + &fire::fork('x', 105..=110, 'x', 0));
+    home.run("backfill stored");
+    assert_has(home.fail("backfill gappy"), &["does not join", "--range 50..59"]);
+    assert_eq!(home.status()["holes"], json!([[50, 59]]));
+    assert_has(home.fail("backfill foreign"), &["never meets the stored chain"]);
+    assert_has(home.fail("backfill --range 500.. stored"), &["no block in --range", "100..120"]);
+}

@@ -112,3 +112,13 @@ async fn a_command_that_cannot_run_is_a_failed_source() {
     let home = Home::new();
     assert_has(home.serve("-- ./absent").failure().await, &["cannot run \"./absent\""]);
 }
+
+#[tokio::test]
+async fn a_detached_process_that_holds_the_pipes_does_not_prevent_a_restart() {
+    let home = Home::new();
+    let script = r#"
+        if [ -e ran ]; then exec sleep 600; fi
+        setsid sh -c 'touch ran; while [ -e first ]; do sleep 0.1; done' &
+        until [ -e ran ]; do sleep 0.01; done; exit 1"#;
+    serve(&home, "--shutdown-timeout 10m", script).wait_for("/source/restarts", 1).await;
+}

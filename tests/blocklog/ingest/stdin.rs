@@ -84,6 +84,7 @@ async fn blocks_beyond_a_gap_are_reported_and_join_once_it_is_filled() {
     let chain = node.wait_for("/waiting_blocks", 2).await;
     assert_eq!((&chain["holes"], &chain["head"]["number"]), (&json!([[3, 5]]), &json!(2)));
     assert_has(chain["gap"].as_str().unwrap(), &["block 6 needs parent m5", "--range 3..5"]);
+    assert_eq!(node.get("/readyz").await.status(), 503);
 
     node.feed(fire::main(3..=5, 0));
     let chain = node.wait_for("/head/number", 7).await;

@@ -1,0 +1,71 @@
+//! Explains to a person why blocks are waiting, and what would let them in.
+
+use std::ops::RangeInclusive;
+
+use super::{ChainName, ChainState};
+use crate::{block::BlockRef, store::kv::Gap};
+
+impl ChainState {
+    /// Why the head cannot reach the blocks above it.
+    pub fn describe_gap(&self) -> Option<String> {
+        let Gap { block, missing } = self.tip.extent.gap.as_ref()?;
+        let (first, head) = (self.tip.first()?, self.tip.head()?.number());
+        if missing.number < first.number() || missing.number >= block.number {
+            return Some(self.describe_stranger(block));
+        }
+        // At or below the head, the missing branch may start anywhere above finality.
+        let start = match self.tip.finalized() {
+            _ if missing.number > head => head + 1,
+            Some(finalized) => finalized.number + 1,
+            None => first.number(),
+        };
+        Some(format!(
+            "block {} needs parent {}, which is not stored (the head is {head}). {}",
+            block.number,
+            missing.hash.short(),
+            self.remedy(&(start.min(missing.number)..=missing.number)),
+        ))
+    }
+
+    /// Why a block that is waiting has not joined the chain.
+    pub fn describe_waiting(&self, block: &BlockRef) -> String {
+        let above_head = self.tip.head().is_some_and(|head| block.number > head.number());
+        if let Some(gap) = self.describe_gap().filter(|_| above_head) {
+            return gap;
+        }
+        let first = self.tip.first().map_or(0, |first| first.number());
+        let between =
+            |hole: &&RangeInclusive<u64>| block.number < *hole.start() && *hole.end() < first;
+        match self.tip.extent.holes.iter().find(between) {
+            Some(hole) => format!(
+                "block {block} does not join the stored chain, which starts at {first}. {}",
+                self.remedy(hole)
+            ),
+            None => self.describe_stranger(block),
+        }
+    }
+
+    /// Nothing shows that such a branch is the same chain, so it is never adopted on trust.
+    fn describe_stranger(&self, block: &BlockRef) -> String {
+        let lost_fork = match self.tip.anchor().filter(|_| self.tip.finalized().is_none()) {
+            Some(anchor) => format!(
+                ", or the stored chain began on a fork that lost, below its first block's parent \
+                 {anchor}"
+            ),
+            None => String::new(),
+        };
+        format!(
+            "block {block} is on a branch that never meets the stored chain. The source is on \
+             another chain{lost_fork}. Ingest it under another --chain or --data-dir"
+        )
+    }
+
+    fn remedy(&self, missing: &RangeInclusive<u64>) -> String {
+        let (start, end) = (missing.start(), missing.end());
+        let chain = match self.record.name.as_str() {
+            ChainName::DEFAULT => String::new(),
+            name => format!(" --chain {name}"),
+        };
+        format!("Fill the gap: blocklog backfill --range {start}..{end}{chain} <source>")
+    }
+}
