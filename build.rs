@@ -6,7 +6,7 @@ use prost::Message;
 
 /// Files that define services. They are also served through gRPC reflection.
 const SERVICES: &[&str] = &["apibara/node/v1alpha2/stream.proto"];
-const PAYLOADS: &[&str] = &["sf/ethereum/type/v2/type.proto"];
+const PAYLOADS: &[&str] = &["sf/bstream/v1/bstream.proto", "sf/ethereum/type/v2/type.proto"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");

@@ -18,9 +18,14 @@ mod evm;
 
 mod chain;
 
+mod streams;
+
 mod store;
 
 mod block;
+mod cache;
+mod clock;
+mod http_client;
 mod text;
 
 #[cfg(test)]

@@ -1,18 +1,21 @@
 //! Whole-process benchmarks. Each workload runs beside its baseline in alternating rounds, checks
 //! its result, and prints medians and ratios. Name workloads as arguments to run only those.
 
+mod appends;
 mod backfill;
 #[path = "../../tests/blocklog/harness/data.rs"]
 #[allow(dead_code, clippy::unwrap_used)]
 mod data;
 mod measure;
 mod memory;
+mod server;
 
 use anyhow::ensure;
 
 type Workload = fn() -> anyhow::Result<()>;
 
-const WORKLOADS: &[(&str, Workload)] = &[("backfill", backfill::run), ("memory", memory::run)];
+const WORKLOADS: &[(&str, Workload)] =
+    &[("appends", appends::run), ("backfill", backfill::run), ("memory", memory::run)];
 
 fn main() -> anyhow::Result<()> {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();

@@ -17,6 +17,12 @@ pub fn scratch() -> anyhow::Result<TempDir> {
     Ok(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?)
 }
 
+/// Writes left over from the round before must not be charged to the next.
+pub fn settle_disk() -> anyhow::Result<()> {
+    ensure!(Command::new("sync").status()?.success(), "sync failed");
+    Ok(())
+}
+
 pub struct Run {
     pub seconds: f64,
     pub peak_mib: f64,
@@ -35,8 +41,7 @@ pub fn process(command: &Command) -> anyhow::Result<Run> {
 pub fn attempt(command: &Command) -> anyhow::Result<Run> {
     let mut timed = Command::new("time");
     timed.args(["-f", "%M"]).arg(command.get_program()).args(command.get_args());
-    // Writes left over from the round before must not be charged to this one.
-    ensure!(Command::new("sync").status()?.success(), "sync failed");
+    settle_disk()?;
     let started = Instant::now();
     let output = timed.stdout(Stdio::null()).output().context("GNU time is needed")?;
     let seconds = started.elapsed().as_secs_f64();

@@ -5,6 +5,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use prometheus_client::metrics::gauge::Gauge;
 use tokio_util::sync::CancellationToken;
 
+use super::durable::Durable;
 use crate::{
     chain::{Chain, Chains},
     ingest::{SourceState, SourceStatus},
@@ -22,11 +23,14 @@ pub struct Context {
     pub(super) store: Arc<Store>,
     pub(super) chains: Chains,
     sources: HashMap<String, Arc<SourceStatus>>,
+    pub(super) durable: Durable,
     pub(super) options: Options,
     /// Cancelled when the node begins to stop.
     pub(super) draining: CancellationToken,
     pub(super) connections: Gauge,
     pub(super) dna_streams: Gauge,
+    pub(super) long_polls: Gauge,
+    pub(super) sse_streams: Gauge,
 }
 
 impl Context {
@@ -35,11 +39,23 @@ impl Context {
         store: Arc<Store>,
         chains: Chains,
         sources: HashMap<String, Arc<SourceStatus>>,
+        durable: Durable,
         options: Options,
         draining: CancellationToken,
     ) -> Self {
-        let (connections, dna_streams) = Default::default();
-        Self { store, chains, sources, options, draining, connections, dna_streams }
+        let (connections, dna_streams, long_polls, sse_streams) = Default::default();
+        Self {
+            store,
+            chains,
+            sources,
+            durable,
+            options,
+            draining,
+            connections,
+            dna_streams,
+            long_polls,
+            sse_streams,
+        }
     }
 
     pub(super) fn source(&self, chain: &Chain) -> Arc<SourceStatus> {

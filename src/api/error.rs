@@ -3,24 +3,23 @@
 use axum::{
     Json,
     extract::rejection::{PathRejection, QueryRejection},
-    http::{StatusCode, header},
-    response::{IntoResponse, Response},
+    http::{HeaderName, HeaderValue, StatusCode, header},
+    response::{AppendHeaders, IntoResponse, Response},
 };
-use serde_json::json;
-use tokio::task::JoinError;
+use serde_json::{Value, json};
 
 use crate::store::StoreError;
 
 #[derive(Debug)]
 pub struct ApiError {
     status: StatusCode,
-    code: &'static str,
-    message: String,
+    body: Value,
+    headers: Vec<(HeaderName, HeaderValue)>,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, code: &'static str, message: impl Into<String>) -> Self {
-        Self { status, code, message: message.into() }
+        Self { status, body: json!({"code": code, "message": message.into()}), headers: Vec::new() }
     }
 
     pub fn bad_request(message: impl Into<String>) -> Self {
@@ -31,31 +30,44 @@ impl ApiError {
         Self::new(StatusCode::NOT_FOUND, "NOT_FOUND", message)
     }
 
-    fn internal(error: impl ToString) -> Self {
-        let message = error.to_string();
-        tracing::error!("a request failed: {message}");
-        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "INTERNAL", message)
+    pub fn method_not_allowed(allowed: &'static str, message: &str) -> Self {
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, "METHOD_NOT_ALLOWED", message)
+            .header(header::ALLOW, HeaderValue::from_static(allowed))
+    }
+
+    pub fn header(mut self, name: HeaderName, value: HeaderValue) -> Self {
+        self.headers.push((name, value));
+        self
+    }
+
+    /// Adds a field beside the code and the message.
+    pub fn detail(mut self, name: &str, value: Value) -> Self {
+        self.body[name] = value;
+        self
     }
 }
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let headers =
+        let always =
             [(header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
-        let body = json!({"error": {"code": self.code, "message": self.message}});
-        (self.status, headers, Json(body)).into_response()
+        (self.status, always, AppendHeaders(self.headers), Json(json!({"error": self.body})))
+            .into_response()
     }
 }
 
 impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
-        Self::internal(error)
-    }
-}
-
-impl From<JoinError> for ApiError {
-    fn from(error: JoinError) -> Self {
-        Self::internal(error)
+        let message = error.to_string();
+        match error {
+            StoreError::Closed | StoreError::WriteFailed(_) => {
+                Self::new(StatusCode::SERVICE_UNAVAILABLE, "WRITES_REFUSED", message)
+            }
+            StoreError::Engine(_) | StoreError::Corrupt(_) => {
+                tracing::error!("a request failed: {message}");
+                Self::new(StatusCode::INTERNAL_SERVER_ERROR, "INTERNAL", message)
+            }
+        }
     }
 }
 

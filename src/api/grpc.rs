@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use axum::Router;
-use tokio::task::JoinError;
+use hyper_util::service::TowerToHyperService;
 use tonic::{Status, metadata::MetadataMap, service::Routes};
 use tonic_health::ServingStatus;
 use tonic_reflection::server::{Builder, Error};
 
-use super::{Context, dna};
+use super::{Context, Handler, dna};
 use crate::{
     chain::{Chain, ChainName, PositionError},
     ingest::SourceState,
@@ -56,7 +55,7 @@ impl Port {
     }
 }
 
-pub async fn router(context: Arc<Context>, default_chain: String) -> Result<Router, Error> {
+pub async fn service(context: Arc<Context>, default_chain: String) -> Result<impl Handler, Error> {
     let (mut reporter, health) = tonic_health::server::health_reporter();
     for name in HEALTH_NAMES {
         reporter.set_service_status(name, ServingStatus::Serving).await;
@@ -80,7 +79,7 @@ pub async fn router(context: Arc<Context>, default_chain: String) -> Result<Rout
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?);
-    Ok(routes.prepare().into_axum_router())
+    Ok(TowerToHyperService::new(routes.prepare().into_axum_router()))
 }
 
 impl From<StoreError> for Status {
@@ -100,12 +99,4 @@ impl From<PositionError> for Status {
             _ => Self::invalid_argument(format!("cannot start at that cursor: {error}")),
         }
     }
-}
-
-/// Runs store reads off the async threads.
-pub(super) async fn blocking<T: Send + 'static>(
-    read: impl FnOnce() -> Result<T, Status> + Send + 'static,
-) -> Result<T, Status> {
-    let failed = |error: JoinError| Status::internal(error.to_string());
-    tokio::task::spawn_blocking(read).await.map_err(failed)?
 }

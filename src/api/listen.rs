@@ -1,12 +1,12 @@
 //! Accepts connections and speaks HTTP/1.1 and HTTP/2 on them, for the HTTP and gRPC ports alike.
 
-use std::{sync::Arc, time::Duration};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use axum::Router;
+use axum::{http::Request, response::Response};
+use hyper::{body::Incoming, service::Service};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
     server::conn::auto::Builder,
-    service::TowerToHyperService,
 };
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::task::TaskTracker;
@@ -19,13 +19,30 @@ const MAX_STREAMS: u32 = 1024;
 /// `accept` fails while there are no file descriptors left, and must not spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
+/// Answers the requests of one port.
+pub trait Handler:
+    Service<Request<Incoming>, Response = Response, Error = Infallible, Future: Send + 'static>
+    + Clone
+    + Send
+    + 'static
+{
+}
+
+impl<S> Handler for S where
+    S: Service<Request<Incoming>, Response = Response, Error = Infallible, Future: Send + 'static>
+        + Clone
+        + Send
+        + 'static
+{
+}
+
 /// Serves until the node drains, and then until the open requests are answered.
-pub async fn serve(listener: TcpListener, router: Router, context: Arc<Context>) {
+pub async fn serve(listener: TcpListener, handler: impl Handler, context: Arc<Context>) {
     let connections = TaskTracker::new();
     while let Some(accepted) = context.draining.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok((socket, _)) => {
-                drop(connections.spawn(talk(socket, router.clone(), context.clone())))
+                drop(connections.spawn(talk(socket, handler.clone(), context.clone())))
             }
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
@@ -38,7 +55,7 @@ pub async fn serve(listener: TcpListener, router: Router, context: Arc<Context>)
     connections.wait().await;
 }
 
-async fn talk(socket: TcpStream, router: Router, context: Arc<Context>) {
+async fn talk(socket: TcpStream, handler: impl Handler, context: Arc<Context>) {
     let _counted = Counted::new(&context.connections);
     // Live data goes out in small writes, which Nagle's algorithm would hold back.
     let _ = socket.set_nodelay(true);
@@ -46,8 +63,7 @@ async fn talk(socket: TcpStream, router: Router, context: Arc<Context>) {
     builder.http1().timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
     builder.http2().timer(TokioTimer::new()).max_concurrent_streams(MAX_STREAMS);
 
-    let connection =
-        builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(router));
+    let connection = builder.serve_connection(TokioIo::new(socket), handler);
     let mut connection = std::pin::pin!(connection);
     if context.draining.run_until_cancelled(connection.as_mut()).await.is_none() {
         connection.as_mut().graceful_shutdown();

@@ -12,24 +12,36 @@ pub mod ops;
 
 use std::sync::Arc;
 
-use axum::{Router, http::StatusCode};
+use axum::{Router, http::Request};
+use futures_util::FutureExt;
+use hyper::{
+    body::Incoming,
+    service::{Service, service_fn},
+};
+use hyper_util::service::TowerToHyperService;
 
-use self::error::ApiError;
 pub use self::{
     context::{Context, Options},
-    grpc::router as grpc_router,
+    grpc::service as grpc_service,
     listen::serve,
 };
+use self::{error::ApiError, listen::Handler};
 
-pub fn http_router(context: Arc<Context>) -> Router {
-    Router::new()
+/// Everything that the HTTP port serves.
+pub fn http_service(context: Arc<Context>) -> impl Handler {
+    let router = Router::new()
         .merge(ops::router())
         .merge(chain::router())
-        .merge(durable::router())
         .fallback(async || ApiError::not_found("there is no such route. Start at /status"))
         .method_not_allowed_fallback(async || {
-            let status = StatusCode::METHOD_NOT_ALLOWED;
-            ApiError::new(status, "METHOD_NOT_ALLOWED", "this route does not take that method")
+            ApiError::method_not_allowed("GET, HEAD", "this route does not take that method")
         })
-        .with_state(context)
+        .with_state(context.clone());
+    let router = TowerToHyperService::new(router);
+    service_fn(move |request: Request<Incoming>| {
+        match request.uri().path().starts_with(durable::ROOT) {
+            true => durable::handle(context.clone(), request).map(Ok).left_future(),
+            false => router.call(request).right_future(),
+        }
+    })
 }

@@ -3,12 +3,12 @@
 use std::sync::{Arc, atomic::AtomicBool};
 
 use bytes::Bytes;
-use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter, sync};
 use tokio::sync::watch;
 
 use super::{Tip, payload, view::View};
 use crate::{
     block::{BlockRef, Header},
+    cache::{ByteCache, byte_cache},
     store::{
         Store, StoreError,
         kv::{ChainKey, ChainRecord, PayloadKey, StoredBlock},
@@ -64,6 +64,10 @@ impl Chain {
         self.state.borrow().clone()
     }
 
+    pub fn subscribe(&self) -> watch::Receiver<Arc<ChainState>> {
+        self.state.subscribe()
+    }
+
     /// The chain as it is stored now. [`Chain::state`] is never behind a view that came before it.
     pub fn view(&self) -> Result<View<'_>, StoreError> {
         let view = View::new(self.store.snapshot(), self.key)?;
@@ -102,28 +106,10 @@ impl Chain {
 }
 
 /// Decompressed payloads near the heads of all chains.
-pub(super) struct PayloadCache(sync::Cache<(ChainKey, BlockRef), Bytes, ByLength>);
+pub(super) struct PayloadCache(ByteCache<(ChainKey, BlockRef), Bytes>);
 
 impl PayloadCache {
     pub(super) fn new() -> Self {
-        // An entry must fit within its shard, and blocks are large.
-        let options = OptionsBuilder::new()
-            .shards(1)
-            .estimated_items_capacity(1024)
-            .weight_capacity(SHARED_BYTES)
-            .build()
-            .expect("both required options are set");
-        let (hasher, lifecycle) = (DefaultHashBuilder::default(), Default::default());
-        Self(sync::Cache::with_options(options, ByLength, hasher, lifecycle))
-    }
-}
-
-#[derive(Clone)]
-struct ByLength;
-
-impl<K> Weighter<K, Bytes> for ByLength {
-    fn weight(&self, _: &K, payload: &Bytes) -> u64 {
-        const KEY_AND_ENTRY: u64 = 512;
-        payload.len() as u64 + KEY_AND_ENTRY
+        Self(byte_cache(SHARED_BYTES))
     }
 }

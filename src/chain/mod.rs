@@ -25,5 +25,6 @@ pub use self::{
     reader::{Mode, Reader, Step},
     registry::{ChainSettings, Chains},
     tip::Tip,
+    view::View,
     writer::{ChainWriter, Outcome},
 };

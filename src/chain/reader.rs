@@ -55,7 +55,7 @@ impl Reader {
     /// Starts after a position that a [`View`] has located, or else at the first block.
     pub fn new(chain: Arc<Chain>, after: Option<BlockRef>, mode: Mode) -> Self {
         Self {
-            changes: chain.state.subscribe(),
+            changes: chain.subscribe(),
             chain,
             mode,
             steps: VecDeque::new(),

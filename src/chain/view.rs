@@ -12,8 +12,8 @@ use crate::{
     store::{
         Direction, Read, Snapshot, StoreError,
         kv::{
-            ChainKey, ChainRecord, ChainRecordKey, ForkKey, JournalEntry, JournalKey, Sequence,
-            StoredBlock,
+            Canonical, ChainKey, ChainRecord, ChainRecordKey, ForkKey, JournalEntry, JournalKey,
+            Sequence, StoredBlock,
         },
     },
 };
@@ -39,8 +39,23 @@ impl<'a> View<'a> {
 
     /// The newest canonical blocks, newest first.
     pub fn recent(&self, limit: usize) -> Result<Vec<StoredBlock>, StoreError> {
-        let found = self.tree().canonical_range(0..TOP, Direction::Down, limit)?;
+        self.blocks(0..TOP, Direction::Down, limit)
+    }
+
+    /// Canonical blocks from one end of a range.
+    pub fn blocks(
+        &self,
+        numbers: Range<u64>,
+        direction: Direction,
+        limit: usize,
+    ) -> Result<Vec<StoredBlock>, StoreError> {
+        let found = self.tree().canonical_range(numbers, direction, limit)?;
         Ok(found.into_iter().map(|canonical| canonical.block).collect())
+    }
+
+    /// The lowest canonical block at or above a number.
+    pub fn canonical_from(&self, number: u64) -> Result<Option<Canonical>, StoreError> {
+        Ok(self.tree().canonical_range(number..TOP, Direction::Up, 1)?.pop())
     }
 
     /// The journal entries in a range that lies within the journal.
@@ -93,14 +108,19 @@ impl<'a> View<'a> {
 
     /// Whether reading on from this height would neither skip blocks nor start beyond the head.
     fn check_within(&self, number: u64) -> Result<(), PositionError> {
-        let span = self.tip.extent.span.as_ref();
-        let Some(span) = span.filter(|span| number <= span.head.number()) else {
-            let head = self.tip.head().map(|head| head.id.clone());
-            return Err(PositionError::AboveHead { number, head });
-        };
-        match self.tip.anchor() {
-            Some(anchor) if number < anchor.number && !span.first.is_genesis() => {
-                Err(PositionError::BelowFirst { missing: number + 1..=anchor.number })
+        match self.tip.head() {
+            Some(head) if number <= head.number() => self.check_start(number + 1),
+            head => {
+                Err(PositionError::AboveHead { number, head: head.map(|head| head.id.clone()) })
+            }
+        }
+    }
+
+    /// Whether reading from this number on would skip blocks that exist but are not stored.
+    pub fn check_start(&self, number: u64) -> Result<(), PositionError> {
+        match self.tip.first() {
+            Some(first) if number <= first.parent.number && !first.is_genesis() => {
+                Err(PositionError::BelowFirst { missing: number..=first.parent.number })
             }
             _ => Ok(()),
         }

@@ -6,7 +6,7 @@ use anyhow::{Context, bail};
 use reqwest::{Response, Url};
 
 use super::args::FolderArgs;
-use crate::{store::Folder, text};
+use crate::{http_client, store::Folder, text};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -35,13 +35,18 @@ impl Client {
     pub fn new(url: &str) -> anyhow::Result<Self> {
         let scheme = if url.contains("://") { "" } else { "http://" };
         let base = format!("{scheme}{}", url.trim_end_matches('/'));
-        Url::parse(&base).with_context(|| format!("{} is not a URL", text::excerpt(url)))?;
-        Ok(Self { http: reqwest::Client::builder().no_proxy().timeout(TIMEOUT).build()?, base })
+        let url =
+            Url::parse(&base).with_context(|| format!("{} is not a URL", text::excerpt(url)))?;
+        let http =
+            http_client::builder(url.scheme() == "https").connect_timeout(TIMEOUT).build()?;
+        Ok(Self { http, base })
     }
 
-    /// Fails with a [`reqwest::Error`] inside if the node could not be reached.
-    pub async fn get(&self, path: &str) -> anyhow::Result<Response> {
-        let sent = self.http.get(format!("{}{path}", self.base)).send().await;
+    /// Fails with a [`reqwest::Error`] inside if the node could not be reached. `patience` is how
+    /// long the node may rightly take, beyond the usual.
+    pub async fn get(&self, path: &str, patience: Duration) -> anyhow::Result<Response> {
+        let sent =
+            self.http.get(format!("{}{path}", self.base)).timeout(TIMEOUT + patience).send().await;
         let response = sent.with_context(|| format!("no node answers at {}", self.base))?;
         let status = response.status();
         if status.is_success() {

@@ -7,6 +7,7 @@ mod config;
 mod serve;
 mod simulate;
 mod status;
+mod stream_args;
 mod tail;
 mod values;
 

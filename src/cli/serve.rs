@@ -13,6 +13,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::{
     args::{ChainArgs, FolderArgs, IngestArgs, SourceArgs},
     config::ListedChain,
+    stream_args::StreamArgs,
     values,
 };
 use crate::{
@@ -50,6 +51,8 @@ pub struct Args {
     chain: ChainArgs,
     #[command(flatten)]
     source: SourceArgs,
+    #[command(flatten)]
+    streams: StreamArgs,
 }
 
 pub fn run(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<()> {
@@ -110,7 +113,10 @@ fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> 
     let reading_stdin = chains.iter().filter(|chain| chain.source == Some(SourceKind::Stdin));
     ensure!(reading_stdin.count() <= 1, "only one chain can read standard input");
 
+    let (streams, durable) = args.streams.options();
     Ok(NodeOptions {
+        streams,
+        durable,
         data_dir: args.folder.data_dir,
         http: args.http,
         grpc: args.grpc,

@@ -59,7 +59,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 }
 
 pub async fn fetch(client: &Client) -> anyhow::Result<Status> {
-    client.get("/status").await?.json().await.context("that is not a blocklog node")
+    client.get("/status", Duration::ZERO).await?.json().await.context("that is not a blocklog node")
 }
 
 pub fn pick(chains: Vec<ChainStatus>, name: &ChainName) -> anyhow::Result<ChainStatus> {

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     api::{
-        durable::{HeaderStep, NEXT_OFFSET, UP_TO_DATE},
+        durable::{CURSOR, HeaderStep, NEXT_OFFSET},
         ops::ChainStatus,
     },
     chain::ChainName,
@@ -21,7 +21,8 @@ use crate::{
     text,
 };
 
-const POLL: Duration = Duration::from_millis(200);
+/// Longer than any sensible long-poll timeout.
+const PATIENCE: Duration = Duration::from_secs(120);
 const RETRY: Duration = Duration::from_millis(500);
 
 #[derive(Debug, clap::Args)]
@@ -30,9 +31,9 @@ pub struct Args {
     #[arg(long, value_name = "NAME")]
     chain: Option<ChainName>,
 
-    /// Start at the chain's first step instead of now
-    #[arg(long)]
-    from_start: bool,
+    /// Start at this block instead of now
+    #[arg(long, value_name = "N")]
+    from_block: Option<u64>,
 
     /// Print each step as a line of JSON
     #[arg(long)]
@@ -53,11 +54,12 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 async fn follow(args: &Args, client: &Client) -> anyhow::Result<()> {
     let chain = choose(args, status::fetch(client).await?.chains)?;
     let path = format!("/v1/stream/chains/{}/accepted/headers", chain.name.parse::<ChainName>()?);
-    let mut offset = if args.from_start { "-1" } else { "now" }.to_owned();
+    // The first read does not wait, so that the greeting comes once the position is fixed.
+    let mut query = args.from_block.map_or("offset=now".to_owned(), |n| format!("from_block={n}"));
     let mut greeting = Some(greeting(&chain));
     let mut connected = true;
     loop {
-        let (steps, next, up_to_date) = match read(client, &path, &offset).await {
+        let (steps, next) = match read(client, &format!("{path}?{query}")).await {
             Ok(chunk) => chunk,
             // Offsets outlive a restart of the node, so nothing is missed meanwhile.
             Err(error) if error.downcast_ref::<reqwest::Error>().is_some() => {
@@ -79,10 +81,7 @@ async fn follow(args: &Args, client: &Client) -> anyhow::Result<()> {
                 if args.json { serde_json::to_string(step)? } else { describe(step, colour) };
             writeln!(out, "{line}")?;
         }
-        (offset, connected) = (next, true);
-        if up_to_date {
-            tokio::time::sleep(POLL).await;
-        }
+        (query, connected) = (next, true);
     }
 }
 
@@ -94,17 +93,15 @@ fn choose(args: &Args, mut chains: Vec<ChainStatus>) -> anyhow::Result<ChainStat
     }
 }
 
-/// The steps, the next offset, and whether that is the end for now.
-async fn read(
-    client: &Client,
-    path: &str,
-    offset: &str,
-) -> anyhow::Result<(Vec<HeaderStep>, String, bool)> {
-    let response = client.get(&format!("{path}?offset={offset}")).await?;
-    let next = response.headers().get(NEXT_OFFSET).context("the answer has no offset")?;
-    let (next, up_to_date) =
-        (next.to_str()?.to_owned(), response.headers().contains_key(UP_TO_DATE));
-    Ok((serde_json::from_slice(&response.bytes().await?)?, next, up_to_date))
+/// The steps, and the query for the next ones.
+async fn read(client: &Client, path: &str) -> anyhow::Result<(Vec<HeaderStep>, String)> {
+    let response = client.get(path, PATIENCE).await?;
+    let header = |name| response.headers().get(name).and_then(|value| value.to_str().ok());
+    let cursor = header(CURSOR).map(|cursor| format!("cursor={cursor}&")).unwrap_or_default();
+    let offset = header(NEXT_OFFSET).context("the answer has no offset")?;
+    let next = format!("{cursor}live=long-poll&offset={offset}");
+    let body = response.bytes().await?;
+    Ok((if body.is_empty() { Vec::new() } else { serde_json::from_slice(&body)? }, next))
 }
 
 fn greeting(chain: &ChainStatus) -> String {

@@ -37,6 +37,30 @@ pub fn size(text: &str) -> Result<u64, String> {
     allowed.ok_or_else(|| "expected a size from 1KiB to 2GiB, such as 64MiB".to_owned())
 }
 
+/// A time from a second to a century.
+pub fn age(text: &str) -> Result<Duration, String> {
+    let allowed = |age: &Duration| (Duration::from_secs(1)..=MAX_DURATION * 36_525).contains(age);
+    let parsed = humantime::parse_duration(text).ok().filter(allowed);
+    parsed.ok_or_else(|| "expected a time from 1s to 100y with its unit, such as 7d".to_owned())
+}
+
+/// An amount of disk, from a byte to a pebibyte.
+pub fn capacity(text: &str) -> Result<u64, String> {
+    let parsed = text.parse::<ByteSize>().ok().map(|size| size.as_u64());
+    let allowed = parsed.filter(|bytes| (1..=1 << 50).contains(bytes));
+    allowed.ok_or_else(|| "expected a size from 1 to 1PiB, such as 10GiB".to_owned())
+}
+
+/// A URL that paths can be added to.
+pub fn base_url(text: &str) -> Result<String, String> {
+    let is_base = |url: &url::Url| {
+        matches!(url.scheme(), "http" | "https") && url.query().or(url.fragment()).is_none()
+    };
+    let url = url::Url::parse(text).ok().filter(is_base);
+    let url = url.ok_or("expected a URL such as https://streams.example")?;
+    Ok(url.as_str().trim_end_matches('/').to_owned())
+}
+
 /// `FIRST..LAST` with both ends included. Either may be left out.
 pub fn range(text: &str) -> Result<RangeInclusive<u64>, String> {
     let end = |text: &str, default| if text.is_empty() { Some(default) } else { text.parse().ok() };

@@ -1,9 +1,9 @@
 //! The simulator as a live source: a little history at once, and then a block a second.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use super::{Event, IngestError, Origin, pipeline::Feed, source::Stop};
-use crate::{block::MAX_NUMBER, chain::Chain, evm, simulate};
+use crate::{block::MAX_NUMBER, chain::Chain, clock::Clock, evm, simulate};
 
 /// Enough for a newcomer to find forks and finalized blocks at first sight.
 const HISTORY: u64 = 64;
@@ -22,7 +22,7 @@ pub(super) fn run(chain: &Chain, feed: &mut Feed, stop: &Stop) -> Result<(), Ing
                 break;
             }
         }
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let now = Clock::system().now() / 1000;
         let (header, payload) = slot.build(now.saturating_sub(highest - slot.number));
         feed.push(Origin::default(), Event::Block(header, payload))?;
     }

@@ -10,15 +10,20 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::{
+    net::{TcpListener, TcpSocket},
+    task::JoinSet,
+};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub use self::options::{ChainOptions, NodeOptions};
 use crate::{
-    api,
+    api::{self, durable::Durable},
     chain::{ChainWriter, Chains, SetupError},
+    clock::Clock,
     ingest::{Source, SourceOptions, fire::FireOptions},
-    store::{OpenError, Store},
+    store::{OpenError, Store, StoreError},
+    streams::{Streams, subscriptions::Subscriptions},
 };
 
 /// Room for a crowd of clients that reconnect at once. The kernel may allow less.
@@ -30,6 +35,8 @@ pub enum StartError {
     Open(#[from] OpenError),
     #[error(transparent)]
     Setup(#[from] SetupError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
     #[error("{address} is already in use. Stop what listens there, or choose another with {flag}")]
     PortTaken { address: SocketAddr, flag: &'static str },
     #[error("cannot listen on {address} ({flag})")]
@@ -52,6 +59,8 @@ pub struct Node {
     store: Arc<Store>,
     sources: Vec<Source>,
     servers: TaskTracker,
+    /// Background work that can be dropped at any moment.
+    chores: JoinSet<()>,
     draining: CancellationToken,
     shutdown_timeout: Duration,
 }
@@ -78,34 +87,52 @@ impl Node {
             folder.advertise(Some(format!("http://{}", reachable(addresses.http))))?;
         }
 
-        let mut chains = Chains::load(store.clone()).map_err(SetupError::from)?;
+        let mut chains = Chains::load(store.clone())?;
+        let (durable, chores) = start_streams(&options, &store, addresses.http)?;
         let sources = start_sources(&options, &mut chains)?;
         let statuses: HashMap<_, _> =
             sources.iter().map(|(name, source)| (name.clone(), source.status().clone())).collect();
         let chain_names = chains.all().iter().map(|chain| chain.name().to_owned()).collect();
 
         let (servers, draining) = (TaskTracker::new(), CancellationToken::new());
-        let context =
-            api::Context::new(store.clone(), chains, statuses, options.api, draining.clone());
+        let context = api::Context::new(
+            store.clone(),
+            chains,
+            statuses,
+            durable,
+            options.api,
+            draining.clone(),
+        );
         let context = Arc::new(context);
-        servers.spawn(api::serve(http, api::http_router(context.clone()), context.clone()));
+        servers.spawn(api::serve(http, api::http_service(context.clone()), context.clone()));
         for (name, listener) in grpc {
-            let router = api::grpc_router(context.clone(), name).await.map_err(io::Error::other)?;
-            servers.spawn(api::serve(listener, router, context.clone()));
+            let service =
+                api::grpc_service(context.clone(), name).await.map_err(io::Error::other)?;
+            servers.spawn(api::serve(listener, service, context.clone()));
         }
         servers.close();
 
         let sources = sources.into_values().collect();
         let shutdown_timeout = options.shutdown_timeout;
-        Ok(Self { addresses, chain_names, store, sources, servers, draining, shutdown_timeout })
+        Ok(Self {
+            addresses,
+            chain_names,
+            store,
+            sources,
+            servers,
+            chores,
+            draining,
+            shutdown_timeout,
+        })
     }
 
     /// Stores what the sources have read and answers the open requests, for as long as the shutdown
     /// timeout allows or until `hurry` resolves. Cutting that short loses nothing acknowledged.
-    pub async fn stop(self, hurry: impl Future<Output = ()>) {
+    pub async fn stop(mut self, hurry: impl Future<Output = ()>) {
         let deadline = Instant::now() + self.shutdown_timeout;
         self.sources.iter().for_each(Source::stop);
         self.draining.cancel();
+        self.chores.abort_all();
         let sources = self.sources;
         let sources = tokio::task::spawn_blocking(move || sources.iter().all(|s| s.wait(deadline)));
         let drained = async {
@@ -123,6 +150,19 @@ impl Node {
         }
         self.store.close();
     }
+}
+
+fn start_streams(
+    options: &NodeOptions,
+    store: &Arc<Store>,
+    http: SocketAddr,
+) -> Result<(Durable, JoinSet<()>), StoreError> {
+    let streams = Streams::load(store.clone(), options.streams.clone(), Clock::system())?;
+    let subscriptions = Subscriptions::load(streams.clone(), http.ip().is_loopback())?;
+    let mut chores = JoinSet::new();
+    chores.spawn(streams.clone().keep_tidy());
+    chores.spawn(subscriptions.clone().dispatch());
+    Ok((Durable::new(streams, subscriptions, options.durable.clone()), chores))
 }
 
 fn start_sources(

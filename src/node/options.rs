@@ -6,6 +6,7 @@ use crate::{
     api,
     chain::{ChainName, ChainSettings},
     ingest::{SourceKind, fire::PartialsChoice},
+    streams,
 };
 
 #[derive(Debug)]
@@ -20,6 +21,8 @@ pub struct NodeOptions {
     pub max_line_bytes: u64,
     pub shutdown_timeout: Duration,
     pub api: api::Options,
+    pub durable: api::durable::Options,
+    pub streams: streams::Options,
 }
 
 #[derive(Debug)]

@@ -1,10 +1,13 @@
 //! A set of changes that reach the disk together or not at all.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 
 use super::{
     codec::{Key, Value},
     family::Family,
+    read::encode_range,
 };
 
 /// What RocksDB adds to each change: a tag, the family and two lengths.
@@ -14,6 +17,8 @@ const FRAMING: usize = 12;
 pub(super) enum Change {
     Put(Bytes),
     Delete,
+    /// From the key up to, but not including, this one.
+    DeleteUpTo(Vec<u8>),
 }
 
 impl Change {
@@ -23,6 +28,7 @@ impl Change {
             + match self {
                 Self::Put(value) => value.len(),
                 Self::Delete => 0,
+                Self::DeleteUpTo(end) => end.len(),
             }
     }
 }
@@ -36,6 +42,20 @@ pub struct Batch {
 impl Batch {
     pub fn put<K: Key>(&mut self, key: &K, value: &K::Value) {
         self.push(K::FAMILY, key.encode(), Change::Put(value.to_bytes()));
+    }
+
+    pub fn delete<K: Key>(&mut self, key: &K) {
+        self.push(K::FAMILY, key.encode(), Change::Delete);
+    }
+
+    pub fn delete_range<K: Key>(&mut self, range: &Range<K>) {
+        if let Some(Range { start, end }) = encode_range(range) {
+            self.push(K::FAMILY, start, Change::DeleteUpTo(end));
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.changes.is_empty()
     }
 
     /// About how many bytes the batch adds to the write-ahead log.

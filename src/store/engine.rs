@@ -1,12 +1,14 @@
 //! The RocksDB handle: opening it, writing a group of batches, and its health figures.
 
 use std::{
+    ops::Range,
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use rocksdb::{
-    ColumnFamily, ColumnFamilyDescriptor, DB, Options, WriteBatch, properties, statistics::Ticker,
+    ColumnFamily, ColumnFamilyDescriptor, DB, FlushOptions, Options, WriteBatch, properties,
+    statistics::Ticker,
 };
 
 use super::{Batch, StoreError, batch::Change, family::Family, options};
@@ -73,6 +75,7 @@ impl Engine {
             match change {
                 Change::Put(value) => group.put_cf(handle, key, value),
                 Change::Delete => group.delete_cf(handle, key),
+                Change::DeleteUpTo(end) => group.delete_range_cf(handle, key, end),
             }
         }
         if group.is_empty() {
@@ -94,6 +97,19 @@ impl Engine {
             syncs: self.options.get_ticker_count(Ticker::WalFileSynced),
             pending_compaction_bytes: pending.sum(),
         }
+    }
+
+    pub fn table_bytes(&self, family: Family, keys: &Range<Vec<u8>>) -> u64 {
+        let keys = [rocksdb::Range::new(&keys.start, &keys.end)];
+        self.db.get_approximate_sizes_cf(self.handle(family), &keys).iter().sum()
+    }
+
+    pub fn compact(&self, family: Family, keys: &Range<Vec<u8>>) -> Result<(), StoreError> {
+        // The write-ahead log holds a copy of recent data until every family has been flushed.
+        self.db.flush_cfs_opt(&Family::ALL.map(|f| self.handle(f)), &FlushOptions::default())?;
+        let (start, end) = (Some(&keys.start), Some(&keys.end));
+        self.db.compact_range_cf_opt(self.handle(family), start, end, &options::reclaiming());
+        Ok(())
     }
 
     pub fn stop_background_work(&self) {

@@ -19,9 +19,12 @@ mod txn;
 mod writer;
 
 use std::{
+    ops::Range,
     path::{Path, PathBuf},
     sync::Arc,
 };
+
+use tokio::sync::oneshot;
 
 pub use self::{
     batch::Batch,
@@ -31,7 +34,26 @@ pub use self::{
     read::{Direction, Read, Snapshot},
     txn::Txn,
 };
-use self::{engine::Engine, writer::Writer};
+use self::{codec::Key, engine::Engine, read::encode_range, writer::Writer};
+
+/// The promise of a queued batch. The default one has nothing to wait for.
+#[derive(Default)]
+pub struct Receipt(Option<oneshot::Receiver<Result<(), StoreError>>>);
+
+impl Receipt {
+    pub async fn durable(self) -> Result<(), StoreError> {
+        let Some(receiver) = self.0 else { return Ok(()) };
+        receiver.await.unwrap_or(Err(StoreError::Closed))
+    }
+}
+
+/// Runs store reads off the async threads.
+pub async fn blocking<T: Send + 'static, E: From<StoreError> + Send + 'static>(
+    read: impl FnOnce() -> Result<T, E> + Send + 'static,
+) -> Result<T, E> {
+    let outcome = tokio::task::spawn_blocking(read).await;
+    outcome.map_err(|error| StoreError::Engine(error.to_string().into()))?
+}
 
 /// An open data folder.
 pub struct Store {
@@ -80,9 +102,7 @@ impl Store {
         Snapshot::new(&self.engine)
     }
 
-    /// Queues a batch. Batches become durable in the order of these calls, and `done` then runs on
-    /// the writer's thread in that same order, so it must be quick.
-    pub fn submit(&self, batch: Batch, done: impl FnOnce(Result<(), StoreError>) + Send + 'static) {
+    fn submit(&self, batch: Batch, done: impl FnOnce(Result<(), StoreError>) + Send + 'static) {
         self.writer.submit(batch, Box::new(done));
     }
 
@@ -91,6 +111,25 @@ impl Store {
         let (sender, receiver) = crossbeam_channel::bounded(1);
         self.submit(batch, move |result| drop(sender.send(result)));
         receiver.recv().unwrap_or(Err(StoreError::Closed))
+    }
+
+    /// Queues a batch at once, to be written whether or not anyone waits for the receipt. Batches
+    /// become durable in the order of these calls, and `on_durable` then runs on the writer's
+    /// thread in that same order, so it must be quick.
+    pub fn enqueue(&self, batch: Batch, on_durable: impl FnOnce() + Send + 'static) -> Receipt {
+        let (sender, receiver) = oneshot::channel();
+        self.submit(batch, move |result| drop(sender.send(result.map(|()| on_durable()))));
+        Receipt(Some(receiver))
+    }
+
+    /// About how many bytes of tables a range of keys takes, blobs and memtables aside.
+    pub fn table_bytes<K: Key>(&self, range: &Range<K>) -> u64 {
+        encode_range(range).map_or(0, |keys| self.engine.table_bytes(K::FAMILY, &keys))
+    }
+
+    /// Rewrites a range of keys, which gives back the space of what was deleted there. Blocks.
+    pub fn compact<K: Key>(&self, range: &Range<K>) -> Result<(), StoreError> {
+        encode_range(range).map_or(Ok(()), |keys| self.engine.compact(K::FAMILY, &keys))
     }
 
     /// The failed write after which the store refuses writes, if there was one.

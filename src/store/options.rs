@@ -1,8 +1,8 @@
 //! Every RocksDB option that differs from its default, with the reason.
 
 use rocksdb::{
-    BlockBasedOptions, Cache, DBCompressionType, DBRecoveryMode, LogLevel, Options, WriteOptions,
-    statistics::StatsLevel,
+    BlockBasedOptions, BottommostLevelCompaction, Cache, CompactOptions, DBCompressionType,
+    DBRecoveryMode, LogLevel, Options, WriteOptions, statistics::StatsLevel,
 };
 
 use super::family::Family;
@@ -75,6 +75,21 @@ pub fn family(family: Family, cache: &Cache) -> Options {
         // A backfill fills the next buffer while the last is being flushed.
         options.set_max_write_buffer_number(3);
     }
+    if family == Family::Records {
+        options.set_enable_blob_files(true);
+        // Catch-up reads scan, and each blob costs them a read of its own.
+        options.set_min_blob_size(64 << 10);
+        // Streams get deleted, so old blob files are rewritten once they are half garbage.
+        options.set_enable_blob_gc(true);
+        options.set_blob_gc_force_threshold(0.5);
+    }
+    options
+}
+
+pub fn reclaiming() -> CompactOptions {
+    let mut options = CompactOptions::default();
+    // A file that was merely moved to the last level would keep its deleted data there.
+    options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
     options
 }
 

@@ -56,7 +56,7 @@ impl Txn {
 fn staged_value<V: Value>(change: &Change) -> Result<Option<V>, StoreError> {
     match change {
         Change::Put(bytes) => V::from_bytes(bytes).map(Some),
-        Change::Delete => Ok(None),
+        Change::Delete | Change::DeleteUpTo(_) => Ok(None),
     }
 }
 

@@ -8,3 +8,4 @@ mod dna;
 mod harness;
 mod http;
 mod ingest;
+mod streams;

@@ -29,6 +29,8 @@ install_clients() {
   need_command npm nodejs npm
   when_changed tests/clients/python/requirements.txt "$BLOCKLOG_TEST_CLIENTS/python/installed" \
     install_python_clients
+  PATH="$PATH:/usr/sbin" need_command nginx nginx-light
+  ln -sf "$(PATH="$PATH:/usr/sbin" command -v nginx)" "$BLOCKLOG_TEST_CLIENTS/nginx"
   when_changed "$node/package-lock.json" "$node/node_modules/.installed" npm ci --prefix "$node"
-  client_cargo build --locked --quiet
+  client_cargo build --locked --quiet --examples
 }

@@ -16,7 +16,7 @@ use crate::{
     block::BlockHash,
     chain::Chain,
     evm,
-    store::{StoreError, kv::StoredBlock},
+    store::{StoreError, blocking, kv::StoredBlock},
 };
 
 const DEFAULT_COUNT: usize = 10;
@@ -51,7 +51,7 @@ pub async fn recent(
     if !(1..=MAX_COUNT).contains(&count) {
         return Err(ApiError::bad_request(format!("n must be from 1 to {MAX_COUNT}")));
     }
-    Ok(Json(tokio::task::spawn_blocking(move || read(&chain, count)).await??))
+    Ok(Json(blocking(move || read(&chain, count)).await?))
 }
 
 fn read(chain: &Chain, count: usize) -> Result<Vec<RecentBlock>, StoreError> {

@@ -18,8 +18,9 @@ use super::{
     subscription::Subscription,
 };
 use crate::{
-    api::{Context, context::Counted, grpc::blocking},
+    api::{Context, context::Counted},
     chain::Chain,
+    store::blocking,
 };
 
 type Requests = BoxStream<'static, Result<StreamDataRequest, Status>>;
@@ -65,7 +66,7 @@ impl Call {
             }
             if let Some(mut subscription) = self.subscription.take() {
                 let (response, subscription) =
-                    blocking(move || Ok((subscription.next()?, subscription))).await?;
+                    blocking(move || Ok::<_, Status>((subscription.next()?, subscription))).await?;
                 self.subscription = Some(subscription);
                 if let Some(response) = response {
                     return Ok(response);

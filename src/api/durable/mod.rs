@@ -1,19 +1,143 @@
-//! Durable Streams, under `/v1/stream`.
+//! Durable Streams, under `/v1/stream/`: application streams, chains as read-only streams, and
+//! subscriptions.
+//!
+//! Appends are the node's hottest path, so these routes are matched by hand, ahead of the router.
 
-mod journal;
-mod offset;
-mod step;
+mod body;
+mod errors;
+mod feed;
+mod headers;
+mod origin;
+mod read;
+mod subscriptions;
+mod write;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use axum::{Router, routing::get};
+use axum::{
+    http::{Method, Request, header::HOST, request::Parts, uri::Authority},
+    response::Response,
+};
+use hyper::body::Incoming;
+use percent_encoding::percent_decode_str;
+use tokio::sync::Semaphore;
 
-pub use self::step::HeaderStep;
-use super::Context;
+pub use self::{
+    feed::HeaderStep,
+    headers::{CURSOR, NEXT_OFFSET},
+    origin::AllowedOrigin,
+};
+use self::{feed::StreamFeed, read::ChunkCache};
+use super::{ApiError, Context};
+use crate::{
+    streams::{StreamPath, Streams, subscriptions::Subscriptions},
+    text::excerpt,
+};
 
-pub const NEXT_OFFSET: &str = "stream-next-offset";
-pub const UP_TO_DATE: &str = "stream-up-to-date";
+pub const ROOT: &str = "/v1/stream/";
 
-pub fn router() -> Router<Arc<Context>> {
-    Router::new().route("/v1/stream/chains/{name}/accepted/headers", get(journal::read))
+#[derive(Debug, Clone)]
+pub struct Options {
+    pub long_poll_timeout: Duration,
+    /// How long an SSE response lasts before the client is made to reconnect.
+    pub sse_lifetime: Duration,
+    pub max_body_bytes: usize,
+    /// Origins besides loopback whose pages may write.
+    pub allowed_origins: Vec<AllowedOrigin>,
+    /// The node's URL as clients reach it. By default, each request's `Host` says.
+    pub public_url: Option<String>,
+}
+
+/// What this frontend shares among requests.
+pub struct Durable {
+    streams: Arc<Streams>,
+    subscriptions: Arc<Subscriptions>,
+    options: Options,
+    chunks: ChunkCache,
+    /// Bytes of request bodies that may be in memory.
+    body_memory: Arc<Semaphore>,
+}
+
+impl Durable {
+    pub fn new(streams: Arc<Streams>, subscriptions: Arc<Subscriptions>, options: Options) -> Self {
+        let body_memory = Arc::new(Semaphore::new(body::budget(options.max_body_bytes)));
+        Self { streams, subscriptions, options, chunks: ChunkCache::new(), body_memory }
+    }
+
+    fn parse_path(&self, path: &str) -> Result<StreamPath, ApiError> {
+        Ok(StreamPath::parse(path, self.streams.options().max_path_bytes)?)
+    }
+
+    /// The absolute URL of the stream root, with no slash at its end.
+    fn root_url(&self, request: &Parts) -> String {
+        let root = ROOT.trim_end_matches('/');
+        if let Some(url) = &self.options.public_url {
+            return format!("{url}{root}");
+        }
+        let host =
+            request.headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        let host = request.uri.authority().or(host.as_ref()).map_or("localhost", Authority::as_str);
+        format!("http://{host}{root}")
+    }
+}
+
+/// Answers a request whose path starts with [`ROOT`].
+pub async fn handle(context: Arc<Context>, request: Request<Incoming>) -> Response {
+    let (request, body) = request.into_parts();
+    let outcome = route(&context, &request, body).await;
+    let mut response = outcome.unwrap_or_else(axum::response::IntoResponse::into_response);
+    origin::protect(&request, response.headers_mut());
+    response
+}
+
+async fn route(
+    context: &Arc<Context>,
+    request: &Parts,
+    body: Incoming,
+) -> Result<Response, ApiError> {
+    let durable = &context.durable;
+    let path = decode(request.uri.path().strip_prefix(ROOT).unwrap_or_default())?;
+    let (first, rest) = path.split_once('/').unwrap_or((&path, ""));
+    let is_read = matches!(request.method, Method::GET | Method::HEAD);
+    if request.method == Method::OPTIONS {
+        return Ok(origin::preflight(request, &durable.options));
+    }
+    // The futures of all but appends are boxed, so that an append does not carry their weight.
+    match first {
+        StreamPath::CHAINS if is_read => {
+            return Box::pin(feed::read_chain(context, request, rest)).await;
+        }
+        StreamPath::CHAINS => {
+            return Err(ApiError::method_not_allowed("GET, HEAD", "chains are read-only streams"));
+        }
+        StreamPath::CONTROL => {
+            return Box::pin(subscriptions::route(durable, request, rest, body)).await;
+        }
+        _ if is_read => {}
+        _ => origin::check_may_write(request, &durable.options)?,
+    }
+
+    let path = durable.parse_path(&path)?;
+    match request.method {
+        Method::POST => write::append(durable, request, &path, body).await,
+        Method::PUT => Box::pin(write::create(durable, request, &path, body)).await,
+        Method::DELETE => Box::pin(write::delete(durable, &path)).await,
+        Method::HEAD => Box::pin(write::describe(durable, &path)).await,
+        Method::GET => {
+            let read = async {
+                let feed = StreamFeed(durable.streams.reader(&path).await?);
+                read::respond(context, request, feed).await
+            };
+            Box::pin(read).await
+        }
+        _ => Err(ApiError::method_not_allowed(
+            "GET, HEAD, PUT, POST, DELETE",
+            "streams do not take that method",
+        )),
+    }
+}
+
+fn decode(path: &str) -> Result<std::borrow::Cow<'_, str>, ApiError> {
+    let decoded = percent_decode_str(path).decode_utf8();
+    decoded.map_err(|_| ApiError::bad_request(format!("the path {} is not UTF-8", excerpt(path))))
 }

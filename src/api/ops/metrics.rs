@@ -3,7 +3,6 @@
 use std::{
     fmt,
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::{SystemTime, UNIX_EPOCH},
 };
 
 use axum::{extract::State, http::header::CONTENT_TYPE, response::IntoResponse};
@@ -22,7 +21,9 @@ use super::NO_STORE;
 use crate::{
     api::{ApiError, Context},
     chain::Tip,
+    clock::Clock,
     ingest::{SourceState, SourceStatus},
+    store::blocking,
 };
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -37,7 +38,7 @@ const PER_CHAIN: &[(&str, MetricType, &str, Reading)] = &[
     ("finalized_block", Gauge, "The highest final block's number.",
         |tip, _| Some(tip.finalized()?.number as f64)),
     ("head_lag_seconds", Gauge, "How far the head's timestamp is behind this machine's clock.",
-        |tip, _| Some(unix_seconds() - tip.head()?.timestamp_nanos as f64 / 1e9)),
+        |tip, _| Some(Clock::system().now() as f64 / 1e3 - tip.head()?.timestamp_nanos as f64 / 1e9)),
     ("finality_lag_blocks", Gauge, "How far finality is behind the head.",
         |tip, _| Some((tip.head()?.number() - tip.finalized()?.number) as f64)),
     ("waiting_blocks", Gauge, "Stored blocks whose parent has not arrived.",
@@ -61,12 +62,12 @@ const PER_CHAIN: &[(&str, MetricType, &str, Reading)] = &[
 
 pub async fn scrape(State(context): State<Arc<Context>>) -> Result<impl IntoResponse, ApiError> {
     // The engine's figures take its mutex.
-    let body = tokio::task::spawn_blocking(move || {
+    let body = blocking(move || {
         let mut registry = Registry::with_prefix("blocklog");
         registry.register_collector(Box::new(Scrape(context)));
         let mut body = String::new();
         text::encode(&mut body, &registry).expect("writing to a string cannot fail");
-        body
+        Ok::<_, ApiError>(body)
     });
     Ok((NO_STORE, [(CONTENT_TYPE, OPEN_METRICS)], body.await?))
 }
@@ -86,7 +87,13 @@ impl Collector for Scrape {
         }
 
         let mut clients = encoder.encode_descriptor("clients", "Open streams.", None, Gauge)?;
-        context.dna_streams.encode(clients.encode_family(&[("protocol", "dna")])?)?;
+        for (protocol, count) in [
+            ("dna", &context.dna_streams),
+            ("long-poll", &context.long_polls),
+            ("sse", &context.sse_streams),
+        ] {
+            count.encode(clients.encode_family(&[("protocol", protocol)])?)?;
+        }
 
         let engine = context.store.stats();
         #[rustfmt::skip]
@@ -118,10 +125,6 @@ fn sample(encoder: MetricEncoder, kind: MetricType, value: f64) -> fmt::Result {
         (_, true) => ConstGauge::new(value as i64).encode(encoder),
         (_, false) => ConstGauge::new(value).encode(encoder),
     }
-}
-
-fn unix_seconds() -> f64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
 }
 
 impl fmt::Debug for Scrape {

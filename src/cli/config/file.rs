@@ -120,6 +120,11 @@ impl Settings {
                 _ if arg.is_last_set() => {
                     bail!("{key} must be a list, such as [\"geth\", \"--flag\"]")
                 }
+                (ArgAction::Append, Value::Array(items)) => {
+                    for item in items {
+                        flags.push(format!("--{key}={}", scalar(key, item)?).into());
+                    }
+                }
                 (ArgAction::SetTrue, Value::Boolean(set)) => {
                     flags.extend(set.then(|| format!("--{key}").into()));
                 }

@@ -11,7 +11,12 @@ mod forks;
 mod format;
 mod journal;
 mod payloads;
+mod producers;
+mod records;
+mod secrets;
 mod segments;
+mod streams;
+mod subscriptions;
 #[cfg(test)]
 mod tests;
 
@@ -24,5 +29,16 @@ pub use self::{
     format::FormatKey,
     journal::{JournalEntry, JournalKey, Sequence, StepKind},
     payloads::{PayloadInfo, PayloadKey, StoredBlock},
+    producers::ProducerKey,
+    records::{MAX_PIECE, Piece, PieceKey},
+    secrets::{Secrets, SecretsKey},
     segments::{Segment, SegmentKey},
+    streams::{
+        Expiry, LastStreamKey, Origin, ProducerMark, Review, ReviewKey, StreamId, StreamKey,
+        StreamRecord,
+    },
+    subscriptions::{
+        Delivery, DeliveryKey, LinkKey, LinkRecord, SubscriptionConfig, SubscriptionKey,
+        SubscriptionRecord, Target, Wake,
+    },
 };

@@ -91,6 +91,70 @@ fn finality_journal_and_segment_records() {
 }
 
 #[test]
+fn stream_records() {
+    let mark = ProducerMark { id: "p".into(), epoch: 1, seq: 2 };
+    let origin = Origin {
+        source: "s".into(),
+        anchor: 3,
+        sub_offset: 4,
+        inherited_expiry: true,
+        ancestors: vec![(StreamId(5), 7)],
+    };
+    let stream = StreamRecord {
+        path: "a".into(),
+        id: StreamId(6),
+        content_type: "t".into(),
+        expiry: Expiry::Idle(8),
+        alive_until: 9,
+        review_at: Some(10),
+        floor: 11,
+        last_seq: Some(vec![12]),
+        closed: true,
+        closed_by: Some(mark.clone()),
+        deleted: false,
+        forks: 13,
+        pinned: 14,
+        origin: Some(origin),
+    };
+    let value =
+        "0161 06 0174 0108 09 010a 0b 01010c 01 0101700102 00 0d 0e 01 0173 03 04 01 010507";
+    pin(StreamKey::new("a"), "70 61", stream, value);
+    pin(LastStreamKey, "6e", StreamId(6), "06");
+    let review = Review { path: "a".into(), at: 10 };
+    pin(ReviewKey(10, StreamId(6)), "78 000000000000000a 0000000000000006", review, "0161 0a");
+    pin(ProducerKey(StreamId(6), "p"), "0000000000000006 70", mark, "0170 01 02");
+    let piece = Piece::encode(9, true, b"xy");
+    pin(
+        PieceKey(StreamId(6), 2),
+        "0000000000000006 0000000000000002",
+        piece,
+        "0000000000000009 01 7879",
+    );
+}
+
+#[test]
+fn subscription_records() {
+    let config = SubscriptionConfig {
+        target: Target::WakeStream("w".into()),
+        pattern: Some("*".into()),
+        streams: ["a".into()].into(),
+        lease_ms: 3,
+        description: None,
+    };
+    let subscription =
+        SubscriptionRecord { id: "s".into(), config, created_at: 4, root_url: "u".into() };
+    pin(SubscriptionKey("s"), "73 73", subscription, "0173 010177 01012a 010161 03 00 04 0175");
+    let wake =
+        Wake { id: "w".into(), delivered: true, holder: Some("h".into()), lease_until: Some(5) };
+    let delivery = Delivery { generation: 6, wake: Some(wake), failures: 7, retry_at: 8 };
+    pin(DeliveryKey("s"), "64 73", delivery, "06 01 0177 01 010168 0105 07 08");
+    let link = LinkRecord { path: "a".into(), explicit: true, stream: StreamId(6), acked: 9 };
+    pin(LinkKey::new("s", "a"), "6c 7300 61", link, "0161 01 06 09");
+    let secrets = Secrets { ed25519_seed: [1; 32], token_key: [2; 32] };
+    pin(SecretsKey, "6b", secrets, &("01".repeat(32) + &"02".repeat(32)));
+}
+
+#[test]
 fn a_short_or_long_record_is_reported_as_damage() {
     for bytes in [&[5u8, 1][..], &[5, 0, 0]] {
         assert!(matches!(Finality::from_bytes(bytes), Err(StoreError::Corrupt(_))));

@@ -1,6 +1,7 @@
 //! Real third-party software, unchanged, against the node. Its drivers are in `tests/clients`.
 
 mod apibara;
+mod durable;
 mod tracer;
 
 use std::{

@@ -7,7 +7,7 @@ use crate::{
 
 #[tokio::test]
 async fn the_real_tracers_blocks_and_flash_blocks_are_ingested() {
-    let Some(emitter) = data::client("rust/debug/tracer") else { return };
+    let Some(emitter) = data::client("rust/debug/examples/tracer") else { return };
     let output = succeed(&mut Command::new(emitter));
     let lines: Vec<_> = output.split_inclusive('\n').collect();
     let field = |line: &str, index| line.trim_end().split(' ').nth(index).unwrap().to_owned();

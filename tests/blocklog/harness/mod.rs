@@ -74,6 +74,10 @@ impl Home {
     }
 }
 
+pub fn http_client() -> reqwest::ClientBuilder {
+    reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE)
+}
+
 pub fn executable() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_blocklog"))
 }

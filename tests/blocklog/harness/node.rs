@@ -33,7 +33,7 @@ impl Node {
         let after =
             |label| words.windows(2).filter(move |w| w[0] == label).map(|w| w[1].to_owned());
         let (url, grpc) = (after("HTTP").next().unwrap_or_default(), after("gRPC").collect());
-        let http = reqwest::Client::builder().no_proxy().build().unwrap();
+        let http = super::http_client().build().unwrap();
         let node = Self { child, url, grpc, banner, http, log };
         assert!(!node.url.is_empty(), "the node did not start: {}", node.log());
         node
@@ -57,6 +57,13 @@ impl Node {
 
     pub async fn json(&self, path: &str) -> Value {
         self.get(path).await.json().await.unwrap()
+    }
+
+    /// A whole-numbered sample, by its name and labels without the common prefix.
+    pub async fn metric(&self, name: &str) -> u64 {
+        let (text, prefix) =
+            (self.get("/metrics").await.text().await.unwrap(), format!("blocklog_{name} "));
+        text.lines().find_map(|line| line.strip_prefix(&prefix)).unwrap().parse().unwrap()
     }
 
     /// Waits until the first chain's status has this value at this JSON pointer, and returns it.

@@ -1,7 +1,6 @@
 //! The HTTP routes.
 
 mod chain_api;
-mod journal;
 mod ops;
 
 use serde_json::Value;

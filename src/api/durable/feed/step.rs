@@ -33,3 +33,9 @@ impl HeaderStep {
         }
     }
 }
+
+/// The steps as a response's body.
+pub(super) fn to_array(steps: impl Iterator<Item = (StepKind, Header)>) -> Vec<u8> {
+    let steps: Vec<_> = steps.map(|(kind, header)| HeaderStep::new(kind, header)).collect();
+    serde_json::to_vec(&steps).expect("a step always serializes")
+}

@@ -1,7 +1,9 @@
 use serde_json::{Value, json};
 
-use super::error;
-use crate::harness::{Home, Node, assert_has, fire};
+use crate::{
+    harness::{Home, Node, assert_has, fire},
+    http::error,
+};
 
 const PATH: &str = "/v1/stream/chains/default/accepted/headers";
 
@@ -68,7 +70,7 @@ async fn an_offset_that_this_journal_did_not_issue_is_refused() {
     let (foreign, own) = (read(&theirs, "now").await.1, read(&ours, "now").await.1);
     let beyond = format!("{}3", &own[..32]);
     for (offset, cause) in
-        [(&*foreign, "another node"), (&beyond, "past the end"), ("7", "malformed")]
+        [(&*foreign, "another node"), (&beyond, "past the end"), ("7", "must be -1, now or")]
     {
         assert_has(error(ours.get(&format!("{PATH}?offset={offset}")).await, 400).await, &[cause]);
     }

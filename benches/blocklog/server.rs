@@ -1,0 +1,63 @@
+//! Starts blocklog or its peer on loopback, on an empty data folder.
+
+use std::{
+    net::{TcpListener, TcpStream},
+    process::{Child, Command, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, ensure};
+use tempfile::TempDir;
+
+use crate::measure::{self, BLOCKLOG};
+
+#[derive(Debug, Clone, Copy)]
+pub enum Kind {
+    Blocklog,
+    /// Electric's Durable Streams server, which `tools/bench` installs.
+    Peer,
+}
+
+pub struct Server {
+    child: Child,
+    pub url: String,
+    _folder: TempDir,
+}
+
+impl Server {
+    pub fn start(kind: Kind) -> anyhow::Result<Self> {
+        let folder = measure::scratch()?;
+        let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+        let (program, args) = match kind {
+            Kind::Blocklog => {
+                (BLOCKLOG.into(), format!("serve --http {address} --grpc 127.0.0.1:0"))
+            }
+            Kind::Peer => (
+                std::env::var_os("BLOCKLOG_BENCH_PEER").context("run this through tools/bench")?,
+                format!(
+                    "--host 127.0.0.1 --port {} --durability wal --wal-shards 2 --worker-threads 2",
+                    address.port()
+                ),
+            ),
+        };
+        let mut command = Command::new(program);
+        command.args(args.split(' ')).arg("--data-dir").arg(folder.path()).stdout(Stdio::null());
+        let server =
+            Self { child: command.spawn()?, url: format!("http://{address}"), _folder: folder };
+
+        let deadline = Instant::now() + Duration::from_secs(30);
+        while TcpStream::connect(address).is_err() {
+            ensure!(Instant::now() < deadline, "{kind:?} did not start");
+            thread::sleep(Duration::from_millis(20));
+        }
+        Ok(server)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

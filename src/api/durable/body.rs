@@ -1,0 +1,96 @@
+//! Reads request bodies within a limit for each, and a budget of memory for all.
+
+use std::time::Duration;
+
+use axum::http::{HeaderValue, StatusCode, header::RETRY_AFTER};
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+
+use super::Durable;
+use crate::api::ApiError;
+
+/// A body up to this size costs less than its connection does, and is not counted.
+const FREE_BYTES: usize = 16 << 10;
+const MIN_BUDGET: usize = 256 << 20;
+const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// Closing a socket with unread data resets it, and the client would never see our refusal.
+const LINGER: Duration = Duration::from_secs(5);
+
+pub fn budget(max_body_bytes: usize) -> usize {
+    MIN_BUDGET.max(2 * max_body_bytes)
+}
+
+/// The body, and its share of the budget, which is taken only as bytes really arrive.
+pub async fn read(
+    durable: &Durable,
+    mut body: Incoming,
+    limit: usize,
+) -> Result<(Bytes, Option<OwnedSemaphorePermit>), ApiError> {
+    let outcome = collect(durable, &mut body, limit).await;
+    if outcome.is_err() {
+        tokio::spawn(timeout(LINGER, async move { while let Some(Ok(_)) = body.frame().await {} }));
+    }
+    outcome
+}
+
+async fn collect(
+    durable: &Durable,
+    body: &mut Incoming,
+    limit: usize,
+) -> Result<(Bytes, Option<OwnedSemaphorePermit>), ApiError> {
+    let (mut first, mut joined, mut length) = (Bytes::new(), Vec::new(), 0);
+    let mut memory: Option<OwnedSemaphorePermit> = None;
+    loop {
+        if (length as u64).saturating_add(body.size_hint().lower()) > limit as u64 {
+            let message = format!("the body is larger than the limit of {limit} bytes");
+            return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "BODY_TOO_LARGE", message));
+        }
+        let Some(data) = next(body).await? else { break };
+        length += data.len();
+        let unpaid =
+            length.saturating_sub(FREE_BYTES + memory.as_ref().map_or(0, |m| m.num_permits()));
+        if unpaid > 0 {
+            let more = durable
+                .body_memory
+                .clone()
+                .try_acquire_many_owned(unpaid as u32)
+                .map_err(|_| busy())?;
+            match &mut memory {
+                Some(memory) => memory.merge(more),
+                None => memory = Some(more),
+            }
+        }
+        // Most bodies come in one piece, which needs no copy.
+        if length == data.len() {
+            first = data;
+        } else {
+            joined.extend_from_slice(&std::mem::take(&mut first));
+            joined.extend_from_slice(&data);
+        }
+    }
+    Ok((if joined.is_empty() { first } else { joined.into() }, memory))
+}
+
+async fn next(body: &mut Incoming) -> Result<Option<Bytes>, ApiError> {
+    if body.is_end_stream() {
+        return Ok(None);
+    }
+    let frame = match body.frame().now_or_never() {
+        Some(frame) => frame,
+        None => timeout(STALL_TIMEOUT, body.frame()).await.map_err(|_| {
+            let message = format!("no more of the body came for {STALL_TIMEOUT:?}");
+            ApiError::new(StatusCode::REQUEST_TIMEOUT, "BODY_STALLED", message)
+        })?,
+    };
+    let broken = |error| ApiError::bad_request(format!("the body is incomplete: {error}"));
+    Ok(frame.transpose().map_err(broken)?.map(|frame| frame.into_data().unwrap_or_default()))
+}
+
+fn busy() -> ApiError {
+    let message = "too many large bodies are being received. Try again";
+    ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "BUSY", message)
+        .header(RETRY_AFTER, HeaderValue::from(1))
+}

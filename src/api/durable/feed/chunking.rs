@@ -1,0 +1,83 @@
+//! Cuts finalized blocks into chunks by a rule that depends on the chain's content alone.
+//!
+//! A block's chunk is the largest aligned range of numbers, a power of two long, that holds it and
+//! weighs no more than the limit; a block that is heavier stands alone. Deciding that takes only the
+//! blocks within one limit on either side, so nodes that start at different blocks still agree.
+
+use std::ops::Range;
+
+pub const CHUNK_BYTES: u64 = 4 << 20;
+
+/// The chunk of the first block of `after`. Both lists hold (number, weight) going away from that
+/// block, until they weigh more than `limit` or the chain ends.
+pub fn chunk_of(before: &[(u64, u64)], after: &[(u64, u64)], limit: u64) -> Range<u64> {
+    let number = after.first().map_or(0, |(number, _)| *number);
+    let aligned = |bits: u32| (number >> bits << bits)..(((number >> bits) + 1) << bits);
+    let weight = |range: &Range<u64>| -> u64 {
+        let within = |(number, _): &&(u64, u64)| range.contains(number);
+        let blocks = before.iter().take_while(within).chain(after.iter().take_while(within));
+        blocks.map(|(_, weight)| weight).sum()
+    };
+    let fitting = (1..u64::BITS - 1).map(aligned).take_while(|range| weight(range) <= limit);
+    fitting.last().unwrap_or(aligned(0))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    const LIMIT: u64 = 100;
+
+    fn until_heavy<'a>(blocks: impl Iterator<Item = &'a (u64, u64)>) -> Vec<(u64, u64)> {
+        let mut total = 0;
+        let fits = |(_, weight): &&(u64, u64)| {
+            total += weight;
+            total - weight <= LIMIT
+        };
+        blocks.take_while(fits).copied().collect()
+    }
+
+    #[test]
+    fn chunks_are_bounded_and_the_same_from_every_block_in_them() {
+        let block = (
+            prop_oneof![4 => Just(1u64), 1 => 2..40u64],
+            prop_oneof![9 => 1..30u64, 1 => 90..200u64],
+        );
+        seeded(200, prop::collection::vec(block, 1..120), |steps| {
+            let mut number = 0;
+            let mut rise = |(step, weight)| {
+                number += step;
+                (number, weight)
+            };
+            let blocks: Vec<_> = steps.into_iter().map(&mut rise).collect();
+            let chunk = |index: usize| {
+                let (before, after) = blocks.split_at(index);
+                chunk_of(&until_heavy(before.iter().rev()), &until_heavy(after.iter()), LIMIT)
+            };
+            for index in 0..blocks.len() {
+                let range = chunk(index);
+                let members: Vec<_> =
+                    (0..blocks.len()).filter(|i| range.contains(&blocks[*i].0)).collect();
+                assert!(members.contains(&index));
+                assert!(
+                    members.len() == 1
+                        || members.iter().map(|i| blocks[*i].1).sum::<u64>() <= LIMIT
+                );
+                assert!(members.iter().all(|member| chunk(*member) == range));
+            }
+        });
+    }
+
+    #[test]
+    fn even_blocks_fill_more_than_half_of_a_chunk() {
+        let blocks: Vec<_> = (70..200).map(|number| (number, 3)).collect();
+        let (before, after) = blocks.split_at(30);
+        assert_eq!(
+            chunk_of(&until_heavy(before.iter().rev()), &until_heavy(after.iter()), LIMIT),
+            96..128
+        );
+    }
+}

@@ -1,0 +1,229 @@
+//! `finalized/headers` and `finalized/blocks`. Their offsets and bytes depend on the chain's content
+//! alone, so every node answers alike and one cache can stand in front of them all.
+//!
+//! An offset is the next block number, and a fingerprint of the hash of the block before it.
+
+use std::{ops::Range, sync::Arc};
+
+use bytes::BufMut;
+use prost::Message;
+use tokio::sync::watch;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{
+    Feed, FeedId, Page, Start, Tail, bad_offset,
+    chunking::{CHUNK_BYTES, chunk_of},
+    gone, step,
+};
+use crate::{
+    api::ApiError,
+    block::{BlockRef, MAX_NUMBER},
+    chain::{Chain, ChainState, View},
+    store::{
+        Direction, StoreError, blocking,
+        kv::{StepKind, StoredBlock},
+    },
+    streams::{ContentType, Offset},
+};
+
+#[allow(missing_docs, clippy::all)]
+mod pb {
+    tonic::include_proto!("sf.bstream.v1");
+}
+
+/// In place of a fingerprint, for a reader who has only asked for a height.
+const ANY_HASH: u64 = 1;
+/// What a block is taken to weigh apart from its hashes and payload. It is part of the offsets'
+/// contract, because it places chunk boundaries.
+const OVERHEAD_BYTES: u64 = 128;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Content {
+    Headers = 1,
+    Blocks = 2,
+}
+
+pub struct FinalizedFeed {
+    chain: Arc<Chain>,
+    changes: watch::Receiver<Arc<ChainState>>,
+    content: Content,
+    id: FeedId,
+    tail: Offset,
+}
+
+impl FinalizedFeed {
+    pub fn new(chain: Arc<Chain>, content: Content) -> Self {
+        let id = FeedId::Chain(chain.state().record.journal_id, content as u8);
+        Self { changes: chain.subscribe(), chain, content, id, tail: Offset::ZERO }
+    }
+}
+
+fn after(block: &BlockRef) -> Offset {
+    let fingerprint = xxh3_64(block.hash.as_str().as_bytes()) % (Offset::LIMIT - 2) + 2;
+    Offset(block.number + 1, fingerprint)
+}
+
+impl Feed for FinalizedFeed {
+    fn id(&self) -> FeedId {
+        self.id
+    }
+
+    fn content_type(&self) -> ContentType<'_> {
+        ContentType(match self.content {
+            Content::Headers => ContentType::JSON,
+            Content::Blocks => ContentType::DEFAULT,
+        })
+    }
+
+    fn progress(offset: Offset) -> u64 {
+        offset.0
+    }
+
+    fn tail(&mut self) -> Result<Tail, ApiError> {
+        self.tail = self.changes.borrow_and_update().tip.finalized().map_or(Offset::ZERO, after);
+        Ok(Tail { offset: self.tail, closed: false })
+    }
+
+    async fn changed(&mut self) {
+        // The sender lives in the chain, so the channel cannot be closed.
+        let _ = self.changes.changed().await;
+    }
+
+    /// An offset before the tail is checked when it is loaded.
+    async fn locate(&self, start: Start) -> Result<Offset, ApiError> {
+        match start {
+            Start::Beginning => Ok(Offset::ZERO),
+            Start::Block(number) | Start::Offset(Offset(number, ANY_HASH))
+                if number <= MAX_NUMBER =>
+            {
+                Ok(Offset(number, ANY_HASH))
+            }
+            Start::Offset(offset) if offset.0 < self.tail.0 || offset == self.tail => Ok(offset),
+            Start::Offset(offset) if offset.0 == self.tail.0 => Err(foreign()),
+            Start::Block(_) | Start::Offset(_) => {
+                Err(bad_offset("that is past the last finalized block"))
+            }
+        }
+    }
+
+    async fn load(&self, start: Offset) -> Result<Page, ApiError> {
+        let (chain, content, end) = (self.chain.clone(), self.content, self.tail.0);
+        blocking(move || {
+            let (blocks, settled) = select(&chain.view()?, content, start, end)?;
+            let next = blocks.last().map_or(start, |last| after(&last.header.id));
+            let body = match content {
+                Content::Headers => {
+                    step::to_array(blocks.into_iter().map(|b| (StepKind::Final, b.header)))
+                }
+                Content::Blocks => frame(&chain, &blocks)?,
+            };
+            Ok(Page { body, next, settled })
+        })
+        .await
+    }
+}
+
+fn foreign() -> ApiError {
+    bad_offset("the offset is from another chain or another stream")
+}
+
+impl Content {
+    fn weigh(self, block: &StoredBlock) -> (u64, u64) {
+        let header = &block.header;
+        let hashes = header.id.hash.as_str().len() + header.parent.hash.as_str().len();
+        let payload = if self == Self::Blocks { block.payload.len } else { 0 };
+        (header.number(), OVERHEAD_BYTES + hashes as u64 + payload)
+    }
+}
+
+/// The blocks of one page, and whether every node will always cut it there.
+fn select(
+    view: &View,
+    content: Content,
+    start: Offset,
+    end: u64,
+) -> Result<(Vec<StoredBlock>, bool), ApiError> {
+    if start != Offset::ZERO {
+        view.check_start(start.0).map_err(|error| gone(error.to_string()))?;
+    }
+    let mut blocks = gather(view, content, start.0..end, Direction::Up)?;
+    let first =
+        blocks.first().ok_or_else(|| StoreError::corrupt("the finalized block is missing"))?;
+    if start != Offset::ZERO && start.1 != ANY_HASH && start != after(&first.header.parent) {
+        return Err(foreign());
+    }
+    let weigh =
+        |blocks: &[StoredBlock]| blocks.iter().map(|b| content.weigh(b)).collect::<Vec<_>>();
+    let ahead = weigh(&blocks);
+    // What is left fits in one page, which is how readers at the tail are spared looking back.
+    if ahead.iter().map(|(_, weight)| weight).sum::<u64>() <= CHUNK_BYTES {
+        return Ok((blocks, false));
+    }
+
+    let behind = weigh(&gather(view, content, 0..start.0, Direction::Down)?);
+    let chunk = chunk_of(&behind, &ahead, CHUNK_BYTES);
+    blocks.retain(|block| chunk.contains(&block.header.number()));
+    // A chunk that reaches below the first stored block may be cut elsewhere by a fuller node.
+    let is_whole = view.check_start(chunk.start).is_ok() && start != Offset::ZERO;
+    let reaches_tail = blocks.last().is_some_and(|last| last.header.number() + 1 == end);
+    Ok((blocks, is_whole && !reaches_tail))
+}
+
+/// Blocks from one end of a range, until they weigh more than a chunk.
+fn gather(
+    view: &View,
+    content: Content,
+    mut numbers: Range<u64>,
+    direction: Direction,
+) -> Result<Vec<StoredBlock>, StoreError> {
+    let (mut blocks, mut weight) = (Vec::new(), 0);
+    loop {
+        let page = view.blocks(numbers.clone(), direction, blocks.len().max(8))?;
+        if page.is_empty() {
+            return Ok(blocks);
+        }
+        for block in page {
+            let (number, more) = content.weigh(&block);
+            match direction {
+                Direction::Up => numbers.start = number + 1,
+                Direction::Down => numbers.end = number,
+            }
+            blocks.push(block);
+            weight += more;
+            if weight > CHUNK_BYTES {
+                return Ok(blocks);
+            }
+        }
+    }
+}
+
+/// Each block as in a dbin file: a big-endian length, and then an `sf.bstream.v1.Block`.
+fn frame(chain: &Chain, blocks: &[StoredBlock]) -> Result<Vec<u8>, StoreError> {
+    let payload_type = chain.state().record.payload_type.clone().unwrap_or_default();
+    let mut body =
+        Vec::with_capacity(blocks.iter().map(|b| Content::Blocks.weigh(b).1 as usize).sum());
+    for block in blocks {
+        let header = &block.header;
+        let (seconds, nanos) =
+            (header.timestamp_nanos / 1_000_000_000, header.timestamp_nanos % 1_000_000_000);
+        let message = pb::Block {
+            number: header.number(),
+            id: header.id.hash.to_string(),
+            parent_id: header.parent.hash.to_string(),
+            timestamp: Some(prost_types::Timestamp {
+                seconds: seconds as i64,
+                nanos: nanos as i32,
+            }),
+            // What a source said varies from node to node. This is true of every final block.
+            lib_num: header.parent.number,
+            parent_num: header.parent.number,
+            payload: Some(prost_types::Any {
+                type_url: format!("type.googleapis.com/{payload_type}"),
+                value: chain.payload(block)?.into(),
+            }),
+        };
+        body.put_u32(message.encoded_len() as u32);
+        message.encode(&mut body).expect("a vector grows as needed");
+    }
+    Ok(body)
+}

@@ -1,0 +1,107 @@
+//! `accepted/headers`: a chain's journal. An offset is the journal's id and a sequence.
+
+use std::sync::Arc;
+
+use tokio::sync::watch;
+
+use super::{Feed, FeedId, Page, Start, Tail, bad_offset, gone, step};
+use crate::{
+    api::ApiError,
+    chain::{Chain, ChainState},
+    store::{StoreError, blocking, kv::Sequence},
+    streams::{ContentType, Offset},
+};
+
+/// Chunks end on multiples of this, so readers who start apart soon ask for the same ones.
+const CHUNK_STEPS: u64 = 1000;
+
+pub struct JournalFeed {
+    chain: Arc<Chain>,
+    changes: watch::Receiver<Arc<ChainState>>,
+    journal_id: u64,
+    end: u64,
+}
+
+impl JournalFeed {
+    pub fn new(chain: Arc<Chain>) -> Self {
+        Self {
+            changes: chain.subscribe(),
+            journal_id: chain.state().record.journal_id,
+            chain,
+            end: 0,
+        }
+    }
+
+    fn offset(&self, sequence: u64) -> Offset {
+        if sequence == 0 { Offset::ZERO } else { Offset(self.journal_id, sequence) }
+    }
+}
+
+impl Feed for JournalFeed {
+    fn id(&self) -> FeedId {
+        FeedId::Chain(self.journal_id, 0)
+    }
+
+    fn content_type(&self) -> ContentType<'_> {
+        ContentType(ContentType::JSON)
+    }
+
+    fn progress(offset: Offset) -> u64 {
+        offset.1
+    }
+
+    fn tail(&mut self) -> Result<Tail, ApiError> {
+        self.end = self.changes.borrow_and_update().tip.extent.journal_end.0;
+        Ok(Tail { offset: self.offset(self.end), closed: false })
+    }
+
+    async fn changed(&mut self) {
+        // The sender lives in the chain, so the channel cannot be closed.
+        let _ = self.changes.changed().await;
+    }
+
+    async fn locate(&self, start: Start) -> Result<Offset, ApiError> {
+        match start {
+            Start::Beginning => Ok(Offset::ZERO),
+            Start::Offset(offset) if offset != self.offset(offset.1) => {
+                Err(bad_offset("the offset is from another node or another stream"))
+            }
+            Start::Offset(offset) if offset.1 > self.end => {
+                Err(bad_offset("the offset is past the end of the stream"))
+            }
+            Start::Offset(offset) => Ok(offset),
+            Start::Block(number) => {
+                let chain = self.chain.clone();
+                Ok(self.offset(blocking(move || announcement(&chain, number)).await?.0))
+            }
+        }
+    }
+
+    async fn load(&self, start: Offset) -> Result<Page, ApiError> {
+        let (chain, end) =
+            (self.chain.clone(), self.end.min((start.1 + 1).next_multiple_of(CHUNK_STEPS)));
+        let body = blocking(move || {
+            let entries = chain.view()?.journal(Sequence(start.1)..Sequence(end))?;
+            Ok::<_, StoreError>(step::to_array(
+                entries.into_iter().map(|entry| (entry.kind, entry.header)),
+            ))
+        });
+        Ok(Page { body: body.await?, next: self.offset(end), settled: end < self.end })
+    }
+}
+
+/// Where the journal announced the first canonical block from `number` on.
+fn announcement(chain: &Chain, number: u64) -> Result<Sequence, ApiError> {
+    let view = chain.view()?;
+    view.check_start(number).map_err(|error| gone(error.to_string()))?;
+    match (view.canonical_from(number)?, view.tip.head()) {
+        (Some(found), _) => found.announced.ok_or_else(|| {
+            gone(format!(
+                "block {number} was backfilled, and is not in the journal. Read finalized/headers"
+            ))
+        }),
+        (None, Some(head)) if number == head.number() + 1 => Ok(view.tip.extent.journal_end),
+        (None, None) if number == 0 => Ok(Sequence(0)),
+        (None, _) => Err(bad_offset(format!("from_block {number} is beyond the head's child"))),
+    }
+}

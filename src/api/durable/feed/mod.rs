@@ -1,0 +1,112 @@
+//! What can be read as a Durable Stream. Every read mode works over any [`Feed`].
+
+mod chunking;
+mod finalized;
+mod journal;
+mod step;
+mod stream;
+
+use std::sync::Arc;
+
+use axum::{
+    http::{StatusCode, request::Parts},
+    response::Response,
+};
+
+use self::{
+    finalized::{Content, FinalizedFeed},
+    journal::JournalFeed,
+};
+pub use self::{step::HeaderStep, stream::StreamFeed};
+use super::read;
+use crate::{
+    api::{ApiError, Context},
+    streams::{ContentType, Offset},
+};
+
+/// Where a client asks to start.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Start {
+    Beginning,
+    Offset(Offset),
+    Block(u64),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Tail {
+    pub offset: Offset,
+    pub closed: bool,
+}
+
+/// The data from some offset on.
+pub struct Page {
+    pub body: Vec<u8>,
+    pub next: Offset,
+    /// Whether this offset will always give just this page. One that reaches the tail will not.
+    pub settled: bool,
+}
+
+/// Tells feeds apart in caches and ETags.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum FeedId {
+    /// One incarnation of an application stream.
+    Stream(u64),
+    /// A chain, by the id of its journal, and which of its streams.
+    Chain(u64, u8),
+}
+
+pub trait Feed: Send + Sync + 'static {
+    fn id(&self) -> FeedId;
+
+    fn content_type(&self) -> ContentType<'_>;
+
+    /// A number that rises along the stream.
+    fn progress(offset: Offset) -> u64;
+
+    /// Looks at the stream again. The other methods go by what this last found.
+    fn tail(&mut self) -> Result<Tail, ApiError>;
+
+    /// Waits until `tail` may find something new.
+    fn changed(&mut self) -> impl Future<Output = ()> + Send;
+
+    fn locate(&self, start: Start) -> impl Future<Output = Result<Offset, ApiError>> + Send;
+
+    /// Reads from a located offset that is before the tail.
+    fn load(&self, start: Offset) -> impl Future<Output = Result<Page, ApiError>> + Send;
+
+    /// The most seconds for which a cache may keep the data, if the stream is going to expire.
+    fn lifetime(&self, _now: u64) -> Option<u64> {
+        None
+    }
+}
+
+/// `path` is what follows `chains/`.
+pub async fn read_chain(
+    context: &Arc<Context>,
+    request: &Parts,
+    path: &str,
+) -> Result<Response, ApiError> {
+    let (name, stream) = path.split_once('/').unwrap_or((path, ""));
+    let chain = context.chain(name).map_err(ApiError::not_found)?;
+    let content = match stream {
+        "accepted/headers" => {
+            return read::respond(context, request, JournalFeed::new(chain)).await;
+        }
+        "finalized/headers" => Content::Headers,
+        "finalized/blocks" => Content::Blocks,
+        _ => {
+            let message =
+                "a chain's streams are accepted/headers, finalized/headers and finalized/blocks";
+            return Err(ApiError::not_found(message));
+        }
+    };
+    read::respond(context, request, FinalizedFeed::new(chain, content)).await
+}
+
+fn bad_offset(cause: impl Into<String>) -> ApiError {
+    ApiError::new(StatusCode::BAD_REQUEST, "INVALID_OFFSET", cause)
+}
+
+fn gone(cause: impl Into<String>) -> ApiError {
+    ApiError::new(StatusCode::GONE, "OFFSET_GONE", cause)
+}

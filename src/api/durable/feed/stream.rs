@@ -1,0 +1,58 @@
+//! An application stream as a feed.
+
+use super::{Feed, FeedId, Page, Start, Tail};
+use crate::{
+    api::ApiError,
+    store::kv::Expiry,
+    streams::{ContentType, Offset, Reader},
+};
+
+pub struct StreamFeed(pub Reader);
+
+impl Feed for StreamFeed {
+    fn id(&self) -> FeedId {
+        FeedId::Stream(self.0.head().record.id.0)
+    }
+
+    fn content_type(&self) -> ContentType<'_> {
+        self.0.head().content_type()
+    }
+
+    fn progress(offset: Offset) -> u64 {
+        offset.1
+    }
+
+    fn tail(&mut self) -> Result<Tail, ApiError> {
+        let head = self.0.refresh()?;
+        Ok(Tail { offset: head.tail_offset(), closed: head.record.closed })
+    }
+
+    async fn changed(&mut self) {
+        self.0.changed().await;
+    }
+
+    async fn locate(&self, start: Start) -> Result<Offset, ApiError> {
+        let head = self.0.head();
+        match start {
+            Start::Beginning => Ok(head.offset(head.record.floor)),
+            Start::Offset(offset) => Ok(head.position(offset).map(|_| offset)?),
+            Start::Block(_) => {
+                Err(ApiError::bad_request("from_block works only on a chain's streams"))
+            }
+        }
+    }
+
+    async fn load(&self, start: Offset) -> Result<Page, ApiError> {
+        let head = self.0.head();
+        let (body, end) = self.0.read(head.position(start)?).await?;
+        Ok(Page { body, next: head.offset(end), settled: end < head.tail })
+    }
+
+    fn lifetime(&self, now: u64) -> Option<u64> {
+        match self.0.head().record.expiry {
+            Expiry::Never => None,
+            Expiry::Idle(seconds) => Some(seconds),
+            Expiry::At(millis) => Some(millis.saturating_sub(now) / 1000),
+        }
+    }
+}

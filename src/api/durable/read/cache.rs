@@ -1,0 +1,111 @@
+//! Pages in the form in which they are sent, shared by all readers.
+//!
+//! Readers who want the same page at once wait for one load. That is what makes a thousand live
+//! readers cost one read and one encoding, and it serves hot history from memory as well.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::encoding::{Form, unfinished};
+use crate::{
+    api::{
+        ApiError,
+        durable::feed::{Feed, FeedId, Page, Tail},
+    },
+    cache::{ByteCache, Weigh, byte_cache},
+    store::blocking,
+    streams::Offset,
+};
+
+const CAPACITY_BYTES: u64 = 128 << 20;
+/// Compressing less than this saves nothing.
+const MIN_COMPRESSED_BYTES: usize = 256;
+/// Encoding more than this is done off the async threads.
+const INLINE_BYTES: usize = 16 << 10;
+
+pub struct Chunk {
+    pub body: Bytes,
+    pub form: Form,
+    pub next: Offset,
+    pub settled: bool,
+    /// A hash of a chain's page before it was encoded.
+    pub digest: u64,
+}
+
+impl Weigh for Arc<Chunk> {
+    fn bytes(&self) -> usize {
+        self.body.len()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Key {
+    feed: FeedId,
+    start: Offset,
+    form: Form,
+    /// `None` for a settled page, which is the same whatever the tail.
+    tail: Option<Tail>,
+}
+
+pub struct ChunkCache(ByteCache<Key, Arc<Chunk>>);
+
+impl ChunkCache {
+    pub fn new() -> Self {
+        Self(byte_cache(CAPACITY_BYTES))
+    }
+
+    /// The chunk at a located offset, or `None` if there is nothing to send yet.
+    pub(super) async fn get<F: Feed>(
+        &self,
+        feed: &F,
+        start: Offset,
+        tail: Tail,
+        form: Form,
+    ) -> Result<Option<Arc<Chunk>>, ApiError> {
+        if F::progress(start) >= F::progress(tail.offset) {
+            return Ok(None);
+        }
+        let settled = Key { feed: feed.id(), start, form, tail: None };
+        // Another reader may have settled it from a later tail than ours.
+        let is_within = |chunk: &Arc<Chunk>| F::progress(chunk.next) < F::progress(tail.offset);
+        if let Some(chunk) = self.0.get(&settled).filter(is_within) {
+            return Ok(Some(chunk));
+        }
+        let current = Key { tail: Some(tail), ..settled };
+        let chunk = self.0.get_or_insert_async(&current, load(feed, start, tail, form)).await?;
+        if chunk.settled {
+            self.0.insert(settled, chunk.clone());
+            self.0.remove(&current);
+        }
+        Ok(Some(chunk).filter(|chunk| !chunk.body.is_empty()))
+    }
+}
+
+async fn load(
+    feed: &impl Feed,
+    start: Offset,
+    tail: Tail,
+    mut form: Form,
+) -> Result<Arc<Chunk>, ApiError> {
+    let Page { mut body, mut next, settled } = feed.load(start).await?;
+    // Only application streams hold plain text, and their offsets count bytes.
+    if form == Form::TextEvent && !(tail.closed && next == tail.offset) {
+        let held = unfinished(&body);
+        body.truncate(body.len() - held);
+        next.1 -= held as u64;
+    }
+    if body.is_empty() || form.content_encoding().is_some() && body.len() < MIN_COMPRESSED_BYTES {
+        form = Form::Plain;
+    }
+    let is_chain = matches!(feed.id(), FeedId::Chain(..));
+    let is_quick = body.len() <= INLINE_BYTES || form == Form::Plain && !is_chain;
+    let finish = move || {
+        let digest = if is_chain { xxh3_64(&body) } else { 0 };
+        let mut body = form.encode(body);
+        body.shrink_to_fit();
+        Ok(Arc::new(Chunk { body: body.into(), form, next, settled, digest }))
+    };
+    if is_quick { finish() } else { blocking(finish).await }
+}

@@ -1,0 +1,117 @@
+//! Reads of any feed: catch-up and long-poll here, and SSE beside them.
+
+mod cache;
+mod caching;
+mod cursor;
+mod encoding;
+mod params;
+mod sse;
+
+use std::sync::Arc;
+
+use axum::{
+    body::Body,
+    http::{
+        HeaderMap, Method, StatusCode,
+        header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, ETAG, VARY},
+        request::Parts,
+    },
+    response::{IntoResponse, Response},
+};
+use tokio::time::{Instant, sleep_until};
+
+pub use self::cache::ChunkCache;
+use self::{
+    cache::Chunk,
+    encoding::Form,
+    params::{Live, Params},
+};
+use super::{
+    feed::{Feed, FeedId, Tail},
+    headers::{self, CLOSED, CURSOR, NEXT_OFFSET, NO_STORE, TRUE, UP_TO_DATE},
+};
+use crate::{
+    api::{ApiError, Context, context::Counted},
+    streams::Offset,
+};
+
+pub async fn respond<F: Feed>(
+    context: &Arc<Context>,
+    request: &Parts,
+    mut feed: F,
+) -> Result<Response, ApiError> {
+    let mut tail = feed.tail()?;
+    if request.method == Method::HEAD {
+        let content_type = headers::value(feed.content_type().0);
+        let headers = [(CONTENT_TYPE, content_type), (NEXT_OFFSET, headers::offset(tail.offset))];
+        return Ok((headers, [(CACHE_CONTROL, NO_STORE)]).into_response());
+    }
+    let params = Params::parse(request.uri.query().unwrap_or_default())?;
+    let start = match params.start {
+        Some(start) => feed.locate(start).await?,
+        None => tail.offset,
+    };
+    match params.live {
+        Some(Live::Sse) => return sse::respond(context, feed, start, params.cursor).await,
+        Some(Live::LongPoll) => tail = wait(context, &mut feed, start).await?,
+        None => {}
+    }
+
+    let is_chain = matches!(feed.id(), FeedId::Chain(..));
+    let form = if is_chain { Form::accepted(&request.headers) } else { Form::Plain };
+    let chunk = context.durable.chunks.get(&feed, start, tail, form).await?;
+    let next = chunk.as_ref().map_or(start, |chunk| chunk.next);
+    let up_to_date = F::progress(next) >= F::progress(tail.offset);
+    let (closed, now) = (up_to_date && tail.closed, context.durable.streams.clock().now());
+
+    let mut headers = HeaderMap::with_capacity(16);
+    headers.insert(NEXT_OFFSET, headers::offset(next));
+    headers.extend(up_to_date.then_some((UP_TO_DATE, TRUE)));
+    headers.extend(closed.then_some((CLOSED, TRUE)));
+    headers.insert(CACHE_CONTROL, caching::control(&feed, &params, chunk.as_deref(), now));
+    headers.extend(is_chain.then(|| (VARY, headers::value("accept-encoding"))));
+    if params.live.is_some() {
+        let cursor = cursor::next(now, F::progress(next), params.cursor);
+        headers.extend((!closed).then(|| (CURSOR, cursor.into())));
+        if chunk.is_none() {
+            return Ok((StatusCode::NO_CONTENT, headers).into_response());
+        }
+    }
+    if params.start.is_some() {
+        let tag = caching::entity_tag(feed.id(), start..next, chunk.as_deref(), up_to_date, closed);
+        headers.insert(ETAG, headers::value(&tag));
+        if caching::is_current(&request.headers, &tag) {
+            return Ok((StatusCode::NOT_MODIFIED, headers).into_response());
+        }
+    }
+    headers.insert(CONTENT_TYPE, headers::value(feed.content_type().0));
+    let body = match chunk.as_deref() {
+        Some(Chunk { body, form, .. }) => {
+            headers.extend(
+                form.content_encoding().map(|name| (CONTENT_ENCODING, headers::value(name))),
+            );
+            Body::from(body.clone())
+        }
+        None if feed.content_type().is_json() => Body::from("[]"),
+        None => Body::empty(),
+    };
+    Ok((headers, body).into_response())
+}
+
+/// Waits for data after `start`, for the stream to close, or for the time to be up.
+async fn wait<F: Feed>(context: &Context, feed: &mut F, start: Offset) -> Result<Tail, ApiError> {
+    let _counted = Counted::new(&context.long_polls);
+    let deadline = Instant::now() + context.durable.options.long_poll_timeout;
+    let mut time_is_up =
+        std::pin::pin!(context.draining.run_until_cancelled(sleep_until(deadline)));
+    loop {
+        let tail = feed.tail()?;
+        if tail.closed || F::progress(start) < F::progress(tail.offset) {
+            return Ok(tail);
+        }
+        tokio::select! {
+            () = feed.changed() => {}
+            _ = &mut time_is_up => return feed.tail(),
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Server-sent events. Each data event is whole, is never empty, and is followed by a control event.
+
+use std::{convert::Infallible, io::Write, sync::Arc, time::Duration};
+
+use axum::{
+    body::Body,
+    http::header::{CACHE_CONTROL, CONTENT_TYPE},
+    response::{IntoResponse, Response},
+};
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, sleep_until};
+
+use super::{cursor, encoding::Form};
+use crate::{
+    api::{
+        ApiError, Context,
+        context::Counted,
+        durable::{feed::Feed, headers::SSE_ENCODING},
+    },
+    streams::Offset,
+};
+
+/// Proxies drop a connection that is silent for long.
+const MAX_SILENCE: Duration = Duration::from_secs(15);
+const HEARTBEAT: Bytes = Bytes::from_static(b":\n\n");
+/// A data event up to this size is copied, so that it goes out in one write with its control event.
+const JOIN_BYTES: usize = 16 << 10;
+
+struct Session<F> {
+    context: Arc<Context>,
+    feed: F,
+    form: Form,
+    position: Offset,
+    client_cursor: Option<u64>,
+    /// Whether the last control event said so. `None` before the first.
+    told_up_to_date: Option<bool>,
+    is_over: bool,
+    ends_at: Instant,
+    _counted: Counted,
+}
+
+pub async fn respond<F: Feed>(
+    context: &Arc<Context>,
+    feed: F,
+    start: Offset,
+    client_cursor: Option<u64>,
+) -> Result<Response, ApiError> {
+    let form = if feed.content_type().is_text() { Form::TextEvent } else { Form::Base64Event };
+    let mut session = Session {
+        context: context.clone(),
+        feed,
+        form,
+        position: start,
+        client_cursor,
+        told_up_to_date: None,
+        is_over: false,
+        ends_at: Instant::now() + context.durable.options.sse_lifetime,
+        _counted: Counted::new(&context.sse_streams),
+    };
+    // Read before answering, so that a bad offset gets a status.
+    let first = session.events().await?;
+    let rest = stream::unfold(session, async |mut session| Some((session.next().await?, session)));
+    let frames = stream::iter([first]).chain(rest).flat_map(stream::iter).map(Ok::<_, Infallible>);
+
+    let headers =
+        [(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-cache, no-store, no-transform")];
+    let encoding = (form == Form::Base64Event).then_some([(SSE_ENCODING, "base64")]);
+    Ok((headers, [("x-accel-buffering", "no")], encoding, Body::from_stream(frames))
+        .into_response())
+}
+
+impl<F: Feed> Session<F> {
+    /// The next frames, or `None` to end the body properly. After an error the client reconnects,
+    /// and is then told the cause.
+    async fn next(&mut self) -> Option<Vec<Bytes>> {
+        let silence = MAX_SILENCE.min(self.context.durable.options.sse_lifetime / 4);
+        let wake_at = self.ends_at.min(Instant::now() + silence);
+        loop {
+            if self.is_over
+                || self.context.draining.is_cancelled()
+                || Instant::now() >= self.ends_at
+            {
+                return None;
+            }
+            let events = self.events().await.ok()?;
+            if !events.is_empty() {
+                return Some(events);
+            }
+            tokio::select! {
+                () = self.feed.changed() => {}
+                () = self.context.draining.cancelled() => {}
+                () = sleep_until(wake_at) => return Some(vec![HEARTBEAT]),
+            }
+        }
+    }
+
+    /// What there is to tell now, which may be nothing.
+    async fn events(&mut self) -> Result<Vec<Bytes>, ApiError> {
+        let (tail, durable) = (self.feed.tail()?, &self.context.durable);
+        let chunk = durable.chunks.get(&self.feed, self.position, tail, self.form).await?;
+        self.position = chunk.as_ref().map_or(self.position, |chunk| chunk.next);
+        let at_tail = F::progress(self.position) >= F::progress(tail.offset);
+        // With no chunk before the tail, only the start of a character is left.
+        let up_to_date = at_tail || chunk.is_none();
+        self.is_over = at_tail && tail.closed;
+        if self.told_up_to_date.replace(up_to_date) == Some(up_to_date)
+            && chunk.is_none()
+            && !self.is_over
+        {
+            return Ok(Vec::new());
+        }
+
+        let data = chunk.map(|chunk| chunk.body.clone()).unwrap_or_default();
+        let (mut frames, mut last) =
+            (Vec::new(), Vec::with_capacity(data.len().min(JOIN_BYTES) + 160));
+        if data.len() > JOIN_BYTES {
+            frames.push(data);
+        } else {
+            last.extend_from_slice(&data);
+        }
+        let _ = write!(last, "event: control\ndata:{{\"streamNextOffset\":\"{}\"", self.position);
+        if self.is_over {
+            last.extend_from_slice(b",\"streamClosed\":true");
+        } else {
+            let now = durable.streams.clock().now();
+            let cursor = cursor::next(now, F::progress(self.position), self.client_cursor);
+            let _ = write!(last, ",\"streamCursor\":\"{cursor}\"");
+        }
+        last.extend_from_slice(if up_to_date { b",\"upToDate\":true}\n\n" } else { b"}\n\n" });
+        frames.push(last.into());
+        Ok(frames)
+    }
+}

@@ -1,0 +1,156 @@
+//! PUT, POST, DELETE and HEAD on an application stream.
+
+use axum::{
+    body::Body,
+    http::{
+        HeaderMap, StatusCode,
+        header::{CACHE_CONTROL, CONTENT_TYPE, LOCATION},
+        request::Parts,
+    },
+    response::{IntoResponse, Response},
+};
+use hyper::body::Incoming;
+
+use super::{
+    Durable, ROOT, body, decode,
+    headers::{self, *},
+};
+use crate::{
+    api::ApiError,
+    clock,
+    store::kv::{Expiry, ProducerMark},
+    streams::{Append, ContentType, Create, CreateError, Fork, Head, StreamPath},
+};
+
+pub async fn create(
+    durable: &Durable,
+    request: &Parts,
+    path: &StreamPath,
+    body: Incoming,
+) -> Result<Response, ApiError> {
+    let (body, memory) = body::read(durable, body, durable.options.max_body_bytes).await?;
+    let create = Create {
+        content_type: content_type(&request.headers)?,
+        expiry: expiry(&request.headers)?,
+        closed: is_true(&request.headers, &CLOSED),
+        fork: fork(durable, &request.headers)?,
+        body,
+        memory,
+    };
+    let (head, created) = durable.streams.create(path, create).await?;
+    let mut response = state(&head);
+    if created {
+        *response.status_mut() = StatusCode::CREATED;
+        let as_sent = request.uri.path().strip_prefix(ROOT).unwrap_or_default();
+        let location = format!("{}/{as_sent}", durable.root_url(request));
+        response.headers_mut().insert(LOCATION, value(&location));
+    }
+    Ok(response)
+}
+
+pub async fn append(
+    durable: &Durable,
+    request: &Parts,
+    path: &StreamPath,
+    body: Incoming,
+) -> Result<Response, ApiError> {
+    let (body, memory) = body::read(durable, body, durable.options.max_body_bytes).await?;
+    let append = Append {
+        // A request that only closes may carry any content type.
+        content_type: if body.is_empty() { None } else { content_type(&request.headers)? },
+        seq: headers::bytes(&request.headers, &SEQ, MAX_VALUE_BYTES)?,
+        producer: producer(&request.headers)?,
+        close: is_true(&request.headers, &CLOSED),
+        body,
+        memory,
+    };
+    let appended = durable.streams.append(path, append).await?;
+
+    let mut response = Response::new(Body::empty());
+    // A producer tells a stored request from a duplicate by the status.
+    if !(appended.stored_data && appended.producer.is_some()) {
+        *response.status_mut() = StatusCode::NO_CONTENT;
+    }
+    let headers = response.headers_mut();
+    headers.insert(NEXT_OFFSET, offset(appended.tail));
+    if appended.closed {
+        headers.insert(CLOSED, TRUE);
+    }
+    if let Some((epoch, seq)) = appended.producer {
+        headers.extend([(PRODUCER_EPOCH, epoch.into()), (PRODUCER_SEQ, seq.into())]);
+    }
+    Ok(response)
+}
+
+pub async fn delete(durable: &Durable, path: &StreamPath) -> Result<Response, ApiError> {
+    durable.streams.delete(path).await?;
+    Ok(StatusCode::NO_CONTENT.into_response())
+}
+
+pub async fn describe(durable: &Durable, path: &StreamPath) -> Result<Response, ApiError> {
+    Ok(state(&durable.streams.head(path).await?))
+}
+
+fn state(head: &Head) -> Response {
+    let mut headers = HeaderMap::from_iter([
+        (CONTENT_TYPE, value(&head.record.content_type)),
+        (NEXT_OFFSET, offset(head.tail_offset())),
+        (CACHE_CONTROL, NO_STORE),
+    ]);
+    headers.extend(head.record.closed.then_some((CLOSED, TRUE)));
+    headers.extend(match head.record.expiry {
+        Expiry::Never => None,
+        Expiry::Idle(seconds) => Some((TTL, seconds.into())),
+        Expiry::At(millis) => Some((EXPIRES_AT, value(&clock::format_millis(millis)))),
+    });
+    headers.into_response()
+}
+
+fn content_type(headers: &HeaderMap) -> Result<Option<&str>, ApiError> {
+    match text(headers, &CONTENT_TYPE, MAX_VALUE_BYTES)?.filter(|text| !text.is_empty()) {
+        Some(text) if !ContentType(text).is_well_formed() => {
+            Err(ApiError::bad_request("Content-Type must have the form type/subtype"))
+        }
+        given => Ok(given),
+    }
+}
+
+fn expiry(headers: &HeaderMap) -> Result<Option<Expiry>, ApiError> {
+    let at = parsed(headers, &EXPIRES_AT, "an RFC 3339 time", |text| {
+        Some(text.parse::<jiff::Timestamp>().ok()?.as_millisecond().max(0).unsigned_abs())
+    });
+    match (integer(headers, &TTL)?, at?) {
+        (Some(_), Some(_)) => {
+            Err(ApiError::bad_request("give Stream-TTL or Stream-Expires-At, not both"))
+        }
+        (idle, at) => Ok(idle.map(Expiry::Idle).or(at.map(Expiry::At))),
+    }
+}
+
+fn fork(durable: &Durable, headers: &HeaderMap) -> Result<Option<Fork>, ApiError> {
+    let offset =
+        parsed(headers, &FORK_OFFSET, "an offset of the source", |text| text.parse().ok())?;
+    let sub_offset = integer(headers, &FORK_SUB_OFFSET)?;
+    let Some(source) = text(headers, &FORKED_FROM, usize::MAX)? else {
+        return match offset.is_some() || sub_offset.is_some() {
+            true => Err(ApiError::bad_request("a fork's offset needs Stream-Forked-From")),
+            false => Ok(None),
+        };
+    };
+    let source = source.strip_prefix(ROOT).ok_or(CreateError::SourceNotFound)?;
+    Ok(Some(Fork {
+        source: durable.parse_path(&decode(source)?)?,
+        offset,
+        sub_offset: sub_offset.unwrap_or(0),
+    }))
+}
+
+fn producer(headers: &HeaderMap) -> Result<Option<ProducerMark>, ApiError> {
+    let id = text(headers, &PRODUCER_ID, MAX_VALUE_BYTES)?;
+    match (id, integer(headers, &PRODUCER_EPOCH)?, integer(headers, &PRODUCER_SEQ)?) {
+        (None, None, None) => Ok(None),
+        (Some(""), ..) => Err(ApiError::bad_request("Producer-Id is empty")),
+        (Some(id), Some(epoch), Some(seq)) => Ok(Some(ProducerMark { id: id.into(), epoch, seq })),
+        _ => Err(ApiError::bad_request("Producer-Id, Producer-Epoch and Producer-Seq go together")),
+    }
+}

@@ -1,0 +1,11 @@
+//! The starting point of every outgoing HTTP request.
+
+/// A client that goes straight to its target: no proxy from the environment, and no redirects.
+/// The system's certificates are loaded only for `https`, so plain HTTP works without any.
+pub fn builder(https: bool) -> reqwest::ClientBuilder {
+    let builder = reqwest::Client::builder()
+        .user_agent(concat!("blocklog/", env!("CARGO_PKG_VERSION")))
+        .no_proxy()
+        .redirect(reqwest::redirect::Policy::none());
+    if https { builder } else { builder.tls_certs_only([]) }
+}

@@ -1,0 +1,106 @@
+//! `records`: (stream, end position) → a piece of the stream's bytes.
+//!
+//! A piece is keyed by where it ends, so one forward seek finds the piece that holds any position.
+
+use std::ops::{ControlFlow, Range};
+
+use bytes::{BufMut, Bytes};
+
+use super::StreamId;
+use crate::store::{
+    Direction, Snapshot, StoreError,
+    codec::{Key, KeyBuf},
+    family::Family,
+    read::RawEntry,
+};
+
+/// A larger append is split, so that reading its middle does not load all of it.
+pub const MAX_PIECE: usize = 256 << 10;
+/// The time and the flag.
+const PREFIX: usize = 9;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PieceKey(pub StreamId, pub u64);
+
+impl PieceKey {
+    /// The pieces that end above `positions.start`, and at or below `positions.end`.
+    pub fn ending_in(stream: StreamId, positions: Range<u64>) -> Range<Self> {
+        Self(stream, positions.start.saturating_add(1))
+            ..Self(stream, positions.end.saturating_add(1))
+    }
+}
+
+impl Key for PieceKey {
+    const FAMILY: Family = Family::Records;
+    /// As made by [`Piece::encode`].
+    type Value = Bytes;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::new().u64(self.0.0).u64(self.1).finish()
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Piece<'a> {
+    pub end: u64,
+    /// When it was appended, in Unix milliseconds.
+    pub time: u64,
+    pub ends_append: bool,
+    pub bytes: &'a [u8],
+}
+
+impl<'a> Piece<'a> {
+    /// A value that can be made before its position is known.
+    pub fn encode(time: u64, ends_append: bool, bytes: &[u8]) -> Bytes {
+        let mut value = Vec::with_capacity(PREFIX + bytes.len());
+        value.put_u64(time);
+        value.put_u8(ends_append.into());
+        value.put_slice(bytes);
+        value.into()
+    }
+
+    /// How many of a stream's bytes an encoded value holds.
+    pub fn len_of(value: &Bytes) -> u64 {
+        (value.len() - PREFIX) as u64
+    }
+
+    fn decode((key, value): RawEntry<'a>) -> Result<Self, StoreError> {
+        let parts = || {
+            let (time, rest) = value.split_first_chunk()?;
+            let (flag, bytes) = rest.split_first()?;
+            let (end, time) = (u64::from_be_bytes(*key.last_chunk()?), u64::from_be_bytes(*time));
+            (bytes.len() as u64 <= end).then_some(Self {
+                end,
+                time,
+                ends_append: *flag == 1,
+                bytes,
+            })
+        };
+        parts().ok_or_else(|| StoreError::corrupt("a piece of a stream does not decode"))
+    }
+
+    pub fn start(&self) -> u64 {
+        self.end - self.bytes.len() as u64
+    }
+}
+
+impl Snapshot<'_> {
+    /// Lends a stream's pieces that end above `after` to `visit`, from one end, until it breaks.
+    pub fn pieces(
+        &self,
+        stream: StreamId,
+        after: u64,
+        direction: Direction,
+        mut visit: impl FnMut(Piece) -> ControlFlow<()>,
+    ) -> Result<(), StoreError> {
+        let keys = PieceKey::ending_in(stream, after..u64::MAX);
+        let mut cursor =
+            self.cursor(Family::Records, keys.start.encode()..keys.end.encode(), direction);
+        while let Some(entry) = cursor.entry()?
+            && visit(Piece::decode(entry)?).is_continue()
+        {
+            cursor.advance();
+        }
+        Ok(())
+    }
+}

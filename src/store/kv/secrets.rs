@@ -1,0 +1,30 @@
+//! `meta`: the node's private keys, made when they are first needed.
+
+use bincode::{Decode, Encode};
+
+use crate::store::{
+    codec::{Key, KeyBuf, Record},
+    family::Family,
+};
+
+#[derive(Clone, PartialEq, Eq, Encode, Decode)]
+#[cfg_attr(test, derive(Debug))]
+pub struct Secrets {
+    /// Signs webhooks.
+    pub ed25519_seed: [u8; 32],
+    /// Signs callback and claim tokens.
+    pub token_key: [u8; 32],
+}
+
+impl Record for Secrets {}
+
+pub struct SecretsKey;
+
+impl Key for SecretsKey {
+    const FAMILY: Family = Family::Meta;
+    type Value = Secrets;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::tagged(b'k').finish()
+    }
+}

@@ -1,0 +1,196 @@
+//! Appending and closing. Data, producer state and closure go in one batch, and only on success.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use tokio::{sync::OwnedSemaphorePermit, time::Instant};
+
+use super::{
+    AppendError, ContentType, Head, Offset, StreamPath, Streams,
+    change::Change,
+    content::Pieces,
+    json::InvalidJson,
+    slot::{Slot, Staged},
+};
+use crate::store::kv::{ProducerKey, ProducerMark};
+
+/// Producers keep several requests in flight, and those overtake each other. One that is at most
+/// this far ahead waits this long for the others before it is refused.
+const REORDER_WINDOW: u64 = 16;
+const REORDER_WAIT: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub struct Append<'a> {
+    pub content_type: Option<&'a str>,
+    pub body: Bytes,
+    /// Held until the body has been written.
+    pub memory: Option<OwnedSemaphorePermit>,
+    pub seq: Option<&'a [u8]>,
+    pub producer: Option<ProducerMark>,
+    pub close: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Appended {
+    pub tail: Offset,
+    pub closed: bool,
+    /// False for a duplicate, and for a request that only closes.
+    pub stored_data: bool,
+    /// The producer's epoch and its highest stored sequence.
+    pub producer: Option<(u64, u64)>,
+}
+
+/// `None` for a request with no body.
+type Content = Option<Result<Pieces, InvalidJson>>;
+
+impl Streams {
+    pub async fn append(
+        &self,
+        path: &StreamPath,
+        mut append: Append<'_>,
+    ) -> Result<Appended, AppendError> {
+        let is_json = append.content_type.is_some_and(|given| ContentType(given).is_json());
+        let content = match std::mem::take(&mut append.body) {
+            body if body.is_empty() => None,
+            body => Some(self.prepare(body, is_json).await?),
+        };
+        let slot = self.open(path).await?;
+        let mut patience = None;
+        loop {
+            let (outcome, receipt, mut shown) = {
+                let (mut staged, mut change) = (slot.staged.lock(), Change::default());
+                change.rests_on(&slot);
+                let outcome =
+                    self.stage_append(&slot, &mut staged, &mut append, &content, &mut change);
+                let shown = is_early(&outcome, &append).then(|| slot.shown.subscribe());
+                (outcome, change.submit(self), shown)
+            };
+            if let Some(shown) = &mut shown {
+                let deadline = *patience.get_or_insert_with(|| Instant::now() + REORDER_WAIT);
+                if Instant::now() < deadline
+                    && tokio::time::timeout_at(deadline, shown.changed()).await.is_ok()
+                {
+                    continue;
+                }
+            }
+            receipt.durable().await?;
+            return outcome;
+        }
+    }
+
+    fn stage_append(
+        &self,
+        slot: &Arc<Slot>,
+        staged: &mut Staged,
+        append: &mut Append,
+        content: &Content,
+        change: &mut Change,
+    ) -> Result<Appended, AppendError> {
+        let mut head = Head::usable(staged.head.as_ref())?.clone();
+        let pieces = self.admit(staged, &head, append, content)?;
+        let renewed = staged.renew(&mut head, || self.clock.now());
+
+        if let Some(pieces) = pieces {
+            change.extend(&mut head, pieces);
+            change.memory = append.memory.take();
+            if let Some(mark) = &append.producer {
+                change.batch.put(&ProducerKey(head.record.id, &mark.id), mark);
+                staged.producers.insert(mark.id.clone(), mark.clone());
+            }
+            if let Some(seq) = append.seq {
+                Arc::make_mut(&mut head.record).last_seq = Some(seq.to_vec());
+            }
+            if append.close {
+                let record = Arc::make_mut(&mut head.record);
+                (record.closed, record.closed_by) = (true, append.producer.clone());
+            }
+            self.note_growth(slot, &head);
+        }
+        let mark = append.producer.as_ref().and_then(|mark| staged.producers.get(&mark.id));
+        let appended = Appended {
+            tail: head.tail_offset(),
+            closed: head.record.closed,
+            stored_data: pieces.is_some_and(|pieces| !pieces.is_empty()),
+            producer: mark.map(|mark| (mark.epoch, mark.seq)),
+        };
+        if pieces.is_some() || renewed {
+            change.set(slot, staged, Some(head));
+        }
+        Ok(appended)
+    }
+
+    /// The pieces to store, or `None` for a request that has already taken effect.
+    fn admit<'a>(
+        &self,
+        staged: &Staged,
+        head: &Head,
+        append: &Append,
+        content: &'a Content,
+    ) -> Result<Option<&'a Pieces>, AppendError> {
+        const NOTHING: &Pieces = &Vec::new();
+        let record = &head.record;
+        if content.is_none() && !append.close {
+            return Err(AppendError::Empty);
+        }
+        if record.closed {
+            let is_repeat = match &append.producer {
+                Some(mark) => record.closed_by.as_ref() == Some(mark),
+                None => content.is_none(),
+            };
+            return if is_repeat {
+                Ok(None)
+            } else {
+                Err(AppendError::Closed { tail: head.tail_offset() })
+            };
+        }
+        let pieces = match (content, append.content_type) {
+            (None, _) => NOTHING,
+            (Some(_), None) => return Err(AppendError::NoContentType),
+            (Some(_), Some(given)) if !head.content_type().matches(given) => {
+                return Err(AppendError::ContentType(record.content_type.clone()));
+            }
+            (Some(Err(invalid)), _) => return Err(invalid.clone().into()),
+            (Some(Ok(pieces)), _) if pieces.is_empty() => return Err(AppendError::EmptyArray),
+            (Some(Ok(pieces)), _) => pieces,
+        };
+        if let Some(mark) = &append.producer {
+            let known = staged.producers.get(&mark.id);
+            if known.is_none() && staged.producers.len() >= self.options.max_producers {
+                return Err(AppendError::TooManyProducers(self.options.max_producers));
+            }
+            // A duplicate is a success even though its Stream-Seq is no longer the highest.
+            if is_duplicate(known, mark)? {
+                return Ok(None);
+            }
+        }
+        if append.seq.is_some() && append.seq <= record.last_seq.as_deref() {
+            return Err(AppendError::SeqRegressed);
+        }
+        Ok(Some(pieces))
+    }
+}
+
+fn is_duplicate(known: Option<&ProducerMark>, mark: &ProducerMark) -> Result<bool, AppendError> {
+    let expected = match known {
+        None => 0,
+        Some(known) if mark.epoch < known.epoch => {
+            return Err(AppendError::StaleEpoch { current: known.epoch });
+        }
+        Some(known) if mark.epoch == known.epoch => known.seq + 1,
+        Some(_) if mark.seq == 0 => 0,
+        Some(_) => return Err(AppendError::EpochStart),
+    };
+    if mark.seq > expected {
+        return Err(AppendError::SequenceGap { expected, received: mark.seq });
+    }
+    Ok(mark.seq < expected)
+}
+
+fn is_early(outcome: &Result<Appended, AppendError>, append: &Append) -> bool {
+    let expected = match outcome {
+        Err(AppendError::SequenceGap { expected, .. }) => *expected,
+        Err(AppendError::EpochStart) => 0,
+        _ => return false,
+    };
+    append.producer.as_ref().is_some_and(|mark| mark.seq - expected <= REORDER_WINDOW)
+}

@@ -1,0 +1,113 @@
+//! One atomic change to one or more streams: staged at once, and shown when it is durable.
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedSemaphorePermit};
+
+use super::{
+    Head, StreamPath, Streams,
+    content::Pieces,
+    janitor::Garbage,
+    slot::{Slot, Staged},
+};
+use crate::store::{
+    Batch, Receipt,
+    kv::{Piece, PieceKey, StreamId, StreamKey},
+};
+
+#[derive(Default)]
+pub(super) struct Change {
+    pub batch: Batch,
+    /// The request's share of memory, which is in use until the batch is written.
+    pub memory: Option<OwnedSemaphorePermit>,
+    pub garbage: Option<Garbage>,
+    heads: Vec<(Arc<Slot>, Option<Head>)>,
+    rests_on_unsynced: bool,
+}
+
+impl Change {
+    /// Notes that the answer was decided from this slot's staged state.
+    pub fn rests_on(&mut self, slot: &Slot) {
+        self.rests_on_unsynced |= slot.unsynced.load(Ordering::Acquire) > 0;
+    }
+
+    /// Puts the pieces at the stream's end.
+    pub fn extend(&mut self, head: &mut Head, pieces: &Pieces) {
+        for piece in pieces {
+            head.tail += Piece::len_of(piece);
+            self.batch.put(&PieceKey(head.record.id, head.tail), piece);
+        }
+    }
+
+    /// Stages a stream's new state, and stores its record unless that is the same allocation.
+    pub fn set(&mut self, slot: &Arc<Slot>, staged: &mut Staged, head: Option<Head>) {
+        let key = || StreamKey::new(slot.path.as_str());
+        match (&staged.head, &head) {
+            (Some(old), Some(new)) if Arc::ptr_eq(&old.record, &new.record) => {}
+            (_, Some(new)) => self.batch.put(&key(), &new.record),
+            (_, None) => self.batch.delete(&key()),
+        }
+        staged.head.clone_from(&head);
+        slot.unsynced.fetch_add(1, Ordering::AcqRel);
+        self.heads.push((slot.clone(), head));
+    }
+
+    /// Call this before unlocking the slots, so that changes are queued in the order staged.
+    pub fn submit(self, streams: &Streams) -> Receipt {
+        let Self { batch, memory, garbage, heads, rests_on_unsynced } = self;
+        if batch.is_empty() && heads.is_empty() && !rests_on_unsynced {
+            return Receipt::default();
+        }
+        let changes = streams.changes.clone();
+        let garbage = garbage.map(|garbage| (garbage, streams.garbage.clone()));
+        streams.store.enqueue(batch, move || {
+            for (slot, head) in heads {
+                changes.publish(&slot, head);
+                slot.unsynced.fetch_sub(1, Ordering::AcqRel);
+            }
+            if let Some((garbage, total)) = garbage {
+                garbage.add_to(&mut total.lock());
+            }
+            drop(memory);
+        })
+    }
+}
+
+/// The latest durable state of a path.
+#[derive(Debug, Clone)]
+pub(super) enum Update {
+    Live(Head),
+    Gone(StreamId),
+}
+
+/// Collects updates for subscriptions, before the request that caused them is answered.
+#[derive(Default)]
+pub(super) struct Changes {
+    pub wanted: AtomicBool,
+    pub arrived: Notify,
+    updates: Mutex<HashMap<StreamPath, Update>>,
+}
+
+impl Changes {
+    fn publish(&self, slot: &Slot, head: Option<Head>) {
+        let wanted = self.wanted.load(Ordering::SeqCst);
+        let live = head.as_ref().filter(|head| wanted && !head.record.deleted).cloned();
+        let before = slot.shown.send_replace(head);
+        let gone = before.filter(|_| wanted).map(|before| Update::Gone(before.record.id));
+        if let Some(update) = live.map(Update::Live).or(gone) {
+            self.updates.lock().insert(slot.path.clone(), update);
+            self.arrived.notify_one();
+        }
+    }
+
+    pub fn take(&self) -> HashMap<StreamPath, Update> {
+        std::mem::take(&mut self.updates.lock())
+    }
+}

@@ -1,0 +1,71 @@
+//! Content types, and how a request's body becomes pieces that are ready to be stored.
+
+use bytes::Bytes;
+
+use super::{Streams, json, json::InvalidJson};
+use crate::store::{
+    StoreError, blocking,
+    kv::{MAX_PIECE, Piece},
+};
+
+/// A body up to this size is prepared on the async thread.
+const INLINE_BYTES: usize = 64 << 10;
+
+/// A content type as it was written. Parameters and letter case do not count in comparisons.
+#[derive(Debug, Clone, Copy)]
+pub struct ContentType<'a>(pub &'a str);
+
+impl ContentType<'_> {
+    pub const DEFAULT: &'static str = "application/octet-stream";
+    pub const JSON: &'static str = "application/json";
+
+    fn essence(&self) -> &str {
+        self.0.split(';').next().unwrap_or_default().trim()
+    }
+
+    pub fn is_well_formed(&self) -> bool {
+        let is_token = |part: &str| {
+            !part.is_empty()
+                && part.bytes().all(|b| b.is_ascii_alphanumeric() || b"!#$&^_.+-".contains(&b))
+        };
+        self.essence().split_once('/').is_some_and(|(kind, name)| is_token(kind) && is_token(name))
+    }
+
+    pub fn matches(&self, other: &str) -> bool {
+        self.essence().eq_ignore_ascii_case(ContentType(other).essence())
+    }
+
+    pub fn is_json(&self) -> bool {
+        self.matches(Self::JSON)
+    }
+
+    pub fn is_text(&self) -> bool {
+        self.is_json() || self.0.get(..5).is_some_and(|kind| kind.eq_ignore_ascii_case("text/"))
+    }
+}
+
+/// The encoded pieces of one append. There are none for an empty body or an empty JSON array.
+pub(super) type Pieces = Vec<Bytes>;
+
+impl Streams {
+    /// The inner error is the client's, and other refusals may take precedence over it.
+    pub(super) async fn prepare(
+        &self,
+        body: Bytes,
+        is_json: bool,
+    ) -> Result<Result<Pieces, InvalidJson>, StoreError> {
+        let (time, depth, is_small) =
+            (self.clock.now(), self.options.max_json_depth, body.len() <= INLINE_BYTES);
+        let prepare = move || match is_json && !body.is_empty() {
+            true => json::flatten(&body, depth).map(|messages| split(&messages, time)),
+            false => Ok(split(&body, time)),
+        };
+        if is_small { Ok(prepare()) } else { blocking(move || Ok(prepare())).await }
+    }
+}
+
+fn split(bytes: &[u8], time: u64) -> Pieces {
+    let count = bytes.len().div_ceil(MAX_PIECE);
+    let encode = |(index, piece)| Piece::encode(time, index + 1 == count, piece);
+    bytes.chunks(MAX_PIECE).enumerate().map(encode).collect()
+}

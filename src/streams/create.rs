@@ -1,0 +1,275 @@
+//! Creating streams and forks. A fork copies nothing: it lists the streams that supply its past.
+
+use std::{ops::ControlFlow, sync::Arc};
+
+use bytes::Bytes;
+use parking_lot::MutexGuard;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::{
+    AccessError, ContentType, CreateError, Head, Offset, ReadError, StreamPath, Streams,
+    change::Change,
+    content::Pieces,
+    expiry, json, read,
+    slot::{Slot, Staged},
+};
+use crate::store::{
+    Receipt, Snapshot, blocking,
+    kv::{Expiry, LastStreamKey, Origin, StreamId, StreamRecord},
+};
+
+#[derive(Default)]
+pub struct Create<'a> {
+    pub content_type: Option<&'a str>,
+    /// A fork that asks for none inherits its source's.
+    pub expiry: Option<Expiry>,
+    pub closed: bool,
+    pub fork: Option<Fork>,
+    pub body: Bytes,
+    /// Held until the body has been written.
+    pub memory: Option<OwnedSemaphorePermit>,
+}
+
+#[derive(Clone)]
+pub struct Fork {
+    pub source: StreamPath,
+    /// The source's tail by default.
+    pub offset: Option<Offset>,
+    /// Further bytes, or JSON messages, to inherit past the offset.
+    pub sub_offset: u64,
+}
+
+/// A fork's source as it was when the fork's position was worked out.
+struct Source {
+    slot: Arc<Slot>,
+    head: Head,
+    anchor: u64,
+    position: u64,
+}
+
+/// The stream, and whether this request created it.
+type Created = (Head, bool);
+
+impl Streams {
+    pub async fn create(
+        &self,
+        path: &StreamPath,
+        mut create: Create<'_>,
+    ) -> Result<Created, CreateError> {
+        let slot = self.open(path).await?;
+        loop {
+            // A repeated request must succeed whatever has become of its source or its body.
+            let exists = slot.staged.lock().head.is_some();
+            let mut fresh = None;
+            if !exists {
+                let source = match &create.fork {
+                    Some(fork) => Some(self.find_source(fork, create.content_type).await?),
+                    None => None,
+                };
+                let is_json = ContentType(content_type(&create, source.as_ref())).is_json();
+                fresh = Some((source, self.prepare(create.body.clone(), is_json).await??));
+            }
+            if let Some((outcome, receipt)) = self.stage_creation(&slot, &mut create, fresh) {
+                receipt.durable().await?;
+                return outcome;
+            }
+        }
+    }
+
+    async fn find_source(
+        &self,
+        fork: &Fork,
+        content_type: Option<&str>,
+    ) -> Result<Source, CreateError> {
+        let slot = self.open(&fork.source).await?;
+        // Whatever is staged now is what the fork will be checked against.
+        self.settled(&slot).await?;
+        let head = Head::usable(slot.shown.borrow().as_ref()).cloned().map_err(source_error)?;
+        if content_type.is_some_and(|given| !head.content_type().matches(given)) {
+            return Err(CreateError::SourceContentType(head.record.content_type.clone()));
+        }
+        let depth = head.record.origin.as_ref().map_or(0, |origin| origin.ancestors.len());
+        if depth >= self.options.max_fork_depth {
+            return Err(CreateError::TooDeep(self.options.max_fork_depth));
+        }
+        let offset = fork.offset.unwrap_or(head.tail_offset());
+        let anchor = head.position(offset).map_err(CreateError::ForkOffset)?;
+
+        let (store, source, sub_offset) = (self.store.clone(), head.clone(), fork.sub_offset);
+        let found = blocking(move || advance(&store.snapshot(), &source, anchor, sub_offset)).await;
+        match self.explain(&slot, &head, anchor, found).await {
+            Ok(Some(position)) => Ok(Source { slot, head, anchor, position }),
+            Ok(None) => Err(CreateError::SubOffset),
+            Err(ReadError::Access(error)) => Err(source_error(error)),
+            Err(error) => Err(CreateError::ForkOffset(error)),
+        }
+    }
+
+    /// `None` if the path or the source has changed since `fresh` was prepared.
+    fn stage_creation(
+        &self,
+        slot: &Arc<Slot>,
+        create: &mut Create,
+        fresh: Option<(Option<Source>, Pieces)>,
+    ) -> Option<(Result<Created, CreateError>, Receipt)> {
+        let mut last_id = self.structure.lock();
+        let (mut staged, mut change) = (slot.staged.lock(), Change::default());
+        if let Some(head) = &staged.head {
+            change.rests_on(slot);
+            return Some((
+                check_same(head, create).map(|()| (head.clone(), false)),
+                change.submit(self),
+            ));
+        }
+        let (source, pieces) = fresh?;
+        let mut locked_source: Option<MutexGuard<Staged>> = None;
+        if let Some(source) = &source {
+            let other = Some(&source.slot).filter(|other| !Arc::ptr_eq(other, slot))?;
+            change.add_fork(source, locked_source.insert(other.staged.lock()))?;
+        }
+
+        // Ids start from the clock, so that not even a new store repeats one.
+        let now = self.clock.now();
+        *last_id = StreamId((last_id.0 + 1).max(now.saturating_mul(1000).min(Offset::LIMIT / 2)));
+        change.batch.put(&LastStreamKey, &last_id);
+        let mut head = new_head(&slot.path, *last_id, create, source.as_ref(), now);
+        if head.record.expiry != Expiry::Never {
+            let at = head.record.alive_until.max(now);
+            change.review(&mut head, Some(at));
+        }
+        change.extend(&mut head, &pieces);
+        change.memory = create.memory.take();
+        staged.expires_at = head.record.alive_until;
+        change.set(slot, &mut staged, Some(head.clone()));
+        self.note_growth(slot, &head);
+        Some((Ok((head, true)), change.submit(self)))
+    }
+}
+
+impl Change {
+    /// `None`, with nothing staged, if the source is no longer as it was found.
+    fn add_fork(&mut self, source: &Source, staged: &mut Staged) -> Option<()> {
+        let mut head = Head::usable(staged.head.as_ref()).ok()?.clone();
+        let found = &source.head.record;
+        if (head.record.id, head.record.floor) != (found.id, found.floor) {
+            return None;
+        }
+        let record = Arc::make_mut(&mut head.record);
+        (record.forks, record.pinned) = (record.forks + 1, record.pinned.max(source.position));
+        self.set(&source.slot, staged, Some(head));
+        Some(())
+    }
+}
+
+fn content_type<'a>(create: &Create<'a>, source: Option<&'a Source>) -> &'a str {
+    let inherited = source.map(|source| source.head.record.content_type.as_str());
+    inherited.or(create.content_type).unwrap_or(ContentType::DEFAULT)
+}
+
+fn new_head(
+    path: &StreamPath,
+    id: StreamId,
+    create: &Create,
+    source: Option<&Source>,
+    now: u64,
+) -> Head {
+    let origin = source.zip(create.fork.as_ref()).map(|(source, fork)| {
+        let record = &source.head.record;
+        let older = record.origin.iter().flat_map(|origin| &origin.ancestors);
+        let older = older.map(|(id, end)| (*id, source.position.min(*end)));
+        Origin {
+            source: record.path.clone(),
+            anchor: source.anchor,
+            sub_offset: fork.sub_offset,
+            inherited_expiry: create.expiry.is_none(),
+            ancestors: older.chain([(record.id, source.position)]).collect(),
+        }
+    });
+    let expiry = create.expiry.or(source.map(|s| s.head.record.expiry)).unwrap_or(Expiry::Never);
+    let record = StreamRecord {
+        path: path.to_shared(),
+        id,
+        content_type: content_type(create, source).to_owned(),
+        expiry,
+        alive_until: expiry::deadline(expiry, now),
+        review_at: None,
+        floor: source.map_or(0, |source| source.head.record.floor),
+        last_seq: None,
+        closed: create.closed,
+        closed_by: None,
+        deleted: false,
+        forks: 0,
+        pinned: 0,
+        origin,
+    };
+    Head { record: Arc::new(record), tail: source.map_or(0, |source| source.position) }
+}
+
+/// Whether the request asks for the stream that exists.
+fn check_same(head: &Head, create: &Create) -> Result<(), CreateError> {
+    let record = &head.record;
+    if record.deleted {
+        return Err(CreateError::PathHeld);
+    }
+    let same_origin = match (&record.origin, &create.fork) {
+        (Some(origin), Some(fork)) => {
+            *origin.source == *fork.source.as_str()
+                && origin.sub_offset == fork.sub_offset
+                && fork.offset.is_none_or(|offset| offset == head.offset(origin.anchor))
+        }
+        (origin, fork) => origin.is_none() && fork.is_none(),
+    };
+    let default_type = create.fork.is_none().then_some(ContentType::DEFAULT);
+    let same_type =
+        create.content_type.or(default_type).is_none_or(|t| head.content_type().matches(t));
+    let same_expiry = match (create.expiry, &record.origin) {
+        (None, Some(origin)) => origin.inherited_expiry,
+        (asked, _) => asked.unwrap_or(Expiry::Never) == record.expiry,
+    };
+    let checks = [
+        ("fork origin", same_origin),
+        ("content type", same_type),
+        ("expiry", same_expiry),
+        ("closed state", create.closed == record.closed),
+    ];
+    checks
+        .into_iter()
+        .try_for_each(|(what, same)| same.then_some(()).ok_or(CreateError::Differs(what)))
+}
+
+/// The position `count` bytes or messages past `anchor`, if that is within one append.
+fn advance(
+    snapshot: &Snapshot,
+    head: &Head,
+    anchor: u64,
+    count: u64,
+) -> Result<Option<u64>, ReadError> {
+    read::check_boundary(snapshot, head, anchor)?;
+    let (mut left, mut found) = (count, (count == 0).then_some(anchor));
+    if count > 0 {
+        read::walk(snapshot, head, anchor, |piece| {
+            let mut step = |end: usize| {
+                left -= 1;
+                (left == 0).then_some(piece.start() + end as u64 + 1)
+            };
+            found = match head.content_type().is_json() {
+                true => memchr::memchr_iter(json::SEPARATOR, piece.bytes).find_map(&mut step),
+                false => (0..piece.bytes.len()).find_map(&mut step),
+            };
+            if found.is_some() || piece.ends_append {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            }
+        })?;
+    }
+    Ok(found)
+}
+
+fn source_error(error: AccessError) -> CreateError {
+    match error {
+        AccessError::NotFound => CreateError::SourceNotFound,
+        AccessError::Deleted => CreateError::SourceDeleted,
+        AccessError::Store(error) => error.into(),
+    }
+}

@@ -1,0 +1,118 @@
+//! Background work: expiry, retention, giving space back, and forgetting idle streams.
+
+use std::{
+    ops::Range,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use tokio::time::sleep;
+
+use super::{Streams, change::Change};
+use crate::store::{
+    StoreError, blocking,
+    kv::{PieceKey, StreamId},
+};
+
+const TICK: Duration = Duration::from_millis(500);
+const EVICTION_PERIOD: Duration = Duration::from_secs(60);
+const MAX_SWEEP_PERIOD: Duration = Duration::from_secs(600);
+/// Less deleted data than this is left to ordinary compaction.
+const MIN_GARBAGE_BYTES: u64 = 1 << 20;
+
+/// Deleted data that still takes space, and a range of keys that covers it.
+#[derive(Debug, Clone)]
+pub(super) struct Garbage {
+    keys: Range<PieceKey>,
+    bytes: u64,
+}
+
+impl Garbage {
+    pub fn add_to(self, total: &mut Option<Self>) {
+        let Some(total) = total else { return *total = Some(self) };
+        total.keys = total.keys.start.min(self.keys.start)..total.keys.end.max(self.keys.end);
+        total.bytes += self.bytes;
+    }
+}
+
+impl Change {
+    /// Deletes a stream's pieces that end within `positions`, which hold about `bytes`.
+    pub(super) fn discard(&mut self, stream: StreamId, positions: Range<u64>, bytes: u64) {
+        if !positions.is_empty() {
+            let keys = PieceKey::ending_in(stream, positions);
+            self.batch.delete_range(&keys);
+            Garbage { keys, bytes }.add_to(&mut self.garbage);
+        }
+    }
+}
+
+impl Streams {
+    /// Runs until it is dropped.
+    pub async fn keep_tidy(self: Arc<Self>) {
+        let expiry = async {
+            let (mut reviewed, mut last_full) = (0, Instant::now());
+            loop {
+                // Skipping what was reviewed avoids its tombstones. The clock may have been set
+                // back, or an entry synced late, so every so often the whole index is read.
+                if last_full.elapsed() > EVICTION_PERIOD {
+                    (reviewed, last_full) = (0, Instant::now());
+                    self.slots.evict_idle();
+                }
+                let since = std::mem::replace(&mut reviewed, self.clock.now().saturating_sub(5000));
+                report(self.expire_due(since).await);
+                sleep(TICK).await;
+            }
+        };
+        let sweep = async {
+            match (self.options.keep_for, self.options.keep_bytes) {
+                (Some(age), _) => {
+                    repeat((age / 10).clamp(TICK, MAX_SWEEP_PERIOD), || self.trim_all()).await;
+                }
+                // Size only changes with appends, but the limit may have changed since the last run.
+                (None, Some(_)) => report(self.trim_all().await),
+                (None, None) => {}
+            }
+        };
+        tokio::join!(
+            expiry,
+            sweep,
+            repeat(TICK, || self.trim_oversized()),
+            repeat(TICK, || self.reclaim())
+        );
+    }
+
+    /// Compacts once a tenth of the range that would be rewritten is garbage, which bounds both the
+    /// space that is wasted and the work of getting it back.
+    pub(super) async fn reclaim(&self) -> Result<(), StoreError> {
+        let (store, total) = (self.store.clone(), self.garbage.clone());
+        if total.lock().as_ref().is_none_or(|garbage| garbage.bytes < MIN_GARBAGE_BYTES) {
+            return Ok(());
+        }
+        blocking(move || {
+            let Some(garbage) = total.lock().take() else { return Ok(()) };
+            if garbage.bytes >= store.table_bytes(&garbage.keys) / 10 {
+                return store.compact(&garbage.keys);
+            }
+            garbage.add_to(&mut total.lock());
+            Ok(())
+        })
+        .await
+    }
+}
+
+/// Rests for at least `period` between runs, and works for at most a tenth of the time.
+async fn repeat<F: Future<Output = Result<(), StoreError>>>(period: Duration, job: impl Fn() -> F) {
+    loop {
+        let started = Instant::now();
+        report(job().await);
+        sleep(period.max(started.elapsed() * 9)).await;
+    }
+}
+
+fn report(outcome: Result<(), StoreError>) {
+    match outcome {
+        // The writer has reported a failed write already.
+        Ok(()) | Err(StoreError::Closed | StoreError::WriteFailed(_)) => {}
+        Err(error) => tracing::error!("tidying streams failed: {error}"),
+    }
+}

@@ -1,0 +1,76 @@
+//! Offsets as clients see them: two numbers of 16 digits, so that they sort as text.
+//!
+//! One number is a position. The other ties the offset to the stream that issued it, so that an
+//! offset from another stream is refused instead of misread, and a CDN never confuses the two.
+
+use std::{fmt, str::FromStr};
+
+use serde::{Serialize, Serializer};
+
+const DIGITS: usize = 16;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Offset(pub u64, pub u64);
+
+impl Offset {
+    /// The start of every stream.
+    pub const ZERO: Self = Self(0, 0);
+    /// Both numbers are below this.
+    pub const LIMIT: u64 = 10u64.pow(DIGITS as u32);
+
+    pub fn to_ascii(self) -> [u8; 2 * DIGITS + 1] {
+        let mut text = [b'_'; 2 * DIGITS + 1];
+        for (mut number, start) in [(self.0, 0), (self.1, DIGITS + 1)] {
+            for digit in text[start..start + DIGITS].iter_mut().rev() {
+                *digit = b'0' + (number % 10) as u8;
+                number /= 10;
+            }
+        }
+        text
+    }
+}
+
+impl FromStr for Offset {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let number = |part: &str| {
+            let is_padded = part.len() == DIGITS && part.bytes().all(|byte| byte.is_ascii_digit());
+            part.parse().ok().filter(|_| is_padded).ok_or(())
+        };
+        let (high, low) = text.split_once('_').ok_or(())?;
+        Ok(Self(number(high)?, number(low)?))
+    }
+}
+
+impl fmt::Display for Offset {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&String::from_utf8_lossy(&self.to_ascii()))
+    }
+}
+
+impl Serialize for Offset {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    #[test]
+    fn offsets_round_trip_and_sort_as_text() {
+        let number = || prop_oneof![0..20u64, 0..Offset::LIMIT];
+        let offset = || (number(), number()).prop_map(|(high, low)| Offset(high, low));
+        seeded(256, (offset(), offset()), |(a, b)| {
+            assert_eq!(a.to_string().parse(), Ok(a));
+            assert_eq!(a.cmp(&b), a.to_string().cmp(&b.to_string()));
+        });
+        assert_eq!(Offset(0, 42).to_string(), "0000000000000000_0000000000000042");
+        assert_eq!("0000000000000000_+000000000000042".parse::<Offset>(), Err(()));
+    }
+}

@@ -1,0 +1,193 @@
+//! Reading, in bounded chunks, across the streams that a fork inherits from.
+
+use std::{
+    ops::ControlFlow,
+    sync::{Arc, atomic::Ordering},
+};
+
+use tokio::sync::watch;
+
+use super::{AccessError, Head, ReadError, StreamPath, Streams, change::Change, json, slot::Slot};
+use crate::store::{
+    Direction, Snapshot, StoreError, blocking,
+    kv::{Expiry, Piece},
+};
+
+/// Chunks end on multiples of this, or at the end of the JSON message there, so readers who start
+/// at different offsets soon ask for the same ones.
+const CHUNK_BYTES: u64 = if cfg!(test) { 300_000 } else { 1 << 20 };
+/// A chunk is long enough for one UTF-8 character, unless the stream ends first.
+const MIN_CHUNK_BYTES: u64 = 4;
+
+/// Follows one incarnation of a stream.
+pub struct Reader {
+    streams: Arc<Streams>,
+    slot: Arc<Slot>,
+    shown: watch::Receiver<Option<Head>>,
+    head: Head,
+}
+
+impl Streams {
+    /// A stream's state, without renewing its TTL.
+    pub async fn head(&self, path: &StreamPath) -> Result<Head, AccessError> {
+        Head::usable(self.open(path).await?.shown.borrow().as_ref()).cloned()
+    }
+
+    pub async fn reader(self: &Arc<Self>, path: &StreamPath) -> Result<Reader, AccessError> {
+        let slot = self.open(path).await?;
+        let mut shown = slot.shown.subscribe();
+        let head = Head::usable(shown.borrow_and_update().as_ref())?.clone();
+        self.touch(&slot);
+        Ok(Reader { streams: self.clone(), slot, shown, head })
+    }
+
+    /// Waits until everything that is staged for the slot now is shown.
+    pub(super) async fn settled(&self, slot: &Slot) -> Result<(), StoreError> {
+        let receipt = {
+            let (_staged, mut change) = (slot.staged.lock(), Change::default());
+            change.rests_on(slot);
+            change.submit(self)
+        };
+        receipt.durable().await
+    }
+
+    /// Missing data is damage, unless the stream was deleted or trimmed while it was being read.
+    pub(super) async fn explain<T>(
+        &self,
+        slot: &Slot,
+        head: &Head,
+        position: u64,
+        outcome: Result<T, ReadError>,
+    ) -> Result<T, ReadError> {
+        if matches!(outcome, Err(ReadError::Access(AccessError::Store(StoreError::Corrupt(_))))) {
+            self.settled(slot).await?;
+            same_stream(slot.shown.borrow().as_ref(), head)?.position(head.offset(position))?;
+        }
+        outcome
+    }
+}
+
+impl Reader {
+    /// The state that the last `refresh` found. Reads stop at its tail.
+    pub fn head(&self) -> &Head {
+        &self.head
+    }
+
+    pub fn refresh(&mut self) -> Result<&Head, AccessError> {
+        self.head = same_stream(self.shown.borrow_and_update().as_ref(), &self.head)?.clone();
+        Ok(&self.head)
+    }
+
+    /// Waits until `refresh` may find something new. Meanwhile a sliding TTL does not run out.
+    pub async fn changed(&mut self) {
+        struct Waiting<'a>(&'a Streams, &'a Arc<Slot>);
+        impl Drop for Waiting<'_> {
+            fn drop(&mut self) {
+                self.0.touch(self.1);
+                self.1.waiting_readers.fetch_sub(1, Ordering::AcqRel);
+            }
+        }
+        let _waiting = matches!(self.head.record.expiry, Expiry::Idle(_)).then(|| {
+            self.slot.waiting_readers.fetch_add(1, Ordering::AcqRel);
+            Waiting(&self.streams, &self.slot)
+        });
+        // The sender lives in the slot, so the channel cannot be closed.
+        let _ = self.shown.changed().await;
+    }
+
+    /// The chunk at a position below the tail, as a response's body, and where it ends.
+    pub async fn read(&self, start: u64) -> Result<(Vec<u8>, u64), ReadError> {
+        let (store, head) = (self.streams.store.clone(), self.head.clone());
+        let chunk = blocking(move || chunk(&store.snapshot(), &head, start)).await;
+        self.streams.explain(&self.slot, &self.head, start, chunk).await
+    }
+}
+
+fn same_stream<'a>(now: Option<&'a Head>, before: &Head) -> Result<&'a Head, AccessError> {
+    Head::usable(now.filter(|now| now.record.id == before.record.id))
+}
+
+fn chunk(snapshot: &Snapshot, head: &Head, start: u64) -> Result<(Vec<u8>, u64), ReadError> {
+    check_boundary(snapshot, head, start)?;
+    let is_json = head.content_type().is_json();
+    let target = head.tail.min((start + MIN_CHUNK_BYTES).next_multiple_of(CHUNK_BYTES));
+    let mut body = Vec::with_capacity((target - start) as usize + 2);
+    // Room for the array's opening bracket.
+    body.extend(is_json.then_some(0));
+    let mut end = start;
+    walk(snapshot, head, start, |piece| {
+        let wanted = target.saturating_sub(end).max(1) as usize;
+        let last = match piece.bytes.get(wanted - 1..) {
+            Some(rest) if is_json => memchr::memchr(json::SEPARATOR, rest).map(|at| wanted + at),
+            Some([_, ..]) => Some(wanted),
+            _ => None,
+        };
+        let taken = &piece.bytes[..last.unwrap_or(piece.bytes.len())];
+        body.extend_from_slice(taken);
+        end += taken.len() as u64;
+        if last.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    })?;
+    if is_json {
+        json::make_array(&mut body);
+    }
+    Ok((body, end))
+}
+
+/// In a JSON stream, a position must come right after a message.
+pub(super) fn check_boundary(
+    snapshot: &Snapshot,
+    head: &Head,
+    position: u64,
+) -> Result<(), ReadError> {
+    if !head.content_type().is_json() || [head.record.floor, head.tail].contains(&position) {
+        return Ok(());
+    }
+    let mut before = None;
+    walk(snapshot, head, position - 1, |piece| {
+        before = piece.bytes.first().copied();
+        ControlFlow::Break(())
+    })?;
+    if before == Some(json::SEPARATOR) { Ok(()) } else { Err(ReadError::InsideMessage) }
+}
+
+/// Lends the stream's bytes from a position to its tail to `visit`, with no gap, until it breaks.
+/// The point where a fork leaves its source counts as the end of an append.
+pub(super) fn walk(
+    snapshot: &Snapshot,
+    head: &Head,
+    mut position: u64,
+    mut visit: impl FnMut(Piece) -> ControlFlow<()>,
+) -> Result<(), StoreError> {
+    let ancestors = head.record.origin.iter().flat_map(|origin| origin.ancestors.iter().copied());
+    for (stream, limit) in ancestors.chain([(head.record.id, head.tail)]) {
+        if position >= limit {
+            continue;
+        }
+        let mut flow = ControlFlow::Continue(());
+        snapshot.pieces(stream, position, Direction::Up, |piece| {
+            let Some(skip) = position.checked_sub(piece.start()) else {
+                return ControlFlow::Break(());
+            };
+            let end = piece.end.min(limit);
+            let bytes = &piece.bytes[skip as usize..(end - piece.start()) as usize];
+            flow = visit(Piece {
+                end,
+                bytes,
+                ends_append: piece.ends_append || end == limit,
+                ..piece
+            });
+            position = end;
+            if end == limit { ControlFlow::Break(()) } else { flow }
+        })?;
+        if flow.is_break() {
+            break;
+        }
+        if position < limit {
+            let path = &head.record.path;
+            return Err(StoreError::corrupt(format!(
+                "stream {path} has no data at byte {position}"
+            )));
+        }
+    }
+    Ok(())
+}

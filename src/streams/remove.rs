@@ -1,0 +1,101 @@
+//! Deleting. A stream with forks is only marked, and goes when its last fork does.
+
+use std::sync::Arc;
+
+use super::{
+    AccessError, Head, StreamPath, Streams,
+    change::Change,
+    slot::{Slot, Staged},
+};
+use crate::store::{Receipt, StoreError, kv::ProducerKey};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum When {
+    Now,
+    /// Only if it has still expired once it is locked.
+    Expired,
+}
+
+impl Streams {
+    pub async fn delete(&self, path: &StreamPath) -> Result<(), AccessError> {
+        self.remove(&self.open(path).await?, When::Now).await?
+    }
+
+    /// The inner result says whether there was a stream to remove.
+    pub(super) async fn remove(
+        &self,
+        slot: &Arc<Slot>,
+        when: When,
+    ) -> Result<Result<(), AccessError>, StoreError> {
+        loop {
+            let mut lineage = vec![slot.clone()];
+            // A path can only seem to be its own ancestor if streams are being replaced meanwhile.
+            while let Some(source) = lineage.last().and_then(|last| source_of(&last.staged.lock()))
+                && lineage.iter().all(|slot| slot.path != source)
+            {
+                lineage.push(self.slot(&source).await?);
+            }
+            if let Some((outcome, receipt)) = self.stage_removal(&lineage, when) {
+                return receipt.durable().await.map(|()| outcome);
+            }
+        }
+    }
+
+    /// `None` if `lineage` is no longer a stream followed by its ancestors.
+    fn stage_removal(
+        &self,
+        lineage: &[Arc<Slot>],
+        when: When,
+    ) -> Option<(Result<(), AccessError>, Receipt)> {
+        let _structure = self.structure.lock();
+        let mut locked: Vec<_> = lineage.iter().map(|slot| slot.staged.lock()).collect();
+        let sources = lineage.iter().skip(1).map(|slot| Some(slot.path.clone())).chain([None]);
+        if !locked.iter().map(|staged| source_of(staged)).eq(sources) {
+            return None;
+        }
+
+        let mut change = Change::default();
+        change.rests_on(&lineage[0]);
+        let outcome = Head::usable(locked[0].head.as_ref()).map(drop);
+        let is_due = when == When::Now || locked[0].has_expired(&lineage[0], || self.clock.now());
+        if outcome.is_ok() && is_due {
+            for (depth, (slot, staged)) in lineage.iter().zip(&mut locked).enumerate() {
+                if !change.release(slot, staged, depth > 0) {
+                    break;
+                }
+            }
+        }
+        Some((outcome, change.submit(self)))
+    }
+}
+
+impl Change {
+    /// Deletes a stream, or takes a fork from it. Returns whether nothing is left of it.
+    fn release(&mut self, slot: &Arc<Slot>, staged: &mut Staged, lost_a_fork: bool) -> bool {
+        let Some(mut head) = staged.head.clone() else { return false };
+        if lost_a_fork {
+            Arc::make_mut(&mut head.record).forks -= 1;
+        } else {
+            Arc::make_mut(&mut head.record).deleted = true;
+            self.review(&mut head, None);
+            if !std::mem::take(&mut staged.producers).is_empty() {
+                self.batch.delete_range(&ProducerKey::all_of(head.record.id));
+            }
+        }
+
+        let record = Arc::make_mut(&mut head.record);
+        let is_gone = record.deleted && record.forks == 0;
+        if record.forks == 0 {
+            // Retention may have had to leave data for the forks.
+            let left_behind = record.floor.min(std::mem::take(&mut record.pinned));
+            let end = if is_gone { head.tail } else { record.floor };
+            self.discard(record.id, 0..end, left_behind + end - record.floor);
+        }
+        self.set(slot, staged, (!is_gone).then_some(head));
+        is_gone
+    }
+}
+
+fn source_of(staged: &Staged) -> Option<StreamPath> {
+    Some(StreamPath::stored(&staged.head.as_ref()?.record.origin.as_ref()?.source))
+}

@@ -1,0 +1,179 @@
+//! What is held in memory for one path, and the table of those.
+//!
+//! A slot is dropped only when nothing else refers to it. A queued change refers to its slots, so
+//! a slot that is loaded afresh always finds the store up to date.
+
+use std::{
+    collections::HashMap,
+    ops::ControlFlow,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering},
+    },
+};
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{OnceCell, watch};
+
+use super::{AccessError, ContentType, Offset, ReadError, StreamPath, Streams};
+use crate::store::{
+    Direction, Read, Snapshot, StoreError, blocking,
+    kv::{ProducerKey, ProducerMark, StreamKey, StreamRecord},
+};
+
+/// Past this many slots, those that are not in use are dropped at once.
+const MAX_IDLE_SLOTS: usize = 65_536;
+
+/// A stream at one moment.
+#[derive(Debug, Clone)]
+pub struct Head {
+    pub record: Arc<StreamRecord>,
+    /// The position of the end: how many bytes the stream has ever held, inherited ones included.
+    pub tail: u64,
+}
+
+impl Head {
+    pub(super) fn load(snapshot: &Snapshot, record: StreamRecord) -> Result<Self, StoreError> {
+        let inherited = record.origin.as_ref().and_then(|origin| origin.ancestors.last());
+        let mut tail = record.floor.max(inherited.map_or(0, |(_, end)| *end));
+        snapshot.pieces(record.id, tail, Direction::Down, |last| {
+            tail = last.end;
+            ControlFlow::Break(())
+        })?;
+        Ok(Self { record: Arc::new(record), tail })
+    }
+
+    /// A stream that clients can use.
+    pub(super) fn usable(head: Option<&Self>) -> Result<&Self, AccessError> {
+        match head {
+            None => Err(AccessError::NotFound),
+            Some(head) if head.record.deleted => Err(AccessError::Deleted),
+            Some(head) => Ok(head),
+        }
+    }
+
+    pub fn content_type(&self) -> ContentType<'_> {
+        ContentType(&self.record.content_type)
+    }
+
+    /// A fork shares its source's offsets, so they carry the id of the stream at the root.
+    fn lineage(&self) -> u64 {
+        let root = self.record.origin.as_ref().and_then(|origin| origin.ancestors.first());
+        root.map_or(self.record.id, |(id, _)| *id).0
+    }
+
+    pub fn offset(&self, position: u64) -> Offset {
+        if position == 0 { Offset::ZERO } else { Offset(self.lineage(), position) }
+    }
+
+    pub fn tail_offset(&self) -> Offset {
+        self.offset(self.tail)
+    }
+
+    /// The position of an offset that lies within what the stream holds.
+    pub fn position(&self, offset: Offset) -> Result<u64, ReadError> {
+        match offset.1 {
+            position if position > self.tail => Err(ReadError::PastTail(self.tail_offset())),
+            position if offset != self.offset(position) => Err(ReadError::Foreign),
+            position if position < self.record.floor => {
+                Err(ReadError::Dropped(self.offset(self.record.floor)))
+            }
+            position => Ok(position),
+        }
+    }
+}
+
+/// The stream as it will be once every queued change is durable.
+#[derive(Default)]
+pub(super) struct Staged {
+    pub head: Option<Head>,
+    pub producers: HashMap<Arc<str>, ProducerMark>,
+    /// The exact deadline in Unix milliseconds, which the record only bounds from above.
+    pub expires_at: u64,
+}
+
+pub(super) struct Slot {
+    pub path: StreamPath,
+    pub staged: Mutex<Staged>,
+    pub shown: watch::Sender<Option<Head>>,
+    /// Changes that are staged and not shown. After a failed write it never returns to zero.
+    pub unsynced: AtomicUsize,
+    /// Readers who are waiting for data, and keep a sliding TTL from running out.
+    pub waiting_readers: AtomicUsize,
+    loaded: OnceCell<()>,
+    recently_used: AtomicBool,
+}
+
+#[derive(Default)]
+pub(super) struct Slots(RwLock<Table>);
+
+#[derive(Default)]
+struct Table {
+    slots: HashMap<StreamPath, Arc<Slot>>,
+    /// How many were in use at the last eviction, which it is no use trying to evict again.
+    in_use: usize,
+}
+
+impl Slots {
+    fn get(&self, path: &StreamPath) -> Arc<Slot> {
+        if let Some(slot) = self.0.read().slots.get(path) {
+            slot.recently_used.store(true, Ordering::Relaxed);
+            return slot.clone();
+        }
+        let mut table = self.0.write();
+        if table.slots.len() >= table.in_use + MAX_IDLE_SLOTS {
+            table.slots.retain(|_, slot| Arc::strong_count(slot) > 1);
+            table.in_use = table.slots.len();
+        }
+        let slot = || Slot {
+            path: path.clone(),
+            staged: Mutex::default(),
+            shown: watch::Sender::new(None),
+            unsynced: AtomicUsize::new(0),
+            waiting_readers: AtomicUsize::new(0),
+            loaded: OnceCell::new(),
+            recently_used: AtomicBool::new(true),
+        };
+        table.slots.entry(path.clone()).or_insert_with(|| Arc::new(slot())).clone()
+    }
+
+    /// Drops the slots that nobody has used since the last call.
+    pub fn evict_idle(&self) {
+        let mut table = self.0.write();
+        let keep = |slot: &Arc<Slot>| {
+            slot.recently_used.swap(false, Ordering::Relaxed) || Arc::strong_count(slot) > 1
+        };
+        table.slots.retain(|_, slot| keep(slot));
+        table.in_use = table.in_use.min(table.slots.len());
+    }
+}
+
+impl Streams {
+    /// The path's slot, whether or not there is a stream, and without looking at expiry.
+    pub(super) async fn slot(&self, path: &StreamPath) -> Result<Arc<Slot>, StoreError> {
+        let slot = self.slots.get(path);
+        let load = async || {
+            let (store, path) = (self.store.clone(), path.clone());
+            let staged = blocking(move || load(&store.snapshot(), &path)).await?;
+            slot.shown.send_replace(staged.head.clone());
+            *slot.staged.lock() = staged;
+            Ok::<_, StoreError>(())
+        };
+        if !slot.loaded.initialized() {
+            slot.loaded.get_or_try_init(load).await?;
+        }
+        Ok(slot)
+    }
+}
+
+fn load(snapshot: &Snapshot, path: &StreamPath) -> Result<Staged, StoreError> {
+    let Some(record) = snapshot.get(&StreamKey::new(path.as_str()))? else {
+        return Ok(Staged::default());
+    };
+    let marks = snapshot.scan(ProducerKey::all_of(record.id), Direction::Up, usize::MAX)?;
+    Ok(Staged {
+        producers: marks.into_iter().map(|mark| (mark.id.clone(), mark)).collect(),
+        expires_at: record.alive_until,
+        head: Some(Head::load(snapshot, record)?),
+    })
+}

@@ -1,0 +1,84 @@
+//! What workers do with a wake: claim it, acknowledge, extend it and give it back.
+
+use serde::Serialize;
+
+use super::{LinkView, SubscriptionError, Subscriptions, subscription::Subscription};
+use crate::streams::{Offset, StreamPath};
+
+/// What a worker shows to prove that the current wake is its own.
+pub struct Fence<'a> {
+    pub token: &'a str,
+    pub wake_id: &'a str,
+    pub generation: u64,
+}
+
+pub struct Ack {
+    pub offsets: Vec<(StreamPath, Offset)>,
+    /// Whether the worker is finished. If not, its lease is extended.
+    pub done: bool,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Claim {
+    pub wake_id: String,
+    pub generation: u64,
+    pub token: String,
+    pub streams: Vec<LinkView>,
+    pub lease_ttl_ms: u64,
+}
+
+impl Subscriptions {
+    pub async fn claim(&self, id: &str, worker: String) -> Result<Claim, SubscriptionError> {
+        self.with(id, |subscription, _| {
+            if subscription.is_webhook() {
+                return Err(SubscriptionError::WrongType);
+            }
+            let delivery = &subscription.delivery;
+            if let Some(holder) = delivery.wake.as_ref().and_then(|wake| wake.holder.clone()) {
+                return Err(SubscriptionError::AlreadyClaimed {
+                    holder,
+                    generation: delivery.generation,
+                });
+            }
+            if !subscription.has_work() {
+                return Err(SubscriptionError::NoPendingWork);
+            }
+            subscription.extend_lease(self.streams.clock.now());
+            subscription.wake().holder = Some(worker);
+            Ok(Claim {
+                wake_id: subscription.wake().id.clone(),
+                generation: subscription.delivery.generation,
+                token: self.signer.token(&subscription.record, subscription.delivery.generation),
+                streams: subscription.links.for_wake(),
+                lease_ttl_ms: subscription.record.config.lease_ms,
+            })
+        })
+        .await
+    }
+
+    /// Returns whether another wake follows. A release is an `Ack` that is done and has no offsets.
+    pub async fn ack(
+        &self,
+        id: &str,
+        fence: Fence<'_>,
+        ack: Ack,
+    ) -> Result<bool, SubscriptionError> {
+        self.with(id, |subscription, batch| {
+            self.check(subscription, &fence)?;
+            subscription.links.ack(&ack.offsets, batch)?;
+            subscription.extend_lease(self.streams.clock.now());
+            subscription.delivery.wake.take_if(|_| ack.done);
+            Ok(ack.done && subscription.has_work())
+        })
+        .await
+    }
+
+    fn check(&self, subscription: &Subscription, fence: &Fence) -> Result<(), SubscriptionError> {
+        let signed = self.signer.verify(&subscription.record, fence.token);
+        let delivery = &subscription.delivery;
+        let is_current = [signed.ok_or(SubscriptionError::BadToken)?, fence.generation]
+            == [delivery.generation; 2]
+            && delivery.wake.as_ref().is_some_and(|wake| wake.id == fence.wake_id);
+        if is_current { Ok(()) } else { Err(SubscriptionError::Fenced) }
+    }
+}

@@ -1,0 +1,318 @@
+//! The streams of one subscription, each with its tail and how far it was acknowledged.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use serde::Serialize;
+
+use super::{SubscriptionError, glob};
+use crate::{
+    store::{
+        Batch, Direction, Read, Snapshot, StoreError,
+        kv::{LinkKey, LinkRecord, StreamId, StreamKey, SubscriptionRecord, Target},
+    },
+    streams::{Head, Offset, StreamPath, change::Update},
+    text::excerpt,
+};
+
+const MAX_EXPLICIT: usize = 10_000;
+/// They are all linked in one batch.
+const MAX_MATCHES_AT_CREATION: usize = 100_000;
+/// The rest of the pending streams come with the next wake.
+const MAX_IN_WAKE: usize = 1000;
+const PAGE: usize = 1024;
+
+#[derive(Debug, Clone, Default)]
+struct Link {
+    explicit: bool,
+    /// The latest incarnation that was seen, which may be gone.
+    stream: StreamId,
+    acked: u64,
+    /// `None` while there is no stream at the path.
+    tail: Option<Offset>,
+}
+
+impl Link {
+    fn at_tail(head: Option<&Head>, explicit: bool) -> Self {
+        let (stream, acked) = head.map(|head| (head.record.id, head.tail)).unwrap_or_default();
+        Self { explicit, stream, acked, tail: head.map(Head::tail_offset) }
+    }
+
+    fn is_pending(&self) -> bool {
+        self.tail.is_some_and(|tail| tail.1 > self.acked)
+    }
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct LinkView {
+    pub path: Arc<str>,
+    pub link_type: &'static str,
+    pub acked_offset: Offset,
+    pub tail_offset: Offset,
+    pub has_pending: bool,
+    #[serde(skip)]
+    stream: StreamId,
+}
+
+pub struct Links {
+    subscription: Arc<str>,
+    pattern: Option<String>,
+    /// A subscription is never woken by its own wake events.
+    wake_stream: Option<Arc<str>>,
+    links: BTreeMap<StreamPath, Link>,
+    pending: BTreeSet<StreamPath>,
+}
+
+impl Links {
+    fn new(record: &SubscriptionRecord) -> Self {
+        let wake_stream = match &record.config.target {
+            Target::WakeStream(path) => Some(path.clone()),
+            Target::Webhook(_) => None,
+        };
+        let (subscription, pattern) = (record.id.clone(), record.config.pattern.clone());
+        Self {
+            subscription,
+            pattern,
+            wake_stream,
+            links: BTreeMap::new(),
+            pending: BTreeSet::new(),
+        }
+    }
+
+    /// The links of a new subscription.
+    pub fn find(
+        snapshot: &Snapshot,
+        record: &SubscriptionRecord,
+    ) -> Result<Self, SubscriptionError> {
+        let mut links = Self::new(record);
+        let matching = links.matching(snapshot, MAX_MATCHES_AT_CREATION)?;
+        if matching.len() > MAX_MATCHES_AT_CREATION {
+            let what = "streams that match a new subscription";
+            return Err(SubscriptionError::TooMany(what, MAX_MATCHES_AT_CREATION));
+        }
+        for head in matching {
+            links.set(StreamPath::stored(&head.record.path), Link::at_tail(Some(&head), false));
+        }
+        let with_head = |path| {
+            let path = StreamPath::stored(path);
+            Ok((look_up(snapshot, &path)?, path))
+        };
+        let named =
+            record.config.streams.iter().map(with_head).collect::<Result<_, StoreError>>()?;
+        links.add(named, &mut Batch::default())?;
+        Ok(links)
+    }
+
+    /// The links of a stored subscription, brought up to date with the streams as they are now.
+    pub fn load(
+        snapshot: &Snapshot,
+        record: &SubscriptionRecord,
+        batch: &mut Batch,
+    ) -> Result<Self, StoreError> {
+        let mut links = Self::new(record);
+        for stored in snapshot.scan(LinkKey::all_of(&record.id), Direction::Up, usize::MAX)? {
+            let LinkRecord { path, explicit, stream, acked } = stored;
+            let path = StreamPath::stored(&path);
+            links.set(path.clone(), Link { explicit, stream, acked, tail: None });
+            let update = look_up(snapshot, &path)?.map_or(Update::Gone(stream), Update::Live);
+            links.apply(&path, &update, batch);
+        }
+        for head in links.matching(snapshot, usize::MAX)? {
+            links.apply(&StreamPath::stored(&head.record.path), &Update::Live(head), batch);
+        }
+        Ok(links)
+    }
+
+    /// The streams that match the pattern. It gives up once there are more than `limit`.
+    fn matching(&self, snapshot: &Snapshot, limit: usize) -> Result<Vec<Head>, StoreError> {
+        let (mut found, mut after) = (Vec::new(), None::<Arc<str>>);
+        while let Some(pattern) = self.pattern.as_ref().filter(|_| found.len() <= limit) {
+            let range = StreamKey::under(glob::literal_prefix(pattern), after.as_deref());
+            let page = snapshot.scan(range, Direction::Up, PAGE)?;
+            let Some(last) = page.last() else { break };
+            after = Some(last.path.clone());
+            for record in page.into_iter().filter(|r| !r.deleted && self.matches(&r.path)) {
+                found.push(Head::load(snapshot, record)?);
+            }
+        }
+        Ok(found)
+    }
+
+    fn matches(&self, path: &str) -> bool {
+        self.wake_stream.as_deref() != Some(path)
+            && self.pattern.as_ref().is_some_and(|pattern| glob::matches(pattern, path))
+    }
+
+    /// An update may be older than what a scan has found already, and then changes nothing.
+    pub(in crate::streams) fn apply(
+        &mut self,
+        path: &StreamPath,
+        update: &Update,
+        batch: &mut Batch,
+    ) {
+        let known = self.links.get(path).cloned();
+        let Some(mut link) = known.or_else(|| self.matches(path.as_str()).then(Link::default))
+        else {
+            return;
+        };
+        match update {
+            Update::Live(head) if head.record.id > link.stream => {
+                (link.stream, link.acked, link.tail) =
+                    (head.record.id, 0, Some(head.tail_offset()));
+            }
+            Update::Live(head) if head.record.id == link.stream => {
+                link.tail = link.tail.max(Some(head.tail_offset()));
+            }
+            Update::Gone(id) if *id >= link.stream && link.explicit => {
+                (link.acked, link.tail) = (0, None)
+            }
+            Update::Gone(id) if *id >= link.stream => return self.forget(path, batch),
+            _ => return,
+        }
+        self.set(path.clone(), link);
+    }
+
+    /// A stream that is linked already keeps its place.
+    pub fn add(
+        &mut self,
+        named: Vec<(Option<Head>, StreamPath)>,
+        batch: &mut Batch,
+    ) -> Result<(), SubscriptionError> {
+        let is_new = |path| self.links.get(path).is_none_or(|link| !link.explicit);
+        let new: BTreeSet<_> =
+            named.iter().map(|(_, path)| path).filter(|path| is_new(*path)).collect();
+        if new.len() + self.links.values().filter(|link| link.explicit).count() > MAX_EXPLICIT {
+            return Err(SubscriptionError::TooMany(
+                "explicit streams in a subscription",
+                MAX_EXPLICIT,
+            ));
+        }
+        for (head, path) in named {
+            let known = self.links.get(&path).map(|link| Link { explicit: true, ..link.clone() });
+            // One that matches the pattern and is not known yet has just been created.
+            let unread =
+                self.matches(path.as_str()).then(|| Link { explicit: true, ..Link::default() });
+            self.store(
+                path,
+                known.or(unread).unwrap_or_else(|| Link::at_tail(head.as_ref(), true)),
+                batch,
+            );
+        }
+        Ok(())
+    }
+
+    /// Removes the explicit link. One through the pattern stays.
+    pub fn remove(&mut self, path: &StreamPath, batch: &mut Batch) {
+        match self.links.get(path).cloned() {
+            Some(link) if link.tail.is_some() && self.matches(path.as_str()) => {
+                self.store(path.clone(), Link { explicit: false, ..link }, batch);
+            }
+            _ => self.forget(path, batch),
+        }
+    }
+
+    /// Moves cursors forward, all of them or none. An offset of a stream that is gone is ignored.
+    pub fn ack(
+        &mut self,
+        acks: &[(StreamPath, Offset)],
+        batch: &mut Batch,
+    ) -> Result<(), SubscriptionError> {
+        let mut moves = Vec::new();
+        for (path, offset) in acks {
+            let refuse = |cause| Err(SubscriptionError::BadAck(excerpt(path.as_str()), cause));
+            match self.links.get(path) {
+                None if self.matches(path.as_str()) => {}
+                None => return refuse("it is not linked to this subscription"),
+                Some(Link { tail: Some(tail), .. }) if offset > tail && *tail != Offset::ZERO => {
+                    return refuse("the offset is past its end");
+                }
+                Some(Link { tail: Some(tail), stream, .. }) if offset.0 == tail.0 => {
+                    moves.push((path, *stream, offset.1.min(tail.1)));
+                }
+                Some(_) => {}
+            }
+        }
+        moves.into_iter().for_each(|(path, stream, to)| self.advance(path, stream, to, batch));
+        Ok(())
+    }
+
+    /// Acknowledges the tails that a wake announced.
+    pub fn ack_tails(&mut self, announced: &[LinkView], batch: &mut Batch) {
+        for view in announced {
+            self.advance(&StreamPath::stored(&view.path), view.stream, view.tail_offset.1, batch);
+        }
+    }
+
+    fn advance(&mut self, path: &StreamPath, stream: StreamId, acked: u64, batch: &mut Batch) {
+        let is_behind =
+            |link: &&Link| link.stream == stream && link.tail.is_some() && link.acked < acked;
+        if let Some(link) = self.links.get(path).filter(is_behind) {
+            self.store(path.clone(), Link { acked, ..link.clone() }, batch);
+        }
+    }
+
+    pub fn first_pending(&self) -> Option<&StreamPath> {
+        self.pending.first()
+    }
+
+    pub fn all(&self) -> Vec<LinkView> {
+        self.links.iter().map(view).collect()
+    }
+
+    /// What a worker is told: the pending streams first, and others while there is room.
+    pub fn for_wake(&self) -> Vec<LinkView> {
+        let pending = self.pending.iter().filter_map(|path| self.links.get_key_value(path));
+        let others = self.links.iter().filter(|(_, link)| !link.is_pending());
+        pending.chain(others).take(MAX_IN_WAKE).map(view).collect()
+    }
+
+    pub fn save_all(&self, batch: &mut Batch) {
+        self.links.iter().for_each(|(path, link)| self.save(path, link, batch));
+    }
+
+    fn save(&self, path: &StreamPath, link: &Link, batch: &mut Batch) {
+        let Link { explicit, stream, acked, .. } = *link;
+        let record = LinkRecord { path: path.to_shared(), explicit, stream, acked };
+        batch.put(&LinkKey::new(&self.subscription, path.as_str()), &record);
+    }
+
+    fn store(&mut self, path: StreamPath, link: Link, batch: &mut Batch) {
+        self.save(&path, &link, batch);
+        self.set(path, link);
+    }
+
+    fn set(&mut self, path: StreamPath, link: Link) {
+        if link.is_pending() {
+            self.pending.insert(path.clone());
+        } else {
+            self.pending.remove(&path);
+        }
+        self.links.insert(path, link);
+    }
+
+    fn forget(&mut self, path: &StreamPath, batch: &mut Batch) {
+        self.pending.remove(path);
+        if self.links.remove(path).is_some() {
+            batch.delete(&LinkKey::new(&self.subscription, path.as_str()));
+        }
+    }
+}
+
+pub fn look_up(snapshot: &Snapshot, path: &StreamPath) -> Result<Option<Head>, StoreError> {
+    let record = snapshot.get(&StreamKey::new(path.as_str()))?.filter(|record| !record.deleted);
+    record.map(|record| Head::load(snapshot, record)).transpose()
+}
+
+fn view((path, link): (&StreamPath, &Link)) -> LinkView {
+    let tail = link.tail.unwrap_or(Offset::ZERO);
+    LinkView {
+        path: path.to_shared(),
+        link_type: if link.explicit { "explicit" } else { "glob" },
+        acked_offset: if link.acked == 0 { Offset::ZERO } else { Offset(tail.0, link.acked) },
+        tail_offset: tail,
+        has_pending: link.is_pending(),
+        stream: link.stream,
+    }
+}

@@ -1,0 +1,218 @@
+//! Subscriptions: durable cursors over sets of streams, which wake a worker when there is more.
+//!
+//! Pending work is never stored. It is the difference between a stream's tail and what was
+//! acknowledged, so it is found again after any crash. As with streams, changes are decided in
+//! memory and queued under a lock, and nobody is answered or woken until they are durable.
+
+mod dispatch;
+mod error;
+mod glob;
+mod guard;
+mod lease;
+mod links;
+mod signing;
+mod subscription;
+mod webhook;
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering},
+};
+
+use tokio::sync::{Mutex, MutexGuard};
+
+pub use self::{
+    error::SubscriptionError,
+    glob::check_pattern,
+    lease::{Ack, Fence},
+    links::LinkView,
+    signing::Signer,
+    subscription::Description,
+};
+use self::{links::Links, subscription::Subscription, webhook::Sender};
+use super::{Head, StreamPath, Streams};
+use crate::store::{
+    Batch, Direction, Read, Receipt, StoreError, blocking,
+    kv::{DeliveryKey, LinkKey, SubscriptionConfig, SubscriptionKey, SubscriptionRecord, Target},
+};
+
+const MAX_SUBSCRIPTIONS: usize = 1000;
+
+type Registry = BTreeMap<Arc<str>, Subscription>;
+
+pub struct Subscriptions {
+    streams: Arc<Streams>,
+    /// Held across reads of the store, but never across a sync.
+    registry: Mutex<Registry>,
+    signer: Signer,
+    sender: Sender,
+}
+
+/// The locked registry, up to date with every stream, and the batch that its changes go in.
+struct Session<'a> {
+    owner: &'a Subscriptions,
+    registry: MutexGuard<'a, Registry>,
+    batch: Batch,
+}
+
+impl Subscriptions {
+    /// Call it before any stream is written. Webhooks may go to loopback addresses only with
+    /// `allow_loopback`. Blocks.
+    pub fn load(streams: Arc<Streams>, allow_loopback: bool) -> Result<Arc<Self>, StoreError> {
+        let signer = Signer::load(&streams.store)?;
+        let (snapshot, mut registry) = (streams.store.snapshot(), Registry::new());
+        let mut batch = Batch::default();
+        for record in snapshot.scan(SubscriptionKey::ALL, Direction::Up, usize::MAX)? {
+            let delivery = snapshot.get(&DeliveryKey(&record.id))?.unwrap_or_default();
+            let links = Links::load(&snapshot, &record, &mut batch)?;
+            registry.insert(record.id.clone(), Subscription::new(record, delivery, links));
+        }
+        drop(snapshot);
+        streams.store.commit(batch)?;
+        streams.changes.wanted.store(!registry.is_empty(), Ordering::SeqCst);
+        let (registry, sender) = (Mutex::new(registry), Sender::new(allow_loopback));
+        Ok(Arc::new(Self { streams, registry, signer, sender }))
+    }
+
+    pub fn signer(&self) -> &Signer {
+        &self.signer
+    }
+
+    /// Returns the subscription, and whether this request created it. Streams that exist already
+    /// are linked at their tails.
+    pub async fn create(
+        &self,
+        id: &str,
+        config: SubscriptionConfig,
+        root_url: String,
+    ) -> Result<(Description, bool), SubscriptionError> {
+        if let Target::Webhook(url) = &config.target {
+            self.sender.check(url)?;
+        }
+        let registry = self.registry.lock().await;
+        let mut fresh = None;
+        if !registry.contains_key(id) && registry.len() < MAX_SUBSCRIPTIONS {
+            // From here on, whatever the scan misses arrives as an update.
+            self.streams.changes.wanted.store(true, Ordering::SeqCst);
+            let created_at = self.streams.clock.now();
+            let record =
+                SubscriptionRecord { id: id.into(), config: config.clone(), created_at, root_url };
+            let store = self.streams.store.clone();
+            fresh = Some(
+                blocking(move || Links::find(&store.snapshot(), &record).map(|l| (record, l)))
+                    .await?,
+            );
+        }
+
+        let mut session = Session { owner: self, registry, batch: Batch::default() };
+        let created = fresh.is_some();
+        if let Some((record, links)) = fresh {
+            session.batch.put(&SubscriptionKey(id), &record);
+            links.save_all(&mut session.batch);
+            session
+                .registry
+                .insert(id.into(), Subscription::new(record, Default::default(), links));
+        }
+        session.catch_up();
+        let outcome = match session.registry.get(id) {
+            None => Err(SubscriptionError::TooMany("subscriptions", MAX_SUBSCRIPTIONS)),
+            Some(found) if found.record.config != config => Err(SubscriptionError::Differs),
+            Some(found) => Ok((found.describe(), created)),
+        };
+        session.finish(outcome).await
+    }
+
+    pub async fn describe(&self, id: &str) -> Result<Description, SubscriptionError> {
+        self.with(id, |subscription, _| Ok(subscription.describe())).await
+    }
+
+    /// Deleting one that is not there is a success.
+    pub async fn delete(&self, id: &str) -> Result<(), SubscriptionError> {
+        let mut session = self.session().await;
+        if session.registry.remove(id).is_some() {
+            session.batch.delete(&SubscriptionKey(id));
+            session.batch.delete(&DeliveryKey(id));
+            session.batch.delete_range(&LinkKey::all_of(id));
+        }
+        session.finish(Ok(())).await
+    }
+
+    /// Links streams by name, at their tails.
+    pub async fn link(&self, id: &str, paths: Vec<StreamPath>) -> Result<(), SubscriptionError> {
+        let registry = self.registry.lock().await;
+        let store = self.streams.store.clone();
+        let look_up = move || {
+            let snapshot = store.snapshot();
+            let with_head = |path| Ok((links::look_up(&snapshot, &path)?, path));
+            paths.into_iter().map(with_head).collect::<Result<Vec<(Option<Head>, _)>, StoreError>>()
+        };
+        let found = blocking(look_up).await?;
+        let mut session = Session { owner: self, registry, batch: Batch::default() };
+        let outcome = session.on(id, |subscription, batch| subscription.links.add(found, batch));
+        session.catch_up();
+        session.finish(outcome).await
+    }
+
+    pub async fn unlink(&self, id: &str, path: &StreamPath) -> Result<(), SubscriptionError> {
+        self.with(id, |subscription, batch| {
+            subscription.links.remove(path, batch);
+            Ok(())
+        })
+        .await
+    }
+
+    async fn with<T>(
+        &self,
+        id: &str,
+        act: impl FnOnce(&mut Subscription, &mut Batch) -> Result<T, SubscriptionError>,
+    ) -> Result<T, SubscriptionError> {
+        let mut session = self.session().await;
+        let outcome = session.on(id, act);
+        session.finish(outcome).await
+    }
+
+    async fn session(&self) -> Session<'_> {
+        let registry = self.registry.lock().await;
+        let mut session = Session { owner: self, registry, batch: Batch::default() };
+        session.catch_up();
+        session
+    }
+}
+
+impl Session<'_> {
+    fn catch_up(&mut self) {
+        for (path, update) in self.owner.streams.changes.take() {
+            for subscription in self.registry.values_mut() {
+                subscription.links.apply(&path, &update, &mut self.batch);
+            }
+        }
+    }
+
+    fn on<T>(
+        &mut self,
+        id: &str,
+        act: impl FnOnce(&mut Subscription, &mut Batch) -> Result<T, SubscriptionError>,
+    ) -> Result<T, SubscriptionError> {
+        let subscription = self.registry.get_mut(id).ok_or(SubscriptionError::NotFound)?;
+        subscription.drop_lapsed_lease(self.owner.streams.clock.now());
+        let outcome = act(subscription, &mut self.batch);
+        subscription.save(&mut self.batch);
+        outcome
+    }
+
+    /// Even an empty batch is queued, since an answer may rest on changes that are not durable yet.
+    fn submit(self) -> Receipt {
+        let streams = &self.owner.streams;
+        streams.changes.wanted.store(!self.registry.is_empty(), Ordering::SeqCst);
+        streams.store.enqueue(self.batch, || {})
+    }
+
+    async fn finish<T>(
+        self,
+        outcome: Result<T, SubscriptionError>,
+    ) -> Result<T, SubscriptionError> {
+        self.owner.streams.changes.arrived.notify_one();
+        self.submit().durable().await?;
+        outcome
+    }
+}

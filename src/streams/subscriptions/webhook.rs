@@ -1,0 +1,105 @@
+//! Sends one webhook. The addresses that are checked are the very ones that are connected to.
+
+use std::{error::Error, sync::OnceLock, time::Duration};
+
+use reqwest::{
+    Client,
+    dns::{Addrs, Name, Resolve, Resolving},
+    header::CONTENT_TYPE,
+};
+
+use super::guard::{self, UnsafeTarget};
+use crate::http_client;
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+/// No more of an answer is read.
+const MAX_ANSWER_BYTES: usize = 64 << 10;
+
+pub struct Sender {
+    allow_loopback: bool,
+    /// For http and https, each made when it is first needed.
+    clients: [OnceLock<Client>; 2],
+}
+
+impl Sender {
+    pub fn new(allow_loopback: bool) -> Self {
+        Self { allow_loopback, clients: Default::default() }
+    }
+
+    pub fn check(&self, url: &str) -> Result<url::Url, UnsafeTarget> {
+        guard::check_url(url, self.allow_loopback)
+    }
+
+    /// Returns whether the receiver answered that it is done. A redirect is a failure.
+    pub async fn post(&self, url: &str, body: String, signature: String) -> Result<bool, String> {
+        // Checked again, because the node may have been restarted on another address.
+        let url = self.check(url).map_err(|refusal| refusal.to_string())?;
+        let request = self.client(url.scheme() == "https").map_err(describe)?.post(url).body(body);
+        let request = request.header(CONTENT_TYPE, "application/json");
+        let mut response =
+            request.header("webhook-signature", signature).send().await.map_err(describe)?;
+        if !response.status().is_success() {
+            return Err(format!("the receiver answered {}", response.status()));
+        }
+        let mut answer = Vec::new();
+        while answer.len() < MAX_ANSWER_BYTES
+            && let Some(chunk) = response.chunk().await.map_err(describe)?
+        {
+            answer.extend_from_slice(&chunk);
+        }
+        Ok(serde_json::from_slice::<serde_json::Value>(&answer)
+            .is_ok_and(|answer| answer["done"] == true))
+    }
+
+    fn client(&self, is_https: bool) -> reqwest::Result<&Client> {
+        let cell = &self.clients[usize::from(is_https)];
+        if let Some(client) = cell.get() {
+            return Ok(client);
+        }
+        let resolver = Guarded { is_https, allow_loopback: self.allow_loopback };
+        let client =
+            http_client::builder(is_https).timeout(TIMEOUT).dns_resolver(resolver).build()?;
+        Ok(cell.get_or_init(|| client))
+    }
+}
+
+/// The whole chain of causes, without the URL, which may hold a secret.
+fn describe(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
+    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}
+
+#[derive(Clone, Copy)]
+struct Guarded {
+    is_https: bool,
+    allow_loopback: bool,
+}
+
+impl Resolve for Guarded {
+    fn resolve(&self, name: Name) -> Resolving {
+        let Self { is_https, allow_loopback } = *self;
+        Box::pin(async move {
+            let found: Vec<_> = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
+            for address in &found {
+                guard::check_address(address.ip(), is_https, allow_loopback)?;
+            }
+            Ok(Box::new(found.into_iter()) as Addrs)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_name_is_judged_by_what_it_resolves_to() {
+        let resolve = |allow_loopback| {
+            Guarded { is_https: true, allow_loopback }.resolve("localhost".parse().unwrap())
+        };
+        assert!(resolve(true).await.unwrap().all(|address| address.ip().is_loopback()));
+        let refusal = resolve(false).await.err().unwrap();
+        assert_eq!(refusal.downcast_ref(), Some(&UnsafeTarget::Loopback));
+    }
+}

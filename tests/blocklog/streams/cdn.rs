@@ -1,0 +1,183 @@
+//! Real nginx in front of the node, with the config that we ship.
+
+use std::{
+    collections::HashMap,
+    net::TcpListener,
+    process::{Child, Command},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+};
+
+use futures_util::future::join_all;
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{Stream, finalized::heavy_blocks, header};
+use crate::harness::{Home, Node, data, eventually, fire};
+
+struct Nginx {
+    child: Child,
+    url: String,
+    home: Home,
+}
+
+impl Nginx {
+    async fn start(node: &Node) -> Option<Self> {
+        let program = data::client("nginx")?;
+        let home = Home::new();
+        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+        let shipped = include_str!("../../../deploy/nginx.conf")
+            .replace("127.0.0.1:4437", node.url.trim_start_matches("http://"))
+            .replace("127.0.0.1:8080", &address)
+            .replace("/var/cache/nginx/blocklog", "cache");
+        home.write("blocklog.conf", shipped);
+        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|k| format!("{k}_temp_path {k};"))
+            .concat();
+        let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
+        home.write(
+            "nginx.conf",
+            format!(
+            "{user} daemon off; pid pid; error_log stderr; events {{ worker_connections 1000; }}
+             http {{ {temporary} log_format origin '$upstream_status $request_uri';
+                     access_log access.log origin; include blocklog.conf; }}"
+        ),
+        );
+        let mut command = Command::new(program);
+        command.arg("-p").arg(home.path("")).args(["-e", "stderr", "-c", "nginx.conf"]);
+        let nginx =
+            Self { child: command.spawn().unwrap(), url: format!("http://{address}"), home };
+        eventually(async || {
+            std::net::TcpStream::connect(&address).map_err(|error| error.to_string())
+        })
+        .await;
+        Some(nginx)
+    }
+
+    fn front(&self, node: &Node, name: &str) -> (Stream, Stream) {
+        let direct = Stream::at(node, &format!("chains/default/{name}"), Stream::JSON);
+        let mut cached = direct.clone();
+        cached.url = direct.url.replace(&node.url, &self.url);
+        (direct, cached)
+    }
+
+    /// How often each URL was passed on to the node.
+    fn origin_requests(&self) -> HashMap<String, usize> {
+        let mut counts = HashMap::new();
+        for line in self.home.read("access.log").lines().filter(|line| !line.starts_with('-')) {
+            *counts.entry(line.split_once(' ').unwrap().1.to_owned()).or_default() += 1;
+        }
+        counts
+    }
+}
+
+impl Drop for Nginx {
+    fn drop(&mut self) {
+        let _ = kill_process(Pid::from_child(&self.child), Signal::TERM);
+        let _ = self.child.wait();
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn fifty_readers_of_one_history_cost_the_node_one_request_a_chunk() {
+    let home = Home::new();
+    home.write("in", fire::INIT.to_owned() + &heavy_blocks(1..=40, 0));
+    home.run("backfill in");
+    let node = home.serve("");
+    let Some(nginx) = Nginx::start(&node).await else { return };
+    let (direct, cached) = nginx.front(&node, "finalized/blocks");
+    let digests = async |stream: Stream| {
+        stream
+            .chunks("offset=-1")
+            .await
+            .iter()
+            .map(|chunk| xxh3_64(&chunk.body))
+            .collect::<Vec<_>>()
+    };
+
+    let expected = digests(direct).await;
+    for reader in join_all((0..50).map(|_| tokio::spawn(digests(cached.clone())))).await {
+        assert_eq!(reader.unwrap(), expected);
+    }
+    let mut counts: Vec<_> = nginx.origin_requests().into_values().collect();
+    counts.sort();
+    println!("requests to the node for each of {} chunks: {counts:?}", expected.len());
+    assert!(expected.len() > 5 && counts.len() == expected.len());
+    // The first chunk and the last may be asked for again every few seconds.
+    assert!(counts[..counts.len() - 2].iter().all(|count| *count == 1));
+    assert!(counts.iter().sum::<usize>() <= 2 * expected.len());
+
+    let mut events = cached.events("offset=now").await;
+    assert_eq!(events.batch().await.unwrap().1["upToDate"], true, "SSE is held up");
+    let packed = cached
+        .query("offset=-1")
+        .header("accept-encoding", "br, zstd;q=0, gzip")
+        .send()
+        .await
+        .unwrap();
+    assert_eq!(header(&packed, "content-encoding"), "gzip");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn two_hundred_readers_at_the_tail_collapse_and_all_see_the_reorg() {
+    const READERS: usize = 200;
+    let home = Home::new();
+    let mut node = home.serve("--stdin");
+    node.feed(fire::INIT.to_owned() + &fire::main(1..=1, 0));
+    node.wait_for("/head/number", 1).await;
+    let Some(nginx) = Nginx::start(&node).await else { return };
+    let (direct, cached) = nginx.front(&node, "accepted/headers");
+
+    let received = Arc::new(AtomicUsize::new(0));
+    let follow = async |stream: Stream, received: Arc<AtomicUsize>| {
+        let (mut query, mut steps) = ("offset=-1".to_owned(), Vec::<Value>::new());
+        while steps.last().is_none_or(|step| step["hash"] != "x6") {
+            let response =
+                stream.get(&format!("live=long-poll&{query}")).await.error_for_status().unwrap();
+            query = format!(
+                "offset={}&cursor={}",
+                header(&response, "stream-next-offset"),
+                header(&response, "stream-cursor")
+            );
+            let more: Vec<Value> = response.json().await.unwrap_or_default();
+            received.fetch_add(more.len(), Ordering::SeqCst);
+            steps.extend(more);
+        }
+        steps
+    };
+    let join = |count| {
+        (0..count)
+            .map(|_| tokio::spawn(follow(cached.clone(), received.clone())))
+            .collect::<Vec<_>>()
+    };
+    let mut readers = join(READERS / 2);
+
+    // Each block, and how many steps there are in all once it has arrived.
+    let blocks = [
+        (fire::main(2..=2, 0), 2),
+        (fire::main(3..=3, 0), 3),
+        (fire::main(4..=4, 0), 4),
+        (fire::fork('x', 3..=5, 'm', 0), 9),
+        (fire::fork('x', 6..=6, 'x', 0), 10),
+    ];
+    for (index, (lines, steps)) in blocks.iter().enumerate() {
+        node.feed(lines);
+        if index == 1 {
+            readers.extend(join(READERS / 2));
+        }
+        let all_have_it = || received.load(Ordering::SeqCst) == steps * readers.len();
+        eventually(async || all_have_it().then_some(()).ok_or(format!("{received:?}"))).await;
+    }
+
+    let expected: Vec<Value> = direct.get("offset=-1").await.json().await.unwrap();
+    assert_eq!(expected.iter().filter(|step| step["step"] == "undo").count(), 2);
+    for reader in readers {
+        assert_eq!(reader.await.unwrap(), expected);
+    }
+    let requests: usize = nginx.origin_requests().values().sum();
+    println!("{requests} requests to the node for {} changes of head", blocks.len() + 1);
+    assert!(requests <= 3 * blocks.len(), "{:?}", nginx.origin_requests());
+}
