@@ -11,7 +11,7 @@ use hyper_util::{
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::task::TaskTracker;
 
-use super::{Context, context::Counted};
+use super::{Context, context::Counted, socket::Socket};
 
 /// How long an HTTP/1.1 client may take over a request's headers, or idle between requests.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
@@ -63,9 +63,10 @@ async fn talk(socket: TcpStream, handler: impl Handler, context: Arc<Context>) {
     builder.http1().timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
     builder.http2().timer(TokioTimer::new()).max_concurrent_streams(MAX_STREAMS);
 
-    let connection = builder.serve_connection(TokioIo::new(socket), handler);
+    let connection = builder.serve_connection(TokioIo::new(Socket(socket)), handler);
     let mut connection = std::pin::pin!(connection);
-    if context.draining.run_until_cancelled(connection.as_mut()).await.is_none() {
+    // A token of its own, because every poll locks the token.
+    if context.draining.child_token().run_until_cancelled(connection.as_mut()).await.is_none() {
         connection.as_mut().graceful_shutdown();
         // A client that goes away is no fault of ours.
         let _ = connection.await;

@@ -9,6 +9,7 @@ mod error;
 mod grpc;
 mod listen;
 pub mod ops;
+mod socket;
 
 use std::sync::Arc;
 

@@ -158,7 +158,9 @@ fn start_streams(
     http: SocketAddr,
 ) -> Result<(Durable, JoinSet<()>), StoreError> {
     let streams = Streams::load(store.clone(), options.streams.clone(), Clock::system())?;
-    let subscriptions = Subscriptions::load(streams.clone(), http.ip().is_loopback())?;
+    let root_url = options.durable.public_root();
+    let subscriptions =
+        Subscriptions::load(streams.clone(), http.ip().is_loopback(), root_url.as_deref())?;
     let mut chores = JoinSet::new();
     chores.spawn(streams.clone().keep_tidy());
     chores.spawn(subscriptions.clone().dispatch());

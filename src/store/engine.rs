@@ -112,6 +112,21 @@ impl Engine {
         Ok(())
     }
 
+    /// A blob file goes only when all of it is garbage. Once garbage is a third of a family's files,
+    /// it is worth rewriting the family to move the live blobs out.
+    pub fn collect_blobs(&self, family: Family) -> Result<(), StoreError> {
+        let handle = self.handle(family);
+        let size =
+            |name| self.db.property_int_value_cf(handle, name).map(Option::unwrap_or_default);
+        let total = size("rocksdb.live-blob-file-size")? + size("rocksdb.live-sst-files-size")?;
+        if size("rocksdb.live-blob-file-garbage-size")? <= total / 3 {
+            return Ok(());
+        }
+        self.db.set_options_cf(handle, &options::blob_collection(true))?;
+        self.db.compact_range_cf_opt(handle, None::<&[u8]>, None::<&[u8]>, &options::reclaiming());
+        Ok(self.db.set_options_cf(handle, &options::blob_collection(false))?)
+    }
+
     pub fn stop_background_work(&self) {
         self.db.cancel_all_background_work(true);
     }

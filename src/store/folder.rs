@@ -4,7 +4,7 @@ use std::{
     fmt,
     fs::{self, File, TryLockError},
     io,
-    os::unix::fs::FileExt,
+    os::unix::fs::{DirBuilderExt, FileExt},
     path::Path,
     thread,
     time::Duration,
@@ -70,7 +70,9 @@ impl Folder {
 fn create_durably(path: &Path) -> io::Result<()> {
     let path = std::path::absolute(path)?;
     let missing = path.ancestors().take_while(|folder| !folder.exists()).count();
-    fs::create_dir_all(&path)?;
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    // The store holds private keys.
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
     path.ancestors().skip(1).take(missing).try_for_each(|parent| File::open(parent)?.sync_all())
 }
 

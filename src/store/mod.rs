@@ -132,6 +132,11 @@ impl Store {
         encode_range(range).map_or(Ok(()), |keys| self.engine.compact(K::FAMILY, &keys))
     }
 
+    /// Gives back the space of deleted large values of this kind, if there are enough. Blocks.
+    pub fn collect_blobs<K: Key>(&self) -> Result<(), StoreError> {
+        self.engine.collect_blobs(K::FAMILY)
+    }
+
     /// The failed write after which the store refuses writes, if there was one.
     pub fn failure(&self) -> Option<StoreError> {
         self.writer.failure()

@@ -79,11 +79,14 @@ pub fn family(family: Family, cache: &Cache) -> Options {
         options.set_enable_blob_files(true);
         // Catch-up reads scan, and each blob costs them a read of its own.
         options.set_min_blob_size(64 << 10);
-        // Streams get deleted, so old blob files are rewritten once they are half garbage.
-        options.set_enable_blob_gc(true);
-        options.set_blob_gc_force_threshold(0.5);
     }
     options
+}
+
+/// Switched on for one compaction at a time. Left on, it would have every compaction copy blobs.
+pub fn blob_collection(on: bool) -> [(&'static str, &'static str); 2] {
+    let on = if on { "true" } else { "false" };
+    [("enable_blob_garbage_collection", on), ("blob_garbage_collection_age_cutoff", "1.0")]
 }
 
 pub fn reclaiming() -> CompactOptions {

@@ -20,7 +20,7 @@ impl ContentType<'_> {
     pub const JSON: &'static str = "application/json";
 
     fn essence(&self) -> &str {
-        self.0.split(';').next().unwrap_or_default().trim()
+        self.0[..self.0.bytes().position(|byte| byte == b';').unwrap_or(self.0.len())].trim_ascii()
     }
 
     pub fn is_well_formed(&self) -> bool {
@@ -32,7 +32,7 @@ impl ContentType<'_> {
     }
 
     pub fn matches(&self, other: &str) -> bool {
-        self.essence().eq_ignore_ascii_case(ContentType(other).essence())
+        self.0 == other || self.essence().eq_ignore_ascii_case(ContentType(other).essence())
     }
 
     pub fn is_json(&self) -> bool {

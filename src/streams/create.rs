@@ -88,8 +88,7 @@ impl Streams {
         if content_type.is_some_and(|given| !head.content_type().matches(given)) {
             return Err(CreateError::SourceContentType(head.record.content_type.clone()));
         }
-        let depth = head.record.origin.as_ref().map_or(0, |origin| origin.ancestors.len());
-        if depth >= self.options.max_fork_depth {
+        if head.record.ancestors().len() >= self.options.max_fork_depth {
             return Err(CreateError::TooDeep(self.options.max_fork_depth));
         }
         let offset = fork.offset.unwrap_or(head.tail_offset());
@@ -175,8 +174,7 @@ fn new_head(
 ) -> Head {
     let origin = source.zip(create.fork.as_ref()).map(|(source, fork)| {
         let record = &source.head.record;
-        let older = record.origin.iter().flat_map(|origin| &origin.ancestors);
-        let older = older.map(|(id, end)| (*id, source.position.min(*end)));
+        let older = record.ancestors().iter().map(|(id, end)| (*id, source.position.min(*end)));
         Origin {
             source: record.path.clone(),
             anchor: source.anchor,

@@ -83,18 +83,18 @@ impl Streams {
 
     /// Compacts once a tenth of the range that would be rewritten is garbage, which bounds both the
     /// space that is wasted and the work of getting it back.
-    pub(super) async fn reclaim(&self) -> Result<(), StoreError> {
+    async fn reclaim(&self) -> Result<(), StoreError> {
         let (store, total) = (self.store.clone(), self.garbage.clone());
-        if total.lock().as_ref().is_none_or(|garbage| garbage.bytes < MIN_GARBAGE_BYTES) {
-            return Ok(());
-        }
         blocking(move || {
-            let Some(garbage) = total.lock().take() else { return Ok(()) };
-            if garbage.bytes >= store.table_bytes(&garbage.keys) / 10 {
-                return store.compact(&garbage.keys);
+            let enough = total.lock().take_if(|garbage| garbage.bytes >= MIN_GARBAGE_BYTES);
+            match enough {
+                Some(garbage) if garbage.bytes >= store.table_bytes(&garbage.keys) / 10 => {
+                    store.compact(&garbage.keys)?
+                }
+                Some(garbage) => garbage.add_to(&mut total.lock()),
+                None => {}
             }
-            garbage.add_to(&mut total.lock());
-            Ok(())
+            store.collect_blobs::<PieceKey>()
         })
         .await
     }

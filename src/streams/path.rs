@@ -28,14 +28,16 @@ impl StreamPath {
             return Err(InvalidPath::TooLong(max_bytes));
         }
         // Proxies and clients rewrite such segments, so they could not be addressed reliably.
-        if text.split('/').any(|segment| matches!(segment, "" | "." | "..")) {
+        let segments = || text.as_bytes().split(|byte| *byte == b'/');
+        if segments().any(|segment| matches!(segment, b"" | b"." | b"..")) {
             return Err(InvalidPath::Segment);
         }
         if text.chars().any(char::is_control) {
             return Err(InvalidPath::Control);
         }
-        let first = text.split('/').next();
-        match [Self::CHAINS, Self::CONTROL].into_iter().find(|word| first == Some(word)) {
+        let first = segments().next();
+        match [Self::CHAINS, Self::CONTROL].into_iter().find(|word| first == Some(word.as_bytes()))
+        {
             Some(reserved) => Err(InvalidPath::Reserved(reserved)),
             None => Ok(Self(text.into())),
         }

@@ -158,7 +158,7 @@ pub(super) fn walk(
     mut position: u64,
     mut visit: impl FnMut(Piece) -> ControlFlow<()>,
 ) -> Result<(), StoreError> {
-    let ancestors = head.record.origin.iter().flat_map(|origin| origin.ancestors.iter().copied());
+    let ancestors = head.record.ancestors().iter().copied();
     for (stream, limit) in ancestors.chain([(head.record.id, head.tail)]) {
         if position >= limit {
             continue;

@@ -88,8 +88,12 @@ impl Change {
         if record.forks == 0 {
             // Retention may have had to leave data for the forks.
             let left_behind = record.floor.min(std::mem::take(&mut record.pinned));
-            let end = if is_gone { head.tail } else { record.floor };
-            self.discard(record.id, 0..end, left_behind + end - record.floor);
+            self.discard(record.id, 0..record.floor, left_behind);
+        }
+        if record.deleted {
+            let start = record.own_start().max(record.needed_by_forks()).min(head.tail);
+            self.discard(record.id, start..head.tail, head.tail - start);
+            head.tail = start;
         }
         self.set(slot, staged, (!is_gone).then_some(head));
         is_gone

@@ -8,10 +8,7 @@ use std::{ops::ControlFlow, sync::Arc};
 use futures_util::future::try_join_all;
 
 use super::{AccessError, Head, ReadError, StreamPath, Streams, change::Change, read, slot::Slot};
-use crate::store::{
-    Direction, Read, Receipt, Snapshot, StoreError, blocking,
-    kv::{MAX_PIECE, StreamKey},
-};
+use crate::store::{Direction, Read, Receipt, Snapshot, StoreError, blocking, kv::StreamKey};
 
 const STREAMS_PER_PASS: usize = 64;
 /// Finding a new floor reads what it drops, and one read should not hold a snapshot for long.
@@ -84,9 +81,7 @@ impl Streams {
             |head: &Head| head.record.id == seen.record.id && head.record.floor < floor;
         if let Some(mut head) = staged.head.clone().filter(is_unchanged) {
             let record = Arc::make_mut(&mut head.record);
-            // The piece that holds a fork's last byte ends within one piece of it.
-            let needed = if record.forks > 0 { record.pinned + MAX_PIECE as u64 } else { 0 };
-            let start = record.floor.max(needed);
+            let start = record.own_start().max(record.needed_by_forks());
             change.discard(record.id, start..floor, floor.saturating_sub(start));
             record.floor = floor;
             change.set(slot, &mut staged, Some(head));

@@ -34,8 +34,7 @@ pub struct Head {
 
 impl Head {
     pub(super) fn load(snapshot: &Snapshot, record: StreamRecord) -> Result<Self, StoreError> {
-        let inherited = record.origin.as_ref().and_then(|origin| origin.ancestors.last());
-        let mut tail = record.floor.max(inherited.map_or(0, |(_, end)| *end));
+        let mut tail = record.own_start();
         snapshot.pieces(record.id, tail, Direction::Down, |last| {
             tail = last.end;
             ControlFlow::Break(())
@@ -56,14 +55,13 @@ impl Head {
         ContentType(&self.record.content_type)
     }
 
-    /// A fork shares its source's offsets, so they carry the id of the stream at the root.
-    fn lineage(&self) -> u64 {
-        let root = self.record.origin.as_ref().and_then(|origin| origin.ancestors.first());
-        root.map_or(self.record.id, |(id, _)| *id).0
-    }
-
+    /// An offset carries the id of the stream that supplied the byte before it. A fork therefore
+    /// shares its source's offsets as far as it shares its data, and no further.
     pub fn offset(&self, position: u64) -> Offset {
-        if position == 0 { Offset::ZERO } else { Offset(self.lineage(), position) }
+        let mut ancestors = self.record.ancestors().iter();
+        let supplier =
+            ancestors.find(|(_, end)| position <= *end).map_or(self.record.id, |(id, _)| *id);
+        if position == 0 { Offset::ZERO } else { Offset(supplier.0, position) }
     }
 
     pub fn tail_offset(&self) -> Offset {

@@ -19,13 +19,13 @@ use crate::{
     testing::seeded,
 };
 
-struct Fixture {
-    streams: Arc<Streams>,
+pub(super) struct Fixture {
+    pub(super) streams: Arc<Streams>,
     now: Arc<AtomicU64>,
     folder: TempDir,
 }
 
-fn options() -> Options {
+pub(super) fn options() -> Options {
     Options {
         max_path_bytes: 100,
         max_json_depth: 9,
@@ -36,7 +36,7 @@ fn options() -> Options {
     }
 }
 
-fn path(text: &str) -> StreamPath {
+pub(super) fn path(text: &str) -> StreamPath {
     StreamPath::parse(text, 100).unwrap()
 }
 
@@ -53,7 +53,7 @@ fn bytes(body: impl Into<bytes::Bytes>) -> Append<'static> {
 }
 
 impl Fixture {
-    fn new(options: Options) -> Self {
+    pub(super) fn new(options: Options) -> Self {
         Self::open(tempfile::tempdir().unwrap(), options, Arc::new(AtomicU64::new(1_000_000)))
     }
 
@@ -74,15 +74,15 @@ impl Fixture {
         Self::open(folder, options, now)
     }
 
-    fn pass(&self, millis: u64) {
+    pub(super) fn pass(&self, millis: u64) {
         self.now.fetch_add(millis, Ordering::SeqCst);
     }
 
-    async fn create(&self, name: &str, create: Create<'_>) -> Head {
+    pub(super) async fn create(&self, name: &str, create: Create<'_>) -> Head {
         self.streams.create(&path(name), create).await.unwrap().0
     }
 
-    async fn append(&self, name: &str, body: impl Into<bytes::Bytes>) -> Offset {
+    pub(super) async fn append(&self, name: &str, body: impl Into<bytes::Bytes>) -> Offset {
         self.streams.append(&path(name), bytes(body)).await.unwrap().tail
     }
 
@@ -225,6 +225,25 @@ async fn retention_spares_what_a_fork_inherits_until_the_fork_is_gone() {
     assert_eq!(fixture.stored_bytes(id), 16);
     fixture.streams.delete(&path("b")).await.unwrap();
     assert_eq!(fixture.stored_bytes(id), 10);
+}
+
+#[tokio::test]
+async fn a_fork_shares_only_the_offsets_of_what_it_inherits() {
+    let fixture = Fixture::new(options());
+    let shared = fixture.create("root", expiring(Expiry::Never)).await.tail_offset();
+    fixture.create("fork", fork("root", None, 0)).await;
+    let (roots, old) = (fixture.append("root", "12").await, fixture.append("fork", "ab").await);
+    fixture.streams.delete(&path("fork")).await.unwrap();
+    fixture.create("fork", fork("root", Some(shared), 0)).await;
+    let new = fixture.append("fork", "xyz").await;
+
+    let head = fixture.streams.head(&path("fork")).await.unwrap();
+    let foreign = || Err(ReadError::Foreign);
+    assert_eq!(
+        [shared, roots, old, new].map(|offset| head.position(offset)),
+        [Ok(4), foreign(), foreign(), Ok(7)]
+    );
+    assert!(shared < new);
 }
 
 #[tokio::test]

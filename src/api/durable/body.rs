@@ -1,12 +1,11 @@
 //! Reads request bodies within a limit for each, and a budget of memory for all.
 
-use std::time::Duration;
+use std::{future::poll_fn, pin::Pin, task::Poll, time::Duration};
 
 use axum::http::{HeaderValue, StatusCode, header::RETRY_AFTER};
 use bytes::Bytes;
-use futures_util::FutureExt;
 use http_body_util::BodyExt;
-use hyper::body::{Body, Incoming};
+use hyper::body::{Body, Frame, Incoming};
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
 use super::Durable;
@@ -23,20 +22,15 @@ pub fn budget(max_body_bytes: usize) -> usize {
     MIN_BUDGET.max(2 * max_body_bytes)
 }
 
-/// The body, and its share of the budget, which is taken only as bytes really arrive.
-pub async fn read(
-    durable: &Durable,
-    mut body: Incoming,
-    limit: usize,
-) -> Result<(Bytes, Option<OwnedSemaphorePermit>), ApiError> {
-    let outcome = collect(durable, &mut body, limit).await;
-    if outcome.is_err() {
+/// Discards what is left of a body that was refused.
+pub fn linger(mut body: Incoming) {
+    if !body.is_end_stream() {
         tokio::spawn(timeout(LINGER, async move { while let Some(Ok(_)) = body.frame().await {} }));
     }
-    outcome
 }
 
-async fn collect(
+/// The body, and its share of the budget, which is taken only as bytes really arrive.
+pub async fn read(
     durable: &Durable,
     body: &mut Incoming,
     limit: usize,
@@ -78,15 +72,29 @@ async fn next(body: &mut Incoming) -> Result<Option<Bytes>, ApiError> {
     if body.is_end_stream() {
         return Ok(None);
     }
-    let frame = match body.frame().now_or_never() {
-        Some(frame) => frame,
-        None => timeout(STALL_TIMEOUT, body.frame()).await.map_err(|_| {
+    let frame = match poll_twice(body).await {
+        Poll::Ready(frame) => frame,
+        Poll::Pending => timeout(STALL_TIMEOUT, body.frame()).await.map_err(|_| {
             let message = format!("no more of the body came for {STALL_TIMEOUT:?}");
             ApiError::new(StatusCode::REQUEST_TIMEOUT, "BODY_STALLED", message)
         })?,
     };
     let broken = |error| ApiError::bad_request(format!("the body is incomplete: {error}"));
     Ok(frame.transpose().map_err(broken)?.map(|frame| frame.into_data().unwrap_or_default()))
+}
+
+/// hyper hands over a body that came with its headers only after the handler's first poll. Giving
+/// it that one turn spares nearly every append a timer.
+async fn poll_twice(body: &mut Incoming) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+    let mut is_first = true;
+    poll_fn(|cx| match Pin::new(&mut *body).poll_frame(cx) {
+        Poll::Pending if std::mem::take(&mut is_first) => {
+            cx.waker().wake_by_ref();
+            Poll::Pending
+        }
+        polled => Poll::Ready(polled),
+    })
+    .await
 }
 
 fn busy() -> ApiError {

@@ -102,7 +102,7 @@ impl From<SubscriptionError> for ApiError {
             SubscriptionError::UnsafeTarget(_) => new(BAD, "WEBHOOK_URL_REJECTED"),
             SubscriptionError::TooMany(..) => new(BAD, "LIMIT_EXCEEDED"),
             SubscriptionError::WrongType => new(BAD, "BAD_REQUEST"),
-            SubscriptionError::BadAck(..) => new(BAD, "INVALID_OFFSET"),
+            SubscriptionError::AckPastTail(_) => new(BAD, "INVALID_OFFSET"),
             SubscriptionError::BadToken => new(StatusCode::UNAUTHORIZED, "TOKEN_INVALID")
                 .header(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),
             SubscriptionError::Fenced => new(CONFLICT, "FENCED"),

@@ -16,7 +16,7 @@ use std::{sync::Arc, time::Duration};
 
 use axum::{
     http::{Method, Request, header::HOST, request::Parts, uri::Authority},
-    response::Response,
+    response::{IntoResponse, Response},
 };
 use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
@@ -48,6 +48,17 @@ pub struct Options {
     pub public_url: Option<String>,
 }
 
+impl Options {
+    /// The URL of the stream root, if that is configured.
+    pub fn public_root(&self) -> Option<String> {
+        self.public_url.as_deref().map(root_under)
+    }
+}
+
+fn root_under(base: &str) -> String {
+    format!("{base}{}", ROOT.trim_end_matches('/'))
+}
+
 /// What this frontend shares among requests.
 pub struct Durable {
     streams: Arc<Streams>,
@@ -70,22 +81,23 @@ impl Durable {
 
     /// The absolute URL of the stream root, with no slash at its end.
     fn root_url(&self, request: &Parts) -> String {
-        let root = ROOT.trim_end_matches('/');
-        if let Some(url) = &self.options.public_url {
-            return format!("{url}{root}");
+        if let Some(url) = self.options.public_root() {
+            return url;
         }
         let host =
             request.headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
         let host = request.uri.authority().or(host.as_ref()).map_or("localhost", Authority::as_str);
-        format!("http://{host}{root}")
+        root_under(&format!("http://{host}"))
     }
 }
 
 /// Answers a request whose path starts with [`ROOT`].
 pub async fn handle(context: Arc<Context>, request: Request<Incoming>) -> Response {
-    let (request, body) = request.into_parts();
-    let outcome = route(&context, &request, body).await;
-    let mut response = outcome.unwrap_or_else(axum::response::IntoResponse::into_response);
+    let (request, mut body) = request.into_parts();
+    let mut response = route(&context, &request, &mut body).await.unwrap_or_else(|error| {
+        body::linger(body);
+        error.into_response()
+    });
     origin::protect(&request, response.headers_mut());
     response
 }
@@ -93,7 +105,7 @@ pub async fn handle(context: Arc<Context>, request: Request<Incoming>) -> Respon
 async fn route(
     context: &Arc<Context>,
     request: &Parts,
-    body: Incoming,
+    body: &mut Incoming,
 ) -> Result<Response, ApiError> {
     let durable = &context.durable;
     let path = decode(request.uri.path().strip_prefix(ROOT).unwrap_or_default())?;

@@ -87,7 +87,7 @@ pub async fn route(
     durable: &Durable,
     request: &Parts,
     path: &str,
-    body: Incoming,
+    body: &mut Incoming,
 ) -> Result<Response, ApiError> {
     let subscriptions = &durable.subscriptions;
     if path == KEYS && matches!(request.method, Method::GET | Method::HEAD) {

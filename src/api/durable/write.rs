@@ -3,8 +3,8 @@
 use axum::{
     body::Body,
     http::{
-        HeaderMap, StatusCode,
-        header::{CACHE_CONTROL, CONTENT_TYPE, LOCATION},
+        HeaderMap, HeaderName, StatusCode,
+        header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, LOCATION},
         request::Parts,
     },
     response::{IntoResponse, Response},
@@ -19,14 +19,14 @@ use crate::{
     api::ApiError,
     clock,
     store::kv::{Expiry, ProducerMark},
-    streams::{Append, ContentType, Create, CreateError, Fork, Head, StreamPath},
+    streams::{Append, ContentType, Create, Fork, Head, StreamPath},
 };
 
 pub async fn create(
     durable: &Durable,
     request: &Parts,
     path: &StreamPath,
-    body: Incoming,
+    body: &mut Incoming,
 ) -> Result<Response, ApiError> {
     let (body, memory) = body::read(durable, body, durable.options.max_body_bytes).await?;
     let create = Create {
@@ -52,18 +52,20 @@ pub async fn append(
     durable: &Durable,
     request: &Parts,
     path: &StreamPath,
-    body: Incoming,
+    body: &mut Incoming,
 ) -> Result<Response, ApiError> {
     let (body, memory) = body::read(durable, body, durable.options.max_body_bytes).await?;
-    let append = Append {
-        // A request that only closes may carry any content type.
-        content_type: if body.is_empty() { None } else { content_type(&request.headers)? },
-        seq: headers::bytes(&request.headers, &SEQ, MAX_VALUE_BYTES)?,
-        producer: producer(&request.headers)?,
-        close: is_true(&request.headers, &CLOSED),
-        body,
-        memory,
-    };
+    // A request that only closes may carry any content type.
+    let content_type = if body.is_empty() { None } else { content_type(&request.headers)? };
+    let mut append = Append { content_type, body, memory, ..Append::default() };
+    // One look at the names is cheaper than looking up each of five that are rarely there.
+    let is_ours =
+        |name: &HeaderName| ["stream-", "producer-"].iter().any(|p| name.as_str().starts_with(p));
+    if request.headers.keys().any(is_ours) {
+        append.seq = headers::bytes(&request.headers, &SEQ, MAX_VALUE_BYTES)?;
+        append.producer = producer(&request.headers)?;
+        append.close = is_true(&request.headers, &CLOSED);
+    }
     let appended = durable.streams.append(path, append).await?;
 
     let mut response = Response::new(Body::empty());
@@ -107,6 +109,10 @@ fn state(head: &Head) -> Response {
 }
 
 fn content_type(headers: &HeaderMap) -> Result<Option<&str>, ApiError> {
+    if headers.get(CONTENT_ENCODING).is_some_and(|name| name != "identity") {
+        let message = "a body is stored as it is sent, so it must have no Content-Encoding";
+        return Err(ApiError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "ENCODED_BODY", message));
+    }
     match text(headers, &CONTENT_TYPE, MAX_VALUE_BYTES)?.filter(|text| !text.is_empty()) {
         Some(text) if !ContentType(text).is_well_formed() => {
             Err(ApiError::bad_request("Content-Type must have the form type/subtype"))
@@ -117,6 +123,8 @@ fn content_type(headers: &HeaderMap) -> Result<Option<&str>, ApiError> {
 
 fn expiry(headers: &HeaderMap) -> Result<Option<Expiry>, ApiError> {
     let at = parsed(headers, &EXPIRES_AT, "an RFC 3339 time", |text| {
+        // A common way to write "never", and a day past the last time that can be represented.
+        let text = text.replace("9999-12-31", "9999-12-29");
         Some(text.parse::<jiff::Timestamp>().ok()?.as_millisecond().max(0).unsigned_abs())
     });
     match (integer(headers, &TTL)?, at?) {
@@ -137,7 +145,8 @@ fn fork(durable: &Durable, headers: &HeaderMap) -> Result<Option<Fork>, ApiError
             false => Ok(None),
         };
     };
-    let source = source.strip_prefix(ROOT).ok_or(CreateError::SourceNotFound)?;
+    let outside = || ApiError::not_found(format!("Stream-Forked-From must be a path under {ROOT}"));
+    let source = source.strip_prefix(ROOT).ok_or_else(outside)?;
     Ok(Some(Fork {
         source: durable.parse_path(&decode(source)?)?,
         offset,

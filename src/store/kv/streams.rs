@@ -4,6 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use bincode::{Decode, Encode};
 
+use super::MAX_PIECE;
 use crate::store::{
     codec::{Key, KeyBuf, Record},
     family::Family,
@@ -39,6 +40,24 @@ pub struct StreamRecord {
     /// The highest position that any of its forks inherits.
     pub pinned: u64,
     pub origin: Option<Origin>,
+}
+
+impl StreamRecord {
+    /// Empty unless the stream is a fork.
+    pub fn ancestors(&self) -> &[(StreamId, u64)] {
+        self.origin.as_ref().map_or(&[], |origin| &origin.ancestors)
+    }
+
+    /// Where the data begins that is neither inherited nor dropped.
+    pub fn own_start(&self) -> u64 {
+        self.floor.max(self.ancestors().last().map_or(0, |(_, end)| *end))
+    }
+
+    /// The pieces that end above this hold nothing that a fork inherits.
+    pub fn needed_by_forks(&self) -> u64 {
+        // The piece that holds a fork's last byte ends within one piece of it.
+        if self.forks > 0 { self.pinned + MAX_PIECE as u64 } else { 0 }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]

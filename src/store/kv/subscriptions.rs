@@ -51,8 +51,8 @@ pub struct Wake {
     pub id: String,
     pub delivered: bool,
     pub holder: Option<String>,
-    /// Unix milliseconds. A pull-wake has no lease until it is claimed.
-    pub lease_until: Option<u64>,
+    /// Unix milliseconds. Once the wake has been delivered, it is over at this time.
+    pub lease_until: u64,
 }
 
 /// A matching stream with no link, or with one for an older incarnation, is unread from its start.

@@ -144,10 +144,9 @@ fn subscription_records() {
     let subscription =
         SubscriptionRecord { id: "s".into(), config, created_at: 4, root_url: "u".into() };
     pin(SubscriptionKey("s"), "73 73", subscription, "0173 010177 01012a 010161 03 00 04 0175");
-    let wake =
-        Wake { id: "w".into(), delivered: true, holder: Some("h".into()), lease_until: Some(5) };
+    let wake = Wake { id: "w".into(), delivered: true, holder: Some("h".into()), lease_until: 5 };
     let delivery = Delivery { generation: 6, wake: Some(wake), failures: 7, retry_at: 8 };
-    pin(DeliveryKey("s"), "64 73", delivery, "06 01 0177 01 010168 0105 07 08");
+    pin(DeliveryKey("s"), "64 73", delivery, "06 01 0177 01 010168 05 07 08");
     let link = LinkRecord { path: "a".into(), explicit: true, stream: StreamId(6), acked: 9 };
     pin(LinkKey::new("s", "a"), "6c 7300 61", link, "0161 01 06 09");
     let secrets = Secrets { ed25519_seed: [1; 32], token_key: [2; 32] };

@@ -16,6 +16,9 @@ const MAX_SLEEP_MS: u64 = 1000;
 /// Under a flood of appends, updates are gathered for this long instead of being taken one by one.
 const MIN_SLEEP: Duration = Duration::from_millis(2);
 
+/// A wake event can be lost with its stream or its reader, so one that nobody claims is repeated.
+const UNCLAIMED_MS: u64 = 60_000;
+
 /// One attempt to deliver a wake.
 struct Attempt {
     subscription: Arc<str>,
@@ -59,12 +62,7 @@ impl Subscriptions {
     fn begin_attempt(&self, subscription: &mut Subscription, now: u64) -> Option<Attempt> {
         subscription.drop_lapsed_lease(now);
         let delivery = &mut subscription.delivery;
-        if subscription.sending
-            || delivery
-                .wake
-                .as_ref()
-                .is_some_and(|wake| wake.lease_until.is_some() && wake.delivered)
-        {
+        if subscription.sending || delivery.wake.as_ref().is_some_and(|wake| wake.delivered) {
             return None;
         }
         let Some(stream) = subscription.links.first_pending().cloned() else {
@@ -72,15 +70,16 @@ impl Subscriptions {
             (delivery.wake, delivery.failures, delivery.retry_at) = (None, 0, 0);
             return None;
         };
-        if delivery.retry_at > now || subscription.wake().delivered {
+        if delivery.retry_at > now {
             return None;
         }
 
         subscription.sending = true;
-        let lease_until =
-            subscription.is_webhook().then_some(now + subscription.record.config.lease_ms);
+        let lease_ms = subscription.record.config.lease_ms;
+        let lease_ms =
+            if subscription.is_webhook() { lease_ms } else { lease_ms.max(UNCLAIMED_MS) };
         let wake = subscription.wake();
-        wake.lease_until = lease_until;
+        wake.lease_until = now + lease_ms;
         let wake_id = wake.id.clone();
         let (record, generation) = (&subscription.record, subscription.delivery.generation);
         let announced =

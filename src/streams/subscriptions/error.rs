@@ -23,8 +23,8 @@ pub enum SubscriptionError {
     AlreadyClaimed { holder: String, generation: u64 },
     #[error("no linked stream has anything new")]
     NoPendingWork,
-    #[error("cannot acknowledge stream {0}: {1}")]
-    BadAck(String, &'static str),
+    #[error("cannot acknowledge stream {0}: the offset is past its end")]
+    AckPastTail(String),
     #[error(transparent)]
     Store(#[from] StoreError),
 }

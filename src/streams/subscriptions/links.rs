@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    ops::Bound::{Excluded, Unbounded},
     sync::Arc,
 };
 
@@ -31,17 +32,17 @@ struct Link {
     stream: StreamId,
     acked: u64,
     /// `None` while there is no stream at the path.
-    tail: Option<Offset>,
+    head: Option<Head>,
 }
 
 impl Link {
     fn at_tail(head: Option<&Head>, explicit: bool) -> Self {
         let (stream, acked) = head.map(|head| (head.record.id, head.tail)).unwrap_or_default();
-        Self { explicit, stream, acked, tail: head.map(Head::tail_offset) }
+        Self { explicit, stream, acked, head: head.cloned() }
     }
 
     fn is_pending(&self) -> bool {
-        self.tail.is_some_and(|tail| tail.1 > self.acked)
+        self.head.as_ref().is_some_and(|head| head.tail > self.acked)
     }
 }
 
@@ -63,6 +64,7 @@ pub struct Links {
     wake_stream: Option<Arc<str>>,
     links: BTreeMap<StreamPath, Link>,
     pending: BTreeSet<StreamPath>,
+    overflowed_at: Option<StreamPath>,
 }
 
 impl Links {
@@ -78,6 +80,7 @@ impl Links {
             wake_stream,
             links: BTreeMap::new(),
             pending: BTreeSet::new(),
+            overflowed_at: None,
         }
     }
 
@@ -115,7 +118,7 @@ impl Links {
         for stored in snapshot.scan(LinkKey::all_of(&record.id), Direction::Up, usize::MAX)? {
             let LinkRecord { path, explicit, stream, acked } = stored;
             let path = StreamPath::stored(&path);
-            links.set(path.clone(), Link { explicit, stream, acked, tail: None });
+            links.set(path.clone(), Link { explicit, stream, acked, head: None });
             let update = look_up(snapshot, &path)?.map_or(Update::Gone(stream), Update::Live);
             links.apply(&path, &update, batch);
         }
@@ -159,14 +162,13 @@ impl Links {
         };
         match update {
             Update::Live(head) if head.record.id > link.stream => {
-                (link.stream, link.acked, link.tail) =
-                    (head.record.id, 0, Some(head.tail_offset()));
+                (link.stream, link.acked, link.head) = (head.record.id, 0, Some(head.clone()));
             }
             Update::Live(head) if head.record.id == link.stream => {
-                link.tail = link.tail.max(Some(head.tail_offset()));
+                link.head = link.head.filter(|known| known.tail > head.tail).or(Some(head.clone()));
             }
             Update::Gone(id) if *id >= link.stream && link.explicit => {
-                (link.acked, link.tail) = (0, None)
+                (link.acked, link.head) = (0, None)
             }
             Update::Gone(id) if *id >= link.stream => return self.forget(path, batch),
             _ => return,
@@ -206,14 +208,15 @@ impl Links {
     /// Removes the explicit link. One through the pattern stays.
     pub fn remove(&mut self, path: &StreamPath, batch: &mut Batch) {
         match self.links.get(path).cloned() {
-            Some(link) if link.tail.is_some() && self.matches(path.as_str()) => {
+            Some(link) if link.head.is_some() && self.matches(path.as_str()) => {
                 self.store(path.clone(), Link { explicit: false, ..link }, batch);
             }
             _ => self.forget(path, batch),
         }
     }
 
-    /// Moves cursors forward, all of them or none. An offset of a stream that is gone is ignored.
+    /// Moves cursors forward, all of them or none. An offset of a stream that has been deleted or
+    /// unlinked meanwhile is ignored, so that the rest of the work still counts.
     pub fn ack(
         &mut self,
         acks: &[(StreamPath, Offset)],
@@ -221,17 +224,15 @@ impl Links {
     ) -> Result<(), SubscriptionError> {
         let mut moves = Vec::new();
         for (path, offset) in acks {
-            let refuse = |cause| Err(SubscriptionError::BadAck(excerpt(path.as_str()), cause));
-            match self.links.get(path) {
-                None if self.matches(path.as_str()) => {}
-                None => return refuse("it is not linked to this subscription"),
-                Some(Link { tail: Some(tail), .. }) if offset > tail && *tail != Offset::ZERO => {
-                    return refuse("the offset is past its end");
-                }
-                Some(Link { tail: Some(tail), stream, .. }) if offset.0 == tail.0 => {
-                    moves.push((path, *stream, offset.1.min(tail.1)));
-                }
-                Some(_) => {}
+            let Some(head) = self.links.get(path).and_then(|link| link.head.as_ref()) else {
+                continue;
+            };
+            let is_this_streams = offset.0 == head.tail_offset().0 || offset.0 >= head.record.id.0;
+            if offset.1 > head.tail && is_this_streams {
+                return Err(SubscriptionError::AckPastTail(excerpt(path.as_str())));
+            }
+            if offset.1 <= head.tail && *offset == head.offset(offset.1) {
+                moves.push((path, head.record.id, offset.1));
             }
         }
         moves.into_iter().for_each(|(path, stream, to)| self.advance(path, stream, to, batch));
@@ -247,7 +248,7 @@ impl Links {
 
     fn advance(&mut self, path: &StreamPath, stream: StreamId, acked: u64, batch: &mut Batch) {
         let is_behind =
-            |link: &&Link| link.stream == stream && link.tail.is_some() && link.acked < acked;
+            |link: &&Link| link.stream == stream && link.head.is_some() && link.acked < acked;
         if let Some(link) = self.links.get(path).filter(is_behind) {
             self.store(path.clone(), Link { acked, ..link.clone() }, batch);
         }
@@ -261,11 +262,19 @@ impl Links {
         self.links.iter().map(view).collect()
     }
 
-    /// What a worker is told: the pending streams first, and others while there is room.
-    pub fn for_wake(&self) -> Vec<LinkView> {
-        let pending = self.pending.iter().filter_map(|path| self.links.get_key_value(path));
+    /// What a worker is told: the pending streams first, and others while there is room. If not all
+    /// that are pending fit, the next wake starts after the last of these.
+    pub fn for_wake(&mut self) -> Vec<LinkView> {
+        let after = self.overflowed_at.as_ref();
+        let later =
+            self.pending.range::<StreamPath, _>((after.map_or(Unbounded, Excluded), Unbounded));
+        let earlier = self.pending.iter().take_while(|path| Some(*path) <= after);
+        let pending = later.chain(earlier).filter_map(|path| self.links.get_key_value(path));
         let others = self.links.iter().filter(|(_, link)| !link.is_pending());
-        pending.chain(others).take(MAX_IN_WAKE).map(view).collect()
+        let views: Vec<_> = pending.chain(others).take(MAX_IN_WAKE).map(view).collect();
+        let last = views.last().filter(|_| self.pending.len() > MAX_IN_WAKE);
+        self.overflowed_at = last.map(|view| StreamPath::stored(&view.path));
+        views
     }
 
     pub fn save_all(&self, batch: &mut Batch) {
@@ -306,12 +315,14 @@ pub fn look_up(snapshot: &Snapshot, path: &StreamPath) -> Result<Option<Head>, S
 }
 
 fn view((path, link): (&StreamPath, &Link)) -> LinkView {
-    let tail = link.tail.unwrap_or(Offset::ZERO);
+    let offset = |of: fn(&Head, u64) -> Offset| {
+        link.head.as_ref().map_or(Offset::ZERO, |head| of(head, link.acked))
+    };
     LinkView {
         path: path.to_shared(),
         link_type: if link.explicit { "explicit" } else { "glob" },
-        acked_offset: if link.acked == 0 { Offset::ZERO } else { Offset(tail.0, link.acked) },
-        tail_offset: tail,
+        acked_offset: offset(Head::offset),
+        tail_offset: offset(|head, _| head.tail_offset()),
         has_pending: link.is_pending(),
         stream: link.stream,
     }

@@ -12,6 +12,8 @@ mod lease;
 mod links;
 mod signing;
 mod subscription;
+#[cfg(test)]
+mod tests;
 mod webhook;
 
 use std::{
@@ -57,12 +59,17 @@ struct Session<'a> {
 
 impl Subscriptions {
     /// Call it before any stream is written. Webhooks may go to loopback addresses only with
-    /// `allow_loopback`. Blocks.
-    pub fn load(streams: Arc<Streams>, allow_loopback: bool) -> Result<Arc<Self>, StoreError> {
+    /// `allow_loopback`. `root_url` replaces the one that each subscription was made with. Blocks.
+    pub fn load(
+        streams: Arc<Streams>,
+        allow_loopback: bool,
+        root_url: Option<&str>,
+    ) -> Result<Arc<Self>, StoreError> {
         let signer = Signer::load(&streams.store)?;
         let (snapshot, mut registry) = (streams.store.snapshot(), Registry::new());
         let mut batch = Batch::default();
-        for record in snapshot.scan(SubscriptionKey::ALL, Direction::Up, usize::MAX)? {
+        for mut record in snapshot.scan(SubscriptionKey::ALL, Direction::Up, usize::MAX)? {
+            record.root_url = root_url.map_or(record.root_url, str::to_owned);
             let delivery = snapshot.get(&DeliveryKey(&record.id))?.unwrap_or_default();
             let links = Links::load(&snapshot, &record, &mut batch)?;
             registry.insert(record.id.clone(), Subscription::new(record, delivery, links));
@@ -95,8 +102,12 @@ impl Subscriptions {
             // From here on, whatever the scan misses arrives as an update.
             self.streams.changes.wanted.store(true, Ordering::SeqCst);
             let created_at = self.streams.clock.now();
-            let record =
-                SubscriptionRecord { id: id.into(), config: config.clone(), created_at, root_url };
+            let record = SubscriptionRecord {
+                id: id.into(),
+                config: config.clone(),
+                created_at,
+                root_url: root_url.clone(),
+            };
             let store = self.streams.store.clone();
             fresh = Some(
                 blocking(move || Links::find(&store.snapshot(), &record).map(|l| (record, l)))
@@ -114,10 +125,17 @@ impl Subscriptions {
                 .insert(id.into(), Subscription::new(record, Default::default(), links));
         }
         session.catch_up();
-        let outcome = match session.registry.get(id) {
+        let outcome = match session.registry.get_mut(id) {
             None => Err(SubscriptionError::TooMany("subscriptions", MAX_SUBSCRIPTIONS)),
             Some(found) if found.record.config != config => Err(SubscriptionError::Differs),
-            Some(found) => Ok((found.describe(), created)),
+            Some(found) => {
+                // The node may have moved since the subscription was made.
+                if found.record.root_url != root_url {
+                    found.record.root_url = root_url;
+                    session.batch.put(&SubscriptionKey(id), &found.record);
+                }
+                Ok((found.describe(), created))
+            }
         };
         session.finish(outcome).await
     }

@@ -57,7 +57,7 @@ impl Subscription {
         wake.get_or_insert_with(|| {
             *generation += 1;
             let id = format!("w_{:032x}", fastrand::u128(..));
-            Wake { id, delivered: false, holder: None, lease_until: None }
+            Wake { id, delivered: false, holder: None, lease_until: 0 }
         })
     }
 
@@ -65,7 +65,7 @@ impl Subscription {
     /// receiver slower than the lease could never finish.
     pub fn lease_end(&self) -> Option<u64> {
         let wake = self.delivery.wake.as_ref().filter(|wake| wake.delivered)?;
-        wake.lease_until.filter(|_| !(self.sending && self.is_webhook()))
+        Some(wake.lease_until).filter(|_| !(self.sending && self.is_webhook()))
     }
 
     pub fn drop_lapsed_lease(&mut self, now: u64) {
@@ -78,7 +78,7 @@ impl Subscription {
     pub fn extend_lease(&mut self, now: u64) {
         let until = now + self.record.config.lease_ms;
         let wake = self.wake();
-        (wake.delivered, wake.lease_until) = (true, Some(until));
+        (wake.delivered, wake.lease_until) = (true, until);
         (self.delivery.failures, self.delivery.retry_at) = (0, 0);
     }
 

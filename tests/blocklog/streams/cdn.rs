@@ -181,3 +181,30 @@ async fn two_hundred_readers_at_the_tail_collapse_and_all_see_the_reorg() {
     println!("{requests} requests to the node for {} changes of head", blocks.len() + 1);
     assert!(requests <= 3 * blocks.len(), "{:?}", nginx.origin_requests());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn readers_still_collapse_while_the_chain_is_quiet() {
+    let home = Home::new();
+    let node = home.serve("--stdin --long-poll-timeout 1s");
+    let Some(nginx) = Nginx::start(&node).await else { return };
+    let (_, cached) = nginx.front(&node, "finalized/headers");
+    let poll_three_times = async |stream: Stream| {
+        let mut cursor = 0u64;
+        for _ in 0..3 {
+            let response = stream.get(&format!("cursor={cursor}&live=long-poll&offset=-1")).await;
+            assert_eq!(
+                (response.status().as_u16(), header(&response, "cache-control")),
+                (204, "no-store")
+            );
+            let before =
+                std::mem::replace(&mut cursor, header(&response, "stream-cursor").parse().unwrap());
+            assert!(cursor > before);
+        }
+    };
+    futures_util::future::try_join_all(
+        (0..50).map(|_| tokio::spawn(poll_three_times(cached.clone()))),
+    )
+    .await
+    .unwrap();
+    assert!(nginx.origin_requests().values().sum::<usize>() <= 9, "{:?}", nginx.origin_requests());
+}

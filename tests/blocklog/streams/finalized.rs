@@ -69,6 +69,9 @@ async fn nodes_with_different_histories_answer_alike_and_readers_meet_after_one_
     let immutable: Vec<_> = all.iter().map(|chunk| chunk.cache_control == IMMUTABLE).collect();
     assert_eq!(immutable, [vec![false], vec![true; all.len() - 2], vec![false]].concat());
 
+    let by_height = ours.get(&format!("offset={:016}_{:016}", 17, 1)).await;
+    assert_ne!(header(&by_height, "cache-control"), IMMUTABLE, "that URL is the same on any chain");
+
     for start in [17, 18, 23, 41] {
         let query = format!("from_block={start}");
         let chunks = ours.chunks(&query).await;
@@ -187,4 +190,18 @@ async fn chain_streams_refuse_writes_and_positions_that_they_do_not_hold() {
         );
     }
     error(stream(&node, "pending/headers").get("").await, 404).await;
+}
+
+#[tokio::test]
+async fn a_node_that_lags_in_finality_waits_at_anothers_offset() {
+    let homes = [Home::new(), Home::new()];
+    let [mut ahead, mut behind] = homes.each_ref().map(|home| home.serve("--stdin"));
+    for (node, lib) in [(&mut ahead, 4), (&mut behind, 2)] {
+        node.feed(fire::INIT.to_owned() + &fire::main(1..=5, lib));
+        node.wait_for("/head/number", 5).await;
+    }
+    let offset = &stream(&ahead, "finalized/headers").chunks("offset=-1").await[0].next;
+    let mut events = stream(&behind, "finalized/headers").events(&format!("offset={offset}")).await;
+    behind.feed(fire::main(6..=6, 5));
+    assert_eq!(serde_json::from_str::<Vec<Value>>(&events.data().await).unwrap()[0]["hash"], "m5");
 }

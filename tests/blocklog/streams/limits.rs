@@ -62,6 +62,23 @@ async fn an_oversized_body_is_refused_before_it_has_all_been_sent() {
 }
 
 #[tokio::test]
+async fn a_client_that_sends_its_whole_body_first_still_sees_an_early_refusal() {
+    let home = Home::new();
+    let node = home.serve("");
+    let mut socket = std::net::TcpStream::connect(node.url.trim_start_matches("http://")).unwrap();
+    let body = "x".repeat(8 << 20);
+    write!(
+        socket,
+        "POST /v1/stream/chains/x HTTP/1.1\r\nhost: h\r\ncontent-length: {}\r\n\r\n{body}",
+        body.len()
+    )
+    .unwrap();
+    let mut status = [0; 12];
+    socket.read_exact(&mut status).unwrap();
+    assert_eq!(&status, b"HTTP/1.1 405");
+}
+
+#[tokio::test]
 async fn paths_that_could_be_misread_are_refused() {
     let home = Home::new();
     let node = home.serve("");
@@ -112,24 +129,66 @@ async fn what_retention_drops_is_gone_with_410() {
 }
 
 #[tokio::test]
-async fn the_space_of_an_expired_stream_is_given_back_unasked() {
-    const SIZE: u64 = 12 << 20;
+async fn the_space_of_deleted_and_expired_streams_is_given_back_unasked() {
+    const MIB: u64 = 1 << 20;
     let home = Home::new();
     let node = home.serve("");
     let used = || -> u64 {
         let files = std::fs::read_dir(home.path("blocklog-data/db")).unwrap();
         files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum()
     };
-    let mut body = vec![0; SIZE as usize];
-    fastrand::Rng::with_seed(1).fill(&mut body);
-    let kept = Stream::create(&node, "kept", Stream::TEXT).await;
-    kept.append("still here").await;
-    let request = Stream::at(&node, "s", Stream::TEXT).request(Method::PUT);
-    request.header("stream-ttl", "2").body(body).send().await.unwrap();
-    assert!(used() >= SIZE);
+    let given_back = async || {
+        eventually(async || (used() < 3 * MIB).then_some(()).ok_or(used().to_string())).await
+    };
+    let mut noise = vec![0; MIB as usize];
+    fastrand::Rng::with_seed(1).fill(&mut noise);
 
-    eventually(async || (used() < SIZE / 4).then_some(()).ok_or(format!("{} bytes", used()))).await;
-    assert_eq!(kept.text().await, "still here");
+    // Their large values end up in the same files, and a fork holds on to the start of one.
+    let [kept, doomed] = [
+        Stream::create(&node, "kept", Stream::TEXT).await,
+        Stream::create(&node, "doomed", Stream::TEXT).await,
+    ];
+    doomed.append("inherited").await;
+    let fork = Stream::at(&node, "fork", Stream::TEXT);
+    fork.request(Method::PUT)
+        .header("stream-forked-from", "/v1/stream/doomed")
+        .send()
+        .await
+        .unwrap();
+    for _ in 0..5 {
+        kept.append("k".repeat(100_000)).await;
+        doomed.append(noise.repeat(4)).await;
+    }
+    assert!(used() >= 20 * MIB);
+    doomed.delete().await;
+    given_back().await;
+
+    let request = Stream::at(&node, "expiring", Stream::TEXT).request(Method::PUT);
+    request.header("stream-ttl", "2").body(noise.repeat(8)).send().await.unwrap();
+    assert!(used() >= 8 * MIB);
+    given_back().await;
+    assert!(kept.text().await == "k".repeat(500_000) && fork.text().await == "inherited");
+}
+
+#[tokio::test]
+async fn a_compressed_body_is_refused_and_a_distant_expiry_is_not() {
+    let home = Home::new();
+    let node = home.serve("");
+    let stream = Stream::at(&node, "s", Stream::TEXT);
+    let created =
+        stream.request(Method::PUT).header("stream-expires-at", "9999-12-31T23:59:59Z").send();
+    assert_eq!(created.await.unwrap().status(), 201);
+    error(
+        stream
+            .request(Method::POST)
+            .header("content-encoding", "gzip")
+            .body("x")
+            .send()
+            .await
+            .unwrap(),
+        415,
+    )
+    .await;
 }
 
 #[tokio::test]

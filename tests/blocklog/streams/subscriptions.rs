@@ -274,3 +274,16 @@ async fn a_subscription_that_makes_no_sense_is_refused() {
     );
     assert_has(error(subscribe(&node, pull(json!({}))).await, 409).await, &["other settings"]);
 }
+
+#[tokio::test]
+async fn callbacks_follow_the_node_when_it_moves() {
+    let (home, receiver) = (Home::new(), Receiver::start().await);
+    let config = json!({"type": "webhook", "pattern": "*", "webhook": {"url": receiver.url}});
+    subscribe(&home.serve(""), config.clone()).await;
+    let keys_at = |base: &str| format!("{base}/v1/stream/__ds/jwks.json");
+    let node = home.serve("--public-url https://moved.example");
+    wait_for(&node, "/webhook/signing/jwks_url", keys_at("https://moved.example")).await;
+    node.kill();
+    let node = home.serve("");
+    assert_has(subscribe(&node, config).await.text().await.unwrap(), &[&keys_at(&node.url)]);
+}

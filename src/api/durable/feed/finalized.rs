@@ -100,9 +100,16 @@ impl Feed for FinalizedFeed {
             }
             Start::Offset(offset) if offset.0 < self.tail.0 || offset == self.tail => Ok(offset),
             Start::Offset(offset) if offset.0 == self.tail.0 => Err(foreign()),
-            Start::Block(_) | Start::Offset(_) => {
-                Err(bad_offset("that is past the last finalized block"))
+            // A node that is further along with finality may have issued it. Then we wait for it.
+            Start::Offset(offset) => {
+                let chain = self.chain.clone();
+                let before = blocking(move || {
+                    Ok::<_, StoreError>(chain.view()?.locate_height(offset.0 - 1))
+                });
+                let is_ours = matches!(before.await?, Ok(Some(block)) if after(&block) == offset);
+                if is_ours { Ok(offset) } else { Err(past_the_end()) }
             }
+            Start::Block(_) => Err(past_the_end()),
         }
     }
 
@@ -121,6 +128,10 @@ impl Feed for FinalizedFeed {
         })
         .await
     }
+}
+
+fn past_the_end() -> ApiError {
+    bad_offset("that is past the last finalized block")
 }
 
 fn foreign() -> ApiError {
@@ -149,7 +160,8 @@ fn select(
     let mut blocks = gather(view, content, start.0..end, Direction::Up)?;
     let first =
         blocks.first().ok_or_else(|| StoreError::corrupt("the finalized block is missing"))?;
-    if start != Offset::ZERO && start.1 != ANY_HASH && start != after(&first.header.parent) {
+    let names_this_chain = start != Offset::ZERO && start.1 != ANY_HASH;
+    if names_this_chain && start != after(&first.header.parent) {
         return Err(foreign());
     }
     let weigh =
@@ -164,7 +176,7 @@ fn select(
     let chunk = chunk_of(&behind, &ahead, CHUNK_BYTES);
     blocks.retain(|block| chunk.contains(&block.header.number()));
     // A chunk that reaches below the first stored block may be cut elsewhere by a fuller node.
-    let is_whole = view.check_start(chunk.start).is_ok() && start != Offset::ZERO;
+    let is_whole = view.check_start(chunk.start).is_ok() && names_this_chain;
     let reaches_tail = blocks.last().is_some_and(|last| last.header.number() + 1 == end);
     Ok((blocks, is_whole && !reaches_tail))
 }
