@@ -5,8 +5,15 @@ use std::{env, error::Error, fs, path::PathBuf};
 use prost::Message;
 
 /// Files that define services. They are also served through gRPC reflection.
-const SERVICES: &[&str] = &["apibara/node/v1alpha2/stream.proto"];
-const PAYLOADS: &[&str] = &["sf/bstream/v1/bstream.proto", "sf/ethereum/type/v2/type.proto"];
+const SERVICES: &[&str] =
+    &["apibara/node/v1alpha2/stream.proto", "dna/v2/stream.proto", "sf/firehose/v2/firehose.proto"];
+const PAYLOADS: &[&str] = &[
+    "evm/v2/data.proto",
+    "evm/v2/filter.proto",
+    "sf/bstream/v1/bstream.proto",
+    "sf/ethereum/transform/v1/transforms.proto",
+    "sf/ethereum/type/v2/type.proto",
+];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");

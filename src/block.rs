@@ -128,6 +128,12 @@ impl Header {
         if self.lib <= self.id.number { self.lib } else { 0 }
     }
 
+    pub fn timestamp(&self) -> prost_types::Timestamp {
+        let (seconds, nanos) =
+            (self.timestamp_nanos / 1_000_000_000, self.timestamp_nanos % 1_000_000_000);
+        prost_types::Timestamp { seconds: seconds as i64, nanos: nanos as i32 }
+    }
+
     pub fn timestamp_millis(&self) -> u64 {
         self.timestamp_nanos / 1_000_000
     }

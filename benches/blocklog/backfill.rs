@@ -70,7 +70,7 @@ fn compare(payloads: &[Vec<u8>], passes: usize) -> anyhow::Result<Outcome> {
 }
 
 /// Repeats the payloads under new numbers and hashes. Returns the last number.
-fn write_inputs(
+pub fn write_inputs(
     payloads: &[Vec<u8>],
     passes: usize,
     lines: &Path,

@@ -6,6 +6,10 @@ mod backfill;
 #[path = "../../tests/blocklog/harness/data.rs"]
 #[allow(dead_code, clippy::unwrap_used)]
 mod data;
+#[path = "../../tests/blocklog/harness/evm.rs"]
+#[allow(dead_code, clippy::unwrap_used)]
+mod evm;
+mod filters;
 mod measure;
 mod memory;
 mod server;
@@ -14,8 +18,12 @@ use anyhow::ensure;
 
 type Workload = fn() -> anyhow::Result<()>;
 
-const WORKLOADS: &[(&str, Workload)] =
-    &[("appends", appends::run), ("backfill", backfill::run), ("memory", memory::run)];
+const WORKLOADS: &[(&str, Workload)] = &[
+    ("appends", appends::run),
+    ("backfill", backfill::run),
+    ("filters", filters::run),
+    ("memory", memory::run),
+];
 
 fn main() -> anyhow::Result<()> {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();

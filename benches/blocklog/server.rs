@@ -1,4 +1,4 @@
-//! Starts blocklog or its peer on loopback, on an empty data folder.
+//! Starts blocklog or its peer on loopback.
 
 use std::{
     net::{TcpListener, TcpStream},
@@ -22,17 +22,21 @@ pub enum Kind {
 pub struct Server {
     child: Child,
     pub url: String,
+    pub grpc_url: String,
     _folder: TempDir,
 }
 
 impl Server {
     pub fn start(kind: Kind) -> anyhow::Result<Self> {
-        let folder = measure::scratch()?;
-        let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+        Self::start_on(kind, measure::scratch()?)
+    }
+
+    pub fn start_on(kind: Kind, folder: TempDir) -> anyhow::Result<Self> {
+        let listeners = [TcpListener::bind("127.0.0.1:0")?, TcpListener::bind("127.0.0.1:0")?];
+        let (address, grpc) = (listeners[0].local_addr()?, listeners[1].local_addr()?);
+        drop(listeners);
         let (program, args) = match kind {
-            Kind::Blocklog => {
-                (BLOCKLOG.into(), format!("serve --http {address} --grpc 127.0.0.1:0"))
-            }
+            Kind::Blocklog => (BLOCKLOG.into(), format!("serve --http {address} --grpc {grpc}")),
             Kind::Peer => (
                 std::env::var_os("BLOCKLOG_BENCH_PEER").context("run this through tools/bench")?,
                 format!(
@@ -43,8 +47,12 @@ impl Server {
         };
         let mut command = Command::new(program);
         command.args(args.split(' ')).arg("--data-dir").arg(folder.path()).stdout(Stdio::null());
-        let server =
-            Self { child: command.spawn()?, url: format!("http://{address}"), _folder: folder };
+        let server = Self {
+            child: command.spawn()?,
+            url: format!("http://{address}"),
+            grpc_url: format!("http://{grpc}"),
+            _folder: folder,
+        };
 
         let deadline = Instant::now() + Duration::from_secs(30);
         while TcpStream::connect(address).is_err() {

@@ -29,6 +29,7 @@ pub struct Context {
     pub(super) draining: CancellationToken,
     pub(super) connections: Gauge,
     pub(super) dna_streams: Gauge,
+    pub(super) firehose_streams: Gauge,
     pub(super) long_polls: Gauge,
     pub(super) sse_streams: Gauge,
 }
@@ -43,7 +44,8 @@ impl Context {
         options: Options,
         draining: CancellationToken,
     ) -> Self {
-        let (connections, dna_streams, long_polls, sse_streams) = Default::default();
+        let (connections, dna_streams, firehose_streams, long_polls, sse_streams) =
+            Default::default();
         Self {
             store,
             chains,
@@ -53,6 +55,7 @@ impl Context {
             draining,
             connections,
             dna_streams,
+            firehose_streams,
             long_polls,
             sse_streams,
         }

@@ -6,6 +6,7 @@ mod context;
 mod dna;
 pub mod durable;
 mod error;
+mod firehose;
 mod grpc;
 mod listen;
 pub mod ops;

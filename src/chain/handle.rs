@@ -20,8 +20,8 @@ const SHARED_DEPTH: u64 = 64;
 const SHARED_BYTES: u64 = 64 << 20;
 
 pub struct Chain {
-    pub(super) store: Arc<Store>,
-    pub(super) key: ChainKey,
+    pub store: Arc<Store>,
+    pub key: ChainKey,
     name: String,
     pub(super) state: watch::Sender<Arc<ChainState>>,
     pub(super) has_writer: AtomicBool,
@@ -62,6 +62,14 @@ impl Chain {
 
     pub fn state(&self) -> Arc<ChainState> {
         self.state.borrow().clone()
+    }
+
+    /// What names its payloads in a protobuf `Any`.
+    pub fn type_url(&self) -> String {
+        format!(
+            "type.googleapis.com/{}",
+            self.state().record.payload_type.as_deref().unwrap_or_default()
+        )
     }
 
     pub fn subscribe(&self) -> watch::Receiver<Arc<ChainState>> {

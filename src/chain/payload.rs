@@ -18,6 +18,8 @@ const LEVEL: i32 = 3;
 pub struct Compressed {
     pub(super) info: PayloadInfo,
     pub(super) frame: Bytes,
+    /// Derived data by its kind, stored in the same batch. The chain does not look inside.
+    pub rows: Vec<(u8, Bytes)>,
 }
 
 impl Compressed {
@@ -38,22 +40,27 @@ impl Compressor {
         let info = PayloadInfo { len: payload.len() as u64, checksum: xxh3_64(payload) };
         let mut frame = self.0.compress(payload)?;
         frame.shrink_to_fit();
-        Ok(Compressed { info, frame: frame.into() })
+        Ok(Compressed { info, frame: frame.into(), rows: Vec::new() })
     }
+}
+
+/// Decompresses a zstd frame that holds at most `len` bytes.
+pub fn inflate(frame: &[u8], len: usize) -> Option<Vec<u8>> {
+    thread_local! {
+        static CONTEXT: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
+    }
+    let mut bytes = Vec::with_capacity(len);
+    CONTEXT.with_borrow_mut(|context| context.decompress(&mut bytes, frame)).ok()?;
+    Some(bytes)
 }
 
 /// The payload exactly as it was ingested, or an error.
 pub(super) fn decompress(block: &StoredBlock, frame: &[u8]) -> Result<Bytes, StoreError> {
-    thread_local! {
-        static CONTEXT: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
-    }
     let damaged = |cause: &str| {
         StoreError::corrupt(format!("the payload of block {} {cause}", block.header.id))
     };
-    let mut payload = Vec::with_capacity(block.payload.len as usize);
-    CONTEXT
-        .with_borrow_mut(|context| context.decompress(&mut payload, frame))
-        .map_err(|_| damaged("does not decompress"))?;
+    let payload =
+        inflate(frame, block.payload.len as usize).ok_or_else(|| damaged("does not decompress"))?;
     if (PayloadInfo { len: payload.len() as u64, checksum: xxh3_64(&payload) }) != block.payload {
         return Err(damaged("does not match its checksum"));
     }
@@ -68,7 +75,7 @@ mod tests {
     #[test]
     fn a_damaged_frame_is_an_error_and_never_other_bytes() {
         let payload: Vec<u8> = (0..200).collect();
-        let Compressed { info, frame } = Compressor::new().unwrap().compress(&payload).unwrap();
+        let Compressed { info, frame, .. } = Compressor::new().unwrap().compress(&payload).unwrap();
         let block = StoredBlock { header: header((7, "a"), (6, "p"), 0), payload: info };
         assert_eq!(decompress(&block, &frame).unwrap(), payload);
 

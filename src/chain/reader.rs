@@ -4,7 +4,7 @@
 //! to the canonical chain, and reads forward from there. History and live data are therefore the
 //! same code path, with no hand-over between them.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use tokio::sync::watch;
 
@@ -29,7 +29,9 @@ pub enum Mode {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Step {
     /// The child of the position.
-    New { block: StoredBlock, finalized: bool },
+    New { block: StoredBlock, finalized: bool, is_head: bool },
+    /// The position moves up to this final block, past blocks that the [`Sieve`] did not want.
+    Skip(BlockRef),
     /// The block at the position was orphaned, and the position moves to its parent.
     Undo(StoredBlock),
     /// This block, at or below the position, has become final, as have all below it.
@@ -38,10 +40,18 @@ pub enum Step {
     Pending(Arc<Pending>),
 }
 
+/// Lets a reader pass over final blocks that cannot matter to it.
+pub trait Sieve: Send {
+    /// The next run of numbers from `from` on whose blocks may matter. Only final blocks may lie
+    /// before it. It may be empty, to show progress, but then it starts above `from`.
+    fn wanted(&mut self, view: &View, from: u64) -> Result<Range<u64>, StoreError>;
+}
+
 pub struct Reader {
     chain: Arc<Chain>,
     changes: watch::Receiver<Arc<ChainState>>,
     mode: Mode,
+    sieve: Option<Box<dyn Sieve>>,
     steps: VecDeque<Step>,
     /// The position after the last of `steps`. `None` is before the first block.
     position: Option<BlockRef>,
@@ -58,11 +68,16 @@ impl Reader {
             changes: chain.subscribe(),
             chain,
             mode,
+            sieve: None,
             steps: VecDeque::new(),
             position: after,
             known_final: None,
             previewed: None,
         }
+    }
+
+    pub fn sifted(self, sieve: Option<impl Sieve + 'static>) -> Self {
+        Self { sieve: sieve.map(|sieve| Box::new(sieve) as Box<dyn Sieve>), ..self }
     }
 
     pub fn chain(&self) -> &Arc<Chain> {
@@ -146,10 +161,29 @@ impl Reader {
             Mode::Accepted | Mode::Pending => view.tip.head().map(|head| head.number()),
         };
         let Some(last) = last else { return Ok(()) };
-        let start = self.position.as_ref().map_or(0, |position| position.number + 1);
+        let mut numbers =
+            self.position.as_ref().map_or(0, |position| position.number + 1)..last + 1;
         let room = REFILL.saturating_sub(self.steps.len());
+        while room > 0 && !numbers.is_empty() {
+            let Some(sieve) = &mut self.sieve else { break };
+            let wanted = sieve.wanted(view, numbers.start)?;
+            let (from, below) = (numbers.start, wanted.start.min(numbers.end));
+            let passed = view.tree().canonical_range(from..below, Direction::Down, 1)?.pop();
+            if let Some(id) = passed.map(|found| found.block.header.id) {
+                self.known_final = Some(id.number);
+                self.move_to(id.clone(), Step::Skip(id));
+            }
+            // Numbers that the chain skips must not make this refill come up empty.
+            let next =
+                view.canonical_from(wanted.start)?.map_or(numbers.end, |c| c.block.header.number());
+            if next < wanted.end || !self.steps.is_empty() {
+                numbers = below..wanted.end.min(numbers.end);
+                break;
+            }
+            numbers.start = next;
+        }
 
-        for canonical in view.tree().canonical_range(start..last + 1, Direction::Up, room)? {
+        for canonical in view.tree().canonical_range(numbers, Direction::Up, room)? {
             let block = canonical.block;
             let id = block.header.id.clone();
             if let Some(position) = self.position.as_ref().filter(|p| **p != block.header.parent) {
@@ -161,7 +195,8 @@ impl Reader {
             if finalized {
                 self.known_final = Some(id.number);
             }
-            self.move_to(id, Step::New { block, finalized });
+            let is_head = view.tip.head().is_some_and(|head| head.id == id);
+            self.move_to(id, Step::New { block, finalized, is_head });
         }
         Ok(())
     }

@@ -69,6 +69,18 @@ impl<'a> View<'a> {
         Ok(entries)
     }
 
+    /// A stored block, whether canonical, orphaned or waiting.
+    pub fn block(&self, id: &BlockRef) -> Result<Option<StoredBlock>, StoreError> {
+        match self.tree().canonical_block(id)? {
+            Some(found) => Ok(Some(found.block)),
+            None => Ok(self.tree().fork(id)?.map(|fork| fork.block)),
+        }
+    }
+
+    pub fn is_canonical(&self, id: &BlockRef) -> Result<bool, StoreError> {
+        Ok(self.tree().canonical_block(id)?.is_some())
+    }
+
     /// Whether the block is stored but still waits for an ancestor.
     pub fn is_waiting(&self, block: &BlockRef) -> Result<bool, StoreError> {
         Ok(self.tree().fork(block)?.is_some_and(|fork| !fork.linked))

@@ -50,7 +50,7 @@ pub struct ChainArgs {
     pub finality_depth: Option<u64>,
 
     /// Block numbers in a segment, fixed when the chain is created [default: 1000]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=100_000))]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=10_000))]
     pub segment_size: Option<u64>,
 }
 

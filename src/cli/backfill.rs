@@ -17,6 +17,7 @@ use super::{
 };
 use crate::{
     chain::{ChainWriter, Chains},
+    evm,
     ingest::{backfill, fire::FireOptions},
     store::Store,
 };
@@ -62,11 +63,13 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     };
 
     let bar = progress_bar(total)?;
-    let outcome = backfill::run(writer, options, |bytes| bar.inc(bytes));
+    let (outcome, indexed) =
+        evm::index::alongside(&chain, || backfill::run(writer, options, |bytes| bar.inc(bytes)));
     bar.finish_and_clear();
     store.close();
 
     let summary = outcome?;
+    indexed?;
     let (size, seconds) = (ByteSize(summary.payload_bytes), started.elapsed().as_secs_f64());
     let mut report = format!("Stored {} blocks ({size}) in {seconds:.1} s", summary.stored);
     if summary.repeats > 0 {

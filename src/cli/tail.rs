@@ -1,4 +1,4 @@
-//! `blocklog tail`: a chain's journal, live, one step a line.
+//! `blocklog tail`: a chain's journal or its logs, live, one a line.
 
 use std::{
     io::{self, Write},
@@ -6,6 +6,7 @@ use std::{
 };
 
 use anyhow::{Context, bail};
+use serde_json::{Value, value::RawValue};
 
 use super::{
     client::{Client, NodeArgs, block_on},
@@ -35,12 +36,52 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     from_block: Option<u64>,
 
-    /// Print each step as a line of JSON
+    /// Print each step or log as a line of JSON
     #[arg(long)]
     json: bool,
 
+    /// Print the logs of this contract instead of blocks. Repeats are ORed
+    #[arg(long, value_name = "HEX")]
+    address: Vec<String>,
+
+    /// Print the logs with this first topic instead of blocks
+    #[arg(long, value_name = "HEX")]
+    topic0: Vec<String>,
+
+    /// Print the logs with this second topic instead of blocks
+    #[arg(long, value_name = "HEX")]
+    topic1: Vec<String>,
+
+    /// Print the logs with this third topic instead of blocks
+    #[arg(long, value_name = "HEX")]
+    topic2: Vec<String>,
+
+    /// Print the logs with this fourth topic instead of blocks
+    #[arg(long, value_name = "HEX")]
+    topic3: Vec<String>,
+
     #[command(flatten)]
     node: NodeArgs,
+}
+
+impl Args {
+    /// The stream's name, and the start of its query.
+    fn stream(&self) -> String {
+        let lists = [
+            ("address", &self.address),
+            ("topic0", &self.topic0),
+            ("topic1", &self.topic1),
+            ("topic2", &self.topic2),
+            ("topic3", &self.topic3),
+        ];
+        let pairs = lists
+            .into_iter()
+            .flat_map(|(name, values)| values.iter().map(move |value| (name, value)));
+        match url::form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish() {
+            filter if filter.is_empty() => "headers?".to_owned(),
+            filter => format!("logs?{filter}&"),
+        }
+    }
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
@@ -53,13 +94,17 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 
 async fn follow(args: &Args, client: &Client) -> anyhow::Result<()> {
     let chain = choose(args, status::fetch(client).await?.chains)?;
-    let path = format!("/v1/stream/chains/{}/accepted/headers", chain.name.parse::<ChainName>()?);
+    let path = format!(
+        "/v1/stream/chains/{}/accepted/{}",
+        chain.name.parse::<ChainName>()?,
+        args.stream()
+    );
     // The first read does not wait, so that the greeting comes once the position is fixed.
     let mut query = args.from_block.map_or("offset=now".to_owned(), |n| format!("from_block={n}"));
     let mut greeting = Some(greeting(&chain));
     let mut connected = true;
     loop {
-        let (steps, next) = match read(client, &format!("{path}?{query}")).await {
+        let (steps, next) = match read(client, &format!("{path}{query}")).await {
             Ok(chunk) => chunk,
             // Offsets outlive a restart of the node, so nothing is missed meanwhile.
             Err(error) if error.downcast_ref::<reqwest::Error>().is_some() => {
@@ -77,8 +122,11 @@ async fn follow(args: &Args, client: &Client) -> anyhow::Result<()> {
         let mut out = io::stdout();
         let colour = super::wants_colour(&out);
         for step in &steps {
-            let line =
-                if args.json { serde_json::to_string(step)? } else { describe(step, colour) };
+            let line = match serde_json::from_str(step.get()) {
+                _ if args.json => step.get().to_owned(),
+                Ok(step) => describe(&step, colour),
+                Err(_) => describe_log(&serde_json::from_str(step.get())?),
+            };
             writeln!(out, "{line}")?;
         }
         (query, connected) = (next, true);
@@ -94,7 +142,7 @@ fn choose(args: &Args, mut chains: Vec<ChainStatus>) -> anyhow::Result<ChainStat
 }
 
 /// The steps, and the query for the next ones.
-async fn read(client: &Client, path: &str) -> anyhow::Result<(Vec<HeaderStep>, String)> {
+async fn read(client: &Client, path: &str) -> anyhow::Result<(Vec<Box<RawValue>>, String)> {
     let response = client.get(path, PATIENCE).await?;
     let header = |name| response.headers().get(name).and_then(|value| value.to_str().ok());
     let cursor = header(CURSOR).map(|cursor| format!("cursor={cursor}&")).unwrap_or_default();
@@ -122,4 +170,18 @@ fn describe(step: &HeaderStep, colour: bool) -> String {
     let label = if colour { format!("\x1b[1;{code}m{label}\x1b[0m") } else { label.to_owned() };
     let rest = format!("{:>10}  {}  {detail}", step.number, step.hash.short());
     format!("{label} {}", text::printable(rest.as_bytes()))
+}
+
+fn describe_log(log: &Value) -> String {
+    let word = |value: &Value| value.as_str().unwrap_or("-").to_owned();
+    let number = |name: &str| {
+        u64::from_str_radix(word(&log[name]).trim_start_matches("0x"), 16).unwrap_or(0)
+    };
+    let (address, topic) = (word(&log["address"]), word(&log["topics"][0]));
+    let line = format!(
+        "log   {:>10}  #{:<4} {address}  {topic}",
+        number("blockNumber"),
+        number("logIndex")
+    );
+    text::printable(line.as_bytes())
 }

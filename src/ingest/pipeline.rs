@@ -1,7 +1,8 @@
 //! Carries events from a source to its chain's writer.
 //!
-//! Large payloads are compressed on a pool of threads while their place in the queue is kept, so
-//! the order never changes. The bytes in flight are bounded: a source that gets ahead waits.
+//! Large payloads are compressed, and their rows derived, on a pool of threads while their place
+//! in the queue is kept, so the order never changes. The bytes in flight are bounded: a source that
+//! gets ahead waits.
 
 use std::{io, num::NonZero, sync::Arc, thread};
 
@@ -12,7 +13,10 @@ use super::{
     Event, IngestError, Origin, SourceStatus,
     commit::{Committer, Summary},
 };
-use crate::chain::{ChainWriter, Compressed, Compressor};
+use crate::{
+    chain::{ChainWriter, Compressed, Compressor},
+    evm::{self, Deriver},
+};
 
 /// Payload bytes between the source and the writer. One larger block is let through alone.
 const IN_FLIGHT_BYTES: usize = 48 << 20;
@@ -22,7 +26,25 @@ const EVENT_BYTES: usize = 1024;
 const INLINE_BYTES: usize = 2048;
 
 type Compression = io::Result<Compressed>;
-type Job = (Vec<u8>, Sender<Compression>);
+/// A payload, whether it is an EVM block, and where the result goes.
+type Job = (Vec<u8>, bool, Sender<Compression>);
+
+/// Does all the work on a payload that can be done before the writer.
+struct Preparer(Compressor, Deriver);
+
+impl Preparer {
+    fn new() -> io::Result<Self> {
+        Ok(Self(Compressor::new()?, Deriver::new()?))
+    }
+
+    fn prepare(&mut self, payload: Vec<u8>, is_evm: bool) -> Compression {
+        let mut compressed = self.0.compress(&payload)?;
+        if is_evm {
+            compressed.rows = self.1.derive(payload.into())?;
+        }
+        Ok(compressed)
+    }
+}
 
 pub(super) enum Payload {
     Ready(Compression),
@@ -50,7 +72,8 @@ pub(super) struct Feed {
     queue: Sender<Item>,
     jobs: Sender<Job>,
     budget: Arc<Budget>,
-    compressor: Compressor,
+    preparer: Preparer,
+    is_evm: bool,
     pub status: Arc<SourceStatus>,
 }
 
@@ -63,10 +86,10 @@ impl Feed {
     ) -> io::Result<Self> {
         let (jobs, waiting) = unbounded::<Job>();
         for _ in 0..thread::available_parallelism().map_or(1, NonZero::get) {
-            let (waiting, mut compressor) = (waiting.clone(), Compressor::new()?);
+            let (waiting, mut preparer) = (waiting.clone(), Preparer::new()?);
             thread::Builder::new().name("compress".into()).spawn(move || {
-                for (payload, result) in waiting {
-                    let _ = result.send(compressor.compress(&payload));
+                for (payload, is_evm, result) in waiting {
+                    let _ = result.send(preparer.prepare(payload, is_evm));
                 }
             })?;
         }
@@ -75,7 +98,14 @@ impl Feed {
         thread::Builder::new()
             .name("commit".into())
             .spawn(move || done(IngestError::catching(|| committer.run(items))))?;
-        Ok(Self { queue, jobs, budget: Arc::default(), compressor: Compressor::new()?, status })
+        Ok(Self {
+            queue,
+            jobs,
+            budget: Arc::default(),
+            preparer: Preparer::new()?,
+            is_evm: false,
+            status,
+        })
     }
 
     /// Queues an event, waiting for room if need be.
@@ -87,6 +117,7 @@ impl Feed {
         let event = match event {
             Event::Block(header, payload) => Event::Block(header, self.compress(payload)),
             Event::Declare { payload_type, simulated } => {
+                self.is_evm = payload_type == evm::PAYLOAD_TYPE;
                 Event::Declare { payload_type, simulated }
             }
             Event::Partials(partials) => Event::Partials(partials),
@@ -98,11 +129,11 @@ impl Feed {
 
     fn compress(&mut self, payload: Vec<u8>) -> Payload {
         if payload.len() < INLINE_BYTES {
-            return Payload::Ready(self.compressor.compress(&payload));
+            return Payload::Ready(self.preparer.prepare(payload, self.is_evm));
         }
         let (sender, receiver) = bounded(1);
         // If the pool is gone, the dropped sender tells the committer.
-        let _ = self.jobs.send((payload, sender));
+        let _ = self.jobs.send((payload, self.is_evm, sender));
         Payload::Later(receiver)
     }
 

@@ -21,6 +21,7 @@ use crate::{
     api::{self, durable::Durable},
     chain::{ChainWriter, Chains, SetupError},
     clock::Clock,
+    evm,
     ingest::{Source, SourceOptions, fire::FireOptions},
     store::{OpenError, Store, StoreError},
     streams::{Streams, subscriptions::Subscriptions},
@@ -88,8 +89,11 @@ impl Node {
         }
 
         let mut chains = Chains::load(store.clone())?;
-        let (durable, chores) = start_streams(&options, &store, addresses.http)?;
+        let (durable, mut chores) = start_streams(&options, &store, addresses.http)?;
         let sources = start_sources(&options, &mut chains)?;
+        for chain in chains.all() {
+            chores.spawn(evm::index::keep_up(chain.clone()));
+        }
         let statuses: HashMap<_, _> =
             sources.iter().map(|(name, source)| (name.clone(), source.status().clone())).collect();
         let chain_names = chains.all().iter().map(|chain| chain.name().to_owned()).collect();

@@ -51,7 +51,9 @@ pub fn encode(slot: Slot, unix_seconds: u64) -> Vec<u8> {
                 cumulative_gas_used: gas_used,
                 logs_bloom: bytes(bloom),
                 logs,
+                ..Default::default()
             }),
+            ..Default::default()
         });
     }
 
@@ -73,6 +75,7 @@ pub fn encode(slot: Slot, unix_seconds: u64) -> Vec<u8> {
         nonce: 0,
         hash: bytes(slot.hash()),
         base_fee_per_gas: Some(big(base_fee)),
+        ..Default::default()
     };
     let mut block = pb::Block {
         ver: 4,
@@ -82,6 +85,7 @@ pub fn encode(slot: Slot, unix_seconds: u64) -> Vec<u8> {
         header: Some(header),
         transaction_traces: transactions,
         detail_level: pb::block::DetailLevel::DetaillevelBase.into(),
+        withdrawals: Vec::new(),
     };
     block.size = block.encoded_len() as u64;
     block.encode_to_vec()

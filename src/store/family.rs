@@ -12,10 +12,12 @@ pub enum Family {
     Streams,
     Records,
     Producers,
+    Rows,
+    Indexes,
 }
 
 impl Family {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 12] = [
         Self::Meta,
         Self::Canonical,
         Self::Forks,
@@ -26,6 +28,8 @@ impl Family {
         Self::Streams,
         Self::Records,
         Self::Producers,
+        Self::Rows,
+        Self::Indexes,
     ];
 
     pub fn name(self) -> &'static str {
@@ -40,6 +44,8 @@ impl Family {
             Self::Streams => "streams",
             Self::Records => "records",
             Self::Producers => "producers",
+            Self::Rows => "rows",
+            Self::Indexes => "indexes",
         }
     }
 }

@@ -65,8 +65,8 @@ pub fn family(family: Family, cache: &Cache) -> Options {
     // The default, Snappy, is not compiled in.
     options.set_compression_type(DBCompressionType::Lz4);
 
-    if family == Family::Blocks {
-        // Payloads are zstd frames already.
+    if matches!(family, Family::Blocks | Family::Rows) {
+        // Payloads and rows are zstd frames already.
         options.set_compression_type(DBCompressionType::None);
         options.set_enable_blob_files(true);
         options.set_min_blob_size(MIN_BLOB_SIZE);

@@ -5,6 +5,7 @@
 mod cli;
 mod clients;
 mod dna;
+mod filters;
 mod harness;
 mod http;
 mod ingest;

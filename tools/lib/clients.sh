@@ -23,7 +23,7 @@ client_cargo() {
 }
 
 install_clients() {
-  local node=tests/clients/node
+  local node
   need_command zstd zstd
   need_command script bsdutils
   need_command npm nodejs npm
@@ -31,6 +31,11 @@ install_clients() {
     install_python_clients
   PATH="$PATH:/usr/sbin" need_command nginx nginx-light
   ln -sf "$(PATH="$PATH:/usr/sbin" command -v nginx)" "$BLOCKLOG_TEST_CLIENTS/nginx"
-  when_changed "$node/package-lock.json" "$node/node_modules/.installed" npm ci --prefix "$node"
+  # Two packages, because the indexer and the conformance suite want different versions of vitest.
+  for node in tests/clients/node tests/clients/indexer; do
+    when_changed "$node/package-lock.json" "$node/node_modules/.installed" npm ci --prefix "$node"
+  done
+  # For the build script of firehose-rs.
+  need_packages protobuf-compiler libprotobuf-dev
   client_cargo build --locked --quiet --examples
 }

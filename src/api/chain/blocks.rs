@@ -55,7 +55,7 @@ pub async fn recent(
 }
 
 fn read(chain: &Chain, count: usize) -> Result<Vec<RecentBlock>, StoreError> {
-    let is_evm = chain.state().record.payload_type.as_deref() == Some(evm::PAYLOAD_TYPE);
+    let is_evm = evm::is_evm(chain);
     let (blocks, finalized) = {
         let view = chain.view()?;
         (view.recent(count)?, view.tip.finalized().map(|block| block.number))

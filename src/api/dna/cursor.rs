@@ -2,32 +2,24 @@
 
 use bytes::Bytes;
 
-use super::pb::Cursor;
 use crate::{
     block::{BlockHash, BlockRef},
     chain::{Chain, PositionError},
 };
 
-const NO_HASH: [u8; 32] = [0; 32];
+pub const NO_HASH: Bytes = Bytes::from_static(&[0; 32]);
 
-pub fn encode(position: &BlockRef) -> Cursor {
-    let text = || position.hash.as_str().as_bytes().to_vec();
-    let unique_key = hex_bytes(&position.hash).unwrap_or_else(text).into();
-    Cursor { order_key: position.number, unique_key }
-}
-
-/// The end cursor of pending data, which is no position.
-pub fn pending(head: &BlockRef) -> Cursor {
-    Cursor { order_key: head.number + 1, unique_key: Bytes::from_static(&NO_HASH) }
+pub fn key(position: &BlockRef) -> Bytes {
+    hex_bytes(&position.hash).unwrap_or_else(|| position.hash.as_str().as_bytes().to_vec()).into()
 }
 
 /// The position that a client's cursor stands for. `None` is before the first block. Blocks.
-pub fn locate(chain: &Chain, cursor: &Cursor) -> Result<Option<BlockRef>, PositionError> {
-    let (view, key) = (chain.view()?, &cursor.unique_key[..]);
+pub fn locate(chain: &Chain, number: u64, key: &[u8]) -> Result<Option<BlockRef>, PositionError> {
+    let view = chain.view()?;
     if key.is_empty() || key == NO_HASH {
-        return view.locate_height(cursor.order_key);
+        return view.locate_height(number);
     }
-    view.locate(cursor.order_key, |hash| matches(hash, key)).map(Some)
+    view.locate(number, |hash| matches(hash, key)).map(Some)
 }
 
 /// Starknet prints hashes without leading zeros, while its clients keep them 32 bytes wide.
@@ -63,7 +55,7 @@ mod tests {
             ("0x0xab", b"0x0xab"),
         ] {
             let position = at(1, hash);
-            assert_eq!(encode(&position).unique_key, key);
+            assert_eq!(super::key(&position), key);
             assert!(matches(&position.hash, key));
         }
     }

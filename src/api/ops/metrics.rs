@@ -89,6 +89,7 @@ impl Collector for Scrape {
         let mut clients = encoder.encode_descriptor("clients", "Open streams.", None, Gauge)?;
         for (protocol, count) in [
             ("dna", &context.dna_streams),
+            ("firehose", &context.firehose_streams),
             ("long-poll", &context.long_polls),
             ("sse", &context.sse_streams),
         ] {

@@ -111,7 +111,7 @@ impl Client {
         for step in std::iter::from_fn(|| reader.next().unwrap()).take(limit) {
             let mut now_final = None;
             match step {
-                Step::New { block, finalized } => {
+                Step::New { block, finalized, .. } => {
                     if let Some(position) = &self.position {
                         assert_eq!(block.header.parent, *position, "a gap or a repeat");
                     }
@@ -134,7 +134,7 @@ impl Client {
                     assert!(model.path_to(self.position.as_ref().unwrap()).contains(&id));
                     now_final = Some(id);
                 }
-                Step::Pending(_) => panic!("nothing was previewed"),
+                Step::Pending(_) | Step::Skip(_) => panic!("there is no preview and no sieve"),
             }
             if let Some(id) = now_final {
                 assert!(model.chain.contains(&id) && Some(&id) <= model.finalized());

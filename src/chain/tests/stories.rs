@@ -25,8 +25,9 @@ fn run(branch: &str, numbers: RangeInclusive<u64>, from: &str) -> Vec<Header> {
 
 fn steps(reader: &mut Reader) -> Vec<String> {
     let describe = |step| match step {
-        Step::New { block, finalized: false } => format!("new {}", block.header.id.hash),
-        Step::New { block, finalized: true } => format!("new final {}", block.header.id.hash),
+        Step::New { block, finalized: false, .. } => format!("new {}", block.header.id.hash),
+        Step::New { block, finalized: true, .. } => format!("new final {}", block.header.id.hash),
+        Step::Skip(id) => format!("skip to {}", id.hash),
         Step::Undo(block) => format!("undo {}", block.header.id.hash),
         Step::Final(id) => format!("final {}", id.hash),
         Step::Pending(pending) => format!("pending {}", pending.header.id.hash),

@@ -9,7 +9,9 @@ use crate::{
     chain::{Compressed, WriteError},
     store::{
         Read, StoreError,
-        kv::{Canonical, CanonicalKey, Fork, ForkKey, PayloadKey, StoredBlock, WaitingKey},
+        kv::{
+            Canonical, CanonicalKey, Fork, ForkKey, PayloadKey, RowsKey, StoredBlock, WaitingKey,
+        },
     },
 };
 
@@ -45,6 +47,9 @@ impl ChainWriter {
         }
         if linked && self.tip.extent.waiting > 0 {
             self.tip.extent.frontier.insert(id.clone());
+        }
+        for (kind, rows) in &payload.rows {
+            self.txn.put(&RowsKey(self.chain.key, *kind, id.clone()), rows);
         }
         self.txn.put(&PayloadKey(self.chain.key, id), &payload.frame);
         Ok(Outcome::Stored)

@@ -5,6 +5,7 @@
 
 mod canonical;
 mod chains;
+mod derived;
 mod extent;
 mod finality;
 mod forks;
@@ -23,6 +24,7 @@ mod tests;
 pub use self::{
     canonical::{Canonical, CanonicalKey},
     chains::{ChainKey, ChainRecord, ChainRecordKey, Partials},
+    derived::{IndexedKey, RowsKey, SegmentIndex, SegmentIndexKey, ShardKey},
     extent::{Extent, ExtentKey, Span},
     finality::{Finality, FinalityKey},
     forks::{Fork, ForkKey, Gap, GapKey, WaitingKey},

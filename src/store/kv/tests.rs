@@ -91,6 +91,16 @@ fn finality_journal_and_segment_records() {
 }
 
 #[test]
+fn derived_records() {
+    pin(RowsKey(CHAIN, 1, at(3, "a")), "00000002 01 0000000000000003 6100", "xy".into(), "7879");
+    pin(IndexedKey(CHAIN), "72 00000002", 4..8, "04 08");
+    let index = SegmentIndex { shard_bits: vec![0, 5], undecodable: vec![6] };
+    pin(SegmentIndexKey(CHAIN, 4), "6d 00000002 0000000000000004", index, "020005 0106");
+    let shard = ShardKey { chain: CHAIN, field: 1, segment: 4, shard: 7 };
+    pin(shard, "73 00000002 01 0000000000000004 00000007", "xy".into(), "7879");
+}
+
+#[test]
 fn stream_records() {
     let mark = ProducerMark { id: "p".into(), epoch: 1, seq: 2 };
     let origin = Origin {

@@ -2,6 +2,8 @@
 
 mod apibara;
 mod durable;
+mod firehose;
+mod indexer;
 mod tracer;
 
 use std::{

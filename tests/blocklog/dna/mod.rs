@@ -5,7 +5,7 @@ mod cursors;
 mod service;
 mod streaming;
 
-pub use self::client::{Client, pb};
+pub use self::client::{Client, channel, pb};
 use crate::harness::{Home, Node, fire};
 
 /// A node that holds blocks `m1` to `m{head}`, and is ready for more.

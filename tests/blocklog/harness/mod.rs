@@ -1,6 +1,7 @@
 //! Runs the executable, and writes input for it.
 
 pub mod data;
+pub mod evm;
 pub mod fire;
 mod node;
 

@@ -1,4 +1,4 @@
-//! `finalized/headers` and `finalized/blocks`. Their offsets and bytes depend on the chain's content
+//! `finalized/headers`, `blocks` and `logs`. Their offsets and bytes depend on the chain's content
 //! alone, so every node answers alike and one cache can stand in front of them all.
 //!
 //! An offset is the next block number, and a fingerprint of the hash of the block before it.
@@ -13,12 +13,15 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::{
     Feed, FeedId, Page, Start, Tail, bad_offset,
     chunking::{CHUNK_BYTES, chunk_of},
-    gone, step,
+    gone,
+    logs::Scan,
+    step,
 };
 use crate::{
     api::ApiError,
     block::{BlockRef, MAX_NUMBER},
     chain::{Chain, ChainState, View},
+    evm::filter::LogQuery,
     store::{
         Direction, StoreError, blocking,
         kv::{StepKind, StoredBlock},
@@ -47,14 +50,20 @@ pub struct FinalizedFeed {
     chain: Arc<Chain>,
     changes: watch::Receiver<Arc<ChainState>>,
     content: Content,
+    /// Makes the headers into the logs that it matches.
+    query: Option<Arc<LogQuery>>,
     id: FeedId,
     tail: Offset,
 }
 
 impl FinalizedFeed {
-    pub fn new(chain: Arc<Chain>, content: Content) -> Self {
-        let id = FeedId::Chain(chain.state().record.journal_id, content as u8);
-        Self { changes: chain.subscribe(), chain, content, id, tail: Offset::ZERO }
+    pub fn new(chain: Arc<Chain>, content: Content, query: Option<Arc<LogQuery>>) -> Self {
+        let id = FeedId::Chain(
+            chain.state().record.journal_id,
+            content as u8,
+            query.as_deref().map(LogQuery::digest),
+        );
+        Self { changes: chain.subscribe(), chain, content, query, id, tail: Offset::ZERO }
     }
 }
 
@@ -115,6 +124,9 @@ impl Feed for FinalizedFeed {
 
     async fn load(&self, start: Offset) -> Result<Page, ApiError> {
         let (chain, content, end) = (self.chain.clone(), self.content, self.tail.0);
+        if let Some(query) = self.query.clone() {
+            return blocking(move || page_of_logs(&chain, &query, start, end)).await;
+        }
         blocking(move || {
             let (blocks, settled) = select(&chain.view()?, content, start, end)?;
             let next = blocks.last().map_or(start, |last| after(&last.header.id));
@@ -154,16 +166,8 @@ fn select(
     start: Offset,
     end: u64,
 ) -> Result<(Vec<StoredBlock>, bool), ApiError> {
-    if start != Offset::ZERO {
-        view.check_start(start.0).map_err(|error| gone(error.to_string()))?;
-    }
+    first_block(view, start)?;
     let mut blocks = gather(view, content, start.0..end, Direction::Up)?;
-    let first =
-        blocks.first().ok_or_else(|| StoreError::corrupt("the finalized block is missing"))?;
-    let names_this_chain = start != Offset::ZERO && start.1 != ANY_HASH;
-    if names_this_chain && start != after(&first.header.parent) {
-        return Err(foreign());
-    }
     let weigh =
         |blocks: &[StoredBlock]| blocks.iter().map(|b| content.weigh(b)).collect::<Vec<_>>();
     let ahead = weigh(&blocks);
@@ -175,10 +179,47 @@ fn select(
     let behind = weigh(&gather(view, content, 0..start.0, Direction::Down)?);
     let chunk = chunk_of(&behind, &ahead, CHUNK_BYTES);
     blocks.retain(|block| chunk.contains(&block.header.number()));
-    // A chunk that reaches below the first stored block may be cut elsewhere by a fuller node.
-    let is_whole = view.check_start(chunk.start).is_ok() && names_this_chain;
-    let reaches_tail = blocks.last().is_some_and(|last| last.header.number() + 1 == end);
-    Ok((blocks, is_whole && !reaches_tail))
+    let next = blocks.last().map_or(end, |last| last.header.number() + 1);
+    Ok((blocks, is_settled(view, start, chunk.start..next, end)))
+}
+
+fn page_of_logs(
+    chain: &Arc<Chain>,
+    query: &LogQuery,
+    start: Offset,
+    end: u64,
+) -> Result<Page, ApiError> {
+    let view = chain.view()?;
+    let first = first_block(&view, start)?;
+    let (body, chunk) = Scan::new(chain, &view, query).finalized(&first, end)?;
+    let last = view
+        .blocks(chunk.clone(), Direction::Down, 1)?
+        .pop()
+        .map_or(first, |block| block.header.id);
+    Ok(Page { body, next: after(&last), settled: is_settled(&view, start, chunk, end) })
+}
+
+fn names_this_chain(start: Offset) -> bool {
+    start != Offset::ZERO && start.1 != ANY_HASH
+}
+
+/// Checks an offset that is before the tail, and gives the block after it.
+fn first_block(view: &View, start: Offset) -> Result<BlockRef, ApiError> {
+    if start != Offset::ZERO {
+        view.check_start(start.0).map_err(|error| gone(error.to_string()))?;
+    }
+    let first = view
+        .canonical_from(start.0)?
+        .ok_or_else(|| StoreError::corrupt("the finalized block is missing"))?;
+    match first.block.header {
+        header if names_this_chain(start) && start != after(&header.parent) => Err(foreign()),
+        header => Ok(header.id),
+    }
+}
+
+/// A chunk that reaches below the first stored block may be cut elsewhere by a fuller node.
+fn is_settled(view: &View, start: Offset, chunk: Range<u64>, end: u64) -> bool {
+    names_this_chain(start) && view.check_start(chunk.start).is_ok() && chunk.end < end
 }
 
 /// Blocks from one end of a range, until they weigh more than a chunk.
@@ -211,26 +252,20 @@ fn gather(
 
 /// Each block as in a dbin file: a big-endian length, and then an `sf.bstream.v1.Block`.
 fn frame(chain: &Chain, blocks: &[StoredBlock]) -> Result<Vec<u8>, StoreError> {
-    let payload_type = chain.state().record.payload_type.clone().unwrap_or_default();
     let mut body =
         Vec::with_capacity(blocks.iter().map(|b| Content::Blocks.weigh(b).1 as usize).sum());
     for block in blocks {
         let header = &block.header;
-        let (seconds, nanos) =
-            (header.timestamp_nanos / 1_000_000_000, header.timestamp_nanos % 1_000_000_000);
         let message = pb::Block {
             number: header.number(),
             id: header.id.hash.to_string(),
             parent_id: header.parent.hash.to_string(),
-            timestamp: Some(prost_types::Timestamp {
-                seconds: seconds as i64,
-                nanos: nanos as i32,
-            }),
+            timestamp: Some(header.timestamp()),
             // What a source said varies from node to node. This is true of every final block.
             lib_num: header.parent.number,
             parent_num: header.parent.number,
             payload: Some(prost_types::Any {
-                type_url: format!("type.googleapis.com/{payload_type}"),
+                type_url: chain.type_url(),
                 value: chain.payload(block)?.into(),
             }),
         };

@@ -1,14 +1,15 @@
-//! `accepted/headers`: a chain's journal. An offset is the journal's id and a sequence.
+//! `accepted/headers` and `logs`: a chain's journal. An offset is the journal's id and a sequence.
 
 use std::sync::Arc;
 
 use tokio::sync::watch;
 
-use super::{Feed, FeedId, Page, Start, Tail, bad_offset, gone, step};
+use super::{Feed, FeedId, Page, Start, Tail, bad_offset, gone, logs::Scan, step};
 use crate::{
     api::ApiError,
     chain::{Chain, ChainState},
-    store::{StoreError, blocking, kv::Sequence},
+    evm::filter::LogQuery,
+    store::{blocking, kv::Sequence},
     streams::{ContentType, Offset},
 };
 
@@ -18,16 +19,19 @@ const CHUNK_STEPS: u64 = 1000;
 pub struct JournalFeed {
     chain: Arc<Chain>,
     changes: watch::Receiver<Arc<ChainState>>,
+    /// Makes the headers into the logs that it matches.
+    query: Option<Arc<LogQuery>>,
     journal_id: u64,
     end: u64,
 }
 
 impl JournalFeed {
-    pub fn new(chain: Arc<Chain>) -> Self {
+    pub fn new(chain: Arc<Chain>, query: Option<Arc<LogQuery>>) -> Self {
         Self {
             changes: chain.subscribe(),
             journal_id: chain.state().record.journal_id,
             chain,
+            query,
             end: 0,
         }
     }
@@ -39,7 +43,7 @@ impl JournalFeed {
 
 impl Feed for JournalFeed {
     fn id(&self) -> FeedId {
-        FeedId::Chain(self.journal_id, 0)
+        FeedId::Chain(self.journal_id, 0, self.query.as_deref().map(LogQuery::digest))
     }
 
     fn content_type(&self) -> ContentType<'_> {
@@ -80,13 +84,21 @@ impl Feed for JournalFeed {
     async fn load(&self, start: Offset) -> Result<Page, ApiError> {
         let (chain, end) =
             (self.chain.clone(), self.end.min((start.1 + 1).next_multiple_of(CHUNK_STEPS)));
-        let body = blocking(move || {
-            let entries = chain.view()?.journal(Sequence(start.1)..Sequence(end))?;
-            Ok::<_, StoreError>(step::to_array(
-                entries.into_iter().map(|entry| (entry.kind, entry.header)),
-            ))
+        let query = self.query.clone();
+        let page = blocking(move || {
+            let view = chain.view()?;
+            let entries = view.journal(Sequence(start.1)..Sequence(end))?;
+            Ok::<_, ApiError>(match query {
+                Some(query) => Scan::new(&chain, &view, &query).accepted(entries)?,
+                None => (
+                    step::to_array(entries.into_iter().map(|entry| (entry.kind, entry.header))),
+                    end - start.1,
+                ),
+            })
         });
-        Ok(Page { body: body.await?, next: self.offset(end), settled: end < self.end })
+        let (body, covered) = page.await?;
+        let next = start.1 + covered;
+        Ok(Page { body, next: self.offset(next), settled: next < self.end })
     }
 }
 

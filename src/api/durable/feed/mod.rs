@@ -3,6 +3,7 @@
 mod chunking;
 mod finalized;
 mod journal;
+mod logs;
 mod step;
 mod stream;
 
@@ -21,6 +22,7 @@ pub use self::{step::HeaderStep, stream::StreamFeed};
 use super::read;
 use crate::{
     api::{ApiError, Context},
+    evm::{self, filter::LogQuery},
     streams::{ContentType, Offset},
 };
 
@@ -51,8 +53,8 @@ pub struct Page {
 pub enum FeedId {
     /// One incarnation of an application stream.
     Stream(u64),
-    /// A chain, by the id of its journal, and which of its streams.
-    Chain(u64, u8),
+    /// A chain, by the id of its journal, which of its streams, and the digest of its filter.
+    Chain(u64, u8, Option<u128>),
 }
 
 pub trait Feed: Send + Sync + 'static {
@@ -88,19 +90,29 @@ pub async fn read_chain(
 ) -> Result<Response, ApiError> {
     let (name, stream) = path.split_once('/').unwrap_or((path, ""));
     let chain = context.chain(name).map_err(ApiError::not_found)?;
-    let content = match stream {
-        "accepted/headers" => {
-            return read::respond(context, request, JournalFeed::new(chain)).await;
+    let query = match stream {
+        "accepted/logs" | "finalized/logs" => {
+            evm::check_filterable(&chain)?;
+            let params =
+                url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
+            Some(Arc::new(LogQuery::parse(params)?))
         }
-        "finalized/headers" => Content::Headers,
+        _ => None,
+    };
+    let content = match stream {
+        "accepted/headers" | "accepted/logs" => {
+            return read::respond(context, request, JournalFeed::new(chain, query)).await;
+        }
+        "finalized/headers" | "finalized/logs" => Content::Headers,
         "finalized/blocks" => Content::Blocks,
         _ => {
-            let message =
-                "a chain's streams are accepted/headers, finalized/headers and finalized/blocks";
-            return Err(ApiError::not_found(message));
+            return Err(ApiError::not_found(
+                "a chain's streams are accepted/headers, accepted/logs, finalized/headers, \
+                 finalized/logs and finalized/blocks",
+            ));
         }
     };
-    read::respond(context, request, FinalizedFeed::new(chain, content)).await
+    read::respond(context, request, FinalizedFeed::new(chain, content, query)).await
 }
 
 fn bad_offset(cause: impl Into<String>) -> ApiError {

@@ -79,7 +79,7 @@ impl ChunkCache {
             self.0.insert(settled, chunk.clone());
             self.0.remove(&current);
         }
-        Ok(Some(chunk).filter(|chunk| !chunk.body.is_empty()))
+        Ok(Some(chunk).filter(|chunk| chunk.next != start))
     }
 }
 
@@ -96,10 +96,14 @@ async fn load(
         body.truncate(body.len() - held);
         next.1 -= held as u64;
     }
+    // A filter may leave nothing of a page, and a data event is never empty.
+    let is_chain = matches!(feed.id(), FeedId::Chain(..));
+    if form == Form::TextEvent && is_chain && body == b"[]" {
+        body.clear();
+    }
     if body.is_empty() || form.content_encoding().is_some() && body.len() < MIN_COMPRESSED_BYTES {
         form = Form::Plain;
     }
-    let is_chain = matches!(feed.id(), FeedId::Chain(..));
     let is_quick = body.len() <= INLINE_BYTES || form == Form::Plain && !is_chain;
     let finish = move || {
         let digest = if is_chain { xxh3_64(&body) } else { 0 };

@@ -1,5 +1,7 @@
 //! What the gRPC services share: a port's router, the choice of chain, and error codes.
 
+pub(super) mod call;
+
 use std::sync::Arc;
 
 use hyper_util::service::TowerToHyperService;
@@ -7,17 +9,19 @@ use tonic::{Status, metadata::MetadataMap, service::Routes};
 use tonic_health::ServingStatus;
 use tonic_reflection::server::{Builder, Error};
 
-use super::{Context, Handler, dna};
+pub(super) use self::call::Messages;
+use super::{Context, Handler, dna, firehose};
 use crate::{
     chain::{Chain, ChainName, PositionError},
+    evm::{RowsError, filter::InvalidFilter},
     ingest::SourceState,
     store::StoreError,
 };
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/services.bin"));
 const CHAIN_KEY: &str = "x-chain";
-/// The empty name stands for the whole server.
-const HEALTH_NAMES: [&str; 2] = ["", dna::SERVICE_NAME];
+/// Filters of many megabytes are usual.
+pub(super) const MAX_REQUEST_BYTES: usize = 64 << 20;
 
 /// One gRPC port.
 #[derive(Clone)]
@@ -56,14 +60,18 @@ impl Port {
 }
 
 pub async fn service(context: Arc<Context>, default_chain: String) -> Result<impl Handler, Error> {
+    // The empty name stands for the whole server.
+    let names = ["", dna::v1alpha2::SERVICE_NAME, dna::v2::SERVICE_NAME]
+        .into_iter()
+        .chain(firehose::SERVICE_NAMES);
     let (mut reporter, health) = tonic_health::server::health_reporter();
-    for name in HEALTH_NAMES {
+    for name in names.clone() {
         reporter.set_service_status(name, ServingStatus::Serving).await;
     }
     let draining = context.draining.clone();
     tokio::spawn(async move {
         draining.cancelled().await;
-        for name in HEALTH_NAMES {
+        for name in names {
             reporter.set_service_status(name, ServingStatus::NotServing).await;
             // This ends the open watches, which would hold up the drain.
             reporter.clear_service_status(name).await;
@@ -75,7 +83,10 @@ pub async fn service(context: Arc<Context>, default_chain: String) -> Result<imp
             .register_encoded_file_descriptor_set(DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let routes = Routes::new(dna::service(Port { context, default_chain }))
+    let port = Port { context, default_chain };
+    let routes = firehose::add_services(Routes::default(), &port)
+        .add_service(dna::v1alpha2::service(port.clone()))
+        .add_service(dna::v2::service(port))
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?);
@@ -97,6 +108,22 @@ impl From<PositionError> for Status {
         match error {
             PositionError::Store(error) => error.into(),
             _ => Self::invalid_argument(format!("cannot start at that cursor: {error}")),
+        }
+    }
+}
+
+impl From<InvalidFilter> for Status {
+    fn from(error: InvalidFilter) -> Self {
+        Self::invalid_argument(error.to_string())
+    }
+}
+
+impl From<RowsError> for Status {
+    fn from(error: RowsError) -> Self {
+        match error {
+            RowsError::Store(error) => error.into(),
+            RowsError::Undecodable { .. } => Self::failed_precondition(error.to_string()),
+            RowsError::NotEvm | RowsError::TooMuch(_) => Self::invalid_argument(error.to_string()),
         }
     }
 }

@@ -1,0 +1,108 @@
+//! DNA v1alpha2.
+
+mod subscription;
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+use tonic::{Request, Response, Status, Streaming};
+
+use self::{
+    pb::{
+        Cursor, StreamDataRequest, StreamDataResponse, stream_data_response::Message,
+        stream_server::StreamServer,
+    },
+    subscription::Subscription,
+};
+use super::cursor;
+use crate::{
+    api::grpc::{MAX_REQUEST_BYTES, Messages, Port, call},
+    block::BlockRef,
+    chain::Chain,
+    store::blocking,
+};
+
+#[allow(missing_docs, dead_code, clippy::all)]
+mod pb {
+    tonic::include_proto!("apibara.node.v1alpha2");
+}
+
+pub use pb::stream_server::SERVICE_NAME;
+
+type Responses = Messages<StreamDataResponse>;
+
+/// Its stream id is always 0: the Python runner takes a heartbeat with any other for data.
+const HEARTBEAT: StreamDataResponse =
+    StreamDataResponse { stream_id: 0, message: Some(Message::Heartbeat(pb::Heartbeat {})) };
+
+pub(in crate::api) fn service(port: Port) -> StreamServer<Port> {
+    StreamServer::new(port).max_decoding_message_size(MAX_REQUEST_BYTES)
+}
+
+impl From<&BlockRef> for Cursor {
+    fn from(position: &BlockRef) -> Self {
+        Self { order_key: position.number, unique_key: cursor::key(position) }
+    }
+}
+
+/// The responses start with a heartbeat, and end only with an error. Each request replaces the one
+/// before it, and when they end, the last one goes on.
+fn respond(
+    port: &Port,
+    chain: Arc<Chain>,
+    requests: Messages<StreamDataRequest>,
+) -> Response<Responses> {
+    let state = (chain, requests.fuse(), stream::pending().boxed());
+    let data = stream::try_unfold(state, |(chain, mut requests, mut current)| async move {
+        loop {
+            tokio::select! {
+                biased;
+                Some(request) = requests.next() => {
+                    let (chain, request) = (chain.clone(), request?);
+                    current = call::pump(blocking(move || Subscription::open(chain, &request)).await?);
+                }
+                response = current.next() => {
+                    return Ok(response.transpose()?.map(|response| (response, (chain, requests, current))));
+                }
+            }
+        }
+    });
+    let context = &port.context;
+    let responses = call::with_heartbeats(data.boxed(), context.options.heartbeat, HEARTBEAT);
+    call::respond(
+        context,
+        &context.dna_streams,
+        stream::iter([Ok(HEARTBEAT)]).chain(responses).boxed(),
+    )
+}
+
+#[tonic::async_trait]
+impl pb::stream_server::Stream for Port {
+    type StreamDataStream = Responses;
+    type StreamDataImmutableStream = Responses;
+
+    async fn stream_data(
+        &self,
+        request: Request<Streaming<StreamDataRequest>>,
+    ) -> Result<Response<Responses>, Status> {
+        let chain = self.chain(request.metadata())?;
+        Ok(respond(self, chain, request.into_inner().boxed()))
+    }
+
+    async fn stream_data_immutable(
+        &self,
+        request: Request<StreamDataRequest>,
+    ) -> Result<Response<Responses>, Status> {
+        let chain = self.chain(request.metadata())?;
+        Ok(respond(self, chain, stream::iter([Ok(request.into_inner())]).boxed()))
+    }
+
+    async fn status(
+        &self,
+        request: Request<pb::StatusRequest>,
+    ) -> Result<Response<pb::StatusResponse>, Status> {
+        let state = self.chain(request.metadata())?.state();
+        let head = state.tip.head().map(|head| Cursor::from(&head.id));
+        Ok(Response::new(pb::StatusResponse { current_head: head.clone(), last_ingested: head }))
+    }
+}

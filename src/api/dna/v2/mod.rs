@@ -1,0 +1,84 @@
+//! DNA v2.
+
+mod subscription;
+
+use std::{ops::RangeInclusive, time::Duration};
+
+use tonic::{Request, Response, Status};
+
+use self::{
+    pb::{
+        Cursor, StreamDataResponse, dna_stream_server::DnaStreamServer,
+        stream_data_response::Message,
+    },
+    subscription::Subscription,
+};
+use super::cursor;
+use crate::{
+    api::grpc::{MAX_REQUEST_BYTES, Messages, Port, call},
+    block::BlockRef,
+    store::blocking,
+};
+
+#[allow(missing_docs, dead_code, clippy::all)]
+mod pb {
+    tonic::include_proto!("dna.v2.stream");
+}
+
+pub use pb::dna_stream_server::SERVICE_NAME;
+
+const HEARTBEATS: RangeInclusive<Duration> = Duration::from_secs(10)..=Duration::from_secs(60);
+
+pub(in crate::api) fn service(port: Port) -> DnaStreamServer<Port> {
+    DnaStreamServer::new(port).max_decoding_message_size(MAX_REQUEST_BYTES)
+}
+
+impl From<&BlockRef> for Cursor {
+    fn from(position: &BlockRef) -> Self {
+        Self { order_key: position.number, unique_key: cursor::key(position) }
+    }
+}
+
+#[tonic::async_trait]
+impl pb::dna_stream_server::DnaStream for Port {
+    type StreamDataStream = Messages<StreamDataResponse>;
+
+    /// There is no greeting, because the JavaScript factory mode needs Data to come first.
+    async fn stream_data(
+        &self,
+        request: Request<pb::StreamDataRequest>,
+    ) -> Result<Response<Self::StreamDataStream>, Status> {
+        let (chain, context) = (self.chain(request.metadata())?, &self.context);
+        let request = request.into_inner();
+        let silence = match request.heartbeat_interval.map(Duration::try_from) {
+            None => context.options.heartbeat,
+            Some(Ok(interval)) if HEARTBEATS.contains(&interval) => interval,
+            Some(_) => {
+                return Err(Status::invalid_argument(
+                    "heartbeat_interval: it must be from 10 to 60 seconds",
+                ));
+            }
+        };
+        let data = call::pump(blocking(move || Subscription::open(chain, &request)).await?);
+        let heartbeat = StreamDataResponse { message: Some(Message::Heartbeat(pb::Heartbeat {})) };
+        Ok(call::respond(
+            context,
+            &context.dna_streams,
+            call::with_heartbeats(data, silence, heartbeat),
+        ))
+    }
+
+    async fn status(
+        &self,
+        request: Request<pb::StatusRequest>,
+    ) -> Result<Response<pb::StatusResponse>, Status> {
+        let tip = &self.chain(request.metadata())?.state().tip;
+        let head = tip.head().map(|head| Cursor::from(&head.id));
+        Ok(Response::new(pb::StatusResponse {
+            current_head: head.clone(),
+            last_ingested: head,
+            finalized: tip.finalized().map(Cursor::from),
+            starting: tip.first().map(|first| Cursor::from(&first.id)),
+        }))
+    }
+}

@@ -1,0 +1,149 @@
+//! One request's stream: turns the reader's steps into Data, Invalidate and Finalize messages.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tonic::Status;
+
+use super::pb::{
+    Cursor, Data, DataFinality, DataProduction, Finalize, Invalidate, StreamDataRequest,
+    StreamDataResponse, stream_data_response::Message,
+};
+use crate::{
+    api::{
+        dna::{cursor, filters::Filters},
+        grpc::call::{Pulled, Source},
+    },
+    block::{BlockRef, Header},
+    chain::{Chain, Mode, PositionError, Reader, Step},
+    store::{StoreError, kv::StoredBlock},
+};
+
+/// An Invalidate lists this many of the newest removed blocks. Its cursor covers them all.
+const MAX_REMOVED: usize = 1000;
+
+pub struct Subscription {
+    reader: Reader,
+    filters: Filters,
+    /// Finality up to here is no news. It starts at the chain's, so that Data comes first.
+    told_final: Option<u64>,
+    /// The highest final block that the stream has passed.
+    passed_final: Option<BlockRef>,
+    /// The client has pending data, which only another Data makes it drop.
+    has_pending: bool,
+}
+
+impl Subscription {
+    /// Checks the request and finds its position. Blocks.
+    pub fn open(chain: Arc<Chain>, request: &StreamDataRequest) -> Result<Self, Status> {
+        let mode = match request.finality.map(DataFinality::try_from) {
+            None | Some(Ok(DataFinality::Unknown | DataFinality::Accepted)) => Mode::Accepted,
+            Some(Ok(DataFinality::Pending)) => Mode::Pending,
+            Some(Ok(DataFinality::Finalized)) => Mode::Finalized,
+            Some(Err(error)) => return Err(Status::invalid_argument(format!("finality: {error}"))),
+        };
+        let filters = Filters::compile(&chain, "filter", &request.filter)?;
+        let start = request.starting_cursor.as_ref();
+        let position = match start
+            .map(|start| cursor::locate(&chain, start.order_key, &start.unique_key))
+        {
+            Some(Err(error @ PositionError::AboveHead { .. })) => {
+                return Err(Status::out_of_range(format!("cannot start at that cursor: {error}")));
+            }
+            located => located.transpose()?.flatten(),
+        };
+        let told_final = chain.state().tip.finalized().map(|block| block.number);
+        let reader = filters.reader(chain, position, mode);
+        Ok(Self { reader, filters, told_final, passed_final: None, has_pending: false })
+    }
+
+    fn data(
+        &mut self,
+        header: &Header,
+        finality: DataFinality,
+        is_live: bool,
+        entries: Vec<Bytes>,
+    ) -> Option<Message> {
+        let (is_pending, is_match) =
+            (finality == DataFinality::Pending, self.filters.is_match(&entries));
+        if !std::mem::replace(&mut self.has_pending, is_pending && is_match) && !is_match {
+            return None;
+        }
+        self.has_pending = is_pending;
+        let end = match is_pending {
+            true => Cursor { order_key: header.parent.number + 1, unique_key: Bytes::new() },
+            false => (&header.id).into(),
+        };
+        Some(Message::Data(Data {
+            cursor: header.parent_link().map(Cursor::from),
+            end_cursor: Some(end),
+            finality: finality.into(),
+            data: entries,
+            production: if is_live { DataProduction::Live } else { DataProduction::Backfill }
+                .into(),
+        }))
+    }
+
+    fn skipped(&mut self, id: BlockRef) -> Result<Option<Message>, StoreError> {
+        let block = if self.has_pending { self.reader.chain().view()?.block(&id)? } else { None };
+        self.passed_final = Some(id);
+        Ok(block.and_then(|block| {
+            self.data(&block.header, DataFinality::Finalized, false, self.filters.nothing())
+        }))
+    }
+
+    /// One message covers a whole run of undone blocks, and names the common ancestor.
+    fn invalidate(&mut self, mut lowest: StoredBlock) -> Result<Message, StoreError> {
+        let mut removed = vec![Cursor::from(&lowest.header.id)];
+        while let Some(Step::Undo(block)) = self.reader.next_if(|s| matches!(s, Step::Undo(_)))? {
+            removed.extend((removed.len() < MAX_REMOVED).then(|| Cursor::from(&block.header.id)));
+            lowest = block;
+        }
+        Ok(Message::Invalidate(Invalidate {
+            cursor: Some((&lowest.header.parent).into()),
+            removed,
+        }))
+    }
+}
+
+impl Source for Subscription {
+    type Message = StreamDataResponse;
+
+    fn pull(&mut self) -> Result<Pulled<StreamDataResponse>, Status> {
+        let message = match self.reader.next()? {
+            Some(Step::New { block, finalized, is_head }) => {
+                let entries = self.filters.stored(self.reader.chain(), &block, is_head)?;
+                if finalized {
+                    self.passed_final = Some(block.header.id.clone());
+                }
+                let finality =
+                    if finalized { DataFinality::Finalized } else { DataFinality::Accepted };
+                self.data(&block.header, finality, is_head, entries)
+            }
+            Some(Step::Pending(pending)) => {
+                let entries = self.filters.pending(self.reader.chain(), &pending)?;
+                self.data(&pending.header, DataFinality::Pending, true, entries)
+            }
+            Some(Step::Skip(id)) => self.skipped(id)?,
+            Some(Step::Undo(block)) => Some(self.invalidate(block)?),
+            Some(Step::Final(id)) => {
+                self.passed_final = Some(id);
+                None
+            }
+            None => match self.passed_final.take().filter(|id| Some(id.number) > self.told_final) {
+                Some(id) => {
+                    self.told_final = Some(id.number);
+                    Some(Message::Finalize(Finalize { cursor: Some((&id).into()) }))
+                }
+                None => return Ok(Pulled::CaughtUp),
+            },
+        };
+        Ok(message.map_or(Pulled::Nothing, |message| {
+            Pulled::Message(StreamDataResponse { message: Some(message) })
+        }))
+    }
+
+    fn reader(&mut self) -> &mut Reader {
+        &mut self.reader
+    }
+}

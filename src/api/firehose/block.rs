@@ -1,0 +1,58 @@
+//! A block as Stream and Fetch send it.
+
+use prost_types::Any;
+use tonic::Status;
+
+use super::pb::BlockMetadata;
+use crate::{
+    block::Header,
+    chain::Chain,
+    evm::{
+        self, Rows, RowsError,
+        filter::{InvalidFilter, Transform},
+    },
+    store::kv::StoredBlock,
+};
+
+const MAX_TRANSFORMS: usize = 256;
+
+pub fn compile(chain: &Chain, transforms: &[Any]) -> Result<Transform, Status> {
+    if transforms.len() > MAX_TRANSFORMS {
+        return Err(InvalidFilter::new(
+            "transforms",
+            format!("a request has at most {MAX_TRANSFORMS}"),
+        )
+        .into());
+    }
+    let mut all = Transform::default();
+    for (index, transform) in transforms.iter().enumerate() {
+        evm::check_filterable(chain).map_err(|error| InvalidFilter::new("transforms", error))?;
+        all.add(transform).map_err(|error| error.within(format!("transforms[{index}]")))?;
+    }
+    Ok(all)
+}
+
+/// The transformed payload, and whether any transaction matched. Blocks.
+pub fn payload(
+    chain: &Chain,
+    block: &StoredBlock,
+    transform: &Transform,
+) -> Result<(Any, bool), RowsError> {
+    if !transform.is_identity() {
+        // A transform reads only part of a payload. The rows know whether all of it decodes.
+        Rows::stored(chain, &block.header.id)?;
+    }
+    let (payload, matched) = transform.apply(&block.header.id, chain.payload(block)?)?;
+    Ok((Any { type_url: chain.type_url(), value: payload.into() }, matched))
+}
+
+pub fn metadata(header: &Header) -> BlockMetadata {
+    BlockMetadata {
+        num: header.number(),
+        id: header.id.hash.to_string(),
+        parent_num: header.parent.number,
+        parent_id: header.parent.hash.to_string(),
+        lib_num: header.valid_lib(),
+        time: Some(header.timestamp()),
+    }
+}

@@ -1,0 +1,89 @@
+//! `Fetch.Block` and `EndpointInfo.Info`. Both block.
+
+use tonic::Status;
+
+use super::{
+    block,
+    cursor::Cursor,
+    pb::{
+        InfoResponse, SingleBlockRequest, SingleBlockResponse, info_response::BlockIdEncoding,
+        single_block_request::Reference,
+    },
+};
+use crate::{
+    block::BlockHash,
+    chain::{Chain, PositionError},
+    evm,
+    store::StoreError,
+};
+
+pub fn block(chain: &Chain, request: SingleBlockRequest) -> Result<SingleBlockResponse, Status> {
+    let transform = block::compile(chain, &request.transforms)?;
+    let view = chain.view()?;
+    let (number, found) = match request.reference {
+        None => {
+            return Err(Status::invalid_argument(
+                "reference: give a number, a hash and number, or a cursor",
+            ));
+        }
+        Some(Reference::BlockNumber(by)) => {
+            let found = view.canonical_from(by.num)?.map(|found| found.block);
+            (by.num, found.filter(|block| block.header.number() == by.num))
+        }
+        Some(Reference::BlockHashAndNumber(by)) => {
+            match view.locate(by.num, |hash| is_same(hash, &by.hash)) {
+                Ok(id) => (by.num, view.block(&id)?),
+                Err(PositionError::Store(error)) => return Err(error.into()),
+                Err(_) => (by.num, None),
+            }
+        }
+        Some(Reference::Cursor(by)) => {
+            let id = Cursor::decode(&by.cursor)?.block;
+            (id.number, view.block(&id)?)
+        }
+    };
+    let found =
+        found.ok_or_else(|| Status::not_found(format!("no such block {number} is stored")))?;
+    let (payload, _) = block::payload(chain, &found, &transform)?;
+    Ok(SingleBlockResponse { block: Some(payload), metadata: Some(block::metadata(&found.header)) })
+}
+
+fn hex_digits(hash: &str) -> Option<&str> {
+    Some(hash.strip_prefix("0x").unwrap_or(hash))
+        .filter(|digits| digits.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}
+
+/// Clients write hex with or without `0x`, and in either case.
+fn is_same(stored: &BlockHash, asked: &str) -> bool {
+    match (hex_digits(stored.as_str()), hex_digits(asked)) {
+        (Some(stored), Some(asked)) => stored.eq_ignore_ascii_case(asked),
+        _ => stored.as_str() == asked,
+    }
+}
+
+pub fn info(chain: &Chain) -> Result<InfoResponse, StoreError> {
+    let mut info = InfoResponse { chain_name: chain.name().to_owned(), ..Default::default() };
+    let view = chain.view()?;
+    let (Some(first), Some(head)) = (view.tip.first(), view.recent(1)?.pop()) else {
+        return Ok(info);
+    };
+    info.first_streamable_block_num = first.number();
+    info.first_streamable_block_id = first.id.hash.to_string();
+    info.set_block_id_encoding(encoding(head.header.id.hash.as_str()));
+    if evm::is_evm(chain) {
+        info.block_features.extend(evm::detail_level(chain.payload(&head)?).map(str::to_owned));
+    }
+    Ok(info)
+}
+
+fn encoding(hash: &str) -> BlockIdEncoding {
+    let only = |others: &str| hash.chars().all(|c| c.is_ascii_alphanumeric() || others.contains(c));
+    match hex_digits(hash) {
+        Some(digits) if digits == hash => BlockIdEncoding::Hex,
+        Some(_) => BlockIdEncoding::BlockIdEncoding0xHex,
+        None if only("") && !hash.contains(['0', 'O', 'I', 'l']) => BlockIdEncoding::Base58,
+        None if only("+/=") => BlockIdEncoding::Base64,
+        None if only("-_=") => BlockIdEncoding::Base64url,
+        None => BlockIdEncoding::Unset,
+    }
+}

@@ -1,0 +1,95 @@
+//! Firehose gRPC: `sf.firehose.v2` Stream, Fetch and EndpointInfo.
+
+mod block;
+mod cursor;
+mod fetch;
+mod stream;
+
+use std::time::Duration;
+
+use tonic::{
+    Request, Response, Status,
+    codec::CompressionEncoding::{Gzip, Zstd},
+    service::Routes,
+};
+
+use self::{
+    cursor::Cursor,
+    pb::{endpoint_info_server, fetch_server, stream_server},
+    stream::Blocks,
+};
+use super::grpc::{MAX_REQUEST_BYTES, Messages, Port, call};
+use crate::store::blocking;
+
+#[allow(missing_docs, dead_code, clippy::all)]
+mod pb {
+    tonic::include_proto!("sf.firehose.v2");
+}
+
+pub const SERVICE_NAMES: [&str; 3] =
+    [stream_server::SERVICE_NAME, fetch_server::SERVICE_NAME, endpoint_info_server::SERVICE_NAME];
+
+/// How long a cursor above the head waits for the head to reach it.
+const CURSOR_WAIT: Duration = Duration::from_secs(2);
+
+pub(super) fn add_services(routes: Routes, port: &Port) -> Routes {
+    // The generated servers have these methods in common, but no trait.
+    macro_rules! configured {
+        ($server:ty) => {
+            <$server>::new(port.clone())
+                .max_decoding_message_size(MAX_REQUEST_BYTES)
+                .accept_compressed(Zstd)
+                .accept_compressed(Gzip)
+                .send_compressed(Zstd)
+                .send_compressed(Gzip)
+        };
+    }
+    routes
+        .add_service(configured!(stream_server::StreamServer<Port>))
+        .add_service(configured!(fetch_server::FetchServer<Port>))
+        .add_service(configured!(endpoint_info_server::EndpointInfoServer<Port>))
+}
+
+#[tonic::async_trait]
+impl stream_server::Stream for Port {
+    type BlocksStream = Messages<pb::Response>;
+
+    async fn blocks(
+        &self,
+        request: Request<pb::Request>,
+    ) -> Result<Response<Self::BlocksStream>, Status> {
+        let (chain, request) = (self.chain(request.metadata())?, request.into_inner());
+        let cursor =
+            (!request.cursor.is_empty()).then(|| Cursor::decode(&request.cursor)).transpose()?;
+        if let Some(number) = cursor.as_ref().map(|cursor| cursor.position().number) {
+            let mut changes = chain.subscribe();
+            let reached = changes
+                .wait_for(|state| state.tip.head().is_some_and(|head| head.number() >= number));
+            let _ = tokio::time::timeout(CURSOR_WAIT, reached).await;
+        }
+        let blocks = blocking(move || Blocks::open(chain, &request, cursor)).await?;
+        Ok(call::respond(&self.context, &self.context.firehose_streams, call::pump(blocks)))
+    }
+}
+
+#[tonic::async_trait]
+impl fetch_server::Fetch for Port {
+    async fn block(
+        &self,
+        request: Request<pb::SingleBlockRequest>,
+    ) -> Result<Response<pb::SingleBlockResponse>, Status> {
+        let chain = self.chain(request.metadata())?;
+        blocking(move || fetch::block(&chain, request.into_inner())).await.map(Response::new)
+    }
+}
+
+#[tonic::async_trait]
+impl endpoint_info_server::EndpointInfo for Port {
+    async fn info(
+        &self,
+        request: Request<pb::InfoRequest>,
+    ) -> Result<Response<pb::InfoResponse>, Status> {
+        let chain = self.chain(request.metadata())?;
+        Ok(Response::new(blocking(move || fetch::info(&chain)).await?))
+    }
+}

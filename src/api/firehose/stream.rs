@@ -1,0 +1,146 @@
+//! `Stream.Blocks`: turns the reader's steps into NEW, UNDO and FINAL responses.
+
+use std::sync::Arc;
+
+use tonic::Status;
+
+use super::{
+    block,
+    cursor::Cursor,
+    pb::{ForkStep, Request, Response},
+};
+use crate::{
+    api::grpc::call::{Pulled, Source},
+    block::BlockRef,
+    chain::{Chain, Mode, PositionError, Reader, Step, View},
+    evm::{filter::Transform, index::IndexSieve},
+    store::kv::StoredBlock,
+};
+
+pub struct Blocks {
+    reader: Reader,
+    transform: Transform,
+    final_only: bool,
+    /// Steps of lower blocks are not sent.
+    start: u64,
+    stop: u64,
+    is_complete: bool,
+}
+
+impl Blocks {
+    /// Checks the request and finds its position. Blocks.
+    pub fn open(
+        chain: Arc<Chain>,
+        request: &Request,
+        cursor: Option<Cursor>,
+    ) -> Result<Self, Status> {
+        let transform = block::compile(&chain, &request.transforms)?;
+        let stop = Some(request.stop_block_num).filter(|stop| *stop > 0).unwrap_or(u64::MAX);
+        let view = chain.view()?;
+        let (start, position) = match cursor {
+            Some(cursor) => (0, Some(resume(&view, cursor.position())?)),
+            None => begin(&view, request)?,
+        };
+        if start > stop {
+            return Err(Status::invalid_argument(format!(
+                "start_block_num: block {start} is above the stop, {stop}"
+            )));
+        }
+        let is_complete = match &position {
+            Some(position) => position.number >= stop && view.is_canonical(position)?,
+            None => false,
+        };
+        drop(view);
+        let mode = if request.final_blocks_only { Mode::Finalized } else { Mode::Accepted };
+        let sieve = IndexSieve::new(&chain, transform.probe(), Some(stop));
+        let reader = Reader::new(chain, position, mode).sifted(sieve);
+        Ok(Self {
+            reader,
+            transform,
+            final_only: request.final_blocks_only,
+            start,
+            stop,
+            is_complete,
+        })
+    }
+
+    fn respond(
+        &self,
+        block: &StoredBlock,
+        step: ForkStep,
+        may_skip: bool,
+    ) -> Result<Pulled<Response>, Status> {
+        let header = &block.header;
+        if header.number() < self.start {
+            return Ok(Pulled::Nothing);
+        }
+        let (payload, matched) = block::payload(self.reader.chain(), block, &self.transform)?;
+        if may_skip && !matched && self.transform.skips_blocks() {
+            return Ok(Pulled::Nothing);
+        }
+        let undone_to = (step == ForkStep::StepUndo).then(|| header.parent.clone());
+        Ok(Pulled::Message(Response {
+            block: Some(payload),
+            step: step.into(),
+            cursor: Cursor { block: header.id.clone(), undone_to }.encode(),
+            metadata: Some(block::metadata(header)),
+        }))
+    }
+}
+
+fn resume(view: &View, position: &BlockRef) -> Result<BlockRef, Status> {
+    view.locate(position.number, |hash| *hash == position.hash).map_err(|error| match error {
+        // Behind a load balancer, another node may have been further along.
+        PositionError::AboveHead { .. } => {
+            Status::unavailable(format!("cannot start at that cursor yet: {error}"))
+        }
+        error => error.into(),
+    })
+}
+
+/// The first number to send, and a position below it.
+fn begin(view: &View, request: &Request) -> Result<(u64, Option<BlockRef>), PositionError> {
+    let head = view.tip.head().map(|head| &head.id);
+    let start = u64::try_from(request.start_block_num).unwrap_or_else(|_| {
+        head.map_or(0, |head| head.number).saturating_add_signed(request.start_block_num)
+    });
+    // A final stream must not stand on a block that may yet be orphaned.
+    let highest = if request.final_blocks_only { view.tip.finalized() } else { head };
+    match (view.tip.first(), highest) {
+        (Some(first), Some(highest)) if start > first.number() => {
+            Ok((start, view.locate_height(highest.number.min(start - 1))?))
+        }
+        _ => Ok((start, None)),
+    }
+}
+
+impl Source for Blocks {
+    type Message = Response;
+
+    fn pull(&mut self) -> Result<Pulled<Response>, Status> {
+        if self.is_complete {
+            return Ok(Pulled::End);
+        }
+        match self.reader.next()? {
+            None => Ok(Pulled::CaughtUp),
+            Some(Step::New { block, .. }) if block.header.number() > self.stop => Ok(Pulled::End),
+            Some(Step::Skip(id)) if id.number >= self.stop => Ok(Pulled::End),
+            Some(Step::New { block, finalized, .. }) => {
+                self.is_complete = block.header.number() == self.stop;
+                // graph-node panics on FINAL, so it is sent only when asked for.
+                let step = if self.final_only { ForkStep::StepFinal } else { ForkStep::StepNew };
+                self.respond(&block, step, finalized && !self.is_complete)
+            }
+            Some(Step::Undo(block)) if self.final_only => Err(Status::invalid_argument(format!(
+                "cursor: block {} was orphaned, and final_blocks_only cannot undo it",
+                block.header.id
+            ))),
+            Some(Step::Undo(block)) => self.respond(&block, ForkStep::StepUndo, false),
+            Some(Step::Skip(_) | Step::Final(_) | Step::Pending(_)) => Ok(Pulled::Nothing),
+        }
+    }
+
+    fn reader(&mut self) -> &mut Reader {
+        &mut self.reader
+    }
+}

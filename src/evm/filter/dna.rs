@@ -1,0 +1,137 @@
+//! Compiles an `evm.v2.Filter`.
+
+use bytes::Bytes;
+use prost::Message;
+
+use super::{
+    Field, InvalidFilter, MAX_ENTRIES, Probe, Value,
+    matcher::{Conditions, Matcher},
+    transform::fields,
+};
+use crate::evm::v2::{self, HeaderFilter, TransactionStatusFilter};
+
+const LOGS_FIELD: u32 = 4;
+const TOPICS_FIELD: u32 = 3;
+
+pub struct DnaFilter {
+    pub(super) header: HeaderFilter,
+    pub(super) withdrawals: Matcher<u32>,
+    pub(super) transactions: Matcher<Rule>,
+    pub(super) logs: Matcher<Rule>,
+}
+
+/// What an entry for transactions or logs asks beyond addresses and topics.
+#[derive(Default, PartialEq, Eq, Hash)]
+pub(super) struct Rule {
+    pub id: u32,
+    /// `None` allows either outcome.
+    pub reverted: Option<bool>,
+    pub only_creations: bool,
+    pub topic_count: Option<u8>,
+    /// What is selected of the transaction that the row is, or belongs to.
+    pub transaction: bool,
+    pub receipt: bool,
+    pub logs: bool,
+    pub trace: bool,
+}
+
+impl DnaFilter {
+    /// `room` is how many more entries the request may have.
+    pub fn compile(encoded: Bytes, room: &mut usize) -> Result<Self, InvalidFilter> {
+        // Counted first, because an entry takes far more memory decoded than encoded.
+        let mut logs = 0..;
+        for (number, _, entry) in
+            fields(&encoded).map_while(Result::ok).filter(|(number, ..)| *number > 1)
+        {
+            *room = room.checked_sub(1).ok_or_else(|| InvalidFilter::too_many("", MAX_ENTRIES))?;
+            let topics =
+                fields(entry).map_while(Result::ok).filter(|(number, ..)| *number == TOPICS_FIELD);
+            if number == LOGS_FIELD
+                && let Some(index) = logs.next()
+                && topics.count() > Field::TOPICS.len()
+            {
+                return Err(InvalidFilter::new(
+                    format!("logs[{index}].topics"),
+                    "a log has at most 4",
+                ));
+            }
+        }
+        let filter = v2::Filter::decode(encoded).map_err(|error| InvalidFilter::new("", error))?;
+        let header =
+            HeaderFilter::try_from(filter.header).map_err(|e| InvalidFilter::new("header", e))?;
+        let (withdrawals, transactions, logs) = Default::default();
+        let mut compiled = Self { header, withdrawals, transactions, logs };
+
+        for entry in filter.withdrawals {
+            let validator = entry
+                .validator_index
+                .map(|index| (Field::Validator, Value::new(&index.to_le_bytes())));
+            let conditions = [validator, address(Field::WithdrawalAddress, entry.address)];
+            compiled.withdrawals.add(conditions.into_iter().flatten().collect(), entry.id);
+        }
+        for (index, entry) in filter.transactions.into_iter().enumerate() {
+            let (conditions, rule) =
+                transaction(entry).map_err(|e| e.within(format!("transactions[{index}]")))?;
+            compiled.transactions.add(conditions, rule);
+        }
+        for (index, entry) in filter.logs.into_iter().enumerate() {
+            let (conditions, rule) = log(entry).map_err(|e| e.within(format!("logs[{index}]")))?;
+            compiled.logs.add(conditions, rule);
+        }
+        Ok(compiled)
+    }
+
+    pub fn add_to(&self, probe: &mut Probe) {
+        if self.header == HeaderFilter::Always {
+            probe.want_everything();
+        }
+        self.withdrawals.add_to(probe);
+        self.transactions.add_to(probe);
+        self.logs.add_to(probe);
+    }
+}
+
+fn address(field: Field, address: Option<v2::Address>) -> Option<(Field, Value)> {
+    address.map(|address| (field, Value::new(&address.fixed())))
+}
+
+fn reverted(status: Option<i32>) -> Result<Option<bool>, InvalidFilter> {
+    match status.map(TransactionStatusFilter::try_from) {
+        None | Some(Ok(TransactionStatusFilter::Succeeded)) => Ok(Some(false)),
+        Some(Ok(TransactionStatusFilter::Reverted)) => Ok(Some(true)),
+        Some(Ok(TransactionStatusFilter::Unspecified | TransactionStatusFilter::All)) => Ok(None),
+        Some(Err(error)) => Err(InvalidFilter::new("transaction_status", error)),
+    }
+}
+
+fn transaction(entry: v2::TransactionFilter) -> Result<(Conditions, Rule), InvalidFilter> {
+    let conditions = [address(Field::Sender, entry.from), address(Field::Recipient, entry.to)];
+    let rule = Rule {
+        id: entry.id,
+        reverted: reverted(entry.transaction_status)?,
+        only_creations: entry.create(),
+        topic_count: None,
+        transaction: true,
+        receipt: entry.include_receipt(),
+        logs: entry.include_logs(),
+        trace: entry.include_transaction_trace(),
+    };
+    Ok((conditions.into_iter().flatten().collect(), rule))
+}
+
+fn log(entry: v2::LogFilter) -> Result<(Conditions, Rule), InvalidFilter> {
+    let topic =
+        |(field, topic): (Field, &v2::Topic)| Some((field, Value::new(&topic.value?.fixed())));
+    let topics = Field::TOPICS.into_iter().zip(&entry.topics).filter_map(topic);
+    let rule = Rule {
+        id: entry.id,
+        reverted: reverted(entry.transaction_status)?,
+        only_creations: false,
+        topic_count: entry.strict().then_some(entry.topics.len() as u8),
+        transaction: entry.include_transaction(),
+        receipt: entry.include_receipt(),
+        logs: entry.include_siblings(),
+        trace: entry.include_transaction_trace(),
+    };
+    Ok((address(Field::LogAddress, entry.address).into_iter().chain(topics).collect(), rule))
+}

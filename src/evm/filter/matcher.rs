@@ -1,0 +1,235 @@
+//! Finds the entries of a filter that match a row, in a time that does not depend on their number.
+//!
+//! Entries that constrain the same fields share a hash table keyed by those fields' values, so a row
+//! costs one look-up for each combination of fields in use, of which there are few.
+
+use std::{collections::BTreeMap, hash::Hash};
+
+use foldhash::{HashMap, fast::RandomState};
+use indexmap::IndexSet;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::Row;
+use crate::evm::limbs::WORD_LEN;
+
+/// The numbers are stored in indexes, and go into their hashes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Field {
+    LogAddress = 0,
+    Topic0 = 1,
+    Topic1 = 2,
+    Topic2 = 3,
+    Topic3 = 4,
+    Sender = 5,
+    Recipient = 6,
+    Callee = 7,
+    WithdrawalAddress = 8,
+    Validator = 9,
+    /// The first four bytes of a call's input. It is the one field that is not indexed.
+    Selector = 10,
+}
+
+impl Field {
+    pub const TOPICS: [Self; 4] = [Self::Topic0, Self::Topic1, Self::Topic2, Self::Topic3];
+    pub const INDEXED: usize = Self::Selector as usize;
+}
+
+/// A field's value in the form that it has in a row, padded with zeros.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Value([u8; WORD_LEN]);
+
+impl Value {
+    pub fn new(encoded: &[u8]) -> Self {
+        let mut value = [0; WORD_LEN];
+        value[..encoded.len()].copy_from_slice(encoded);
+        Self(value)
+    }
+
+    pub fn hash(&self, field: Field) -> u64 {
+        xxh3_64_with_seed(&self.0, field as u64)
+    }
+}
+
+/// Pairs that a row must have. Several values for one field are alternatives.
+pub type Conditions = Vec<(Field, Value)>;
+
+#[derive(PartialEq, Eq, Hash)]
+struct Entry<R> {
+    /// Sorted.
+    conditions: Conditions,
+    rule: R,
+}
+
+impl<R> Entry<R> {
+    fn by_field(&self) -> impl Iterator<Item = &[(Field, Value)]> + Clone {
+        self.conditions.chunk_by(|a, b| a.0 == b.0)
+    }
+}
+
+/// Entries that are looked up by the same fields.
+#[derive(Default)]
+struct Table {
+    fields: Vec<Field>,
+    /// From the sum of those fields' hashes to the first node of a list.
+    heads: HashMap<u64, u32>,
+    /// An entry, and the next node.
+    nodes: Vec<(u32, Option<u32>)>,
+}
+
+/// `R` is what an entry means beyond its conditions.
+pub struct Matcher<R> {
+    entries: IndexSet<Entry<R>, RandomState>,
+    /// By the [`mask`] of their fields.
+    tables: BTreeMap<u16, Table>,
+    /// For each entry, the fields whose alternatives its table's key leaves open.
+    unkeyed: Vec<Vec<Field>>,
+}
+
+impl<R> Default for Matcher<R> {
+    fn default() -> Self {
+        Self { entries: IndexSet::default(), tables: BTreeMap::new(), unkeyed: Vec::new() }
+    }
+}
+
+impl<R: Eq + Hash> Matcher<R> {
+    /// An entry that is there already is not added again.
+    pub fn add(&mut self, mut conditions: Conditions, rule: R) {
+        conditions.sort_unstable();
+        conditions.dedup();
+        let (index, is_new) = self.entries.insert_full(Entry { conditions, rule });
+        if !is_new {
+            return;
+        }
+        // The first field with alternatives gets a key for each: that is the address, which entries
+        // share far less than they do signatures. Keys for every combination of alternatives would
+        // be too many, so later fields that have several stay out of the key.
+        let groups = self.entries[index].by_field();
+        let spread = groups
+            .clone()
+            .find(|group| group.len() > 1)
+            .or(groups.clone().next())
+            .unwrap_or_default();
+        let is_spread = |group: &&[(Field, Value)]| group[0].0 == spread[0].0;
+        let keyed = groups.clone().filter(|group| group.len() == 1 || is_spread(group));
+        let others = keyed.clone().filter(|group| !is_spread(group));
+        let base = others.fold(0u64, |sum, group| sum.wrapping_add(group[0].1.hash(group[0].0)));
+        let keys = spread.iter().map(|(field, value)| base.wrapping_add(value.hash(*field)));
+
+        let table = self.tables.entry(mask(keyed.clone())).or_insert_with(|| Table {
+            fields: keyed.map(|group| group[0].0).collect(),
+            ..Table::default()
+        });
+        for key in keys.chain(spread.is_empty().then_some(0)) {
+            let next = table.heads.insert(key, table.nodes.len() as u32);
+            table.nodes.push((index as u32, next));
+        }
+        self.unkeyed
+            .push(groups.filter(|g| g.len() > 1 && !is_spread(g)).map(|g| g[0].0).collect());
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// The rule of each entry that the row matches.
+    pub(in crate::evm) fn rules<'a>(&'a self, row: &'a impl Row) -> impl Iterator<Item = &'a R> {
+        self.tables.values().flat_map(move |table| {
+            let add =
+                |sum: u64, field: &Field| Some(sum.wrapping_add(row.value(*field)?.hash(*field)));
+            let first =
+                table.fields.iter().try_fold(0, add).and_then(|key| table.heads.get(&key).copied());
+            let nodes = std::iter::successors(first, |node| table.nodes[*node as usize].1);
+            nodes.filter_map(move |node| {
+                let index = table.nodes[node as usize].0 as usize;
+                let entry = &self.entries[index];
+                let holds = |field: &Field| {
+                    row.value(*field).is_some_and(|value| {
+                        entry.conditions.binary_search(&(*field, value)).is_ok()
+                    })
+                };
+                // The keyed fields are checked too, since two sums can be equal by chance.
+                table.fields.iter().chain(&self.unkeyed[index]).all(holds).then_some(&entry.rule)
+            })
+        })
+    }
+
+    pub(in crate::evm) fn matches(&self, row: &impl Row) -> bool {
+        self.rules(row).next().is_some()
+    }
+
+    /// Adds what a block must hold for some entry to match one of its rows.
+    pub fn add_to(&self, probe: &mut Probe) {
+        for entry in &self.entries {
+            let groups = entry.by_field().filter(|group| (group[0].0 as usize) < Field::INDEXED);
+            let clause = probe.0.entry(mask(groups.clone())).or_default();
+            for group in groups {
+                let hashes = group.iter().map(|(field, value)| value.hash(*field));
+                clause.entry(group[0].0).or_default().extend(hashes);
+            }
+        }
+    }
+}
+
+/// A bit for the field of each group of conditions.
+fn mask<'a>(groups: impl Iterator<Item = &'a [(Field, Value)]>) -> u16 {
+    groups.fold(0, |mask, group| mask | 1 << group[0].0 as u16)
+}
+
+/// The hashes of values, one of which a block must have in each of these fields.
+pub type Clause = BTreeMap<Field, Vec<u64>>;
+
+/// What to ask the index. A block may match if it satisfies any clause, and entries that constrain
+/// the same fields share a clause, so a few blocks that do not match may satisfy it too.
+#[derive(Default)]
+pub struct Probe(BTreeMap<u16, Clause>);
+
+impl Probe {
+    pub fn want_everything(&mut self) {
+        self.0.entry(0).or_default();
+    }
+
+    /// The clauses with their hashes sorted, or `None` if any block may match.
+    pub fn into_clauses(self) -> Option<Vec<Clause>> {
+        let mut clauses: Vec<_> =
+            Some(self.0).filter(|all| !all.contains_key(&0))?.into_values().collect();
+        for hashes in clauses.iter_mut().flat_map(Clause::values_mut) {
+            hashes.sort_unstable();
+            hashes.dedup();
+        }
+        Some(clauses)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    /// Has the value 0 in every field, and counts how often it is asked.
+    struct Counting(Cell<usize>);
+
+    impl Row for Counting {
+        fn value(&self, _: Field) -> Option<Value> {
+            self.0.set(self.0.get() + 1);
+            Some(Value::new(&[0]))
+        }
+    }
+
+    #[test]
+    fn entries_that_share_signatures_add_no_work_for_a_row() {
+        let work = |entries: u32| {
+            let mut matcher = Matcher::default();
+            for id in 0..entries {
+                let addresses =
+                    [2 * id, 2 * id + 1].map(|n| (Field::LogAddress, Value::new(&n.to_le_bytes())));
+                let signatures = [0, 1, 2].map(|n| (Field::Topic0, Value::new(&[n])));
+                matcher.add([&addresses[..], &signatures].concat(), id);
+            }
+            let row = Counting(Cell::new(0));
+            assert_eq!(matcher.rules(&row).collect::<Vec<_>>(), [&0]);
+            row.0.get()
+        };
+        assert_eq!(work(1000), work(1));
+    }
+}

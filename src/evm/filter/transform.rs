@@ -1,0 +1,240 @@
+//! Firehose's Ethereum transforms. They copy a payload's fields as they are, so whatever a newer
+//! node adds to a block or a transaction is kept.
+
+use bytes::{Buf, Bytes};
+use prost::{
+    DecodeError, Message,
+    encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field},
+};
+
+use super::{
+    Field, InvalidFilter, MAX_ENTRIES, Probe, Row, Value,
+    matcher::{Conditions, Matcher},
+};
+use crate::{
+    block::BlockRef,
+    evm::{RowsError, limbs, pb},
+    text::excerpt,
+};
+
+#[allow(missing_docs, clippy::all)]
+mod wire {
+    tonic::include_proto!("sf.ethereum.transform.v1");
+}
+
+const LAST_HEADER_FIELD: u32 = 5;
+const TRANSACTIONS_FIELD: u32 = 10;
+
+/// All the transforms of one request. Their filters are ORed.
+#[derive(Default)]
+pub struct Transform {
+    header_only: bool,
+    filters_transactions: bool,
+    sends_all: bool,
+    logs: Matcher<()>,
+    calls: Matcher<()>,
+    values: usize,
+}
+
+impl Transform {
+    pub fn add(&mut self, transform: &prost_types::Any) -> Result<(), InvalidFilter> {
+        let name = transform.type_url.rsplit('/').next().unwrap_or_default();
+        let encoded = &transform.value[..];
+        // Every listed value takes at least two bytes, and far more once it is decoded.
+        let listed =
+            fields(encoded).map_while(Result::ok).map(|(_, _, filter)| 1 + fields(filter).count());
+        self.values += listed.sum::<usize>();
+        if self.values > MAX_ENTRIES {
+            return Err(InvalidFilter::too_many("value", MAX_ENTRIES));
+        }
+        let filter = match name.strip_prefix("sf.ethereum.transform.v1.") {
+            Some("HeaderOnly") => {
+                return wire::HeaderOnly::decode(encoded)
+                    .map(|_| self.header_only = true)
+                    .map_err(bad_value);
+            }
+            Some("CombinedFilter") => wire::CombinedFilter::decode(encoded),
+            Some("MultiLogFilter") => wire::MultiLogFilter::decode(encoded).map(|multi| {
+                wire::CombinedFilter { log_filters: multi.log_filters, ..Default::default() }
+            }),
+            Some("MultiCallToFilter") => wire::MultiCallToFilter::decode(encoded).map(|multi| {
+                wire::CombinedFilter { call_filters: multi.call_filters, ..Default::default() }
+            }),
+            _ => {
+                return Err(InvalidFilter::new(
+                    "type_url",
+                    format!("{} is not a known transform", excerpt(name)),
+                ));
+            }
+        };
+        self.add_filter(filter.map_err(bad_value)?)
+    }
+
+    fn add_filter(&mut self, filter: wire::CombinedFilter) -> Result<(), InvalidFilter> {
+        if filter.log_filters.is_empty()
+            && filter.call_filters.is_empty()
+            && !filter.send_all_block_headers
+        {
+            return Err(InvalidFilter::new(
+                "value",
+                "it needs a log filter, a call filter or send_all_block_headers",
+            ));
+        }
+        self.filters_transactions = true;
+        self.sends_all |= filter.send_all_block_headers;
+        for (index, entry) in filter.log_filters.iter().enumerate() {
+            let lists = [
+                ("addresses", Field::LogAddress, &entry.addresses),
+                ("event_signatures", Field::Topic0, &entry.event_signatures),
+            ];
+            self.logs
+                .add(conditions(lists).map_err(|e| e.within(format!("log_filters[{index}]")))?, ());
+        }
+        for (index, entry) in filter.call_filters.iter().enumerate() {
+            let lists = [
+                ("addresses", Field::Callee, &entry.addresses),
+                ("signatures", Field::Selector, &entry.signatures),
+            ];
+            self.calls.add(
+                conditions(lists).map_err(|e| e.within(format!("call_filters[{index}]")))?,
+                (),
+            );
+        }
+        Ok(())
+    }
+
+    pub fn is_identity(&self) -> bool {
+        !self.header_only && !self.filters_transactions
+    }
+
+    /// Whether a final block with no matching transaction is left out of a stream.
+    pub fn skips_blocks(&self) -> bool {
+        self.filters_transactions && !self.sends_all
+    }
+
+    pub fn probe(&self) -> Probe {
+        let mut probe = Probe::default();
+        if !self.skips_blocks() {
+            probe.want_everything();
+        }
+        self.logs.add_to(&mut probe);
+        self.calls.add_to(&mut probe);
+        probe
+    }
+
+    /// The transformed payload, and whether any transaction matched.
+    pub fn apply(&self, block: &BlockRef, payload: Bytes) -> Result<(Bytes, bool), RowsError> {
+        if self.is_identity() {
+            return Ok((payload, false));
+        }
+        let (mut kept, mut matched) = (Vec::new(), false);
+        let mut copy = || {
+            for field in fields(&payload) {
+                let (number, whole, content) = field?;
+                let is_dropped = number == TRANSACTIONS_FIELD
+                    && self.filters_transactions
+                    && !self.keeps(payload.slice_ref(content))?;
+                matched |= number == TRANSACTIONS_FIELD && !is_dropped;
+                if !is_dropped && (number <= LAST_HEADER_FIELD || !self.header_only) {
+                    kept.extend_from_slice(whole);
+                }
+            }
+            Ok(())
+        };
+        copy().map_err(|error: DecodeError| RowsError::Undecodable {
+            block: block.clone(),
+            cause: error.into(),
+        })?;
+        Ok((kept.into(), matched))
+    }
+
+    fn keeps(&self, transaction: Bytes) -> Result<bool, DecodeError> {
+        let transaction = pb::TransactionTrace::decode(transaction)?;
+        if transaction
+            .receipt
+            .iter()
+            .flat_map(|receipt| &receipt.logs)
+            .any(|log| self.logs.matches(log))
+        {
+            return Ok(true);
+        }
+        for call in transaction.calls.into_iter().filter(|_| !self.calls.is_empty()) {
+            if self.calls.matches(&pb::CallTarget::decode(call)?) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+impl Row for pb::Log {
+    fn value(&self, field: Field) -> Option<Value> {
+        value(field, if field == Field::Topic0 { self.topics.first()? } else { &self.address })
+    }
+}
+
+impl Row for pb::CallTarget {
+    fn value(&self, field: Field) -> Option<Value> {
+        value(field, if field == Field::Selector { self.input.get(..4)? } else { &self.address })
+    }
+}
+
+fn value(field: Field, bytes: &[u8]) -> Option<Value> {
+    Some(match field {
+        Field::Selector => Value::new(bytes),
+        Field::Topic0 => Value::new(&limbs::word(bytes).ok()?.fixed()),
+        _ => Value::new(&limbs::address(bytes).ok()?.fixed()),
+    })
+}
+
+fn conditions(lists: [(&str, Field, &Vec<Bytes>); 2]) -> Result<Conditions, InvalidFilter> {
+    let mut conditions = Conditions::new();
+    for (name, field, list) in lists {
+        let length = match field {
+            Field::Selector => 4,
+            Field::Topic0 => 32,
+            _ => 20,
+        };
+        for (index, bytes) in list.iter().enumerate() {
+            let refuse = || {
+                InvalidFilter::new(
+                    format!("{name}[{index}]"),
+                    format!("it has {} bytes, not {length}", bytes.len()),
+                )
+            };
+            let exact = Some(bytes).filter(|bytes| bytes.len() == length);
+            conditions
+                .push((field, exact.and_then(|bytes| value(field, bytes)).ok_or_else(refuse)?));
+        }
+    }
+    Some(conditions)
+        .filter(|all| !all.is_empty())
+        .ok_or_else(|| InvalidFilter::new("", "both of its lists are empty"))
+}
+
+fn bad_value(error: DecodeError) -> InvalidFilter {
+    InvalidFilter::new("value", error)
+}
+
+/// A field's number, all of its bytes, and its content if it has a length.
+type RawField<'a> = (u32, &'a [u8], &'a [u8]);
+
+/// The top-level fields of a message. It ends after the first error.
+pub(super) fn fields(
+    mut message: &[u8],
+) -> impl Iterator<Item = Result<RawField<'_>, DecodeError>> {
+    std::iter::from_fn(move || {
+        let start = Some(std::mem::take(&mut message)).filter(|rest| rest.has_remaining())?;
+        let mut next = || {
+            let mut rest = start;
+            let (number, kind) = decode_key(&mut rest)?;
+            let mut content = rest;
+            skip_field(kind, number, &mut rest, DecodeContext::default())?;
+            let length =
+                if kind == WireType::LengthDelimited { decode_varint(&mut content)? } else { 0 };
+            message = rest;
+            Ok((number, &start[..start.len() - rest.len()], &content[..length as usize]))
+        };
+        Some(next())
+    })
+}

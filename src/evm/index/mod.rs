@@ -1,0 +1,57 @@
+//! For each sealed segment, an index from the hash of a field's value to the blocks that have it.
+//!
+//! It only ever rules blocks out, and every block that it lets through is matched row by row. So a
+//! collision of hashes costs time and never a wrong answer, and a segment that is not indexed yet is
+//! simply read in full.
+
+mod build;
+mod shard;
+mod sieve;
+
+use std::{sync::Arc, thread, time::Duration};
+
+pub use self::{build::index_next, sieve::IndexSieve};
+use crate::{
+    chain::Chain,
+    store::{StoreError, blocking},
+};
+
+/// Indexes each segment once it is sealed. Runs until it is dropped, or the store fails.
+pub async fn keep_up(chain: Arc<Chain>) {
+    let mut changes = chain.subscribe();
+    loop {
+        let sealed = changes.borrow_and_update().tip.extent.sealed.clone();
+        let next = chain.clone();
+        match blocking(move || index_next(&next)).await {
+            Ok(true) => {}
+            Ok(false) => drop(changes.wait_for(|state| state.tip.extent.sealed != sealed).await),
+            Err(StoreError::Closed) => return,
+            Err(error) => {
+                return tracing::error!(
+                    chain = chain.name(),
+                    "indexing stopped, so filters are slower: {error}"
+                );
+            }
+        }
+    }
+}
+
+/// Indexes on another thread while `work` runs, and then finishes what is left.
+pub fn alongside<T>(chain: &Chain, work: impl FnOnce() -> T) -> (T, Result<(), StoreError>) {
+    const POLL: Duration = Duration::from_millis(100);
+    let (working, done) = crossbeam_channel::bounded::<()>(0);
+    thread::scope(|scope| {
+        let indexer = scope.spawn(move || {
+            loop {
+                let is_last = done.recv_timeout(POLL).is_err_and(|error| error.is_disconnected());
+                while index_next(chain)? {}
+                if is_last {
+                    return Ok(());
+                }
+            }
+        });
+        let outcome = work();
+        drop(working);
+        (outcome, indexer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
+}

@@ -1,0 +1,100 @@
+//! One shard of a field's index: sorted hashes, a reference for each, and then roaring bitmaps.
+//!
+//! Most values occur in one block of a segment. For those the reference is the block itself.
+
+use bytes::{BufMut, Bytes};
+use foldhash::HashSet;
+use roaring::RoaringBitmap;
+
+/// Set in a reference that is a block. Otherwise it is where the bitmap starts among the bitmaps.
+const SINGLE: u32 = 1 << 31;
+/// A shard is read whole, so it holds about this many values or fewer.
+const TARGET_VALUES: usize = 512;
+
+/// How many leading bits of a hash should choose among the shards for this many values.
+pub fn bits_for(values: usize) -> u8 {
+    values.div_ceil(TARGET_VALUES).next_power_of_two().trailing_zeros() as u8
+}
+
+pub fn shard_of(hash: u64, bits: u8) -> u32 {
+    hash.unbounded_shr(u64::BITS.saturating_sub(bits.into())) as u32
+}
+
+/// Takes (hash, block) pairs that are sorted and distinct.
+pub fn encode(pairs: &[(u64, u32)]) -> Bytes {
+    let (mut hashes, mut references, mut bitmaps) = (Vec::new(), Vec::new(), Vec::new());
+    for group in pairs.chunk_by(|a, b| a.0 == b.0) {
+        hashes.put_u64_le(group[0].0);
+        if let [(_, block)] = group {
+            references.put_u32_le(SINGLE | block);
+            continue;
+        }
+        references.put_u32_le(bitmaps.len() as u32);
+        let mut blocks: RoaringBitmap = group.iter().map(|(_, block)| block).collect();
+        blocks.optimize();
+        blocks.serialize_into(&mut bitmaps).expect("a vector grows as needed");
+    }
+    [&(hashes.len() as u32 / 8).to_le_bytes()[..], &hashes, &references, &bitmaps].concat().into()
+}
+
+/// Adds the blocks of each of the sorted `wanted` hashes, which `set` holds too, among those of other
+/// shards. `None` if the shard is damaged.
+pub fn look_up(
+    shard: &[u8],
+    wanted: &[u64],
+    set: &HashSet<u64>,
+    blocks: &mut RoaringBitmap,
+) -> Option<()> {
+    let (count, rest) = shard.split_first_chunk()?;
+    let count = u32::from_le_bytes(*count) as usize;
+    let (hashes, rest) = rest.split_at_checked(8 * count)?;
+    let (references, bitmaps) = rest.split_at_checked(4 * count)?;
+    let (hashes, references) = (hashes.as_chunks().0, references.as_chunks().0);
+
+    let hash_of = |bytes: &[u8; 8]| u64::from_le_bytes(*bytes);
+    // Going through the shorter list bounds the work by the shard, however long the filter is.
+    let found: Vec<usize> = if wanted.len() <= count {
+        wanted.iter().filter_map(|hash| hashes.binary_search_by_key(hash, hash_of).ok()).collect()
+    } else {
+        (0..count).filter(|at| set.contains(&hash_of(&hashes[*at]))).collect()
+    };
+    for reference in found.into_iter().map(|at| u32::from_le_bytes(references[at])) {
+        if reference & SINGLE == 0 {
+            *blocks |= RoaringBitmap::deserialize_from(bitmaps.get(reference as usize..)?).ok()?;
+        } else {
+            blocks.insert(reference & !SINGLE);
+        }
+    }
+    Some(())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    #[test]
+    fn a_shard_gives_back_the_blocks_of_the_hashes_asked_for() {
+        let pairs = prop::collection::btree_set((0..30u64, 0..2000u32), 0..60);
+        seeded(256, (pairs, prop::collection::btree_set(0..40u64, 0..40)), |(pairs, wanted)| {
+            let expected: RoaringBitmap =
+                pairs.iter().filter(|(hash, _)| wanted.contains(hash)).map(|p| p.1).collect();
+            let mut found = RoaringBitmap::new();
+            let set = wanted.iter().copied().collect();
+            look_up(&encode(&Vec::from_iter(pairs)), &Vec::from_iter(wanted), &set, &mut found)
+                .unwrap();
+            assert_eq!(found, expected);
+        });
+    }
+
+    #[test]
+    fn the_bytes_are_pinned() {
+        let expected = "02000000 0100000000000000 0200000000000000 05000080 00000000 \
+                        3a300000 01000000 00000100 10000000 06000800";
+        assert_eq!(const_hex::encode(encode(&[(1, 5), (2, 6), (2, 8)])), expected.replace(' ', ""));
+        assert_eq!([0, 512, 513, 5000].map(bits_for), [0, 0, 1, 4]);
+        assert_eq!([0, 1, 4].map(|bits| shard_of(0xf << 60, bits)), [0, 1, 15]);
+    }
+}

@@ -1,0 +1,157 @@
+//! Makes a block's rows from its payload.
+//!
+//! Traces and large inputs are most of a block and are rarely asked for, so they get no rows and are
+//! read from the payload instead.
+
+use std::io;
+
+use bytes::{BufMut, Bytes};
+use prost::{Message, encoding::uint32};
+
+use super::{
+    convert,
+    layout::{self, Kind, UNDECODABLE, flag, put_field, put_sized},
+};
+use crate::evm::{
+    filter::{Field, Value},
+    limbs::{self, Malformed},
+    pb, v2,
+};
+
+const MAX_INLINE_INPUT: usize = 1024;
+/// Rows are read far more often than payloads, and this level is also the quickest to undo.
+const LEVEL: i32 = 1;
+
+/// Reuses its tables from one block to the next, so keep one on each thread.
+pub struct Deriver(zstd::bulk::Compressor<'static>);
+
+impl Deriver {
+    pub fn new() -> io::Result<Self> {
+        zstd::bulk::Compressor::new(LEVEL).map(Self)
+    }
+
+    /// What to store with the payload, by kind. For one that does not decode, that is the reason.
+    pub fn derive(&mut self, payload: Bytes) -> io::Result<Vec<(u8, Bytes)>> {
+        let derived =
+            pb::Block::decode(payload).map_err(Malformed::from).and_then(|block| parts(&block));
+        let parts = derived
+            .map_or_else(|cause| vec![[&[UNDECODABLE], cause.0.as_bytes()].concat()], Vec::from);
+        let present = (0..).zip(parts).filter(|(_, part)| !part.is_empty());
+        present.map(|(kind, part)| Ok((kind, layout::pack(&part, &mut self.0)?))).collect()
+    }
+}
+
+/// The uncompressed parts, by [`Kind`].
+pub fn parts(block: &pb::Block) -> Result<[Vec<u8>; Kind::ALL.len()], Malformed> {
+    let (mut logs, mut transactions, mut callees) = (Vec::new(), Vec::new(), Vec::new());
+    let mut log_count = 0;
+    for (index, trace) in (0..).zip(&block.transaction_traces) {
+        put_transaction(&mut transactions, index, trace)?;
+        put_logs(&mut logs, &mut log_count, index, trace)?;
+        for call in &trace.calls {
+            let callee = limbs::address(&pb::CallTarget::decode(call.clone())?.address)?;
+            callees.push(Value::new(&callee.fixed()).hash(Field::Callee));
+        }
+    }
+    callees.sort_unstable();
+    callees.dedup();
+
+    let mut parts =
+        [vec![0], logs, transactions, callees.into_iter().flat_map(u64::to_le_bytes).collect()];
+    parts[0][0] = (0..).zip(&parts).map(|(kind, part)| u8::from(!part.is_empty()) << kind).sum();
+    let header = convert::header(block)?;
+    put_sized(&mut parts[0], |out| header.encode_raw(out));
+    for (index, withdrawal) in (0..).zip(&block.withdrawals) {
+        put_withdrawal(&mut parts[0], index, withdrawal)?;
+    }
+    Ok(parts)
+}
+
+fn put_withdrawal(
+    out: &mut Vec<u8>,
+    withdrawal_index: u32,
+    withdrawal: &pb::Withdrawal,
+) -> Result<(), Malformed> {
+    let address = limbs::address(&withdrawal.address)?;
+    let validator_index =
+        u32::from_be_bytes(limbs::pad(&withdrawal.validator_index.to_be_bytes())?);
+    let (index, amount) = (withdrawal.index, withdrawal.amount);
+    out.put_u32_le(validator_index);
+    put_sized(out, |out| {
+        put_field(out, 5, &[&address.fixed()]);
+        v2::Withdrawal { withdrawal_index, index, validator_index, amount, ..Default::default() }
+            .encode_raw(out);
+    });
+    Ok(())
+}
+
+fn put_transaction(
+    out: &mut Vec<u8>,
+    index: u32,
+    trace: &pb::TransactionTrace,
+) -> Result<(), Malformed> {
+    let (from, to) = (limbs::address(&trace.from)?, convert::recipient(trace)?);
+    let mut rest = convert::transaction(index, trace)?;
+    let receipt = convert::receipt(&rest, trace, to)?;
+    let is_bulky = trace.input.len() > MAX_INLINE_INPUT;
+    if !is_bulky {
+        rest.input = trace.input.clone();
+    }
+    let flags = [
+        (flag::CREATES, to.is_none()),
+        (flag::BULKY_INPUT, is_bulky),
+        (flag::NEEDS_CHAIN_ID, convert::is_typed(trace) && rest.chain_id.is_none()),
+    ];
+    out.put_u8(
+        flags
+            .into_iter()
+            .filter(|(_, set)| *set)
+            .fold(status_flag(trace), |all, (flag, _)| all | flag),
+    );
+    put_sized(out, |out| {
+        put_field(out, 5, &[&from.fixed()]);
+        if let Some(to) = to {
+            put_field(out, 6, &[&to.fixed()]);
+        }
+        rest.encode_raw(out);
+    });
+    put_sized(out, |out| receipt.encode_raw(out));
+    Ok(())
+}
+
+/// Only receipts say which logs happened: calls also carry those that were reverted.
+fn put_logs(
+    out: &mut Vec<u8>,
+    count: &mut u32,
+    transaction: u32,
+    trace: &pb::TransactionTrace,
+) -> Result<(), Malformed> {
+    let (hash, status) = (limbs::word(&trace.hash)?.fixed(), convert::status(trace) as u32);
+    for (index, log) in (0..).zip(trace.receipt.iter().flat_map(|receipt| &receipt.logs)) {
+        let address = limbs::address(&log.address)?.fixed();
+        if log.topics.len() > Field::TOPICS.len() {
+            return Err(Malformed(format!("a log has {} topics", log.topics.len())));
+        }
+        let mut topics = [[0; limbs::WORD_LEN]; Field::TOPICS.len()];
+        for (encoded, topic) in topics.iter_mut().zip(&log.topics) {
+            *encoded = limbs::word(topic)?.fixed();
+        }
+        out.put_u32_le(transaction);
+        out.put_slice(&[status_flag(trace), log.topics.len() as u8]);
+        put_sized(out, |out| {
+            put_field(out, 3, &[&address]);
+            topics[..log.topics.len()].iter().for_each(|topic| put_field(out, 4, &[topic]));
+            put_field(out, 5, &[&log.data]);
+            put_field(out, 7, &[&hash]);
+            for (number, value) in [(6, transaction), (8, status), (2, *count), (9, index)] {
+                uint32::encode(number, &value, out);
+            }
+        });
+        *count += 1;
+    }
+    Ok(())
+}
+
+fn status_flag(trace: &pb::TransactionTrace) -> u8 {
+    if convert::status(trace) == v2::TransactionStatus::Reverted { flag::REVERTED } else { 0 }
+}

@@ -1,0 +1,206 @@
+//! The bytes of rows, as `schema/rows.md` describes them.
+//!
+//! A row is a small prefix and an encoded `evm.v2` message with no `filter_ids`. What filters look
+//! at comes first in that message and has a fixed length.
+
+use bytes::{BufMut, Bytes};
+use prost::encoding::{WireType, encode_key, encode_varint};
+
+use crate::{
+    chain::inflate,
+    evm::limbs::{ADDRESS_LEN, Malformed, WORD_LEN},
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// The header and the withdrawals, or why the payload does not decode. It is always stored.
+    Head,
+    Logs,
+    /// With their receipts.
+    Transactions,
+    Callees,
+}
+
+impl Kind {
+    pub const ALL: [Self; 4] = [Self::Head, Self::Logs, Self::Transactions, Self::Callees];
+}
+
+/// In place of the mask of kinds that starts a head.
+pub const UNDECODABLE: u8 = 0xff;
+
+pub mod flag {
+    pub const REVERTED: u8 = 1;
+    pub const CREATES: u8 = 2;
+    /// The row leaves the input out, and the payload has it.
+    pub const BULKY_INPUT: u8 = 4;
+    /// The transaction is signed for a chain id that the payload does not hold.
+    pub const NEEDS_CHAIN_ID: u8 = 8;
+}
+
+/// Compressing less than this saves too little to pay for undoing it.
+const MIN_PACKED_BYTES: usize = 256;
+/// A field's key and length, for a field number below 16 and a length below 128.
+const FIELD_PREFIX: usize = 2;
+
+/// A part as it is stored: its length and a zstd frame, or zero and the part itself.
+pub fn pack(part: &[u8], compressor: &mut zstd::bulk::Compressor) -> std::io::Result<Bytes> {
+    if part.len() < MIN_PACKED_BYTES {
+        return Ok([&[0; 4], part].concat().into());
+    }
+    Ok([&(part.len() as u32).to_le_bytes()[..], &compressor.compress(part)?].concat().into())
+}
+
+pub fn unpack(mut stored: &[u8]) -> Option<Vec<u8>> {
+    match take_u32(&mut stored)? {
+        0 => Some(stored.to_vec()),
+        len => inflate(stored, len as usize),
+    }
+}
+
+/// Appends a length-delimited protobuf field whose content is these pieces.
+pub fn put_field(out: &mut Vec<u8>, number: u32, pieces: &[&[u8]]) {
+    encode_key(number, WireType::LengthDelimited, out);
+    encode_varint(pieces.iter().map(|piece| piece.len() as u64).sum(), out);
+    pieces.iter().for_each(|piece| out.extend_from_slice(piece));
+}
+
+/// Appends whatever `write` does, after its length.
+pub fn put_sized(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
+    out.put_u32_le(0);
+    let start = out.len();
+    write(out);
+    let len = (out.len() - start) as u32;
+    out[start - 4..start].copy_from_slice(&len.to_le_bytes());
+}
+
+fn take_u8(bytes: &mut &[u8]) -> Option<u8> {
+    bytes.split_off_first().copied()
+}
+
+fn take_u32(bytes: &mut &[u8]) -> Option<u32> {
+    Some(u32::from_le_bytes(*bytes.split_off(..4)?.first_chunk()?))
+}
+
+fn take_sized<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let len = take_u32(bytes)?;
+    bytes.split_off(..len as usize)
+}
+
+fn all<'a, T>(mut part: &'a [u8], take: impl Fn(&mut &'a [u8]) -> Option<T>) -> Option<Vec<T>> {
+    let mut rows = Vec::new();
+    while !part.is_empty() {
+        rows.push(take(&mut part)?);
+    }
+    Some(rows)
+}
+
+/// The content of the fixed-length field that starts `at` bytes into a row.
+fn fixed(row: &[u8], at: usize, len: usize) -> Option<&[u8]> {
+    row.get(at + FIELD_PREFIX..at + FIELD_PREFIX + len)
+}
+
+pub struct Head<'a> {
+    kinds: u8,
+    pub header: &'a [u8],
+    pub withdrawals: &'a [u8],
+}
+
+impl Head<'_> {
+    /// A kind with no rows is not stored.
+    pub fn has(&self, kind: Kind) -> bool {
+        self.kinds >> kind as u8 & 1 == 1
+    }
+}
+
+pub fn head(mut part: &[u8]) -> Option<Result<Head<'_>, Malformed>> {
+    Some(match take_u8(&mut part)? {
+        UNDECODABLE => Err(Malformed(String::from_utf8_lossy(part).into_owned())),
+        kinds => Ok(Head { kinds, header: take_sized(&mut part)?, withdrawals: part }),
+    })
+}
+
+pub struct WithdrawalRow<'a> {
+    pub validator: u32,
+    pub encoded: &'a [u8],
+}
+
+impl WithdrawalRow<'_> {
+    pub fn address(&self) -> Option<&[u8]> {
+        fixed(self.encoded, 0, ADDRESS_LEN)
+    }
+}
+
+pub fn withdrawals(part: &[u8]) -> Option<Vec<WithdrawalRow<'_>>> {
+    all(part, |part| Some(WithdrawalRow { validator: take_u32(part)?, encoded: take_sized(part)? }))
+}
+
+pub struct LogRow<'a> {
+    pub transaction: u32,
+    flags: u8,
+    pub topics: u8,
+    pub encoded: &'a [u8],
+}
+
+impl LogRow<'_> {
+    pub fn reverted(&self) -> bool {
+        self.flags & flag::REVERTED != 0
+    }
+
+    pub fn address(&self) -> Option<&[u8]> {
+        fixed(self.encoded, 0, ADDRESS_LEN)
+    }
+
+    pub fn topic(&self, position: u8) -> Option<&[u8]> {
+        let at = FIELD_PREFIX + ADDRESS_LEN + usize::from(position) * (FIELD_PREFIX + WORD_LEN);
+        fixed(self.encoded, at, WORD_LEN).filter(|_| position < self.topics)
+    }
+}
+
+pub fn logs(part: &[u8]) -> Option<Vec<LogRow<'_>>> {
+    all(part, |part| {
+        let (transaction, flags, topics) = (take_u32(part)?, take_u8(part)?, take_u8(part)?);
+        Some(LogRow { transaction, flags, topics, encoded: take_sized(part)? })
+    })
+}
+
+pub struct TransactionRow<'a> {
+    flags: u8,
+    pub encoded: &'a [u8],
+    pub receipt: &'a [u8],
+}
+
+impl TransactionRow<'_> {
+    pub fn reverted(&self) -> bool {
+        self.flags & flag::REVERTED != 0
+    }
+
+    pub fn creates(&self) -> bool {
+        self.flags & flag::CREATES != 0
+    }
+
+    pub fn has_bulky_input(&self) -> bool {
+        self.flags & flag::BULKY_INPUT != 0
+    }
+
+    pub fn needs_chain_id(&self) -> bool {
+        self.flags & flag::NEEDS_CHAIN_ID != 0
+    }
+
+    pub fn sender(&self) -> Option<&[u8]> {
+        fixed(self.encoded, 0, ADDRESS_LEN)
+    }
+
+    pub fn recipient(&self) -> Option<&[u8]> {
+        fixed(self.encoded, FIELD_PREFIX + ADDRESS_LEN, ADDRESS_LEN).filter(|_| !self.creates())
+    }
+}
+
+pub fn transactions(part: &[u8]) -> Option<Vec<TransactionRow<'_>>> {
+    all(part, |part| {
+        Some(TransactionRow {
+            flags: take_u8(part)?,
+            encoded: take_sized(part)?,
+            receipt: take_sized(part)?,
+        })
+    })
+}

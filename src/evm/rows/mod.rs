@@ -1,0 +1,173 @@
+//! A block's rows, read lazily: each kind is fetched and decompressed only if it is asked for.
+//!
+//! Stored rows, rows of a pending block, and rows derived again because the stored ones are missing
+//! or damaged, all take the same form, so they give the same answers.
+
+mod convert;
+mod derive;
+mod layout;
+
+use std::cell::OnceCell;
+
+use bytes::Bytes;
+use prost::Message;
+
+use self::layout::{Head, Kind};
+pub use self::{
+    derive::Deriver,
+    layout::{LogRow, TransactionRow, WithdrawalRow, put_field},
+};
+use super::{is_evm, limbs::Malformed, pb};
+use crate::{
+    block::BlockRef,
+    chain::{Chain, Pending},
+    store::{StoreError, kv::RowsKey},
+};
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum RowsError {
+    #[error(
+        "block {block} cannot be filtered, because its payload does not decode: {cause}. \
+         It is still served whole to a request with no filter"
+    )]
+    Undecodable { block: BlockRef, cause: Malformed },
+    #[error("filters work only on a chain of sf.ethereum.type.v2.Block payloads")]
+    NotEvm,
+    #[error("the request selects too much of block {0}: its filters overlap too often")]
+    TooMuch(BlockRef),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+pub struct Rows<'a> {
+    chain: &'a Chain,
+    id: &'a BlockRef,
+    /// Uncompressed, by [`Kind`].
+    parts: [OnceCell<Vec<u8>>; Kind::ALL.len()],
+    /// For what is too bulky to be stored twice.
+    block: OnceCell<pb::Block>,
+}
+
+impl<'a> Rows<'a> {
+    /// The rows of a stored block. Like every method here, it blocks.
+    pub fn stored(chain: &'a Chain, id: &'a BlockRef) -> Result<Self, RowsError> {
+        let rows = Self { chain, id, parts: Default::default(), block: OnceCell::new() };
+        match rows.fetch(Kind::Head)? {
+            Some(head) => drop(rows.parts[Kind::Head as usize].set(head)),
+            None => rows.derive()?,
+        }
+        rows.head()?;
+        Ok(rows)
+    }
+
+    pub fn pending(chain: &'a Chain, pending: &'a Pending) -> Result<Self, RowsError> {
+        let rows = Self {
+            chain,
+            id: &pending.header.id,
+            parts: Default::default(),
+            block: OnceCell::new(),
+        };
+        let _ = rows.block.set(rows.decode(pending.payload.clone())?);
+        rows.derive()?;
+        Ok(rows)
+    }
+
+    pub fn id(&self) -> &BlockRef {
+        self.id
+    }
+
+    pub(super) fn chain_id(&self) -> Option<u64> {
+        self.chain.state().record.chain_id
+    }
+
+    /// An encoded `evm.v2.BlockHeader`.
+    pub(super) fn header(&self) -> Result<&[u8], RowsError> {
+        Ok(self.head()?.header)
+    }
+
+    pub(super) fn withdrawals(&self) -> Result<Vec<WithdrawalRow<'_>>, RowsError> {
+        self.intact(layout::withdrawals(self.head()?.withdrawals))
+    }
+
+    pub(super) fn logs(&self) -> Result<Vec<LogRow<'_>>, RowsError> {
+        self.intact(layout::logs(self.part(Kind::Logs)?))
+    }
+
+    pub(super) fn transactions(&self) -> Result<Vec<TransactionRow<'_>>, RowsError> {
+        self.intact(layout::transactions(self.part(Kind::Transactions)?))
+    }
+
+    /// The index hash of every address that some call went to.
+    pub(super) fn callees(&self) -> Result<impl Iterator<Item = u64>, RowsError> {
+        Ok(self.part(Kind::Callees)?.as_chunks().0.iter().map(|hash| u64::from_le_bytes(*hash)))
+    }
+
+    /// A transaction as the payload has it. This reads the whole payload.
+    pub(super) fn original(&self, index: u32) -> Result<&pb::TransactionTrace, RowsError> {
+        self.intact(self.block()?.transaction_traces.get(index as usize))
+    }
+
+    pub(super) fn undecodable(&self, cause: impl Into<Malformed>) -> RowsError {
+        RowsError::Undecodable { block: self.id.clone(), cause: cause.into() }
+    }
+
+    pub(super) fn intact<T>(&self, found: Option<T>) -> Result<T, RowsError> {
+        found.ok_or_else(|| {
+            StoreError::corrupt(format!("the rows of block {} are damaged", self.id)).into()
+        })
+    }
+
+    fn head(&self) -> Result<Head<'_>, RowsError> {
+        let head = self.parts[Kind::Head as usize].get().and_then(|head| layout::head(head));
+        self.intact(head)?.map_err(|cause| self.undecodable(cause))
+    }
+
+    fn part(&self, kind: Kind) -> Result<&[u8], RowsError> {
+        let cell = &self.parts[kind as usize];
+        if cell.get().is_none() && self.head()?.has(kind) {
+            match self.fetch(kind)? {
+                Some(part) => drop(cell.set(part)),
+                None => self.derive()?,
+            }
+        }
+        Ok(cell.get().map_or(&[], Vec::as_slice))
+    }
+
+    fn fetch(&self, kind: Kind) -> Result<Option<Vec<u8>>, RowsError> {
+        let key = RowsKey(self.chain.key, kind as u8, self.id.clone());
+        let unpack = |stored: &[u8]| {
+            layout::unpack(stored).ok_or_else(|| StoreError::corrupt("they do not decompress"))
+        };
+        match self.chain.store.snapshot().with(&key, unpack) {
+            Err(error @ StoreError::Corrupt(_)) => {
+                tracing::warn!("deriving the rows of block {} again: {error}", self.id);
+                Ok(None)
+            }
+            found => Ok(found?),
+        }
+    }
+
+    fn derive(&self) -> Result<(), RowsError> {
+        let parts = derive::parts(self.block()?).map_err(|cause| self.undecodable(cause))?;
+        for (cell, part) in self.parts.iter().zip(parts) {
+            let _ = cell.set(part);
+        }
+        Ok(())
+    }
+
+    fn block(&self) -> Result<&pb::Block, RowsError> {
+        if let Some(block) = self.block.get() {
+            return Ok(block);
+        }
+        let stored = self.intact(self.chain.view()?.block(self.id)?)?;
+        let block = self.decode(self.chain.payload(&stored)?)?;
+        Ok(self.block.get_or_init(|| block))
+    }
+
+    fn decode(&self, payload: Bytes) -> Result<pb::Block, RowsError> {
+        if !is_evm(self.chain) {
+            return Err(RowsError::NotEvm);
+        }
+        pb::Block::decode(payload).map_err(|error| self.undecodable(error))
+    }
+}

@@ -1,0 +1,87 @@
+//! `rows` and `indexes`: what is derived from payloads, and can be derived again.
+//!
+//! The store does not look inside rows or shards. `evm` gives them their meaning.
+
+use std::ops::Range;
+
+use bincode::{Decode, Encode};
+use bytes::Bytes;
+
+use super::ChainKey;
+use crate::{
+    block::BlockRef,
+    store::{
+        codec::{Key, KeyBuf, Record},
+        family::Family,
+    },
+};
+
+/// (chain, kind of row, block) → that block's rows of that kind. A scan of one kind meets no others.
+pub struct RowsKey(pub ChainKey, pub u8, pub BlockRef);
+
+impl Key for RowsKey {
+    const FAMILY: Family = Family::Rows;
+    type Value = Bytes;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::new().u32(self.0.0).bytes(&[self.1]).block(&self.2).finish()
+    }
+}
+
+/// chain → the block numbers whose segments are indexed.
+pub struct IndexedKey(pub ChainKey);
+
+impl Record for Range<u64> {}
+
+impl Key for IndexedKey {
+    const FAMILY: Family = Family::Indexes;
+    type Value = Range<u64>;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::tagged(b'r').u32(self.0.0).finish()
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct SegmentIndex {
+    /// For each field, how many leading bits of a value's hash choose its shard.
+    pub shard_bits: Vec<u8>,
+    /// Blocks that could not be indexed, counted from the segment's start. Every scan visits them.
+    pub undecodable: Vec<u32>,
+}
+
+impl Record for SegmentIndex {}
+
+/// (chain, first number of a segment)
+pub struct SegmentIndexKey(pub ChainKey, pub u64);
+
+impl Key for SegmentIndexKey {
+    const FAMILY: Family = Family::Indexes;
+    type Value = SegmentIndex;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::tagged(b'm').u32(self.0.0).u64(self.1).finish()
+    }
+}
+
+/// Part of one field's index for one segment. An empty shard is not stored.
+pub struct ShardKey {
+    pub chain: ChainKey,
+    pub field: u8,
+    pub segment: u64,
+    pub shard: u32,
+}
+
+impl Key for ShardKey {
+    const FAMILY: Family = Family::Indexes;
+    type Value = Bytes;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::tagged(b's')
+            .u32(self.chain.0)
+            .bytes(&[self.field])
+            .u64(self.segment)
+            .u32(self.shard)
+            .finish()
+    }
+}

@@ -1,0 +1,75 @@
+use std::process::Command;
+
+use const_hex::encode_prefixed as hex;
+use serde_json::json;
+
+use super::{Driver, source};
+use crate::harness::{
+    Home, data,
+    evm::{self, eth},
+};
+
+fn indexer(script: &str) -> Option<Command> {
+    data::client("")?;
+    let mut command = Command::new("node");
+    command.arg(source("indexer").join(script));
+    Some(command)
+}
+
+#[tokio::test]
+async fn an_indexer_decodes_every_row_of_mainnet() {
+    let (Some(file), Some(mut command)) = (data::real(data::ETHEREUM), indexer("count.mjs")) else {
+        return;
+    };
+    let home = Home::new();
+    crate::harness::succeed(home.command("backfill").arg(file));
+    let node = home.serve("");
+    let driver = Driver::start(command.arg(&node.grpc[0]));
+    let totals: Vec<_> = (0..23).map(|_| driver.next()).collect();
+    assert_eq!(
+        totals[22],
+        json!({"transactions": 4416, "receipts": 4416, "logs": 9807, "traces": 4416})
+    );
+}
+
+#[tokio::test]
+async fn a_factory_indexer_runs_through_a_reorg() {
+    let Some(mut command) = indexer("factory.mjs") else { return };
+    const FACTORY: u64 = 1;
+    // Contracts 5 and 6 log in every block, whether the factory has announced them or not.
+    let line = |number, branches, created: Option<u64>, lib| {
+        let created =
+            created.map(|id| eth::Log { data: evm::address(id), ..evm::log(FACTORY, &[]) });
+        let logs = created.into_iter().chain([evm::log(5, &[1]), evm::log(6, &[1])]).collect();
+        evm::line(&evm::block(number, branches, vec![evm::transaction(logs)]), lib)
+    };
+    let seen = |branch, number, contracts: &[u64]| {
+        let from: Vec<_> = contracts.iter().map(|id| hex(evm::address(*id))).collect();
+        json!({"block": hex(evm::hash(branch, number)), "from": from, "joined": [1, 1]})
+    };
+
+    let home = Home::new();
+    let mut node = home.serve("--stdin");
+    node.feed(
+        [
+            evm::INIT,
+            &line(1, [0, 0], None, 1),
+            &line(2, [0, 0], Some(5), 1),
+            &line(3, [0, 0], None, 1),
+        ]
+        .concat(),
+    );
+    node.wait_for("/head/number", 3).await;
+    let driver = Driver::start(command.args([&node.grpc[0], &hex(evm::address(FACTORY))]));
+    assert_eq!([driver.next(), driver.next()], [seen(0, 2, &[5]), seen(0, 3, &[5])]);
+
+    node.feed(line(3, [1, 0], None, 1) + &line(4, [1, 1], Some(6), 1));
+    assert_eq!(driver.next(), json!({"invalidate": hex(evm::hash(0, 2))}));
+    assert_eq!([driver.next(), driver.next()], [seen(1, 3, &[5]), seen(1, 4, &[5, 6])]);
+
+    node.feed(line(5, [1, 1], None, 4));
+    assert_eq!(
+        [driver.next(), driver.next()],
+        [seen(1, 5, &[5, 6]), json!({"finalize": hex(evm::hash(1, 4))})]
+    );
+}
