@@ -4,9 +4,9 @@ use aws_lc_rs::digest::{SHA256, digest};
 use prost::Message;
 use serde_json::{Value as Json, json};
 
-use super::{Field, InvalidFilter, Probe, Value, matcher::Matcher};
+use super::{Field, InvalidFilter, Probe, Value, matcher::Matcher, transform};
 use crate::{
-    evm::{Rows, RowsError, limbs, v2},
+    evm::{Rows, RowsError, v2},
     text::excerpt,
 };
 
@@ -94,16 +94,9 @@ impl LogQuery {
 
 fn value(field: Field, text: &str) -> Result<Value, String> {
     let digits = text.strip_prefix("0X").unwrap_or(text);
-    let (parsed, expected) = match (field, const_hex::decode(digits).unwrap_or_default()) {
-        (Field::LogAddress, bytes) if bytes.len() == 20 => {
-            (limbs::address(&bytes).ok().map(|a| Value::new(&a.fixed())), 20)
-        }
-        (Field::LogAddress, _) => (None, 20),
-        (_, bytes) if bytes.len() == 32 => {
-            (limbs::word(&bytes).ok().map(|word| Value::new(&word.fixed())), 32)
-        }
-        _ => (None, 32),
-    };
+    let expected = if field == Field::LogAddress { 20 } else { 32 };
+    let bytes = const_hex::decode(digits).ok().filter(|bytes| bytes.len() == expected);
+    let parsed = bytes.and_then(|bytes| transform::value(field, &bytes));
     parsed.ok_or_else(|| format!("{} is not {expected} bytes of hex", excerpt(text)))
 }
 

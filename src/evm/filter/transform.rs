@@ -179,10 +179,11 @@ impl Row for pb::CallTarget {
     }
 }
 
-fn value(field: Field, bytes: &[u8]) -> Option<Value> {
+/// An address, a topic or a selector, in the form that it has in a row.
+pub(super) fn value(field: Field, bytes: &[u8]) -> Option<Value> {
     Some(match field {
         Field::Selector => Value::new(bytes),
-        Field::Topic0 => Value::new(&limbs::word(bytes).ok()?.fixed()),
+        _ if Field::TOPICS.contains(&field) => Value::new(&limbs::word(bytes).ok()?.fixed()),
         _ => Value::new(&limbs::address(bytes).ok()?.fixed()),
     })
 }

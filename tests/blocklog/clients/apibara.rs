@@ -11,8 +11,12 @@ const LAST: u64 = 17_686_132;
 #[tokio::test]
 async fn apibaras_clients_read_mainnet_after_a_crash_and_follow_a_reorg() {
     let Some(file) = data::real(data::ETHEREUM) else { return };
-    let clients =
-        (python("dna.py"), python("dna.py"), javascript("dna.mjs"), javascript("dna.mjs"));
+    let clients = (
+        python("dna.py"),
+        python("dna.py"),
+        javascript("node/dna.mjs"),
+        javascript("node/dna.mjs"),
+    );
     let (Some(mut two_way), Some(mut one_way), Some(mut js), Some(mut late)) = clients else {
         return;
     };

@@ -31,7 +31,8 @@ fn the_official_clients_write_and_follow_a_stream() {
     let node = home.serve("");
     let expected: Value = (0..200).map(|n| json!({"n": n, "text": " é\n"})).collect();
     for live in ["long-poll", "sse"] {
-        for (name, client) in [("js", javascript("streams.mjs")), ("python", python("streams.py"))]
+        for (name, client) in
+            [("js", javascript("node/streams.mjs")), ("python", python("streams.py"))]
         {
             let Some(mut client) = client else { return };
             let driver = Driver::start(

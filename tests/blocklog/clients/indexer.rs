@@ -1,24 +1,17 @@
-use std::process::Command;
-
 use const_hex::encode_prefixed as hex;
 use serde_json::json;
 
-use super::{Driver, source};
+use super::{Driver, javascript};
 use crate::harness::{
     Home, data,
     evm::{self, eth},
 };
 
-fn indexer(script: &str) -> Option<Command> {
-    data::client("")?;
-    let mut command = Command::new("node");
-    command.arg(source("indexer").join(script));
-    Some(command)
-}
-
 #[tokio::test]
 async fn an_indexer_decodes_every_row_of_mainnet() {
-    let (Some(file), Some(mut command)) = (data::real(data::ETHEREUM), indexer("count.mjs")) else {
+    let (Some(file), Some(mut command)) =
+        (data::real(data::ETHEREUM), javascript("indexer/count.mjs"))
+    else {
         return;
     };
     let home = Home::new();
@@ -34,7 +27,7 @@ async fn an_indexer_decodes_every_row_of_mainnet() {
 
 #[tokio::test]
 async fn a_factory_indexer_runs_through_a_reorg() {
-    let Some(mut command) = indexer("factory.mjs") else { return };
+    let Some(mut command) = javascript("indexer/factory.mjs") else { return };
     const FACTORY: u64 = 1;
     // Contracts 5 and 6 log in every block, whether the factory has announced them or not.
     let line = |number, branches, created: Option<u64>, lib| {

@@ -31,7 +31,7 @@ fn python(script: &str) -> Option<Command> {
 fn javascript(script: &str) -> Option<Command> {
     data::client("")?;
     let mut command = Command::new("node");
-    command.arg(source("node").join(script));
+    command.arg(source(script));
     Some(command)
 }
 

@@ -66,7 +66,7 @@ impl Subscription {
     ) -> Option<Message> {
         let (is_pending, is_match) =
             (finality == DataFinality::Pending, self.filters.is_match(&entries));
-        if !std::mem::replace(&mut self.has_pending, is_pending && is_match) && !is_match {
+        if !is_match && !self.has_pending {
             return None;
         }
         self.has_pending = is_pending;

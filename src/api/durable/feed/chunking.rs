@@ -8,11 +8,16 @@ use std::ops::Range;
 
 pub const CHUNK_BYTES: u64 = 4 << 20;
 
+/// The aligned range, 2^`bits` long, that holds a number.
+pub fn aligned(number: u64, bits: u32) -> Range<u64> {
+    (number >> bits << bits)..(((number >> bits) + 1) << bits)
+}
+
 /// The chunk of the first block of `after`. Both lists hold (number, weight) going away from that
 /// block, until they weigh more than `limit` or the chain ends.
 pub fn chunk_of(before: &[(u64, u64)], after: &[(u64, u64)], limit: u64) -> Range<u64> {
     let number = after.first().map_or(0, |(number, _)| *number);
-    let aligned = |bits: u32| (number >> bits << bits)..(((number >> bits) + 1) << bits);
+    let aligned = |bits| aligned(number, bits);
     let weight = |range: &Range<u64>| -> u64 {
         let within = |(number, _): &&(u64, u64)| range.contains(number);
         let blocks = before.iter().take_while(within).chain(after.iter().take_while(within));

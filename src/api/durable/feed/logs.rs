@@ -5,7 +5,10 @@ use std::{ops::Range, sync::Arc};
 use axum::http::StatusCode;
 use serde::Serialize;
 
-use super::{HeaderStep, chunking::CHUNK_BYTES};
+use super::{
+    HeaderStep,
+    chunking::{CHUNK_BYTES, aligned},
+};
 use crate::{
     api::ApiError,
     block::{BlockRef, Header},
@@ -117,8 +120,7 @@ impl<'a> Scan<'a> {
         first: &BlockRef,
         end: u64,
     ) -> Result<(Vec<u8>, Range<u64>), RowsError> {
-        let aligned =
-            |bits: u32| (first.number >> bits << bits)..(((first.number >> bits) + 1) << bits);
+        let aligned = |bits| aligned(first.number, bits);
         let mut page = vec![self.logs(first)?];
         let (mut room, mut chunk) = (CHUNK_BYTES.saturating_sub(page[0].weight()), aligned(0));
 
