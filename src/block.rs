@@ -84,6 +84,15 @@ pub struct BlockRef {
 }
 
 impl BlockRef {
+    /// A position from outside, or why it cannot be one.
+    pub fn checked(number: u64, hash: &str) -> Result<Self, String> {
+        if number > MAX_NUMBER {
+            return Err(format!("block number {number} is above the limit of {MAX_NUMBER}"));
+        }
+        let hash = hash.parse().map_err(|error| format!("the hash of block {number} {error}"))?;
+        Ok(Self { number, hash })
+    }
+
     /// Sorts before every block with this number, for use as a bound.
     pub fn lowest_at(number: u64) -> Self {
         Self { number, hash: BlockHash::default() }
@@ -137,6 +146,13 @@ impl Header {
     pub fn timestamp_millis(&self) -> u64 {
         self.timestamp_nanos / 1_000_000
     }
+}
+
+/// A time as headers keep it. One that is absent or before 1970 is zero.
+pub fn nanos(time: Option<prost_types::Timestamp>) -> u64 {
+    let prost_types::Timestamp { seconds, nanos } = time.unwrap_or_default();
+    let whole = u64::try_from(seconds).unwrap_or(0).saturating_mul(1_000_000_000);
+    whole.saturating_add(u64::try_from(nanos).unwrap_or(0))
 }
 
 #[cfg(test)]

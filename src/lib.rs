@@ -10,6 +10,8 @@ mod node;
 
 mod api;
 
+mod maintain;
+
 mod ingest;
 
 mod simulate;
@@ -26,7 +28,10 @@ mod block;
 mod cache;
 mod clock;
 mod http_client;
+mod progress;
+mod ranges;
 mod text;
+mod wire;
 
 #[cfg(test)]
 mod testing;

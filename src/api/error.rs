@@ -63,6 +63,7 @@ impl From<StoreError> for ApiError {
             StoreError::Closed | StoreError::WriteFailed(_) => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, "WRITES_REFUSED", message)
             }
+            StoreError::Absent(_) => Self::new(StatusCode::GONE, "OFFSET_GONE", message),
             StoreError::Engine(_) | StoreError::Corrupt(_) => {
                 tracing::error!("a request failed: {message}");
                 Self::new(StatusCode::INTERNAL_SERVER_ERROR, "INTERNAL", message)

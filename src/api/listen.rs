@@ -17,7 +17,7 @@ use super::{Context, context::Counted, socket::Socket};
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
 const MAX_STREAMS: u32 = 1024;
 /// `accept` fails while there are no file descriptors left, and must not spin.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+pub const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Answers the requests of one port.
 pub trait Handler:

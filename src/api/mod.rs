@@ -3,6 +3,7 @@
 
 mod chain;
 mod context;
+pub mod control;
 mod dna;
 pub mod durable;
 mod error;

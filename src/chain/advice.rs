@@ -27,24 +27,6 @@ impl ChainState {
         ))
     }
 
-    /// Why a block that is waiting has not joined the chain.
-    pub fn describe_waiting(&self, block: &BlockRef) -> String {
-        let above_head = self.tip.head().is_some_and(|head| block.number > head.number());
-        if let Some(gap) = self.describe_gap().filter(|_| above_head) {
-            return gap;
-        }
-        let first = self.tip.first().map_or(0, |first| first.number());
-        let between =
-            |hole: &&RangeInclusive<u64>| block.number < *hole.start() && *hole.end() < first;
-        match self.tip.extent.holes.iter().find(between) {
-            Some(hole) => format!(
-                "block {block} does not join the stored chain, which starts at {first}. {}",
-                self.remedy(hole)
-            ),
-            None => self.describe_stranger(block),
-        }
-    }
-
     /// Nothing shows that such a branch is the same chain, so it is never adopted on trust.
     fn describe_stranger(&self, block: &BlockRef) -> String {
         let lost_fork = match self.tip.anchor().filter(|_| self.tip.finalized().is_none()) {
@@ -60,12 +42,16 @@ impl ChainState {
         )
     }
 
-    fn remedy(&self, missing: &RangeInclusive<u64>) -> String {
+    pub fn remedy(&self, missing: &RangeInclusive<u64>) -> String {
+        format!("Fill the gap: {}", self.backfill_command(missing))
+    }
+
+    pub fn backfill_command(&self, missing: &RangeInclusive<u64>) -> String {
         let (start, end) = (missing.start(), missing.end());
         let chain = match self.record.name.as_str() {
             ChainName::DEFAULT => String::new(),
             name => format!(" --chain {name}"),
         };
-        format!("Fill the gap: blocklog backfill --range {start}..{end}{chain} <source>")
+        format!("blocklog backfill --range {start}..{end}{chain} <source>")
     }
 }

@@ -27,10 +27,34 @@ pub enum SetupError {
 pub enum WriteError {
     #[error(
         "reorg below finality: block {block} is on a branch that leaves out the finalized block \
-         {finalized}. The stored chain is unchanged. If the source is right, ingest it under \
-         another --chain or --data-dir"
+         {finalized}. The stored chain is unchanged. If the source is right, stop the node and run: \
+         blocklog rewind --to {fork_point}"
     )]
-    BelowFinality { block: BlockRef, finalized: BlockRef },
+    BelowFinality { block: BlockRef, finalized: BlockRef, fork_point: u64 },
+    #[error(
+        "the input is from another chain: its block {0} is not the stored chain's block at that \
+         height, and its branch never meets the stored chain. Nothing of that branch was stored. \
+         Ingest it under another --chain or --data-dir, or start lower if the stored head is on a \
+         fork that lost"
+    )]
+    Foreign(BlockRef),
+    #[error(
+        "block {block} is on a branch whose block {dropped} is no longer stored. Add it again: \
+         blocklog backfill --range {0}..{1} <source>", dropped.number, block.number
+    )]
+    Incomplete { block: BlockRef, dropped: BlockRef },
+    #[error(
+        "the stored payload of block {0} is damaged, and this source has another payload for it. \
+         Restore it from the kind of source that it came from"
+    )]
+    PayloadDiffers(BlockRef),
+    #[error(
+        "the source is on chain id {offered}, but the chain is stored with chain id {stored}. \
+         Check the URL, or choose another --chain"
+    )]
+    ChainId { stored: u64, offered: u64 },
+    #[error("a chain has at most {0} holes. Fill one first")]
+    TooManyHoles(usize),
     #[error("block {block} came again with parent {offered}, but is stored with parent {stored}")]
     ParentChanged { block: BlockRef, stored: BlockRef, offered: BlockRef },
     #[error(
@@ -56,11 +80,21 @@ pub enum PositionError {
          blocklog backfill --range {0}..{1} <source>",
         missing.start(), missing.end()
     )]
-    BelowFirst { missing: RangeInclusive<u64> },
+    Missing { missing: RangeInclusive<u64> },
     #[error("no block {number} with that hash is known: {}", canonical.as_ref().map_or(
         "the chain skips that number".to_owned(),
         |block| format!("the canonical hash is {}", block.hash)))]
     UnknownHash { number: u64, canonical: Option<BlockRef> },
     #[error(transparent)]
     Store(#[from] StoreError),
+}
+
+impl From<PositionError> for StoreError {
+    /// For a reader that is under way, whose position was good when it began.
+    fn from(error: PositionError) -> Self {
+        match error {
+            PositionError::Store(error) => error,
+            error => Self::Absent(error.to_string().into()),
+        }
+    }
 }

@@ -1,18 +1,26 @@
 //! A chain as the rest of the node holds it: its published state and its payloads.
 
-use std::sync::{Arc, atomic::AtomicBool};
+use std::{
+    ops::{Range, RangeInclusive},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
 
 use bytes::Bytes;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 
-use super::{Tip, payload, view::View};
+use super::{Tip, dictionary::Dictionaries, payload, view::View};
 use crate::{
     block::{BlockRef, Header},
     cache::{ByteCache, byte_cache},
     store::{
         Store, StoreError,
-        kv::{ChainKey, ChainRecord, PayloadKey, StoredBlock},
+        kv::{ChainKey, ChainRecord, PayloadKey, Standing, StoredBlock},
     },
+    wire::TYPE_PREFIX,
 };
 
 /// Payloads this close to the head are decompressed once for all readers.
@@ -25,7 +33,19 @@ pub struct Chain {
     name: String,
     pub(super) state: watch::Sender<Arc<ChainState>>,
     pub(super) has_writer: AtomicBool,
-    shared: Arc<PayloadCache>,
+    /// Nothing is adding blocks, so it is no use waiting for any.
+    at_rest: AtomicBool,
+    upkeep: Mutex<()>,
+    segment_size: u64,
+    pub(super) shared: Arc<Caches>,
+}
+
+/// Whether a block needs to be stored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Holding {
+    Absent,
+    Intact,
+    Damaged,
 }
 
 /// What is known about a chain without reading the store. All but `pending` is durable.
@@ -48,12 +68,13 @@ impl Chain {
     pub(super) fn load(
         store: Arc<Store>,
         record: ChainRecord,
-        shared: Arc<PayloadCache>,
+        shared: Arc<Caches>,
     ) -> Result<Self, StoreError> {
-        let (key, name) = (record.key, record.name.clone());
+        let (key, name, segment_size) = (record.key, record.name.clone(), record.segment_size);
         let tip = Tip::load(&store.snapshot(), key)?;
         let state = watch::Sender::new(Arc::new(ChainState { record, tip, pending: None }));
-        Ok(Self { store, key, name, state, has_writer: AtomicBool::new(false), shared })
+        let (has_writer, at_rest, upkeep) = Default::default();
+        Ok(Self { store, key, name, state, has_writer, at_rest, upkeep, segment_size, shared })
     }
 
     pub fn name(&self) -> &str {
@@ -66,10 +87,7 @@ impl Chain {
 
     /// What names its payloads in a protobuf `Any`.
     pub fn type_url(&self) -> String {
-        format!(
-            "type.googleapis.com/{}",
-            self.state().record.payload_type.as_deref().unwrap_or_default()
-        )
+        format!("{TYPE_PREFIX}{}", self.state().record.payload_type.as_deref().unwrap_or_default())
     }
 
     pub fn subscribe(&self) -> watch::Receiver<Arc<ChainState>> {
@@ -96,28 +114,93 @@ impl Chain {
         Ok(view)
     }
 
+    /// The numbers of the segment that holds this one.
+    pub fn segment_of(&self, number: u64) -> Range<u64> {
+        let start = number / self.segment_size * self.segment_size;
+        start..start + self.segment_size
+    }
+
+    /// Held while final blocks are being indexed or removed, so that the two never cross. Take it
+    /// before the writer.
+    pub fn upkeep(&self) -> MutexGuard<'_, ()> {
+        self.upkeep.lock()
+    }
+
+    /// Says that no source or backfill is adding blocks any more.
+    pub fn come_to_rest(&self) {
+        self.at_rest.store(true, Ordering::Release);
+        self.state.send_modify(|_| {});
+    }
+
+    /// The missing range that stops a reader who wants this number next. Blocks that wait above
+    /// the head count only at rest, because a live source may be about to close the gap.
+    pub fn missing_from(&self, tip: &Tip, number: u64) -> Option<RangeInclusive<u64>> {
+        let is_ahead = |hole: &&RangeInclusive<u64>| {
+            *hole.start() == number && self.at_rest.load(Ordering::Acquire)
+        };
+        tip.missing_from(number).or_else(|| tip.extent.holes.iter().find(is_ahead).cloned())
+    }
+
     /// The block's payload, byte for byte. Blocks.
     pub fn payload(&self, block: &StoredBlock) -> Result<Bytes, StoreError> {
         let id = &block.header.id;
-        let load = || {
-            let key = PayloadKey(self.key, id.clone());
-            let found = self.store.snapshot().with(&key, |f| payload::decompress(block, f))?;
-            found.ok_or_else(|| StoreError::corrupt(format!("block {id} has no payload")))
-        };
         let head = self.state.borrow().tip.head().map_or(0, Header::number);
         if id.number + SHARED_DEPTH > head {
-            self.shared.0.get_or_insert_with(&(self.key, id.clone()), load)
+            let key = (self.key, id.clone(), block.payload.checksum);
+            self.shared.payloads.get_or_insert_with(&key, || self.stored_payload(block))
         } else {
-            load()
+            self.stored_payload(block)
+        }
+    }
+
+    /// The payload as it is on disk, whatever the cache holds. Blocks.
+    pub fn stored_payload(&self, block: &StoredBlock) -> Result<Bytes, StoreError> {
+        let id = &block.header.id;
+        let inflate = |frame: &[u8]| {
+            payload::checked(block, self.inflate(id.number, frame, block.payload.len as usize)?)
+        };
+        match self.store.snapshot().with(&PayloadKey(self.key, id.clone()), inflate) {
+            Ok(Some(payload)) => Ok(payload),
+            Ok(None) => Err(self.explain(id, format!("block {id} has no payload"))),
+            Err(StoreError::Corrupt(cause)) => Err(self.explain(id, cause)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The error for data of a block that cannot be found. That is damage, unless it was dropped.
+    pub fn explain(&self, id: &BlockRef, damage: impl Into<Arc<str>>) -> StoreError {
+        let dropped = || {
+            let view = self.view()?;
+            if view.fork(id)?.is_some_and(|fork| fork.standing == Standing::Dropped) {
+                let cause = format!("block {id} is an old orphan, and only its header is kept");
+                return Err(StoreError::Absent(cause.into()));
+            }
+            Ok(view.check_start(id.number)?)
+        };
+        dropped().err().unwrap_or_else(|| StoreError::corrupt(damage))
+    }
+
+    /// Reads the block back, if it is stored. Blocks.
+    pub fn holding(&self, id: &BlockRef) -> Result<Holding, StoreError> {
+        let Some(block) = self.view()?.block(id)? else { return Ok(Holding::Absent) };
+        match self.stored_payload(&block) {
+            Ok(_) => Ok(Holding::Intact),
+            Err(StoreError::Absent(_)) => Ok(Holding::Absent),
+            Err(StoreError::Corrupt(_)) => Ok(Holding::Damaged),
+            Err(error) => Err(error),
         }
     }
 }
 
-/// Decompressed payloads near the heads of all chains.
-pub(super) struct PayloadCache(ByteCache<(ChainKey, BlockRef), Bytes>);
+/// What all chains of a store share.
+pub(super) struct Caches {
+    /// Decompressed payloads near the heads, by block and checksum.
+    payloads: ByteCache<(ChainKey, BlockRef, u64), Bytes>,
+    pub dictionaries: Dictionaries,
+}
 
-impl PayloadCache {
+impl Caches {
     pub(super) fn new() -> Self {
-        Self(byte_cache(SHARED_BYTES))
+        Self { payloads: byte_cache(SHARED_BYTES), dictionaries: Dictionaries::new() }
     }
 }

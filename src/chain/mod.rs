@@ -4,6 +4,7 @@
 //! the fork tree lives in the store, so memory is bounded however far finality lags.
 
 mod advice;
+mod dictionary;
 mod error;
 mod handle;
 mod name;
@@ -18,13 +19,14 @@ mod view;
 mod writer;
 
 pub use self::{
+    dictionary::MAX_DICTIONARY_BYTES,
     error::{PositionError, SetupError, WriteError},
-    handle::{Chain, ChainState, Pending},
+    handle::{Chain, ChainState, Holding, Pending},
     name::ChainName,
-    payload::{Compressed, Compressor, inflate},
+    payload::{Compressed, Compressor},
     reader::{Mode, Reader, Sieve, Step},
     registry::{ChainSettings, Chains},
     tip::Tip,
-    view::View,
-    writer::{ChainWriter, Outcome},
+    view::{Fit, View},
+    writer::{ChainWriter, Outcome, SharedWriter, Trust, manifest},
 };

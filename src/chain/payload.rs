@@ -4,7 +4,7 @@ use std::{cell::RefCell, io};
 
 use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64;
-use zstd::zstd_safe::DCtx;
+use zstd::zstd_safe::{DCtx, DDict};
 
 use crate::store::{
     StoreError,
@@ -20,6 +20,8 @@ pub struct Compressed {
     pub(super) frame: Bytes,
     /// Derived data by its kind, stored in the same batch. The chain does not look inside.
     pub rows: Vec<(u8, Bytes)>,
+    /// It replaces a stored payload that was found damaged.
+    pub restores: bool,
 }
 
 impl Compressed {
@@ -40,27 +42,29 @@ impl Compressor {
         let info = PayloadInfo { len: payload.len() as u64, checksum: xxh3_64(payload) };
         let mut frame = self.0.compress(payload)?;
         frame.shrink_to_fit();
-        Ok(Compressed { info, frame: frame.into(), rows: Vec::new() })
+        Ok(Compressed { info, frame: frame.into(), rows: Vec::new(), restores: false })
     }
 }
 
 /// Decompresses a zstd frame that holds at most `len` bytes.
-pub fn inflate(frame: &[u8], len: usize) -> Option<Vec<u8>> {
+pub(super) fn inflate(frame: &[u8], len: usize, dictionary: Option<&DDict>) -> Option<Vec<u8>> {
     thread_local! {
         static CONTEXT: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
     }
     let mut bytes = Vec::with_capacity(len);
-    CONTEXT.with_borrow_mut(|context| context.decompress(&mut bytes, frame)).ok()?;
-    Some(bytes)
+    let inflated = CONTEXT.with_borrow_mut(|context| match dictionary {
+        Some(dictionary) => context.decompress_using_ddict(&mut bytes, frame, dictionary),
+        None => context.decompress(&mut bytes, frame),
+    });
+    inflated.ok().map(|_| bytes)
 }
 
 /// The payload exactly as it was ingested, or an error.
-pub(super) fn decompress(block: &StoredBlock, frame: &[u8]) -> Result<Bytes, StoreError> {
+pub(super) fn checked(block: &StoredBlock, inflated: Option<Vec<u8>>) -> Result<Bytes, StoreError> {
     let damaged = |cause: &str| {
         StoreError::corrupt(format!("the payload of block {} {cause}", block.header.id))
     };
-    let payload =
-        inflate(frame, block.payload.len as usize).ok_or_else(|| damaged("does not decompress"))?;
+    let payload = inflated.ok_or_else(|| damaged("does not decompress"))?;
     if (PayloadInfo { len: payload.len() as u64, checksum: xxh3_64(&payload) }) != block.payload {
         return Err(damaged("does not match its checksum"));
     }
@@ -77,6 +81,7 @@ mod tests {
         let payload: Vec<u8> = (0..200).collect();
         let Compressed { info, frame, .. } = Compressor::new().unwrap().compress(&payload).unwrap();
         let block = StoredBlock { header: header((7, "a"), (6, "p"), 0), payload: info };
+        let decompress = |block, frame: &[u8]| checked(block, inflate(frame, 200, None));
         assert_eq!(decompress(&block, &frame).unwrap(), payload);
 
         for index in 0..frame.len() {

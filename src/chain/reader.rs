@@ -8,10 +8,13 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use tokio::sync::watch;
 
-use super::{Chain, ChainState, Pending, view::View};
+use super::{Chain, ChainState, Pending, PositionError, view::View};
 use crate::{
     block::BlockRef,
-    store::{Direction, StoreError, kv::StoredBlock},
+    store::{
+        Direction, StoreError,
+        kv::{Fork, StoredBlock},
+    },
 };
 
 /// The most headers that a reader holds.
@@ -137,7 +140,16 @@ impl Reader {
             if self.steps.len() >= REFILL {
                 return Ok(false);
             }
-            let block = view.tree().required_fork(position)?.block;
+            // Retention may have dropped the position since the reader was there.
+            view.check_start(position.number + 1).or_else(|error| self.stop_at(error))?;
+            let Some(Fork { block, .. }) = view.fork(position)? else {
+                if view.tip.missing_from(position.number + 1).is_some() {
+                    return Ok(false);
+                }
+                return Err(StoreError::corrupt(format!(
+                    "the header of block {position} is missing"
+                )));
+            };
             self.move_to(block.header.parent.clone(), Step::Undo(block));
         }
         Ok(true)
@@ -148,7 +160,7 @@ impl Reader {
             return;
         };
         let reached = finalized.min(position);
-        if Some(reached.number) > self.known_final && Some(reached) != view.tip.anchor() {
+        if Some(reached.number) > self.known_final && view.tip.anchors().all(|a| a != reached) {
             self.known_final = Some(reached.number);
             self.steps.push_back(Step::Final(reached.clone()));
         }
@@ -161,8 +173,15 @@ impl Reader {
             Mode::Accepted | Mode::Pending => view.tip.head().map(|head| head.number()),
         };
         let Some(last) = last else { return Ok(()) };
-        let mut numbers =
-            self.position.as_ref().map_or(0, |position| position.number + 1)..last + 1;
+        let first = view.tip.first().map_or(0, |first| first.number());
+        let next = self.position.as_ref().map_or(first, |position| position.number + 1);
+        let Some(stretch) = view.tip.stretch_at(next) else {
+            let reaches = next <= last || self.position.as_ref() == view.tip.head().map(|h| &h.id);
+            let missing = self.chain.missing_from(&view.tip, next).filter(|_| reaches);
+            return missing
+                .map_or(Ok(()), |missing| self.stop_at(PositionError::Missing { missing }));
+        };
+        let mut numbers = next..stretch.end.min(last + 1);
         let room = REFILL.saturating_sub(self.steps.len());
         while room > 0 && !numbers.is_empty() {
             let Some(sieve) = &mut self.sieve else { break };
@@ -199,6 +218,11 @@ impl Reader {
             self.move_to(id, Step::New { block, finalized, is_head });
         }
         Ok(())
+    }
+
+    /// Fails, but only once the steps before the fault have been taken.
+    fn stop_at(&self, error: PositionError) -> Result<(), StoreError> {
+        if self.steps.is_empty() { Err(error.into()) } else { Ok(()) }
     }
 
     fn move_to(&mut self, position: BlockRef, step: Step) {

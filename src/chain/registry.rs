@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Chain, ChainName, SetupError, handle::PayloadCache};
+use super::{Chain, ChainName, SetupError, handle::Caches};
 use crate::{
     block::MAX_NUMBER,
     store::{
@@ -24,14 +24,14 @@ pub struct ChainSettings {
 
 pub struct Chains {
     store: Arc<Store>,
-    shared: Arc<PayloadCache>,
+    shared: Arc<Caches>,
     /// In order of creation, which is also the order of their keys.
     chains: Vec<Arc<Chain>>,
 }
 
 impl Chains {
     pub fn load(store: Arc<Store>) -> Result<Self, StoreError> {
-        let shared = Arc::new(PayloadCache::new());
+        let shared = Arc::new(Caches::new());
         let records = store.snapshot().scan(ChainRecordKey::ALL, Direction::Up, usize::MAX)?;
         let load = |record| Chain::load(store.clone(), record, shared.clone()).map(Arc::new);
         let chains = records.into_iter().map(load).collect::<Result<_, _>>()?;
@@ -60,7 +60,8 @@ impl Chains {
     pub fn ensure(&mut self, settings: &ChainSettings) -> Result<Arc<Chain>, SetupError> {
         let name = settings.name.as_str();
         if let Some(chain_id) = settings.chain_id
-            && let Some(owner) = self.with_id(chain_id).filter(|owner| owner.name() != name)
+            && self.named(name).is_none_or(|own| own.state().record.chain_id != Some(chain_id))
+            && let Some(owner) = self.with_id(chain_id)
         {
             return Err(SetupError::ChainIdTaken { chain_id, owner: owner.name().to_owned() });
         }

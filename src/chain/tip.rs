@@ -1,10 +1,12 @@
-//! Where a chain stands: its two ends and its finality.
+//! Where a chain stands: its two ends, its holes and its finality.
+
+use std::ops::{Range, RangeInclusive};
 
 use crate::{
     block::{BlockRef, Header},
     store::{
         Read, StoreError,
-        kv::{ChainKey, Extent, ExtentKey, Finality, FinalityKey},
+        kv::{Breaks, BreaksKey, ChainKey, Extent, ExtentKey, Finality, FinalityKey},
     },
 };
 
@@ -12,6 +14,7 @@ use crate::{
 pub struct Tip {
     pub extent: Extent,
     pub finality: Finality,
+    pub breaks: Breaks,
 }
 
 impl Tip {
@@ -19,6 +22,7 @@ impl Tip {
         Ok(Self {
             extent: store.get(&ExtentKey(chain))?.unwrap_or_default(),
             finality: store.get(&FinalityKey(chain))?.unwrap_or_default(),
+            breaks: store.get(&BreaksKey(chain))?.unwrap_or_default(),
         })
     }
 
@@ -38,5 +42,36 @@ impl Tip {
     /// may start there, and a reorg may go back to it.
     pub fn anchor(&self) -> Option<&BlockRef> {
         self.first()?.parent_link()
+    }
+
+    /// The anchor, and the like position above each hole.
+    pub fn anchors(&self) -> impl Iterator<Item = &BlockRef> {
+        self.anchor().into_iter().chain(self.breaks.holes.iter().map(|hole| &hole.missing))
+    }
+
+    /// The runs of numbers in which no canonical block is missing, in order.
+    pub fn stretches(&self) -> impl Iterator<Item = Range<u64>> {
+        let holes = &self.breaks.holes;
+        let start = self.first().map(|f| if f.is_genesis() { 0 } else { f.parent.number + 1 });
+        let starts = start.into_iter().chain(holes.iter().map(|hole| hole.missing.number + 1));
+        let lasts = holes.iter().map(|hole| hole.below.number);
+        let lasts = lasts.chain(self.head().map(Header::number));
+        starts.zip(lasts).map(|(start, last)| start..last + 1)
+    }
+
+    /// The final part of each stretch.
+    pub fn final_stretches(&self) -> impl Iterator<Item = Range<u64>> {
+        let end = self.finalized().map_or(0, |block| block.number + 1);
+        self.stretches().map(move |s| s.start..s.end.min(end)).filter(|s| !s.is_empty())
+    }
+
+    pub fn stretch_at(&self, number: u64) -> Option<Range<u64>> {
+        self.stretches().find(|stretch| stretch.contains(&number))
+    }
+
+    /// The numbers from this one up to the next stored block, if it is in a hole or below them all.
+    pub fn missing_from(&self, number: u64) -> Option<RangeInclusive<u64>> {
+        let next = self.stretches().find(|stretch| number < stretch.end)?;
+        (number < next.start).then(|| number..=next.start - 1)
     }
 }

@@ -64,15 +64,25 @@ impl<R: Read> Tree<'_, R> {
             .ok_or_else(|| StoreError::corrupt(format!("the header of block {id} is missing")))
     }
 
-    /// Whether the position is a canonical block or the anchor.
+    /// Whether the position is a canonical block or an anchor.
     pub fn is_on_chain(&self, id: &BlockRef) -> Result<bool, StoreError> {
         Ok(self.tip.head().is_some_and(|head| head.id == *id)
-            || self.tip.anchor() == Some(id)
+            || self.tip.anchors().any(|anchor| anchor == id)
             || self.canonical_block(id)?.is_some())
     }
 
     /// Whether the position is on the chain, or on a branch that leads to it.
     pub fn is_linked(&self, id: &BlockRef) -> Result<bool, StoreError> {
-        Ok(self.is_on_chain(id)? || self.fork(id)?.is_some_and(|fork| fork.linked))
+        Ok(self.is_on_chain(id)? || self.fork(id)?.is_some_and(|fork| fork.is_linked()))
+    }
+
+    /// The block off the canonical chain that a parent link names. Old files do not record a
+    /// parent's number, so on a chain that skips numbers it may be lower than the link says.
+    pub fn fork_named(&self, parent: &BlockRef) -> Result<Option<Fork>, StoreError> {
+        if let Some(fork) = self.fork(parent)? {
+            return Ok(Some(fork));
+        }
+        let nearest = self.store.last(ForkKey::numbered(self.chain, 0..parent.number))?;
+        Ok(nearest.filter(|fork| fork.block.header.id.hash == parent.hash))
     }
 }

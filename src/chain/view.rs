@@ -12,11 +12,20 @@ use crate::{
     store::{
         Direction, Read, Snapshot, StoreError,
         kv::{
-            Canonical, ChainKey, ChainRecord, ChainRecordKey, ForkKey, JournalEntry, JournalKey,
-            Sequence, StoredBlock,
+            Canonical, ChainKey, ChainRecord, ChainRecordKey, Fork, ForkKey, JournalEntry,
+            JournalKey, Sequence, StoredBlock,
         },
     },
 };
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Fit {
+    Linked,
+    /// It lies where the chain has no blocks, and starts with this one.
+    Apart(BlockRef),
+    /// It has, or needs, this block where the chain has another.
+    Foreign(BlockRef),
+}
 
 pub struct View<'a> {
     snapshot: Snapshot<'a>,
@@ -58,15 +67,66 @@ impl<'a> View<'a> {
         Ok(self.tree().canonical_range(number..TOP, Direction::Up, 1)?.pop())
     }
 
-    /// The journal entries in a range that lies within the journal.
+    /// The journal entries in a range that ends within the journal, or those before a break in it.
     pub fn journal(&self, range: Range<Sequence>) -> Result<Vec<JournalEntry>, StoreError> {
         let (start, end) = (range.start.0, range.end.0);
-        let keys = JournalKey(self.chain, range.start)..JournalKey(self.chain, range.end);
-        let entries = self.snapshot.scan(keys, Direction::Up, usize::MAX)?;
+        let key = |sequence| JournalKey(self.chain, Sequence(sequence));
+        if range.start < self.tip.breaks.journal_start {
+            let entries = (start..end).map_while(|at| self.snapshot.get(&key(at)).transpose());
+            return entries.collect();
+        }
+        let entries = self.snapshot.scan(key(start)..key(end), Direction::Up, usize::MAX)?;
         if entries.len() as u64 != end.saturating_sub(start) {
             return Err(StoreError::corrupt(format!("journal entries {start}..{end} have a gap")));
         }
         Ok(entries)
+    }
+
+    /// The blocks off the canonical chain with these numbers, a page at a time.
+    pub fn forks(&self, numbers: Range<u64>) -> impl Iterator<Item = Result<Fork, StoreError>> {
+        const PAGE: usize = 256;
+        let mut keys = Some(ForkKey::numbered(self.chain, numbers));
+        let pages = std::iter::from_fn(move || {
+            let Range { start, end } = keys.take()?;
+            let last = ForkKey(self.chain, end.1.clone());
+            let mut page = self.snapshot.scan(start..end, Direction::Up, PAGE + 1);
+            let next = page.as_mut().ok().filter(|page| page.len() > PAGE).and_then(Vec::pop);
+            keys = next.map(|next| ForkKey(self.chain, next.block.header.id)..last);
+            Some(page.map_or_else(|e| vec![Err(e)], |page| page.into_iter().map(Ok).collect()))
+        });
+        pages.flatten()
+    }
+
+    pub fn fork(&self, id: &BlockRef) -> Result<Option<Fork>, StoreError> {
+        self.tree().fork(id)
+    }
+
+    /// How the run of blocks that ends with this stored one relates to the canonical chain.
+    pub fn fit(&self, top: &BlockRef) -> Result<Fit, StoreError> {
+        let tree = self.tree();
+        let Some(mut root) = tree.fork(top)?.filter(|f| !f.is_linked()).map(|f| f.block.header)
+        else {
+            return Ok(Fit::Linked);
+        };
+        let is_taken = |number| {
+            self.tip.stretch_at(number).is_some() || self.tip.anchors().any(|a| a.number == number)
+        };
+        loop {
+            let Some(parent) = root.parent_link().filter(|_| !root.is_genesis()) else {
+                let clash = is_taken(root.number()).then(|| root.id.clone());
+                return Ok(clash.map_or(Fit::Apart(root.id), Fit::Foreign));
+            };
+            if is_taken(root.number()) {
+                return Ok(Fit::Foreign(root.id));
+            }
+            match tree.fork_named(parent)?.filter(|fork| !fork.is_linked()) {
+                Some(fork) => root = fork.block.header,
+                None if is_taken(parent.number) && !tree.is_on_chain(parent)? => {
+                    return Ok(Fit::Foreign(parent.clone()));
+                }
+                None => return Ok(Fit::Apart(root.id)),
+            }
+        }
     }
 
     /// A stored block, whether canonical, orphaned or waiting.
@@ -81,18 +141,22 @@ impl<'a> View<'a> {
         Ok(self.tree().canonical_block(id)?.is_some())
     }
 
-    /// Whether the block is stored but still waits for an ancestor.
-    pub fn is_waiting(&self, block: &BlockRef) -> Result<bool, StoreError> {
-        Ok(self.tree().fork(block)?.is_some_and(|fork| !fork.linked))
+    /// Whether the position is a canonical block, or the missing parent of one.
+    pub fn is_on_chain(&self, id: &BlockRef) -> Result<bool, StoreError> {
+        self.tree().is_on_chain(id)
+    }
+
+    /// Whether the position is on the chain, or on a branch that leads to it.
+    pub fn is_linked(&self, id: &BlockRef) -> Result<bool, StoreError> {
+        self.tree().is_linked(id)
     }
 
     /// The position that a cursor with only a height stands for. `None` is just before genesis.
     pub fn locate_height(&self, number: u64) -> Result<Option<BlockRef>, PositionError> {
         self.check_within(number)?;
-        Ok(match self.tree().canonical_at_or_below(number)? {
-            Some(found) => Some(found.block.header.id),
-            None => self.tip.anchor().cloned(),
-        })
+        let block = self.tree().canonical_at_or_below(number)?.map(|found| found.block.header.id);
+        let anchor = self.tip.anchors().filter(|anchor| anchor.number <= number).last();
+        Ok(block.max(anchor.cloned()).or_else(|| self.tip.anchor().cloned()))
     }
 
     /// The position, canonical or orphaned, with this number and a hash that `is_hash` accepts.
@@ -103,14 +167,14 @@ impl<'a> View<'a> {
     ) -> Result<BlockRef, PositionError> {
         let canonical = match self.tree().canonical(number)? {
             Some(found) => Some(found.block.header.id),
-            None => self.tip.anchor().filter(|anchor| anchor.number == number).cloned(),
+            None => self.tip.anchors().find(|anchor| anchor.number == number).cloned(),
         };
         if let Some(id) = canonical.clone().filter(|id| is_hash(&id.hash)) {
             return Ok(id);
         }
         let at_height = ForkKey::numbered(self.chain, number..number.saturating_add(1));
         let forks = self.snapshot.scan(at_height, Direction::Up, usize::MAX)?;
-        let mut linked = forks.into_iter().filter(|f| f.linked).map(|f| f.block.header.id);
+        let mut linked = forks.into_iter().filter(Fork::is_linked).map(|f| f.block.header.id);
         if let Some(id) = linked.find(|id| is_hash(&id.hash)) {
             return Ok(id);
         }
@@ -130,11 +194,7 @@ impl<'a> View<'a> {
 
     /// Whether reading from this number on would skip blocks that exist but are not stored.
     pub fn check_start(&self, number: u64) -> Result<(), PositionError> {
-        match self.tip.first() {
-            Some(first) if number <= first.parent.number && !first.is_genesis() => {
-                Err(PositionError::BelowFirst { missing: number..=first.parent.number })
-            }
-            _ => Ok(()),
-        }
+        let missing = self.tip.missing_from(number);
+        missing.map_or(Ok(()), |missing| Err(PositionError::Missing { missing }))
     }
 }

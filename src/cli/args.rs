@@ -1,15 +1,15 @@
 //! Flags that several commands share.
 
-use std::{ffi::OsString, path::PathBuf};
+use std::{path::PathBuf, time::Duration};
 
-use anyhow::bail;
 use clap::{Args, value_parser};
 use tracing_subscriber::filter::LevelFilter;
 
 use super::values;
 use crate::{
     chain::{ChainName, ChainSettings},
-    ingest::{SourceKind, fire::PartialsChoice},
+    ingest::fire::PartialsChoice,
+    maintain::Retention,
 };
 
 #[derive(Debug, Args)]
@@ -68,36 +68,19 @@ impl ChainArgs {
 }
 
 #[derive(Debug, Args)]
-#[command(next_help_heading = "Source")]
-pub struct SourceArgs {
-    /// Read FIRE lines from standard input
-    #[arg(long)]
-    stdin: bool,
+#[command(next_help_heading = "Retention")]
+pub struct RetentionArgs {
+    /// Drop final blocks that are this many numbers or more behind the head [default: keep all]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    keep_blocks: Option<u64>,
 
-    /// Follow a simulated EVM chain
-    #[arg(long)]
-    demo: bool,
-
-    /// Run an instrumented node and read its FIRE lines
-    #[arg(last = true, value_name = "NODE COMMAND")]
-    command: Vec<OsString>,
+    /// Drop final blocks that are this much older than the head, such as 30d [default: keep all]
+    #[arg(long, value_name = "TIME", value_parser = values::age)]
+    keep_for: Option<Duration>,
 }
 
-impl SourceArgs {
-    /// The settings that each name a source.
-    pub const KEYS: [&str; 3] = ["stdin", "demo", "command"];
-
-    pub fn kind(self) -> anyhow::Result<Option<SourceKind>> {
-        let mut given = [
-            self.stdin.then_some(SourceKind::Stdin),
-            self.demo.then_some(SourceKind::Demo),
-            (!self.command.is_empty()).then_some(SourceKind::Command(self.command)),
-        ]
-        .into_iter()
-        .flatten();
-        match (given.next(), given.next()) {
-            (kind, None) => Ok(kind),
-            _ => bail!("a chain takes one source: --stdin, --demo or a node command"),
-        }
+impl RetentionArgs {
+    pub fn rules(&self) -> Retention {
+        Retention { blocks: self.keep_blocks, age: self.keep_for }
     }
 }

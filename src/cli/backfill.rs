@@ -1,32 +1,34 @@
 //! `blocklog backfill`
 
 use std::{
+    ffi::OsString,
     io::{self, Write},
     ops::RangeInclusive,
-    path::PathBuf,
     sync::Arc,
     time::Instant,
 };
 
 use bytesize::ByteSize;
-use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{
     args::{ChainArgs, FolderArgs, IngestArgs},
+    source_args::{RemoteArgs, backfill_options},
     values,
 };
 use crate::{
-    chain::{ChainWriter, Chains},
+    chain::{ChainState, ChainWriter, Chains},
     evm,
-    ingest::{backfill, fire::FireOptions},
+    ingest::{backfill::Job, fire::FireOptions},
+    progress::Progress,
+    ranges::span,
     store::Store,
 };
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Files of FIRE lines, plain, zstd or gzip, in order. `-` is standard input
+    /// Files or folders of FIRE lines or dbin, or JSON-RPC or Firehose URLs. `-` is standard input
     #[arg(required = true, value_name = "INPUT")]
-    inputs: Vec<PathBuf>,
+    inputs: Vec<OsString>,
 
     /// Take only these blocks, both ends included
     #[arg(long, value_name = "FIRST..LAST", value_parser = values::range)]
@@ -42,30 +44,29 @@ pub struct Args {
     ingest: IngestArgs,
     #[command(flatten)]
     chain: ChainArgs,
+    #[command(flatten)]
+    remote: RemoteArgs,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     super::start_logging(args.ingest.log_level);
     let started = Instant::now();
-    let total = backfill::total_bytes(&args.inputs)?;
+    let options = backfill_options(&args.inputs, &args.range, args.finalize)?;
     let store = Arc::new(Store::open(&args.folder.data_dir)?);
     let chain = Chains::load(store.clone())?.ensure(&args.chain.settings())?;
-    let writer = ChainWriter::open(chain.clone(), args.chain.finality_depth)?;
-    let options = backfill::Options {
-        inputs: args.inputs,
-        range: args.range.unwrap_or(0..=u64::MAX),
-        finalize: args.finalize,
+    let job = Job {
+        writer: ChainWriter::open(chain.clone(), args.chain.finality_depth)?.shared(),
+        options,
         fire: FireOptions {
             partials: args.chain.partials,
             max_line_bytes: args.ingest.max_line_bytes,
             spill_folder: store.path().to_owned(),
         },
+        remote: args.remote.options(args.chain.finality_depth),
+        has_source: false,
     };
-
-    let bar = progress_bar(total)?;
     let (outcome, indexed) =
-        evm::index::alongside(&chain, || backfill::run(writer, options, |bytes| bar.inc(bytes)));
-    bar.finish_and_clear();
+        evm::index::alongside(&chain, || job.run(&Progress::new("backfill", true)));
     store.close();
 
     let summary = outcome?;
@@ -75,24 +76,21 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     if summary.repeats > 0 {
         report += &format!("; {} more were already stored", summary.repeats);
     }
-    let tip = &chain.state().tip;
-    if let Some((first, head)) = tip.first().zip(tip.head()) {
-        report += &format!(". Chain {} holds {}..{}", chain.name(), first.number(), head.number());
-    }
-    if tip.extent.waiting > 0 {
-        report += &format!(", and {} blocks wait for a parent", tip.extent.waiting);
-    }
-    Ok(writeln!(io::stdout(), "{report}.")?)
+    Ok(writeln!(io::stdout(), "{report}{}", holdings(&chain.state()))?)
 }
 
-/// It draws itself only on a terminal.
-fn progress_bar(total: Option<u64>) -> anyhow::Result<ProgressBar> {
-    let (bar, template) = match total {
-        Some(total) => (
-            ProgressBar::new(total),
-            "{wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left",
-        ),
-        None => (ProgressBar::no_length(), "{spinner} {bytes} read, {bytes_per_sec}"),
-    };
-    Ok(bar.with_style(ProgressStyle::with_template(template)?))
+fn holdings(state: &ChainState) -> String {
+    let (tip, mut text) = (&state.tip, String::new());
+    if let Some((first, head)) = tip.first().zip(tip.head()) {
+        text +=
+            &format!(". Chain {} holds {}..{}", state.record.name, first.number(), head.number());
+    }
+    if tip.extent.waiting > 0 {
+        text += &format!(", and {} blocks wait for a parent", tip.extent.waiting);
+    }
+    text += ".";
+    for hole in &tip.extent.holes {
+        text += &format!("\nBlocks {} are missing. {}", span(hole), state.remedy(hole));
+    }
+    text
 }

@@ -1,12 +1,16 @@
 //! Finds a running node and talks to it, for the commands that look at one.
 
-use std::time::Duration;
+use std::{path::Path, time::Duration};
 
 use anyhow::{Context, bail};
-use reqwest::{Response, Url};
+use reqwest::{RequestBuilder, Response, Url};
 
 use super::args::FolderArgs;
-use crate::{http_client, store::Folder, text};
+use crate::{
+    http_client,
+    store::{ControlSocket, Folder},
+    text,
+};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -29,6 +33,7 @@ impl NodeArgs {
 pub struct Client {
     http: reqwest::Client,
     base: String,
+    _socket: Option<ControlSocket>,
 }
 
 impl Client {
@@ -39,15 +44,30 @@ impl Client {
             Url::parse(&base).with_context(|| format!("{} is not a URL", text::excerpt(url)))?;
         let http =
             http_client::builder(url.scheme() == "https").connect_timeout(TIMEOUT).build()?;
-        Ok(Self { http, base })
+        Ok(Self { http, base, _socket: None })
+    }
+
+    /// Talks to the node that holds a data folder, through the socket in that folder.
+    pub fn control(folder: &Path) -> anyhow::Result<Self> {
+        let socket = Folder::control_socket(folder)?;
+        let http = http_client::builder(false).unix_socket(socket.path.clone()).build()?;
+        Ok(Self { http, base: "http://localhost".to_owned(), _socket: Some(socket) })
+    }
+
+    /// It may take as long as it likes.
+    pub async fn post(&self, path: &str) -> anyhow::Result<Response> {
+        self.send(self.http.post(format!("{}{path}", self.base))).await
     }
 
     /// Fails with a [`reqwest::Error`] inside if the node could not be reached. `patience` is how
     /// long the node may rightly take, beyond the usual.
     pub async fn get(&self, path: &str, patience: Duration) -> anyhow::Result<Response> {
-        let sent =
-            self.http.get(format!("{}{path}", self.base)).timeout(TIMEOUT + patience).send().await;
-        let response = sent.with_context(|| format!("no node answers at {}", self.base))?;
+        self.send(self.http.get(format!("{}{path}", self.base)).timeout(TIMEOUT + patience)).await
+    }
+
+    async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+        let response =
+            request.send().await.with_context(|| format!("no node answers at {}", self.base))?;
         let status = response.status();
         if status.is_success() {
             return Ok(response);

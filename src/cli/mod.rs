@@ -2,14 +2,21 @@
 
 mod args;
 mod backfill;
+mod backup;
 mod client;
+mod compact;
 mod config;
+mod export;
+mod offline;
+mod rewind;
 mod serve;
 mod simulate;
+mod source_args;
 mod status;
 mod stream_args;
 mod tail;
 mod values;
+mod verify;
 
 use std::{
     io::{self, IsTerminal, Write},
@@ -21,6 +28,8 @@ use tracing_subscriber::{
     filter::{LevelFilter, Targets},
     prelude::*,
 };
+
+use crate::maintain::MaintainError;
 
 /// A stream node: a durable, reorg-aware block log, served over the protocols that indexers speak.
 #[derive(Parser)]
@@ -35,12 +44,22 @@ struct Cli {
 enum Command {
     /// Serve every stored chain, and follow a source if one is given
     Serve(Box<serve::Args>),
-    /// Load files of FIRE lines into a chain
-    Backfill(backfill::Args),
+    /// Load history from files, folders, a JSON-RPC node or a Firehose endpoint
+    Backfill(Box<backfill::Args>),
     /// Show each chain's head, finality and source
     Status(status::Args),
     /// Follow a running node's blocks, reorgs and finality
     Tail(tail::Args),
+    /// Check everything that is stored, and list every fault
+    Verify(verify::Args),
+    /// Recompress final blocks, apply retention, and give the space back
+    Compact(compact::Args),
+    /// Take a chain's head and finality back to a block
+    Rewind(rewind::Args),
+    /// Write a chain's blocks as dbin bundles or FIRE lines
+    Export(export::Args),
+    /// Make a consistent copy of the store, even while a node is running
+    Backup(backup::Args),
     /// Print a simulated EVM chain as FIRE lines
     Simulate(simulate::Args),
 }
@@ -62,7 +81,12 @@ fn dispatch() -> anyhow::Result<()> {
     let (cli, listed_chains) = config::parse(std::env::args_os().collect())?;
     match cli.command {
         Command::Serve(args) => serve::run(*args, listed_chains),
-        Command::Backfill(args) => backfill::run(args),
+        Command::Backfill(args) => backfill::run(*args),
+        Command::Verify(args) => verify::run(&args),
+        Command::Compact(args) => compact::run(args, &listed_chains),
+        Command::Rewind(args) => rewind::run(&args),
+        Command::Export(args) => export::run(&args),
+        Command::Backup(args) => backup::run(&args),
         Command::Status(args) => status::run(&args),
         Command::Tail(args) => tail::run(&args),
         Command::Simulate(args) => simulate::run(&args),
@@ -70,7 +94,11 @@ fn dispatch() -> anyhow::Result<()> {
 }
 
 fn is_broken_pipe(error: &anyhow::Error) -> bool {
-    error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe)
+    let cause = match error.downcast_ref() {
+        Some(MaintainError::Io(_, cause)) => Some(cause),
+        _ => error.downcast_ref::<io::Error>(),
+    };
+    cause.is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
 }
 
 fn start_logging(level: LevelFilter) {

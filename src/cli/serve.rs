@@ -11,8 +11,9 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
-    args::{ChainArgs, FolderArgs, IngestArgs, SourceArgs},
+    args::{ChainArgs, FolderArgs, IngestArgs, RetentionArgs},
     config::ListedChain,
+    source_args::SourceArgs,
     stream_args::StreamArgs,
     values,
 };
@@ -52,6 +53,8 @@ pub struct Args {
     #[command(flatten)]
     source: SourceArgs,
     #[command(flatten)]
+    retention: RetentionArgs,
+    #[command(flatten)]
     streams: StreamArgs,
 }
 
@@ -88,26 +91,18 @@ pub fn run(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<()> {
 }
 
 fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> {
-    let chain_options = |chain: &ChainArgs, source, grpc| ChainOptions {
-        settings: chain.settings(),
-        finality_depth: chain.finality_depth,
-        partials: chain.partials,
-        source,
-        grpc,
-    };
     let mut chains: Vec<ChainOptions> = Vec::new();
-    for ListedChain { chain, source, grpc } in listed {
+    for ListedChain { chain, source, retention, grpc } in listed {
         let is_new = chains.iter().all(|other| other.settings.name != chain.chain);
         ensure!(is_new, "the config file lists chain {} twice", chain.chain);
-        chains.push(chain_options(&chain, source.kind()?, grpc));
+        chains.push(ChainOptions { grpc, ..chain_options(&chain, &source, &retention)? });
     }
     // If this chain is listed too, its table is part of `args` already, apart from its port.
-    let source = args.source.kind()?;
+    let own = chain_options(&args.chain, &args.source, &args.retention)?;
+    let is_fed = own.source.is_some() || own.backfill.is_some();
     match chains.iter_mut().find(|listed| listed.settings.name == args.chain.chain) {
-        Some(listed) => *listed = chain_options(&args.chain, source, listed.grpc),
-        None if source.is_some() || args.chain.is_given() => {
-            chains.insert(0, chain_options(&args.chain, source, None));
-        }
+        Some(listed) => *listed = ChainOptions { grpc: listed.grpc, ..own },
+        None if is_fed || own.retention.is_set() || args.chain.is_given() => chains.insert(0, own),
         None => {}
     }
     let reading_stdin = chains.iter().filter(|chain| chain.source == Some(SourceKind::Stdin));
@@ -125,6 +120,23 @@ fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> 
         max_line_bytes: args.ingest.max_line_bytes,
         shutdown_timeout: args.shutdown_timeout,
         api: api::Options { heartbeat: args.heartbeat_interval },
+    })
+}
+
+fn chain_options(
+    chain: &ChainArgs,
+    source: &SourceArgs,
+    retention: &RetentionArgs,
+) -> anyhow::Result<ChainOptions> {
+    Ok(ChainOptions {
+        settings: chain.settings(),
+        finality_depth: chain.finality_depth,
+        partials: chain.partials,
+        source: source.kind()?,
+        remote: source.remote(chain.finality_depth),
+        backfill: source.backfill()?,
+        retention: retention.rules(),
+        grpc: None,
     })
 }
 

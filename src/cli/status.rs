@@ -13,7 +13,7 @@ use crate::{
     api::ops::{ChainStatus, Status},
     block::BlockRef,
     chain::{ChainName, Chains},
-    ingest::{SourceState, SourceStatus},
+    ingest::{SourceState, SourceStatus, backfill::Report},
     store::Store,
     text,
 };
@@ -95,6 +95,7 @@ fn describe(chain: &ChainStatus) -> Vec<String> {
         ("gap", chain.gap.clone()),
         ("source", Some(format!("{:?}", chain.source.state).to_lowercase())),
         ("error", chain.source.error.clone()),
+        ("backfill", chain.backfill.as_ref().map(backfill)),
     ];
     let title = match facts[..] {
         [] => chain.name.clone(),
@@ -103,4 +104,14 @@ fn describe(chain: &ChainStatus) -> Vec<String> {
     let rows =
         rows.into_iter().filter_map(|(label, value)| Some(format!("  {label:<10} {}", value?)));
     std::iter::once(title).chain(rows).collect()
+}
+
+fn backfill(report: &Report) -> String {
+    let mut text = format!("{:?}", report.state).to_lowercase();
+    if let Some((share, seconds)) = report.progress.zip(report.eta_seconds) {
+        let left = humantime::format_duration(Duration::from_secs(seconds));
+        text += &format!(", {:.1}%, {left} left", share * 100.0);
+    }
+    text.extend(report.error.iter().map(|error| format!(": {error}")));
+    text
 }

@@ -41,13 +41,8 @@ pub struct StreamArgs {
     #[arg(long, value_name = "N", default_value_t = 32, value_parser = value_parser!(u16).range(..=1024))]
     max_fork_depth: u16,
 
-    /// Drop appends that are older than this, such as 7d [default: keep them]
-    #[arg(long, value_name = "TIME", value_parser = values::age)]
-    stream_keep_for: Option<Duration>,
-
-    /// Drop the appends before the last this much of each stream [default: keep them]
-    #[arg(long, value_name = "SIZE", value_parser = values::capacity)]
-    stream_keep_bytes: Option<u64>,
+    #[command(flatten)]
+    retention: StreamRetentionArgs,
 
     /// Origins besides loopback whose pages may write, or * for all
     #[arg(long, value_name = "ORIGIN", value_delimiter = ',')]
@@ -58,6 +53,17 @@ pub struct StreamArgs {
     public_url: Option<String>,
 }
 
+#[derive(Debug, Args)]
+pub struct StreamRetentionArgs {
+    /// Drop appends that are older than this, such as 7d [default: keep them]
+    #[arg(long, value_name = "TIME", value_parser = values::age)]
+    pub stream_keep_for: Option<Duration>,
+
+    /// Drop the appends before the last this much of each stream [default: keep them]
+    #[arg(long, value_name = "SIZE", value_parser = values::capacity)]
+    pub stream_keep_bytes: Option<u64>,
+}
+
 impl StreamArgs {
     pub fn options(self) -> (streams::Options, durable::Options) {
         let streams = streams::Options {
@@ -65,8 +71,8 @@ impl StreamArgs {
             max_json_depth: self.max_json_depth.into(),
             max_producers: self.max_producers as usize,
             max_fork_depth: self.max_fork_depth.into(),
-            keep_for: self.stream_keep_for,
-            keep_bytes: self.stream_keep_bytes,
+            keep_for: self.retention.stream_keep_for,
+            keep_bytes: self.retention.stream_keep_bytes,
         };
         let durable = durable::Options {
             long_poll_timeout: self.long_poll_timeout,

@@ -7,7 +7,8 @@
 pub mod filter;
 pub mod index;
 mod limbs;
-mod rows;
+pub mod rows;
+pub mod rpc;
 #[cfg(test)]
 mod tests;
 mod traces;
@@ -16,7 +17,10 @@ use bytes::Bytes;
 use prost::Message;
 
 pub use self::rows::{Deriver, Rows, RowsError};
-use crate::chain::Chain;
+use crate::{
+    block::{BlockRef, Header},
+    chain::Chain,
+};
 
 /// Firehose's Ethereum block, which is what comes in.
 #[allow(missing_docs, clippy::all)]
@@ -55,5 +59,33 @@ pub fn detail_level(payload: Bytes) -> Option<&'static str> {
     Some(match pb::HeaderOnlyBlock::decode(payload).ok()?.detail_level() {
         pb::block::DetailLevel::DetaillevelBase => "base",
         pb::block::DetailLevel::DetaillevelExtended => "extended",
+    })
+}
+
+/// A block that holds only what a header says.
+pub fn bare_block(header: &Header) -> Vec<u8> {
+    let bytes =
+        |id: &BlockRef| Bytes::from(const_hex::decode(id.hash.as_str()).unwrap_or_default());
+    let (number, hash) = (header.number(), bytes(&header.id));
+    let header = Some(pb::BlockHeader {
+        number,
+        hash: hash.clone(),
+        parent_hash: bytes(&header.parent),
+        timestamp: Some(header.timestamp()),
+        ..Default::default()
+    });
+    pb::Block { number, hash, header, ..Default::default() }.encode_to_vec()
+}
+
+/// The header of a block, for a source that sends nothing but the payload.
+pub fn header_of(block: &pb::BlockHeader) -> Option<Header> {
+    let at = |number, hash: &Bytes| {
+        Some(BlockRef { number, hash: const_hex::encode(hash).parse().ok()? })
+    };
+    Some(Header {
+        id: at(block.number, &block.hash).filter(|id| id.number <= crate::block::MAX_NUMBER)?,
+        parent: at(block.number.saturating_sub(1), &block.parent_hash)?,
+        lib: 0,
+        timestamp_nanos: crate::block::nanos(block.timestamp),
     })
 }

@@ -32,7 +32,7 @@ fn chain(folder: &tempfile::TempDir, with_rows: bool) -> Arc<Chain> {
         if with_rows {
             compressed.rows = Deriver::new().unwrap().derive(payload.into()).unwrap();
         }
-        writer.push(header, compressed).unwrap();
+        writer.push(header, Some(compressed), crate::chain::Trust::Offered).unwrap();
     }
     writer.commit().unwrap();
     chain

@@ -17,8 +17,8 @@ use rustix::{
 };
 
 use super::{
-    Event, IngestError, Origin, SourceState,
-    fire::{FireReader, HEAD_BYTES, Sink},
+    Event, IngestError, Origin, Sink, SourceState,
+    fire::{FireReader, HEAD_BYTES},
     input,
     pipeline::Feed,
     source::Stop,

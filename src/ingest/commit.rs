@@ -11,15 +11,19 @@ use crossbeam_channel::Receiver;
 
 use super::{
     Event, IngestError, Origin, SourceStatus,
-    pipeline::{Item, Payload},
+    pipeline::{Item, Role},
 };
 use crate::{
-    block::BlockRef,
-    chain::{ChainWriter, Outcome, Pending, Tip},
+    block::{BlockRef, Header},
+    chain::{
+        Chain, ChainWriter, Compressed, Outcome, Pending, SharedWriter, Tip, Trust, WriteError,
+    },
 };
 
 /// A commit is due after this many bytes of events, however many more are queued.
 const BATCH_BYTES: usize = 16 << 20;
+/// A live block waits for at most this much of a background backfill.
+const BACKGROUND_BATCH_BYTES: usize = 1 << 20;
 /// Blocks that swap places open a gap for a moment, and must not flood the log.
 const GAP_WARNING_PAUSE: Duration = Duration::from_secs(10);
 
@@ -31,85 +35,125 @@ pub struct Summary {
     pub payload_bytes: u64,
     pub(super) lowest: Option<BlockRef>,
     pub(super) highest: Option<BlockRef>,
+    /// The top of each run of final blocks in a backfill.
+    pub(super) final_tops: Vec<BlockRef>,
     /// The block that was last found waiting beyond a gap, and where it came from.
     pub(super) gap: Option<(BlockRef, Origin)>,
 }
 
+type Ready = (Origin, Event<Option<Compressed>>);
+
 pub(super) struct Committer {
-    writer: ChainWriter,
+    writer: SharedWriter,
+    chain: Arc<Chain>,
+    role: Role,
     status: Arc<SourceStatus>,
-    summary: Summary,
+    pub summary: Summary,
     /// The blocks staged since the last commit.
     staged: Vec<(BlockRef, Origin)>,
     last_warning: Option<Instant>,
 }
 
 impl Committer {
-    pub fn new(writer: ChainWriter, status: Arc<SourceStatus>) -> Self {
-        Self { writer, status, summary: Summary::default(), staged: Vec::new(), last_warning: None }
+    pub fn new(writer: SharedWriter, role: Role, status: Arc<SourceStatus>) -> Self {
+        let chain = writer.lock().chain().clone();
+        let (summary, staged) = Default::default();
+        Self { writer, chain, role, status, summary, staged, last_warning: None }
     }
 
-    pub fn run(mut self, items: Receiver<Item>) -> Result<(Summary, ChainWriter), IngestError> {
-        let mut batch_bytes = 0;
+    pub fn run(&mut self, items: Receiver<Item>) -> Result<(), IngestError> {
+        let limit =
+            if self.role == Role::Background { BACKGROUND_BATCH_BYTES } else { BATCH_BYTES };
+        let (mut batch, mut permits, mut batch_bytes) = (Vec::new(), Vec::new(), 0);
         let outcome = loop {
+            let mut flushed = None;
             match items.recv().unwrap_or(Item::End(Ok(()))) {
                 Item::End(outcome) => break outcome,
+                Item::Flush(sender) => flushed = Some(sender),
+                // The writer is shared, so it is taken only once the payloads are ready.
                 Item::Event(origin, event, permit) => {
-                    batch_bytes += permit.bytes;
-                    if let Err(error) = self.apply(origin, event) {
-                        break Err(error);
+                    match event.try_map(|_, payload| payload.wait()) {
+                        Ok(event) => batch.push((origin, event)),
+                        Err(error) => break Err(error),
                     }
+                    batch_bytes += permit.bytes;
+                    permits.push(permit);
                 }
             }
-            if items.is_empty() || batch_bytes >= BATCH_BYTES {
-                self.commit()?;
+            if items.is_empty() || batch_bytes >= limit || flushed.is_some() {
+                permits.clear();
                 batch_bytes = 0;
+                if let Err(error) = self.commit(std::mem::take(&mut batch), &items) {
+                    break Err(error);
+                }
+            }
+            if let Some(sender) = flushed {
+                let _ = sender.send(());
             }
         };
-        drop(items);
-        self.commit().and(outcome)?;
-        Ok((self.summary, self.writer))
+        if self.role == Role::Source {
+            batch.push((Origin::default(), Event::Disconnected));
+        }
+        drop((items, permits));
+        self.commit(batch, &crossbeam_channel::never()).and(outcome)
     }
 
-    fn apply(&mut self, origin: Origin, event: Event<Payload>) -> Result<(), IngestError> {
-        let refused = |error| IngestError::Chain(origin.clone(), error);
+    /// Applies events up to the first that is refused, and commits what came before it.
+    fn commit(&mut self, batch: Vec<Ready>, items: &Receiver<Item>) -> Result<(), IngestError> {
+        let shared = self.writer.clone();
+        let mut writer = shared.lock();
+        let outcome = batch.into_iter().try_for_each(|(origin, event)| {
+            let applied = self.apply(&mut writer, &origin, event);
+            applied.map_err(|error| IngestError::Chain(origin, error))
+        });
+        let mut is_done = writer.commit_some()?;
+        drop(writer);
+        // A source has no time for the rest while its next block is waiting.
+        while !is_done && (self.role != Role::Source || items.is_empty()) {
+            is_done = shared.lock().commit_some()?;
+        }
+        self.report();
+        outcome
+    }
+
+    fn apply(
+        &mut self,
+        writer: &mut ChainWriter,
+        origin: &Origin,
+        event: Event<Option<Compressed>>,
+    ) -> Result<(), WriteError> {
         match event {
             Event::Declare { payload_type, simulated } => {
-                self.writer.declare(payload_type, simulated).map_err(refused)?;
+                writer.declare(payload_type, simulated)?
             }
-            Event::Partials(partials) => self.writer.set_partials(partials),
+            Event::Partials(partials) => writer.set_partials(partials),
+            Event::ChainId(chain_id) => writer.identify(chain_id)?,
+            Event::Head(block) => drop(writer.set_head(&block)?),
+            Event::Final(block) => drop(writer.finalize(&block)?),
             Event::Preview(header, payload) => {
-                self.writer.preview(Pending { header, payload: payload.into() });
+                writer.preview(Pending { header, payload: payload.into() });
             }
-            Event::Disconnected => self.writer.withdraw_preview(),
-            Event::Block(header, payload) => {
-                let (id, payload) = (header.id.clone(), payload.wait()?);
-                let len = payload.original_len();
-                let outcome = self.writer.push(header, payload).map_err(refused)?;
-                if self.summary.highest.as_ref().is_none_or(|highest| highest.number < id.number) {
-                    self.summary.highest = Some(id.clone());
-                }
-                if self.summary.lowest.as_ref().is_none_or(|lowest| id.number < lowest.number) {
-                    self.summary.lowest = Some(id.clone());
-                }
-                if outcome == Outcome::Stored {
+            Event::Disconnected => writer.withdraw_preview(),
+            Event::Block(header, payload, trust) => {
+                let len = payload.as_ref().map_or(0, Compressed::original_len);
+                if writer.push(header.clone(), payload, trust)? == Outcome::Stored {
                     self.summary.stored += 1;
                     self.summary.payload_bytes += len;
                 } else {
                     self.summary.repeats += 1;
                 }
-                self.staged.push((id, origin));
+                self.summary.include(&header, trust == Trust::Final && self.role != Role::Source);
+                self.staged.push((header.id, origin.clone()));
             }
         }
         Ok(())
     }
 
-    fn commit(&mut self) -> Result<(), IngestError> {
-        self.writer.commit()?;
+    fn report(&mut self) {
         self.status.blocks.store(self.summary.stored, Ordering::Relaxed);
         self.status.payload_bytes.store(self.summary.payload_bytes, Ordering::Relaxed);
 
-        let state = self.writer.chain().state();
+        let state = self.chain.state();
         if let Some(gap) = &state.tip.extent.gap
             && let Some(found) = self.staged.iter().find(|(id, _)| *id == gap.block)
         {
@@ -117,6 +161,7 @@ impl Committer {
         }
         if self.last_warning.is_none_or(|at| at.elapsed() > GAP_WARNING_PAUSE)
             && !self.staged.is_empty()
+            && self.role == Role::Source
             && let Some(gap) = state.describe_gap()
         {
             tracing::warn!(
@@ -127,11 +172,23 @@ impl Committer {
             self.last_warning = Some(Instant::now());
         }
         self.staged.clear();
-        Ok(())
     }
 }
 
 impl Summary {
+    fn include(&mut self, Header { id, parent, .. }: &Header, is_final: bool) {
+        if self.highest.as_ref().is_none_or(|highest| highest.number < id.number) {
+            self.highest = Some(id.clone());
+        }
+        if self.lowest.as_ref().is_none_or(|lowest| id.number < lowest.number) {
+            self.lowest = Some(id.clone());
+        }
+        if is_final {
+            self.final_tops.pop_if(|top| top.hash == parent.hash || top == id);
+            self.final_tops.push(id.clone());
+        }
+    }
+
     /// Where the block behind the chain's present gap came from, if it came from this source.
     pub(super) fn gap_origin(&self, tip: &Tip) -> Origin {
         let current = tip.extent.gap.as_ref().map(|gap| &gap.block);

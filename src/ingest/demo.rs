@@ -3,7 +3,12 @@
 use std::time::Duration;
 
 use super::{Event, IngestError, Origin, pipeline::Feed, source::Stop};
-use crate::{block::MAX_NUMBER, chain::Chain, clock::Clock, evm, simulate};
+use crate::{
+    block::MAX_NUMBER,
+    chain::{Chain, Trust},
+    clock::Clock,
+    evm, simulate,
+};
 
 /// Enough for a newcomer to find forks and finalized blocks at first sight.
 const HISTORY: u64 = 64;
@@ -24,7 +29,7 @@ pub(super) fn run(chain: &Chain, feed: &mut Feed, stop: &Stop) -> Result<(), Ing
         }
         let now = Clock::system().now() / 1000;
         let (header, payload) = slot.build(now.saturating_sub(highest - slot.number));
-        feed.push(Origin::default(), Event::Block(header, payload))?;
+        feed.push(Origin::default(), Event::Block(header, payload, Trust::Offered))?;
     }
     Ok(())
 }

@@ -2,10 +2,10 @@
 
 use std::{fmt, io, sync::Arc};
 
-use super::fire::FireError;
+use super::{dbin::DbinError, fire::FireError};
 use crate::{
-    block::Header,
-    chain::WriteError,
+    block::{BlockRef, Header},
+    chain::{Trust, WriteError},
     store::{StoreError, kv::Partials},
 };
 
@@ -17,10 +17,43 @@ pub enum Event<P = Vec<u8>> {
         simulated: bool,
     },
     Partials(Partials),
-    Block(Header, P),
+    ChainId(u64),
+    Block(Header, P, Trust),
+    /// The source's chain now ends with this block, though it was longer.
+    Head(BlockRef),
+    Final(BlockRef),
     Preview(Header, Vec<u8>),
     /// The node is gone, and so is the block that it was building.
     Disconnected,
+}
+
+impl<P> Event<P> {
+    pub(super) fn try_map<Q>(
+        self,
+        change: impl FnOnce(&BlockRef, P) -> Result<Q, IngestError>,
+    ) -> Result<Event<Q>, IngestError> {
+        Ok(match self {
+            Self::Block(header, payload, trust) => {
+                let payload = change(&header.id, payload)?;
+                Event::Block(header, payload, trust)
+            }
+            Self::Declare { payload_type, simulated } => Event::Declare { payload_type, simulated },
+            Self::Partials(partials) => Event::Partials(partials),
+            Self::ChainId(id) => Event::ChainId(id),
+            Self::Head(block) => Event::Head(block),
+            Self::Final(block) => Event::Final(block),
+            Self::Preview(header, payload) => Event::Preview(header, payload),
+            Self::Disconnected => Event::Disconnected,
+        })
+    }
+}
+
+/// Receives what a reader finds.
+pub(super) trait Sink {
+    fn event(&mut self, origin: Origin, event: Event) -> Result<(), IngestError>;
+
+    /// The start of a line that is neither INIT nor BLOCK.
+    fn skipped(&mut self, _line: &[u8]) {}
 }
 
 /// Where in its input an event or a fault was found. It prints as a prefix for a message.
@@ -28,6 +61,13 @@ pub enum Event<P = Vec<u8>> {
 pub struct Origin {
     pub file: Option<Arc<str>>,
     pub line: Option<u64>,
+}
+
+impl Origin {
+    /// A whole file, or an endpoint.
+    pub fn named(name: impl Into<Arc<str>>) -> Self {
+        Self { file: Some(name.into()), line: None }
+    }
 }
 
 impl fmt::Display for Origin {
@@ -46,6 +86,11 @@ pub enum IngestError {
     Input(Origin, FireError),
     #[error("{0}{1}")]
     Chain(Origin, WriteError),
+    #[error("{0}{1}. Nothing of this file was stored")]
+    Dbin(Origin, DbinError),
+    /// An endpoint failed in a way that may pass.
+    #[error("{0}{1}")]
+    Remote(Origin, String),
     /// The input was good, but a backfill could not do all that it was asked to.
     #[error("{0}{1}")]
     Unfinished(Origin, String),

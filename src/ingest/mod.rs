@@ -4,17 +4,23 @@
 pub mod backfill;
 mod child;
 mod commit;
+pub mod dbin;
 mod demo;
 mod event;
 pub mod fire;
+mod firehose;
 mod input;
 mod pipeline;
+mod remote;
+pub mod rpc;
 mod source;
 mod status;
 
-use self::event::{Event, Origin};
+use self::event::{Event, Origin, Sink};
 pub use self::{
     event::IngestError,
+    firehose::Credentials,
+    remote::{Endpoint, RemoteOptions},
     source::{Source, SourceKind, SourceOptions},
     status::{SourceState, SourceStatus},
 };

@@ -14,7 +14,8 @@ use super::{
     commit::{Committer, Summary},
 };
 use crate::{
-    chain::{ChainWriter, Compressed, Compressor},
+    block::BlockRef,
+    chain::{Chain, Compressed, Compressor, Holding, SharedWriter},
     evm::{self, Deriver},
 };
 
@@ -25,44 +26,76 @@ const EVENT_BYTES: usize = 1024;
 /// Below this, compressing a payload costs less than handing it to another thread.
 const INLINE_BYTES: usize = 2048;
 
-type Compression = io::Result<Compressed>;
-/// A payload, whether it is an EVM block, and where the result goes.
-type Job = (Vec<u8>, bool, Sender<Compression>);
+/// Whose events a pipeline carries.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    Source,
+    Backfill,
+    /// A backfill that gives way to the rest of a running node.
+    Background,
+}
+
+/// `None` for a block that is stored already.
+type Prepared = Result<Option<Compressed>, IngestError>;
+
+struct Job {
+    id: BlockRef,
+    payload: Vec<u8>,
+    is_evm: bool,
+}
 
 /// Does all the work on a payload that can be done before the writer.
-struct Preparer(Compressor, Deriver);
+struct Preparer {
+    compressor: Compressor,
+    deriver: Deriver,
+    /// A backfill reads back the blocks that it repeats. That spares compressing them, and finds
+    /// the ones to restore.
+    checks: Option<Arc<Chain>>,
+}
 
 impl Preparer {
-    fn new() -> io::Result<Self> {
-        Ok(Self(Compressor::new()?, Deriver::new()?))
+    fn new(chain: &Arc<Chain>, role: Role) -> io::Result<Self> {
+        let checks = (role != Role::Source).then(|| chain.clone());
+        Ok(Self { compressor: Compressor::new()?, deriver: Deriver::new()?, checks })
     }
 
-    fn prepare(&mut self, payload: Vec<u8>, is_evm: bool) -> Compression {
-        let mut compressed = self.0.compress(&payload)?;
-        if is_evm {
-            compressed.rows = self.1.derive(payload.into())?;
+    fn prepare(&mut self, Job { id, payload, is_evm }: Job) -> Prepared {
+        let may_hold = |chain: &&Arc<Chain>| {
+            let tip = &chain.state().tip;
+            tip.extent.waiting > 0 || tip.head().is_some_and(|head| id.number <= head.number())
+        };
+        let holding = self.checks.as_ref().filter(may_hold).map(|c| c.holding(&id)).transpose()?;
+        if holding == Some(Holding::Intact) {
+            return Ok(None);
         }
-        Ok(compressed)
+        let failed = || IngestError::io("compress a payload");
+        let mut compressed = self.compressor.compress(&payload).map_err(failed())?;
+        compressed.restores = holding == Some(Holding::Damaged);
+        if is_evm {
+            compressed.rows = self.deriver.derive(payload.into()).map_err(failed())?;
+        }
+        Ok(Some(compressed))
     }
 }
 
 pub(super) enum Payload {
-    Ready(Compression),
-    Later(Receiver<Compression>),
+    Ready(Prepared),
+    Later(Receiver<Prepared>),
 }
 
 impl Payload {
-    pub(super) fn wait(self) -> Result<Compressed, IngestError> {
-        let compression = match self {
-            Self::Ready(compression) => compression,
+    pub(super) fn wait(self) -> Prepared {
+        match self {
+            Self::Ready(prepared) => prepared,
             Self::Later(receiver) => receiver.recv().map_err(|_| IngestError::Panicked)?,
-        };
-        compression.map_err(IngestError::io("compress a payload"))
+        }
     }
 }
 
 pub(super) enum Item {
     Event(Origin, Event<Payload>, Permit),
+    /// Answered once all that came before it is durable.
+    Flush(Sender<()>),
     /// Travels in order too, so that a fault shows only once all that came before it is durable.
     End(Result<(), IngestError>),
 }
@@ -70,39 +103,51 @@ pub(super) enum Item {
 /// The source's end of the pipeline.
 pub(super) struct Feed {
     queue: Sender<Item>,
-    jobs: Sender<Job>,
+    jobs: Sender<(Job, Sender<Prepared>)>,
     budget: Arc<Budget>,
     preparer: Preparer,
     is_evm: bool,
     pub status: Arc<SourceStatus>,
 }
 
+/// Lets every other thread go first. Threads that this one starts inherit that.
+pub(super) fn give_way() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 15);
+}
+
 impl Feed {
     /// Starts the pipeline's threads. `done` runs once the last commit is durable.
     pub fn start(
-        writer: ChainWriter,
+        writer: SharedWriter,
+        role: Role,
         status: Arc<SourceStatus>,
-        done: impl FnOnce(Result<(Summary, ChainWriter), IngestError>) + Send + 'static,
+        done: impl FnOnce(Summary, Result<(), IngestError>) + Send + 'static,
     ) -> io::Result<Self> {
-        let (jobs, waiting) = unbounded::<Job>();
+        let chain = writer.lock().chain().clone();
+        let (jobs, waiting) = unbounded::<(Job, Sender<Prepared>)>();
         for _ in 0..thread::available_parallelism().map_or(1, NonZero::get) {
-            let (waiting, mut preparer) = (waiting.clone(), Preparer::new()?);
+            let (waiting, mut preparer) = (waiting.clone(), Preparer::new(&chain, role)?);
             thread::Builder::new().name("compress".into()).spawn(move || {
-                for (payload, is_evm, result) in waiting {
-                    let _ = result.send(preparer.prepare(payload, is_evm));
+                if role == Role::Background {
+                    give_way();
+                }
+                for (job, result) in waiting {
+                    let _ = result.send(preparer.prepare(job));
                 }
             })?;
         }
         let (queue, items) = unbounded();
-        let committer = Committer::new(writer, status.clone());
-        thread::Builder::new()
-            .name("commit".into())
-            .spawn(move || done(IngestError::catching(|| committer.run(items))))?;
+        let mut committer = Committer::new(writer, role, status.clone());
+        thread::Builder::new().name("commit".into()).spawn(move || {
+            let outcome = IngestError::catching(|| committer.run(items));
+            done(committer.summary, outcome);
+        })?;
         Ok(Self {
             queue,
             jobs,
             budget: Arc::default(),
-            preparer: Preparer::new()?,
+            preparer: Preparer::new(&chain, role)?,
             is_evm: false,
             status,
         })
@@ -111,29 +156,31 @@ impl Feed {
     /// Queues an event, waiting for room if need be.
     pub fn push(&mut self, origin: Origin, event: Event) -> Result<(), IngestError> {
         let permit = self.budget.acquire(match &event {
-            Event::Block(_, payload) | Event::Preview(_, payload) => EVENT_BYTES + payload.len(),
+            Event::Block(_, payload, _) | Event::Preview(_, payload) => EVENT_BYTES + payload.len(),
             _ => EVENT_BYTES,
         });
-        let event = match event {
-            Event::Block(header, payload) => Event::Block(header, self.compress(payload)),
-            Event::Declare { payload_type, simulated } => {
-                self.is_evm = payload_type == evm::PAYLOAD_TYPE;
-                Event::Declare { payload_type, simulated }
-            }
-            Event::Partials(partials) => Event::Partials(partials),
-            Event::Preview(header, payload) => Event::Preview(header, payload),
-            Event::Disconnected => Event::Disconnected,
-        };
+        if let Event::Declare { payload_type, .. } = &event {
+            self.is_evm = payload_type == evm::PAYLOAD_TYPE;
+        }
+        let event = event.try_map(|id, payload| Ok(self.prepare(id.clone(), payload)))?;
         self.queue.send(Item::Event(origin, event, permit)).map_err(|_| IngestError::Stopped)
     }
 
-    fn compress(&mut self, payload: Vec<u8>) -> Payload {
-        if payload.len() < INLINE_BYTES {
-            return Payload::Ready(self.preparer.prepare(payload, self.is_evm));
+    /// Waits until the chain shows all that was pushed.
+    pub fn flush(&self) -> Result<(), IngestError> {
+        let (sender, flushed) = bounded(1);
+        self.queue.send(Item::Flush(sender)).map_err(|_| IngestError::Stopped)?;
+        flushed.recv().map_err(|_| IngestError::Stopped)
+    }
+
+    fn prepare(&mut self, id: BlockRef, payload: Vec<u8>) -> Payload {
+        let job = Job { id, payload, is_evm: self.is_evm };
+        if job.payload.len() < INLINE_BYTES {
+            return Payload::Ready(self.preparer.prepare(job));
         }
         let (sender, receiver) = bounded(1);
         // If the pool is gone, the dropped sender tells the committer.
-        let _ = self.jobs.send((payload, self.is_evm, sender));
+        let _ = self.jobs.send((job, sender));
         Payload::Later(receiver)
     }
 

@@ -10,14 +10,17 @@ use std::{
 
 use crossbeam_channel::Receiver;
 use parking_lot::{Condvar, Mutex};
+use tokio_util::sync::CancellationToken;
 
 use super::{
-    Event, IngestError, Origin, SourceState, SourceStatus, child, demo,
-    fire::{FireOptions, FireReader, Sink},
-    input,
-    pipeline::{Ender, Feed},
+    Endpoint, Event, IngestError, Origin, RemoteOptions, Sink, SourceState, SourceStatus, child,
+    demo,
+    fire::{FireOptions, FireReader},
+    firehose, input,
+    pipeline::{Ender, Feed, Role},
+    rpc,
 };
-use crate::chain::ChainWriter;
+use crate::chain::SharedWriter;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum SourceKind {
@@ -25,12 +28,15 @@ pub enum SourceKind {
     /// A program and its arguments.
     Command(Vec<OsString>),
     Demo,
+    Rpc(Endpoint),
+    Firehose(Endpoint),
 }
 
 #[derive(Debug, Clone)]
 pub struct SourceOptions {
     pub kind: SourceKind,
     pub fire: FireOptions,
+    pub remote: RemoteOptions,
     /// How long a node process gets between SIGTERM and SIGKILL.
     pub grace: Duration,
 }
@@ -45,21 +51,21 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn start(writer: ChainWriter, options: SourceOptions) -> io::Result<Self> {
+    pub fn start(writer: SharedWriter, options: SourceOptions) -> io::Result<Self> {
         let status = Arc::new(SourceStatus::new(SourceState::Running));
-        let (stop, chain) = (Arc::<Stop>::default(), writer.chain().clone());
+        let (stop, chain) = (Arc::<Stop>::default(), writer.lock().chain().clone());
         let (alive, finished) = crossbeam_channel::bounded::<()>(0);
 
         let done = {
             let (status, stop, chain, alive) =
                 (status.clone(), stop.clone(), chain.clone(), alive.clone());
-            move |outcome: Result<_, IngestError>| {
-                report(chain.name(), &status, outcome.map(drop), stop.is_set());
+            move |_, outcome| {
+                report(chain.name(), &status, outcome, stop.is_set());
                 stop.set();
                 drop(alive);
             }
         };
-        let mut feed = Feed::start(writer, status.clone(), done)?;
+        let mut feed = Feed::start(writer, Role::Source, status.clone(), done)?;
         let is_stdin = options.kind == SourceKind::Stdin;
         let (ender, alive) =
             if is_stdin { (Some(feed.ender()), None) } else { (None, Some(alive)) };
@@ -76,6 +82,12 @@ impl Source {
                         node.supervise(reader, &mut feed, &stopped)
                     }
                     SourceKind::Demo => demo::run(&chain, &mut feed, &stopped),
+                    SourceKind::Rpc(endpoint) => {
+                        rpc::follow(endpoint, &options.remote, &chain, &mut feed, &stopped)
+                    }
+                    SourceKind::Firehose(endpoint) => {
+                        firehose::follow(endpoint, &options.remote, &chain, &mut feed, &stopped)
+                    }
                 }
             });
             feed.ender().end(outcome);
@@ -141,16 +153,19 @@ impl Sink for Feed {
 }
 
 /// A request to stop, which threads can sleep on.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub(super) struct Stop {
     set: Mutex<bool>,
     changed: Condvar,
+    /// The same request, for futures.
+    pub token: CancellationToken,
 }
 
 impl Stop {
     pub fn set(&self) {
         *self.set.lock() = true;
         self.changed.notify_all();
+        self.token.cancel();
     }
 
     pub fn is_set(&self) -> bool {

@@ -1,9 +1,11 @@
 //! How a source is doing, for `/status`, `/readyz` and `/metrics`.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock, atomic::AtomicU64};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+use super::backfill::Task;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -11,7 +13,7 @@ pub enum SourceState {
     /// The chain has no source.
     None,
     Running,
-    /// The node process is down and will be started again.
+    /// The node process is down, or the endpoint is failing, and will be tried again.
     Restarting,
     Ended,
     Failed,
@@ -26,6 +28,7 @@ pub struct SourceStatus {
     /// Node logs and unknown verbs.
     pub skipped_lines: AtomicU64,
     pub restarts: AtomicU64,
+    pub backfill: OnceLock<Arc<Task>>,
 }
 
 impl SourceStatus {
@@ -36,6 +39,7 @@ impl SourceStatus {
             payload_bytes: AtomicU64::new(0),
             skipped_lines: AtomicU64::new(0),
             restarts: AtomicU64::new(0),
+            backfill: OnceLock::new(),
         }
     }
 

@@ -1,9 +1,9 @@
 //! Wires the store, the sources and the frontends into a running node, and stops it again.
 
+mod feeds;
 mod options;
 
 use std::{
-    collections::HashMap,
     io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
@@ -16,13 +16,12 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
+use self::feeds::Feeds;
 pub use self::options::{ChainOptions, NodeOptions};
 use crate::{
-    api::{self, durable::Durable},
-    chain::{ChainWriter, Chains, SetupError},
+    api::{self, control::Control, durable::Durable},
+    chain::{Chains, SetupError},
     clock::Clock,
-    evm,
-    ingest::{Source, SourceOptions, fire::FireOptions},
     store::{OpenError, Store, StoreError},
     streams::{Streams, subscriptions::Subscriptions},
 };
@@ -58,7 +57,7 @@ pub struct Node {
     pub addresses: Addresses,
     pub chain_names: Vec<String>,
     store: Arc<Store>,
-    sources: Vec<Source>,
+    feeds: Feeds,
     servers: TaskTracker,
     /// Background work that can be dropped at any moment.
     chores: JoinSet<()>,
@@ -90,24 +89,23 @@ impl Node {
 
         let mut chains = Chains::load(store.clone())?;
         let (durable, mut chores) = start_streams(&options, &store, addresses.http)?;
-        let sources = start_sources(&options, &mut chains)?;
-        for chain in chains.all() {
-            chores.spawn(evm::index::keep_up(chain.clone()));
-        }
-        let statuses: HashMap<_, _> =
-            sources.iter().map(|(name, source)| (name.clone(), source.status().clone())).collect();
+        let feeds = Feeds::start(&options, &mut chains, &mut chores)?;
         let chain_names = chains.all().iter().map(|chain| chain.name().to_owned()).collect();
 
         let (servers, draining) = (TaskTracker::new(), CancellationToken::new());
         let context = api::Context::new(
             store.clone(),
             chains,
-            statuses,
+            feeds.statuses.clone(),
             durable,
             options.api,
             draining.clone(),
         );
         let context = Arc::new(context);
+        match Control::bind(&context) {
+            Ok(control) => drop(chores.spawn(control.serve(context.clone()))),
+            Err(error) => tracing::warn!("no control socket, so no backup while running: {error}"),
+        }
         servers.spawn(api::serve(http, api::http_service(context.clone()), context.clone()));
         for (name, listener) in grpc {
             let service =
@@ -116,13 +114,12 @@ impl Node {
         }
         servers.close();
 
-        let sources = sources.into_values().collect();
         let shutdown_timeout = options.shutdown_timeout;
         Ok(Self {
             addresses,
             chain_names,
             store,
-            sources,
+            feeds,
             servers,
             chores,
             draining,
@@ -134,10 +131,10 @@ impl Node {
     /// timeout allows or until `hurry` resolves. Cutting that short loses nothing acknowledged.
     pub async fn stop(mut self, hurry: impl Future<Output = ()>) {
         let deadline = Instant::now() + self.shutdown_timeout;
-        self.sources.iter().for_each(Source::stop);
+        self.feeds.stop();
         self.draining.cancel();
-        self.chores.abort_all();
-        let sources = self.sources;
+        self.chores.shutdown().await;
+        let sources = self.feeds.sources;
         let sources = tokio::task::spawn_blocking(move || sources.iter().all(|s| s.wait(deadline)));
         let drained = async {
             let clients = tokio::time::timeout_at(deadline.into(), self.servers.wait()).await;
@@ -169,26 +166,6 @@ fn start_streams(
     chores.spawn(streams.clone().keep_tidy());
     chores.spawn(subscriptions.clone().dispatch());
     Ok((Durable::new(streams, subscriptions, options.durable.clone()), chores))
-}
-
-fn start_sources(
-    options: &NodeOptions,
-    chains: &mut Chains,
-) -> Result<HashMap<String, Source>, StartError> {
-    let mut writers = Vec::new();
-    for chain in &options.chains {
-        let writer = ChainWriter::open(chains.ensure(&chain.settings)?, chain.finality_depth)?;
-        writers.extend(chain.source.clone().map(|kind| (writer, kind, chain.partials)));
-    }
-    let start = |(writer, kind, partials): (ChainWriter, _, _)| {
-        let (max_line_bytes, spill_folder) = (options.max_line_bytes, options.data_dir.clone());
-        let fire = FireOptions { partials, max_line_bytes, spill_folder };
-        // The rest of the time is for storing the node's last blocks.
-        let grace = options.shutdown_timeout.mul_f64(0.9);
-        let name = writer.chain().name().to_owned();
-        Ok((name, Source::start(writer, SourceOptions { kind, fire, grace })?))
-    };
-    writers.into_iter().map(start).collect()
 }
 
 fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, StartError> {

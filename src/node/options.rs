@@ -5,7 +5,8 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use crate::{
     api,
     chain::{ChainName, ChainSettings},
-    ingest::{SourceKind, fire::PartialsChoice},
+    ingest::{RemoteOptions, SourceKind, backfill, fire::PartialsChoice},
+    maintain::Retention,
     streams,
 };
 
@@ -31,6 +32,9 @@ pub struct ChainOptions {
     pub finality_depth: Option<u64>,
     pub partials: Option<PartialsChoice>,
     pub source: Option<SourceKind>,
+    pub remote: RemoteOptions,
+    pub backfill: Option<backfill::Options>,
+    pub retention: Retention,
     /// A gRPC port that serves this chain to requests that name none.
     pub grpc: Option<SocketAddr>,
 }

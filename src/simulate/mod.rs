@@ -10,6 +10,7 @@ use alloy_primitives::B256;
 use fastrand::Rng;
 use xxhash_rust::xxh3::xxh3_64;
 
+pub use self::payload::is_signed;
 use crate::block::{BlockRef, Header};
 
 /// The node name on the simulator's INIT line. It marks the chain as simulated.

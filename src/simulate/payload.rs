@@ -10,6 +10,12 @@ use crate::evm::pb;
 const LABEL: &str = "simulated by blocklog";
 const GWEI: u64 = 1_000_000_000;
 
+/// Whether a payload is one of ours.
+pub fn is_signed(payload: &[u8]) -> bool {
+    let header = pb::HeaderOnlyBlock::decode(payload).ok().and_then(|block| block.header);
+    header.is_some_and(|header| header.extra_data == LABEL)
+}
+
 pub fn encode(slot: Slot, unix_seconds: u64) -> Vec<u8> {
     let rng = &mut slot.rng("payload");
     let base_fee = rng.u64(8 * GWEI..24 * GWEI);
@@ -78,6 +84,7 @@ pub fn encode(slot: Slot, unix_seconds: u64) -> Vec<u8> {
         ..Default::default()
     };
     let mut block = pb::Block {
+        uncles: Vec::new(),
         ver: 4,
         hash: header.hash.clone(),
         number: slot.number,

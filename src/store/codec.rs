@@ -3,7 +3,10 @@
 use bytes::Bytes;
 
 use super::{StoreError, family::Family};
-use crate::block::{BlockHash, BlockRef};
+use crate::{
+    block::{BlockHash, BlockRef},
+    ranges::Ranges,
+};
 
 /// A kind of key. Its bytes sort as its fields do, so a range of keys is a range on disk.
 pub trait Key {
@@ -22,6 +25,7 @@ pub trait Value: Sized {
 pub trait Record: bincode::Encode + bincode::Decode<()> {}
 
 impl Record for u32 {}
+impl Record for std::ops::Range<u64> {}
 impl Record for BlockRef {}
 
 /// Keeps a damaged length from asking for more memory than any record needs.
@@ -52,6 +56,26 @@ impl Value for Bytes {
 
     fn from_bytes(bytes: &[u8]) -> Result<Self, StoreError> {
         Ok(Bytes::copy_from_slice(bytes))
+    }
+}
+
+/// Each range's start and end, with no count before them.
+impl Value for Ranges {
+    fn to_bytes(&self) -> Bytes {
+        self.iter().flat_map(|numbers| numbers.to_bytes()).collect()
+    }
+
+    fn from_bytes(mut bytes: &[u8]) -> Result<Self, StoreError> {
+        let mut ranges = Self::default();
+        while !bytes.is_empty() {
+            let (numbers, used) = bincode::decode_from_slice(bytes, bincode::config::standard())
+                .map_err(|error| {
+                    StoreError::corrupt(format!("a range does not decode: {error}"))
+                })?;
+            ranges.insert(numbers);
+            bytes = &bytes[used..];
+        }
+        Ok(ranges)
     }
 }
 

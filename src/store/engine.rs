@@ -7,8 +7,8 @@ use std::{
 };
 
 use rocksdb::{
-    ColumnFamily, ColumnFamilyDescriptor, DB, FlushOptions, Options, WriteBatch, properties,
-    statistics::Ticker,
+    ColumnFamily, ColumnFamilyDescriptor, DB, FlushOptions, Options, WriteBatch,
+    checkpoint::Checkpoint, properties, statistics::Ticker,
 };
 
 use super::{Batch, StoreError, batch::Change, family::Family, options};
@@ -58,8 +58,10 @@ impl Engine {
         Ok(Some(DB::list_cf(&Options::default(), path)?))
     }
 
+    /// An older store that is only being read may lack a family. The empty default stands in.
     pub fn handle(&self, family: Family) -> &ColumnFamily {
-        self.db.cf_handle(family.name()).expect("a family is opened before it is used")
+        let handle = self.db.cf_handle(family.name()).or_else(|| self.db.cf_handle("default"));
+        handle.expect("the default family is always open")
     }
 
     /// Writes the batches as one atomic record with one sync.
@@ -105,26 +107,42 @@ impl Engine {
     }
 
     pub fn compact(&self, family: Family, keys: &Range<Vec<u8>>) -> Result<(), StoreError> {
-        // The write-ahead log holds a copy of recent data until every family has been flushed.
-        self.db.flush_cfs_opt(&Family::ALL.map(|f| self.handle(f)), &FlushOptions::default())?;
+        self.flush()?;
         let (start, end) = (Some(&keys.start), Some(&keys.end));
         self.db.compact_range_cf_opt(self.handle(family), start, end, &options::reclaiming());
         Ok(())
     }
 
-    /// A blob file goes only when all of it is garbage. Once garbage is a third of a family's files,
-    /// it is worth rewriting the family to move the live blobs out.
-    pub fn collect_blobs(&self, family: Family) -> Result<(), StoreError> {
+    /// A blob file goes only when all of it is garbage. Once garbage is more than this share of a
+    /// family's files, the family is rewritten to move the live blobs out.
+    pub fn collect_blobs(&self, family: Family, share: f64) -> Result<(), StoreError> {
         let handle = self.handle(family);
         let size =
             |name| self.db.property_int_value_cf(handle, name).map(Option::unwrap_or_default);
         let total = size("rocksdb.live-blob-file-size")? + size("rocksdb.live-sst-files-size")?;
-        if size("rocksdb.live-blob-file-garbage-size")? <= total / 3 {
+        if size("rocksdb.live-blob-file-garbage-size")? as f64 <= total as f64 * share {
             return Ok(());
         }
         self.db.set_options_cf(handle, &options::blob_collection(true))?;
-        self.db.compact_range_cf_opt(handle, None::<&[u8]>, None::<&[u8]>, &options::reclaiming());
+        self.compact_whole(family)?;
         Ok(self.db.set_options_cf(handle, &options::blob_collection(false))?)
+    }
+
+    pub fn compact_whole(&self, family: Family) -> Result<(), StoreError> {
+        let (handle, all) = (self.handle(family), None::<&[u8]>);
+        self.db.compact_range_cf_opt(handle, all, all, &options::reclaiming());
+        // A compaction reports nothing itself, but one that failed makes the next flush fail.
+        self.flush()
+    }
+
+    /// The write-ahead log holds a copy of recent data until every family has been flushed.
+    pub fn flush(&self) -> Result<(), StoreError> {
+        let handles = Family::ALL.map(|family| self.handle(family));
+        Ok(self.db.flush_cfs_opt(&handles, &FlushOptions::default())?)
+    }
+
+    pub fn checkpoint(&self, folder: &Path) -> Result<(), StoreError> {
+        Ok(Checkpoint::new(&self.db)?.create_checkpoint(Self::path(folder))?)
     }
 
     pub fn stop_background_work(&self) {

@@ -16,6 +16,9 @@ pub enum StoreError {
          everything that was acknowledged is kept"
     )]
     WriteFailed(Arc<str>),
+    /// Data that was dropped on purpose, or never loaded. The text names the range and the remedy.
+    #[error("{0}")]
+    Absent(Arc<str>),
     #[error("the store is closed to writes")]
     Closed,
 }
@@ -46,8 +49,8 @@ pub enum OpenError {
     #[error("there is no blocklog store in {0}. Name the folder with --data-dir")]
     Missing(PathBuf),
     #[error(
-        "the store in {path} has format version {found}, and this blocklog reads version \
-         {VERSION}. Nothing was changed. Run the blocklog that wrote it, or a newer one"
+        "the store in {path} has format version {found}, and this blocklog reads up to \
+         version {VERSION}. Nothing was changed. Run the blocklog that wrote it, or a newer one"
     )]
     Version { path: PathBuf, found: u32 },
     #[error("{0} holds a database that blocklog did not write. Choose another with --data-dir")]

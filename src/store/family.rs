@@ -14,10 +14,11 @@ pub enum Family {
     Producers,
     Rows,
     Indexes,
+    Dictionaries,
 }
 
 impl Family {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 13] = [
         Self::Meta,
         Self::Canonical,
         Self::Forks,
@@ -30,6 +31,7 @@ impl Family {
         Self::Producers,
         Self::Rows,
         Self::Indexes,
+        Self::Dictionaries,
     ];
 
     pub fn name(self) -> &'static str {
@@ -46,6 +48,7 @@ impl Family {
             Self::Producers => "producers",
             Self::Rows => "rows",
             Self::Indexes => "indexes",
+            Self::Dictionaries => "dictionaries",
         }
     }
 }

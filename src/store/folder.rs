@@ -4,8 +4,11 @@ use std::{
     fmt,
     fs::{self, File, TryLockError},
     io,
-    os::unix::fs::{DirBuilderExt, FileExt},
-    path::Path,
+    os::{
+        fd::AsRawFd,
+        unix::fs::{DirBuilderExt, FileExt},
+    },
+    path::{Path, PathBuf},
     thread,
     time::Duration,
 };
@@ -22,6 +25,12 @@ const PAUSE: Duration = Duration::from_millis(25);
 /// A locked data folder. The kernel releases the lock when the process ends, however it ends.
 pub struct Folder {
     lock: File,
+}
+
+/// A path that is good for as long as this lives.
+pub struct ControlSocket {
+    pub path: PathBuf,
+    _folder: File,
 }
 
 /// The process that holds a data folder.
@@ -58,6 +67,15 @@ impl Folder {
         matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)).then(|| read_holder(path))
     }
 
+    /// Where the node that holds a folder takes requests from its own user.
+    pub fn control_socket(path: &Path) -> io::Result<ControlSocket> {
+        let folder = File::open(path)?;
+        // A socket's path may be only about a hundred bytes long, and a folder's may be longer.
+        let short = PathBuf::from(format!("/proc/self/fd/{}", folder.as_raw_fd()));
+        let path = if short.exists() { &short } else { path }.join("control");
+        Ok(ControlSocket { path, _folder: folder })
+    }
+
     /// Records where this process answers, so that other commands can find it.
     pub fn advertise(&self, url: Option<String>) -> io::Result<()> {
         let text = serde_json::to_vec(&Holder { pid: Some(std::process::id()), url })?;
@@ -67,7 +85,7 @@ impl Folder {
 }
 
 /// Creates a folder and its parents so that they are still there after a power cut.
-fn create_durably(path: &Path) -> io::Result<()> {
+pub(super) fn create_durably(path: &Path) -> io::Result<()> {
     let path = std::path::absolute(path)?;
     let missing = path.ancestors().take_while(|folder| !folder.exists()).count();
     path.parent().map_or(Ok(()), fs::create_dir_all)?;

@@ -7,7 +7,8 @@ use super::{
     kv::FormatKey,
 };
 
-pub const VERSION: u32 = 1;
+/// Version 2 only adds kinds of record, so version 1 is read as it is, and upgraded by a new stamp.
+pub const VERSION: u32 = 2;
 
 /// Refuses a store that this build cannot read. Returns whether the folder holds a store.
 pub fn check(path: &Path) -> Result<bool, OpenError> {
@@ -22,7 +23,7 @@ pub fn check(path: &Path) -> Result<bool, OpenError> {
         None
     };
     match stored {
-        Some(VERSION) => Ok(true),
+        Some(1..=VERSION) => Ok(true),
         Some(found) => Err(OpenError::Version { path: path.to_owned(), found }),
         None if is_unfinished(path, &names).map_err(failed)? => Ok(false),
         None => Err(OpenError::Foreign(path.to_owned())),
@@ -36,9 +37,9 @@ fn is_unfinished(path: &Path, names: &[String]) -> Result<bool, StoreError> {
         && Engine::open_read_only(path, &[])?.db.latest_sequence_number() == 0)
 }
 
-/// Writes the version into a new store.
+/// Writes the version into a new or older store.
 pub fn stamp(store: &Store) -> Result<(), StoreError> {
-    if store.snapshot().get(&FormatKey)?.is_some() {
+    if store.snapshot().get(&FormatKey)? == Some(VERSION) {
         return Ok(());
     }
     let mut batch = Batch::default();

@@ -4,6 +4,7 @@
 //! the one writer, which syncs it before any read can see it.
 
 mod batch;
+mod checkpoint;
 mod codec;
 mod engine;
 mod error;
@@ -13,13 +14,13 @@ mod format;
 pub mod kv;
 mod options;
 mod read;
+mod space;
 #[cfg(test)]
 mod tests;
 mod txn;
 mod writer;
 
 use std::{
-    ops::Range,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -28,13 +29,15 @@ use tokio::sync::oneshot;
 
 pub use self::{
     batch::Batch,
+    checkpoint::copy_checkpoint,
     engine::EngineStats,
     error::{OpenError, StoreError},
-    folder::Folder,
+    folder::{ControlSocket, Folder},
     read::{Direction, Read, Snapshot},
+    space::folder_bytes,
     txn::Txn,
 };
-use self::{codec::Key, engine::Engine, read::encode_range, writer::Writer};
+use self::{engine::Engine, family::Family, writer::Writer};
 
 /// The promise of a queued batch. The default one has nothing to wait for.
 #[derive(Default)]
@@ -70,6 +73,7 @@ impl Store {
         let folder = Folder::lock(path)?;
         let failed = |source| OpenError::Store { path: path.to_owned(), source };
         format::check(path)?;
+        checkpoint::remove_leftovers(path);
         let engine = Arc::new(Engine::open(path).map_err(failed)?);
         let writer = Writer::start(engine.clone()).map_err(failed)?;
         let store = Self { engine, writer, path: path.to_owned(), folder: Some(folder) };
@@ -77,15 +81,35 @@ impl Store {
         Ok(store)
     }
 
+    /// Opens a store that must exist for writing, and locks the folder.
+    pub fn open_existing(path: &Path) -> Result<Self, OpenError> {
+        Self::require(path)?;
+        Self::open(path)
+    }
+
     /// Opens an existing store without locking or changing it. Writes are refused.
     pub fn open_read_only(path: &Path) -> Result<Self, OpenError> {
+        let failed = |source| OpenError::Store { path: path.to_owned(), source };
         if !format::check(path)? {
             return Err(OpenError::Missing(path.to_owned()));
         }
-        let engine = Engine::open_read_only(path, &family::Family::ALL)
-            .map_err(|source| OpenError::Store { path: path.to_owned(), source })?;
-        let writer = Writer::closed();
-        Ok(Self { engine: Arc::new(engine), writer, path: path.to_owned(), folder: None })
+        let stored = Engine::stored_families(path).map_err(failed)?.unwrap_or_default();
+        let is_stored = |family: &Family| stored.iter().any(|name| name == family.name());
+        let families: Vec<_> = Family::ALL.into_iter().filter(is_stored).collect();
+        let engine = Arc::new(Engine::open_read_only(path, &families).map_err(failed)?);
+        Ok(Self { engine, writer: Writer::closed(), path: path.to_owned(), folder: None })
+    }
+
+    /// Like [`Store::open_read_only`], but keeps every other process out meanwhile.
+    pub fn open_frozen(path: &Path) -> Result<Self, OpenError> {
+        Self::require(path)?;
+        let folder = Folder::lock(path)?;
+        Ok(Self { folder: Some(folder), ..Self::open_read_only(path)? })
+    }
+
+    fn require(path: &Path) -> Result<(), OpenError> {
+        let exists = Engine::path(path).join("CURRENT").exists();
+        if exists { Ok(()) } else { Err(OpenError::Missing(path.to_owned())) }
     }
 
     pub fn path(&self) -> &Path {
@@ -120,21 +144,6 @@ impl Store {
         let (sender, receiver) = oneshot::channel();
         self.submit(batch, move |result| drop(sender.send(result.map(|()| on_durable()))));
         Receipt(Some(receiver))
-    }
-
-    /// About how many bytes of tables a range of keys takes, blobs and memtables aside.
-    pub fn table_bytes<K: Key>(&self, range: &Range<K>) -> u64 {
-        encode_range(range).map_or(0, |keys| self.engine.table_bytes(K::FAMILY, &keys))
-    }
-
-    /// Rewrites a range of keys, which gives back the space of what was deleted there. Blocks.
-    pub fn compact<K: Key>(&self, range: &Range<K>) -> Result<(), StoreError> {
-        encode_range(range).map_or(Ok(()), |keys| self.engine.compact(K::FAMILY, &keys))
-    }
-
-    /// Gives back the space of deleted large values of this kind, if there are enough. Blocks.
-    pub fn collect_blobs<K: Key>(&self) -> Result<(), StoreError> {
-        self.engine.collect_blobs(K::FAMILY)
     }
 
     /// The failed write after which the store refuses writes, if there was one.

@@ -2,7 +2,7 @@
 
 use rocksdb::{
     BlockBasedOptions, BottommostLevelCompaction, Cache, CompactOptions, DBCompressionType,
-    DBRecoveryMode, LogLevel, Options, WriteOptions, statistics::StatsLevel,
+    DBRecoveryMode, InfoLogger, LogLevel, Options, WriteOptions, statistics::StatsLevel,
 };
 
 use super::family::Family;
@@ -41,10 +41,13 @@ pub fn database() -> Options {
     // Counters feed /metrics; histograms and timers would tax every operation.
     options.enable_statistics();
     options.set_statistics_level(StatsLevel::ExceptHistogramOrTimers);
-    // The engine's own log stays small.
-    options.set_log_level(LogLevel::Warn);
-    options.set_max_log_file_size(8 * MIB);
-    options.set_keep_log_file_num(4);
+    // The engine's warnings belong in the node's log, not in files of their own in the store.
+    options.set_info_logger(InfoLogger::new_callback_logger(LogLevel::Warn, |level, text| {
+        match level {
+            LogLevel::Error | LogLevel::Fatal => tracing::error!("RocksDB: {}", text.trim_end()),
+            _ => tracing::debug!("RocksDB: {}", text.trim_end()),
+        }
+    }));
     options
 }
 
@@ -65,8 +68,8 @@ pub fn family(family: Family, cache: &Cache) -> Options {
     // The default, Snappy, is not compiled in.
     options.set_compression_type(DBCompressionType::Lz4);
 
-    if matches!(family, Family::Blocks | Family::Rows) {
-        // Payloads and rows are zstd frames already.
+    if matches!(family, Family::Blocks | Family::Rows | Family::Dictionaries) {
+        // These are zstd frames already.
         options.set_compression_type(DBCompressionType::None);
         options.set_enable_blob_files(true);
         options.set_min_blob_size(MIN_BLOB_SIZE);

@@ -106,7 +106,7 @@ fn a_transaction_reads_like_a_sorted_map() {
             }
         };
         apply(&mut txn, (0..12).map(|key| (key, None)).chain(stored).collect());
-        txn.commit().unwrap();
+        txn.commit(Batch::default()).unwrap();
         apply(&mut txn, staged);
 
         let within = model.iter().filter(|(key, _)| (start..end).contains(key));

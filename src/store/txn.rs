@@ -42,14 +42,14 @@ impl Txn {
         self.size
     }
 
-    /// Makes the staged changes durable, and starts afresh.
-    pub fn commit(&mut self) -> Result<(), StoreError> {
-        let mut batch = Batch::default();
+    /// Makes the staged changes durable and starts afresh. The batch goes first in the same write,
+    /// which is the way to delete ranges.
+    pub fn commit(&mut self, mut batch: Batch) -> Result<(), StoreError> {
         for ((family, key), change) in std::mem::take(&mut self.staged) {
             batch.push(family, key, change);
         }
         self.size = 0;
-        self.store.commit(batch)
+        if batch.is_empty() { Ok(()) } else { self.store.commit(batch) }
     }
 }
 

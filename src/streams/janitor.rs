@@ -10,8 +10,8 @@ use tokio::time::sleep;
 
 use super::{Streams, change::Change};
 use crate::store::{
-    StoreError, blocking,
-    kv::{PieceKey, StreamId},
+    Direction, Read, StoreError, blocking,
+    kv::{PieceKey, Review, ReviewKey, StreamId, StreamKey},
 };
 
 const TICK: Duration = Duration::from_millis(500);
@@ -47,6 +47,26 @@ impl Change {
 }
 
 impl Streams {
+    /// One round of expiry and retention, for a store that no node is serving.
+    pub async fn tidy_once(&self) -> Result<(), StoreError> {
+        self.expire_due(0).await?;
+        if self.options.keep_for.is_some() || self.options.keep_bytes.is_some() {
+            self.trim_all().await?;
+        }
+        Ok(())
+    }
+
+    /// How many streams [`Streams::tidy_once`] would find expired. Blocks.
+    pub fn count_expired(&self) -> Result<usize, StoreError> {
+        let (snapshot, now) = (self.store.snapshot(), self.clock.now());
+        let due = ReviewKey(0, StreamId(0))..ReviewKey(now + 1, StreamId(0));
+        let is_over = |review: Review| {
+            let record = snapshot.get(&StreamKey::new(&review.path))?;
+            Ok(usize::from(record.is_some_and(|it| !it.deleted && it.alive_until <= now)))
+        };
+        snapshot.scan(due, Direction::Up, usize::MAX)?.into_iter().map(is_over).sum()
+    }
+
     /// Runs until it is dropped.
     pub async fn keep_tidy(self: Arc<Self>) {
         let expiry = async {

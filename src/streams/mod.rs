@@ -22,6 +22,7 @@ mod slot;
 pub mod subscriptions;
 #[cfg(test)]
 mod tests;
+mod verify;
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
@@ -36,6 +37,7 @@ pub use self::{
     path::{InvalidPath, StreamPath},
     read::Reader,
     slot::Head,
+    verify::verify,
 };
 use self::{change::Changes, janitor::Garbage, slot::Slots};
 use crate::{

@@ -9,4 +9,5 @@ mod filters;
 mod harness;
 mod http;
 mod ingest;
+mod offline;
 mod streams;

@@ -35,6 +35,8 @@ install_clients() {
   for node in tests/clients/node tests/clients/indexer; do
     when_changed "$node/package-lock.json" "$node/node_modules/.installed" npm ci --prefix "$node"
   done
+  # The package's launcher needs an install script, and none is run. The executable needs none.
+  ln -sf "$PWD"/tests/clients/node/node_modules/@foundry-rs/anvil-*/bin/anvil "$BLOCKLOG_TEST_CLIENTS/anvil"
   # For the build script of firehose-rs.
   need_packages protobuf-compiler libprotobuf-dev
   client_cargo build --locked --quiet --examples

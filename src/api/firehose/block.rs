@@ -46,6 +46,12 @@ pub fn payload(
     Ok((Any { type_url: chain.type_url(), value: payload.into() }, matched))
 }
 
+/// What can still be said of an orphan whose payload was dropped, which is enough to undo it.
+pub fn remnant(chain: &Chain, header: &Header) -> Any {
+    let value = if evm::is_evm(chain) { evm::bare_block(header) } else { Vec::new() };
+    Any { type_url: chain.type_url(), value }
+}
+
 pub fn metadata(header: &Header) -> BlockMetadata {
     BlockMetadata {
         num: header.number(),

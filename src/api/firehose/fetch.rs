@@ -13,7 +13,7 @@ use super::{
 use crate::{
     block::BlockHash,
     chain::{Chain, PositionError},
-    evm,
+    evm::{self, RowsError},
     store::StoreError,
 };
 
@@ -44,7 +44,10 @@ pub fn block(chain: &Chain, request: SingleBlockRequest) -> Result<SingleBlockRe
     };
     let found =
         found.ok_or_else(|| Status::not_found(format!("no such block {number} is stored")))?;
-    let (payload, _) = block::payload(chain, &found, &transform)?;
+    let (payload, _) = block::payload(chain, &found, &transform).map_err(|error| match error {
+        RowsError::Store(StoreError::Absent(cause)) => Status::not_found(cause.to_string()),
+        error => error.into(),
+    })?;
     Ok(SingleBlockResponse { block: Some(payload), metadata: Some(block::metadata(&found.header)) })
 }
 

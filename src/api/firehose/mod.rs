@@ -19,12 +19,10 @@ use self::{
     stream::Blocks,
 };
 use super::grpc::{MAX_REQUEST_BYTES, Messages, Port, call};
-use crate::store::blocking;
-
-#[allow(missing_docs, dead_code, clippy::all)]
-mod pb {
-    tonic::include_proto!("sf.firehose.v2");
-}
+use crate::{
+    store::blocking,
+    wire::{self, firehose as pb},
+};
 
 pub const SERVICE_NAMES: [&str; 3] =
     [stream_server::SERVICE_NAME, fetch_server::SERVICE_NAME, endpoint_info_server::SERVICE_NAME];
@@ -58,6 +56,7 @@ impl stream_server::Stream for Port {
         &self,
         request: Request<pb::Request>,
     ) -> Result<Response<Self::BlocksStream>, Status> {
+        let tells_finality = request.metadata().contains_key(wire::FINALITY_KEY);
         let (chain, request) = (self.chain(request.metadata())?, request.into_inner());
         let cursor =
             (!request.cursor.is_empty()).then(|| Cursor::decode(&request.cursor)).transpose()?;
@@ -67,8 +66,26 @@ impl stream_server::Stream for Port {
                 .wait_for(|state| state.tip.head().is_some_and(|head| head.number() >= number));
             let _ = tokio::time::timeout(CURSOR_WAIT, reached).await;
         }
-        let blocks = blocking(move || Blocks::open(chain, &request, cursor)).await?;
-        Ok(call::respond(&self.context, &self.context.firehose_streams, call::pump(blocks)))
+        if tells_finality {
+            // Until there is a block, nothing is known about the chain that could be passed on.
+            let mut changes = chain.subscribe();
+            let has_block = changes.wait_for(|state| state.tip.head().is_some());
+            self.context.draining.run_until_cancelled(has_block).await;
+        }
+        let record = chain.state().record.clone();
+        let blocks =
+            blocking(move || Blocks::open(chain, &request, cursor, tells_finality)).await?;
+        let mut response =
+            call::respond(&self.context, &self.context.firehose_streams, call::pump(blocks));
+        let simulated = record.simulated.then_some(1);
+        for (key, value) in
+            [(wire::CHAIN_ID_KEY, record.chain_id), (wire::SIMULATED_KEY, simulated)]
+        {
+            if let Some(value) = value {
+                response.metadata_mut().insert(key, value.into());
+            }
+        }
+        Ok(response)
     }
 }
 

@@ -7,20 +7,21 @@ use tonic::Status;
 use super::{
     block,
     cursor::Cursor,
-    pb::{ForkStep, Request, Response},
+    pb::{BlockMetadata, ForkStep, Request, Response},
 };
 use crate::{
     api::grpc::call::{Pulled, Source},
     block::BlockRef,
     chain::{Chain, Mode, PositionError, Reader, Step, View},
-    evm::{filter::Transform, index::IndexSieve},
-    store::kv::StoredBlock,
+    evm::{RowsError, filter::Transform, index::IndexSieve},
+    store::{StoreError, kv::StoredBlock},
 };
 
 pub struct Blocks {
     reader: Reader,
     transform: Transform,
     final_only: bool,
+    tells_finality: bool,
     /// Steps of lower blocks are not sent.
     start: u64,
     stop: u64,
@@ -33,6 +34,7 @@ impl Blocks {
         chain: Arc<Chain>,
         request: &Request,
         cursor: Option<Cursor>,
+        tells_finality: bool,
     ) -> Result<Self, Status> {
         let transform = block::compile(&chain, &request.transforms)?;
         let stop = Some(request.stop_block_num).filter(|stop| *stop > 0).unwrap_or(u64::MAX);
@@ -58,6 +60,7 @@ impl Blocks {
             reader,
             transform,
             final_only: request.final_blocks_only,
+            tells_finality,
             start,
             stop,
             is_complete,
@@ -74,7 +77,13 @@ impl Blocks {
         if header.number() < self.start {
             return Ok(Pulled::Nothing);
         }
-        let (payload, matched) = block::payload(self.reader.chain(), block, &self.transform)?;
+        let chain = self.reader.chain();
+        let (payload, matched) = match block::payload(chain, block, &self.transform) {
+            Err(RowsError::Store(StoreError::Absent(_))) if step == ForkStep::StepUndo => {
+                (block::remnant(chain, header), false)
+            }
+            found => found?,
+        };
         if may_skip && !matched && self.transform.skips_blocks() {
             return Ok(Pulled::Nothing);
         }
@@ -128,7 +137,8 @@ impl Source for Blocks {
             Some(Step::New { block, finalized, .. }) => {
                 self.is_complete = block.header.number() == self.stop;
                 // graph-node panics on FINAL, so it is sent only when asked for.
-                let step = if self.final_only { ForkStep::StepFinal } else { ForkStep::StepNew };
+                let is_told = self.final_only || self.tells_finality && finalized;
+                let step = if is_told { ForkStep::StepFinal } else { ForkStep::StepNew };
                 self.respond(&block, step, finalized && !self.is_complete)
             }
             Some(Step::Undo(block)) if self.final_only => Err(Status::invalid_argument(format!(
@@ -136,6 +146,15 @@ impl Source for Blocks {
                 block.header.id
             ))),
             Some(Step::Undo(block)) => self.respond(&block, ForkStep::StepUndo, false),
+            Some(Step::Final(id)) if self.tells_finality => Ok(Pulled::Message(Response {
+                step: ForkStep::StepFinal.into(),
+                metadata: Some(BlockMetadata {
+                    num: id.number,
+                    id: id.hash.to_string(),
+                    ..Default::default()
+                }),
+                ..Default::default()
+            })),
             Some(Step::Skip(_) | Step::Final(_) | Step::Pending(_)) => Ok(Pulled::Nothing),
         }
     }

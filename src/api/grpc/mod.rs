@@ -16,10 +16,10 @@ use crate::{
     evm::{RowsError, filter::InvalidFilter},
     ingest::SourceState,
     store::StoreError,
+    wire::CHAIN_KEY,
 };
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/services.bin"));
-const CHAIN_KEY: &str = "x-chain";
 /// Filters of many megabytes are usual.
 pub(super) const MAX_REQUEST_BYTES: usize = 64 << 20;
 
@@ -95,6 +95,9 @@ pub async fn service(context: Arc<Context>, default_chain: String) -> Result<imp
 
 impl From<StoreError> for Status {
     fn from(error: StoreError) -> Self {
+        if let StoreError::Absent(cause) = &error {
+            return Self::failed_precondition(cause.to_string());
+        }
         tracing::error!("a call failed: {error}");
         match error {
             StoreError::Corrupt(_) => Self::data_loss(error.to_string()),

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     block::BlockRef,
     chain::{Chain, Chains},
-    ingest::{SourceState, SourceStatus},
+    ingest::{SourceState, SourceStatus, backfill},
     store::{Store, kv::Partials},
 };
 
@@ -37,10 +37,13 @@ pub struct ChainStatus {
     pub waiting_blocks: u64,
     /// What keeps the head from reaching the waiting blocks, and the remedy.
     pub gap: Option<String>,
-    /// The numbers that sealed segments cover, both ends included.
+    /// The lowest and highest sealed numbers. A segment that touches a hole is not sealed.
     pub sealed: Option<[u64; 2]>,
     pub reorgs: u64,
     pub source: Source,
+    /// The node's background backfill, if it was given one.
+    #[serde(default)]
+    pub backfill: Option<backfill::Report>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -73,6 +76,7 @@ impl ChainStatus {
     pub fn of(chain: &Chain, source: &SourceStatus) -> Self {
         // Read first, so that a source shown as ended or failed comes with its last block.
         let (state, error) = source.get();
+        let backfill = source.backfill.get().map(|task| task.report());
         let source = Source {
             state,
             error,
@@ -81,6 +85,7 @@ impl ChainStatus {
         };
         let state = chain.state();
         let (record, tip) = (&state.record, &state.tip);
+        let sealed = tip.extent.sealed.iter().next().zip(tip.extent.sealed.iter().next_back());
         let partials = record.partials.map(|partials| match partials {
             Partials::Flash => "flash".to_owned(),
             Partials::Chunks => "chunks".to_owned(),
@@ -99,9 +104,10 @@ impl ChainStatus {
             holes: tip.extent.holes.iter().map(|hole| [*hole.start(), *hole.end()]).collect(),
             waiting_blocks: tip.extent.waiting,
             gap: state.describe_gap(),
-            sealed: tip.extent.sealed.as_ref().map(|sealed| [sealed.start, sealed.end - 1]),
+            sealed: sealed.map(|(lowest, highest)| [lowest.start, highest.end - 1]),
             reorgs: tip.extent.reorgs,
             source,
+            backfill,
         }
     }
 }

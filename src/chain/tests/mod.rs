@@ -38,7 +38,7 @@ fn payload_of(header: &Header) -> Vec<u8> {
 
 fn push(writer: &mut ChainWriter, header: &Header) -> Result<Outcome, WriteError> {
     let payload = Compressor::new().unwrap().compress(&payload_of(header)).unwrap();
-    writer.push(header.clone(), payload)
+    writer.push(header.clone(), Some(payload), Trust::Offered)
 }
 
 impl Log {

@@ -74,7 +74,10 @@ fn a_reorg_below_finality_is_refused_and_changes_nothing() {
     let (tip, syncs) = (log.tip(), log.chain.store.stats().syncs);
 
     let error = push(&mut log.writer, &header((5, "b5"), (4, "b4"), 5)).unwrap_err();
-    assert_eq!(error, WriteError::BelowFinality { block: at(5, "b5"), finalized: at(3, "a3") });
+    assert_eq!(
+        error,
+        WriteError::BelowFinality { block: at(5, "b5"), finalized: at(3, "a3"), fork_point: 2 }
+    );
     log.writer.commit().unwrap();
     assert_eq!((log.tip(), log.chain.store.stats().syncs), (tip, syncs));
 }
@@ -206,7 +209,7 @@ fn positions_outside_the_stored_chain_say_what_is_wrong() {
     let view = log.chain.view().unwrap();
     assert_eq!(view.locate_height(9), Ok(Some(at(9, "a9"))));
     assert_eq!(view.locate_height(12), Ok(Some(at(10, "a10"))));
-    assert_eq!(view.locate_height(3), Err(PositionError::BelowFirst { missing: 4..=9 }));
+    assert_eq!(view.locate_height(3), Err(PositionError::Missing { missing: 4..=9 }));
     for number in [14, u64::MAX] {
         let above = || PositionError::AboveHead { number, head: Some(at(13, "a13")) };
         assert_eq!(view.locate_height(number), Err(above()));

@@ -7,6 +7,12 @@ use super::ChainWriter;
 use crate::store::{StoreError, kv::StepKind};
 
 impl ChainWriter {
+    /// The highest number that cannot be undone, counting what is vouched for and not yet marked.
+    pub(super) fn final_number(&self) -> Option<u64> {
+        let marker = self.tip.finalized().map(|block| block.number);
+        marker.max(Some(self.vouched).filter(|number| *number > 0))
+    }
+
     /// Takes `lib` into account, and moves the marker to the highest canonical block it covers.
     pub(super) fn raise_finality(&mut self, lib: u64) -> Result<(), StoreError> {
         let head = self.tip.head().map(|head| head.number());

@@ -3,89 +3,159 @@
 //! The head is the highest linked block, and a tie keeps the current one. Waiting blocks are linked
 //! one at a time, lowest parent first, just as if they had arrived in that order.
 
-use super::{ChainWriter, Outcome};
+use super::{ChainWriter, Outcome, Trust};
 use crate::{
     block::{BlockRef, Header},
     chain::{Compressed, WriteError},
     store::{
-        Read, StoreError,
-        kv::{
-            Canonical, CanonicalKey, Fork, ForkKey, PayloadKey, RowsKey, StoredBlock, WaitingKey,
-        },
+        Batch, Read, StoreError,
+        kv::{Fork, ForkKey, PayloadKey, RowsKey, Standing, StoredBlock, WaitingKey},
     },
 };
 
 /// Linking a long run of waiting blocks commits whenever this much is staged.
 const SETTLE_BYTES: usize = if cfg!(test) { 4 << 10 } else { 8 << 20 };
+/// Blocks that join a stretch from below in one go, while nobody else can write.
+const EXTENSIONS_AT_ONCE: usize = 512;
 
 impl ChainWriter {
     pub(super) fn place(
         &mut self,
         mut header: Header,
-        payload: Compressed,
+        payload: Option<Compressed>,
+        trust: Trust,
     ) -> Result<Outcome, WriteError> {
-        if let Some(stored) = self.tree().canonical_block(&header.id)? {
+        let id = header.id.clone();
+        let outcome = if let Some(stored) = self.tree().canonical_block(&id)? {
             check_repeat(&stored.block.header, &header)?;
             self.raise_finality(header.valid_lib())?;
-            return Ok(Outcome::Repeat);
-        }
-        if let Some(fork) = self.tree().fork(&header.id)? {
-            self.repeat_fork(fork, &header)?;
-            return Ok(Outcome::Repeat);
-        }
-
-        let linked = self.tip.head().is_none() || self.resolve_parent(&mut header)?;
-        let id = header.id.clone();
-        let block = StoredBlock { header, payload: payload.info };
-        if linked && self.outgrows_head(&id) {
-            self.adopt(block, false)?;
-        } else {
-            if !linked {
-                self.start_waiting(&block.header)?;
+            self.restore(&stored.block, payload)?
+        } else if let Some(fork) = self.tree().fork(&id)? {
+            self.repeat_fork(fork, &header, payload, trust)?
+        } else if let Some(payload) = payload {
+            let linked = self.tip.head().is_none() || self.resolve_parent(&mut header)?;
+            if trust == Trust::Final {
+                self.check_final(&header, linked)?;
             }
-            self.put_fork(block, linked);
+            let block = StoredBlock { header, payload: payload.info };
+            if linked && (trust != Trust::Offered || self.outgrows_head(&id)) {
+                self.adopt(block, false)?;
+            } else if linked {
+                self.put_fork(block, Standing::Linked);
+            } else {
+                self.start_waiting(&block.header)?;
+                self.put_fork(block, Standing::Waiting);
+            }
+            if linked && self.tip.extent.waiting > 0 {
+                self.tip.extent.frontier.insert(id.clone());
+            }
+            self.put_payload(&id, &payload);
+            Outcome::Stored
+        } else {
+            // Retention dropped it a moment ago.
+            return Ok(Outcome::Repeat);
+        };
+        self.may_extend |= self.tip.anchors().any(|anchor| anchor.hash == id.hash);
+        if trust == Trust::Final && self.tree().canonical_block(&id)?.is_some() {
+            self.vouched = self.vouched.max(id.number);
         }
-        if linked && self.tip.extent.waiting > 0 {
-            self.tip.extent.frontier.insert(id.clone());
-        }
-        for (kind, rows) in &payload.rows {
-            self.txn.put(&RowsKey(self.chain.key, *kind, id.clone()), rows);
-        }
-        self.txn.put(&PayloadKey(self.chain.key, id), &payload.frame);
-        Ok(Outcome::Stored)
+        Ok(outcome)
     }
 
-    fn repeat_fork(&mut self, mut fork: Fork, offered: &Header) -> Result<(), WriteError> {
-        check_repeat(&fork.block.header, offered)?;
-        let raises_lib = offered.valid_lib() > fork.block.header.valid_lib();
-        if raises_lib {
-            fork.block.header.lib = offered.lib;
+    /// A final block that contradicts what is stored is refused before anything is staged.
+    fn check_final(&self, header: &Header, linked: bool) -> Result<(), WriteError> {
+        let is_settled =
+            |number| self.tip.stretch_at(number).is_some() && Some(number) <= self.final_number();
+        let differs = |anchor: &BlockRef| anchor.number == header.number() && *anchor != header.id;
+        // Only a branch that meets the chain can be a reorg, and adopting it reports that.
+        if !linked && (is_settled(header.number()) || self.tip.anchors().any(differs)) {
+            return Err(WriteError::Foreign(header.id.clone()));
         }
-        // A linked block above the head was refused before, and is refused as loudly again.
-        if fork.linked && self.outgrows_head(&offered.id) {
-            return self.adopt(fork.block, true);
-        }
-        if raises_lib {
-            self.put_fork(fork.block, fork.linked);
+        let parent = &header.parent;
+        if !linked && is_settled(parent.number) && !self.tree().is_on_chain(parent)? {
+            return Err(WriteError::Foreign(parent.clone()));
         }
         Ok(())
     }
 
-    /// Whether the parent is linked. The hash decides: a parent number that disagrees with the
-    /// canonical block of that hash is corrected.
-    fn resolve_parent(&self, header: &mut Header) -> Result<bool, StoreError> {
-        if let Some(parent) = header.parent_link()
-            && self.tree().is_linked(parent)?
-        {
-            return Ok(true);
+    fn put_payload(&mut self, id: &BlockRef, payload: &Compressed) {
+        for (kind, rows) in &payload.rows {
+            self.txn.put(&RowsKey(self.chain.key, *kind, id.clone()), rows);
         }
+        self.txn.put(&PayloadKey(self.chain.key, id.clone()), &payload.frame);
+    }
+
+    /// A repeat keeps the first payload, unless it was sent to replace a damaged one.
+    fn restore(
+        &mut self,
+        stored: &StoredBlock,
+        payload: Option<Compressed>,
+    ) -> Result<Outcome, WriteError> {
+        let Some(payload) = payload.filter(|payload| payload.restores) else {
+            return Ok(Outcome::Repeat);
+        };
+        if payload.info != stored.payload {
+            return Err(WriteError::PayloadDiffers(stored.header.id.clone()));
+        }
+        self.put_payload(&stored.header.id, &payload);
+        Ok(Outcome::Stored)
+    }
+
+    fn repeat_fork(
+        &mut self,
+        stored: Fork,
+        offered: &Header,
+        payload: Option<Compressed>,
+        trust: Trust,
+    ) -> Result<Outcome, WriteError> {
+        check_repeat(&stored.block.header, offered)?;
+        let mut fork = stored.clone();
+        if offered.valid_lib() > fork.block.header.valid_lib() {
+            fork.block.header.lib = offered.lib;
+        }
+        // A linked block above the head was refused before, and is refused as loudly again.
+        let is_wanted = fork.is_linked()
+            && self.tip.missing_from(offered.number()).is_none()
+            && (trust != Trust::Offered || self.outgrows_head(&offered.id));
+        let is_needed = is_wanted || self.tip.missing_from(offered.number()).is_some();
+        let outcome = match payload {
+            Some(payload) if fork.standing == Standing::Dropped && is_needed => {
+                (fork.block.payload, fork.standing) = (payload.info, Standing::Linked);
+                self.put_payload(&offered.id, &payload);
+                self.put_fork(fork.block.clone(), fork.standing);
+                Outcome::Stored
+            }
+            payload => self.restore(&fork.block, payload)?,
+        };
+        if is_wanted && fork.standing == Standing::Linked {
+            self.adopt(fork.block, true)?;
+        } else if fork != stored {
+            self.put_fork(fork.block, fork.standing);
+        }
+        Ok(outcome)
+    }
+
+    /// Whether the parent is linked. The hash decides: a parent number that disagrees with the
+    /// stored block of that hash is corrected. A block in a hole always waits, since only the block
+    /// above the hole can show that it belongs there.
+    fn resolve_parent(&self, header: &mut Header) -> Result<bool, StoreError> {
+        let (tree, in_hole) = (self.tree(), self.tip.missing_from(header.number()).is_some());
         let Some(below) = header.number().checked_sub(1) else { return Ok(false) };
-        let below = self.tree().canonical_at_or_below(below)?.map(|found| found.block.header.id);
+        if let Some(parent) = header.parent_link() {
+            if tree.is_on_chain(parent)? {
+                return Ok(!in_hole);
+            }
+            if let Some(fork) = tree.fork_named(parent)? {
+                header.parent = fork.block.header.id.clone();
+                return Ok(fork.is_linked() && !in_hole);
+            }
+        }
+        let below = tree.canonical_at_or_below(below)?.map(|found| found.block.header.id);
         let Some(parent) = below.filter(|id| id.hash == header.parent.hash) else {
             return Ok(false);
         };
         header.parent = parent;
-        Ok(true)
+        Ok(!in_hole)
     }
 
     /// Links every waiting block that can be linked. A branch that finality forbids stays a fork,
@@ -93,8 +163,10 @@ impl ChainWriter {
     pub(super) fn settle(&mut self) -> Result<(), WriteError> {
         let mut refusal = None;
         let mut last_refused = None;
-        while self.tip.extent.waiting > 0 {
-            if let Some(parent) = self.tip.extent.frontier.first().cloned() {
+        let mut extensions = 0..EXTENSIONS_AT_ONCE;
+        loop {
+            let parent = self.tip.extent.frontier.first().filter(|_| self.tip.extent.waiting > 0);
+            if let Some(parent) = parent.cloned() {
                 let children = WaitingKey::children_of(self.chain.key, &parent);
                 let Some(child) = self.txn.first(children)? else {
                     self.tip.extent.frontier.remove(&parent);
@@ -103,18 +175,20 @@ impl ChainWriter {
                 // The child of a refused block is refused too, without walking its branch again.
                 let may_adopt = last_refused.as_ref() != Some(&parent);
                 match self.link(&child, parent, may_adopt) {
-                    Err(error @ WriteError::BelowFinality { .. }) => {
+                    Err(
+                        error @ (WriteError::BelowFinality { .. } | WriteError::Incomplete { .. }),
+                    ) => {
                         refusal.get_or_insert(error);
                         last_refused = Some(child);
                     }
                     Err(error) => return Err(error),
                     Ok(()) => last_refused = (!may_adopt).then_some(child),
                 }
-            } else if !self.extend_down()? {
+            } else if extensions.next().is_none() || !self.extend_down()? {
                 break;
             }
             if self.txn.size() > SETTLE_BYTES {
-                self.write()?;
+                self.write(Batch::default())?;
             }
         }
         self.tip.extent.frontier.clear();
@@ -125,37 +199,19 @@ impl ChainWriter {
         let mut block = self.tree().required_fork(id)?.block;
         self.stop_waiting(&block.header)?;
         block.header.parent = parent;
-        self.put_fork(block.clone(), true);
+        self.put_fork(block.clone(), Standing::Linked);
         if may_adopt && self.outgrows_head(id) {
             self.adopt(block, true)?;
         }
         Ok(())
     }
 
-    /// Makes the first block's parent the first block, if it has arrived.
-    fn extend_down(&mut self) -> Result<bool, StoreError> {
-        let Some(anchor) = self.tip.anchor() else { return Ok(false) };
-        let Some(Fork { block, .. }) = self.tree().fork(anchor)? else { return Ok(false) };
-        let header = block.header.clone();
-        self.stop_waiting(&header)?;
-        self.txn.delete(&ForkKey(self.chain.key, header.id.clone()));
-        let key = CanonicalKey(self.chain.key, header.number());
-        self.txn.put(&key, &Canonical { block, announced: None });
-        self.tip.extent.frontier.extend(header.parent_link().cloned());
-        let lib = header.valid_lib();
-        if let Some(span) = &mut self.tip.extent.span {
-            span.first = header;
-        }
-        self.raise_finality(lib)?;
-        Ok(true)
-    }
-
     fn outgrows_head(&self, id: &BlockRef) -> bool {
         self.tip.head().is_none_or(|head| id.number > head.number())
     }
 
-    pub(super) fn put_fork(&mut self, block: StoredBlock, linked: bool) {
-        self.txn.put(&ForkKey(self.chain.key, block.header.id.clone()), &Fork { block, linked });
+    pub(super) fn put_fork(&mut self, block: StoredBlock, standing: Standing) {
+        self.txn.put(&ForkKey(self.chain.key, block.header.id.clone()), &Fork { block, standing });
     }
 }
 

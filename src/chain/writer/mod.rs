@@ -4,7 +4,9 @@
 //! Every rule reads through that transaction, so it does not matter where commits fall. A refused
 //! block leaves the staged work before it intact.
 
+mod erase;
 mod finality;
+mod holes;
 mod link;
 mod reorg;
 mod seal;
@@ -12,14 +14,17 @@ mod waiting;
 
 use std::sync::{Arc, atomic::Ordering};
 
+use parking_lot::FairMutex;
+
+pub use self::seal::manifest;
 use super::{Chain, ChainState, Compressed, Pending, SetupError, Tip, WriteError, tree::Tree};
 use crate::{
     block::{BlockRef, Header},
     store::{
-        StoreError, Txn,
+        Batch, StoreError, Txn,
         kv::{
-            ChainRecord, ChainRecordKey, ExtentKey, FinalityKey, JournalEntry, JournalKey,
-            Partials, Sequence, StepKind,
+            BreaksKey, ChainRecord, ChainRecordKey, ExtentKey, FinalityKey, JournalEntry,
+            JournalKey, Partials, Sequence, StepKind,
         },
     },
 };
@@ -31,6 +36,19 @@ pub enum Outcome {
     Repeat,
 }
 
+/// How far a source vouches for a block.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Trust {
+    /// Fork choice decides.
+    Offered,
+    /// It is on the best chain now, however high the head is.
+    Best,
+    Final,
+}
+
+/// A source, a backfill and retention take turns. Each commits before it lets go.
+pub type SharedWriter = Arc<FairMutex<ChainWriter>>;
+
 pub struct ChainWriter {
     chain: Arc<Chain>,
     txn: Txn,
@@ -39,6 +57,10 @@ pub struct ChainWriter {
     finality_depth: Option<u64>,
     /// The latest preview. It may be waiting for its parent to become the head.
     preview: Option<Arc<Pending>>,
+    /// A stretch of the chain may have its next block waiting below it.
+    may_extend: bool,
+    /// The highest canonical block that was vouched for as final since the last commit.
+    vouched: u64,
     /// A failed read may leave a change half staged, and then nothing may be committed.
     broken: Option<StoreError>,
 }
@@ -52,16 +74,16 @@ impl ChainWriter {
         }
         let ChainState { record, tip, .. } = Arc::unwrap_or_clone(chain.state());
         let txn = Txn::new(chain.store.clone());
+        let (preview, broken, may_extend, vouched) = (None, None, true, 0);
         let mut writer =
-            Self { chain, txn, record, tip, finality_depth, preview: None, broken: None };
-        // A crash may have cut linking or sealing short. A refusal met here is left for the source
-        // to meet again, since only a source can be stopped.
-        if let Err(WriteError::Store(error)) = writer.settle() {
-            return Err(error.into());
-        }
-        writer.raise_finality(0)?;
+            Self { chain, txn, record, tip, finality_depth, preview, may_extend, vouched, broken };
+        // A crash may have cut linking or sealing short.
         writer.commit()?;
         Ok(writer)
+    }
+
+    pub fn shared(self) -> SharedWriter {
+        Arc::new(FairMutex::new(self))
     }
 
     pub fn chain(&self) -> &Arc<Chain> {
@@ -89,23 +111,43 @@ impl ChainWriter {
         self.record.partials = Some(partials);
     }
 
-    /// Stages a block, with every change of head and finality that follows from it.
-    pub fn push(&mut self, header: Header, payload: Compressed) -> Result<Outcome, WriteError> {
+    /// Records the chain id that a source reports, or checks it against the stored one.
+    pub fn identify(&mut self, offered: u64) -> Result<(), WriteError> {
+        let stored = *self.record.chain_id.get_or_insert(offered);
+        if stored == offered { Ok(()) } else { Err(WriteError::ChainId { stored, offered }) }
+    }
+
+    /// Stages a block, with every change of head and finality that follows from it. The payload
+    /// may be left out for a block that is known to be stored.
+    pub fn push(
+        &mut self,
+        header: Header,
+        payload: Option<Compressed>,
+        trust: Trust,
+    ) -> Result<Outcome, WriteError> {
         self.guarded(|writer| {
-            let outcome = writer.place(header, payload)?;
+            let outcome = writer.place(header, payload, trust)?;
             writer.settle()?;
             Ok(outcome)
         })
     }
 
-    /// Declares a block final, if it is canonical. Returns whether it is.
+    /// Makes a linked block the head, even if it is lower. Returns whether it is linked.
+    pub fn set_head(&mut self, block: &BlockRef) -> Result<bool, WriteError> {
+        self.guarded(|writer| match writer.tree().canonical_block(block)? {
+            Some(found) => writer.lower_head(found.block.header).map(|()| true),
+            None => writer.prefer(block),
+        })
+    }
+
+    /// Declares a linked block final, and so canonical. Returns whether it is linked.
     pub fn finalize(&mut self, block: &BlockRef) -> Result<bool, WriteError> {
         self.guarded(|writer| {
-            let canonical = writer.tree().canonical_block(block)?.is_some();
-            if canonical {
+            let linked = writer.prefer(block)?;
+            if linked {
                 writer.raise_finality(block.number)?;
             }
-            Ok(canonical)
+            Ok(linked)
         })
     }
 
@@ -123,17 +165,28 @@ impl ChainWriter {
 
     /// Makes the staged changes durable, and then shows them.
     pub fn commit(&mut self) -> Result<(), StoreError> {
+        while !self.commit_some()? {}
+        Ok(())
+    }
+
+    /// Commits with a bounded share of the linking and sealing that is due, and returns whether
+    /// that was all. Joining a long range takes many calls, and others may write between them.
+    pub fn commit_some(&mut self) -> Result<bool, StoreError> {
         if let Some(error) = &self.broken {
             return Err(error.clone());
         }
-        let mut seal_and_write = || loop {
-            let sealed_all = self.seal_some()?;
-            self.write()?;
-            if sealed_all {
-                return Ok(());
+        let mut work = || {
+            // A refusal met here is left for a source to meet again.
+            if let Err(WriteError::Store(error)) = self.settle() {
+                return Err(error);
             }
+            let vouched = std::mem::take(&mut self.vouched);
+            self.raise_finality(vouched)?;
+            let sealed_all = self.seal_some()?;
+            self.write(Batch::default())?;
+            Ok(sealed_all && !self.may_extend)
         };
-        seal_and_write().inspect_err(|error: &StoreError| self.broken = Some(error.clone()))
+        work().inspect_err(|error: &StoreError| self.broken = Some(error.clone()))
     }
 
     fn guarded<T>(
@@ -150,7 +203,7 @@ impl ChainWriter {
         })
     }
 
-    fn write(&mut self) -> Result<(), StoreError> {
+    fn write(&mut self, deletions: Batch) -> Result<(), StoreError> {
         self.survey()?;
         let (key, shown) = (self.chain.key, self.chain.state());
         if self.record != shown.record {
@@ -163,9 +216,10 @@ impl ChainWriter {
         if self.tip.finality != shown.tip.finality {
             self.txn.put(&FinalityKey(key), &self.tip.finality);
         }
-        if self.txn.size() > 0 {
-            self.txn.commit()?;
+        if self.tip.breaks != shown.tip.breaks {
+            self.txn.put(&BreaksKey(key), &self.tip.breaks);
         }
+        self.txn.commit(deletions)?;
 
         let head = self.tip.head();
         self.preview.take_if(|p| head.is_some_and(|head| head.number() >= p.header.number()));

@@ -2,10 +2,11 @@
 
 use super::ChainWriter;
 use crate::{
+    block::{BlockRef, Header},
     chain::{WriteError, tree::TOP},
     store::{
-        Direction,
-        kv::{Canonical, CanonicalKey, ForkKey, Span, StepKind, StoredBlock},
+        Direction, StoreError,
+        kv::{Canonical, CanonicalKey, ForkKey, Span, Standing, StepKind, StoredBlock},
     },
 };
 
@@ -16,24 +17,10 @@ impl ChainWriter {
         let branch = self.branch_to(tip)?;
         let lowest = branch.last().map_or(&head, |block| &block.header).clone();
 
-        let mut first = self.tip.first().cloned();
+        let first =
+            self.tip.first().filter(|first| first.number() <= lowest.parent.number).cloned();
         if self.tip.head().is_some_and(|head| head.id != lowest.parent) {
-            let above = lowest.parent.number + 1..TOP;
-            let orphans = self.tree().canonical_range(above, Direction::Down, usize::MAX)?;
-            tracing::debug!(
-                chain = self.chain.name(),
-                depth = orphans.len(),
-                "reorg to {}",
-                head.id
-            );
-            for Canonical { block, announced } in orphans {
-                first.take_if(|first| first.id == block.header.id);
-                self.txn.delete(&CanonicalKey(key, block.header.number()));
-                if announced.is_some() {
-                    self.journal(StepKind::Undo, block.header.clone());
-                }
-                self.put_fork(block, true);
-            }
+            self.orphan_above(&lowest.parent)?;
             self.tip.extent.reorgs += 1;
         }
 
@@ -51,21 +38,77 @@ impl ChainWriter {
         Ok(self.raise_finality(lib)?)
     }
 
+    /// Puts a block on the canonical chain, if it is linked. Returns whether it is there now.
+    pub(super) fn prefer(&mut self, id: &BlockRef) -> Result<bool, WriteError> {
+        if self.tree().canonical_block(id)?.is_some() {
+            return Ok(true);
+        }
+        let Some(fork) = self.tree().fork(id)?.filter(|fork| fork.standing == Standing::Linked)
+        else {
+            return Ok(false);
+        };
+        self.adopt(fork.block, true).map(|()| true)
+    }
+
+    /// Makes a canonical block the head.
+    pub(super) fn lower_head(&mut self, head: Header) -> Result<(), WriteError> {
+        self.check_reorg(&head.id, &head.id)?;
+        if self.tip.head() != Some(&head) {
+            self.orphan_above(&head.id)?;
+            self.tip.extent.reorgs += 1;
+        }
+        if let Some(span) = &mut self.tip.extent.span {
+            span.head = head;
+        }
+        Ok(())
+    }
+
+    pub(super) fn orphan_above(&mut self, ancestor: &BlockRef) -> Result<(), StoreError> {
+        let above = ancestor.number + 1..TOP;
+        let orphans = self.tree().canonical_range(above, Direction::Down, usize::MAX)?;
+        tracing::debug!(chain = self.chain.name(), depth = orphans.len(), "reorg at {ancestor}");
+        for Canonical { block, announced } in orphans {
+            self.txn.delete(&CanonicalKey(self.chain.key, block.header.number()));
+            if announced.is_some() {
+                self.journal(StepKind::Undo, block.header.clone());
+            }
+            self.put_fork(block, Standing::Linked);
+        }
+        self.tip.breaks.holes.retain(|hole| hole.below.number < ancestor.number);
+        Ok(())
+    }
+
     /// The blocks from `tip` down to just above the canonical chain.
     fn branch_to(&self, tip: StoredBlock) -> Result<Vec<StoredBlock>, WriteError> {
         let (id, mut parent) = (tip.header.id.clone(), tip.header.parent.clone());
-        let mut branch = vec![tip];
-        while self.tip.head().is_some() {
-            if let Some(finalized) = self.tip.finalized().filter(|f| parent.number < f.number) {
-                return Err(WriteError::BelowFinality { block: id, finalized: finalized.clone() });
-            }
-            if self.tree().is_on_chain(&parent)? {
+        let (mut branch, mut dropped) = (vec![tip], None);
+        while self.tip.head().is_some() && !self.tree().is_on_chain(&parent)? {
+            let Some(fork) = self.tree().fork(&parent)? else {
+                dropped = Some(parent.clone());
                 break;
+            };
+            if fork.standing == Standing::Dropped {
+                dropped = Some(parent);
             }
-            let block = self.tree().required_fork(&parent)?.block;
-            parent = block.header.parent.clone();
-            branch.push(block);
+            parent = fork.block.header.parent.clone();
+            // Below finality the walk goes on only to tell where the branch begins.
+            if Some(parent.number) >= self.final_number() {
+                branch.push(fork.block);
+            }
         }
-        Ok(branch)
+        self.check_reorg(&id, &parent)?;
+        dropped.map_or(Ok(branch), |dropped| Err(WriteError::Incomplete { block: id, dropped }))
+    }
+
+    fn check_reorg(&self, block: &BlockRef, ancestor: &BlockRef) -> Result<(), WriteError> {
+        let Some(number) = self.final_number().filter(|number| ancestor.number < *number) else {
+            return Ok(());
+        };
+        let finalized = self.tree().canonical(number)?.map(|found| found.block.header.id);
+        Err(WriteError::BelowFinality {
+            block: block.clone(),
+            finalized: finalized.unwrap_or_else(|| BlockRef::lowest_at(number)),
+            fork_point: ancestor.number,
+        })
     }
 }

@@ -1,76 +1,65 @@
 //! Seals each segment once all of its numbers are final and none of its blocks is missing.
 //!
-//! The sealed range grows upward with finality, and downward as older history is added. A range
-//! of numbers that the chain skips entirely has no manifest.
+//! A range of numbers that the chain skips entirely has no manifest.
 
 use std::ops::Range;
 
 use xxhash_rust::xxh3::Xxh3;
 
 use super::ChainWriter;
-use crate::store::{
-    Direction, StoreError,
-    kv::{Canonical, Segment, SegmentKey},
+use crate::{
+    ranges::Ranges,
+    store::{
+        Direction, StoreError,
+        kv::{Segment, SegmentKey, StoredBlock},
+    },
 };
 
 /// Finality can jump over millions of blocks. This bounds the work of one batch.
-const SEGMENTS_PER_BATCH: usize = if cfg!(test) { 2 } else { 64 };
+const SEGMENTS_PER_BATCH: usize = if cfg!(test) { 2 } else { 16 };
 
 impl ChainWriter {
     /// Stages some of the seals that are due. Returns whether that was all of them.
     pub(super) fn seal_some(&mut self) -> Result<bool, StoreError> {
-        let Some(due) = self.sealable() else { return Ok(true) };
-        let size = self.record.segment_size;
-        let mut sealed = self.tip.extent.sealed.clone().unwrap_or(due.start..due.start);
+        let sealable = self.sealable();
         for _ in 0..SEGMENTS_PER_BATCH {
-            if sealed.end < due.end {
-                let start = self.seal_nearest(sealed.end..due.end, Direction::Up)?;
-                sealed.end = start.map_or(due.end, |start| start + size);
-            } else if sealed.start > due.start {
-                let start = self.seal_nearest(due.start..sealed.start, Direction::Down)?;
-                sealed.start = start.unwrap_or(due.start);
-            }
+            let Some(due) = sealable.without(&self.tip.extent.sealed).iter().next_back() else {
+                return Ok(true);
+            };
+            let end = self.seal_lowest(due.clone())?.unwrap_or(due.end);
+            self.tip.extent.sealed.insert(due.start..end);
         }
-        let done = sealed.start <= due.start && sealed.end >= due.end;
-        self.tip.extent.sealed = Some(sealed);
-        Ok(done)
+        Ok(false)
     }
 
-    /// The whole segments between the start of the stored chain and finality.
-    fn sealable(&self) -> Option<Range<u64>> {
-        let (first, size) = (self.tip.first()?, self.record.segment_size);
-        let start = if first.is_genesis() {
-            first.number() / size * size
-        } else {
-            (first.parent.number + 1).next_multiple_of(size)
-        };
-        let end = (self.tip.finalized()?.number + 1) / size * size;
-        Some(start..end).filter(|range| !range.is_empty())
-    }
-
-    /// Seals the segment of the first block met in `numbers`, and returns where it starts.
-    fn seal_nearest(
-        &mut self,
-        numbers: Range<u64>,
-        direction: Direction,
-    ) -> Result<Option<u64>, StoreError> {
+    /// The whole segments within the final part of each stretch.
+    pub(super) fn sealable(&self) -> Ranges {
         let size = self.record.segment_size;
-        let Some(nearest) = self.tree().canonical_range(numbers, direction, 1)?.pop() else {
+        let lowest = self.tip.first().map_or(0, |first| first.number() / size * size);
+        let is_genesis = self.tip.first().is_some_and(|first| first.is_genesis());
+        let floor = if is_genesis { lowest } else { 0 };
+        let whole = |s: Range<u64>| s.start.max(floor).next_multiple_of(size)..s.end / size * size;
+        self.tip.final_stretches().map(whole).collect()
+    }
+
+    /// Seals the segment of the lowest block in `numbers`, and returns where it ends.
+    fn seal_lowest(&mut self, numbers: Range<u64>) -> Result<Option<u64>, StoreError> {
+        let Some(lowest) = self.tree().canonical_range(numbers, Direction::Up, 1)?.pop() else {
             return Ok(None);
         };
-        let start = nearest.block.header.number() / size * size;
-        let blocks = self.tree().canonical_range(start..start + size, Direction::Up, usize::MAX)?;
-        if let Some(segment) = manifest(&blocks) {
-            self.txn.put(&SegmentKey(self.chain.key, start), &segment);
+        let numbers = self.chain.segment_of(lowest.block.header.number());
+        let found = self.tree().canonical_range(numbers.clone(), Direction::Up, usize::MAX)?;
+        if let Some(segment) = manifest(&Vec::from_iter(found.into_iter().map(|c| c.block))) {
+            self.txn.put(&SegmentKey(self.chain.key, numbers.start), &segment);
         }
-        Ok(Some(start))
+        Ok(Some(numbers.end))
     }
 }
 
 /// `lib` stays out of the checksum, because two sources may give the same block different ones.
-fn manifest(blocks: &[Canonical]) -> Option<Segment> {
+pub fn manifest(blocks: &[StoredBlock]) -> Option<Segment> {
     let mut checksum = Xxh3::new();
-    for Canonical { block, .. } in blocks {
+    for block in blocks {
         for id in [&block.header.id, &block.header.parent] {
             checksum.update(&id.number.to_be_bytes());
             checksum.update(id.hash.as_str().as_bytes());
@@ -81,10 +70,10 @@ fn manifest(blocks: &[Canonical]) -> Option<Segment> {
         }
     }
     Some(Segment {
-        first: blocks.first()?.block.header.id.clone(),
-        last: blocks.last()?.block.header.id.clone(),
+        first: blocks.first()?.header.id.clone(),
+        last: blocks.last()?.header.id.clone(),
         blocks: blocks.len() as u64,
-        payload_bytes: blocks.iter().map(|canonical| canonical.block.payload.len).sum(),
+        payload_bytes: blocks.iter().map(|block| block.payload.len).sum(),
         checksum: checksum.digest128(),
     })
 }

@@ -2,7 +2,7 @@
 //!
 //! The lowest block of each waiting branch is indexed, so no report has to walk a branch.
 
-use std::ops::{Range, RangeInclusive};
+use std::ops::RangeInclusive;
 
 use super::ChainWriter;
 use crate::{
@@ -10,11 +10,11 @@ use crate::{
     chain::tree::TOP,
     store::{
         Direction, Read, StoreError,
-        kv::{ForkKey, Gap, GapKey, Span, WaitingKey},
+        kv::{ForkKey, Gap, GapKey, Hole, Span, WaitingKey},
     },
 };
 
-/// The most branches on each side of the chain whose holes are reported.
+/// The most branches between two stretches whose holes are reported.
 const MAX_HOLES: usize = 32;
 
 impl ChainWriter {
@@ -56,7 +56,7 @@ impl ChainWriter {
             extent.span.as_ref().filter(|_| extent.waiting > 0 && extent.frontier.is_empty());
         (self.tip.extent.gap, self.tip.extent.holes) = match span {
             Some(span) => (self.gap(span)?, self.holes(span)?),
-            None => (None, Vec::new()),
+            None => (None, self.tip.breaks.holes.iter().map(Hole::numbers).collect()),
         };
         Ok(())
     }
@@ -64,7 +64,8 @@ impl ChainWriter {
     fn gap(&self, span: &Span) -> Result<Option<Gap>, StoreError> {
         let (chain, next) = (self.chain.key, span.head.number() + 1);
         let starts_above = self.txn.first(GapKey::numbered(chain, next..TOP))?;
-        let lowest = self.txn.first(ForkKey::numbered(chain, next..TOP))?.filter(|f| !f.linked);
+        let lowest =
+            self.txn.first(ForkKey::numbered(chain, next..TOP))?.filter(|f| !f.is_linked());
         let reaches_up_from_below = lowest.is_some_and(|lowest| {
             starts_above.as_ref().is_none_or(|gap| gap.block != lowest.block.header.id)
         });
@@ -74,23 +75,24 @@ impl ChainWriter {
         Ok(starts_above)
     }
 
-    fn holes(&self, Span { first, head }: &Span) -> Result<Vec<RangeInclusive<u64>>, StoreError> {
+    /// What is missing below each stretch, and below each waiting branch that lies between them.
+    fn holes(&self, span: &Span) -> Result<Vec<RangeInclusive<u64>>, StoreError> {
         let chain = self.chain.key;
-        let gaps = |numbers: Range<u64>| {
-            self.txn.scan(GapKey::numbered(chain, numbers), Direction::Up, MAX_HOLES)
-        };
-        let anchor = Gap { block: first.id.clone(), missing: first.parent.clone() };
-        let mut holes = Vec::new();
-        for gap in [gaps(0..first.number())?, vec![anchor], gaps(head.number() + 1..TOP)?].concat()
-        {
-            // Above the head, the head is the lowest that the block below a hole can be.
-            let floor = Some(head.number()).filter(|head| *head < gap.block.number);
-            let below =
-                self.txn.last(ForkKey::numbered(chain, floor.unwrap_or(0)..gap.block.number))?;
-            let below = below.map(|fork| fork.block.header.number()).or(floor);
-            holes.extend(
-                below.map(|below| below + 1..=gap.missing.number).filter(|h| !h.is_empty()),
-            );
+        let (mut holes, mut floor) = (Vec::new(), None);
+        let stretches = self.tip.stretches().chain(std::iter::once(TOP..TOP));
+        for stretch in stretches {
+            let between = floor.map_or(0, |floor| floor + 1)..stretch.start;
+            let gaps = self.txn.scan(GapKey::numbered(chain, between), Direction::Up, MAX_HOLES)?;
+            let tops = gaps.iter().map(|gap| gap.missing.number);
+            let anchor = stretch.start.checked_sub(1).filter(|top| *top < span.head.number());
+            for top in tops.chain(anchor) {
+                let numbers = floor.unwrap_or(0)..top + 1;
+                let below = self.txn.last(ForkKey::numbered(chain, numbers))?;
+                let below = below.filter(|fork| !fork.is_linked());
+                let below = below.map(|fork| fork.block.header.number()).or(floor);
+                holes.extend(below.map(|below| below + 1..=top).filter(|hole| !hole.is_empty()));
+            }
+            floor = Some(stretch.end - 1);
         }
         holes.dedup();
         Ok(holes)

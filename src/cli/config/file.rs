@@ -7,7 +7,7 @@ use clap::{Arg, ArgAction, Command, CommandFactory};
 use toml::{Table, Value};
 
 use super::{CONFIG, ListedChain};
-use crate::{cli::args::SourceArgs, text::excerpt};
+use crate::{cli::source_args::SourceArgs, text::excerpt};
 
 const MAX_BYTES: u64 = 1 << 20;
 const CHAINS: &str = "chains";

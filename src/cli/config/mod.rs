@@ -16,7 +16,8 @@ use clap::{
 use self::file::{File, Settings};
 use super::{
     Cli,
-    args::{ChainArgs, SourceArgs},
+    args::{ChainArgs, RetentionArgs},
+    source_args::SourceArgs,
     values,
 };
 use crate::chain::ChainName;
@@ -31,6 +32,8 @@ pub struct ListedChain {
     pub chain: ChainArgs,
     #[command(flatten)]
     pub source: SourceArgs,
+    #[command(flatten)]
+    pub retention: RetentionArgs,
     #[arg(long, value_parser = values::address)]
     pub grpc: Option<SocketAddr>,
 }

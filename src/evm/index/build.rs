@@ -1,5 +1,7 @@
 //! Builds the index of one sealed segment from its blocks' rows, in one batch.
 
+use bytes::Bytes;
+
 use super::shard;
 use crate::{
     chain::Chain,
@@ -17,39 +19,53 @@ use crate::{
 /// For each field, (hash, block counted from the segment's start).
 type Pairs = [Vec<(u64, u32)>; Field::INDEXED];
 
-/// Extends the indexed range by a segment. Returns whether there was any to index. Blocks.
-pub fn index_next(chain: &Chain) -> Result<bool, StoreError> {
-    let state = chain.state();
-    let Some(sealed) = state.tip.extent.sealed.clone().filter(|_| is_evm(chain)) else {
-        return Ok(false);
-    };
-    let mut indexed =
-        chain.store.snapshot().get(&IndexedKey(chain.key))?.unwrap_or(sealed.start..sealed.start);
-    let (due, direction) = match (indexed.end < sealed.end, sealed.start < indexed.start) {
-        (true, _) => (indexed.end..sealed.end, Direction::Up),
-        (_, true) => (sealed.start..indexed.start, Direction::Down),
-        _ => return Ok(false),
-    };
+const _: () = assert!(Field::INDEXED == ShardKey::FIELDS as usize);
 
-    let (size, mut batch) = (state.record.segment_size, Batch::default());
-    let nearest = chain.view()?.blocks(due.clone(), direction, 1)?.pop();
-    let start = nearest.map(|block| block.header.number() / size * size);
-    if let Some(start) = start {
-        index_segment(chain, start..start + size, &mut batch)?;
+/// One segment's index, as it should be stored.
+pub struct Built {
+    segment: u64,
+    index: SegmentIndex,
+    shards: Vec<(ShardKey, Bytes)>,
+}
+
+impl Built {
+    pub fn stage(&self, chain: &Chain, batch: &mut Batch) {
+        self.shards.iter().for_each(|(key, shard)| batch.put(key, shard));
+        batch.put(&SegmentIndexKey(chain.key, self.segment), &self.index);
     }
-    match direction {
-        Direction::Up => indexed.end = start.map_or(due.end, |start| start + size),
-        Direction::Down => indexed.start = start.unwrap_or(due.start),
+
+    /// A shard that should not be there only lets more blocks through, and is not looked for.
+    pub fn is_stored(&self, chain: &Chain) -> Result<bool, StoreError> {
+        let snapshot = chain.store.snapshot();
+        for (key, shard) in &self.shards {
+            if snapshot.get(key)?.as_ref() != Some(shard) {
+                return Ok(false);
+            }
+        }
+        Ok(snapshot.get(&SegmentIndexKey(chain.key, self.segment))?.as_ref() == Some(&self.index))
     }
+}
+
+/// Indexes one more sealed segment. Returns whether there was any to index. Blocks.
+pub fn index_next(chain: &Chain) -> Result<bool, StoreError> {
+    let _upkeep = chain.upkeep();
+    let mut indexed = chain.store.snapshot().get(&IndexedKey(chain.key))?.unwrap_or_default();
+    let due = chain.state().tip.extent.sealed.without(&indexed).iter().next_back();
+    let Some(due) = due.filter(|_| is_evm(chain)) else { return Ok(false) };
+
+    let lowest = chain.view()?.blocks(due.clone(), Direction::Up, 1)?.pop();
+    let segment = lowest.map(|block| chain.segment_of(block.header.number()));
+    let mut batch = Batch::default();
+    if let Some(segment) = segment.clone() {
+        build(chain, segment)?.stage(chain, &mut batch);
+    }
+    indexed.insert(due.start..segment.map_or(due.end, |segment| segment.end));
     batch.put(&IndexedKey(chain.key), &indexed);
     chain.store.commit(batch).map(|()| true)
 }
 
-fn index_segment(
-    chain: &Chain,
-    numbers: std::ops::Range<u64>,
-    batch: &mut Batch,
-) -> Result<(), StoreError> {
+/// Blocks.
+pub fn build(chain: &Chain, numbers: std::ops::Range<u64>) -> Result<Built, StoreError> {
     let (segment, mut pairs, mut undecodable) = (numbers.start, Pairs::default(), Vec::new());
     let blocks = chain.view()?.blocks(numbers, Direction::Up, usize::MAX)?;
     for id in blocks.iter().map(|block| &block.header.id) {
@@ -61,7 +77,7 @@ fn index_segment(
         }
     }
 
-    let mut shard_bits = Vec::new();
+    let (mut shard_bits, mut shards) = (Vec::new(), Vec::new());
     for (field, mut pairs) in (0..).zip(pairs) {
         pairs.sort_unstable();
         let bits = shard::bits_for(pairs.chunk_by(|a, b| a.0 == b.0).count());
@@ -73,12 +89,11 @@ fn index_segment(
                 segment,
                 shard: shard::shard_of(pairs[0].0, bits),
             };
-            batch.put(&key, &shard::encode(pairs));
+            shards.push((key, shard::encode(pairs)));
         }
         shard_bits.push(bits);
     }
-    batch.put(&SegmentIndexKey(chain.key, segment), &SegmentIndex { shard_bits, undecodable });
-    Ok(())
+    Ok(Built { segment, index: SegmentIndex { shard_bits, undecodable }, shards })
 }
 
 fn collect(rows: &Rows, position: u32, pairs: &mut Pairs) -> Result<(), RowsError> {

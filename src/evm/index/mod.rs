@@ -10,7 +10,10 @@ mod sieve;
 
 use std::{sync::Arc, thread, time::Duration};
 
-pub use self::{build::index_next, sieve::IndexSieve};
+pub use self::{
+    build::{build, index_next},
+    sieve::IndexSieve,
+};
 use crate::{
     chain::Chain,
     store::{StoreError, blocking},

@@ -9,6 +9,7 @@ use super::shard;
 use crate::{
     chain::{Chain, Sieve, View},
     evm::filter::{Field, Probe},
+    ranges::overlap,
     store::{
         Read, Snapshot, StoreError,
         kv::{IndexedKey, SegmentIndex, SegmentIndexKey, ShardKey},
@@ -121,10 +122,10 @@ impl IndexSieve {
     fn by_index(&mut self, view: &View, mut from: u64) -> Result<Range<u64>, StoreError> {
         let chain = self.chain.clone();
         let (snapshot, size) = (chain.store.snapshot(), chain.state().record.segment_size);
-        let mut indexed = snapshot.get(&IndexedKey(chain.key))?.unwrap_or_default();
+        let indexed = snapshot.get(&IndexedKey(chain.key))?.unwrap_or_default();
         // The index may be newer than the reader's view.
-        indexed.end =
-            indexed.end.min(view.tip.extent.sealed.as_ref().map_or(0, |sealed| sealed.end));
+        let both = indexed.from(from).zip(view.tip.extent.sealed.from(from));
+        let indexed = both.map(|(indexed, sealed)| overlap(&indexed, &sealed)).unwrap_or_default();
         if from < indexed.start {
             return Ok(from..indexed.start);
         }

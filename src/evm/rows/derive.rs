@@ -32,13 +32,17 @@ impl Deriver {
 
     /// What to store with the payload, by kind. For one that does not decode, that is the reason.
     pub fn derive(&mut self, payload: Bytes) -> io::Result<Vec<(u8, Bytes)>> {
-        let derived =
-            pb::Block::decode(payload).map_err(Malformed::from).and_then(|block| parts(&block));
-        let parts = derived
-            .map_or_else(|cause| vec![[&[UNDECODABLE], cause.0.as_bytes()].concat()], Vec::from);
-        let present = (0..).zip(parts).filter(|(_, part)| !part.is_empty());
+        let present = (0..).zip(uncompressed(payload)).filter(|(_, part)| !part.is_empty());
         present.map(|(kind, part)| Ok((kind, layout::pack(&part, &mut self.0)?))).collect()
     }
+}
+
+/// What [`Deriver::derive`] compresses, by kind. An empty part is not stored.
+pub fn uncompressed(payload: Bytes) -> [Vec<u8>; Kind::ALL.len()] {
+    let block = pb::Block::decode(payload).map_err(Malformed::from);
+    block.and_then(|block| parts(&block)).unwrap_or_else(|cause| {
+        [[&[UNDECODABLE], cause.0.as_bytes()].concat(), Vec::new(), Vec::new(), Vec::new()]
+    })
 }
 
 /// The uncompressed parts, by [`Kind`].

@@ -7,8 +7,9 @@ use bytes::{BufMut, Bytes};
 use prost::encoding::{WireType, encode_key, encode_varint};
 
 use crate::{
-    chain::inflate,
+    chain::Chain,
     evm::limbs::{ADDRESS_LEN, Malformed, WORD_LEN},
+    store::StoreError,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -50,10 +51,16 @@ pub fn pack(part: &[u8], compressor: &mut zstd::bulk::Compressor) -> std::io::Re
     Ok([&(part.len() as u32).to_le_bytes()[..], &compressor.compress(part)?].concat().into())
 }
 
-pub fn unpack(mut stored: &[u8]) -> Option<Vec<u8>> {
-    match take_u32(&mut stored)? {
-        0 => Some(stored.to_vec()),
-        len => inflate(stored, len as usize),
+/// A part of the block with this number, or `None` if it is damaged.
+pub fn unpack(
+    chain: &Chain,
+    number: u64,
+    mut stored: &[u8],
+) -> Result<Option<Vec<u8>>, StoreError> {
+    match take_u32(&mut stored) {
+        None => Ok(None),
+        Some(0) => Ok(Some(stored.to_vec())),
+        Some(len) => chain.inflate(number, stored, len as usize),
     }
 }
 

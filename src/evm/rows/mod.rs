@@ -14,8 +14,8 @@ use prost::Message;
 
 use self::layout::{Head, Kind};
 pub use self::{
-    derive::Deriver,
-    layout::{LogRow, TransactionRow, WithdrawalRow, put_field},
+    derive::{Deriver, uncompressed},
+    layout::{LogRow, TransactionRow, WithdrawalRow, pack, put_field},
 };
 use super::{is_evm, limbs::Malformed, pb};
 use crate::{
@@ -37,6 +37,19 @@ pub enum RowsError {
     TooMuch(BlockRef),
     #[error(transparent)]
     Store(#[from] StoreError),
+}
+
+/// The kinds that an old orphan loses. Its logs stay, because journal pages hold them.
+pub const BULKY_KINDS: [u8; 2] = [Kind::Transactions as u8, Kind::Callees as u8];
+const _: () = assert!(Kind::ALL.len() == RowsKey::KINDS as usize);
+
+/// One kind of a block's rows as it is stored, uncompressed. Blocks.
+pub fn stored_part(chain: &Chain, id: &BlockRef, kind: u8) -> Result<Option<Vec<u8>>, StoreError> {
+    let unpack = |stored: &[u8]| {
+        let part = layout::unpack(chain, id.number, stored)?;
+        part.ok_or_else(|| StoreError::corrupt(format!("rows of block {id} do not decompress")))
+    };
+    chain.store.snapshot().with(&RowsKey(chain.key, kind, id.clone()), unpack)
 }
 
 pub struct Rows<'a> {
@@ -134,11 +147,7 @@ impl<'a> Rows<'a> {
     }
 
     fn fetch(&self, kind: Kind) -> Result<Option<Vec<u8>>, RowsError> {
-        let key = RowsKey(self.chain.key, kind as u8, self.id.clone());
-        let unpack = |stored: &[u8]| {
-            layout::unpack(stored).ok_or_else(|| StoreError::corrupt("they do not decompress"))
-        };
-        match self.chain.store.snapshot().with(&key, unpack) {
+        match stored_part(self.chain, self.id, kind as u8) {
             Err(error @ StoreError::Corrupt(_)) => {
                 tracing::warn!("deriving the rows of block {} again: {error}", self.id);
                 Ok(None)
@@ -159,7 +168,8 @@ impl<'a> Rows<'a> {
         if let Some(block) = self.block.get() {
             return Ok(block);
         }
-        let stored = self.intact(self.chain.view()?.block(self.id)?)?;
+        let lost = || self.chain.explain(self.id, format!("block {} has no header", self.id));
+        let stored = self.chain.view()?.block(self.id)?.ok_or_else(lost)?;
         let block = self.decode(self.chain.payload(&stored)?)?;
         Ok(self.block.get_or_init(|| block))
     }

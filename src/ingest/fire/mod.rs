@@ -26,7 +26,7 @@ use self::{
     partials::{Assembler, Part},
     payload::Decoder,
 };
-use super::{Event, IngestError, Origin};
+use super::{Event, IngestError, Origin, Sink};
 use crate::{chain::Chain, simulate, store::kv::Partials};
 
 const INIT: &[u8] = b"FIRE INIT";
@@ -39,13 +39,6 @@ pub struct FireOptions {
     pub max_line_bytes: u64,
     /// Where a very large payload waits until its line is known to be good.
     pub spill_folder: PathBuf,
-}
-
-/// Receives what a reader finds.
-pub(super) trait Sink {
-    fn event(&mut self, origin: Origin, event: Event) -> Result<(), IngestError>;
-    /// The start of a line that is neither INIT nor BLOCK.
-    fn skipped(&mut self, line: &[u8]);
 }
 
 /// Reads one node's output, which may be split over several inputs.

@@ -10,6 +10,7 @@
 use super::FireError;
 use crate::{
     block::Header,
+    chain::Trust,
     ingest::{Event, Origin},
     store::kv::Partials,
 };
@@ -34,7 +35,7 @@ pub struct Part {
 
 impl Part {
     fn into_block(self) -> (Origin, Event) {
-        (self.origin, Event::Block(self.header, self.payload))
+        (self.origin, Event::Block(self.header, self.payload, Trust::Offered))
     }
 }
 

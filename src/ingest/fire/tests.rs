@@ -7,6 +7,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::{
     block::{Header, testing::header},
+    chain::Trust,
     evm,
     testing::seeded,
 };
@@ -37,7 +38,9 @@ impl Found {
     fn story(&self) -> Vec<String> {
         let text = |payload: &[u8]| String::from_utf8_lossy(payload).into_owned();
         let events = self.events.iter().filter_map(|event| match event {
-            Event::Block(header, payload) => Some(format!("{} {}", header.id.hash, text(payload))),
+            Event::Block(header, payload, _) => {
+                Some(format!("{} {}", header.id.hash, text(payload)))
+            }
             Event::Preview(header, payload) => {
                 Some(format!("~{} {}", header.id.hash, text(payload)))
             }
@@ -118,7 +121,7 @@ fn logs_unknown_verbs_marks_and_carriage_returns_change_nothing() {
     assert_eq!(found.story(), ["0x5 ", "0x9 hi"]);
     assert_eq!(found.skipped, 6);
     let genesis = Header { timestamp_nanos: 7, ..header((5, "0x5"), (0, ""), 0) };
-    assert_eq!(found.events[1], Event::Block(genesis, Vec::new()));
+    assert_eq!(found.events[1], Event::Block(genesis, Vec::new(), Trust::Offered));
 }
 
 #[test]
@@ -204,7 +207,7 @@ fn a_payload_comes_back_whole_however_reads_split_it() {
         }
         let found = read_with(FireReader::with_stored(options(None), None), &input, buffer);
         assert_eq!(found.error, None);
-        assert_eq!(found.events[1..], [Event::Block(header, payload)]);
+        assert_eq!(found.events[1..], [Event::Block(header, payload, Trust::Offered)]);
     });
 }
 

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use super::ChainKey;
 use crate::{
     block::BlockRef,
+    ranges::Ranges,
     store::{
         codec::{Key, KeyBuf, Record},
         family::Family,
@@ -18,6 +19,15 @@ use crate::{
 
 /// (chain, kind of row, block) → that block's rows of that kind. A scan of one kind meets no others.
 pub struct RowsKey(pub ChainKey, pub u8, pub BlockRef);
+
+impl RowsKey {
+    pub const KINDS: u8 = 4;
+
+    pub fn numbered(chain: ChainKey, kind: u8, numbers: &Range<u64>) -> Range<Self> {
+        let bound = |number| Self(chain, kind, BlockRef::lowest_at(number));
+        bound(numbers.start)..bound(numbers.end)
+    }
+}
 
 impl Key for RowsKey {
     const FAMILY: Family = Family::Rows;
@@ -31,11 +41,9 @@ impl Key for RowsKey {
 /// chain → the block numbers whose segments are indexed.
 pub struct IndexedKey(pub ChainKey);
 
-impl Record for Range<u64> {}
-
 impl Key for IndexedKey {
     const FAMILY: Family = Family::Indexes;
-    type Value = Range<u64>;
+    type Value = Ranges;
 
     fn encode(&self) -> Vec<u8> {
         KeyBuf::tagged(b'r').u32(self.0.0).finish()
@@ -70,6 +78,16 @@ pub struct ShardKey {
     pub field: u8,
     pub segment: u64,
     pub shard: u32,
+}
+
+impl ShardKey {
+    pub const FIELDS: u8 = 10;
+
+    /// One field's shards in the segments that start within `numbers`.
+    pub fn numbered(chain: ChainKey, field: u8, numbers: &Range<u64>) -> Range<Self> {
+        let bound = |segment| Self { chain, field, segment, shard: 0 };
+        bound(numbers.start)..bound(numbers.end)
+    }
 }
 
 impl Key for ShardKey {

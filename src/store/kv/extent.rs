@@ -1,15 +1,13 @@
 //! `meta`: chain → how far it reaches. Written with every change, so that opening scans nothing.
 
-use std::{
-    collections::BTreeSet,
-    ops::{Range, RangeInclusive},
-};
+use std::{collections::BTreeSet, ops::RangeInclusive};
 
 use bincode::{Decode, Encode};
 
 use super::{ChainKey, Gap, Sequence};
 use crate::{
     block::{BlockRef, Header},
+    ranges::Ranges,
     store::{
         codec::{Key, KeyBuf, Record},
         family::Family,
@@ -26,14 +24,14 @@ pub struct Extent {
     pub journal_end: Sequence,
     pub reorgs: u64,
     /// The block numbers that sealed segments cover.
-    pub sealed: Option<Range<u64>>,
+    pub sealed: Ranges,
     /// How many blocks wait for an ancestor.
     pub waiting: u64,
     /// Linked blocks that may still have children waiting. Linking resumes here after a crash.
     pub frontier: BTreeSet<BlockRef>,
     /// What keeps the head from reaching the blocks that wait above it.
     pub gap: Option<Gap>,
-    /// The lowest ranges that are missing between the chain and the blocks that wait around it.
+    /// The ranges that are missing among all stored blocks, canonical or waiting.
     pub holes: Vec<RangeInclusive<u64>>,
 }
 

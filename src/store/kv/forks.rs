@@ -16,8 +16,22 @@ use crate::{
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Fork {
     pub block: StoredBlock,
-    /// Whether its ancestors lead to the canonical chain. If not, it is waiting.
-    pub linked: bool,
+    pub standing: Standing,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+pub enum Standing {
+    /// Its ancestors do not lead to the canonical chain.
+    Waiting,
+    Linked,
+    /// Linked, and so old that only its header is kept.
+    Dropped,
+}
+
+impl Fork {
+    pub fn is_linked(&self) -> bool {
+        self.standing != Standing::Waiting
+    }
 }
 
 impl Record for Fork {}

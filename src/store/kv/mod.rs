@@ -3,8 +3,10 @@
 //! These encodings are the format that `schema/store.md` describes, and `tests` pins their bytes.
 //! A released one changes only with a new format version and a migration.
 
+mod breaks;
 mod canonical;
 mod chains;
+mod compacted;
 mod derived;
 mod extent;
 mod finality;
@@ -22,12 +24,14 @@ mod subscriptions;
 mod tests;
 
 pub use self::{
+    breaks::{Breaks, BreaksKey, Hole},
     canonical::{Canonical, CanonicalKey},
     chains::{ChainKey, ChainRecord, ChainRecordKey, Partials},
+    compacted::{CompactedKey, DictionaryKey},
     derived::{IndexedKey, RowsKey, SegmentIndex, SegmentIndexKey, ShardKey},
     extent::{Extent, ExtentKey, Span},
     finality::{Finality, FinalityKey},
-    forks::{Fork, ForkKey, Gap, GapKey, WaitingKey},
+    forks::{Fork, ForkKey, Gap, GapKey, Standing, WaitingKey},
     format::FormatKey,
     journal::{JournalEntry, JournalKey, Sequence, StepKind},
     payloads::{PayloadInfo, PayloadKey, StoredBlock},

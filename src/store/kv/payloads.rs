@@ -1,4 +1,6 @@
-//! `blocks`: (chain, number, hash) → the payload as one zstd frame. Written once and never moved.
+//! `blocks`: (chain, number, hash) → the payload as one zstd frame. A reorg never moves it.
+
+use std::ops::Range;
 
 use bincode::{Decode, Encode};
 use bytes::Bytes;
@@ -28,6 +30,13 @@ pub struct StoredBlock {
 }
 
 pub struct PayloadKey(pub ChainKey, pub BlockRef);
+
+impl PayloadKey {
+    pub fn numbered(chain: ChainKey, numbers: &Range<u64>) -> Range<Self> {
+        let bound = |number| Self(chain, BlockRef::lowest_at(number));
+        bound(numbers.start)..bound(numbers.end)
+    }
+}
 
 impl Key for PayloadKey {
     const FAMILY: Family = Family::Blocks;

@@ -50,7 +50,7 @@ fn meta_records() {
         span: Some(Span { first: block().header, head: block().header }),
         journal_end: Sequence(6),
         reorgs: 7,
-        sealed: Some(0..10),
+        sealed: std::iter::once(0..10).collect(),
         waiting: 8,
         frontier: [at(1, "c")].into(),
         gap: Some(Gap { block: at(3, "d"), missing: at(2, "e") }),
@@ -59,6 +59,9 @@ fn meta_records() {
     let value =
         format!("05 01 {HEADER} {HEADER} 06 07 01000a 08 01 010163 01 030164 020165 01 0102");
     pin(ExtentKey(CHAIN), "65 00000002", extent, &value);
+    let holes = vec![Hole { below: at(1, "c"), missing: at(3, "d") }];
+    let breaks = Breaks { holes, journal_start: Sequence(6) };
+    pin(BreaksKey(CHAIN), "68 00000002", breaks, "01 010163 030164 06");
 }
 
 #[test]
@@ -67,7 +70,7 @@ fn block_records() {
     let canonical = Canonical { block: block(), announced: Some(Sequence(6)) };
     let key = "00000002 000000000000012c";
     pin(CanonicalKey(CHAIN, 300), key, canonical, &format!("{HEADER} 0304 0106"));
-    let fork = Fork { block: block(), linked: true };
+    let fork = Fork { block: block(), standing: Standing::Linked };
     pin(ForkKey(CHAIN, id.clone()), &format!("66 {key} 6200"), fork, &format!("{HEADER} 0304 01"));
     let waiting = WaitingKey { chain: CHAIN, parent: id.hash.clone(), child: at(1, "c") };
     pin(waiting, "77 00000002 6200 0000000000000001 6300", at(1, "c"), "010163");
@@ -93,7 +96,10 @@ fn finality_journal_and_segment_records() {
 #[test]
 fn derived_records() {
     pin(RowsKey(CHAIN, 1, at(3, "a")), "00000002 01 0000000000000003 6100", "xy".into(), "7879");
-    pin(IndexedKey(CHAIN), "72 00000002", 4..8, "04 08");
+    pin(IndexedKey(CHAIN), "72 00000002", std::iter::once(4..8).collect(), "04 08");
+    pin(CompactedKey(CHAIN), "7a 00000002", [4..8, 9..11].into_iter().collect(), "04 08 09 0b");
+    let dictionary = DictionaryKey { chain: CHAIN, segment: 4, id: 7 };
+    pin(dictionary, "00000002 0000000000000004 00000007", "xy".into(), "7879");
     let index = SegmentIndex { shard_bits: vec![0, 5], undecodable: vec![6] };
     pin(SegmentIndexKey(CHAIN, 4), "6d 00000002 0000000000000004", index, "020005 0106");
     let shard = ShardKey { chain: CHAIN, field: 1, segment: 4, shard: 7 };

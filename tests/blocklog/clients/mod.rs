@@ -1,5 +1,6 @@
 //! Real third-party software, unchanged, against the node. Its drivers are in `tests/clients`.
 
+mod anvil;
 mod apibara;
 mod durable;
 mod firehose;

@@ -20,6 +20,6 @@ fn cursor(order_key: u64, key: impl AsRef<[u8]>) -> Option<pb::Cursor> {
     Some(pb::Cursor { order_key, unique_key: key.as_ref().to_vec().into() })
 }
 
-fn after(number: u64, key: impl AsRef<[u8]>) -> pb::StreamDataRequest {
+pub fn after(number: u64, key: impl AsRef<[u8]>) -> pb::StreamDataRequest {
     pb::StreamDataRequest { starting_cursor: cursor(number, key), ..Default::default() }
 }

@@ -1,6 +1,6 @@
 //! Filtered streams, and the frontends that came with them: DNA v2, Firehose gRPC and JSON logs.
 
-mod client;
+pub mod client;
 mod dna;
 mod firehose;
 mod logs;
@@ -12,7 +12,7 @@ use std::ops::RangeInclusive;
 use crate::harness::{Home, Node, evm};
 
 /// Every tenth block has a log of contract 1, and every block one of contract 2.
-fn lines(numbers: RangeInclusive<u64>, branches: [u64; 2], lib: u64) -> String {
+pub fn lines(numbers: RangeInclusive<u64>, branches: [u64; 2], lib: u64) -> String {
     let first = *numbers.start();
     let line = |number: u64| {
         let rare = number.is_multiple_of(10).then(|| evm::log(1, &[number]));

@@ -1,9 +1,12 @@
 //! Runs the executable, and writes input for it.
 
+mod anvil;
 pub mod data;
 pub mod evm;
 pub mod fire;
+mod nginx;
 mod node;
+pub mod rpc;
 
 use std::{
     path::{Path, PathBuf},
@@ -14,7 +17,7 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-pub use self::node::Node;
+pub use self::{anvil::Anvil, nginx::Nginx, node::Node};
 
 /// Only a failing test ever waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -65,6 +68,29 @@ impl Home {
         stderr
     }
 
+    /// Makes the folder's `name` stand for a path, which may have spaces in it.
+    pub fn link(&self, name: &str, path: &Path) {
+        std::os::unix::fs::symlink(path, self.path(name)).unwrap();
+    }
+
+    /// Every block as FIRE lines, less their `lib_num`, which depends on the source.
+    pub fn blocks(&self, args: &str) -> Vec<String> {
+        let without_lib = |line: &str| {
+            let mut fields: Vec<_> = line.splitn(9, ' ').collect();
+            fields.remove(6);
+            fields.join(" ")
+        };
+        self.run(&format!("export - {args}")).lines().skip(1).map(without_lib).collect()
+    }
+
+    /// A self-signed certificate for loopback, in `cert.pem` and `key.pem`.
+    pub fn certify(&self) {
+        let names = ["localhost".to_owned(), "127.0.0.1".to_owned()];
+        let made = rcgen::generate_simple_self_signed(names).unwrap();
+        self.write("cert.pem", made.cert.pem());
+        self.write("key.pem", made.signing_key.serialize_pem());
+    }
+
     /// The first chain, as `blocklog status` shows it.
     pub fn status(&self) -> Value {
         serde_json::from_str::<Value>(&self.run("status --json")).unwrap()["chains"][0].take()
@@ -77,6 +103,11 @@ impl Home {
 
 pub fn http_client() -> reqwest::ClientBuilder {
     reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE)
+}
+
+/// An address on loopback that was free a moment ago.
+pub fn free_address() -> String {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string()
 }
 
 pub fn executable() -> &'static Path {

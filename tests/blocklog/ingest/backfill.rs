@@ -89,7 +89,7 @@ async fn older_history_joins_below_the_first_block_and_is_sealed() {
     home.write("whole", log(1..=50));
     home.run("backfill --segment-size 10 --range 25.. --final whole");
     assert_eq!(home.status()["sealed"], json!([30, 49]));
-    assert_has(home.fail("backfill --range ..20 whole"), &["does not join", "--range 21..24"]);
+    assert_has(home.run("backfill --range ..20 whole"), &["20 blocks wait", "--range 21..24"]);
     home.run("backfill --range 21..24 whole");
 
     let chain = home.status();

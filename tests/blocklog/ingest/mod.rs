@@ -2,4 +2,8 @@
 
 mod backfill;
 mod child;
+mod dbin;
+mod firehose;
+mod holes;
+mod rpc;
 mod stdin;

@@ -2,8 +2,6 @@
 
 use std::{
     collections::HashMap,
-    net::TcpListener,
-    process::{Child, Command},
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -11,73 +9,40 @@ use std::{
 };
 
 use futures_util::future::join_all;
-use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Stream, finalized::heavy_blocks, header};
-use crate::harness::{Home, Node, data, eventually, fire};
+use crate::harness::{Home, Nginx, Node, eventually, fire};
 
-struct Nginx {
-    child: Child,
-    url: String,
-    home: Home,
-}
+struct Cdn(Nginx);
 
-impl Nginx {
+impl Cdn {
     async fn start(node: &Node) -> Option<Self> {
-        let program = data::client("nginx")?;
-        let home = Home::new();
-        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
         let shipped = include_str!("../../../deploy/nginx.conf")
             .replace("127.0.0.1:4437", node.url.trim_start_matches("http://"))
-            .replace("127.0.0.1:8080", &address)
             .replace("/var/cache/nginx/blocklog", "cache");
-        home.write("blocklog.conf", shipped);
-        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-            .map(|k| format!("{k}_temp_path {k};"))
-            .concat();
-        let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
-        home.write(
-            "nginx.conf",
-            format!(
-            "{user} daemon off; pid pid; error_log stderr; events {{ worker_connections 1000; }}
-             http {{ {temporary} log_format origin '$upstream_status $request_uri';
-                     access_log access.log origin; include blocklog.conf; }}"
-        ),
-        );
-        let mut command = Command::new(program);
-        command.arg("-p").arg(home.path("")).args(["-e", "stderr", "-c", "nginx.conf"]);
-        let nginx =
-            Self { child: command.spawn().unwrap(), url: format!("http://{address}"), home };
-        eventually(async || {
-            std::net::TcpStream::connect(&address).map_err(|error| error.to_string())
-        })
-        .await;
-        Some(nginx)
+        Nginx::start(Home::new(), &shipped).await.map(Self)
+    }
+
+    fn url(&self) -> String {
+        format!("http://{}", self.0.address)
     }
 
     fn front(&self, node: &Node, name: &str) -> (Stream, Stream) {
         let direct = Stream::at(node, &format!("chains/default/{name}"), Stream::JSON);
         let mut cached = direct.clone();
-        cached.url = direct.url.replace(&node.url, &self.url);
+        cached.url = direct.url.replace(&node.url, &self.url());
         (direct, cached)
     }
 
     /// How often each URL was passed on to the node.
     fn origin_requests(&self) -> HashMap<String, usize> {
         let mut counts = HashMap::new();
-        for line in self.home.read("access.log").lines().filter(|line| !line.starts_with('-')) {
+        for line in self.0.home.read("access.log").lines().filter(|line| !line.starts_with('-')) {
             *counts.entry(line.split_once(' ').unwrap().1.to_owned()).or_default() += 1;
         }
         counts
-    }
-}
-
-impl Drop for Nginx {
-    fn drop(&mut self) {
-        let _ = kill_process(Pid::from_child(&self.child), Signal::TERM);
-        let _ = self.child.wait();
     }
 }
 
@@ -87,7 +52,7 @@ async fn fifty_readers_of_one_history_cost_the_node_one_request_a_chunk() {
     home.write("in", fire::INIT.to_owned() + &heavy_blocks(1..=40, 0));
     home.run("backfill in");
     let node = home.serve("");
-    let Some(nginx) = Nginx::start(&node).await else { return };
+    let Some(nginx) = Cdn::start(&node).await else { return };
     let (direct, cached) = nginx.front(&node, "finalized/blocks");
     let digests = async |stream: Stream| {
         stream
@@ -128,7 +93,7 @@ async fn two_hundred_readers_at_the_tail_collapse_and_all_see_the_reorg() {
     let mut node = home.serve("--stdin");
     node.feed(fire::INIT.to_owned() + &fire::main(1..=1, 0));
     node.wait_for("/head/number", 1).await;
-    let Some(nginx) = Nginx::start(&node).await else { return };
+    let Some(nginx) = Cdn::start(&node).await else { return };
     let (direct, cached) = nginx.front(&node, "accepted/headers");
 
     let received = Arc::new(AtomicUsize::new(0));
@@ -186,7 +151,7 @@ async fn two_hundred_readers_at_the_tail_collapse_and_all_see_the_reorg() {
 async fn readers_still_collapse_while_the_chain_is_quiet() {
     let home = Home::new();
     let node = home.serve("--stdin --long-poll-timeout 1s");
-    let Some(nginx) = Nginx::start(&node).await else { return };
+    let Some(nginx) = Cdn::start(&node).await else { return };
     let (_, cached) = nginx.front(&node, "finalized/headers");
     let poll_three_times = async |stream: Stream| {
         let mut cursor = 0u64;

@@ -8,4 +8,4 @@ mod journal;
 mod limits;
 mod subscriptions;
 
-use self::client::{Stream, header};
+pub use self::client::{Stream, header};

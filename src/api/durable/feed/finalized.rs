@@ -5,13 +5,11 @@
 
 use std::{ops::Range, sync::Arc};
 
-use bytes::BufMut;
-use prost::Message;
 use tokio::sync::watch;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
-    Feed, FeedId, Page, Start, Tail, bad_offset,
+    Feed, FeedId, Page, Start, Tail, bad_offset, check_beyond,
     chunking::{CHUNK_BYTES, chunk_of},
     gone,
     logs::Scan,
@@ -19,20 +17,16 @@ use super::{
 };
 use crate::{
     api::ApiError,
-    block::{BlockRef, MAX_NUMBER},
+    block::{BlockRef, Header, MAX_NUMBER},
     chain::{Chain, ChainState, View},
     evm::filter::LogQuery,
+    ingest::dbin,
     store::{
         Direction, StoreError, blocking,
         kv::{StepKind, StoredBlock},
     },
     streams::{ContentType, Offset},
 };
-
-#[allow(missing_docs, clippy::all)]
-mod pb {
-    tonic::include_proto!("sf.bstream.v1");
-}
 
 /// In place of a fingerprint, for a reader who has only asked for a height.
 const ANY_HASH: u64 = 1;
@@ -62,6 +56,7 @@ impl FinalizedFeed {
             chain.state().record.journal_id,
             content as u8,
             query.as_deref().map(LogQuery::digest),
+            chain.state().tip.first().map_or(0, |first| first.number()),
         );
         Self { changes: chain.subscribe(), chain, content, query, id, tail: Offset::ZERO }
     }
@@ -96,6 +91,10 @@ impl Feed for FinalizedFeed {
     async fn changed(&mut self) {
         // The sender lives in the chain, so the channel cannot be closed.
         let _ = self.changes.changed().await;
+    }
+
+    fn check_tail(&self) -> Result<(), ApiError> {
+        check_beyond(&self.chain, self.chain.state().tip.finalized())
     }
 
     /// An offset before the tail is checked when it is loaded.
@@ -166,7 +165,8 @@ fn select(
     start: Offset,
     end: u64,
 ) -> Result<(Vec<StoredBlock>, bool), ApiError> {
-    first_block(view, start)?;
+    let (_, stretch) = first_block(view, start, end)?;
+    let end = stretch.end;
     let mut blocks = gather(view, content, start.0..end, Direction::Up)?;
     let weigh =
         |blocks: &[StoredBlock]| blocks.iter().map(|b| content.weigh(b)).collect::<Vec<_>>();
@@ -176,11 +176,11 @@ fn select(
         return Ok((blocks, false));
     }
 
-    let behind = weigh(&gather(view, content, 0..start.0, Direction::Down)?);
+    let behind = weigh(&gather(view, content, stretch.start..start.0, Direction::Down)?);
     let chunk = chunk_of(&behind, &ahead, CHUNK_BYTES);
     blocks.retain(|block| chunk.contains(&block.header.number()));
     let next = blocks.last().map_or(end, |last| last.header.number() + 1);
-    Ok((blocks, is_settled(view, start, chunk.start..next, end)))
+    Ok((blocks, is_settled(start, chunk.start..next, stretch)))
 }
 
 fn page_of_logs(
@@ -190,21 +190,22 @@ fn page_of_logs(
     end: u64,
 ) -> Result<Page, ApiError> {
     let view = chain.view()?;
-    let first = first_block(&view, start)?;
-    let (body, chunk) = Scan::new(chain, &view, query).finalized(&first, end)?;
+    let (first, stretch) = first_block(&view, start, end)?;
+    let (body, chunk) = Scan::new(chain, &view, query).finalized(&first, &stretch)?;
     let last = view
         .blocks(chunk.clone(), Direction::Down, 1)?
         .pop()
         .map_or(first, |block| block.header.id);
-    Ok(Page { body, next: after(&last), settled: is_settled(&view, start, chunk, end) })
+    Ok(Page { body, next: after(&last), settled: is_settled(start, chunk, stretch) })
 }
 
 fn names_this_chain(start: Offset) -> bool {
     start != Offset::ZERO && start.1 != ANY_HASH
 }
 
-/// Checks an offset that is before the tail, and gives the block after it.
-fn first_block(view: &View, start: Offset) -> Result<BlockRef, ApiError> {
+/// Checks an offset that is before the tail, and gives the block after it and the numbers around
+/// that block, up to `end`, in which none is missing.
+fn first_block(view: &View, start: Offset, end: u64) -> Result<(BlockRef, Range<u64>), ApiError> {
     if start != Offset::ZERO {
         view.check_start(start.0).map_err(|error| gone(error.to_string()))?;
     }
@@ -213,13 +214,16 @@ fn first_block(view: &View, start: Offset) -> Result<BlockRef, ApiError> {
         .ok_or_else(|| StoreError::corrupt("the finalized block is missing"))?;
     match first.block.header {
         header if names_this_chain(start) && start != after(&header.parent) => Err(foreign()),
-        header => Ok(header.id),
+        header => {
+            let stretch = view.tip.stretch_at(header.number()).unwrap_or_default();
+            Ok((header.id, stretch.start..stretch.end.min(end)))
+        }
     }
 }
 
-/// A chunk that reaches below the first stored block may be cut elsewhere by a fuller node.
-fn is_settled(view: &View, start: Offset, chunk: Range<u64>, end: u64) -> bool {
-    names_this_chain(start) && view.check_start(chunk.start).is_ok() && chunk.end < end
+/// A chunk that reaches a missing block may be cut elsewhere by a fuller node.
+fn is_settled(start: Offset, chunk: Range<u64>, stretch: Range<u64>) -> bool {
+    names_this_chain(start) && stretch.start <= chunk.start && chunk.end < stretch.end
 }
 
 /// Blocks from one end of a range, until they weigh more than a chunk.
@@ -255,22 +259,9 @@ fn frame(chain: &Chain, blocks: &[StoredBlock]) -> Result<Vec<u8>, StoreError> {
     let mut body =
         Vec::with_capacity(blocks.iter().map(|b| Content::Blocks.weigh(b).1 as usize).sum());
     for block in blocks {
-        let header = &block.header;
-        let message = pb::Block {
-            number: header.number(),
-            id: header.id.hash.to_string(),
-            parent_id: header.parent.hash.to_string(),
-            timestamp: Some(header.timestamp()),
-            // What a source said varies from node to node. This is true of every final block.
-            lib_num: header.parent.number,
-            parent_num: header.parent.number,
-            payload: Some(prost_types::Any {
-                type_url: chain.type_url(),
-                value: chain.payload(block)?.into(),
-            }),
-        };
-        body.put_u32(message.encoded_len() as u32);
-        message.encode(&mut body).expect("a vector grows as needed");
+        // What a source said of `lib` varies from node to node. This is true of every final block.
+        let header = Header { lib: block.header.parent.number, ..block.header.clone() };
+        dbin::put_block(&mut body, &header, chain.type_url(), chain.payload(block)?);
     }
     Ok(body)
 }

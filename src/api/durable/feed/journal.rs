@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
-use super::{Feed, FeedId, Page, Start, Tail, bad_offset, gone, logs::Scan, step};
+use super::{Feed, FeedId, Page, Start, Tail, bad_offset, check_beyond, gone, logs::Scan, step};
 use crate::{
     api::ApiError,
-    chain::{Chain, ChainState},
+    chain::{Chain, ChainState, PositionError, View},
     evm::filter::LogQuery,
     store::{blocking, kv::Sequence},
     streams::{ContentType, Offset},
@@ -22,6 +22,7 @@ pub struct JournalFeed {
     /// Makes the headers into the logs that it matches.
     query: Option<Arc<LogQuery>>,
     journal_id: u64,
+    start: u64,
     end: u64,
 }
 
@@ -30,6 +31,7 @@ impl JournalFeed {
         Self {
             changes: chain.subscribe(),
             journal_id: chain.state().record.journal_id,
+            start: chain.state().tip.breaks.journal_start.0,
             chain,
             query,
             end: 0,
@@ -43,7 +45,7 @@ impl JournalFeed {
 
 impl Feed for JournalFeed {
     fn id(&self) -> FeedId {
-        FeedId::Chain(self.journal_id, 0, self.query.as_deref().map(LogQuery::digest))
+        FeedId::Chain(self.journal_id, 0, self.query.as_deref().map(LogQuery::digest), self.start)
     }
 
     fn content_type(&self) -> ContentType<'_> {
@@ -64,9 +66,13 @@ impl Feed for JournalFeed {
         let _ = self.changes.changed().await;
     }
 
+    fn check_tail(&self) -> Result<(), ApiError> {
+        check_beyond(&self.chain, self.chain.state().tip.head().map(|head| &head.id))
+    }
+
     async fn locate(&self, start: Start) -> Result<Offset, ApiError> {
         match start {
-            Start::Beginning => Ok(Offset::ZERO),
+            Start::Beginning | Start::Offset(Offset::ZERO) => Ok(self.offset(self.start)),
             Start::Offset(offset) if offset != self.offset(offset.1) => {
                 Err(bad_offset("the offset is from another node or another stream"))
             }
@@ -88,11 +94,15 @@ impl Feed for JournalFeed {
         let page = blocking(move || {
             let view = chain.view()?;
             let entries = view.journal(Sequence(start.1)..Sequence(end))?;
+            let count = entries.len() as u64;
+            if count == 0 {
+                return Err(broken_off(&view));
+            }
             Ok::<_, ApiError>(match query {
                 Some(query) => Scan::new(&chain, &view, &query).accepted(entries)?,
                 None => (
                     step::to_array(entries.into_iter().map(|entry| (entry.kind, entry.header))),
-                    end - start.1,
+                    count,
                 ),
             })
         });
@@ -100,6 +110,14 @@ impl Feed for JournalFeed {
         let next = start.1 + covered;
         Ok(Page { body, next: self.offset(next), settled: next < self.end })
     }
+}
+
+fn broken_off(view: &View) -> ApiError {
+    let cause = match view.tip.breaks.holes.last() {
+        Some(hole) => PositionError::Missing { missing: hole.numbers() }.to_string(),
+        None => "the steps that follow were dropped, or their blocks were backfilled".to_owned(),
+    };
+    gone(format!("the journal breaks off here, and starts again at offset -1: {cause}"))
 }
 
 /// Where the journal announced the first canonical block from `number` on.

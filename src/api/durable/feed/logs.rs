@@ -111,15 +111,17 @@ impl<'a> Scan<'a> {
         Ok((array.finish(), covered))
     }
 
-    /// The page from a block on, and the range of its chunk. `end` follows the last final block.
+    /// The page from a block on, and the range of its chunk. `stretch` holds the final blocks that
+    /// are stored around it.
     ///
     /// A chunk is the largest aligned range, a power of two long, whose logs fit. So it grows by
     /// doubling, and weighs each new half, which lies either before the page or after it.
     pub fn finalized(
         &mut self,
         first: &BlockRef,
-        end: u64,
+        stretch: &Range<u64>,
     ) -> Result<(Vec<u8>, Range<u64>), RowsError> {
+        let end = stretch.end;
         let aligned = |bits| aligned(first.number, bits);
         let mut page = vec![self.logs(first)?];
         let (mut room, mut chunk) = (CHUNK_BYTES.saturating_sub(page[0].weight()), aligned(0));
@@ -132,8 +134,11 @@ impl<'a> Scan<'a> {
         } else {
             for wider in (1..=WINDOW_BITS).map(aligned) {
                 let is_ahead = wider.start == chunk.start;
-                let half =
-                    if is_ahead { chunk.end..wider.end.min(end) } else { wider.start..chunk.start };
+                let half = if is_ahead {
+                    chunk.end..wider.end.min(end)
+                } else {
+                    wider.start.max(stretch.start)..chunk.start
+                };
                 let Some(logs) = self.weigh(half, &mut room)? else { break };
                 page.extend(logs.into_iter().filter(|_| is_ahead));
                 chunk = wider.start..wider.end.min(end);

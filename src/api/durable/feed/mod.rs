@@ -22,6 +22,8 @@ pub use self::{step::HeaderStep, stream::StreamFeed};
 use super::read;
 use crate::{
     api::{ApiError, Context},
+    block::BlockRef,
+    chain::{Chain, PositionError},
     evm::{self, filter::LogQuery},
     streams::{ContentType, Offset},
 };
@@ -53,8 +55,9 @@ pub struct Page {
 pub enum FeedId {
     /// One incarnation of an application stream.
     Stream(u64),
-    /// A chain, by the id of its journal, which of its streams, and the digest of its filter.
-    Chain(u64, u8, Option<u128>),
+    /// A chain, by the id of its journal, which of its streams, the digest of its filter, and where
+    /// the stream starts, which backfill and retention move.
+    Chain(u64, u8, Option<u128>, u64),
 }
 
 pub trait Feed: Send + Sync + 'static {
@@ -75,6 +78,11 @@ pub trait Feed: Send + Sync + 'static {
 
     /// Reads from a located offset that is before the tail.
     fn load(&self, start: Offset) -> impl Future<Output = Result<Page, ApiError>> + Send;
+
+    /// Fails if the tail will never move on, because the blocks that follow it are missing.
+    fn check_tail(&self) -> Result<(), ApiError> {
+        Ok(())
+    }
 
     /// The most seconds for which a cache may keep the data, if the stream is going to expire.
     fn lifetime(&self, _now: u64) -> Option<u64> {
@@ -113,6 +121,12 @@ pub async fn read_chain(
         }
     };
     read::respond(context, request, FinalizedFeed::new(chain, content, query)).await
+}
+
+/// Fails if blocks are missing just above this one, with no source to bring them.
+fn check_beyond(chain: &Chain, last: Option<&BlockRef>) -> Result<(), ApiError> {
+    let missing = last.and_then(|last| chain.missing_from(&chain.state().tip, last.number + 1));
+    missing.map_or(Ok(()), |missing| Err(gone(PositionError::Missing { missing }.to_string())))
 }
 
 fn bad_offset(cause: impl Into<String>) -> ApiError {

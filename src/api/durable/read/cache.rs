@@ -65,7 +65,7 @@ impl ChunkCache {
         form: Form,
     ) -> Result<Option<Arc<Chunk>>, ApiError> {
         if F::progress(start) >= F::progress(tail.offset) {
-            return Ok(None);
+            return feed.check_tail().map(|()| None);
         }
         let settled = Key { feed: feed.id(), start, form, tail: None };
         // Another reader may have settled it from a later tail than ours.

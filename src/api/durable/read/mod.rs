@@ -109,6 +109,7 @@ async fn wait<F: Feed>(context: &Context, feed: &mut F, start: Offset) -> Result
         if tail.closed || F::progress(start) < F::progress(tail.offset) {
             return Ok(tail);
         }
+        feed.check_tail()?;
         tokio::select! {
             () = feed.changed() => {}
             _ = &mut time_is_up => return feed.tail(),

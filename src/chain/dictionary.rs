@@ -1,0 +1,61 @@
+//! Reads frames that compaction wrote with a dictionary. A frame names its dictionary, which is kept
+//! with the frame's segment, so a block is still read alone.
+
+use std::sync::Arc;
+
+use zstd::zstd_safe::{self, DDict};
+
+use super::{Chain, payload::inflate};
+use crate::{
+    cache::{ByteCache, Weigh, byte_cache},
+    store::{StoreError, kv::DictionaryKey},
+};
+
+pub const MAX_DICTIONARY_BYTES: usize = 1 << 20;
+const CACHE_BYTES: u64 = 32 << 20;
+
+#[derive(Clone)]
+struct Prepared(Arc<DDict<'static>>);
+
+impl Weigh for Prepared {
+    fn bytes(&self) -> usize {
+        self.0.sizeof()
+    }
+}
+
+pub(super) struct Dictionaries(ByteCache<DictionaryKey, Prepared>);
+
+impl Dictionaries {
+    pub(super) fn new() -> Self {
+        Self(byte_cache(CACHE_BYTES))
+    }
+}
+
+impl Chain {
+    /// Decompresses a frame of at most `len` bytes that belongs to the block with this number.
+    /// `None` if it is damaged. Blocks.
+    pub fn inflate(
+        &self,
+        number: u64,
+        frame: &[u8],
+        len: usize,
+    ) -> Result<Option<Vec<u8>>, StoreError> {
+        let Some(id) = zstd_safe::get_dict_id_from_frame(frame) else {
+            return Ok(inflate(frame, len, None));
+        };
+        let segment = self.segment_of(number).start;
+        let key = DictionaryKey { chain: self.key, segment, id: id.get() };
+        let load = || {
+            let prepare = |frame: &[u8]| {
+                let bytes = inflate(frame, MAX_DICTIONARY_BYTES, None);
+                Ok(bytes.and_then(|bytes| DDict::try_create(&bytes)))
+            };
+            let found = self.store.snapshot().with(&key, prepare)?.flatten();
+            found.map(|dictionary| Prepared(Arc::new(dictionary))).ok_or_else(|| {
+                StoreError::corrupt(format!("a dictionary of the segment at {segment} is lost"))
+            })
+        };
+        let dictionary = self.shared.dictionaries.0.get_or_insert_with(&key, load)?;
+        Ok(inflate(frame, len, Some(&dictionary.0)))
+    }
+}

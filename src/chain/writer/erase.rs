@@ -1,0 +1,159 @@
+//! Takes blocks out: old history, old orphans' payloads, a rewound top, and a refused branch.
+//!
+//! Each call is one batch that leaves the chain whole, so a long job is many calls and may be killed
+//! between any two. Hold [`Chain::upkeep`](crate::chain::Chain::upkeep) around those that move an end.
+
+use std::ops::Range;
+
+use super::ChainWriter;
+use crate::{
+    block::BlockRef,
+    chain::{WriteError, tree::TOP},
+    store::{
+        Batch, Direction, Read, StoreError,
+        kv::{
+            CanonicalKey, CompactedKey, DictionaryKey, Finality, Fork, ForkKey, Gap, GapKey,
+            IndexedKey, JournalKey, PayloadKey, RowsKey, SegmentIndexKey, SegmentKey, Sequence,
+            ShardKey, Standing, WaitingKey,
+        },
+    },
+};
+
+/// Blocks that one step of a rewind turns into orphans.
+const REWIND_STEP: usize = if cfg!(test) { 3 } else { 10_000 };
+
+impl ChainWriter {
+    /// Drops the canonical blocks below a number, but never the final block or any above it.
+    pub fn prune(&mut self, floor: u64) -> Result<(), WriteError> {
+        self.guarded(|writer| {
+            let (key, floor) = (writer.chain.key, floor.min(writer.final_number().unwrap_or(0)));
+            let kept = writer.tree().canonical_range(floor..TOP, Direction::Up, 1)?.pop();
+            let old = writer.tip.first().map_or(TOP, |first| first.number());
+            let Some(kept) = kept.filter(|kept| kept.block.header.number() > old) else {
+                return Ok(());
+            };
+            let (first, mut batch) = (kept.block.header, Batch::default());
+            writer.tip.breaks.holes.retain(|hole| hole.below.number >= first.number());
+            writer.erase(&(0..first.number()), &mut batch);
+            let whole = 0..writer.chain.segment_of(first.number()).start;
+            batch.delete_range(&DictionaryKey::numbered(key, &whole));
+            // Every later entry is about this block or a higher one.
+            if let Some(start) = kept.announced {
+                batch.delete_range(&(JournalKey(key, Sequence(0))..JournalKey(key, start)));
+                writer.tip.breaks.journal_start = writer.tip.breaks.journal_start.max(start);
+            }
+            let gone = 0..first.parent.number + 1;
+            if let Some(span) = &mut writer.tip.extent.span {
+                span.first = first;
+            }
+            writer.unseal(gone, &mut batch)?;
+            Ok(writer.write(batch)?)
+        })
+    }
+
+    /// Moves the head and finality a step down towards a canonical block. Returns whether the head
+    /// has arrived. What lies beyond a hole cannot be an orphan, and is erased.
+    pub fn rewind(&mut self, to: &BlockRef) -> Result<bool, WriteError> {
+        self.guarded(|writer| {
+            let (key, mut batch) = (writer.chain.key, Batch::default());
+            let hole = writer.tip.breaks.holes.last().filter(|hole| hole.below.number >= to.number);
+            let beyond = hole.map(|hole| hole.below.number + 1);
+            let numbers = to.number..beyond.unwrap_or(TOP);
+            let step = if beyond.is_some() { 1 } else { REWIND_STEP + 1 };
+            let head = writer.tree().canonical_range(numbers, Direction::Down, step)?.pop();
+            let missing = || StoreError::corrupt(format!("block {to} is not canonical"));
+            let head = head.ok_or_else(missing)?.block.header;
+
+            if let Some(start) = beyond {
+                writer.erase(&(start..TOP), &mut batch);
+                writer.tip.breaks.holes.pop();
+                writer.tip.extent.journal_end.0 += 1;
+                writer.tip.breaks.journal_start = writer.tip.extent.journal_end;
+                batch.delete_range(&(JournalKey(key, Sequence(0))..JournalKey(key, Sequence(TOP))));
+            } else {
+                writer.orphan_above(&head.id)?;
+            }
+            if writer.tip.finality.lib > head.number() {
+                writer.tip.finality = Finality { lib: head.number(), block: Some(head.id.clone()) };
+            }
+            let (has_arrived, above) = (head.id == *to, head.number() + 1..TOP);
+            if let Some(span) = &mut writer.tip.extent.span {
+                writer.tip.extent.reorgs += u64::from(has_arrived && span.head != head);
+                span.head = head;
+            }
+            writer.unseal(above, &mut batch)?;
+            writer.write(batch)?;
+            Ok(has_arrived)
+        })
+    }
+
+    /// Drops the payloads of orphans, and these kinds of their rows. Their headers stay for good.
+    pub fn drop_orphans(&mut self, orphans: &[BlockRef], kinds: &[u8]) -> Result<(), WriteError> {
+        self.guarded(|writer| {
+            for id in orphans {
+                if let Some(fork) = writer.tree().fork(id)?.filter(Fork::is_linked) {
+                    writer.put_fork(fork.block, Standing::Dropped);
+                    writer.delete_data(id, kinds.iter().copied());
+                }
+            }
+            Ok(writer.write(Batch::default())?)
+        })
+    }
+
+    /// Removes blocks that are off the canonical chain altogether.
+    pub fn forget(&mut self, blocks: &[BlockRef]) -> Result<(), WriteError> {
+        self.guarded(|writer| {
+            let key = writer.chain.key;
+            for id in blocks {
+                let Some(fork) = writer.tree().fork(id)? else { continue };
+                if !fork.is_linked() {
+                    writer.stop_waiting(&fork.block.header)?;
+                    writer.tip.extent.frontier.remove(id);
+                }
+                let children = WaitingKey::children_of(key, id);
+                for block in writer.txn.scan(children, Direction::Up, usize::MAX)? {
+                    let gap = Gap { block: block.clone(), missing: id.clone() };
+                    writer.txn.put(&GapKey(key, block), &gap);
+                }
+                writer.txn.delete(&ForkKey(key, id.clone()));
+                writer.delete_data(id, 0..RowsKey::KINDS);
+            }
+            Ok(writer.write(Batch::default())?)
+        })
+    }
+
+    fn delete_data(&mut self, id: &BlockRef, kinds: impl Iterator<Item = u8>) {
+        self.txn.delete(&PayloadKey(self.chain.key, id.clone()));
+        kinds.for_each(|kind| self.txn.delete(&RowsKey(self.chain.key, kind, id.clone())));
+    }
+
+    fn erase(&self, numbers: &Range<u64>, batch: &mut Batch) {
+        let key = self.chain.key;
+        batch.delete_range(&(CanonicalKey(key, numbers.start)..CanonicalKey(key, numbers.end)));
+        batch.delete_range(&PayloadKey::numbered(key, numbers));
+        for kind in 0..RowsKey::KINDS {
+            batch.delete_range(&RowsKey::numbered(key, kind, numbers));
+        }
+    }
+
+    /// Withdraws what was recorded about the final blocks with these numbers, and their segments.
+    fn unseal(&mut self, numbers: Range<u64>, batch: &mut Batch) -> Result<(), StoreError> {
+        let (key, size) = (self.chain.key, self.record.segment_size);
+        let Range { start, end } = numbers.start / size * size..numbers.end.next_multiple_of(size);
+        self.tip.extent.sealed.remove(start..end);
+        batch.delete_range(&(SegmentKey(key, start)..SegmentKey(key, end)));
+        batch.delete_range(&(SegmentIndexKey(key, start)..SegmentIndexKey(key, end)));
+        for field in 0..ShardKey::FIELDS {
+            batch.delete_range(&ShardKey::numbered(key, field, &(start..end)));
+        }
+        if let Some(mut indexed) = self.txn.get(&IndexedKey(key))? {
+            indexed.remove(start..end);
+            self.txn.put(&IndexedKey(key), &indexed);
+        }
+        if let Some(mut compacted) = self.txn.get(&CompactedKey(key))? {
+            compacted.remove(numbers);
+            self.txn.put(&CompactedKey(key), &compacted);
+        }
+        Ok(())
+    }
+}

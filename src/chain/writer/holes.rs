@@ -1,0 +1,152 @@
+//! History that arrives out of order.
+//!
+//! A stretch of the chain grows downward by parent hash, which proves each block that it takes in.
+//! A final range that touches no stretch becomes one of its own, and the holes around it close as
+//! the stretches above them reach down.
+
+use super::ChainWriter;
+use crate::{
+    block::{BlockRef, Header},
+    chain::{WriteError, tree::TOP},
+    store::{
+        Direction, StoreError,
+        kv::{Canonical, CanonicalKey, Fork, ForkKey, Hole, Standing, StepKind},
+    },
+};
+
+/// Every read loads the list.
+const MAX_HOLES: usize = 256;
+
+impl ChainWriter {
+    /// Makes a stored block the bottom of the stretch that names it as its parent, if there is one.
+    pub(super) fn extend_down(&mut self) -> Result<bool, StoreError> {
+        if self.may_extend {
+            for anchor in Vec::from_iter(self.tip.anchors().cloned()) {
+                let usable = |fork: &Fork| fork.standing != Standing::Dropped;
+                if let Some(fork) = self.tree().fork_named(&anchor)?.filter(usable)
+                    && self.take_in(fork, Some(&anchor))?
+                {
+                    return Ok(true);
+                }
+            }
+        }
+        self.may_extend = false;
+        Ok(false)
+    }
+
+    /// Makes a final run of waiting blocks, from `root` to `top`, a stretch of the chain. Above the
+    /// head that takes `may_leap`, and a head that is final. Returns whether it was done.
+    pub fn plant(
+        &mut self,
+        root: &BlockRef,
+        top: &BlockRef,
+        may_leap: bool,
+    ) -> Result<bool, WriteError> {
+        self.guarded(|writer| {
+            if writer.tip.breaks.holes.len() >= MAX_HOLES {
+                return Err(WriteError::TooManyHoles(MAX_HOLES));
+            }
+            let head = writer.tip.head().map(|head| head.id.clone());
+            let planted = if writer.tip.missing_from(top.number).is_some() {
+                let fork = writer.tree().required_fork(top)?;
+                writer.take_in(fork, None)?
+            } else if let Some(head) = head.filter(|head| writer.tip.finalized() == Some(head))
+                && may_leap
+            {
+                writer.leap(head, root)?
+            } else {
+                false
+            };
+            if planted {
+                writer.may_extend = true;
+                writer.settle()?;
+                if writer.tree().canonical_block(top)?.is_some() {
+                    writer.raise_finality(top.number)?;
+                }
+            }
+            Ok(planted)
+        })
+    }
+
+    /// Moves the head over a hole. The journal starts again there, after a sequence that is never
+    /// used, so that its readers are stopped instead of skipping the hole.
+    fn leap(&mut self, head: BlockRef, root: &BlockRef) -> Result<bool, StoreError> {
+        let block = self.tree().required_fork(root)?.block;
+        let header = block.header.clone();
+        if header.parent_link().is_none_or(|parent| parent.number <= head.number) {
+            return Ok(false);
+        }
+        self.stop_waiting(&header)?;
+        self.txn.delete(&ForkKey(self.chain.key, root.clone()));
+        self.tip.breaks.holes.push(Hole { below: head, missing: header.parent.clone() });
+        self.tip.extent.journal_end.0 += 1;
+        self.tip.breaks.journal_start = self.tip.extent.journal_end;
+        let announced = Some(self.journal(StepKind::New, header.clone()));
+        self.txn.put(&CanonicalKey(self.chain.key, root.number), &Canonical { block, announced });
+        if let Some(span) = &mut self.tip.extent.span {
+            span.head = header;
+        }
+        Ok(true)
+    }
+
+    /// Makes a block in a hole, or below the first, canonical. `named_by` is the anchor that it
+    /// stands for, if it is the parent of the stretch above. Returns false, with nothing staged, if
+    /// it contradicts the stretch below.
+    fn take_in(&mut self, fork: Fork, named_by: Option<&BlockRef>) -> Result<bool, StoreError> {
+        let (mut block, holes) = (fork.block.clone(), &self.tip.breaks.holes);
+        let id = block.header.id.clone();
+        if self.tip.missing_from(id.number).is_none() {
+            return Ok(false);
+        }
+        let index = holes.iter().position(|hole| hole.numbers().contains(&id.number));
+        let above = index.map(|index| &holes[index].missing).or(self.tip.anchor()).cloned();
+        let below = index.map(|index| holes[index].below.clone());
+        let joins_below = below.as_ref().filter(|below| below.hash == block.header.parent.hash);
+        match (joins_below, &below) {
+            (Some(below), _) => block.header.parent = below.clone(),
+            (None, Some(below)) if block.header.parent.number <= below.number => return Ok(false),
+            _ => {}
+        }
+
+        let header = block.header.clone();
+        let lower = below.clone().filter(|_| joins_below.is_none());
+        let lower = lower.map(|below| Hole { below, missing: header.parent.clone() });
+        let upper = above.filter(|_| named_by.is_none());
+        let upper = upper.map(|missing| Hole { below: id.clone(), missing });
+        let replaced = index.map_or(0..0, |index| index..index + 1);
+        self.tip.breaks.holes.splice(replaced, lower.into_iter().chain(upper));
+        if named_by.is_some_and(|anchor| *anchor != id) {
+            self.correct_parent(&id)?;
+        }
+
+        if !fork.is_linked() {
+            self.stop_waiting(&fork.block.header)?;
+        }
+        self.txn.delete(&ForkKey(self.chain.key, id.clone()));
+        self.txn
+            .put(&CanonicalKey(self.chain.key, id.number), &Canonical { block, announced: None });
+        self.tip.extent.frontier.extend(header.parent_link().cloned());
+        let lib = header.valid_lib();
+        if let Some(span) = self.tip.extent.span.as_mut().filter(|_| below.is_none()) {
+            span.first = header;
+        }
+        self.raise_finality(lib)?;
+        Ok(true)
+    }
+
+    /// Gives the next canonical block its parent's true number, in place of the one that was assumed.
+    fn correct_parent(&mut self, parent: &BlockRef) -> Result<(), StoreError> {
+        let above = parent.number + 1..TOP;
+        let Some(mut child) = self.tree().canonical_range(above, Direction::Up, 1)?.pop() else {
+            return Ok(());
+        };
+        child.block.header.parent = parent.clone();
+        let header: &Header = &child.block.header;
+        self.tip.extent.sealed.remove(self.chain.segment_of(header.number()));
+        if let Some(span) = self.tip.extent.span.as_mut().filter(|span| span.head.id == header.id) {
+            span.head = header.clone();
+        }
+        self.txn.put(&CanonicalKey(self.chain.key, header.number()), &child);
+        Ok(())
+    }
+}

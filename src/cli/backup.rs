@@ -1,0 +1,54 @@
+//! `blocklog backup`
+
+use std::{
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, ensure};
+use bytesize::ByteSize;
+
+use super::{
+    args::FolderArgs,
+    client::{Client, block_on},
+};
+use crate::{
+    api::control::CHECKPOINT,
+    store::{Folder, Store, copy_checkpoint, folder_bytes},
+};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// A new folder, which becomes a data folder of its own
+    target: PathBuf,
+
+    #[command(flatten)]
+    folder: FolderArgs,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let (source, target) = (&args.folder.data_dir, &args.target);
+    let shown = target.display();
+    ensure!(!target.join("db").exists(), "{shown} holds a store already. Name a new folder");
+    let copy = |checkpoint: &Path| {
+        copy_checkpoint(checkpoint, target)
+            .with_context(|| format!("cannot write the backup to {shown}"))
+    };
+    if Folder::holder(source).is_some_and(|holder| holder.url.is_some()) {
+        block_on(async {
+            let mut response = Client::control(source)?.post(CHECKPOINT).await?;
+            let mut line = Vec::new();
+            while !line.ends_with(b"\n") {
+                line.extend(response.chunk().await?.context("the node is stopping")?);
+            }
+            copy(&source.join(String::from_utf8_lossy(&line).trim()))
+        })?;
+    } else {
+        let store = Store::open_existing(source)?;
+        let copied = copy(store.checkpoint()?.path());
+        store.close();
+        copied?;
+    }
+    let size = ByteSize(folder_bytes(target));
+    Ok(writeln!(io::stdout(), "Backed up {size} to {shown}. To use it, pass it as --data-dir.")?)
+}

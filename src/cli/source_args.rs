@@ -1,0 +1,161 @@
+//! The flags that say where a chain's blocks come from.
+
+use std::{ffi::OsString, ops::RangeInclusive, time::Duration};
+
+use anyhow::{anyhow, bail, ensure};
+use clap::{Args, value_parser};
+
+use super::values;
+use crate::ingest::{Credentials, Endpoint, RemoteOptions, SourceKind, backfill};
+
+// URLs are taken as text and parsed later, because clap would print a bad one, key and all.
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Source")]
+pub struct SourceArgs {
+    /// Read FIRE lines from standard input
+    #[arg(long)]
+    stdin: bool,
+
+    /// Follow a simulated EVM chain
+    #[arg(long)]
+    demo: bool,
+
+    /// Follow an EVM node over JSON-RPC
+    #[arg(long, value_name = "URL")]
+    rpc: Option<String>,
+
+    /// Follow a Firehose endpoint, or another blocklog's gRPC port
+    #[arg(long, value_name = "URL")]
+    firehose: Option<String>,
+
+    /// Where an empty chain starts [default: --rpc's finalized block, --firehose's first block]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(..=crate::block::MAX_NUMBER))]
+    from_block: Option<u64>,
+
+    /// Also poll --rpc for its pending block
+    #[arg(long)]
+    pending: bool,
+
+    /// The pause between polls of --rpc
+    #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = values::interval)]
+    poll_interval: Duration,
+
+    /// Load this file, folder or URL in the background. It may be repeated
+    #[arg(long, value_name = "INPUT")]
+    backfill: Vec<OsString>,
+
+    /// Take only these blocks of --backfill, both ends included
+    #[arg(long, value_name = "FIRST..LAST", value_parser = values::range)]
+    backfill_range: Option<RangeInclusive<u64>>,
+
+    /// Declare the blocks of --backfill final
+    #[arg(long)]
+    backfill_final: bool,
+
+    #[command(flatten)]
+    remote: RemoteArgs,
+
+    /// Run an instrumented node and read its FIRE lines
+    #[arg(last = true, value_name = "NODE COMMAND", help_heading = "Source")]
+    command: Vec<OsString>,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Endpoints")]
+pub struct RemoteArgs {
+    /// JSON-RPC requests in flight at once
+    #[arg(long, value_name = "N", default_value_t = 16, value_parser = value_parser!(u16).range(1..=1024))]
+    rpc_concurrency: u16,
+
+    /// How long an endpoint may take to answer
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::interval)]
+    request_timeout: Duration,
+
+    /// A bearer token for the Firehose endpoint
+    #[arg(long, value_name = "TOKEN")]
+    firehose_token: Option<String>,
+
+    /// An API key for the Firehose endpoint
+    #[arg(long, value_name = "KEY")]
+    firehose_api_key: Option<String>,
+
+    /// Which chain to take from a blocklog that serves several
+    #[arg(long, value_name = "NAME")]
+    firehose_chain: Option<String>,
+}
+
+impl SourceArgs {
+    /// The settings that each name a source.
+    pub const KEYS: [&str; 5] = ["stdin", "demo", "rpc", "firehose", "command"];
+
+    pub fn kind(&self) -> anyhow::Result<Option<SourceKind>> {
+        let endpoint = |flag, url: &Option<String>| {
+            url.as_deref()
+                .map(Endpoint::parse)
+                .transpose()
+                .map_err(|cause| anyhow!("{flag}: {cause}"))
+        };
+        let mut given = [
+            self.stdin.then_some(SourceKind::Stdin),
+            self.demo.then_some(SourceKind::Demo),
+            endpoint("--rpc", &self.rpc)?.map(SourceKind::Rpc),
+            endpoint("--firehose", &self.firehose)?.map(SourceKind::Firehose),
+            (!self.command.is_empty()).then(|| SourceKind::Command(self.command.clone())),
+        ]
+        .into_iter()
+        .flatten();
+        match (given.next(), given.next()) {
+            (kind, None) => Ok(kind),
+            _ => bail!(
+                "a chain takes one source: --stdin, --demo, --rpc, --firehose or a node command"
+            ),
+        }
+    }
+
+    pub fn remote(&self, finality_depth: Option<u64>) -> RemoteOptions {
+        let mut options = self.remote.options(finality_depth);
+        (options.from_block, options.pending) = (self.from_block, self.pending);
+        options.poll_interval = self.poll_interval;
+        options.credentials.only_for =
+            self.firehose.as_deref().and_then(|url| Endpoint::parse(url).ok());
+        options
+    }
+
+    pub fn backfill(&self) -> anyhow::Result<Option<backfill::Options>> {
+        ensure!(
+            self.backfill.iter().all(|input| input != "-"),
+            "--backfill cannot read standard input"
+        );
+        let options =
+            || backfill_options(&self.backfill, &self.backfill_range, self.backfill_final);
+        (!self.backfill.is_empty()).then(options).transpose()
+    }
+}
+
+impl RemoteArgs {
+    pub fn options(&self, finality_depth: Option<u64>) -> RemoteOptions {
+        RemoteOptions {
+            from_block: None,
+            finality_depth,
+            pending: false,
+            poll_interval: Duration::ZERO,
+            timeout: self.request_timeout,
+            concurrency: self.rpc_concurrency.into(),
+            credentials: Credentials {
+                token: self.firehose_token.clone(),
+                api_key: self.firehose_api_key.clone(),
+                chain: self.firehose_chain.clone(),
+                only_for: None,
+            },
+        }
+    }
+}
+
+pub fn backfill_options(
+    inputs: &[OsString],
+    range: &Option<RangeInclusive<u64>>,
+    finalize: bool,
+) -> anyhow::Result<backfill::Options> {
+    let inputs = inputs.iter().cloned().map(backfill::Input::parse).collect::<Result<_, _>>()?;
+    Ok(backfill::Options { inputs, range: range.clone().unwrap_or(0..=u64::MAX), finalize })
+}

@@ -1,0 +1,67 @@
+//! `blocklog verify`
+
+use std::io::{self, Write};
+
+use anyhow::ensure;
+
+use super::offline::OfflineArgs;
+use crate::{
+    maintain::verify::{Fault, Kind, verify},
+    progress::Progress,
+    streams, text,
+};
+
+const FROM_BACKUP: &str = "Restore a backup";
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Rebuild the rows, indexes and manifests that are wrong or missing
+    #[arg(long)]
+    repair: bool,
+
+    #[command(flatten)]
+    store: OfflineArgs,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let offline = args.store.open(args.repair)?;
+    let (mut lines, mut left) = (Vec::new(), 0);
+    for chain in offline.chosen() {
+        let findings = verify(chain, args.repair, &Progress::new("verify", true))?;
+        let (name, state) = (chain.name(), chain.state());
+        lines.push(format!("chain {name}: {} blocks checked", findings.blocks));
+        for fault in &findings.faults {
+            let remedy = match fault {
+                Fault { is_repaired: true, .. } => "Repaired".to_owned(),
+                Fault { kind, .. } if kind.is_derived() => {
+                    "Run: blocklog verify --repair".to_owned()
+                }
+                Fault { kind: Kind::Payloads | Kind::Orphans, numbers, .. } => {
+                    format!("Restore them: {}", state.backfill_command(numbers))
+                }
+                _ => FROM_BACKUP.to_owned(),
+            };
+            lines.push(format!("chain {name}: {fault}. {remedy}"));
+            left += u64::from(!fault.is_repaired);
+        }
+    }
+    if offline.is_whole_store() {
+        let mut faults = Vec::new();
+        let checked = streams::verify(&offline.store, |path, error| {
+            faults.push(format!("stream {}: {error}", text::excerpt(path)));
+        });
+        match checked {
+            Ok(count) => lines.push(format!("{count} streams checked")),
+            Err(error) => faults.push(format!("the list of streams: {error}")),
+        }
+        let records = offline.store.check_records().into_iter();
+        faults.extend(records.map(|(family, error)| format!("column family {family}: {error}")));
+        left += faults.len() as u64;
+        lines.extend(faults.into_iter().map(|fault| format!("{fault}. {FROM_BACKUP}")));
+    }
+    // The exit status matters more than a reader who has gone.
+    let mut out = io::stdout().lock();
+    let _ = lines.iter().try_for_each(|line| writeln!(out, "{}", text::printable(line.as_bytes())));
+    ensure!(left == 0, "the store has {left} {}", if left == 1 { "fault" } else { "faults" });
+    Ok(writeln!(out, "The store is sound.")?)
+}

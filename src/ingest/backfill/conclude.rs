@@ -1,0 +1,119 @@
+//! Decides, once the input has ended, what becomes of the blocks that are still waiting.
+
+use super::{Job, Summary};
+use crate::{
+    block::BlockRef,
+    chain::{Chain, Fit, WriteError},
+    ingest::{IngestError, Origin},
+    ranges::span,
+};
+
+/// Blocks that are taken out again in one batch.
+const DISCARDED_AT_ONCE: usize = 1024;
+
+/// After a fault in the input, waiting blocks stay as they are, for the next attempt to go on from.
+pub fn conclude(
+    job: &Job,
+    chain: &Chain,
+    summary: &Summary,
+    outcome: Result<(), IngestError>,
+) -> Result<(), IngestError> {
+    let Some((lowest, highest)) = summary.lowest.as_ref().zip(summary.highest.as_ref()) else {
+        return outcome;
+    };
+    let mut finals = summary.final_tops.clone();
+    finals.extend(job.options.finalize.then(|| highest.clone()));
+    finals.sort();
+    finals.dedup();
+    let mut tops = [&finals[..], &[lowest.clone(), highest.clone()]].concat();
+    tops.sort();
+    tops.dedup();
+
+    let outcome = outcome.and_then(|()| {
+        tops.iter().rev().try_for_each(|top| match chain.view()?.fit(top)? {
+            Fit::Foreign(block) => Err(refused(WriteError::Foreign(block))),
+            _ => Ok(()),
+        })
+    });
+    if matches!(outcome, Err(IngestError::Chain(_, WriteError::Foreign(_)))) {
+        tops.into_iter().try_for_each(|top| discard(job, chain, top, lowest.number))?;
+    }
+    outcome?;
+
+    for top in &finals {
+        finalize(job, chain, top, summary.final_tops.contains(top))?;
+    }
+    check_whole(chain, summary, lowest, highest)
+}
+
+fn refused(error: WriteError) -> IngestError {
+    IngestError::Chain(Origin::default(), error)
+}
+
+/// Takes out the waiting blocks from `top` down to `floor`.
+fn discard(job: &Job, chain: &Chain, mut top: BlockRef, floor: u64) -> Result<(), IngestError> {
+    loop {
+        let (view, mut blocks) = (chain.view()?, Vec::new());
+        while blocks.len() < DISCARDED_AT_ONCE
+            && blocks.last() != Some(&top)
+            && let Some(fork) = view.fork(&top)?.filter(|f| !f.is_linked() && top.number >= floor)
+        {
+            blocks.push(std::mem::replace(&mut top, fork.block.header.parent));
+        }
+        if blocks.is_empty() {
+            return Ok(());
+        }
+        job.writer.lock().forget(&blocks).map_err(refused)?;
+    }
+}
+
+/// `--final` alone is no reason for a reorg: the highest block of a log may be on a fork that lost.
+fn finalize(job: &Job, chain: &Chain, top: &BlockRef, is_vouched: bool) -> Result<(), IngestError> {
+    let (fit, is_canonical) = {
+        let view = chain.view()?;
+        (view.fit(top)?, view.is_canonical(top)?)
+    };
+    let mut writer = job.writer.lock();
+    match fit {
+        Fit::Apart(root) => drop(writer.plant(&root, top, !job.has_source).map_err(refused)?),
+        _ if is_canonical || is_vouched => drop(writer.finalize(top).map_err(refused)?),
+        _ => {
+            let cause = format!("block {top} is not canonical, so --final was not applied");
+            return Err(IngestError::Unfinished(Origin::default(), cause));
+        }
+    }
+    let mut is_done = writer.commit_some()?;
+    drop(writer);
+    while !is_done {
+        is_done = job.writer.lock().commit_some()?;
+    }
+    Ok(())
+}
+
+/// A hole beside the input is for another backfill to fill. One within it is this one's failure.
+fn check_whole(
+    chain: &Chain,
+    summary: &Summary,
+    lowest: &BlockRef,
+    highest: &BlockRef,
+) -> Result<(), IngestError> {
+    let state = chain.state();
+    let mut holes = state.tip.extent.holes.iter();
+    let Some(hole) =
+        holes.find(|hole| lowest.number < *hole.start() && *hole.end() < highest.number)
+    else {
+        return Ok(());
+    };
+    let is_at_head = state.tip.head().is_some_and(|head| head.number() + 1 == *hole.start());
+    Err(match state.describe_gap().filter(|_| is_at_head) {
+        Some(gap) => IngestError::Unfinished(summary.gap_origin(&state.tip), gap),
+        None => IngestError::Unfinished(
+            Origin::default(),
+            format!(
+                "the input lacks blocks {}, so its lower part does not join the rest. {}",
+                span(hole),
+                state.remedy(hole)
+            ),
+        ),
+    })
+}

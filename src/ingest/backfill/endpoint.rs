@@ -1,0 +1,121 @@
+//! Fetches from an endpoint of either kind what the chain does not hold yet.
+
+use std::ops::Range;
+
+use super::{InRange, leave_out};
+use crate::{
+    block::{BlockRef, Header},
+    chain::{Chain, Holding},
+    ingest::{Endpoint, Event, IngestError, Origin, RemoteOptions, Sink, firehose, remote, rpc},
+    progress::{Progress, Unit},
+    ranges::{Ranges, half_open, overlap},
+    store::{Direction, StoreError},
+};
+
+const HEADERS_AT_ONCE: usize = 1024;
+
+enum History {
+    Rpc(rpc::History),
+    Firehose(Box<firehose::History>),
+}
+
+pub fn load(
+    endpoint: &Endpoint,
+    options: &RemoteOptions,
+    chain: &Chain,
+    progress: &Progress,
+    sink: &mut InRange,
+) -> Result<(), IngestError> {
+    remote::block_on(sink.stop, async {
+        let history = detect(endpoint, options, sink).await?;
+        sink.feed.flush()?;
+        // With no end given, a node's history ends where it could still change.
+        let (head, default_end) = match &history {
+            History::Rpc(node) => (node.head, node.finalized.unwrap_or(node.head)),
+            History::Firehose(endpoint) => (endpoint.head, endpoint.head),
+        };
+        let last = Some(*sink.range.end()).filter(|last| *last < u64::MAX).unwrap_or(default_end);
+        if last > head {
+            let cause = format!("--range ends at {last}, above the endpoint's head ({head})");
+            return Err(IngestError::Unfinished(endpoint.origin(), cause));
+        }
+        let numbers = half_open(&(*sink.range.start()..=last));
+        if numbers.is_empty() {
+            [0, last].into_iter().for_each(|number| leave_out(&mut sink.outside, number));
+        }
+
+        let needed = needed(chain, numbers)?;
+        progress.begin(Some(needed.iter().map(|run| run.end - run.start).sum()), Unit::Blocks);
+        let mut sink = Counted { sink, progress };
+        for numbers in needed.iter() {
+            match &history {
+                History::Rpc(node) => node.read(numbers, &mut sink).await?,
+                History::Firehose(endpoint) => endpoint.read(numbers, &mut sink).await?,
+            }
+        }
+        Ok(())
+    })
+}
+
+async fn detect(
+    endpoint: &Endpoint,
+    options: &RemoteOptions,
+    sink: &mut impl Sink,
+) -> Result<History, IngestError> {
+    let as_rpc = match rpc::History::open(endpoint, options, sink).await {
+        Err(IngestError::Remote(_, cause)) => cause,
+        opened => return opened.map(History::Rpc),
+    };
+    match firehose::History::open(endpoint, options).await {
+        Err(IngestError::Remote(origin, as_firehose)) => Err(IngestError::Unfinished(
+            origin,
+            format!("it answers neither as JSON-RPC ({as_rpc}) nor as Firehose ({as_firehose})"),
+        )),
+        opened => opened.map(|history| History::Firehose(Box::new(history))),
+    }
+}
+
+/// The numbers less the runs of blocks that are stored and read back whole, whether final or left
+/// waiting by a backfill that was cut short. Each run's top is fetched again, which shows that the
+/// run is the endpoint's chain.
+fn needed(chain: &Chain, numbers: Range<u64>) -> Result<Ranges, StoreError> {
+    let (mut held, mut last) = (Ranges::default(), None::<BlockRef>);
+    let mut note = |header: &Header| {
+        let follows = last.as_ref().is_some_and(|last| *last == header.parent);
+        last = (chain.holding(&header.id)? == Holding::Intact).then(|| header.id.clone());
+        // A block proves its parent, which therefore need not be fetched.
+        if follows && last.is_some() {
+            held.insert(header.parent.number..header.number());
+        }
+        Ok::<_, StoreError>(())
+    };
+    for stretch in chain.state().tip.final_stretches() {
+        let mut rest = overlap(&stretch, &numbers);
+        while !rest.is_empty() {
+            let page = chain.view()?.blocks(rest.clone(), Direction::Up, HEADERS_AT_ONCE)?;
+            rest.start = page.last().map_or(rest.end, |last| last.header.number() + 1);
+            page.iter().try_for_each(|block| note(&block.header))?;
+        }
+    }
+    for fork in chain.view()?.forks(numbers.clone()) {
+        let fork = fork?;
+        if !fork.is_linked() {
+            note(&fork.block.header)?;
+        }
+    }
+    Ok(Ranges::from_iter([numbers]).without(&held))
+}
+
+struct Counted<'a, S> {
+    sink: &'a mut S,
+    progress: &'a Progress,
+}
+
+impl<S: Sink> Sink for Counted<'_, S> {
+    fn event(&mut self, origin: Origin, event: Event) -> Result<(), IngestError> {
+        if matches!(event, Event::Block(..)) {
+            self.progress.advance(1);
+        }
+        self.sink.event(origin, event)
+    }
+}

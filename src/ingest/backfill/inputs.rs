@@ -1,0 +1,166 @@
+//! What a backfill is given, and the files that this stands for.
+
+use std::{
+    collections::BTreeSet,
+    ffi::OsString,
+    fs,
+    ops::RangeInclusive,
+    path::{Path, PathBuf},
+};
+
+use super::{Outside, leave_out};
+use crate::{
+    ingest::{Endpoint, IngestError, Origin},
+    text,
+};
+
+#[derive(Debug, Clone)]
+pub enum Input {
+    /// A file, a folder, or `-` for standard input.
+    Path(PathBuf),
+    Endpoint(Endpoint),
+}
+
+impl Input {
+    /// Fails on a path that is not there, so that a slip is reported before any work is done.
+    pub fn parse(text: OsString) -> Result<Self, IngestError> {
+        if let Some(url) = text.to_str().filter(|text| text.contains("://")) {
+            let invalid = |cause| IngestError::Unfinished(Origin::default(), cause);
+            return Endpoint::parse(url).map(Self::Endpoint).map_err(invalid);
+        }
+        let file = File::at(text.into())?;
+        Ok(Self::Path(file.path))
+    }
+
+    pub fn path(&self) -> Option<&Path> {
+        match self {
+            Self::Path(path) => Some(path),
+            Self::Endpoint(_) => None,
+        }
+    }
+}
+
+pub struct File {
+    pub path: PathBuf,
+    /// `None` for what can be read only once.
+    pub size: Option<u64>,
+}
+
+/// What a file's name says of its blocks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Named {
+    Bundle(u64),
+    OneBlock(u64),
+}
+
+impl File {
+    fn at(path: PathBuf) -> Result<Self, IngestError> {
+        let mut file = Self { path, size: None };
+        if !file.is_stdin() {
+            let found = file.path.metadata().map_err(file.cannot_read())?;
+            file.size = found.is_file().then_some(found.len());
+        }
+        Ok(file)
+    }
+
+    pub fn is_stdin(&self) -> bool {
+        self.path == Path::new("-")
+    }
+
+    pub fn shown(&self) -> String {
+        if self.is_stdin() {
+            return "standard input".to_owned();
+        }
+        text::printable(self.path.as_os_str().as_encoded_bytes())
+    }
+
+    pub fn cannot_read(&self) -> impl FnOnce(std::io::Error) -> IngestError + use<> {
+        IngestError::io(format!("read {}", self.shown()))
+    }
+
+    fn name(&self) -> &str {
+        self.path.file_name().and_then(|name| name.to_str()).unwrap_or_default()
+    }
+
+    /// Whether its name has this among its extensions.
+    pub fn is_called(&self, extension: &str) -> bool {
+        self.name().split('.').skip(1).any(|part| part.eq_ignore_ascii_case(extension))
+    }
+
+    pub fn named(&self) -> Option<Named> {
+        let (digits, rest) = self.name().split_at_checked(self.name().find(['.', '-'])?)?;
+        let number =
+            digits.parse().ok().filter(|_| digits.len() >= 10 && self.is_called("dbin"))?;
+        match rest.matches('-').count() {
+            0 => Some(Named::Bundle(number)),
+            4.. => Some(Named::OneBlock(number)),
+            _ => None,
+        }
+    }
+}
+
+/// The files to read, with each folder's block files in order.
+pub fn list(
+    inputs: &[Input],
+    range: &RangeInclusive<u64>,
+    outside: &mut Outside,
+) -> Result<Vec<File>, IngestError> {
+    let mut files = Vec::new();
+    for path in inputs.iter().filter_map(Input::path) {
+        let file = File::at(path.to_owned())?;
+        if file.is_stdin() || !path.is_dir() {
+            files.push(file);
+        } else {
+            files.extend(within(folder(&file)?, range, outside));
+        }
+    }
+    Ok(files)
+}
+
+fn folder(folder: &File) -> Result<Vec<File>, IngestError> {
+    let mut files = Vec::new();
+    for entry in fs::read_dir(&folder.path).map_err(folder.cannot_read())? {
+        let file = File { path: entry.map_err(folder.cannot_read())?.path(), size: None };
+        let is_unfinished = ["tmp", "partial"].iter().any(|extension| file.is_called(extension));
+        let is_blocks = file.is_called("dbin") || file.is_called("fire");
+        if is_blocks && !is_unfinished && !file.name().starts_with('.') {
+            files.push(File::at(file.path)?);
+        }
+    }
+    if files.is_empty() {
+        let cause = "the folder holds no .dbin or .fire files. Folders in it are not searched";
+        return Err(IngestError::Unfinished(Origin::named(folder.shown()), cause.to_owned()));
+    }
+    files.sort_by_cached_key(|file| {
+        let digits: String = file.name().chars().take_while(char::is_ascii_digit).collect();
+        let is_single = matches!(file.named(), Some(Named::OneBlock(_)));
+        (digits.parse::<u64>().ok(), is_single, file.path.clone())
+    });
+    Ok(files)
+}
+
+/// Leaves out the files whose names rule them out. A bundle ends where the next one starts, and an
+/// old one may start a block early.
+fn within(mut files: Vec<File>, range: &RangeInclusive<u64>, outside: &mut Outside) -> Vec<File> {
+    let base = |file: &File| match file.named()? {
+        Named::Bundle(base) => Some(base),
+        Named::OneBlock(_) => None,
+    };
+    let bases: BTreeSet<u64> = files.iter().filter_map(base).collect();
+    files.retain(|file| {
+        let (number, is_wanted) = match file.named() {
+            None => return true,
+            Some(Named::OneBlock(number)) => (number, range.contains(&number)),
+            Some(Named::Bundle(base)) => {
+                let next = bases.range(base.saturating_add(1)..).next();
+                let reaches = next.is_none_or(|next| next > range.start());
+                (base, reaches && base.saturating_sub(1) <= *range.end())
+            }
+        };
+        if !is_wanted {
+            leave_out(outside, number);
+        }
+        is_wanted
+    });
+    files
+}

@@ -1,0 +1,119 @@
+//! Loads history into a chain, from files, folders and endpoints, in any order.
+//!
+//! Blocks that do not link to the stored chain wait, unseen by readers, until the input has ended.
+//! Only then is it known whether they join the chain, lie apart from it, or contradict it.
+
+mod conclude;
+mod endpoint;
+mod files;
+mod inputs;
+mod task;
+
+use std::{ops::RangeInclusive, sync::Arc};
+
+pub use self::{
+    inputs::Input,
+    task::{Report, Task},
+};
+pub use super::commit::Summary;
+use super::{
+    Event, IngestError, Origin, RemoteOptions, Sink, SourceState, SourceStatus,
+    fire::{FireOptions, FireReader},
+    pipeline::{Feed, Role, give_way},
+    source::Stop,
+};
+use crate::{chain::SharedWriter, progress::Progress};
+
+#[derive(Debug, Clone)]
+pub struct Options {
+    /// Read in order, as if joined.
+    pub inputs: Vec<Input>,
+    pub range: RangeInclusive<u64>,
+    /// Whether the highest block of the input is final.
+    pub finalize: bool,
+}
+
+/// A backfill with all that it needs.
+pub struct Job {
+    pub writer: SharedWriter,
+    pub options: Options,
+    pub fire: FireOptions,
+    pub remote: RemoteOptions,
+    /// A source decides where the head is, so a backfill beside one never moves it over a hole.
+    pub has_source: bool,
+}
+
+impl Job {
+    pub fn run(self, progress: &Progress) -> Result<Summary, IngestError> {
+        self.run_as(Role::Backfill, progress, &Stop::default())
+    }
+
+    fn run_as(self, role: Role, progress: &Progress, stop: &Stop) -> Result<Summary, IngestError> {
+        let chain = self.writer.lock().chain().clone();
+        let (sender, ended) = crossbeam_channel::bounded(1);
+        let status = Arc::new(SourceStatus::new(SourceState::Running));
+        let done = move |summary, outcome| drop(sender.send((summary, outcome)));
+        let feed = Feed::start(self.writer.clone(), role, status, done)
+            .map_err(IngestError::io("start threads"))?;
+
+        let range = self.options.range.clone();
+        let mut sink = InRange { feed, range: range.clone(), outside: None, stop };
+        let mut reader = FireReader::new(self.fire.clone(), &chain);
+        let mut read = || {
+            if role == Role::Background {
+                give_way();
+            }
+            for group in self.options.inputs.chunk_by(|a, b| a.path().and(b.path()).is_some()) {
+                if let [Input::Endpoint(endpoint)] = group {
+                    endpoint::load(endpoint, &self.remote, &chain, progress, &mut sink)?;
+                } else {
+                    let files = inputs::list(group, &range, &mut sink.outside)?;
+                    files::load(&files, &mut reader, chain.store.path(), progress, &mut sink)?;
+                }
+            }
+            reader.finish()
+        };
+        // On a thread of its own, since one that has given way cannot take its place back.
+        let read =
+            std::thread::scope(|scope| scope.spawn(|| IngestError::catching(&mut read)).join());
+        sink.feed.ender().end(read.unwrap_or(Err(IngestError::Panicked)));
+
+        let (summary, outcome) = ended.recv().map_err(|_| IngestError::Panicked)?;
+        conclude::conclude(&self, &chain, &summary, outcome)?;
+        if let (None, Some((lowest, highest))) = (&summary.highest, sink.outside) {
+            let cause =
+                format!("the input has no block in --range. Its blocks span {lowest}..{highest}");
+            return Err(IngestError::Unfinished(Origin::default(), cause));
+        }
+        Ok(summary)
+    }
+}
+
+/// The lowest and highest numbers that were left out.
+type Outside = Option<(u64, u64)>;
+
+fn leave_out(outside: &mut Outside, number: u64) {
+    let (lowest, highest) = outside.get_or_insert((u64::MAX, 0));
+    (*lowest, *highest) = (number.min(*lowest), number.max(*highest));
+}
+
+struct InRange<'a> {
+    feed: Feed,
+    range: RangeInclusive<u64>,
+    outside: Outside,
+    stop: &'a Stop,
+}
+
+impl Sink for InRange<'_> {
+    fn event(&mut self, origin: Origin, event: Event) -> Result<(), IngestError> {
+        match &event {
+            _ if self.stop.is_set() => Err(IngestError::Stopped),
+            Event::Block(header, ..) if !self.range.contains(&header.number()) => {
+                leave_out(&mut self.outside, header.number());
+                Ok(())
+            }
+            Event::Preview(..) => Ok(()),
+            _ => self.feed.push(origin, event),
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! A backfill in the background of a running node.
+
+use std::{
+    io,
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::Job;
+use crate::{
+    ingest::{IngestError, SourceState, SourceStatus, pipeline::Role, source::Stop},
+    progress::Progress,
+};
+
+const POLL: Duration = Duration::from_millis(20);
+
+/// What `/status` shows of it.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Report {
+    pub state: SourceState,
+    pub error: Option<String>,
+    /// From 0 to 1, if the input's size is known.
+    pub progress: Option<f64>,
+    pub eta_seconds: Option<u64>,
+}
+
+#[derive(Debug)]
+pub struct Task {
+    state: Mutex<(SourceState, Option<String>)>,
+    progress: Progress,
+    stop: Stop,
+}
+
+impl Task {
+    /// On an empty chain it first gives the source `head_start` to store a block. The chain then
+    /// starts at the live head, which would otherwise wait for all of history.
+    pub fn start(job: Job, source: Arc<SourceStatus>, head_start: Duration) -> io::Result<()> {
+        let (state, progress) = ((SourceState::Running, None), Progress::new("backfill", false));
+        let task = Arc::new(Self { state: Mutex::new(state), progress, stop: Stop::default() });
+        let _ = source.backfill.set(task.clone());
+        let (chain, started) = (job.writer.lock().chain().clone(), Instant::now());
+        let run = move || {
+            while chain.state().tip.head().is_none()
+                && source.get().0 == SourceState::Running
+                && started.elapsed() < head_start
+                && !task.stop.wait(POLL)
+            {}
+            let has_source = job.has_source;
+            let outcome =
+                IngestError::catching(|| job.run_as(Role::Background, &task.progress, &task.stop));
+            *task.state.lock() = match outcome {
+                Err(_) if task.stop.is_set() => return,
+                Err(error) => {
+                    tracing::error!(chain = chain.name(), "the backfill stopped: {error}");
+                    (SourceState::Failed, Some(error.to_string()))
+                }
+                Ok(summary) => {
+                    let stored = summary.stored;
+                    tracing::info!(chain = chain.name(), "the backfill has stored {stored} blocks");
+                    (SourceState::Ended, None)
+                }
+            };
+            if !has_source {
+                chain.come_to_rest();
+            }
+        };
+        thread::Builder::new().name("backfill".into()).spawn(run).map(drop)
+    }
+
+    /// It is not waited for: the next start goes on from whatever was stored.
+    pub fn stop(&self) {
+        self.stop.set();
+    }
+
+    pub fn report(&self) -> Report {
+        let (state, error) = self.state.lock().clone();
+        let left = self.progress.left().filter(|_| state == SourceState::Running);
+        Report {
+            state,
+            error,
+            progress: self.progress.share(),
+            eta_seconds: left.map(|t| t.as_secs()),
+        }
+    }
+}

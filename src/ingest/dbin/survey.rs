@@ -1,0 +1,104 @@
+//! The first reading of a file: checks it, and decides how far each block is to be trusted.
+
+use std::{collections::HashMap, io::BufRead};
+
+use super::{
+    DbinError,
+    frames::{Frame, Frames},
+};
+use crate::{block::Header, chain::Trust};
+
+/// A bundle's headers are held in memory.
+const MAX_BUNDLE_BLOCKS: usize = 1_000_000;
+
+pub struct Survey {
+    /// For each block in order. `None` leaves out a block on a fork that lost.
+    pub(super) verdicts: Vec<Option<Trust>>,
+}
+
+/// A part of the file with one block is a one-block file, unless the file is named as a bundle.
+pub fn survey(input: impl BufRead, is_named_bundle: bool) -> Result<Survey, DbinError> {
+    let (mut frames, mut verdicts, mut part) = (Frames::new(input), Vec::new(), Vec::new());
+    loop {
+        let frame = frames.next()?;
+        if let Some(Frame::Block(block)) = frame {
+            if part.len() == MAX_BUNDLE_BLOCKS {
+                let cause = format!("a bundle holds at most {MAX_BUNDLE_BLOCKS} blocks");
+                return Err(DbinError::Damaged((verdicts.len() + part.len()) as u64, cause));
+            }
+            part.push(block.header);
+            continue;
+        }
+        match part.len() {
+            1 if !is_named_bundle => verdicts.push(Some(Trust::Offered)),
+            _ => verdicts.extend(judge(&part)),
+        }
+        part.clear();
+        if frame.is_none() {
+            return Ok(Survey { verdicts });
+        }
+    }
+}
+
+/// The canonical blocks of a bundle are the ancestors of its highest. Where several share that
+/// height, only the next bundle can decide, so their branches are left to fork choice.
+fn judge(blocks: &[Header]) -> Vec<Option<Trust>> {
+    let by_hash: HashMap<_, _> = blocks.iter().map(|block| (&block.id.hash, block)).collect();
+    let mut by_height: Vec<_> = by_hash.values().copied().collect();
+    by_height.sort_by_key(|block| block.number());
+    let parent = |block: &&Header| {
+        by_hash.get(&block.parent.hash).copied().filter(|parent| parent.number() < block.number())
+    };
+
+    // Below a gap in the bundle, the highest block that is left starts a run of its own.
+    let mut verdicts = HashMap::new();
+    while let Some(top) = by_height.last().map(|block| block.number()) {
+        let mut tips = by_height.split_off(by_height.partition_point(|b| b.number() < top));
+        let (mut lowest, mut has_lost_branch) = (top, false);
+        while let Some(highest) = (0..tips.len()).max_by_key(|index| tips[*index].number()) {
+            let is_shared = tips.len() == 1 && !has_lost_branch;
+            let trust = if is_shared { Trust::Final } else { Trust::Offered };
+            let block = tips.swap_remove(highest);
+            verdicts.insert(&block.id.hash, trust);
+            lowest = block.number();
+            has_lost_branch |= parent(&block).is_none();
+            tips.extend(parent(&block).filter(|parent| !tips.contains(parent)));
+        }
+        by_height.truncate(by_height.partition_point(|block| block.number() < lowest));
+    }
+    blocks.iter().map(|block| verdicts.get(&block.id.hash).copied()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::block::testing::header;
+
+    /// Each block is its hash and its parent's, whose digit is the number.
+    fn verdicts(blocks: &str) -> String {
+        let at = |name: &'_ str| name[1..].parse::<u64>().unwrap();
+        let block = |pair: &str| {
+            let (id, parent) = pair.split_once('<').unwrap();
+            header((at(id), id), (at(parent), parent), 0)
+        };
+        let mark = |verdict| match verdict {
+            Some(Trust::Final) => 'F',
+            Some(_) => 'o',
+            None => '-',
+        };
+        judge(&Vec::from_iter(blocks.split(' ').map(block))).into_iter().map(mark).collect()
+    }
+
+    #[test]
+    fn only_the_ancestors_of_the_highest_block_are_final() {
+        assert_eq!(verdicts("a1<a0 b2<a1 a2<a1 b3<b2 a3<a2 a4<a3"), "F-F-FF");
+        assert_eq!(verdicts("b1<b0 a1<a0 a2<a1 a2<a1"), "-FFF");
+        assert_eq!(verdicts("a1<a0 a2<a1 a5<a4 a6<a5"), "FFFF");
+    }
+
+    #[test]
+    fn a_tie_at_the_top_is_left_open() {
+        assert_eq!(verdicts("a1<a0 a2<a1 b2<a1 a3<a2 b3<b2"), "Foooo");
+        assert_eq!(verdicts("a1<a0 b1<b0"), "oo");
+    }
+}

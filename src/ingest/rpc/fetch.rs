@@ -1,0 +1,188 @@
+//! Asks a node for whole blocks, many at once.
+
+use std::{
+    ops::RangeInclusive,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+};
+
+use futures_util::{Stream, StreamExt, TryStreamExt, future::try_join_all, stream};
+use prost::Message;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{CallError, Client};
+use crate::{
+    block::{BlockRef, Header},
+    evm::{
+        self,
+        rpc::{self, Block, Hex, Quantity, Receipt},
+    },
+    ingest::{Endpoint, IngestError, RemoteOptions, remote::Backoff},
+};
+
+/// How often a block is asked for while nodes say that they lack it, or contradict each other.
+const ATTEMPTS: u32 = 4;
+const BLOCK_RECEIPTS: &str = "eth_getBlockReceipts";
+
+pub type Fetched = (Header, Vec<u8>);
+
+pub struct Node {
+    pub client: Client,
+    concurrency: usize,
+    finality_depth: Option<u64>,
+    /// How many ways of asking for a block's receipts the node has turned down: by hash, by number.
+    refused_ways: AtomicUsize,
+}
+
+impl Node {
+    pub fn new(endpoint: &Endpoint, options: &RemoteOptions) -> Result<Arc<Self>, IngestError> {
+        Ok(Arc::new(Self {
+            client: Client::new(endpoint, options)?,
+            concurrency: options.concurrency,
+            finality_depth: options.finality_depth,
+            refused_ways: AtomicUsize::new(0),
+        }))
+    }
+
+    pub fn trouble(&self, cause: impl std::fmt::Display) -> IngestError {
+        self.client.endpoint.trouble(cause)
+    }
+
+    async fn ask<T: DeserializeOwned>(
+        &self,
+        method: &str,
+        params: Value,
+    ) -> Result<Option<T>, IngestError> {
+        self.client.call(method, params).await.map_err(|error| self.client.trouble(method, error))
+    }
+
+    pub async fn chain_id(&self) -> Result<u64, IngestError> {
+        let id: Option<Quantity> = self.ask("eth_chainId", json!([])).await?;
+        id.map(|id| id.0).ok_or_else(|| self.trouble("eth_chainId: the answer is null"))
+    }
+
+    /// The node's block at a tag or a number in hex.
+    pub async fn position(&self, tag: &str) -> Result<BlockRef, IngestError> {
+        let block = self.ask::<Block<Hex>>("eth_getBlockByNumber", json!([tag, false])).await?;
+        block.and_then(|block| block.id()).ok_or_else(|| self.lacks(tag))
+    }
+
+    /// The node's finalized block, or the one at the finality depth. `None` if it knows of none.
+    pub async fn finalized(&self, latest: &BlockRef) -> Result<Option<BlockRef>, IngestError> {
+        const METHOD: &str = "eth_getBlockByNumber";
+        if let Some(depth) = self.finality_depth {
+            return self.position(&tag(latest.number.saturating_sub(depth))).await.map(Some);
+        }
+        match self.client.call::<Block<Hex>>(METHOD, json!(["finalized", false])).await {
+            Ok(block) => Ok(block.and_then(|block| block.id())),
+            Err(error) if error.is_answer() => Ok(None),
+            Err(error) => Err(self.client.trouble(METHOD, error)),
+        }
+    }
+
+    /// The blocks with these numbers, in order. Nothing says that each is the parent of the next.
+    pub fn blocks(
+        self: &Arc<Self>,
+        numbers: RangeInclusive<u64>,
+    ) -> impl Stream<Item = Result<Fetched, IngestError>> + use<> {
+        let node = self.clone();
+        let spawn = move |number| {
+            let node = node.clone();
+            AbortOnDropHandle::new(tokio::spawn(async move {
+                persistently(|| node.block(number)).await
+            }))
+        };
+        let tasks = stream::iter(numbers).map(spawn).buffered(self.concurrency);
+        tasks.map(|task| task.unwrap_or(Err(IngestError::Panicked)))
+    }
+
+    async fn block(&self, number: u64) -> Result<Fetched, IngestError> {
+        let block = self.ask::<Block>("eth_getBlockByNumber", json!([tag(number), true])).await?;
+        let block = block.filter(|block| block.id().is_some_and(|id| id.number == number));
+        let block = block.ok_or_else(|| self.lacks(number))?;
+        let (receipts, uncles) = tokio::try_join!(self.receipts(&block), self.uncles(&block))?;
+        self.encode(rpc::block(block, receipts, &uncles, false))
+    }
+
+    /// The block that the node is building, if it shows one. Not every node has receipts for it.
+    pub async fn pending(&self) -> Option<Fetched> {
+        let block =
+            self.ask::<Block>("eth_getBlockByNumber", json!(["pending", true])).await.ok()??;
+        let has_any = block.transactions.as_ref().is_some_and(|all| !all.is_empty());
+        let receipts = match has_any {
+            true => self.ask(BLOCK_RECEIPTS, json!(["pending"])).await.ok().flatten(),
+            false => None,
+        };
+        self.encode(rpc::block(block, receipts.unwrap_or_default(), &[], true)).ok()
+    }
+
+    fn encode(&self, block: Result<evm::pb::Block, String>) -> Result<Fetched, IngestError> {
+        let block = block.map_err(|cause| self.trouble(cause))?;
+        let header = block.header.as_ref().and_then(evm::header_of);
+        Ok((header.ok_or_else(|| self.lacks(block.number))?, block.encode_to_vec()))
+    }
+
+    async fn receipts(&self, block: &Block) -> Result<Vec<Receipt>, IngestError> {
+        let transactions = block.transactions.as_deref().unwrap_or_default();
+        // A bloom with bits set shows the logs of a transaction that the block does not list.
+        let has_logs = block.logs_bloom.as_ref().is_some_and(|b| !b.significant().is_empty());
+        if transactions.is_empty() && !has_logs {
+            return Ok(Vec::new());
+        }
+        let ways = [block.hash.clone().unwrap_or_default().to_string(), tag(block.number.0)];
+        for (way, name) in ways.iter().enumerate().skip(self.refused_ways.load(Ordering::Relaxed)) {
+            match self.client.call(BLOCK_RECEIPTS, json!([name])).await {
+                Ok(Some(receipts)) => return Ok(receipts),
+                Ok(None) => return Err(self.lacks(format_args!("{}'s receipts", block.number.0))),
+                Err(error) if error.is_unsupported() => {
+                    self.refused_ways.fetch_max(way + 1, Ordering::Relaxed);
+                }
+                // The answer may be too large for this node, for this block alone.
+                Err(error) if error.is_answer() => break,
+                Err(error) => return Err(self.client.trouble(BLOCK_RECEIPTS, error)),
+            }
+        }
+        let hashes: Vec<_> = transactions.iter().map(|given| given.hash.to_string()).collect();
+        let one = |hash: String| self.ask("eth_getTransactionReceipt", json!([hash]));
+        let receipts = stream::iter(hashes).map(one).buffered(self.concurrency);
+        Ok(receipts.try_collect::<Vec<_>>().await?.into_iter().flatten().collect())
+    }
+
+    async fn uncles(&self, block: &Block) -> Result<Vec<Block<Hex>>, IngestError> {
+        const METHOD: &str = "eth_getUncleByBlockHashAndIndex";
+        let hash = block.hash.clone().unwrap_or_default().to_string();
+        let count = block.uncles.as_ref().map_or(0, Vec::len) as u64;
+        let one = |index| self.client.call(METHOD, json!([hash, tag(index)]));
+        match try_join_all((0..count).map(one)).await {
+            Ok(uncles) => Option::from_iter(uncles)
+                .ok_or_else(|| self.lacks(format_args!("{}'s uncles", block.number.0))),
+            Err(error) if CallError::is_unsupported(&error) => Ok(Vec::new()),
+            Err(error) => Err(self.client.trouble(METHOD, error)),
+        }
+    }
+
+    fn lacks(&self, block: impl std::fmt::Display) -> IngestError {
+        self.trouble(format_args!("the node does not have block {block}"))
+    }
+}
+
+pub fn tag(number: u64) -> String {
+    format!("{number:#x}")
+}
+
+/// Another attempt may reach a node that is further along.
+async fn persistently<T, F: Future<Output = Result<T, IngestError>>>(
+    attempt: impl Fn() -> F,
+) -> Result<T, IngestError> {
+    let mut backoff = Backoff::default();
+    loop {
+        match (attempt().await, backoff.next()) {
+            (Err(_), pause) if backoff.failures < ATTEMPTS => tokio::time::sleep(pause / 2).await,
+            (outcome, _) => return outcome,
+        }
+    }
+}

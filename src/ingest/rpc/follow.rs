@@ -1,0 +1,255 @@
+//! Keeps a chain equal to a node's, by polling it.
+
+use std::{
+    pin::pin,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::TryStreamExt;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::fetch::{Node, tag};
+use crate::{
+    block::BlockRef,
+    chain::{Chain, Trust, WriteError},
+    evm,
+    ingest::{
+        Endpoint, Event, IngestError, RemoteOptions, SourceState,
+        pipeline::Feed,
+        remote::{self, Backoff},
+        source::Stop,
+    },
+};
+
+/// A node that is behind looks just like one that has rolled back. It is believed only once every
+/// poll has said so for this long.
+const DOUBT_TIME: Duration = Duration::from_secs(3);
+const DOUBT_POLLS: u32 = 4;
+/// While the head stands still, finality is asked for this often.
+const FINALITY_PERIOD: Duration = Duration::from_secs(5);
+/// A lagging node may give a stale fork for a number that is final elsewhere, so while catching up
+/// finality stays this far behind, until the finalized block itself is met.
+const STALE_DEPTH: u64 = 64;
+/// The head and finality are asked for again after this many blocks.
+const BLOCKS_PER_STEP: u64 = 10_000;
+
+pub fn follow(
+    endpoint: &Endpoint,
+    options: &RemoteOptions,
+    chain: &Chain,
+    feed: &mut Feed,
+    stop: &Stop,
+) -> Result<(), IngestError> {
+    let node = Node::new(endpoint, options)?;
+    let (finalized, doubt, preview) = (None, None, None);
+    let mut follower =
+        Follower { node, options, chain, feed, is_identified: false, finalized, doubt, preview };
+    remote::until_stopped(stop, follower.run())
+}
+
+struct Follower<'a> {
+    node: Arc<Node>,
+    options: &'a RemoteOptions,
+    chain: &'a Chain,
+    feed: &'a mut Feed,
+    is_identified: bool,
+    /// The node's last word on finality, and when it was asked.
+    finalized: Option<(Option<BlockRef>, Instant)>,
+    /// Since when, and for how many polls, the node has been behind.
+    doubt: Option<(Instant, u32)>,
+    /// A hash of the last preview.
+    preview: Option<u64>,
+}
+
+impl Follower<'_> {
+    async fn run(&mut self) -> Result<(), IngestError> {
+        let mut backoff = Backoff::default();
+        loop {
+            let before = self.head();
+            let outcome = self.step().await;
+            self.feed.flush()?;
+            let has_moved = self.head() != before;
+            match outcome {
+                // Blocks keep coming, so this was one bad answer among good ones.
+                Err(IngestError::Remote(..)) if has_moved => backoff = Backoff::default(),
+                Err(trouble @ IngestError::Remote(..)) => {
+                    // Whatever answers next may be another node.
+                    (self.is_identified, self.preview) = (false, None);
+                    self.push(Event::Disconnected)?;
+                    backoff.ride_out(self.chain.name(), &self.feed.status, &trouble).await;
+                }
+                Err(error) => return Err(error),
+                Ok(()) => {
+                    backoff = Backoff::default();
+                    self.feed.status.set(SourceState::Running, None);
+                    if !has_moved {
+                        tokio::time::sleep(self.options.poll_interval).await;
+                    }
+                }
+            }
+        }
+    }
+
+    fn head(&self) -> Option<BlockRef> {
+        self.chain.state().tip.head().map(|head| head.id.clone())
+    }
+
+    fn push(&mut self, event: Event) -> Result<(), IngestError> {
+        self.feed.push(self.node.client.endpoint.origin(), event)
+    }
+
+    async fn identify(&mut self) -> Result<(), IngestError> {
+        let chain_id = self.node.chain_id().await?;
+        self.push(Event::Declare { payload_type: evm::PAYLOAD_TYPE.to_owned(), simulated: false })?;
+        self.push(Event::ChainId(chain_id))?;
+        self.is_identified = true;
+        self.feed.flush()
+    }
+
+    async fn step(&mut self) -> Result<(), IngestError> {
+        if !self.is_identified {
+            self.identify().await?;
+        }
+        let (latest, head) = (self.node.position("latest").await?, self.head());
+        let is_level = head.as_ref() == Some(&latest);
+        if !is_level || self.finalized.as_ref().is_none_or(|(_, at)| at.elapsed() > FINALITY_PERIOD)
+        {
+            let finalized = self.node.finalized(&latest).await?;
+            if finalized.is_none() && self.finalized.is_none() {
+                let chain = self.chain.name();
+                tracing::warn!(chain, "the node has no finalized block. Set --finality-depth");
+            }
+            self.finalized = Some((finalized, Instant::now()));
+        }
+        let finalized = self.finalized.as_ref().and_then(|(block, _)| block.clone());
+
+        let doubt = self.doubt.take();
+        match head {
+            None => {
+                let start = self.options.from_block.or(finalized.as_ref().map(|f| f.number));
+                self.catch_up(start.unwrap_or(latest.number), None, &latest, &finalized).await?;
+            }
+            Some(_) if is_level => self.offer_pending().await?,
+            Some(head) => {
+                let extends = latest.number > head.number
+                    && self.catch_up(head.number + 1, Some(&head), &latest, &finalized).await?;
+                if !extends {
+                    return self.reconcile(&head, &latest, doubt).await;
+                }
+            }
+        }
+        finalized.map_or(Ok(()), |block| self.push(Event::Final(block)))
+    }
+
+    /// Stores the node's blocks from `start` on, for as long as each is the child of the last.
+    /// Returns whether the first was.
+    async fn catch_up(
+        &mut self,
+        start: u64,
+        parent: Option<&BlockRef>,
+        latest: &BlockRef,
+        finalized: &Option<BlockRef>,
+    ) -> Result<bool, IngestError> {
+        let mut lib = self.chain.state().tip.finality.lib;
+        if let Some(block) = finalized
+            && self.chain.view()?.is_canonical(block)?
+        {
+            lib = lib.max(block.number);
+        }
+        let (mut parent, end) = (parent.cloned(), start.saturating_add(BLOCKS_PER_STEP));
+        let mut blocks = pin!(self.node.blocks(start..=latest.number.min(end)));
+        while let Some((mut header, payload)) = blocks.try_next().await? {
+            let number = header.number();
+            if parent.is_some_and(|parent| parent != header.parent) {
+                return Ok(number > start);
+            }
+            match finalized {
+                Some(block) if *block == header.id => lib = lib.max(number),
+                Some(block) if number < block.number => {
+                    lib = lib.max(number.saturating_sub(STALE_DEPTH));
+                }
+                _ => {}
+            }
+            (header.lib, parent) = (lib, Some(header.id.clone()));
+            self.push(Event::Block(header, payload, Trust::Best))?;
+            self.feed.status.set(SourceState::Running, None);
+        }
+        Ok(true)
+    }
+
+    /// The node's chain does not pass through our head.
+    async fn reconcile(
+        &mut self,
+        head: &BlockRef,
+        latest: &BlockRef,
+        doubt: Option<(Instant, u32)>,
+    ) -> Result<(), IngestError> {
+        self.identify().await?;
+        let state = self.chain.state();
+        let final_number = state.tip.finalized().map(|block| block.number);
+        let lowest = state.tip.stretches().last().map_or(0, |top| top.start.saturating_sub(1));
+        let ancestor = self.ancestor(lowest, head.number.min(latest.number)).await?;
+        if ancestor.as_ref() == Some(head) {
+            return Ok(());
+        }
+        let is_grave = ancestor.as_ref().is_none_or(|block| Some(block.number) < final_number);
+        let is_behind = latest.number < head.number
+            || latest.number == head.number && self.chain.view()?.block(latest)?.is_some();
+        let (since, polls) = doubt.unwrap_or((Instant::now(), 0));
+        self.doubt = Some((since, polls + 1));
+        if (is_grave || is_behind) && (since.elapsed() < DOUBT_TIME || polls < DOUBT_POLLS) {
+            return Ok(());
+        }
+
+        let is_prefix = ancestor.as_ref() == Some(latest) || latest.number < lowest;
+        if is_prefix && (is_grave || !self.chain.view()?.is_canonical(latest)?) {
+            return Err(self.node.trouble(format_args!(
+                "the node is at block {}, below what is stored as final or first. If it has gone \
+                 back for good, stop blocklog and run: blocklog rewind --to {0}",
+                latest.number
+            )));
+        }
+        self.doubt = None;
+        match ancestor {
+            Some(ancestor) if is_prefix => self.push(Event::Head(ancestor)),
+            // If finality forbids it, the writer says so.
+            Some(ancestor) => {
+                self.catch_up(ancestor.number + 1, Some(&ancestor), latest, &None).await.map(drop)
+            }
+            None => {
+                let origin = self.node.client.endpoint.origin();
+                Err(IngestError::Chain(origin, WriteError::Foreign(latest.clone())))
+            }
+        }
+    }
+
+    /// The highest position within these heights that the node has too. It looks back in doubling
+    /// steps, and then halves.
+    async fn ancestor(&self, lowest: u64, highest: u64) -> Result<Option<BlockRef>, IngestError> {
+        let (mut found, mut open, mut stride) = (None, lowest..highest + 1, 1);
+        while !open.is_empty() {
+            let number = match found {
+                None => open.end.saturating_sub(stride).max(open.start),
+                Some(_) => open.start.midpoint(open.end - 1),
+            };
+            let theirs = self.node.position(&tag(number)).await?;
+            if self.chain.view()?.is_on_chain(&theirs)? {
+                (found, open.start) = (Some(theirs), number + 1);
+            } else {
+                (open.end, stride) = (number, stride * 2);
+            }
+        }
+        Ok(found)
+    }
+
+    async fn offer_pending(&mut self) -> Result<(), IngestError> {
+        if self.options.pending
+            && let Some((header, payload)) = self.node.pending().await
+            && self.preview.replace(xxh3_64(&payload)) != self.preview
+        {
+            self.push(Event::Preview(header, payload))?;
+        }
+        Ok(())
+    }
+}

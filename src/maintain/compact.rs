@@ -1,0 +1,134 @@
+//! Makes one chain as small as it can be: retention, old orphans, and harder compression.
+
+use std::{ops::Range, sync::Arc};
+
+use super::{
+    MaintainError, Retention, by_segment,
+    recompress::{Recompressor, Saving},
+    retention::{self, for_forks, is_whole_orphan},
+};
+use crate::{
+    chain::{Chain, ChainWriter},
+    evm,
+    progress::{Progress, Unit},
+    ranges::Ranges,
+    store::{
+        Batch, Direction, Read,
+        kv::{CompactedKey, StoredBlock},
+    },
+};
+
+/// Payload bytes that are recompressed and committed together.
+const BATCH_BYTES: u64 = 64 << 20;
+/// Old frames are cleared away whenever this many have been replaced, which bounds the extra space.
+const RECLAIM_BYTES: u64 = 1 << 30;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Options {
+    pub retention: Retention,
+    /// Orphans this far below finality lose their payloads.
+    pub orphan_depth: u64,
+}
+
+/// What compacting a chain does.
+pub struct Plan {
+    /// The numbers that retention drops.
+    pub dropped: Range<u64>,
+    pub orphans: u64,
+    /// Those of the final blocks that are not recompressed yet.
+    due: Ranges,
+    old_orphans: Range<u64>,
+}
+
+impl Plan {
+    pub fn of(chain: &Chain, options: &Options) -> Result<Self, MaintainError> {
+        let view = chain.view()?;
+        let first = view.tip.first().map_or(0, |first| first.number());
+        let floor = options.retention.floor(&view)?.max(first);
+        let end = view.tip.finalized().map_or(0, |block| block.number + 1);
+        let old_orphans = 0..end.saturating_sub(options.orphan_depth).max(floor);
+        let mut orphans = 0;
+        for_forks(chain, old_orphans.clone(), is_whole_orphan, |page| {
+            orphans += page.len() as u64;
+            Ok(())
+        })?;
+        let compacted = chain.store.snapshot().get(&CompactedKey(chain.key))?.unwrap_or_default();
+        let mut due = Ranges::from_iter(view.tip.final_stretches()).without(&compacted);
+        due.remove(0..floor);
+        // What is left between recompressed blocks may be only numbers that the chain skips.
+        for numbers in due.clone().iter() {
+            if view.blocks(numbers.clone(), Direction::Up, 1)?.is_empty() {
+                due.remove(numbers);
+            }
+        }
+        Ok(Self { dropped: first..floor, orphans, due, old_orphans })
+    }
+
+    /// How many block numbers are to be recompressed.
+    pub fn recompressed(&self) -> u64 {
+        self.due.iter().map(|numbers| numbers.end - numbers.start).sum()
+    }
+
+    /// The share of their size that those blocks would keep, going by some in the middle.
+    pub fn estimate(&self, chain: &Chain, level: i32) -> Result<Option<f64>, MaintainError> {
+        let longest = self.due.iter().max_by_key(|numbers| numbers.end - numbers.start);
+        let Some(Range { start, end }) = longest else { return Ok(None) };
+        let start = chain.segment_of(start.midpoint(end)).start.max(start);
+        let Some((_, blocks)) = by_segment(chain, start..end).next() else { return Ok(None) };
+        let (blocks, mut dictionaries) = (blocks?, Batch::default());
+        let recompressor = Recompressor::train(chain, &blocks, level, &mut dictionaries)?;
+        let sample = batches(&blocks).next().unwrap_or_default();
+        let Saving { before, after } = recompressor.stage(sample, &mut Batch::default())?;
+        let shared = dictionaries.size() * sample.len() / blocks.len().max(1);
+        Ok(Some((after as f64 + shared as f64) / before.max(1) as f64))
+    }
+
+    pub fn run(
+        &self,
+        chain: &Arc<Chain>,
+        level: i32,
+        progress: &Progress,
+    ) -> Result<(), MaintainError> {
+        let writer = ChainWriter::open(chain.clone(), None)?.shared();
+        retention::drop_orphans(chain, &writer, self.old_orphans.clone())?;
+        retention::prune(chain, &writer, self.dropped.end)?;
+        // On a full disk, the space that this frees is what the rest needs.
+        retention::reclaim(chain, &self.dropped)?;
+        while evm::index::index_next(chain)? {}
+
+        progress.begin(Some(self.recompressed()), Unit::Blocks);
+        let key = CompactedKey(chain.key);
+        let mut compacted = chain.store.snapshot().get(&key)?.unwrap_or_default();
+        let (mut replaced, mut reclaimed) = (0, 0);
+        for (mut numbers, blocks) in self.due.iter().flat_map(|due| by_segment(chain, due)) {
+            let (blocks, mut batch) = (blocks?, Batch::default());
+            let recompressor = Recompressor::train(chain, &blocks, level, &mut batch)?;
+            for some in batches(&blocks) {
+                replaced += recompressor.stage(some, &mut batch)?.before;
+                let next = some.last().filter(|last| Some(*last) != blocks.last());
+                let end = next.map_or(numbers.end, |last| last.header.number() + 1);
+                compacted.insert(numbers.start..end);
+                batch.put(&key, &compacted);
+                chain.store.commit(std::mem::take(&mut batch))?;
+                progress.advance(end - std::mem::replace(&mut numbers.start, end));
+            }
+            if replaced > RECLAIM_BYTES {
+                retention::reclaim(chain, &(reclaimed..numbers.end))?;
+                (replaced, reclaimed) = (0, numbers.end);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn batches(mut blocks: &[StoredBlock]) -> impl Iterator<Item = &[StoredBlock]> {
+    std::iter::from_fn(move || {
+        let mut bytes = 0;
+        let fits = |block: &&StoredBlock| {
+            bytes += block.payload.len;
+            bytes - block.payload.len < BATCH_BYTES
+        };
+        let count = blocks.iter().take_while(fits).count();
+        blocks.split_off(..count).filter(|batch| !batch.is_empty())
+    })
+}

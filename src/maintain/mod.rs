@@ -1,0 +1,63 @@
+//! Work on a store as a whole: retention, compaction, checking, rewinding and export.
+//!
+//! Every job is a series of batches that each leave the store whole, so it may be killed at any
+//! moment, and finishes when it is run again. All of it blocks.
+
+pub mod compact;
+pub mod export;
+mod recompress;
+mod retention;
+pub mod rewind;
+pub mod verify;
+
+use std::{io, ops::Range};
+
+pub use self::retention::Retention;
+use crate::{
+    chain::{Chain, PositionError, SetupError, WriteError},
+    store::{Direction, StoreError, kv::StoredBlock},
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum MaintainError {
+    #[error("{0}")]
+    Refused(String),
+    #[error("cannot {0}: {1}")]
+    Io(String, io::Error),
+    #[error(transparent)]
+    Position(#[from] PositionError),
+    #[error(transparent)]
+    Setup(#[from] SetupError),
+    #[error(transparent)]
+    Write(#[from] WriteError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl MaintainError {
+    fn io(action: impl Into<String>) -> impl FnOnce(io::Error) -> Self {
+        |error| Self::Io(action.into(), error)
+    }
+}
+
+/// The canonical blocks with these numbers, a segment's at a time. Each item has the numbers that it
+/// covers, and a segment that cannot be read does not end the walk.
+fn by_segment(
+    chain: &Chain,
+    mut numbers: Range<u64>,
+) -> impl Iterator<Item = (Range<u64>, Result<Vec<StoredBlock>, StoreError>)> {
+    std::iter::from_fn(move || {
+        let lowest = chain.view().and_then(|view| view.blocks(numbers.clone(), Direction::Up, 1));
+        let start = match lowest {
+            Ok(found) => found.first()?.header.number(),
+            Err(_) if numbers.is_empty() => return None,
+            Err(_) => numbers.start,
+        };
+        let end = chain.segment_of(start).end.min(numbers.end);
+        let covered = std::mem::replace(&mut numbers.start, end)..end;
+        Some((
+            covered,
+            chain.view().and_then(|view| view.blocks(start..end, Direction::Up, usize::MAX)),
+        ))
+    })
+}

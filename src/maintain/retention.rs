@@ -1,0 +1,156 @@
+//! Drops old blocks. Only final ones go, and the final block itself always stays.
+
+use std::{ops::Range, sync::Arc, time::Duration};
+
+use tokio::time::{Instant, sleep};
+
+use super::MaintainError;
+use crate::{
+    block::BlockRef,
+    chain::{Chain, SharedWriter, View},
+    clock::Clock,
+    evm::rows::BULKY_KINDS,
+    store::{
+        StoreError, blocking,
+        kv::{CanonicalKey, Fork, PayloadKey, RowsKey, Standing},
+    },
+};
+
+const FORKS_AT_ONCE: usize = 1024;
+const TICK: Duration = Duration::from_millis(500);
+/// Giving space back flushes every family, so a live node does not do it often.
+const RECLAIM_PERIOD: Duration = Duration::from_secs(30);
+/// A live node lets this share of what it keeps pile up, up to a segment, and then drops it at once.
+const SLACK: u64 = 16;
+
+/// A block goes if either rule excludes it.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Retention {
+    /// How many numbers to keep, counted back from the head.
+    pub blocks: Option<u64>,
+    /// Counted back from the head's time or the clock's, whichever is earlier. A wrong clock or a
+    /// node that was down therefore never costs more than the rule intends.
+    pub age: Option<Duration>,
+}
+
+impl Retention {
+    pub fn is_set(&self) -> bool {
+        self.blocks.is_some() || self.age.is_some()
+    }
+
+    /// The lowest number to keep.
+    pub(super) fn floor(&self, view: &View) -> Result<u64, StoreError> {
+        let (Some(first), Some(head), Some(finalized)) =
+            (view.tip.first(), view.tip.head(), view.tip.finalized())
+        else {
+            return Ok(0);
+        };
+        let by_count = self.blocks.map_or(0, |count| (head.number() + 1).saturating_sub(count));
+        let mut open = first.number().max(by_count.min(finalized.number))..finalized.number;
+        let Some(age) = self.age else { return Ok(open.start) };
+        let cutoff = head.timestamp_millis().min(Clock::system().now());
+        let cutoff = cutoff.saturating_sub(age.as_millis() as u64);
+        while !open.is_empty() {
+            let middle = open.start.midpoint(open.end);
+            match view.canonical_from(middle)?.map(|found| found.block.header) {
+                Some(header) if header.timestamp_millis() < cutoff => open.start = middle + 1,
+                _ => open.end = middle,
+            }
+        }
+        Ok(open.start)
+    }
+
+    /// Applies the rules to a running node's chain, until it is dropped.
+    pub async fn keep_up(self, writer: SharedWriter) {
+        let chain = writer.lock().chain().clone();
+        let (mut changes, mut reclaimed) = (chain.subscribe(), (0, Instant::now()));
+        loop {
+            changes.borrow_and_update();
+            let (chain, writer) = (Arc::clone(&chain), writer.clone());
+            let name = chain.name().to_owned();
+            let work = move || {
+                let floor = self.trim(&chain, &writer)?;
+                if floor > reclaimed.0 && reclaimed.1.elapsed() > RECLAIM_PERIOD {
+                    reclaim(&chain, &(0..floor))?;
+                    return Ok((floor, Instant::now()));
+                }
+                Ok(reclaimed)
+            };
+            match blocking(work).await {
+                Ok(now) => reclaimed = now,
+                Err(MaintainError::Store(StoreError::Closed)) => return,
+                Err(error) => return tracing::error!(chain = name, "retention stopped: {error}"),
+            }
+            sleep(TICK).await;
+            let _ = tokio::time::timeout(RECLAIM_PERIOD, changes.changed()).await;
+        }
+    }
+
+    /// Returns the first block's number.
+    fn trim(&self, chain: &Chain, writer: &SharedWriter) -> Result<u64, MaintainError> {
+        let view = chain.view()?;
+        let Some((first, head)) = view.tip.first().zip(view.tip.head()) else { return Ok(0) };
+        let (first, head, floor) = (first.number(), head.number(), self.floor(&view)?);
+        drop(view);
+        let segment = chain.segment_of(0).end;
+        if floor < first + ((head - floor) / SLACK).clamp(1, segment) {
+            return Ok(first);
+        }
+        prune(chain, writer, floor).map(|()| floor)
+    }
+}
+
+/// Drops everything below a number but the headers of orphans.
+pub(super) fn prune(chain: &Chain, writer: &SharedWriter, floor: u64) -> Result<(), MaintainError> {
+    let tip = &chain.state().tip;
+    let first = tip.first().map_or(0, |first| first.number());
+    if floor <= first {
+        return Ok(());
+    }
+    drop_orphans(chain, writer, first..floor)?;
+    if tip.extent.waiting > 0 {
+        let is_waiting = |fork: &Fork| !fork.is_linked();
+        for_forks(chain, 0..floor, is_waiting, |page| Ok(writer.lock().forget(page)?))?;
+    }
+    let _upkeep = chain.upkeep();
+    Ok(writer.lock().prune(floor)?)
+}
+
+pub(super) fn drop_orphans(
+    chain: &Chain,
+    writer: &SharedWriter,
+    numbers: Range<u64>,
+) -> Result<(), MaintainError> {
+    for_forks(chain, numbers, is_whole_orphan, |page| {
+        Ok(writer.lock().drop_orphans(page, &BULKY_KINDS)?)
+    })
+}
+
+pub(super) fn is_whole_orphan(fork: &Fork) -> bool {
+    fork.standing == Standing::Linked
+}
+
+/// Hands the chosen blocks that are off the canonical chain to `act`, a page at a time.
+pub(super) fn for_forks(
+    chain: &Chain,
+    numbers: Range<u64>,
+    is_chosen: impl Fn(&Fork) -> bool,
+    mut act: impl FnMut(&[BlockRef]) -> Result<(), MaintainError>,
+) -> Result<(), MaintainError> {
+    let (view, mut page) = (chain.view()?, Vec::new());
+    for fork in view.forks(numbers) {
+        page.extend(Some(fork?).filter(&is_chosen).map(|fork| fork.block.header.id));
+        if page.len() == FORKS_AT_ONCE {
+            act(&std::mem::take(&mut page))?;
+        }
+    }
+    if page.is_empty() { Ok(()) } else { act(&page) }
+}
+
+/// Gives back the space of what was dropped or replaced among these blocks.
+pub(super) fn reclaim(chain: &Chain, numbers: &Range<u64>) -> Result<(), StoreError> {
+    let (store, key) = (&chain.store, chain.key);
+    store.compact(&PayloadKey::numbered(key, numbers))?;
+    store.compact(&(CanonicalKey(key, numbers.start)..CanonicalKey(key, numbers.end)))?;
+    (0..RowsKey::KINDS).try_for_each(|kind| store.compact(&RowsKey::numbered(key, kind, numbers)))
+}

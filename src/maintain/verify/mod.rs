@@ -1,0 +1,176 @@
+//! Reads everything that a chain has stored, and lists what is wrong with it.
+
+mod segment;
+
+use std::{fmt, ops::RangeInclusive};
+
+use rayon::prelude::*;
+
+use super::by_segment;
+use crate::{
+    chain::Chain,
+    evm,
+    progress::{Progress, Unit},
+    ranges::span,
+    store::{
+        StoreError,
+        kv::{Sequence, Standing},
+    },
+};
+
+const SEGMENTS_AT_ONCE: usize = 16;
+const ENTRIES_AT_ONCE: u64 = 10_000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    Headers,
+    Links,
+    Payloads,
+    Rows,
+    Manifest,
+    Index,
+    Orphans,
+    Journal,
+}
+
+impl Kind {
+    /// Whether it can be made again from the payloads.
+    pub fn is_derived(self) -> bool {
+        matches!(self, Self::Rows | Self::Manifest | Self::Index)
+    }
+}
+
+#[derive(Debug)]
+pub struct Fault {
+    pub kind: Kind,
+    /// Block numbers, or the journal's sequences.
+    pub numbers: RangeInclusive<u64>,
+    /// What was wrong with the first of them.
+    pub cause: String,
+    pub is_repaired: bool,
+}
+
+impl Fault {
+    fn new(kind: Kind, numbers: RangeInclusive<u64>, cause: impl ToString) -> Self {
+        Self { kind, numbers, cause: cause.to_string(), is_repaired: false }
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (numbers, cause) = (span(&self.numbers), &self.cause);
+        let what = match self.kind {
+            Kind::Headers => "headers of blocks",
+            Kind::Links => "parent links of blocks",
+            Kind::Payloads => "payloads of blocks",
+            Kind::Rows => "rows of blocks",
+            Kind::Manifest => "manifest of blocks",
+            Kind::Index => "index of blocks",
+            Kind::Orphans => "orphaned or waiting blocks",
+            Kind::Journal => "journal entries",
+        };
+        write!(f, "{what} {numbers}: {cause}")
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Findings {
+    pub blocks: u64,
+    /// Neighbours of one kind are joined.
+    pub faults: Vec<Fault>,
+}
+
+impl Findings {
+    fn add(&mut self, fault: Fault) {
+        let last = self.faults.iter_mut().rfind(|last| last.kind == fault.kind);
+        match last.filter(|last| last.is_repaired == fault.is_repaired) {
+            Some(last) if last.numbers.end() + 1 >= *fault.numbers.start() => {
+                last.numbers = *last.numbers.start()..=*fault.numbers.end().max(last.numbers.end());
+            }
+            _ => self.faults.push(fault),
+        }
+    }
+}
+
+/// With `repair`, derived data that is wrong or not built yet is written again.
+pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findings, StoreError> {
+    let (tip, mut findings) = (&chain.state().tip, Findings::default());
+    let first = tip.first().map_or(0, |first| first.number());
+    let stretches: Vec<_> = tip.stretches().map(|s| s.start.max(first)..s.end).collect();
+    progress.begin(Some(stretches.iter().map(|s| s.end - s.start).sum()), Unit::Blocks);
+    for stretch in stretches {
+        let (mut segments, mut top) = (by_segment(chain, stretch.clone()).peekable(), None);
+        while segments.peek().is_some() {
+            let some: Vec<_> = segments.by_ref().take(SEGMENTS_AT_ONCE).collect();
+            let check = |(numbers, blocks): &(std::ops::Range<u64>, Result<Vec<_>, _>)| {
+                progress.advance(numbers.end - numbers.start);
+                match blocks {
+                    Ok(blocks) => segment::check(chain, blocks, repair),
+                    Err(error) => {
+                        Ok(vec![Fault::new(Kind::Headers, numbers.start..=numbers.end - 1, error)])
+                    }
+                }
+            };
+            let faults: Vec<_> = some.par_iter().map(check).collect::<Result<_, _>>()?;
+            faults.into_iter().flatten().for_each(|fault| findings.add(fault));
+            for (numbers, blocks) in some {
+                findings.blocks += blocks.as_ref().map_or(0, Vec::len) as u64;
+                top = blocks.map_or(Some(numbers.end - 1), |b| Some(b.last()?.header.number()));
+            }
+        }
+        if top != Some(stretch.end - 1) {
+            let numbers = top.map_or(stretch.start, |top| top + 1)..=stretch.end - 1;
+            findings.add(Fault::new(Kind::Headers, numbers, "they are missing"));
+        }
+    }
+    check_marks(chain, &mut findings)?;
+    check_forks(chain, &mut findings)?;
+    check_journal(chain, &mut findings)?;
+    if repair && findings.faults.iter().all(|fault| fault.is_repaired) {
+        while evm::index::index_next(chain)? {}
+    }
+    Ok(findings)
+}
+
+/// The blocks that the chain's own records point to.
+fn check_marks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
+    let view = chain.view()?;
+    let ends = view.tip.first().into_iter().chain(view.tip.head()).map(|header| &header.id);
+    let holes = view.tip.breaks.holes.iter().map(|hole| &hole.below);
+    for id in ends.chain(holes).chain(view.tip.finalized()) {
+        if view.is_canonical(id) == Ok(false) {
+            let cause = format!("block {id} is recorded as canonical, but is not stored so");
+            findings.faults.push(Fault::new(Kind::Links, id.number..=id.number, cause));
+        }
+    }
+    Ok(())
+}
+
+fn check_forks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
+    let (view, mut number) = (chain.view()?, 0);
+    for fork in view.forks(0..u64::MAX) {
+        let checked = fork.and_then(|fork| {
+            number = fork.block.header.number();
+            match fork.standing {
+                Standing::Dropped => Ok(()),
+                Standing::Waiting | Standing::Linked => chain.stored_payload(&fork.block).map(drop),
+            }
+        });
+        if let Err(error) = checked {
+            findings.add(Fault::new(Kind::Orphans, number..=number, error));
+        }
+    }
+    Ok(())
+}
+
+fn check_journal(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
+    let view = chain.view()?;
+    let (start, end) = (view.tip.breaks.journal_start.0, view.tip.extent.journal_end.0);
+    for start in (start..end).step_by(ENTRIES_AT_ONCE as usize) {
+        let end = end.min(start + ENTRIES_AT_ONCE);
+        if let Err(error) = view.journal(Sequence(start)..Sequence(end)) {
+            findings.add(Fault::new(Kind::Journal, start..=end - 1, error));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,107 @@
+//! Checks the canonical blocks of one segment, and all that is derived from them.
+
+use super::{Fault, Kind};
+use crate::{
+    chain::{Chain, manifest},
+    evm::{self, Deriver, index, rows},
+    store::{
+        Batch, Direction, Read, StoreError,
+        kv::{IndexedKey, RowsKey, SegmentKey, StoredBlock},
+    },
+};
+
+/// Fails only if a repair cannot be written.
+pub fn check(
+    chain: &Chain,
+    blocks: &[StoredBlock],
+    repair: bool,
+) -> Result<Vec<Fault>, StoreError> {
+    let Some(first) = blocks.first().map(|block| &block.header) else { return Ok(Vec::new()) };
+    let (tip, mut faults) = (&chain.state().tip, Vec::new());
+    let below = chain.view()?.blocks(0..first.number(), Direction::Down, 1);
+    let mut parent = below.map_or(Some(first.parent.clone()), |mut b| b.pop().map(|b| b.header.id));
+    for block in blocks {
+        let header = &block.header;
+        // From just above the parent, so that faults join across numbers that the chain skips.
+        let start = if header.is_genesis() { header.number() } else { header.parent.number + 1 };
+        let fault = |kind, cause: String| Fault::new(kind, start..=header.number(), cause);
+        let is_bottom =
+            tip.anchors().any(|anchor| *anchor == header.parent) || tip.first() == Some(header);
+        if parent.replace(header.id.clone()).as_ref() != Some(&header.parent) && !is_bottom {
+            let cause = format!("parent {} is not the block before it", header.parent);
+            faults.push(fault(Kind::Links, cause));
+        }
+        match chain.stored_payload(block) {
+            Err(error) => faults.push(fault(Kind::Payloads, error.to_string())),
+            Ok(payload) if evm::is_evm(chain) => {
+                if let Some(cause) = wrong_rows(chain, block, rows::uncompressed(payload.clone())) {
+                    if repair {
+                        rewrite_rows(chain, block, payload)?;
+                    }
+                    faults.push(Fault { is_repaired: repair, ..fault(Kind::Rows, cause) });
+                }
+            }
+            Ok(_) => {}
+        }
+    }
+
+    let numbers = chain.segment_of(first.number());
+    if !tip.extent.sealed.contains(numbers.start) {
+        return Ok(faults);
+    }
+    let is_sound = faults.iter().all(|fault| fault.is_repaired);
+    let (snapshot, mut batch) = (chain.store.snapshot(), Batch::default());
+    let mut fault = |kind, cause: &str| {
+        let fault = Fault::new(kind, numbers.start..=numbers.end - 1, cause);
+        faults.push(Fault { is_repaired: repair && is_sound, ..fault });
+    };
+    let (key, expected) = (SegmentKey(chain.key, numbers.start), manifest(blocks));
+    if let Some(expected) =
+        expected.filter(|it| snapshot.get(&key).ok().flatten().as_ref() != Some(it))
+    {
+        fault(Kind::Manifest, "it does not match the blocks");
+        batch.put(&key, &expected);
+    }
+    // An index can be judged only by rows that are right.
+    if is_sound
+        && snapshot.get(&IndexedKey(chain.key))?.is_some_and(|it| it.contains(numbers.start))
+    {
+        let built = index::build(chain, numbers.clone())?;
+        if built.is_stored(chain) != Ok(true) {
+            fault(Kind::Index, "it does not match the payloads");
+            built.stage(chain, &mut batch);
+        }
+    }
+    if repair && is_sound && !batch.is_empty() {
+        chain.store.commit(batch)?;
+    }
+    Ok(faults)
+}
+
+fn wrong_rows(
+    chain: &Chain,
+    block: &StoredBlock,
+    expected: impl IntoIterator<Item = Vec<u8>>,
+) -> Option<String> {
+    (0..).zip(expected).find_map(|(kind, part)| {
+        match rows::stored_part(chain, &block.header.id, kind) {
+            Err(error) => Some(error.to_string()),
+            Ok(stored) if part.is_empty() || stored.as_ref() == Some(&part) => None,
+            Ok(None) => Some("they are missing".to_owned()),
+            Ok(Some(_)) => Some("they do not match the payload".to_owned()),
+        }
+    })
+}
+
+fn rewrite_rows(
+    chain: &Chain,
+    block: &StoredBlock,
+    payload: bytes::Bytes,
+) -> Result<(), StoreError> {
+    let derived = Deriver::new().and_then(|mut deriver| deriver.derive(payload));
+    let mut batch = Batch::default();
+    for (kind, part) in derived.map_err(|error| StoreError::Engine(error.to_string().into()))? {
+        batch.put(&RowsKey(chain.key, kind, block.header.id.clone()), &part);
+    }
+    chain.store.commit(batch)
+}

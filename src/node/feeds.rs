@@ -1,0 +1,89 @@
+//! Starts whatever writes to the chains: sources, backfills, retention and indexing.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use tokio::task::JoinSet;
+
+use super::{ChainOptions, NodeOptions, StartError};
+use crate::{
+    chain::{ChainWriter, Chains, SharedWriter},
+    evm,
+    ingest::{
+        Source, SourceKind, SourceOptions, SourceState, SourceStatus,
+        backfill::{Job, Task},
+        fire::FireOptions,
+    },
+};
+
+/// A pipe may stay silent for good, so a backfill does not wait long for its first block.
+const STDIN_HEAD_START: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Feeds {
+    pub sources: Vec<Source>,
+    /// By the chain's name, for those that have a source or a backfill.
+    pub statuses: HashMap<String, Arc<SourceStatus>>,
+}
+
+impl Feeds {
+    pub fn start(
+        options: &NodeOptions,
+        chains: &mut Chains,
+        chores: &mut JoinSet<()>,
+    ) -> Result<Self, StartError> {
+        let mut writers = Vec::new();
+        for chain in &options.chains {
+            let writer = ChainWriter::open(chains.ensure(&chain.settings)?, chain.finality_depth)?;
+            writers.push((chain, writer.shared()));
+        }
+        let mut feeds = Self::default();
+        for (chain, writer) in writers {
+            if chain.retention.is_set() {
+                chores.spawn(chain.retention.keep_up(writer.clone()));
+            }
+            feeds.feed(options, chain, writer)?;
+        }
+        for chain in chains.all() {
+            chores.spawn(evm::index::keep_up(chain.clone()));
+            if !feeds.statuses.contains_key(chain.name()) {
+                chain.come_to_rest();
+            }
+        }
+        Ok(feeds)
+    }
+
+    fn feed(
+        &mut self,
+        options: &NodeOptions,
+        chain: &ChainOptions,
+        writer: SharedWriter,
+    ) -> Result<(), StartError> {
+        let (max_line_bytes, spill_folder) = (options.max_line_bytes, options.data_dir.clone());
+        let fire = FireOptions { partials: chain.partials, max_line_bytes, spill_folder };
+        let (name, remote) = (chain.settings.name.to_string(), chain.remote.clone());
+        if let Some(kind) = chain.source.clone() {
+            // The rest of the time is for storing the node's last blocks.
+            let grace = options.shutdown_timeout.mul_f64(0.9);
+            let options = SourceOptions { kind, fire: fire.clone(), remote: remote.clone(), grace };
+            let source = Source::start(writer.clone(), options)?;
+            self.statuses.insert(name.clone(), source.status().clone());
+            self.sources.push(source);
+        }
+        if let Some(options) = chain.backfill.clone() {
+            let none = || Arc::new(SourceStatus::new(SourceState::None));
+            let status = self.statuses.entry(name).or_insert_with(none).clone();
+            let is_piped = chain.source == Some(SourceKind::Stdin);
+            let job = Job { writer, options, fire, remote, has_source: chain.source.is_some() };
+            Task::start(job, status, if is_piped { STDIN_HEAD_START } else { Duration::MAX })?;
+        }
+        Ok(())
+    }
+
+    pub fn stop(&self) {
+        self.sources.iter().for_each(Source::stop);
+        self.statuses
+            .values()
+            .filter_map(|status| status.backfill.get())
+            .for_each(|task| task.stop());
+    }
+}

@@ -1,0 +1,80 @@
+//! A set of block numbers, kept as sorted ranges that neither overlap nor touch.
+
+use std::ops::{Range, RangeInclusive};
+
+use bincode::{
+    Decode, Encode,
+    de::Decoder,
+    enc::Encoder,
+    error::{DecodeError, EncodeError},
+};
+use rangemap::RangeSet;
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Ranges(RangeSet<u64>);
+
+impl Ranges {
+    pub fn insert(&mut self, numbers: Range<u64>) {
+        if !numbers.is_empty() {
+            self.0.insert(numbers);
+        }
+    }
+
+    pub fn remove(&mut self, numbers: Range<u64>) {
+        if !numbers.is_empty() {
+            self.0.remove(numbers);
+        }
+    }
+
+    pub fn contains(&self, number: u64) -> bool {
+        self.0.contains(&number)
+    }
+
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = Range<u64>> {
+        self.0.iter().cloned()
+    }
+
+    /// The lowest range that reaches above a number.
+    pub fn from(&self, number: u64) -> Option<Range<u64>> {
+        self.0.overlapping(number..u64::MAX).next().cloned()
+    }
+
+    pub fn without(&self, other: &Self) -> Self {
+        let mut rest = self.clone();
+        other.iter().for_each(|numbers| rest.remove(numbers));
+        rest
+    }
+}
+
+impl FromIterator<Range<u64>> for Ranges {
+    fn from_iter<I: IntoIterator<Item = Range<u64>>>(ranges: I) -> Self {
+        Self(ranges.into_iter().filter(|numbers| !numbers.is_empty()).collect())
+    }
+}
+
+impl Encode for Ranges {
+    fn encode<E: Encoder>(&self, encoder: &mut E) -> Result<(), EncodeError> {
+        Vec::from_iter(self.iter()).encode(encoder)
+    }
+}
+
+impl<C> Decode<C> for Ranges {
+    fn decode<D: Decoder<Context = C>>(decoder: &mut D) -> Result<Self, DecodeError> {
+        Vec::<Range<u64>>::decode(decoder).map(Self::from_iter)
+    }
+}
+
+bincode::impl_borrow_decode!(Ranges);
+
+/// As people write it: `FIRST..LAST`, with both ends included.
+pub fn span(numbers: &RangeInclusive<u64>) -> String {
+    format!("{}..{}", numbers.start(), numbers.end())
+}
+
+pub fn half_open(numbers: &RangeInclusive<u64>) -> Range<u64> {
+    *numbers.start()..numbers.end().saturating_add(1)
+}
+
+pub fn overlap(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
+    a.start.max(b.start)..a.end.min(b.end)
+}

@@ -1,0 +1,59 @@
+//! A consistent copy of the store, in two steps. The process that holds the store makes a checkpoint
+//! inside the data folder, which takes only hard links. Any process can then copy that elsewhere.
+
+use std::{
+    fs::{self, File},
+    io,
+    os::unix::fs::DirBuilderExt,
+    path::Path,
+};
+
+use tempfile::TempDir;
+
+use super::{Store, StoreError, engine::Engine};
+
+const PREFIX: &str = "checkpoint-";
+
+impl Store {
+    /// A data folder with everything that is durable now. It is removed when dropped. Blocks.
+    pub fn checkpoint(&self) -> Result<TempDir, StoreError> {
+        let folder = TempDir::with_prefix_in(PREFIX, self.path()).map_err(|error| {
+            StoreError::Engine(format!("cannot make a checkpoint's folder: {error}").into())
+        })?;
+        self.engine.checkpoint(folder.path())?;
+        Ok(folder)
+    }
+}
+
+/// A killed process leaves its checkpoint, whose links would keep deleted files on the disk.
+pub(super) fn remove_leftovers(path: &Path) {
+    let entries = fs::read_dir(path).into_iter().flatten().flatten();
+    for entry in entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(PREFIX)) {
+        // Only a name that `checkpoint` could have made: the folder is the user's too.
+        if entry.file_name().len() == PREFIX.len() + 6 && !entry.path().join("lock").exists() {
+            let _ = fs::remove_dir_all(entry.path());
+        }
+    }
+}
+
+/// Makes `target` a data folder. Its database appears whole and durable, or not at all.
+pub fn copy_checkpoint(checkpoint: &Path, target: &Path) -> io::Result<()> {
+    let (partial, whole) = (target.join("db.partial"), Engine::path(target));
+    super::folder::create_durably(target)?;
+    if partial.exists() {
+        fs::remove_dir_all(&partial)?;
+    }
+    fs::DirBuilder::new().mode(0o700).create(&partial)?;
+    for file in fs::read_dir(Engine::path(checkpoint))? {
+        let file = file?;
+        let copy = partial.join(file.file_name());
+        // The engine never changes a file that it has finished, so sharing one is safe.
+        if fs::hard_link(file.path(), &copy).is_err() {
+            fs::copy(file.path(), &copy)?;
+        }
+        File::open(copy)?.sync_all()?;
+    }
+    File::open(&partial)?.sync_all()?;
+    fs::rename(partial, whole)?;
+    File::open(target)?.sync_all()
+}

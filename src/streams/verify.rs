@@ -1,0 +1,29 @@
+//! Reads every stream from its floor to its tail.
+
+use std::{ops::ControlFlow, sync::Arc};
+
+use super::{Head, read};
+use crate::store::{Direction, Read, Store, StoreError, kv::StreamKey};
+
+const STREAMS_PER_PASS: usize = 256;
+
+/// Tells `fault` of each stream that cannot be read whole, and returns how many there are. Blocks.
+pub fn verify(store: &Store, mut fault: impl FnMut(&str, StoreError)) -> Result<u64, StoreError> {
+    let (snapshot, mut after, mut count) = (store.snapshot(), None::<Arc<str>>, 0);
+    loop {
+        let range = StreamKey::under("", after.as_deref());
+        let page = snapshot.scan(range, Direction::Up, STREAMS_PER_PASS)?;
+        let Some(last) = page.last() else { return Ok(count) };
+        after = Some(last.path.clone());
+        // What a deleted stream keeps is read through its forks.
+        for record in page.into_iter().filter(|record| !record.deleted) {
+            let (path, floor) = (record.path.clone(), record.floor);
+            let head = Head::load(&snapshot, record);
+            let walk = |head| read::walk(&snapshot, &head, floor, |_| ControlFlow::Continue(()));
+            if let Err(error) = head.and_then(walk) {
+                fault(&path, error);
+            }
+            count += 1;
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! Firehose's messages, which blocklog both serves and reads.
+
+#![allow(missing_docs, dead_code, clippy::all)]
+
+pub mod bstream {
+    tonic::include_proto!("sf.bstream.v1");
+}
+
+pub mod firehose {
+    tonic::include_proto!("sf.firehose.v2");
+}
+
+/// What comes before a message's name in a protobuf `Any`.
+pub const TYPE_PREFIX: &str = "type.googleapis.com/";
+
+/// Metadata that picks a chain on a shared gRPC port.
+pub const CHAIN_KEY: &str = "x-chain";
+/// Metadata with which one blocklog asks another for finality too. Final blocks then come as FINAL,
+/// and a FINAL with no payload says that a block already sent has become final.
+pub const FINALITY_KEY: &str = "x-blocklog-finality";
+/// Metadata in the answer to that.
+pub const CHAIN_ID_KEY: &str = "x-blocklog-chain-id";
+pub const SIMULATED_KEY: &str = "x-blocklog-simulated";

@@ -1,0 +1,35 @@
+//! Stores that earlier releases wrote, made by `tools/fixture`.
+
+use std::{fs, path::Path, process::Command};
+
+use crate::{
+    harness::{Home, assert_has, succeed},
+    streams::Stream,
+};
+
+#[tokio::test]
+async fn every_released_format_opens_whole_and_answers_as_it_did() {
+    let fixtures = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures"));
+    for fixture in fixtures.unwrap() {
+        let home = Home::new();
+        succeed(
+            Command::new("tar").arg("-xf").arg(fixture.unwrap().path()).current_dir(home.path("")),
+        );
+        assert_eq!(home.status()["head"]["number"], 59);
+        assert_has(home.run("verify"), &["2 streams checked", "sound"]);
+
+        for step in ["verify --repair", "compact"] {
+            home.run(step);
+            let node = home.serve("");
+            for (path, index) in home.read("answers/paths").lines().zip(1..) {
+                let expected = fs::read(home.path(&format!("answers/{index}"))).unwrap();
+                assert!(node.get(path).await.bytes().await.unwrap() == expected, "{path}");
+            }
+            let notes = Stream::at(&node, "notes", Stream::JSON);
+            assert_eq!(notes.produce("p", 0, 0, "{}").send().await.unwrap().status(), 204);
+            assert_eq!(Stream::at(&node, "copy", Stream::JSON).post("{}").await.status(), 409);
+            let subscription = node.json("/v1/stream/__ds/subscriptions/worker").await;
+            assert_eq!(subscription["pattern"], "quiet/*");
+        }
+    }
+}

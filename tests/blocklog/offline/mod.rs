@@ -1,0 +1,46 @@
+//! The commands that work on a data folder.
+
+mod backup;
+mod compact;
+mod format;
+mod rewind;
+mod verify;
+
+use std::{fs, path::PathBuf};
+
+use crate::harness::{Home, assert_has};
+
+/// A store of a simulated chain, with forks, in segments of 16.
+fn simulated(blocks: u64) -> Home {
+    let home = Home::new();
+    home.write("in.fire", home.run(&format!("simulate --blocks {blocks}")));
+    home.run("backfill --segment-size 16 in.fire");
+    home
+}
+
+/// The store's files with their sizes, in order.
+fn files(home: &Home) -> Vec<(PathBuf, u64)> {
+    let entries = fs::read_dir(home.path("blocklog-data/db")).unwrap().map(Result::unwrap);
+    let mut files: Vec<_> =
+        entries.map(|file| (file.path(), file.metadata().unwrap().len())).collect();
+    files.sort();
+    files
+}
+
+fn size(home: &Home) -> u64 {
+    files(home).iter().map(|(_, size)| size).sum()
+}
+
+#[tokio::test]
+async fn each_refuses_a_folder_that_a_node_holds_or_that_is_not_there() {
+    let home = simulated(3);
+    let node = home.serve("");
+    for command in ["compact", "compact --dry-run", "verify", "rewind --to 1", "export out"] {
+        assert_has(home.fail(command), &["in use by the blocklog node at", &node.url]);
+        assert_has(
+            home.fail(&format!("{command} --data-dir absent")),
+            &["no blocklog store in absent"],
+        );
+    }
+    assert!(!home.path("absent").exists() && !home.path("out").exists());
+}
