@@ -14,6 +14,8 @@ mod maintain;
 
 mod ingest;
 
+mod views;
+
 mod simulate;
 
 mod evm;
@@ -28,6 +30,7 @@ mod block;
 mod cache;
 mod clock;
 mod http_client;
+mod priority;
 mod progress;
 mod ranges;
 mod text;

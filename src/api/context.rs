@@ -5,18 +5,38 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use prometheus_client::metrics::gauge::Gauge;
 use tokio_util::sync::CancellationToken;
 
-use super::durable::Durable;
+use super::{Tls, auth::Gate, durable::Durable};
 use crate::{
     chain::{Chain, Chains},
     ingest::{SourceState, SourceStatus},
     store::Store,
     text::excerpt,
+    views::Views,
 };
 
 #[derive(Debug, Clone)]
 pub struct Options {
     /// How long a DNA stream may be silent before it gets a heartbeat.
     pub heartbeat: Duration,
+    pub tls: Option<Tls>,
+}
+
+impl Options {
+    pub fn scheme(&self) -> &'static str {
+        if self.tls.is_some() { "https" } else { "http" }
+    }
+}
+
+/// What the node builds for its frontends.
+pub struct Parts {
+    pub store: Arc<Store>,
+    pub chains: Chains,
+    /// The status of each chain that has a source, by the chain's name.
+    pub sources: HashMap<String, Arc<SourceStatus>>,
+    pub durable: Durable,
+    pub views: Views,
+    pub gate: Gate,
+    pub grpc_port: u16,
 }
 
 pub struct Context {
@@ -24,6 +44,9 @@ pub struct Context {
     pub(super) chains: Chains,
     sources: HashMap<String, Arc<SourceStatus>>,
     pub(super) durable: Durable,
+    pub(super) views: Views,
+    pub(super) gate: Gate,
+    pub(super) grpc_port: u16,
     pub(super) options: Options,
     /// Cancelled when the node begins to stop.
     pub(super) draining: CancellationToken,
@@ -32,25 +55,23 @@ pub struct Context {
     pub(super) firehose_streams: Gauge,
     pub(super) long_polls: Gauge,
     pub(super) sse_streams: Gauge,
+    pub(super) websockets: Gauge,
 }
 
 impl Context {
-    /// `sources` holds the status of each chain that has a source, by the chain's name.
-    pub fn new(
-        store: Arc<Store>,
-        chains: Chains,
-        sources: HashMap<String, Arc<SourceStatus>>,
-        durable: Durable,
-        options: Options,
-        draining: CancellationToken,
-    ) -> Self {
-        let (connections, dna_streams, firehose_streams, long_polls, sse_streams) =
+    pub fn new(parts: Parts, options: Options, draining: CancellationToken) -> Self {
+        let Parts { store, chains, sources, durable, views, gate, grpc_port } = parts;
+        let (connections, dna_streams, firehose_streams, long_polls, sse_streams, websockets) =
             Default::default();
         Self {
             store,
             chains,
             sources,
             durable,
+            views,
+            gate,
+            grpc_port,
+            websockets,
             options,
             draining,
             connections,

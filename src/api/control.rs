@@ -9,16 +9,44 @@ use std::{
     sync::Arc,
 };
 
-use axum::{Router, body::Body, extract::State, routing::post};
-use futures_util::{StreamExt, stream};
-use hyper::server::conn::http1;
-use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use axum::{Json, Router, body::Body, extract::State, http::Request, routing::post};
+use futures_util::{FutureExt, StreamExt, stream};
+use hyper::{
+    body::Incoming,
+    service::{Service, service_fn},
+};
+use hyper_util::service::TowerToHyperService;
+use serde::{Deserialize, Serialize};
 use tokio::{net::UnixListener, task::JoinSet};
 
-use super::{ApiError, Context};
-use crate::store::{ControlSocket, Folder, blocking};
+use super::{
+    ApiError, Context,
+    auth::{KeyError, KeyInfo, Keys},
+    listen::{ACCEPT_PAUSE, talk},
+};
+use crate::store::{ControlSocket, Folder, blocking, kv::Scope};
 
+const ROOT: &str = "/control/";
 pub const CHECKPOINT: &str = "/control/checkpoint";
+pub const KEYS: &str = "/control/keys";
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum KeyCommand {
+    Create { name: String, scope: Scope },
+    List,
+    Revoke { id: String },
+}
+
+impl KeyCommand {
+    /// The keys that it is about. Blocks.
+    pub fn run(self, keys: &Keys) -> Result<Vec<KeyInfo>, KeyError> {
+        Ok(match self {
+            Self::Create { name, scope } => vec![keys.create(name, scope)?],
+            Self::List => keys.list(),
+            Self::Revoke { id } => vec![keys.revoke(&id)?],
+        })
+    }
+}
 
 pub struct Control {
     listener: UnixListener,
@@ -35,20 +63,27 @@ impl Control {
         Ok(Self { listener, socket })
     }
 
-    /// Runs until it is dropped.
+    /// Serves its own routes, and all of the HTTP port's with no guard, until it is dropped.
     pub async fn serve(self, context: Arc<Context>) {
-        let router = Router::new().route(CHECKPOINT, post(checkpoint)).with_state(context);
+        let router = Router::new().route(CHECKPOINT, post(checkpoint)).route(KEYS, post(keys));
+        let own = TowerToHyperService::new(router.with_state(context.clone()));
+        let rest = super::http_service(context.clone());
+        let handler = service_fn(move |request: Request<Incoming>| {
+            match request.uri().path().starts_with(ROOT) {
+                true => own.call(request).left_future(),
+                false => rest.call(request).right_future(),
+            }
+        });
         let (me, mut connections) = (rustix::process::geteuid().as_raw(), JoinSet::new());
         loop {
             let Ok((socket, _)) = self.listener.accept().await else {
-                tokio::time::sleep(super::listen::ACCEPT_PAUSE).await;
+                tokio::time::sleep(ACCEPT_PAUSE).await;
                 continue;
             };
             while connections.try_join_next().is_some() {}
             if socket.peer_cred().is_ok_and(|peer| [0, me].contains(&peer.uid())) {
-                let service = TowerToHyperService::new(router.clone());
-                connections
-                    .spawn(http1::Builder::new().serve_connection(TokioIo::new(socket), service));
+                let (handler, context) = (handler.clone(), context.clone());
+                connections.spawn(async move { talk(socket, handler, &context).await });
             }
         }
     }
@@ -70,4 +105,15 @@ async fn checkpoint(State(context): State<Arc<Context>>) -> Result<Body, ApiErro
         Ok::<_, Infallible>(line)
     });
     Ok(Body::from_stream(body))
+}
+
+async fn keys(
+    State(context): State<Arc<Context>>,
+    Json(command): Json<KeyCommand>,
+) -> Result<Json<Vec<KeyInfo>>, ApiError> {
+    match blocking(move || command.run(&context.gate.keys)).await {
+        Ok(keys) => Ok(Json(keys)),
+        Err(KeyError::Store(error)) => Err(error.into()),
+        Err(error) => Err(ApiError::bad_request(error.to_string())),
+    }
 }

@@ -40,6 +40,19 @@ impl ApiError {
         self
     }
 
+    pub fn status(&self) -> StatusCode {
+        self.status
+    }
+
+    pub fn message(&self) -> &str {
+        self.body["message"].as_str().unwrap_or_default()
+    }
+
+    /// The code, the message and any details.
+    pub fn into_body(self) -> Value {
+        self.body
+    }
+
     /// Adds a field beside the code and the message.
     pub fn detail(mut self, name: &str, value: Value) -> Self {
         self.body[name] = value;

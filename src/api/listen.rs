@@ -1,20 +1,37 @@
 //! Accepts connections and speaks HTTP/1.1 and HTTP/2 on them, for the HTTP and gRPC ports alike.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{convert::Infallible, net::IpAddr, sync::Arc, time::Duration};
 
 use axum::{http::Request, response::Response};
-use hyper::{body::Incoming, service::Service};
+use futures_util::{FutureExt, TryFutureExt, future};
+use http_body_util::BodyExt;
+use hyper::{
+    body::{Body, Incoming},
+    service::{Service, service_fn},
+};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
     server::conn::auto::Builder,
 };
-use tokio::net::{TcpListener, TcpStream};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::{TcpListener, TcpStream},
+    time::timeout,
+};
 use tokio_util::task::TaskTracker;
 
-use super::{Context, context::Counted, socket::Socket};
+use super::{
+    Context,
+    auth::{Port, refusal},
+    context::Counted,
+    socket::Socket,
+};
 
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long an HTTP/1.1 client may take over a request's headers, or idle between requests.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
+/// Closing a socket with unread data resets it, and the client would never see our refusal.
+const LINGER: Duration = Duration::from_secs(5);
 const MAX_STREAMS: u32 = 1024;
 /// `accept` fails while there are no file descriptors left, and must not spin.
 pub const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -37,12 +54,18 @@ impl<S> Handler for S where
 }
 
 /// Serves until the node drains, and then until the open requests are answered.
-pub async fn serve(listener: TcpListener, handler: impl Handler, context: Arc<Context>) {
+pub async fn serve(
+    listener: TcpListener,
+    port: Port,
+    handler: impl Handler,
+    context: Arc<Context>,
+) {
     let connections = TaskTracker::new();
     while let Some(accepted) = context.draining.run_until_cancelled(listener.accept()).await {
         match accepted {
-            Ok((socket, _)) => {
-                drop(connections.spawn(talk(socket, handler.clone(), context.clone())))
+            Ok((socket, peer)) => {
+                let handler = gated(handler.clone(), port, peer.ip(), context.clone());
+                connections.spawn(greet(socket, handler, context.clone()));
             }
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
@@ -55,15 +78,55 @@ pub async fn serve(listener: TcpListener, handler: impl Handler, context: Arc<Co
     connections.wait().await;
 }
 
-async fn talk(socket: TcpStream, handler: impl Handler, context: Arc<Context>) {
+fn gated(handler: impl Handler, port: Port, peer: IpAddr, context: Arc<Context>) -> impl Handler {
+    service_fn(move |mut request: Request<Incoming>| {
+        match context.gate.admit(port, peer, &mut request) {
+            Ok(admitted) => handler
+                .call(request)
+                .map_ok(move |response| admitted.finish(port, response))
+                .left_future(),
+            Err(error) => {
+                linger(request.into_body());
+                future::ok(refusal(port, error)).right_future()
+            }
+        }
+    })
+}
+
+/// Discards what is left of a body that was refused.
+pub fn linger(mut body: Incoming) {
+    if !body.is_end_stream() {
+        tokio::spawn(timeout(LINGER, async move { while let Some(Ok(_)) = body.frame().await {} }));
+    }
+}
+
+async fn greet(socket: TcpStream, handler: impl Handler, context: Arc<Context>) {
     let _counted = Counted::new(&context.connections);
     // Live data goes out in small writes, which Nagle's algorithm would hold back.
     let _ = socket.set_nodelay(true);
+    let Some(tls) = &context.options.tls else {
+        return talk(Socket(socket), handler, &context).await;
+    };
+    // Boxed, so that a plain connection does not carry its weight.
+    let secured = Box::pin(async {
+        let handshake = context.draining.run_until_cancelled(tls.0.accept(socket));
+        if let Ok(Some(Ok(stream))) = timeout(HANDSHAKE_TIMEOUT, handshake).await {
+            talk(stream, handler, &context).await;
+        }
+    });
+    secured.await;
+}
+
+pub(super) async fn talk(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    handler: impl Handler,
+    context: &Context,
+) {
     let mut builder = Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
     builder.http2().timer(TokioTimer::new()).max_concurrent_streams(MAX_STREAMS);
 
-    let connection = builder.serve_connection(TokioIo::new(Socket(socket)), handler);
+    let connection = builder.serve_connection_with_upgrades(TokioIo::new(stream), handler);
     let mut connection = std::pin::pin!(connection);
     // A token of its own, because every poll locks the token.
     if context.draining.child_token().run_until_cancelled(connection.as_mut()).await.is_none() {

@@ -1,7 +1,9 @@
 //! The frontends. Each turns a request into a position, pulls from a reader and encodes. None
 //! keeps state of its own, and none imports another.
 
+pub mod auth;
 mod chain;
+mod console;
 mod context;
 pub mod control;
 mod dna;
@@ -12,10 +14,11 @@ mod grpc;
 mod listen;
 pub mod ops;
 mod socket;
+mod tls;
 
 use std::sync::Arc;
 
-use axum::{Router, http::Request};
+use axum::{Router, http::Request, middleware::from_fn};
 use futures_util::FutureExt;
 use hyper::{
     body::Incoming,
@@ -24,9 +27,10 @@ use hyper::{
 use hyper_util::service::TowerToHyperService;
 
 pub use self::{
-    context::{Context, Options},
+    context::{Context, Options, Parts},
     grpc::service as grpc_service,
     listen::serve,
+    tls::Tls,
 };
 use self::{error::ApiError, listen::Handler};
 
@@ -34,7 +38,8 @@ use self::{error::ApiError, listen::Handler};
 pub fn http_service(context: Arc<Context>) -> impl Handler {
     let router = Router::new()
         .merge(ops::router())
-        .merge(chain::router())
+        .merge(console::router())
+        .merge(chain::router().merge(auth::router()).layer(from_fn(chain::for_browsers)))
         .fallback(async || ApiError::not_found("there is no such route. Start at /status"))
         .method_not_allowed_fallback(async || {
             ApiError::method_not_allowed("GET, HEAD", "this route does not take that method")

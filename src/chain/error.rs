@@ -34,8 +34,8 @@ pub enum WriteError {
     #[error(
         "the input is from another chain: its block {0} is not the stored chain's block at that \
          height, and its branch never meets the stored chain. Nothing of that branch was stored. \
-         Ingest it under another --chain or --data-dir, or start lower if the stored head is on a \
-         fork that lost"
+         Ingest it under another --chain or --data-dir. If it is the stored blocks that are wrong, or \
+         on a fork that lost, take them out with blocklog rewind or compact --keep-blocks"
     )]
     Foreign(BlockRef),
     #[error(

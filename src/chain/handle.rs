@@ -171,11 +171,14 @@ impl Chain {
     pub fn explain(&self, id: &BlockRef, damage: impl Into<Arc<str>>) -> StoreError {
         let dropped = || {
             let view = self.view()?;
-            if view.fork(id)?.is_some_and(|fork| fork.standing == Standing::Dropped) {
-                let cause = format!("block {id} is an old orphan, and only its header is kept");
-                return Err(StoreError::Absent(cause.into()));
+            match view.fork(id)?.map(|fork| fork.standing) {
+                Some(Standing::Dropped) => {
+                    let cause = format!("block {id} is an old orphan, and only its header is kept");
+                    Err(StoreError::Absent(cause.into()))
+                }
+                Some(Standing::Waiting | Standing::Linked) => Ok(()),
+                None => Ok(view.check_start(id.number)?),
             }
-            Ok(view.check_start(id.number)?)
         };
         dropped().err().unwrap_or_else(|| StoreError::corrupt(damage))
     }

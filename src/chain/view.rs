@@ -104,8 +104,11 @@ impl<'a> View<'a> {
     /// How the run of blocks that ends with this stored one relates to the canonical chain.
     pub fn fit(&self, top: &BlockRef) -> Result<Fit, StoreError> {
         let tree = self.tree();
-        let Some(mut root) = tree.fork(top)?.filter(|f| !f.is_linked()).map(|f| f.block.header)
-        else {
+        // An orphan that lies in a hole since a rewind has no more standing than a waiting block.
+        let is_loose = |fork: &Fork| {
+            !fork.is_linked() || self.tip.missing_from(fork.block.header.number()).is_some()
+        };
+        let Some(mut root) = tree.fork(top)?.filter(is_loose).map(|f| f.block.header) else {
             return Ok(Fit::Linked);
         };
         let is_taken = |number| {
@@ -119,7 +122,7 @@ impl<'a> View<'a> {
             if is_taken(root.number()) {
                 return Ok(Fit::Foreign(root.id));
             }
-            match tree.fork_named(parent)?.filter(|fork| !fork.is_linked()) {
+            match tree.fork_named(parent)?.filter(is_loose) {
                 Some(fork) => root = fork.block.header,
                 None if is_taken(parent.number) && !tree.is_on_chain(parent)? => {
                     return Ok(Fit::Foreign(parent.clone()));

@@ -36,7 +36,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     };
     if Folder::holder(source).is_some_and(|holder| holder.url.is_some()) {
         block_on(async {
-            let mut response = Client::control(source)?.post(CHECKPOINT).await?;
+            let mut response = Client::control(source)?.post(CHECKPOINT, &()).await?;
             let mut line = Vec::new();
             while !line.ends_with(b"\n") {
                 line.extend(response.chunk().await?.context("the node is stopping")?);

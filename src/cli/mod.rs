@@ -1,5 +1,6 @@
 //! The command line: a file for each command. Flags go no further than this module.
 
+mod access_args;
 mod args;
 mod backfill;
 mod backup;
@@ -7,6 +8,7 @@ mod client;
 mod compact;
 mod config;
 mod export;
+mod key;
 mod offline;
 mod rewind;
 mod serve;
@@ -17,6 +19,7 @@ mod stream_args;
 mod tail;
 mod values;
 mod verify;
+mod view_args;
 
 use std::{
     io::{self, IsTerminal, Write},
@@ -60,6 +63,8 @@ enum Command {
     Export(export::Args),
     /// Make a consistent copy of the store, even while a node is running
     Backup(backup::Args),
+    /// Make, list and revoke API keys
+    Key(key::Args),
     /// Print a simulated EVM chain as FIRE lines
     Simulate(simulate::Args),
 }
@@ -87,6 +92,7 @@ fn dispatch() -> anyhow::Result<()> {
         Command::Rewind(args) => rewind::run(&args),
         Command::Export(args) => export::run(&args),
         Command::Backup(args) => backup::run(&args),
+        Command::Key(args) => key::run(args),
         Command::Status(args) => status::run(&args),
         Command::Tail(args) => tail::run(&args),
         Command::Simulate(args) => simulate::run(&args),

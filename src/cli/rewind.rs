@@ -18,7 +18,7 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let offline = args.store.open(true)?;
     let chain = offline.one()?;
-    let Rewound { head, old_head, old_final } = rewind(chain, args.to)?;
+    let Rewound { head, old_head, old_final, erased_from } = rewind(chain, args.to)?;
     let (mut out, name, next) = (io::stdout().lock(), chain.name(), head.number + 1);
     writeln!(out, "The head of chain {name} is block {head}. It was {old_head}.")?;
     let mut names = vec![name.to_owned()];
@@ -39,10 +39,18 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     for name in names {
         writeln!(out, "  /v1/stream/chains/{name}/finalized/*")?;
     }
+    match erased_from {
+        None => writeln!(out, "Readers of accepted blocks get undo steps.")?,
+        Some(start) => writeln!(
+            out,
+            "Blocks {start}..{} lay beyond a hole and are erased, with the journal. Their cursors and all \
+             accepted offsets are void.",
+            old_head.number
+        )?,
+    }
     Ok(writeln!(
         out,
-        "Readers of accepted blocks get undo steps. Readers of finalized blocks that are past {} \
-         must start again at {next}.",
+        "Readers of finalized blocks that are past {} must start again at {next}.",
         head.number
     )?)
 }

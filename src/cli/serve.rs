@@ -11,16 +11,20 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
+    access_args::AccessArgs,
     args::{ChainArgs, FolderArgs, IngestArgs, RetentionArgs},
     config::ListedChain,
     source_args::SourceArgs,
     stream_args::StreamArgs,
     values,
+    view_args::ViewArgs,
 };
 use crate::{
     api,
     ingest::SourceKind,
     node::{ChainOptions, Node, NodeOptions, reachable},
+    simulate,
+    views::Settings,
 };
 
 /// Store reads in progress at once. Further ones queue, which bounds their memory.
@@ -44,6 +48,14 @@ pub struct Args {
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::interval)]
     shutdown_timeout: Duration,
 
+    /// Derive no protocol state, scope, triage or events
+    #[arg(long)]
+    no_views: bool,
+
+    /// How many events a client can resume over
+    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = clap::value_parser!(u64).range(10_000..=100_000_000))]
+    keep_events: u64,
+
     #[command(flatten)]
     folder: FolderArgs,
     #[command(flatten)]
@@ -54,6 +66,10 @@ pub struct Args {
     source: SourceArgs,
     #[command(flatten)]
     retention: RetentionArgs,
+    #[command(flatten)]
+    views: ViewArgs,
+    #[command(flatten)]
+    access: AccessArgs,
     #[command(flatten)]
     streams: StreamArgs,
 }
@@ -85,31 +101,40 @@ pub fn run(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<()> {
         node.stop(signalled()).await;
         Ok(())
     });
-    // Reads in progress end within moments, and must end before the engine's globals do.
+    // Reads in progress end within moments.
     runtime.shutdown_timeout(Duration::from_millis(500));
     outcome
 }
 
 fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> {
     let mut chains: Vec<ChainOptions> = Vec::new();
-    for ListedChain { chain, source, retention, grpc } in listed {
+    for ListedChain { chain, source, retention, views, grpc } in listed {
         let is_new = chains.iter().all(|other| other.settings.name != chain.chain);
         ensure!(is_new, "the config file lists chain {} twice", chain.chain);
-        chains.push(ChainOptions { grpc, ..chain_options(&chain, &source, &retention)? });
+        chains.push(ChainOptions { grpc, ..chain_options(&chain, &source, &retention, &views)? });
     }
     // If this chain is listed too, its table is part of `args` already, apart from its port.
-    let own = chain_options(&args.chain, &args.source, &args.retention)?;
-    let is_fed = own.source.is_some() || own.backfill.is_some();
+    let own = chain_options(&args.chain, &args.source, &args.retention, &args.views)?;
+    let is_given = own.source.is_some()
+        || own.backfill.is_some()
+        || own.retention.is_set()
+        || own.views != Settings::default()
+        || args.chain.is_given();
     match chains.iter_mut().find(|listed| listed.settings.name == args.chain.chain) {
         Some(listed) => *listed = ChainOptions { grpc: listed.grpc, ..own },
-        None if is_fed || own.retention.is_set() || args.chain.is_given() => chains.insert(0, own),
+        None if is_given => chains.insert(0, own),
         None => {}
     }
     let reading_stdin = chains.iter().filter(|chain| chain.source == Some(SourceKind::Stdin));
     ensure!(reading_stdin.count() <= 1, "only one chain can read standard input");
 
-    let (streams, durable) = args.streams.options();
+    let api = api::Options { heartbeat: args.heartbeat_interval, tls: args.access.tls()? };
+    let (streams, durable) = args.streams.options(api.scheme());
+    let own_ports = chains.iter().filter_map(|chain| chain.grpc);
+    let ports: Vec<_> = [args.http, args.grpc].into_iter().chain(own_ports).collect();
     Ok(NodeOptions {
+        auth: args.access.options(&ports, durable.public_url.as_deref())?,
+        keep_events: (!args.no_views).then_some(args.keep_events),
         streams,
         durable,
         data_dir: args.folder.data_dir,
@@ -119,7 +144,7 @@ fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> 
         chains,
         max_line_bytes: args.ingest.max_line_bytes,
         shutdown_timeout: args.shutdown_timeout,
-        api: api::Options { heartbeat: args.heartbeat_interval },
+        api,
     })
 }
 
@@ -127,15 +152,21 @@ fn chain_options(
     chain: &ChainArgs,
     source: &SourceArgs,
     retention: &RetentionArgs,
+    views: &ViewArgs,
 ) -> anyhow::Result<ChainOptions> {
+    let (kind, mut views) = (source.kind()?, views.settings()?);
+    if kind == Some(SourceKind::Demo) && views == Settings::default() {
+        (views.targets, views.price_move_percent) = ([simulate::WATCHED].into(), 0.2);
+    }
     Ok(ChainOptions {
         settings: chain.settings(),
         finality_depth: chain.finality_depth,
         partials: chain.partials,
-        source: source.kind()?,
+        source: kind,
         remote: source.remote(chain.finality_depth),
         backfill: source.backfill()?,
         retention: retention.rules(),
+        views,
         grpc: None,
     })
 }
@@ -156,13 +187,13 @@ fn announce(node: &Node, is_demo: bool) -> io::Result<()> {
     };
     let note = if is_demo { " (the demo's blocks are simulated)" } else { "" };
     writeln!(out, "blocklog {} is serving: {served}{note}", env!("CARGO_PKG_VERSION"))?;
-    writeln!(out, "  HTTP  http://{}", node.addresses.http)?;
+    writeln!(out, "  HTTP  {}://{}", node.addresses.scheme, node.addresses.http)?;
     writeln!(out, "  gRPC  {}", node.addresses.grpc)?;
     for (chain, address) in &node.addresses.own_ports {
         writeln!(out, "  gRPC  {address} for {chain}")?;
     }
-    let url = format!("http://{}", reachable(node.addresses.http));
-    writeln!(out, "Try:\n  curl {url}/status")?;
+    let url = format!("{}://{}", node.addresses.scheme, reachable(node.addresses.http));
+    writeln!(out, "Try:\n  {url}/ in a browser\n  curl {url}/status")?;
     if let Some(chain) = node.chain_names.first() {
         writeln!(out, "  {} tail --url {url} --chain {chain}", program())?;
     }

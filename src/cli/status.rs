@@ -33,8 +33,8 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let mut status = match args.node.find() {
-        Some(url) => block_on(async { fetch(&Client::new(&url)?).await })?,
+    let mut status = match args.node.connect()? {
+        Some(client) => block_on(fetch(&client))?,
         None => {
             let store = Arc::new(Store::open_read_only(&args.node.folder.data_dir)?);
             let no_source = Arc::new(SourceStatus::new(SourceState::None));
@@ -95,6 +95,13 @@ fn describe(chain: &ChainStatus) -> Vec<String> {
         ("gap", chain.gap.clone()),
         ("source", Some(format!("{:?}", chain.source.state).to_lowercase())),
         ("error", chain.source.error.clone()),
+        (
+            "views",
+            chain.views.as_ref().map(|views| match &views.error {
+                Some(error) => format!("{} blocks behind: {error}", views.lag_blocks),
+                None => format!("{} blocks behind", views.lag_blocks),
+            }),
+        ),
         ("backfill", chain.backfill.as_ref().map(backfill)),
     ];
     let title = match facts[..] {

@@ -65,7 +65,7 @@ pub struct StreamRetentionArgs {
 }
 
 impl StreamArgs {
-    pub fn options(self) -> (streams::Options, durable::Options) {
+    pub fn options(self, scheme: &'static str) -> (streams::Options, durable::Options) {
         let streams = streams::Options {
             max_path_bytes: self.max_path_bytes.into(),
             max_json_depth: self.max_json_depth.into(),
@@ -80,6 +80,7 @@ impl StreamArgs {
             max_body_bytes: self.max_body_bytes as usize,
             allowed_origins: self.allow_origin,
             public_url: self.public_url,
+            scheme,
         };
         (streams, durable)
     }

@@ -85,11 +85,11 @@ impl Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let Some(url) = args.node.find() else {
+    let Some(client) = args.node.connect()? else {
         let folder = args.node.folder.data_dir.display();
         bail!("no node is running on {folder}. Name one with --url or --data-dir");
     };
-    block_on(follow(args, &Client::new(&url)?))
+    block_on(follow(args, &client))
 }
 
 async fn follow(args: &Args, client: &Client) -> anyhow::Result<()> {

@@ -1,14 +1,16 @@
 //! Parsers for the values of flags.
 
 use std::{
-    net::{SocketAddr, ToSocketAddrs},
+    net::{IpAddr, SocketAddr, ToSocketAddrs},
     ops::RangeInclusive,
     time::Duration,
 };
 
+use alloy_primitives::Address;
 use bytesize::ByteSize;
+use ipnet::IpNet;
 
-use crate::{ingest::fire::PartialsChoice, store::kv::Partials};
+use crate::{api::auth::Hosts, ingest::fire::PartialsChoice, store::kv::Partials};
 
 const MAX_DURATION: Duration = Duration::from_secs(24 * 3600);
 
@@ -71,6 +73,27 @@ pub fn range(text: &str) -> Result<RangeInclusive<u64>, String> {
         Some(_) => Err("the first block is above the last".to_owned()),
         None => Err("expected FIRST..LAST, such as 100..199".to_owned()),
     }
+}
+
+/// An EVM address, in any letter case.
+pub fn account(text: &str) -> Result<Address, String> {
+    text.trim().to_ascii_lowercase().parse().map_err(|_| "expected 0x and 40 hex digits".to_owned())
+}
+
+pub fn positive(text: &str) -> Result<f64, String> {
+    let parsed = text.parse().ok().filter(|number: &f64| number.is_normal() && *number > 0.0);
+    parsed.ok_or_else(|| "expected a number above 0".to_owned())
+}
+
+pub fn network(text: &str) -> Result<IpNet, String> {
+    let parsed = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+    parsed.map_err(|_| "expected an address or a network, such as 10.0.0.0/8".to_owned())
+}
+
+pub fn host(text: &str) -> Result<String, String> {
+    let name =
+        Some(Hosts::name(text.trim())).filter(|name| !name.is_empty() && !text.contains('/'));
+    name.ok_or_else(|| "expected a name with no scheme, such as node.example".to_owned())
 }
 
 pub fn partials(text: &str) -> Result<PartialsChoice, String> {

@@ -47,11 +47,15 @@ pub fn check_filterable(chain: &Chain) -> Result<(), RowsError> {
     if is_other { Err(RowsError::NotEvm) } else { Ok(()) }
 }
 
-/// The block's base fee in gwei, if the payload decodes and has one.
-pub fn base_fee_gwei(payload: Bytes) -> Option<f64> {
-    let fee = pb::HeaderOnlyBlock::decode(payload).ok()?.header?.base_fee_per_gas?;
-    let wei = fee.bytes.iter().fold(0.0, |sum, byte| sum * 256.0 + f64::from(*byte));
+/// The block's base fee in gwei, if it has one.
+pub fn base_fee_gwei(header: Option<&pb::BlockHeader>) -> Option<f64> {
+    let wei = approximate(&header?.base_fee_per_gas.as_ref()?.bytes);
     Some(wei / 1e9).filter(|gwei| gwei.is_finite())
+}
+
+/// A big-endian integer of any length.
+pub fn approximate(bytes: &[u8]) -> f64 {
+    bytes.iter().fold(0.0, |sum, byte| sum * 256.0 + f64::from(*byte))
 }
 
 /// Firehose's word for how much the payload holds, if it decodes.

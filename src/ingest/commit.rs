@@ -52,13 +52,15 @@ pub(super) struct Committer {
     /// The blocks staged since the last commit.
     staged: Vec<(BlockRef, Origin)>,
     last_warning: Option<Instant>,
+    /// What the source says it is.
+    chain_id: Option<u64>,
 }
 
 impl Committer {
     pub fn new(writer: SharedWriter, role: Role, status: Arc<SourceStatus>) -> Self {
         let chain = writer.lock().chain().clone();
         let (summary, staged) = Default::default();
-        Self { writer, chain, role, status, summary, staged, last_warning: None }
+        Self { writer, chain, role, status, summary, staged, last_warning: None, chain_id: None }
     }
 
     pub fn run(&mut self, items: Receiver<Item>) -> Result<(), IngestError> {
@@ -127,9 +129,15 @@ impl Committer {
                 writer.declare(payload_type, simulated)?
             }
             Event::Partials(partials) => writer.set_partials(partials),
-            Event::ChainId(chain_id) => writer.identify(chain_id)?,
+            Event::ChainId(chain_id) => {
+                writer.check_id(chain_id)?;
+                self.chain_id = Some(chain_id);
+            }
             Event::Head(block) => drop(writer.set_head(&block)?),
-            Event::Final(block) => drop(writer.finalize(&block)?),
+            Event::Final(block) => {
+                writer.finalize(&block)?;
+                self.chain_id.map_or(Ok(()), |id| writer.identify(id, &block))?;
+            }
             Event::Preview(header, payload) => {
                 writer.preview(Pending { header, payload: payload.into() });
             }
@@ -142,6 +150,7 @@ impl Committer {
                 } else {
                     self.summary.repeats += 1;
                 }
+                self.chain_id.map_or(Ok(()), |id| writer.identify(id, &header.id))?;
                 self.summary.include(&header, trust == Trust::Final && self.role != Role::Source);
                 self.staged.push((header.id, origin.clone()));
             }

@@ -9,7 +9,7 @@ mod demo;
 mod event;
 pub mod fire;
 mod firehose;
-mod input;
+pub mod input;
 mod pipeline;
 mod remote;
 pub mod rpc;

@@ -17,6 +17,7 @@ use crate::{
     block::BlockRef,
     chain::{Chain, Compressed, Compressor, Holding, SharedWriter},
     evm::{self, Deriver},
+    priority::give_way,
 };
 
 /// Payload bytes between the source and the writer. One larger block is let through alone.
@@ -108,12 +109,6 @@ pub(super) struct Feed {
     preparer: Preparer,
     is_evm: bool,
     pub status: Arc<SourceStatus>,
-}
-
-/// Lets every other thread go first. Threads that this one starts inherit that.
-pub(super) fn give_way() {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 15);
 }
 
 impl Feed {

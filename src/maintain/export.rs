@@ -13,7 +13,7 @@ use super::{MaintainError, by_segment};
 use crate::{
     block::Header,
     chain::Chain,
-    ingest::{dbin, fire},
+    ingest::{dbin, fire, input},
     progress::{Progress, Unit},
     ranges::{half_open, overlap},
     simulate,
@@ -91,15 +91,19 @@ impl<'a> Export<'a> {
         fs::create_dir_all(folder).map_err(cannot_write(folder))?;
         let finals = overlap(&self.numbers, &(0..self.final_end));
         let bundles = finals.start / BUNDLE_BLOCKS..finals.end.div_ceil(BUNDLE_BLOCKS);
+        let path = |index: u64| folder.join(format!("{:010}.dbin.zst", index * BUNDLE_BLOCKS));
         let bundle = |index: u64| {
             let base = index * BUNDLE_BLOCKS;
             let numbers = overlap(&finals, &(base..base + BUNDLE_BLOCKS));
             let blocks = self.chain.view()?.blocks(numbers.clone(), Direction::Up, usize::MAX)?;
-            self.file(&folder.join(format!("{base:010}.dbin.zst")), &blocks)?;
+            self.file(&path(index), &blocks)?;
             self.progress.advance(numbers.end - numbers.start);
             Ok::<_, MaintainError>(())
         };
         if !finals.is_empty() {
+            [bundles.start, bundles.end - 1]
+                .into_iter()
+                .try_for_each(|index| check_covered(&path(index), &finals))?;
             bundles.into_par_iter().try_for_each(bundle)?;
         }
         let rest = self.numbers.start.max(self.final_end)..self.numbers.end;
@@ -124,6 +128,21 @@ impl<'a> Export<'a> {
             }
             out.write_all(&bytes).map_err(cannot_write(path))
         })
+    }
+}
+
+/// A partial bundle must not replace one that holds other blocks, which may be their only copy.
+fn check_covered(path: &Path, numbers: &Range<u64>) -> Result<(), MaintainError> {
+    let existing = File::open(path).and_then(input::decompressed).ok();
+    match existing.and_then(|file| dbin::survey(file, true).ok()?.numbers) {
+        Some((lowest, highest)) if lowest < numbers.start || highest >= numbers.end => {
+            Err(MaintainError::Refused(format!(
+                "{} holds blocks {lowest}..{highest}, and would lose some. Widen --range to cover them, or \
+                 export to another folder",
+                path.display()
+            )))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -38,8 +38,13 @@ impl Retention {
         self.blocks.is_some() || self.age.is_some()
     }
 
-    /// The lowest number to keep.
+    /// The number of the lowest block to keep.
     pub(super) fn floor(&self, view: &View) -> Result<u64, StoreError> {
+        let kept = view.canonical_from(self.lowest_number(view)?)?;
+        Ok(kept.map_or(0, |kept| kept.block.header.number()))
+    }
+
+    fn lowest_number(&self, view: &View) -> Result<u64, StoreError> {
         let (Some(first), Some(head), Some(finalized)) =
             (view.tip.first(), view.tip.head(), view.tip.finalized())
         else {

@@ -6,6 +6,7 @@ use super::{MaintainError, retention::for_forks};
 use crate::{
     block::BlockRef,
     chain::{Chain, ChainWriter},
+    ranges::span,
     store::Direction,
 };
 
@@ -14,6 +15,8 @@ pub struct Rewound {
     pub old_head: BlockRef,
     /// The old final block, if it was taken back.
     pub old_final: Option<BlockRef>,
+    /// Blocks from this number on lay beyond a hole, and are gone.
+    pub erased_from: Option<u64>,
 }
 
 /// Makes the highest canonical block at or below a number the head. The blocks above it become
@@ -31,6 +34,12 @@ pub fn rewind(chain: &Arc<Chain>, number: u64) -> Result<Rewound, MaintainError>
         return Err(MaintainError::Refused(format!("--to must be within {first}..{last}")));
     };
 
+    if let Some(hole) = tip.breaks.holes.iter().find(|hole| hole.numbers().contains(&number)) {
+        return Err(MaintainError::Refused(format!(
+            "--to is within the hole {}",
+            span(&hole.numbers())
+        )));
+    }
     let beyond = tip.breaks.holes.iter().find(|hole| hole.below.number >= head.number);
     if let Some(hole) = beyond {
         let numbers = hole.below.number + 1..u64::MAX;
@@ -38,5 +47,10 @@ pub fn rewind(chain: &Arc<Chain>, number: u64) -> Result<Rewound, MaintainError>
     }
     while !writer.lock().rewind(&head)? {}
     let old_final = tip.finalized().filter(|block| block.number > head.number).cloned();
-    Ok(Rewound { head, old_head: old_head.id.clone(), old_final })
+    Ok(Rewound {
+        head,
+        old_head: old_head.id.clone(),
+        old_final,
+        erased_from: beyond.map(|hole| hole.missing.number + 1),
+    })
 }

@@ -2,6 +2,7 @@
 
 mod feeds;
 mod options;
+mod views;
 
 use std::{
     io,
@@ -19,7 +20,12 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use self::feeds::Feeds;
 pub use self::options::{ChainOptions, NodeOptions};
 use crate::{
-    api::{self, control::Control, durable::Durable},
+    api::{
+        self,
+        auth::{Gate, Port},
+        control::Control,
+        durable::Durable,
+    },
     chain::{Chains, SetupError},
     clock::Clock,
     store::{OpenError, Store, StoreError},
@@ -47,6 +53,7 @@ pub enum StartError {
 
 /// Where a node can be reached.
 pub struct Addresses {
+    pub scheme: &'static str,
     pub http: SocketAddr,
     pub grpc: SocketAddr,
     /// The chains that have a gRPC port of their own.
@@ -81,36 +88,46 @@ impl Node {
         }
         let bound = |(name, port): &(String, TcpListener)| Ok((name.clone(), port.local_addr()?));
         let mut own_ports = grpc.iter().map(bound).collect::<io::Result<Vec<_>>>()?;
-        let addresses =
-            Addresses { http: http.local_addr()?, grpc: own_ports.remove(0).1, own_ports };
+        let addresses = Addresses {
+            scheme: options.api.scheme(),
+            http: http.local_addr()?,
+            grpc: own_ports.remove(0).1,
+            own_ports,
+        };
         if let Some(folder) = store.folder() {
-            folder.advertise(Some(format!("http://{}", reachable(addresses.http))))?;
+            folder.advertise(Some(format!(
+                "{}://{}",
+                addresses.scheme,
+                reachable(addresses.http)
+            )))?;
         }
 
         let mut chains = Chains::load(store.clone())?;
         let (durable, mut chores) = start_streams(&options, &store, addresses.http)?;
+        let gate = Gate::load(store.clone(), options.auth.clone())?;
         let feeds = Feeds::start(&options, &mut chains, &mut chores)?;
         let chain_names = chains.all().iter().map(|chain| chain.name().to_owned()).collect();
 
         let (servers, draining) = (TaskTracker::new(), CancellationToken::new());
-        let context = api::Context::new(
-            store.clone(),
-            chains,
-            feeds.statuses.clone(),
-            durable,
-            options.api,
-            draining.clone(),
-        );
-        let context = Arc::new(context);
+        let views = views::start(&options, &store, &chains, &servers, &draining)?;
+        let (sources, grpc_port) = (feeds.statuses.clone(), addresses.grpc.port());
+        let parts =
+            api::Parts { store: store.clone(), chains, sources, durable, views, gate, grpc_port };
+        let context = Arc::new(api::Context::new(parts, options.api, draining.clone()));
         match Control::bind(&context) {
             Ok(control) => drop(chores.spawn(control.serve(context.clone()))),
             Err(error) => tracing::warn!("no control socket, so no backup while running: {error}"),
         }
-        servers.spawn(api::serve(http, api::http_service(context.clone()), context.clone()));
+        servers.spawn(api::serve(
+            http,
+            Port::Http,
+            api::http_service(context.clone()),
+            context.clone(),
+        ));
         for (name, listener) in grpc {
             let service =
                 api::grpc_service(context.clone(), name).await.map_err(io::Error::other)?;
-            servers.spawn(api::serve(listener, service, context.clone()));
+            servers.spawn(api::serve(listener, Port::Grpc, service, context.clone()));
         }
         servers.close();
 

@@ -7,7 +7,7 @@ use crate::{
     chain::{ChainName, ChainSettings},
     ingest::{RemoteOptions, SourceKind, backfill, fire::PartialsChoice},
     maintain::Retention,
-    streams,
+    streams, views,
 };
 
 #[derive(Debug)]
@@ -22,6 +22,9 @@ pub struct NodeOptions {
     pub max_line_bytes: u64,
     pub shutdown_timeout: Duration,
     pub api: api::Options,
+    pub auth: api::auth::Options,
+    /// How many events are kept. `None` keeps no views at all.
+    pub keep_events: Option<u64>,
     pub durable: api::durable::Options,
     pub streams: streams::Options,
 }
@@ -35,6 +38,7 @@ pub struct ChainOptions {
     pub remote: RemoteOptions,
     pub backfill: Option<backfill::Options>,
     pub retention: Retention,
+    pub views: views::Settings,
     /// A gRPC port that serves this chain to requests that name none.
     pub grpc: Option<SocketAddr>,
 }

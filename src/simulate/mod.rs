@@ -6,7 +6,7 @@
 mod activity;
 mod payload;
 
-use alloy_primitives::B256;
+use alloy_primitives::{Address, B256};
 use fastrand::Rng;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -16,6 +16,9 @@ use crate::block::{BlockRef, Header};
 /// The node name on the simulator's INIT line. It marks the chain as simulated.
 pub const NODE_NAME: &str = "blocklog-simulator";
 pub const DEFAULT_SEED: u64 = 1;
+
+/// An account that the demo watches, so that triage has something to show.
+pub const WATCHED: Address = activity::address(0, 3);
 
 /// Finality moves once an epoch, two epochs behind, and an epoch has at most one fork.
 const EPOCH: u64 = 8;

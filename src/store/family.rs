@@ -15,10 +15,11 @@ pub enum Family {
     Rows,
     Indexes,
     Dictionaries,
+    Views,
 }
 
 impl Family {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::Meta,
         Self::Canonical,
         Self::Forks,
@@ -32,6 +33,7 @@ impl Family {
         Self::Rows,
         Self::Indexes,
         Self::Dictionaries,
+        Self::Views,
     ];
 
     pub fn name(self) -> &'static str {
@@ -49,6 +51,7 @@ impl Family {
             Self::Rows => "rows",
             Self::Indexes => "indexes",
             Self::Dictionaries => "dictionaries",
+            Self::Views => "views",
         }
     }
 }

@@ -58,7 +58,7 @@ pub fn family(family: Family, cache: &Cache) -> Options {
     table.set_cache_index_and_filter_blocks(true);
     table.set_pin_l0_filter_and_index_blocks_in_cache(true);
     // Most lookups here ask for a key that is absent: "have we seen this one?"
-    if matches!(family, Family::Forks | Family::Streams | Family::Producers) {
+    if matches!(family, Family::Forks | Family::Streams | Family::Producers | Family::Views) {
         table.set_bloom_filter(10.0, false);
     }
 

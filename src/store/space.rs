@@ -47,7 +47,8 @@ impl Store {
             }
             Ok(())
         };
-        let families = [Family::Meta, Family::Finality, Family::Streams, Family::Producers];
+        let families =
+            [Family::Meta, Family::Finality, Family::Streams, Family::Producers, Family::Views];
         families.into_iter().filter_map(|f| Some((f.name(), read(f).err()?))).collect()
     }
 }

@@ -9,18 +9,24 @@ use super::{
     batch::Change,
     codec::{Key, Value},
     family::Family,
+    kv::Undo,
     read::encode_range,
 };
+
+/// What a key held, or why that could not be read.
+type Before = Result<Option<Vec<u8>>, StoreError>;
 
 pub struct Txn {
     store: Arc<Store>,
     staged: BTreeMap<(Family, Vec<u8>), Change>,
     size: usize,
+    /// While it records: what each key that it changed held before.
+    recorded: Option<BTreeMap<Vec<u8>, Before>>,
 }
 
 impl Txn {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store, staged: BTreeMap::new(), size: 0 }
+        Self { store, staged: BTreeMap::new(), size: 0, recorded: None }
     }
 
     pub fn put<K: Key>(&mut self, key: &K, value: &K::Value) {
@@ -32,9 +38,41 @@ impl Txn {
     }
 
     fn stage<K: Key>(&mut self, key: &K, change: Change) {
-        let key = key.encode();
+        let encoded = key.encode();
+        if let Some(recorded) = &mut self.recorded {
+            debug_assert_eq!(K::FAMILY, Family::Views);
+            let before = || match self.staged.get(&(K::FAMILY, encoded.clone())) {
+                Some(Change::Put(bytes)) => Ok(Some(bytes.to_vec())),
+                Some(_) => Ok(None),
+                None => self.store.snapshot().with(key, |bytes| Ok(bytes.to_vec())),
+            };
+            recorded.entry(encoded.clone()).or_insert_with(before);
+        }
+        self.stage_raw(K::FAMILY, encoded, change);
+    }
+
+    fn stage_raw(&mut self, family: Family, key: Vec<u8>, change: Change) {
         self.size += change.size(&key);
-        self.staged.insert((K::FAMILY, key), change);
+        self.staged.insert((family, key), change);
+    }
+
+    /// Starts to note what changes, which must all be in `views`, so that it can be taken back.
+    pub fn record(&mut self) {
+        self.recorded = Some(BTreeMap::new());
+    }
+
+    /// Stops noting. `None` if it was not.
+    pub fn take_undo(&mut self) -> Result<Option<Undo>, StoreError> {
+        let Some(recorded) = self.recorded.take() else { return Ok(None) };
+        let changes = recorded.into_iter().map(|(key, before)| Ok((key, before?)));
+        Ok(Some(Undo(changes.collect::<Result<_, StoreError>>()?)))
+    }
+
+    pub fn undo(&mut self, undo: Undo) {
+        for (key, before) in undo.0 {
+            let change = before.map_or(Change::Delete, |bytes| Change::Put(bytes.into()));
+            self.stage_raw(Family::Views, key, change);
+        }
     }
 
     /// The bytes staged since the last commit.
@@ -45,11 +83,16 @@ impl Txn {
     /// Makes the staged changes durable and starts afresh. The batch goes first in the same write,
     /// which is the way to delete ranges.
     pub fn commit(&mut self, mut batch: Batch) -> Result<(), StoreError> {
+        self.move_into(&mut batch);
+        if batch.is_empty() { Ok(()) } else { self.store.commit(batch) }
+    }
+
+    /// Starts afresh. Nothing should be read until the batch is durable.
+    pub fn move_into(&mut self, batch: &mut Batch) {
         for ((family, key), change) in std::mem::take(&mut self.staged) {
             batch.push(family, key, change);
         }
         self.size = 0;
-        if batch.is_empty() { Ok(()) } else { self.store.commit(batch) }
     }
 }
 

@@ -11,3 +11,4 @@ mod http;
 mod ingest;
 mod offline;
 mod streams;
+mod views;

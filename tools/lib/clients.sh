@@ -31,6 +31,7 @@ install_clients() {
     install_python_clients
   PATH="$PATH:/usr/sbin" need_command nginx nginx-light
   ln -sf "$(PATH="$PATH:/usr/sbin" command -v nginx)" "$BLOCKLOG_TEST_CLIENTS/nginx"
+  need_command chromium chromium
   # Two packages, because the indexer and the conformance suite want different versions of vitest.
   for node in tests/clients/node tests/clients/indexer; do
     when_changed "$node/package-lock.json" "$node/node_modules/.installed" npm ci --prefix "$node"

@@ -1,76 +1,57 @@
-//! `GET /chain/v1/{chain}/blocks/recent`: the newest canonical blocks, newest first.
+//! `blocks/recent`: the newest canonical blocks, newest first.
 
-use std::sync::Arc;
+use axum::Json;
+use prost::Message;
+use serde::Deserialize;
+use serde_json::Value;
 
-use axum::{
-    Json,
-    extract::{
-        Path, Query, State,
-        rejection::{PathRejection, QueryRejection},
-    },
-};
-use serde::{Deserialize, Serialize};
-
+use super::{Named, Params, page};
 use crate::{
-    api::{ApiError, Context},
-    block::BlockHash,
+    api::ApiError,
     chain::Chain,
-    evm,
-    store::{StoreError, blocking, kv::StoredBlock},
+    evm::{self, pb},
+    store::{
+        Read, StoreError, blocking,
+        kv::{StoredBlock, SummaryKey},
+    },
+    views::shapes,
 };
 
 const DEFAULT_COUNT: usize = 10;
 const MAX_COUNT: usize = 1000;
 
 #[derive(Deserialize)]
-pub struct Params {
+pub struct Query {
     n: Option<usize>,
 }
 
-/// A value that the node cannot know is `null`.
-#[derive(Serialize)]
-pub struct RecentBlock {
-    block_number: u64,
-    hash: BlockHash,
-    parent_hash: BlockHash,
-    finalized: bool,
-    /// These two describe a watch list, and the node keeps none.
-    filter_hit: Option<bool>,
-    relevant_tx_count: Option<u64>,
-    gas_gwei: Option<f64>,
-    timestamp_ms: u64,
-}
-
 pub async fn recent(
-    State(context): State<Arc<Context>>,
-    chain: Result<Path<String>, PathRejection>,
-    params: Result<Query<Params>, QueryRejection>,
-) -> Result<Json<Vec<RecentBlock>>, ApiError> {
-    let chain = context.chain(&chain?).map_err(ApiError::not_found)?;
-    let count = params?.n.unwrap_or(DEFAULT_COUNT);
-    if !(1..=MAX_COUNT).contains(&count) {
-        return Err(ApiError::bad_request(format!("n must be from 1 to {MAX_COUNT}")));
-    }
+    Named(chain, _): Named,
+    Params(query): Params<Query>,
+) -> Result<Json<Vec<Value>>, ApiError> {
+    let count = page::limit("n", query.n, DEFAULT_COUNT, MAX_COUNT)?;
     Ok(Json(blocking(move || read(&chain, count)).await?))
 }
 
-fn read(chain: &Chain, count: usize) -> Result<Vec<RecentBlock>, StoreError> {
-    let is_evm = evm::is_evm(chain);
+fn read(chain: &Chain, count: usize) -> Result<Vec<Value>, StoreError> {
     let (blocks, finalized) = {
         let view = chain.view()?;
         (view.recent(count)?, view.tip.finalized().map(|block| block.number))
     };
     let describe = |block: StoredBlock| {
-        Ok(RecentBlock {
-            block_number: block.header.number(),
-            finalized: Some(block.header.number()) <= finalized,
-            filter_hit: None,
-            relevant_tx_count: None,
-            gas_gwei: if is_evm { evm::base_fee_gwei(chain.payload(&block)?) } else { None },
-            timestamp_ms: block.header.timestamp_millis(),
-            hash: block.header.id.hash,
-            parent_hash: block.header.parent.hash,
-        })
+        let (header, number) = (&block.header, block.header.number());
+        let summary = chain.store.snapshot().get(&SummaryKey(chain.key, number))?;
+        let summary = summary.filter(|summary| summary.block == header.id);
+        let gas_gwei = match &summary {
+            Some(summary) => summary.gas_gwei,
+            None if evm::is_evm(chain) => {
+                let decoded =
+                    pb::HeaderOnlyBlock::decode(chain.payload(&block)?).unwrap_or_default();
+                evm::base_fee_gwei(decoded.header.as_ref())
+            }
+            None => None,
+        };
+        Ok(shapes::block(header, Some(number) <= finalized, gas_gwei, summary.as_ref()))
     };
     blocks.into_iter().map(describe).collect()
 }

@@ -1,13 +1,117 @@
-//! The chain API, under `/chain/v1`.
+//! The chain API, under `/chain/v1`. `schema/openapi.json` describes it.
 
 mod blocks;
+mod live;
+mod page;
+mod protocols;
+mod triage;
 
 use std::sync::Arc;
 
-use axum::{Router, routing::get};
+use axum::{
+    Router,
+    extract::{FromRequestParts, Path, Query, Request},
+    http::{HeaderValue, Method, StatusCode, header, request::Parts},
+    middleware::Next,
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use serde::{Deserialize, de::DeserializeOwned};
 
-use super::Context;
+use super::{ApiError, Context};
+use crate::{chain::Chain, evm, views};
 
 pub fn router() -> Router<Arc<Context>> {
-    Router::new().route("/chain/v1/{chain}/blocks/recent", get(blocks::recent))
+    let json = |text: &'static str| {
+        get(async move || ([(header::CONTENT_TYPE, "application/json")], text))
+    };
+    Router::new()
+        .route("/chain/v1/{chain}/protocols", get(protocols::list))
+        .route("/chain/v1/{chain}/protocol/{address}", get(protocols::state))
+        .route("/chain/v1/{chain}/protocol/{address}/history", get(protocols::history))
+        .route("/chain/v1/{chain}/protocol/{address}/schema", get(protocols::schema))
+        .route("/chain/v1/{chain}/scope", get(triage::scope))
+        .route("/chain/v1/{chain}/events", get(triage::events))
+        .route("/chain/v1/{chain}/blocks/recent", get(blocks::recent))
+        .route("/chain/v1/stream", get(live::websocket))
+        .route("/chain/v1/stream/sse", get(live::sse))
+        .route("/chain/v1/openapi.json", json(include_str!("../../../schema/openapi.json")))
+        .route(
+            "/chain/v1/events.schema.json",
+            json(include_str!("../../../schema/events.schema.json")),
+        )
+}
+
+/// Pages of any origin may use these routes, since no credential is ever sent unasked. What they
+/// answer changes with every block, so nothing is cached.
+pub async fn for_browsers(request: Request, next: Next) -> Response {
+    let mut response = match *request.method() {
+        Method::OPTIONS => {
+            let headers = "authorization, content-type, last-event-id, x-api-key";
+            let allowed = [
+                (header::ACCESS_CONTROL_ALLOW_HEADERS, headers),
+                (header::ACCESS_CONTROL_MAX_AGE, "600"),
+            ];
+            (StatusCode::NO_CONTENT, allowed).into_response()
+        }
+        _ => next.run(request).await,
+    };
+    for (name, value) in [
+        (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+        (header::ACCESS_CONTROL_EXPOSE_HEADERS, "*"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+    ] {
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+    }
+    response
+}
+
+/// A query whose faults are reported in the usual shape.
+struct Params<T>(T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Params<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        Ok(Self(Query::try_from_uri(&request.uri)?.0))
+    }
+}
+
+/// The chain that the path names, and the address, if it has one.
+struct Named(Arc<Chain>, Option<String>);
+
+impl FromRequestParts<Arc<Context>> for Named {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(
+        request: &mut Parts,
+        context: &Arc<Context>,
+    ) -> Result<Self, ApiError> {
+        #[derive(Deserialize)]
+        struct Parts {
+            chain: String,
+            address: Option<String>,
+        }
+        let Path(Parts { chain, address }) = Path::from_request_parts(request, context).await?;
+        Ok(Self(context.chain(&chain).map_err(ApiError::not_found)?, address))
+    }
+}
+
+/// The chain's views, or why it has none of protocols, scope and triage.
+fn evm_views(context: &Context, chain: &Chain) -> Result<Arc<views::Handle>, ApiError> {
+    if evm::check_filterable(chain).is_err() {
+        let (name, kind) =
+            (chain.name(), chain.state().record.payload_type.clone().unwrap_or_default());
+        let message = format!(
+            "protocols, scope and triage are derived from {} payloads, and chain {name} holds {kind}",
+            evm::PAYLOAD_TYPE
+        );
+        return Err(ApiError::new(StatusCode::BAD_REQUEST, "NOT_EVM", message));
+    }
+    context.views.of(chain).cloned().ok_or_else(views_off)
+}
+
+fn views_off() -> ApiError {
+    ApiError::new(StatusCode::BAD_REQUEST, "VIEWS_OFF", "this node was started with --no-views")
 }

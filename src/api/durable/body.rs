@@ -15,18 +15,9 @@ use crate::api::ApiError;
 const FREE_BYTES: usize = 16 << 10;
 const MIN_BUDGET: usize = 256 << 20;
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
-/// Closing a socket with unread data resets it, and the client would never see our refusal.
-const LINGER: Duration = Duration::from_secs(5);
 
 pub fn budget(max_body_bytes: usize) -> usize {
     MIN_BUDGET.max(2 * max_body_bytes)
-}
-
-/// Discards what is left of a body that was refused.
-pub fn linger(mut body: Incoming) {
-    if !body.is_end_stream() {
-        tokio::spawn(timeout(LINGER, async move { while let Some(Ok(_)) = body.frame().await {} }));
-    }
 }
 
 /// The body, and its share of the budget, which is taken only as bytes really arrive.

@@ -28,7 +28,7 @@ pub use self::{
     origin::AllowedOrigin,
 };
 use self::{feed::StreamFeed, read::ChunkCache};
-use super::{ApiError, Context};
+use super::{ApiError, Context, listen::linger};
 use crate::{
     streams::{StreamPath, Streams, subscriptions::Subscriptions},
     text::excerpt,
@@ -46,6 +46,7 @@ pub struct Options {
     pub allowed_origins: Vec<AllowedOrigin>,
     /// The node's URL as clients reach it. By default, each request's `Host` says.
     pub public_url: Option<String>,
+    pub scheme: &'static str,
 }
 
 impl Options {
@@ -87,7 +88,7 @@ impl Durable {
         let host =
             request.headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
         let host = request.uri.authority().or(host.as_ref()).map_or("localhost", Authority::as_str);
-        root_under(&format!("http://{host}"))
+        root_under(&format!("{}://{host}", self.options.scheme))
     }
 }
 
@@ -95,7 +96,7 @@ impl Durable {
 pub async fn handle(context: Arc<Context>, request: Request<Incoming>) -> Response {
     let (request, mut body) = request.into_parts();
     let mut response = route(&context, &request, &mut body).await.unwrap_or_else(|error| {
-        body::linger(body);
+        linger(body);
         error.into_response()
     });
     origin::protect(&request, response.headers_mut());

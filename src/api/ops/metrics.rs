@@ -86,12 +86,25 @@ impl Collector for Scrape {
             }
         }
 
+        let help = "How far the views are behind the head.";
+        let mut lag = encoder.encode_descriptor("views_lag_blocks", help, None, Gauge)?;
+        for chain in context.chains.all() {
+            if let Some(report) = context.views.of(chain).map(|views| views.report(chain)) {
+                sample(
+                    lag.encode_family(&[("chain", chain.name())])?,
+                    Gauge,
+                    report.lag_blocks as f64,
+                )?;
+            }
+        }
+
         let mut clients = encoder.encode_descriptor("clients", "Open streams.", None, Gauge)?;
         for (protocol, count) in [
             ("dna", &context.dna_streams),
             ("firehose", &context.firehose_streams),
             ("long-poll", &context.long_polls),
             ("sse", &context.sse_streams),
+            ("websocket", &context.websockets),
         ] {
             count.encode(clients.encode_family(&[("protocol", protocol)])?)?;
         }

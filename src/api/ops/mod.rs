@@ -1,20 +1,22 @@
-//! Routes for operators: `/status`, `/healthz`, `/readyz` and `/metrics`.
+//! Routes for operators: `/status`, `/streams`, `/healthz`, `/readyz` and `/metrics`.
 
 mod metrics;
 mod status;
+mod streams;
 
 use std::sync::Arc;
 
 use axum::{
-    Json, Router,
+    Extension, Json, Router,
     extract::State,
     http::{StatusCode, header::CACHE_CONTROL},
     response::IntoResponse,
     routing::get,
 };
 
+use self::status::NodeStatus;
 pub use self::status::{ChainStatus, Status};
-use super::{ApiError, Context};
+use super::{ApiError, Context, auth::Caller};
 use crate::ingest::SourceState;
 
 const NO_STORE: [(axum::http::HeaderName, &str); 1] = [(CACHE_CONTROL, "no-store")];
@@ -22,17 +24,27 @@ const NO_STORE: [(axum::http::HeaderName, &str); 1] = [(CACHE_CONTROL, "no-store
 pub fn router() -> Router<Arc<Context>> {
     Router::new()
         .route("/status", get(status))
+        .route("/streams", get(streams::list))
         .route("/healthz", get(async || (NO_STORE, "ok\n")))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics::scrape))
 }
 
 async fn status(State(context): State<Arc<Context>>) -> impl IntoResponse {
-    (NO_STORE, Json(Status::of(&context.store, &context.chains, |chain| context.source(chain))))
+    let mut status = Status::of(&context.store, &context.chains, |chain| context.source(chain));
+    for (shown, chain) in status.chains.iter_mut().zip(context.chains.all()) {
+        shown.views = context.views.of(chain).map(|views| views.report(chain));
+    }
+    let (tls, auth) = (context.options.tls.is_some(), context.gate.is_guarded());
+    status.node = Some(NodeStatus { grpc_port: context.grpc_port, tls, auth });
+    (NO_STORE, Json(status))
 }
 
 /// Ready means that what the node serves is keeping up with what it is sent.
-async fn ready(State(context): State<Arc<Context>>) -> Result<impl IntoResponse, ApiError> {
+async fn ready(
+    State(context): State<Arc<Context>>,
+    caller: Option<Extension<Caller>>,
+) -> Result<impl IntoResponse, ApiError> {
     let mut faults: Vec<String> = context.store.failure().iter().map(|e| e.to_string()).collect();
     if context.draining.is_cancelled() {
         faults.push("the node is stopping".to_owned());
@@ -47,6 +59,10 @@ async fn ready(State(context): State<Arc<Context>>) -> Result<impl IntoResponse,
     }
     if faults.is_empty() {
         return Ok((NO_STORE, "ready\n"));
+    }
+    // A probe brings no credential, and is told no more than it needs.
+    if caller.is_some_and(|caller| !caller.may_read()) {
+        faults = vec!["the node is not ready. /status says why".to_owned()];
     }
     Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "NOT_READY", faults.join("; ")))
 }

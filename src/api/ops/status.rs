@@ -9,6 +9,7 @@ use crate::{
     chain::{Chain, Chains},
     ingest::{SourceState, SourceStatus, backfill},
     store::{Store, kv::Partials},
+    views,
 };
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -17,6 +18,17 @@ pub struct Status {
     /// Why the store refuses writes, if it does.
     pub store_error: Option<String>,
     pub chains: Vec<ChainStatus>,
+    /// `None` if no node is running.
+    #[serde(default)]
+    pub node: Option<NodeStatus>,
+}
+
+/// What a client needs to know to connect.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub grpc_port: u16,
+    pub tls: bool,
+    pub auth: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -44,6 +56,8 @@ pub struct ChainStatus {
     /// The node's background backfill, if it was given one.
     #[serde(default)]
     pub backfill: Option<backfill::Report>,
+    #[serde(default)]
+    pub views: Option<views::Report>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -52,6 +66,11 @@ pub struct Source {
     pub error: Option<String>,
     pub skipped_lines: u64,
     pub restarts: u64,
+    /// Since start-up, repeats excluded.
+    #[serde(default)]
+    pub ingested_blocks: u64,
+    #[serde(default)]
+    pub ingested_bytes: u64,
 }
 
 impl Status {
@@ -68,6 +87,7 @@ impl Status {
                 .iter()
                 .map(|chain| ChainStatus::of(chain, &source(chain)))
                 .collect(),
+            node: None,
         }
     }
 }
@@ -82,6 +102,8 @@ impl ChainStatus {
             error,
             skipped_lines: source.skipped_lines.load(Ordering::Relaxed),
             restarts: source.restarts.load(Ordering::Relaxed),
+            ingested_blocks: source.blocks.load(Ordering::Relaxed),
+            ingested_bytes: source.payload_bytes.load(Ordering::Relaxed),
         };
         let state = chain.state();
         let (record, tip) = (&state.record, &state.tip);
@@ -108,6 +130,7 @@ impl ChainStatus {
             reorgs: tip.extent.reorgs,
             source,
             backfill,
+            views: None,
         }
     }
 }

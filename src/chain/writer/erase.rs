@@ -34,7 +34,16 @@ impl ChainWriter {
             };
             let (first, mut batch) = (kept.block.header, Batch::default());
             writer.tip.breaks.holes.retain(|hole| hole.below.number >= first.number());
-            writer.erase(&(0..first.number()), &mut batch);
+            // The caller has seen to the forks, but a backfill may have added one since.
+            let forks = ForkKey::numbered(key, old..first.number());
+            for Fork { block, standing } in writer.txn.scan(forks, Direction::Up, usize::MAX)? {
+                match standing {
+                    Standing::Waiting => writer.remove(&block.header.id)?,
+                    Standing::Linked => writer.put_fork(block, Standing::Dropped),
+                    Standing::Dropped => {}
+                }
+            }
+            writer.erase(&(old..first.number()), &mut batch);
             let whole = 0..writer.chain.segment_of(first.number()).start;
             batch.delete_range(&DictionaryKey::numbered(key, &whole));
             // Every later entry is about this block or a higher one.
@@ -103,23 +112,25 @@ impl ChainWriter {
     /// Removes blocks that are off the canonical chain altogether.
     pub fn forget(&mut self, blocks: &[BlockRef]) -> Result<(), WriteError> {
         self.guarded(|writer| {
-            let key = writer.chain.key;
-            for id in blocks {
-                let Some(fork) = writer.tree().fork(id)? else { continue };
-                if !fork.is_linked() {
-                    writer.stop_waiting(&fork.block.header)?;
-                    writer.tip.extent.frontier.remove(id);
-                }
-                let children = WaitingKey::children_of(key, id);
-                for block in writer.txn.scan(children, Direction::Up, usize::MAX)? {
-                    let gap = Gap { block: block.clone(), missing: id.clone() };
-                    writer.txn.put(&GapKey(key, block), &gap);
-                }
-                writer.txn.delete(&ForkKey(key, id.clone()));
-                writer.delete_data(id, 0..RowsKey::KINDS);
-            }
+            blocks.iter().try_for_each(|id| writer.remove(id))?;
             Ok(writer.write(Batch::default())?)
         })
+    }
+
+    fn remove(&mut self, id: &BlockRef) -> Result<(), StoreError> {
+        let key = self.chain.key;
+        let Some(fork) = self.tree().fork(id)? else { return Ok(()) };
+        if !fork.is_linked() {
+            self.stop_waiting(&fork.block.header)?;
+            self.tip.extent.frontier.remove(id);
+        }
+        for block in self.txn.scan(WaitingKey::children_of(key, id), Direction::Up, usize::MAX)? {
+            let gap = Gap { block: block.clone(), missing: id.clone() };
+            self.txn.put(&GapKey(key, block), &gap);
+        }
+        self.txn.delete(&ForkKey(key, id.clone()));
+        self.delete_data(id, 0..RowsKey::KINDS);
+        Ok(())
     }
 
     fn delete_data(&mut self, id: &BlockRef, kinds: impl Iterator<Item = u8>) {

@@ -168,7 +168,8 @@ impl ChainWriter {
             let parent = self.tip.extent.frontier.first().filter(|_| self.tip.extent.waiting > 0);
             if let Some(parent) = parent.cloned() {
                 let children = WaitingKey::children_of(self.chain.key, &parent);
-                let Some(child) = self.txn.first(children)? else {
+                let is_below_hole = self.tip.missing_from(parent.number + 1).is_some();
+                let Some(child) = self.txn.first(children)?.filter(|_| !is_below_hole) else {
                     self.tip.extent.frontier.remove(&parent);
                     continue;
                 };

@@ -111,10 +111,18 @@ impl ChainWriter {
         self.record.partials = Some(partials);
     }
 
-    /// Records the chain id that a source reports, or checks it against the stored one.
-    pub fn identify(&mut self, offered: u64) -> Result<(), WriteError> {
-        let stored = *self.record.chain_id.get_or_insert(offered);
+    /// Checks the chain id that a source reports against the stored one.
+    pub fn check_id(&self, offered: u64) -> Result<(), WriteError> {
+        let stored = self.record.chain_id.unwrap_or(offered);
         if stored == offered { Ok(()) } else { Err(WriteError::ChainId { stored, offered }) }
+    }
+
+    /// Records a source's chain id, if this block of that source shows that it has our chain.
+    pub fn identify(&mut self, chain_id: u64, block: &BlockRef) -> Result<(), WriteError> {
+        if self.record.chain_id.is_none() && self.tree().canonical_block(block)?.is_some() {
+            self.record.chain_id = Some(chain_id);
+        }
+        Ok(())
     }
 
     /// Stages a block, with every change of head and finality that follows from it. The payload

@@ -43,8 +43,9 @@ impl ChainWriter {
         if self.tree().canonical_block(id)?.is_some() {
             return Ok(true);
         }
-        let Some(fork) = self.tree().fork(id)?.filter(|fork| fork.standing == Standing::Linked)
-        else {
+        let Some(fork) = self.tree().fork(id)?.filter(|fork| {
+            fork.standing == Standing::Linked && self.tip.missing_from(id.number).is_none()
+        }) else {
             return Ok(false);
         };
         self.adopt(fork.block, true).map(|()| true)

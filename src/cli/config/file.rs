@@ -140,6 +140,7 @@ fn scalar(key: &str, value: &Value) -> anyhow::Result<String> {
     match value {
         Value::String(text) => Ok(text.clone()),
         Value::Integer(number) => Ok(number.to_string()),
-        _ => bail!("{key} takes text or a whole number, not a value of type {}", value.type_str()),
+        Value::Float(number) => Ok(number.to_string()),
+        _ => bail!("{key} takes text or a number, not a value of type {}", value.type_str()),
     }
 }

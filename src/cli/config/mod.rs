@@ -19,6 +19,7 @@ use super::{
     args::{ChainArgs, RetentionArgs},
     source_args::SourceArgs,
     values,
+    view_args::ViewArgs,
 };
 use crate::chain::ChainName;
 
@@ -34,6 +35,8 @@ pub struct ListedChain {
     pub source: SourceArgs,
     #[command(flatten)]
     pub retention: RetentionArgs,
+    #[command(flatten)]
+    pub views: ViewArgs,
     #[arg(long, value_parser = values::address)]
     pub grpc: Option<SocketAddr>,
 }

@@ -60,10 +60,12 @@ fn bloom(bytes: &bytes::Bytes) -> v2::Bloom {
 
 /// `None` for a transaction that creates a contract, which an extended block lists as its `to`.
 pub fn recipient(trace: &pb::TransactionTrace) -> Result<Option<v2::Address>, Malformed> {
-    let root = trace.calls.first().cloned().map(pb::CallTarget::decode).transpose()?;
-    let creates =
-        trace.to.is_empty() || root.is_some_and(|root| root.call_type() == pb::CallType::Create);
-    (!creates).then(|| limbs::address(&trace.to)).transpose()
+    (!creates_contract(trace)).then(|| limbs::address(&trace.to)).transpose()
+}
+
+pub fn creates_contract(trace: &pb::TransactionTrace) -> bool {
+    let root = trace.calls.first().and_then(|call| pb::CallTarget::decode(call.clone()).ok());
+    trace.to.is_empty() || root.is_some_and(|root| root.call_type() == pb::CallType::Create)
 }
 
 /// Receipts from before Byzantium have no status, and are taken as successes.

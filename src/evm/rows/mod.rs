@@ -14,6 +14,7 @@ use prost::Message;
 
 use self::layout::{Head, Kind};
 pub use self::{
+    convert::creates_contract,
     derive::{Deriver, uncompressed},
     layout::{LogRow, TransactionRow, WithdrawalRow, pack, put_field},
 };

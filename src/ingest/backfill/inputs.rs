@@ -24,7 +24,11 @@ pub enum Input {
 impl Input {
     /// Fails on a path that is not there, so that a slip is reported before any work is done.
     pub fn parse(text: OsString) -> Result<Self, IngestError> {
-        if let Some(url) = text.to_str().filter(|text| text.contains("://")) {
+        // A host and port with no scheme is an endpoint too, and must not be printed as a path.
+        let is_url = |text: &&str| {
+            text.split('/').next().is_some_and(|it| it.contains(':')) && !Path::new(text).exists()
+        };
+        if let Some(url) = text.to_str().filter(is_url) {
             let invalid = |cause| IngestError::Unfinished(Origin::default(), cause);
             return Endpoint::parse(url).map(Self::Endpoint).map_err(invalid);
         }

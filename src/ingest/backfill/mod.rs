@@ -19,10 +19,10 @@ pub use super::commit::Summary;
 use super::{
     Event, IngestError, Origin, RemoteOptions, Sink, SourceState, SourceStatus,
     fire::{FireOptions, FireReader},
-    pipeline::{Feed, Role, give_way},
+    pipeline::{Feed, Role},
     source::Stop,
 };
-use crate::{chain::SharedWriter, progress::Progress};
+use crate::{chain::SharedWriter, priority::give_way, progress::Progress};
 
 #[derive(Debug, Clone)]
 pub struct Options {

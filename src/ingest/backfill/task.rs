@@ -45,7 +45,7 @@ impl Task {
         let (chain, started) = (job.writer.lock().chain().clone(), Instant::now());
         let run = move || {
             while chain.state().tip.head().is_none()
-                && source.get().0 == SourceState::Running
+                && matches!(source.get().0, SourceState::Running | SourceState::Restarting)
                 && started.elapsed() < head_start
                 && !task.stop.wait(POLL)
             {}

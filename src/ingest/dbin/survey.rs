@@ -1,6 +1,9 @@
 //! The first reading of a file: checks it, and decides how far each block is to be trusted.
 
-use std::{collections::HashMap, io::BufRead};
+use std::{
+    collections::{HashMap, HashSet},
+    io::BufRead,
+};
 
 use super::{
     DbinError,
@@ -14,11 +17,14 @@ const MAX_BUNDLE_BLOCKS: usize = 1_000_000;
 pub struct Survey {
     /// For each block in order. `None` leaves out a block on a fork that lost.
     pub(super) verdicts: Vec<Option<Trust>>,
+    /// Its lowest and highest numbers.
+    pub numbers: Option<(u64, u64)>,
 }
 
 /// A part of the file with one block is a one-block file, unless the file is named as a bundle.
 pub fn survey(input: impl BufRead, is_named_bundle: bool) -> Result<Survey, DbinError> {
     let (mut frames, mut verdicts, mut part) = (Frames::new(input), Vec::new(), Vec::new());
+    let mut numbers = None;
     loop {
         let frame = frames.next()?;
         if let Some(Frame::Block(block)) = frame {
@@ -26,6 +32,9 @@ pub fn survey(input: impl BufRead, is_named_bundle: bool) -> Result<Survey, Dbin
                 let cause = format!("a bundle holds at most {MAX_BUNDLE_BLOCKS} blocks");
                 return Err(DbinError::Damaged((verdicts.len() + part.len()) as u64, cause));
             }
+            let number = block.header.number();
+            let (lowest, highest) = numbers.unwrap_or((number, number));
+            numbers = Some((number.min(lowest), number.max(highest)));
             part.push(block.header);
             continue;
         }
@@ -35,13 +44,14 @@ pub fn survey(input: impl BufRead, is_named_bundle: bool) -> Result<Survey, Dbin
         }
         part.clear();
         if frame.is_none() {
-            return Ok(Survey { verdicts });
+            return Ok(Survey { verdicts, numbers });
         }
     }
 }
 
 /// The canonical blocks of a bundle are the ancestors of its highest. Where several share that
-/// height, only the next bundle can decide, so their branches are left to fork choice.
+/// height, only the next bundle can decide, so their branches are left to fork choice. Where numbers
+/// are skipped a lower branch may win as well, so that goes for every branch.
 fn judge(blocks: &[Header]) -> Vec<Option<Trust>> {
     let by_hash: HashMap<_, _> = blocks.iter().map(|block| (&block.id.hash, block)).collect();
     let mut by_height: Vec<_> = by_hash.values().copied().collect();
@@ -50,10 +60,22 @@ fn judge(blocks: &[Header]) -> Vec<Option<Trust>> {
         by_hash.get(&block.parent.hash).copied().filter(|parent| parent.number() < block.number())
     };
 
+    let skips =
+        by_height.iter().any(|it| parent(it).is_some_and(|up| up.number() + 1 < it.number()));
+    let parents: HashSet<_> = blocks.iter().map(|block| &block.parent.hash).collect();
+
     // Below a gap in the bundle, the highest block that is left starts a run of its own.
     let mut verdicts = HashMap::new();
     while let Some(top) = by_height.last().map(|block| block.number()) {
         let mut tips = by_height.split_off(by_height.partition_point(|b| b.number() < top));
+        if skips {
+            let root = std::iter::successors(tips.first().copied(), parent)
+                .last()
+                .map_or(top, Header::number);
+            let is_leaf =
+                |block: &&Header| block.number() > root && !parents.contains(&block.id.hash);
+            tips.extend(by_height.iter().copied().filter(is_leaf));
+        }
         let (mut lowest, mut has_lost_branch) = (top, false);
         while let Some(highest) = (0..tips.len()).max_by_key(|index| tips[*index].number()) {
             let is_shared = tips.len() == 1 && !has_lost_branch;
@@ -100,5 +122,6 @@ mod tests {
     fn a_tie_at_the_top_is_left_open() {
         assert_eq!(verdicts("a1<a0 a2<a1 b2<a1 a3<a2 b3<b2"), "Foooo");
         assert_eq!(verdicts("a1<a0 b1<b0"), "oo");
+        assert_eq!(verdicts("a1<a0 a2<a1 a3<a2 b5<a2"), "FFoo");
     }
 }

@@ -21,6 +21,9 @@ use crate::{
 /// Undo steps are held for this long, so that they and the new branch make one reorg.
 const UNDO_PATIENCE: Duration = Duration::from_millis(200);
 
+/// An endpoint that repeats our blocks and then stays silent below our head has a shorter chain.
+const ROLLBACK_PATIENCE: Duration = Duration::from_secs(3);
+
 pub fn follow(
     endpoint: &Endpoint,
     options: &RemoteOptions,
@@ -77,10 +80,11 @@ impl Follower<'_> {
             return Ok(());
         };
         self.feed.status.set(SourceState::Running, None);
-        let mut undone = None;
-        let outcome = self.read(&mut steps, must_meet.then_some(start), &mut undone).await;
+        let (mut undone, mut unmet_start) = (None, must_meet.then_some(start));
+        let outcome = self.read(&mut steps, &mut unmet_start, &mut undone).await;
         undone.map_or(Ok(()), |block| self.push(Event::Head(block)))?;
-        if outcome.is_err() {
+        // A cursor is of use only once its stream has met the chain.
+        if outcome.is_err() && unmet_start.is_none() {
             self.cursor = steps.cursor;
         }
         outcome
@@ -89,28 +93,39 @@ impl Follower<'_> {
     async fn read(
         &mut self,
         steps: &mut Steps<'_>,
-        mut unmet_start: Option<u64>,
+        unmet_start: &mut Option<u64>,
         undone: &mut Option<BlockRef>,
     ) -> Result<(), IngestError> {
+        let mut repeated = None;
         loop {
-            let patience = if undone.is_some() { UNDO_PATIENCE } else { Duration::MAX };
+            let patience = match (&undone, &repeated) {
+                (Some(_), _) => UNDO_PATIENCE,
+                (_, Some(_)) => ROLLBACK_PATIENCE,
+                _ => Duration::MAX,
+            };
             let Ok(step) = tokio::time::timeout(patience, steps.next()).await else {
-                undone.take().map_or(Ok(()), |block| self.push(Event::Head(block)))?;
+                let head = undone.take().or(repeated.take());
+                head.map_or(Ok(()), |block| self.push(Event::Head(block)))?;
                 continue;
             };
             let step = step?.ok_or_else(|| self.client.ended())?;
             steps.declared.drain(..).try_for_each(|event| self.push(event))?;
             self.backoff = Backoff::default();
             match step {
-                Step::Undo(header) => *undone = Some(header.parent),
+                Step::Undo(header) => (*undone, repeated) = (Some(header.parent), None),
                 Step::Final(block) => self.push(Event::Final(block))?,
                 Step::New { header, payload, is_final } => {
-                    if let Some(start) = unmet_start.take()
+                    if let Some(start) = *unmet_start
                         && !self.meets(&header, start)?
                     {
                         return Ok(());
                     }
-                    *undone = None;
+                    *unmet_start = None;
+                    let tip = &self.chain.state().tip;
+                    let open = tip.finalized().map_or(0, |it| it.number)
+                        ..tip.head().map_or(0, Header::number);
+                    (*undone, repeated) =
+                        (None, open.contains(&header.number()).then(|| header.id.clone()));
                     let trust = if is_final { Trust::Final } else { Trust::Best };
                     self.push(Event::Block(header, payload, trust))?;
                 }
@@ -124,13 +139,19 @@ impl Follower<'_> {
         self.feed.flush()?;
         let view = self.chain.view()?;
         // Where the endpoint is ahead of all that is stored, the chain reports the gap.
-        let is_apart = view.tip.stretch_at(header.parent.number).is_none()
-            && view.tip.stretch_at(header.number()).is_none();
-        if is_apart || view.is_linked(&header.id)? || view.is_linked(&header.parent)? {
+        let is_ahead = view.tip.head().is_some_and(|head| header.parent.number > head.number());
+        if is_ahead || view.is_linked(&header.id)? || view.is_linked(&header.parent)? {
             self.back = 0;
             return Ok(true);
         }
         let lowest = view.tip.stretches().last().map_or(0, |top| top.start);
+        if header.number() + 1 < lowest {
+            let number = header.number();
+            return Err(self
+                .client
+                .endpoint
+                .trouble(format_args!("it is at block {number}, below the stored chain")));
+        }
         if start <= lowest {
             let foreign = WriteError::Foreign(header.id.clone());
             return Err(IngestError::Chain(self.client.endpoint.origin(), foreign));

@@ -37,18 +37,24 @@ pub enum CallError {
 }
 
 impl CallError {
-    /// Whether the node will never take this method with these kinds of parameters.
+    /// Whether the node will never take this method.
     pub fn is_unsupported(&self) -> bool {
         const SIGNS: [&str; 5] =
-            ["not supported", "unsupported", "does not exist", "not allowed", "method not found"];
+            ["support", "does not exist", "not allowed", "not found", "available"];
         match self {
             Self::Refused { code, message } => {
                 let message = message.to_lowercase();
-                (-32602..=-32600).contains(code) || SIGNS.iter().any(|sign| message.contains(sign))
+                let is_said =
+                    message.contains("method") && SIGNS.iter().any(|it| message.contains(it));
+                *code == -32601 || is_said
             }
-            Self::Status(status) => matches!(status.as_u16(), 400 | 405 | 501),
+            Self::Status(status) => matches!(status.as_u16(), 405 | 501),
             _ => false,
         }
+    }
+
+    pub fn is_about_parameters(&self) -> bool {
+        matches!(self, Self::Refused { code: -32602, .. })
     }
 
     /// Whether the node had its say, so that asking again in the same way is of no use for now.

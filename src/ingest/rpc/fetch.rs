@@ -4,7 +4,7 @@ use std::{
     ops::RangeInclusive,
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering},
+        atomic::{AtomicBool, AtomicUsize, Ordering},
     },
 };
 
@@ -36,6 +36,8 @@ pub struct Node {
     finality_depth: Option<u64>,
     /// How many ways of asking for a block's receipts the node has turned down: by hash, by number.
     refused_ways: AtomicUsize,
+    lacks_uncles: AtomicBool,
+    lacks_finality: AtomicBool,
 }
 
 impl Node {
@@ -45,6 +47,8 @@ impl Node {
             concurrency: options.concurrency,
             finality_depth: options.finality_depth,
             refused_ways: AtomicUsize::new(0),
+            lacks_uncles: AtomicBool::new(false),
+            lacks_finality: AtomicBool::new(false),
         }))
     }
 
@@ -77,10 +81,21 @@ impl Node {
         if let Some(depth) = self.finality_depth {
             return self.position(&tag(latest.number.saturating_sub(depth))).await.map(Some);
         }
-        match self.client.call::<Block<Hex>>(METHOD, json!(["finalized", false])).await {
-            Ok(block) => Ok(block.and_then(|block| block.id())),
-            Err(error) if error.is_answer() => Ok(None),
-            Err(error) => Err(self.client.trouble(METHOD, error)),
+        // Nodes refuse an unknown tag in many ways, so a refusal counts only when it is repeated.
+        let mut backoff = Backoff::default();
+        loop {
+            let answer = self.client.call::<Block<Hex>>(METHOD, json!(["finalized", false])).await;
+            let is_last =
+                backoff.failures >= ATTEMPTS - 1 || self.lacks_finality.load(Ordering::Relaxed);
+            let block = match answer {
+                Err(error) if !error.is_answer() => return Err(self.client.trouble(METHOD, error)),
+                answer => answer.ok().flatten().and_then(|block| block.id()),
+            };
+            if block.is_some() || is_last {
+                self.lacks_finality.store(block.is_none(), Ordering::Relaxed);
+                return Ok(block);
+            }
+            tokio::time::sleep(backoff.next() / 2).await;
         }
     }
 
@@ -138,7 +153,7 @@ impl Node {
             match self.client.call(BLOCK_RECEIPTS, json!([name])).await {
                 Ok(Some(receipts)) => return Ok(receipts),
                 Ok(None) => return Err(self.lacks(format_args!("{}'s receipts", block.number.0))),
-                Err(error) if error.is_unsupported() => {
+                Err(error) if error.is_unsupported() || way == 0 && error.is_about_parameters() => {
                     self.refused_ways.fetch_max(way + 1, Ordering::Relaxed);
                 }
                 // The answer may be too large for this node, for this block alone.
@@ -160,7 +175,12 @@ impl Node {
         match try_join_all((0..count).map(one)).await {
             Ok(uncles) => Option::from_iter(uncles)
                 .ok_or_else(|| self.lacks(format_args!("{}'s uncles", block.number.0))),
-            Err(error) if CallError::is_unsupported(&error) => Ok(Vec::new()),
+            Err(error) if CallError::is_unsupported(&error) => {
+                if !self.lacks_uncles.swap(true, Ordering::Relaxed) {
+                    tracing::warn!("the node lacks {METHOD}, so blocks are stored without uncles");
+                }
+                Ok(Vec::new())
+            }
             Err(error) => Err(self.client.trouble(METHOD, error)),
         }
     }

@@ -29,7 +29,8 @@ const DOUBT_POLLS: u32 = 4;
 /// While the head stands still, finality is asked for this often.
 const FINALITY_PERIOD: Duration = Duration::from_secs(5);
 /// A lagging node may give a stale fork for a number that is final elsewhere, so while catching up
-/// finality stays this far behind, until the finalized block itself is met.
+/// finality stays this far behind, until the finalized block itself is met. With no finality, an
+/// empty chain starts this far back, because no reorg can go below its first block.
 const STALE_DEPTH: u64 = 64;
 /// The head and finality are asked for again after this many blocks.
 const BLOCKS_PER_STEP: u64 = 10_000;
@@ -128,7 +129,13 @@ impl Follower<'_> {
         match head {
             None => {
                 let start = self.options.from_block.or(finalized.as_ref().map(|f| f.number));
-                self.catch_up(start.unwrap_or(latest.number), None, &latest, &finalized).await?;
+                self.catch_up(
+                    start.unwrap_or(latest.number.saturating_sub(STALE_DEPTH)),
+                    None,
+                    &latest,
+                    &finalized,
+                )
+                .await?;
             }
             Some(_) if is_level => self.offer_pending().await?,
             Some(head) => {
@@ -204,9 +211,16 @@ impl Follower<'_> {
 
         let is_prefix = ancestor.as_ref() == Some(latest) || latest.number < lowest;
         if is_prefix && (is_grave || !self.chain.view()?.is_canonical(latest)?) {
+            let remedy =
+                match state.tip.first().is_some_and(|first| first.number() <= latest.number) {
+                    true => {
+                        format!("stop blocklog and run: blocklog rewind --to {}", latest.number)
+                    }
+                    false => "follow it under another --chain or --data-dir".to_owned(),
+                };
             return Err(self.node.trouble(format_args!(
                 "the node is at block {}, below what is stored as final or first. If it has gone \
-                 back for good, stop blocklog and run: blocklog rewind --to {0}",
+                 back for good, {remedy}",
                 latest.number
             )));
         }

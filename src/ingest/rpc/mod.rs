@@ -8,5 +8,6 @@ mod fetch;
 mod follow;
 mod range;
 
-pub use self::client::{CallError, Client};
+use self::client::CallError;
+pub use self::client::Client;
 pub(super) use self::{follow::follow, range::History};

@@ -7,7 +7,9 @@ mod breaks;
 mod canonical;
 mod chains;
 mod compacted;
+mod credentials;
 mod derived;
+mod events;
 mod extent;
 mod finality;
 mod forks;
@@ -22,13 +24,16 @@ mod streams;
 mod subscriptions;
 #[cfg(test)]
 mod tests;
+mod views;
 
 pub use self::{
     breaks::{Breaks, BreaksKey, Hole},
     canonical::{Canonical, CanonicalKey},
     chains::{ChainKey, ChainRecord, ChainRecordKey, Partials},
     compacted::{CompactedKey, DictionaryKey},
+    credentials::{ApiKey, ApiKeyKey, Scope, TokenSecretKey},
     derived::{IndexedKey, RowsKey, SegmentIndex, SegmentIndexKey, ShardKey},
+    events::{Event, EventKey, EventKind},
     extent::{Extent, ExtentKey, Span},
     finality::{Finality, FinalityKey},
     forks::{Fork, ForkKey, Gap, GapKey, Standing, WaitingKey},
@@ -37,7 +42,7 @@ pub use self::{
     payloads::{PayloadInfo, PayloadKey, StoredBlock},
     producers::ProducerKey,
     records::{MAX_PIECE, Piece, PieceKey},
-    secrets::{Secrets, SecretsKey},
+    secrets::{Secrets, SecretsKey, random_secret},
     segments::{Segment, SegmentKey},
     streams::{
         Expiry, LastStreamKey, Origin, ProducerMark, Review, ReviewKey, StreamId, StreamKey,
@@ -46,5 +51,10 @@ pub use self::{
     subscriptions::{
         Delivery, DeliveryKey, LinkKey, LinkRecord, SubscriptionConfig, SubscriptionKey,
         SubscriptionRecord, Target, Wake,
+    },
+    views::{
+        Account, ActivityKey, Change, HistoryKey, Interest, InterestKey, Protocol, ProtocolKey,
+        Reason, Sketch, Summary, SummaryKey, TriageKey, Triaged, Undo, UndoKey, UniverseKey,
+        ViewHead, ViewHeadKey, ViewSetup, ViewSetupKey, ViewsBound,
     },
 };

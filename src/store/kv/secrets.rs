@@ -3,6 +3,7 @@
 use bincode::{Decode, Encode};
 
 use crate::store::{
+    StoreError,
     codec::{Key, KeyBuf, Record},
     family::Family,
 };
@@ -27,4 +28,11 @@ impl Key for SecretsKey {
     fn encode(&self) -> Vec<u8> {
         KeyBuf::tagged(b'k').finish()
     }
+}
+
+/// Random bytes that are fit for a secret.
+pub fn random_secret<const N: usize>() -> Result<[u8; N], StoreError> {
+    let mut bytes = [0; N];
+    let failed = |_| StoreError::Engine("the system gives no random numbers".into());
+    aws_lc_rs::rand::fill(&mut bytes).map(|()| bytes).map_err(failed)
 }

@@ -107,6 +107,19 @@ fn derived_records() {
 }
 
 #[test]
+fn credential_and_event_records() {
+    let hash = [7; 32];
+    let key = ApiKey { id: 1, name: "n".into(), scope: Scope::Write, created_at: 2, hash };
+    pin(ApiKeyKey(1), "61 00000001", key, &format!("01 016e 01 02 {}", "07".repeat(32)));
+    pin(TokenSecretKey, "6a", hash, &"07".repeat(32));
+    let kind = EventKind::ChainReorg;
+    let event = Event { sequence: 3, chain: CHAIN, kind, time: 4, payload: "{}".into() };
+    pin(EventKey(3), "ffffffff 0000000000000003", event, "03 02 02 04 027b7d");
+    let setup = ViewSetup { fingerprint: 1, start: 2, history_floor: 3, undo_floor: 4 };
+    pin(ViewSetupKey(CHAIN), "00000002 63", setup, "01 02 03 04");
+}
+
+#[test]
 fn stream_records() {
     let mark = ProducerMark { id: "p".into(), epoch: 1, seq: 2 };
     let origin = Origin {

@@ -2,7 +2,6 @@
 
 use aws_lc_rs::{
     digest, hmac,
-    rand::{SystemRandom, generate},
     signature::{Ed25519KeyPair, KeyPair},
 };
 use base64_simd::URL_SAFE_NO_PAD as BASE64;
@@ -10,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::store::{
     Batch, Read, Store, StoreError,
-    kv::{Secrets, SecretsKey, SubscriptionRecord},
+    kv::{Secrets, SecretsKey, SubscriptionRecord, random_secret},
 };
 
 pub struct Signer {
@@ -73,11 +72,7 @@ fn claims(subscription: &SubscriptionRecord, generation: u64) -> String {
 }
 
 fn create(store: &Store) -> Result<Secrets, StoreError> {
-    let random = || match generate(&SystemRandom::new()) {
-        Ok(random) => Ok(random.expose()),
-        Err(_) => Err(StoreError::Engine("the system gives no random numbers".into())),
-    };
-    let secrets = Secrets { ed25519_seed: random()?, token_key: random()? };
+    let secrets = Secrets { ed25519_seed: random_secret()?, token_key: random_secret()? };
     let mut batch = Batch::default();
     batch.put(&SecretsKey, &secrets);
     store.commit(batch).map(|()| secrets)

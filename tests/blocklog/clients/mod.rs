@@ -2,10 +2,12 @@
 
 mod anvil;
 mod apibara;
+mod console;
 mod durable;
 mod firehose;
 mod indexer;
 mod tracer;
+mod wallet;
 
 use std::{
     io::{BufRead, BufReader},

@@ -7,6 +7,7 @@ pub mod fire;
 mod nginx;
 mod node;
 pub mod rpc;
+pub mod schema;
 
 use std::{
     path::{Path, PathBuf},

@@ -86,6 +86,11 @@ impl Node {
         .await
     }
 
+    /// Waits until the first chain's views have reached the block with this hash.
+    pub async fn wait_for_views(&self, hash: impl AsRef<[u8]>) -> Value {
+        self.wait_for("/views/position/hash", const_hex::encode(hash)).await
+    }
+
     /// Waits for the source to fail, and returns the reason.
     pub async fn failure(&self) -> String {
         let chain = self.wait_for("/source/state", "failed").await;

@@ -1,5 +1,6 @@
 //! The HTTP routes.
 
+mod access;
 mod chain_api;
 mod ops;
 

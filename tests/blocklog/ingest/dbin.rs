@@ -138,3 +138,15 @@ fn a_truncated_or_corrupt_file_is_named_and_nothing_of_it_is_stored() {
     home.write("out/notes.txt", "not blocks");
     assert_has(home.run("backfill out"), &["Stored 151 blocks", "holds 1..250."]);
 }
+
+#[test]
+fn an_export_never_replaces_a_bundle_with_one_that_holds_less() {
+    let home = exported();
+    home.run("export --data-dir first --range ..149 steps");
+    assert_has(
+        home.fail("export --data-dir first --range 150.. steps"),
+        &["holds blocks 100..149"],
+    );
+    home.run("export --data-dir first --range 100.. steps");
+    assert_has(home.run("backfill steps"), &["holds 1..250."]);
+}

@@ -93,3 +93,22 @@ async fn an_endpoint_with_tls_and_a_token_is_followed() {
     let chain = follow(&home, &nginx.home, "SECRET").wait_for("/head/number", 5).await;
     assert_eq!(chain["first"]["number"], 3);
 }
+
+#[tokio::test]
+async fn a_rollback_while_the_follower_was_down_is_followed_and_a_lower_endpoint_is_reported() {
+    let (near, far, address) = (Home::new(), Home::new(), free_address());
+    far.write("in", fire::INIT.to_owned() + &fire::main(1..=20, 0));
+    far.run("backfill in");
+    far.run("backup copy");
+    far.run("rewind --to 12");
+    let _primary = far.serve(&format!("--grpc {address}"));
+    let follower = far.serve(&format!("--data-dir copy --firehose {address}"));
+    follower.wait_for("/head/number", 12).await;
+
+    near.write("in", fire::INIT.to_owned() + &fire::fork('x', 50..=60, 'x', 0));
+    near.run("backfill in");
+    let chain =
+        near.serve(&format!("--firehose {address}")).wait_for("/source/state", "restarting").await;
+    assert_has(chain["source"]["error"].as_str().unwrap(), &["below the stored chain"]);
+    assert_eq!(chain["waiting_blocks"], 0);
+}

@@ -176,3 +176,47 @@ async fn a_node_stores_live_blocks_while_its_backfill_is_under_way() {
     let all = Request { stop_block_num: 50, ..Default::default() };
     assert_eq!(firehose_all(&node, all).await.unwrap().len(), 50);
 }
+
+#[test]
+fn retention_that_ends_within_a_hole_takes_the_blocks_that_wait_there() {
+    let home = with_files();
+    for range in ["1..10 --final", "51..60 --final", "21..30"] {
+        home.run(&format!("backfill whole --range {range}"));
+    }
+    assert_has(home.run("compact --keep-blocks 45"), &["blocks 1..50"]);
+    home.run("verify");
+    assert_has(home.run("backfill whole"), &["Stored 50 blocks"]);
+    home.run("verify");
+}
+
+#[test]
+fn a_hole_is_filled_from_below_over_blocks_that_waited_or_were_rewound() {
+    for steps in [
+        [
+            "--range 1..10 --final",
+            "--range 51..60 --final",
+            "--range 21..30",
+            "--range 11..20 --final",
+        ],
+        [
+            "--range 1..30 --final",
+            "rewind --to 10",
+            "--range 51..60 --final",
+            "--range 11..20 --final",
+        ],
+    ] {
+        let home = with_files();
+        for step in steps {
+            home.run(&if step.starts_with('-') {
+                format!("backfill whole {step}")
+            } else {
+                step.into()
+            });
+        }
+        home.run("backfill whole --range 21..30 --final");
+        assert_eq!(home.status()["holes"], json!([[31, 50]]));
+        assert_has(home.run("verify"), &["40 blocks checked"]);
+        assert_has(home.fail("rewind --to 40"), &["within the hole 31..50"]);
+        assert_has(home.run("rewind --to 25"), &["51..60 lay beyond a hole and are erased"]);
+    }
+}

@@ -267,3 +267,35 @@ async fn a_killed_backfill_goes_on_where_it_was_and_a_repeated_one_fetches_one_b
     assert_eq!(before.0["finalized"]["number"], 290);
     assert_has(home.fail(&backfill("0..301")), &["above the endpoint's head (300)"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_passing_error_costs_neither_finality_nor_uncles() {
+    let (home, mock) = (Home::new(), MockNode::start(9, Some(5)).await);
+    mock.script().blocks[7].0["uncles"] = json!([hex(evm::word(1))]);
+    let (mut failed, mut uncle) = (std::collections::HashSet::new(), rpc::block(6, [3, 0]).0);
+    uncle["transactions"].take();
+    mock.fail(move |method, tag| {
+        let is_uncle = method == "eth_getUncleByBlockHashAndIndex";
+        if (is_uncle || tag == "finalized") && failed.insert(is_uncle) {
+            return Some(Reply::Error(-32000, "block does not exist".to_owned()));
+        }
+        is_uncle.then(|| Reply::Result(uncle.clone()))
+    });
+    let node = follow(&home, &mock, "");
+    assert_eq!(node.wait_for("/head/number", 9).await["first"]["number"], 5);
+    let seventh = Request { start_block_num: 7, stop_block_num: 7, ..Default::default() };
+    assert_eq!(
+        payload(&firehose_all(&node, seventh).await.unwrap()[0]).uncles[0].hash,
+        evm::hash(3, 6)
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_of_another_chain_leaves_no_chain_id_behind() {
+    let (home, mock) = (Home::new(), MockNode::start(9, Some(9)).await);
+    home.write("in", evm::INIT.to_owned() + &crate::filters::lines(1..=9, [4, 4], 9));
+    home.run("backfill in");
+    let before = home.status();
+    assert_has(home.fail(&format!("backfill {}", mock.url)), &["another chain"]);
+    assert_eq!(home.status(), before);
+}

@@ -21,7 +21,7 @@ const TRANSFER: &str = "0xddf252ad1be2c89b69c2b068fc378daa952ba7f163c4a11628f55a
 
 /// What every frontend answers, with its cursors, offsets and ETags.
 async fn answers(home: &Home, last: u64) -> impl PartialEq + use<> {
-    let (node, mut chunks) = (home.serve(""), Vec::new());
+    let (node, mut chunks) = (home.serve("--no-views"), Vec::new());
     for name in ["accepted/headers", "finalized/headers", "finalized/blocks"] {
         let stream = Stream::at(&node, &format!("chains/default/{name}"), Stream::JSON);
         chunks.extend(stream.chunks("offset=-1").await);

@@ -173,3 +173,21 @@ async fn readers_still_collapse_while_the_chain_is_quiet() {
     .unwrap();
     assert!(nginx.origin_requests().values().sum::<usize>() <= 9, "{:?}", nginx.origin_requests());
 }
+
+#[tokio::test]
+async fn a_guarded_answer_is_never_handed_to_a_stranger() {
+    let home = Home::new();
+    home.write("in", fire::INIT.to_owned() + &fire::main(1..=5, 0));
+    home.run("backfill --final in");
+    let (key, node) = (home.run("key create").trim().to_owned(), home.serve("--auth"));
+    let Some(nginx) = Cdn::start(&node).await else { return };
+    let (_, cached) = nginx.front(&node, "finalized/headers");
+    for query in ["offset=-1", "offset=-1&live=long-poll"] {
+        for (name, value) in
+            [("authorization", format!("Bearer {key}")), ("x-api-key", key.clone())]
+        {
+            assert_eq!(cached.query(query).header(name, value).send().await.unwrap().status(), 200);
+            assert_eq!(cached.get(query).await.status(), 401);
+        }
+    }
+}

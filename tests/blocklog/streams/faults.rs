@@ -124,7 +124,7 @@ async fn readers_get_whatever_is_stored_for_writers_who_disconnect() {
     let mut events = stream.events("offset=-1").await;
     for _ in 0..50 {
         let mut socket = TcpStream::connect(node.url.trim_start_matches("http://")).unwrap();
-        let request = "POST /v1/stream/s HTTP/1.1\r\nhost: h\r\ncontent-type: text/plain\r\ncontent-length: 1\r\n\r\nx";
+        let request = "POST /v1/stream/s HTTP/1.1\r\nhost: localhost\r\ncontent-type: text/plain\r\ncontent-length: 1\r\n\r\nx";
         socket.write_all(request.as_bytes()).unwrap();
     }
     // No later append may be needed to bring these to light.

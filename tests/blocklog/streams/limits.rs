@@ -52,7 +52,7 @@ async fn an_oversized_body_is_refused_before_it_has_all_been_sent() {
             std::net::TcpStream::connect(node.url.trim_start_matches("http://")).unwrap();
         write!(
             socket,
-            "POST /v1/stream/s HTTP/1.1\r\nhost: h\r\ncontent-type: text/plain\r\n{rest}"
+            "POST /v1/stream/s HTTP/1.1\r\nhost: localhost\r\ncontent-type: text/plain\r\n{rest}"
         )
         .unwrap();
         let mut status = [0; 12];
@@ -69,7 +69,7 @@ async fn a_client_that_sends_its_whole_body_first_still_sees_an_early_refusal() 
     let body = "x".repeat(8 << 20);
     write!(
         socket,
-        "POST /v1/stream/chains/x HTTP/1.1\r\nhost: h\r\ncontent-length: {}\r\n\r\n{body}",
+        "POST /v1/stream/chains/x HTTP/1.1\r\nhost: localhost\r\ncontent-length: {}\r\n\r\n{body}",
         body.len()
     )
     .unwrap();

@@ -1,0 +1,90 @@
+//! Requests a minute for each tier, and WebSockets for each caller.
+
+use std::{
+    collections::HashMap,
+    num::NonZeroU32,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering},
+    },
+};
+
+use axum::http::{StatusCode, header::RETRY_AFTER};
+use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter, clock::Clock};
+use parking_lot::Mutex;
+
+use super::Identity;
+use crate::{api::ApiError, store::kv::Scope};
+
+const MAX_WEBSOCKETS: u32 = 5;
+/// Callers whose allowance is whole again are forgotten after this many requests.
+const SWEEP_PERIOD: u32 = 16_384;
+
+/// Requests a minute. Zero is no limit.
+#[derive(Debug, Clone, Copy)]
+pub struct Rates {
+    pub anonymous: u32,
+    pub read_key: u32,
+    /// For operators, and keys with write scope.
+    pub user: u32,
+}
+
+type Seats = Arc<Mutex<HashMap<Identity, u32>>>;
+
+pub struct Limits {
+    tiers: [Option<(u32, DefaultKeyedRateLimiter<Identity>)>; 3],
+    requests: AtomicU32,
+    seats: Seats,
+}
+
+impl Limits {
+    pub fn new(rates: Rates) -> Self {
+        let tier =
+            |rate| Some((rate, RateLimiter::keyed(Quota::per_minute(NonZeroU32::new(rate)?))));
+        let tiers = [rates.anonymous, rates.read_key, rates.user].map(tier);
+        Self { tiers, requests: AtomicU32::new(0), seats: Seats::default() }
+    }
+
+    pub fn charge(&self, identity: Identity) -> Result<(), ApiError> {
+        if self.requests.fetch_add(1, Ordering::Relaxed).is_multiple_of(SWEEP_PERIOD) {
+            self.tiers.iter().flatten().for_each(|(_, limiter)| limiter.retain_recent());
+        }
+        let tier = match identity {
+            Identity::Anonymous(_) => 0,
+            Identity::Key(_, Scope::Read) => 1,
+            Identity::Key(_, Scope::Write) | Identity::Operator(_) => 2,
+        };
+        let Some((rate, limiter)) = &self.tiers[tier] else { return Ok(()) };
+        limiter.check_key(&identity).map_err(|refusal| {
+            let seconds = refusal.wait_time_from(limiter.clock().now()).as_secs() + 1;
+            too_many(format!("the limit is {rate} requests a minute"), seconds)
+        })
+    }
+
+    pub fn seat(&self, identity: Identity) -> Result<Seat, ApiError> {
+        let mut seats = self.seats.lock();
+        let taken = seats.entry(identity).or_default();
+        if *taken >= MAX_WEBSOCKETS {
+            return Err(too_many(format!("the limit is {MAX_WEBSOCKETS} WebSockets at once"), 1));
+        }
+        *taken += 1;
+        Ok(Seat(self.seats.clone(), identity))
+    }
+}
+
+fn too_many(message: String, seconds: u64) -> ApiError {
+    ApiError::new(StatusCode::TOO_MANY_REQUESTS, "RATE_LIMITED", message)
+        .header(RETRY_AFTER, seconds.into())
+}
+
+pub struct Seat(Seats, Identity);
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let mut seats = self.0.lock();
+        match seats.get_mut(&self.1) {
+            Some(taken @ 2..) => *taken -= 1,
+            _ => drop(seats.remove(&self.1)),
+        }
+    }
+}

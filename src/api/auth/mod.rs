@@ -1,0 +1,234 @@
+//! Who may do what, decided once for both ports before any frontend sees a request.
+//!
+//! Whatever is not listed as open in `need` needs a credential, so a new route starts out guarded.
+
+mod address;
+mod keys;
+mod limits;
+mod need;
+mod nonces;
+mod response;
+mod sign_in;
+mod siwe;
+mod tokens;
+
+use std::{collections::BTreeSet, net::IpAddr, sync::Arc, time::Duration};
+
+use alloy_primitives::Address;
+use axum::http::{
+    HeaderValue, Request, StatusCode, Version,
+    header::{AUTHORIZATION, HOST, WWW_AUTHENTICATE},
+};
+use ipnet::IpNet;
+use tokio_util::sync::CancellationToken;
+
+pub use self::{
+    address::Hosts,
+    keys::{KeyError, KeyInfo, Keys},
+    limits::Rates,
+    need::Port,
+    response::{Admitted, refusal},
+    sign_in::router,
+};
+use self::{
+    limits::{Limits, Seat},
+    need::Need,
+    nonces::Nonces,
+    tokens::Tokens,
+};
+use super::ApiError;
+use crate::{
+    store::{Store, StoreError, kv::Scope},
+    text::excerpt,
+};
+
+#[derive(Debug, Clone)]
+pub struct Options {
+    /// The names by which the node may be called.
+    pub hosts: Hosts,
+    /// `None` lets everyone do everything.
+    pub guard: Option<GuardOptions>,
+}
+
+#[derive(Debug, Clone)]
+pub struct GuardOptions {
+    pub anonymous_reads: bool,
+    pub operators: BTreeSet<Address>,
+    /// What challenges name as their target. By default the store has one of its own.
+    pub node_address: Option<Address>,
+    pub trusted_proxies: Vec<IpNet>,
+    pub rates: Rates,
+    pub challenge_lifetime: Duration,
+    pub token_lifetime: Duration,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Identity {
+    Anonymous(IpAddr),
+    Key(u32, Scope),
+    Operator(Address),
+}
+
+/// Who sent a request. Handlers find it among the request's extensions, if the node is guarded.
+#[derive(Debug, Clone)]
+pub struct Caller {
+    identity: Identity,
+    /// `None` may not even read.
+    scope: Option<Scope>,
+    /// Cancelled when its key is revoked.
+    pub revoked: Option<CancellationToken>,
+}
+
+impl Caller {
+    pub fn may_read(&self) -> bool {
+        self.scope.is_some()
+    }
+}
+
+pub struct Gate {
+    hosts: Hosts,
+    pub keys: Keys,
+    guard: Option<Guard>,
+}
+
+struct Guard {
+    options: GuardOptions,
+    tokens: Tokens,
+    nonces: Nonces,
+    limits: Limits,
+}
+
+impl Gate {
+    pub fn load(store: Arc<Store>, options: Options) -> Result<Self, StoreError> {
+        let guard = |options: GuardOptions| {
+            let (tokens, nonces) =
+                (Tokens::load(&store, &options)?, Nonces::new(options.challenge_lifetime)?);
+            Ok::<_, StoreError>(Guard {
+                limits: Limits::new(options.rates),
+                options,
+                tokens,
+                nonces,
+            })
+        };
+        let guard = options.guard.map(guard).transpose()?;
+        Ok(Self { hosts: options.hosts, keys: Keys::load(store)?, guard })
+    }
+
+    pub fn is_guarded(&self) -> bool {
+        self.guard.is_some()
+    }
+
+    /// Decides a request, and says what must be done to its response.
+    pub fn admit<B>(
+        &self,
+        port: Port,
+        peer: IpAddr,
+        request: &mut Request<B>,
+    ) -> Result<Admitted, ApiError> {
+        let Some(guard) = &self.guard else {
+            return self.check_host(port, request).map(|()| Admitted::default());
+        };
+        let need = Need::of(port, request.method(), request.uri().path());
+        let client = address::client(peer, request.headers(), &guard.options.trusted_proxies);
+        let anonymous = Caller {
+            identity: Identity::Anonymous(client),
+            scope: guard.options.anonymous_reads.then_some(Scope::Read),
+            revoked: None,
+        };
+        let presented = credential(request).map(|text| self.identify(guard, &text));
+        let (caller, fault) = match presented {
+            Some(Ok(caller)) => (caller, None),
+            Some(Err(fault)) => (anonymous, Some(fault)),
+            None => (anonymous, None),
+        };
+        if need != Need::Nothing {
+            guard.limits.charge(caller.identity)?;
+        }
+
+        let is_known = !matches!(caller.identity, Identity::Anonymous(_));
+        match (need, fault) {
+            (Need::Nothing | Need::SignIn, _) => {}
+            (Need::Scope(_), Some(fault)) => return Err(unauthorized(fault)),
+            (Need::Scope(scope), None) if caller.scope >= Some(scope) => {}
+            (Need::Scope(_), None) if is_known => {
+                return Err(ApiError::new(
+                    StatusCode::FORBIDDEN,
+                    "FORBIDDEN",
+                    "this needs a key with write scope",
+                ));
+            }
+            (Need::Scope(_), None) => {
+                return Err(unauthorized(
+                    "this needs an API key or a token, as Authorization: Bearer or X-API-Key",
+                ));
+            }
+        }
+        let is_private = is_known || !guard.options.anonymous_reads && need != Need::Nothing;
+        let admitted = Admitted { is_private, revoked: caller.revoked.clone() };
+        request.extensions_mut().insert(caller);
+        Ok(admitted)
+    }
+
+    fn identify(&self, guard: &Guard, credential: &str) -> Result<Caller, &'static str> {
+        if credential.starts_with(keys::PREFIX) {
+            let (key, revoked) =
+                self.keys.find(credential).ok_or("the API key is unknown or revoked")?;
+            let identity = Identity::Key(key.id, key.scope);
+            return Ok(Caller { identity, scope: Some(key.scope), revoked: Some(revoked) });
+        }
+        let wallet = guard.tokens.verify(credential)?;
+        if !guard.options.operators.contains(&wallet) {
+            return Err("the token's wallet is no longer an operator");
+        }
+        Ok(Caller {
+            identity: Identity::Operator(wallet),
+            scope: Some(Scope::Write),
+            revoked: None,
+        })
+    }
+
+    /// With no credentials, a page could otherwise reach the node through a name of its own that
+    /// resolves here. No browser speaks gRPC's HTTP/2, and proxies put all sorts of names in it.
+    fn check_host<B>(&self, port: Port, request: &Request<B>) -> Result<(), ApiError> {
+        let header = || request.headers().get(HOST).map(HeaderValue::as_bytes);
+        let host = request.uri().authority().map(|it| it.as_str().as_bytes()).or_else(header);
+        match host.filter(|_| port == Port::Http || request.version() != Version::HTTP_2) {
+            Some(host) if !str::from_utf8(host).is_ok_and(|host| self.hosts.allows(host)) => {
+                let message = format!(
+                    "the node does not answer to the host {}. See --allow-host",
+                    excerpt(host)
+                );
+                Err(ApiError::new(StatusCode::FORBIDDEN, "HOST_FORBIDDEN", message))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// One of the caller's WebSockets, for as long as the seat is kept.
+    pub fn seat(&self, caller: &Caller) -> Result<Option<Seat>, ApiError> {
+        self.guard.as_ref().map(|guard| guard.limits.seat(caller.identity)).transpose()
+    }
+}
+
+/// Browsers cannot add headers to an `EventSource` or a `WebSocket`, so those take `?token=` too.
+fn credential<B>(request: &Request<B>) -> Option<String> {
+    let header =
+        |name: &str| request.headers().get(name).map(|it| String::from_utf8_lossy(it.as_bytes()));
+    let bearer = header(AUTHORIZATION.as_str()).and_then(|value| {
+        let (scheme, token) = value.split_once(' ')?;
+        Some(token.trim().to_owned())
+            .filter(|token| scheme.eq_ignore_ascii_case("bearer") && !token.is_empty())
+    });
+    let in_query = || {
+        let query =
+            request.uri().query().filter(|_| need::takes_token_in_query(request.uri().path()))?;
+        let mut pairs = url::form_urlencoded::parse(query.as_bytes());
+        pairs.find(|(name, _)| name == "token").map(|(_, token)| token.into_owned())
+    };
+    header("x-api-key").map(|key| key.trim().to_owned()).or(bearer).or_else(in_query)
+}
+
+fn unauthorized(message: impl Into<String>) -> ApiError {
+    ApiError::new(StatusCode::UNAUTHORIZED, "UNAUTHORIZED", message)
+        .header(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))
+}

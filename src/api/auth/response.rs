@@ -1,0 +1,102 @@
+//! What the gate does to responses: it keeps guarded ones out of shared caches, ends those whose key
+//! is revoked, and words its refusals for the port.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use axum::{
+    body::{Body, Bytes},
+    http::{
+        HeaderValue, StatusCode,
+        header::{
+            ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, CACHE_CONTROL, RETRY_AFTER,
+        },
+    },
+    response::{IntoResponse, Response},
+};
+use hyper::body::{Body as _, Frame};
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+use tonic::{Code, Status};
+
+use super::Port;
+use crate::api::ApiError;
+
+const REVOKED: &str = "the API key was revoked";
+
+#[derive(Default)]
+pub struct Admitted {
+    pub(super) is_private: bool,
+    pub(super) revoked: Option<CancellationToken>,
+}
+
+impl Admitted {
+    pub fn finish(self, port: Port, mut response: Response) -> Response {
+        if self.is_private && port == Port::Http {
+            let given = response.headers().get(CACHE_CONTROL).and_then(|value| value.to_str().ok());
+            let private = match given.unwrap_or("no-store") {
+                given if given.contains("no-store") => given.to_owned(),
+                given => format!("private, {}", given.trim_start_matches("public, ")),
+            };
+            let private =
+                HeaderValue::try_from(private).unwrap_or(HeaderValue::from_static("no-store"));
+            response.headers_mut().insert(CACHE_CONTROL, private);
+        }
+        match self.revoked.filter(|_| response.body().size_hint().exact().is_none()) {
+            None => response,
+            Some(token) => {
+                let revoked = Some(Box::pin(token.cancelled_owned()));
+                response.map(|body| Body::new(Revocable { body, port, revoked }))
+            }
+        }
+    }
+}
+
+pub fn refusal(port: Port, error: ApiError) -> Response {
+    if port == Port::Http {
+        // So that a page can read why it was refused.
+        return ([(ACCESS_CONTROL_ALLOW_ORIGIN, "*"), (ACCESS_CONTROL_EXPOSE_HEADERS, "*")], error)
+            .into_response();
+    }
+    let code = match error.status() {
+        StatusCode::UNAUTHORIZED => Code::Unauthenticated,
+        StatusCode::TOO_MANY_REQUESTS => Code::ResourceExhausted,
+        _ => Code::PermissionDenied,
+    };
+    let mut response: Response = Status::new(code, error.message()).into_http();
+    let pause = error.into_response().headers_mut().remove(RETRY_AFTER);
+    response.headers_mut().extend(pause.map(|seconds| (RETRY_AFTER, seconds)));
+    response
+}
+
+struct Revocable {
+    body: Body,
+    port: Port,
+    /// `None` once it has happened.
+    revoked: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
+}
+
+impl hyper::body::Body for Revocable {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        let Some(revoked) = &mut self.revoked else { return Poll::Ready(None) };
+        if revoked.as_mut().poll(cx).is_pending() {
+            return Pin::new(&mut self.body).poll_frame(cx);
+        }
+        self.revoked = None;
+        let mut trailers = Default::default();
+        let is_grpc = self.port == Port::Grpc
+            && Status::unauthenticated(REVOKED).add_header(&mut trailers).is_ok();
+        Poll::Ready(is_grpc.then(|| Ok(Frame::trailers(trailers))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+}

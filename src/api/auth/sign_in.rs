@@ -1,0 +1,150 @@
+//! Signing in with a wallet: by the EIP-712 challenge, or by a Sign-In with Ethereum message.
+
+use std::{sync::Arc, time::Duration};
+
+use alloy_primitives::{Address, B256, Signature, eip191_hash_message, keccak256};
+use axum::{
+    Json, Router,
+    body::{Body, to_bytes},
+    extract::State,
+    http::StatusCode,
+    routing::{get, post},
+};
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::{Value, json};
+
+use super::{Guard, siwe, unauthorized};
+use crate::{
+    api::{ApiError, Context},
+    clock::Clock,
+    text::excerpt,
+};
+
+pub const ROUTES: [&str; 3] =
+    ["/chain/v1/auth/challenge", "/chain/v1/auth/verify", "/chain/v1/auth/siwe"];
+const MAX_BODY_BYTES: usize = 16 << 10;
+const BODY_TIME: Duration = Duration::from_secs(30);
+const DOMAIN: [&str; 2] = ["blocklog", "1"];
+
+pub fn router() -> Router<Arc<Context>> {
+    Router::new()
+        .route(ROUTES[0], get(challenge))
+        .route(ROUTES[1], post(verify))
+        .route(ROUTES[2], post(verify_siwe))
+}
+
+fn guard(context: &Context) -> Result<&Guard, ApiError> {
+    let off = || ApiError::not_found("this node runs without --auth, so it needs no token");
+    context.gate.guard.as_ref().ok_or_else(off)
+}
+
+async fn challenge(State(context): State<Arc<Context>>) -> Result<Json<Value>, ApiError> {
+    let guard = guard(&context)?;
+    let (nonce, target) = (guard.nonces.issue(), guard.tokens.node_address.to_string());
+    let field = |name, kind| json!({"name": name, "type": kind});
+    Ok(Json(json!({
+        "nonce": nonce,
+        "expires_at": Clock::system().now() + guard.options.challenge_lifetime.as_millis() as u64,
+        "target_golem_address": target,
+        "typed_data": {
+            "types": {
+                "EIP712Domain": [field("name", "string"), field("version", "string")],
+                "CladeChallenge": [field("nonce", "string"), field("target_golem_address", "address")],
+            },
+            "primaryType": "CladeChallenge",
+            "domain": {"name": DOMAIN[0], "version": DOMAIN[1]},
+            "message": {"nonce": nonce, "target_golem_address": target},
+        },
+    })))
+}
+
+/// What a wallet signs for the typed data above.
+fn challenge_hash(nonce: &str, target: Address) -> B256 {
+    let hash_struct =
+        |kind: &str, fields: [B256; 2]| keccak256([keccak256(kind), fields[0], fields[1]].concat());
+    let domain = hash_struct("EIP712Domain(string name,string version)", DOMAIN.map(keccak256));
+    let fields = [keccak256(nonce), target.into_word()];
+    let message = hash_struct("CladeChallenge(string nonce,address target_golem_address)", fields);
+    keccak256([&b"\x19\x01"[..], &domain[..], &message[..]].concat())
+}
+
+#[derive(Deserialize)]
+struct Answer {
+    signature: String,
+    wallet_address: Address,
+    challenge: Challenge,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "challenge must be the nonce, or the whole challenge")]
+enum Challenge {
+    Nonce(String),
+    Whole { nonce: String },
+}
+
+async fn verify(State(context): State<Arc<Context>>, body: Body) -> Result<Json<Value>, ApiError> {
+    let (guard, answer) = (guard(&context)?, read::<Answer>(body).await?);
+    let (Challenge::Nonce(nonce) | Challenge::Whole { nonce }) = &answer.challenge;
+    let hash = challenge_hash(nonce, guard.tokens.node_address);
+    grant(guard, answer.wallet_address, nonce, &hash, &answer.signature)
+}
+
+#[derive(Deserialize)]
+struct Signed {
+    message: String,
+    signature: String,
+}
+
+async fn verify_siwe(
+    State(context): State<Arc<Context>>,
+    body: Body,
+) -> Result<Json<Value>, ApiError> {
+    let (guard, signed) = (guard(&context)?, read::<Signed>(body).await?);
+    let sign_in = siwe::parse(&signed.message, jiff::Timestamp::now()).map_err(unauthorized)?;
+    // The request's own `Host` proves nothing: a site that got the signature would set it too.
+    if !context.gate.hosts.is_own_domain(sign_in.domain) {
+        let domain = excerpt(sign_in.domain);
+        return Err(unauthorized(format!("the message is for {domain}. See --allow-host")));
+    }
+    grant(
+        guard,
+        sign_in.wallet,
+        sign_in.nonce,
+        &eip191_hash_message(&signed.message),
+        &signed.signature,
+    )
+}
+
+fn grant(
+    guard: &Guard,
+    wallet: Address,
+    nonce: &str,
+    hash: &B256,
+    signature: &str,
+) -> Result<Json<Value>, ApiError> {
+    let signature = signature.parse::<Signature>().ok();
+    if signature.and_then(|signature| signature.recover_address_from_prehash(hash).ok())
+        != Some(wallet)
+    {
+        return Err(unauthorized(format!("the signature is not {wallet}'s")));
+    }
+    if !guard.options.operators.contains(&wallet) {
+        let message = format!("{wallet} is not an operator of this node");
+        return Err(ApiError::new(StatusCode::FORBIDDEN, "FORBIDDEN", message));
+    }
+    guard.nonces.spend(nonce).map_err(unauthorized)?;
+    let (token, seconds) = (guard.tokens.issue(wallet), guard.tokens.lifetime.as_secs());
+    Ok(Json(json!({"access_token": token, "token_type": "Bearer", "expires_in": seconds})))
+}
+
+async fn read<T: DeserializeOwned>(body: Body) -> Result<T, ApiError> {
+    let bytes = tokio::time::timeout(BODY_TIME, to_bytes(body, MAX_BODY_BYTES)).await;
+    let too_much = || {
+        ApiError::bad_request(format!(
+            "the body must come whole, in {MAX_BODY_BYTES} bytes or less"
+        ))
+    };
+    let bytes = bytes.ok().and_then(Result::ok).ok_or_else(too_much)?;
+    serde_json::from_slice(&bytes)
+        .map_err(|error| ApiError::bad_request(format!("the body: {error}")))
+}

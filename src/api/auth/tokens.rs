@@ -1,0 +1,70 @@
+//! The JSON web tokens that operators get by signing in. They outlive a restart.
+
+use std::time::Duration;
+
+use alloy_primitives::{Address, keccak256};
+use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation, errors::ErrorKind};
+use serde::{Deserialize, Serialize};
+
+use super::GuardOptions;
+use crate::{
+    clock::Clock,
+    store::{
+        Batch, Read, Store, StoreError,
+        kv::{TokenSecretKey, random_secret},
+    },
+};
+
+#[derive(Serialize, Deserialize)]
+struct Claims {
+    sub: Address,
+    aud: String,
+    iat: u64,
+    exp: u64,
+}
+
+pub struct Tokens {
+    secret: [u8; 32],
+    validation: Validation,
+    pub lifetime: Duration,
+    pub node_address: Address,
+}
+
+impl Tokens {
+    pub fn load(store: &Store, options: &GuardOptions) -> Result<Self, StoreError> {
+        let stored = store.snapshot().get(&TokenSecretKey)?;
+        let secret = stored.map_or_else(|| create(store), Ok)?;
+        let node_address =
+            options.node_address.unwrap_or_else(|| Address::from_word(keccak256(secret)));
+        let mut validation = Validation::new(Algorithm::HS256);
+        validation.leeway = 0;
+        validation.set_audience(&[node_address]);
+        Ok(Self { secret, validation, lifetime: options.token_lifetime, node_address })
+    }
+
+    pub fn issue(&self, wallet: Address) -> String {
+        let (iat, aud) = (Clock::system().now() / 1000, self.node_address.to_string());
+        let claims = Claims { sub: wallet, aud, iat, exp: iat + self.lifetime.as_secs() };
+        EncodingKey::from_secret(&self.secret)
+            .and_then(|key| jsonwebtoken::encode(&Header::new(Algorithm::HS256), &claims, &key))
+            .expect("HMAC cannot fail")
+    }
+
+    /// The wallet that the token was issued to.
+    pub fn verify(&self, token: &str) -> Result<Address, &'static str> {
+        let key = DecodingKey::from_secret(&self.secret);
+        match key.and_then(|key| jsonwebtoken::decode::<Claims>(token, &key, &self.validation)) {
+            Ok(token) => Ok(token.claims.sub),
+            Err(error) if *error.kind() == ErrorKind::ExpiredSignature => {
+                Err("the token has expired. Sign in again")
+            }
+            Err(_) => Err("the credential is neither an API key nor a token of this node"),
+        }
+    }
+}
+
+fn create(store: &Store) -> Result<[u8; 32], StoreError> {
+    let (secret, mut batch) = (random_secret()?, Batch::default());
+    batch.put(&TokenSecretKey, &secret);
+    store.commit(batch).map(|()| secret)
+}

@@ -1,0 +1,93 @@
+//! Topics, and the patterns that clients subscribe with.
+
+use alloy_primitives::Address;
+
+use crate::{
+    api::{
+        ApiError, Context,
+        chain::{evm_views, views_off},
+    },
+    store::kv::{Account, ChainKey, Event, EventKind},
+    text::excerpt,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Subject {
+    /// `None` in a pattern is any protocol.
+    Protocol(Option<Account>),
+    Blocks,
+    Triage,
+    Discovery,
+    Scope,
+    /// In a pattern, any of the four before.
+    Chain,
+}
+
+const NAMES: [(&str, Subject); 5] = [
+    ("blocks", Subject::Blocks),
+    ("triage", Subject::Triage),
+    ("discovery", Subject::Discovery),
+    ("scope", Subject::Scope),
+    ("*", Subject::Chain),
+];
+
+/// `None` is any chain.
+pub type Pattern = (Option<ChainKey>, Subject);
+
+/// `None` for a reorg, which goes to every subscriber of its chain.
+pub fn subject(event: &Event) -> Option<Subject> {
+    Some(match event.kind {
+        EventKind::ProtocolStateUpdate(address) => Subject::Protocol(Some(address)),
+        EventKind::BlockIngested => Subject::Blocks,
+        EventKind::ChainEvent | EventKind::TriageAlert => Subject::Triage,
+        EventKind::ProtocolDiscovered => Subject::Discovery,
+        EventKind::ChainScopeAdjusted => Subject::Scope,
+        EventKind::ChainReorg => return None,
+    })
+}
+
+/// A chain's name may hold dots, so the chain is whatever lies between the first and the last.
+pub fn parse(context: &Context, text: &str) -> Result<Vec<Pattern>, ApiError> {
+    let unknown = || {
+        ApiError::bad_request(format!(
+            "{} is not a topic. They are protocol.CHAIN.ADDRESS, and chain.CHAIN. with blocks, \
+             triage, discovery or scope. * stands for any chain or last part",
+            excerpt(text)
+        ))
+    };
+    if context.chains.all().iter().any(|chain| context.views.of(chain).is_none()) {
+        return Err(views_off());
+    }
+    if text == "*" {
+        return Ok(vec![(None, Subject::Protocol(None)), (None, Subject::Chain)]);
+    }
+    let (kind, rest) = text.split_once('.').ok_or_else(unknown)?;
+    let (chain, last) =
+        rest.rsplit_once('.').or((rest == "*").then_some(("*", "*"))).ok_or_else(unknown)?;
+    let subject = match (kind, last) {
+        ("protocol", "*") => Subject::Protocol(None),
+        ("protocol", address) => {
+            let address: Address = address.to_ascii_lowercase().parse().map_err(|_| unknown())?;
+            Subject::Protocol(Some(address.into_array()))
+        }
+        ("chain", last) => NAMES.iter().find(|(name, _)| *name == last).ok_or_else(unknown)?.1,
+        _ => return Err(unknown()),
+    };
+    if chain == "*" {
+        return Ok(vec![(None, subject)]);
+    }
+    let chain = context.chain(chain).map_err(ApiError::not_found)?;
+    if !matches!(subject, Subject::Blocks | Subject::Chain) {
+        evm_views(context, &chain)?;
+    }
+    Ok(vec![(Some(chain.key), subject)])
+}
+
+/// The patterns that match an event of this chain and subject.
+pub fn matching(chain: ChainKey, subject: Subject) -> [Pattern; 4] {
+    let wider = match subject {
+        Subject::Protocol(_) => Subject::Protocol(None),
+        _ => Subject::Chain,
+    };
+    [(Some(chain), subject), (Some(chain), wider), (None, subject), (None, wider)]
+}

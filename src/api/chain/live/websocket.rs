@@ -1,0 +1,184 @@
+//! The multiplexed WebSocket.
+
+use std::{collections::VecDeque, future::poll_fn, sync::Arc, time::Duration};
+
+use axum::{
+    Extension,
+    extract::{
+        State,
+        ws::{
+            self, CloseFrame, WebSocket, WebSocketUpgrade, close_code,
+            rejection::WebSocketUpgradeRejection,
+        },
+    },
+    response::Response,
+};
+use futures_util::{SinkExt, StreamExt, stream::SplitSink};
+use serde::Deserialize;
+use serde_json::json;
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep_until, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    outbox::Message,
+    subscriber::{Subscriber, type_name},
+};
+use crate::api::{ApiError, Context, auth::Caller, context::Counted};
+
+const MAX_MESSAGE_BYTES: usize = 128 << 10;
+const BUFFER_BYTES: usize = 4 << 10;
+/// A client that does not read its answers is not read either.
+const MAX_REPLIES: usize = 16;
+const PING_PERIOD: Duration = Duration::from_secs(30);
+const MAX_SILENCE: Duration = Duration::from_secs(120);
+const CLOSE_TIME: Duration = Duration::from_secs(1);
+/// A client that reconnects subscribes and then resumes, and must get no live event in between.
+const RESUME_GRACE: Duration = Duration::from_millis(250);
+
+#[derive(Deserialize)]
+#[serde(tag = "action", rename_all = "lowercase")]
+enum Control {
+    Subscribe { topics: Vec<String>, from_sequence: Option<u64> },
+    Unsubscribe { topics: Vec<String> },
+    Resume { from_sequence: u64 },
+    Ping,
+}
+
+pub async fn websocket(
+    State(context): State<Arc<Context>>,
+    caller: Option<Extension<Caller>>,
+    upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
+) -> Result<Response, ApiError> {
+    let upgrade =
+        upgrade.map_err(|error| ApiError::bad_request(format!("this is a WebSocket: {error}")))?;
+    let seat = caller.as_ref().map(|caller| context.gate.seat(caller)).transpose()?;
+    let revoked = caller.and_then(|caller| caller.0.revoked).unwrap_or_default();
+    let upgrade = upgrade.max_message_size(MAX_MESSAGE_BYTES).max_frame_size(MAX_MESSAGE_BYTES);
+    Ok(upgrade.read_buffer_size(BUFFER_BYTES).write_buffer_size(BUFFER_BYTES).on_upgrade(
+        async move |socket| {
+            let _held = (seat, Counted::new(&context.websockets));
+            talk(socket, context, revoked).await;
+        },
+    ))
+}
+
+struct Session {
+    subscriber: Subscriber,
+    replies: VecDeque<ws::Message>,
+    /// No event is read before this. `None` until the first subscription.
+    starts_at: Option<Instant>,
+}
+
+async fn talk(socket: WebSocket, context: Arc<Context>, revoked: CancellationToken) {
+    let (mut sink, mut incoming) = socket.split();
+    let subscriber = Subscriber::new(context.clone());
+    let mut session = Session { subscriber, replies: VecDeque::new(), starts_at: None };
+    let mut pings = interval_at(Instant::now() + PING_PERIOD, PING_PERIOD);
+    pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let (mut heard_at, mut is_flushed) = (Instant::now(), true);
+    let (code, reason) = loop {
+        let Session { subscriber, replies, starts_at } = &mut session;
+        let has_message = !replies.is_empty() || subscriber.has_message();
+        let fill = async {
+            if let Some(at) = starts_at.filter(|at| *at > Instant::now()) {
+                sleep_until(at).await;
+            }
+            subscriber.fill().await
+        };
+        tokio::select! {
+            () = context.draining.cancelled() => break (close_code::RESTART, "the node is stopping".into()),
+            () = revoked.cancelled() => break (close_code::POLICY, "the key was revoked".into()),
+            received = incoming.next(), if replies.len() < MAX_REPLIES => match received {
+                // The library answers a close when it is next polled, and then ends.
+                Some(Ok(message)) => {
+                    heard_at = Instant::now();
+                    session.receive(message);
+                }
+                Some(Err(error)) => break (close_code::PROTOCOL, error.to_string()),
+                None => return,
+            },
+            ready = writable(&mut sink, has_message), if has_message || !is_flushed => {
+                let message = has_message.then(|| session.next_message()).flatten();
+                is_flushed = !has_message;
+                if ready.and_then(|()| message.map_or(Ok(()), |it| sink.start_send_unpin(it))).is_err() {
+                    return;
+                }
+            }
+            filled = fill => if let Err(error) = filled {
+                break (close_code::AGAIN, error.message().to_owned());
+            },
+            _ = pings.tick() => {
+                if heard_at.elapsed() > MAX_SILENCE {
+                    break (close_code::AWAY, "no answer to pings".into());
+                }
+                session.replies.push_back(ws::Message::Ping(Default::default()));
+            }
+        }
+    };
+    // A close frame holds at most 123 bytes of text.
+    let reason = reason[..reason.floor_char_boundary(120)].into();
+    let _ =
+        timeout(CLOSE_TIME, sink.send(ws::Message::Close(Some(CloseFrame { code, reason })))).await;
+}
+
+/// Waits until a message can be taken, or, with none to send, until all are sent. Cancel-safe.
+async fn writable(
+    sink: &mut SplitSink<WebSocket, ws::Message>,
+    has_message: bool,
+) -> Result<(), axum::Error> {
+    poll_fn(|cx| if has_message { sink.poll_ready_unpin(cx) } else { sink.poll_flush_unpin(cx) })
+        .await
+}
+
+impl Session {
+    fn next_message(&mut self) -> Option<ws::Message> {
+        self.replies.pop_front().or_else(|| {
+            Some(ws::Message::text(match self.subscriber.pop()? {
+                Message::Dropped(dropped) => json!(dropped).to_string(),
+                Message::Event(event) => format!(
+                    r#"{{"type":"{}","sequence":{},"timestamp":{},"payload":{}}}"#,
+                    type_name(&event),
+                    event.sequence,
+                    event.time,
+                    event.payload
+                ),
+            }))
+        })
+    }
+
+    fn receive(&mut self, message: ws::Message) {
+        let outcome = match message {
+            ws::Message::Text(text) => self.obey(text.as_bytes()),
+            ws::Message::Binary(bytes) => self.obey(&bytes),
+            _ => Ok(()),
+        };
+        if let Err(error) = outcome {
+            let reply = json!({"type": "Error", "error": error.into_body()});
+            self.replies.push_back(ws::Message::text(reply.to_string()));
+        }
+    }
+
+    fn obey(&mut self, text: &[u8]) -> Result<(), ApiError> {
+        let unknown =
+            |error| ApiError::bad_request(format!("the message is not understood: {error}"));
+        match serde_json::from_slice(text).map_err(unknown)? {
+            Control::Subscribe { topics, from_sequence } => {
+                self.subscriber.subscribe(&topics)?;
+                self.starts_at.get_or_insert(Instant::now() + RESUME_GRACE);
+                from_sequence.map_or(Ok(()), |sequence| self.resume(sequence))
+            }
+            Control::Unsubscribe { topics } => self.subscriber.unsubscribe(&topics),
+            Control::Resume { from_sequence } => self.resume(from_sequence),
+            Control::Ping => {
+                let pong = json!({"type": "Pong", "sequence": self.subscriber.position()});
+                self.replies.push_back(ws::Message::text(pong.to_string()));
+                Ok(())
+            }
+        }
+    }
+
+    fn resume(&mut self, sequence: u64) -> Result<(), ApiError> {
+        self.starts_at = Some(Instant::now());
+        self.subscriber.resume(sequence)
+    }
+}

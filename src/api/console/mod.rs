@@ -1,0 +1,57 @@
+//! The console at `/`: a few static files in the binary, which use the same routes as any client.
+
+use axum::{
+    Router,
+    http::header::{
+        CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY,
+        X_CONTENT_TYPE_OPTIONS,
+    },
+    routing::get,
+};
+
+/// Nothing from elsewhere, nothing inline, and no way to turn text into markup.
+const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+                      require-trusted-types-for 'script'";
+
+macro_rules! files {
+    ($($name:literal: $kind:literal),* $(,)?) => {
+        &[
+            ("/", "text/html; charset=utf-8", include_str!("assets/index.html")),
+            $((concat!("/console/", $name), concat!($kind, "; charset=utf-8"), include_str!(concat!("assets/", $name)))),*
+        ]
+    };
+}
+
+/// Each file's path, type and text.
+const FILES: &[(&str, &str, &str)] = files! {
+    "icon.svg": "image/svg+xml",
+    "style.css": "text/css",
+    "api.js": "text/javascript",
+    "chain.js": "text/javascript",
+    "chart.js": "text/javascript",
+    "connect.js": "text/javascript",
+    "dom.js": "text/javascript",
+    "format.js": "text/javascript",
+    "main.js": "text/javascript",
+    "protocols.js": "text/javascript",
+    "streams.js": "text/javascript",
+    "triage.js": "text/javascript",
+    "vitals.js": "text/javascript",
+};
+
+pub fn serves(path: &str) -> bool {
+    FILES.iter().any(|(own, ..)| *own == path)
+}
+
+pub fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
+    FILES.iter().fold(Router::new(), |router, &(path, kind, text)| {
+        let headers = [
+            (CONTENT_TYPE, kind),
+            (CACHE_CONTROL, "no-cache"),
+            (CONTENT_SECURITY_POLICY, POLICY),
+            (REFERRER_POLICY, "no-referrer"),
+            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        ];
+        router.route(path, get(async move || (headers, text)))
+    })
+}

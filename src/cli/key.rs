@@ -1,0 +1,89 @@
+//! `blocklog key`: through the node that holds the data folder, or else on the folder itself.
+
+use std::{
+    io::{self, Write},
+    sync::Arc,
+};
+
+use anyhow::{bail, ensure};
+use clap::ValueEnum;
+
+use super::{
+    args::FolderArgs,
+    client::{Client, block_on},
+};
+use crate::{
+    api::{
+        auth::{KeyInfo, Keys},
+        control::{KEYS, KeyCommand},
+    },
+    store::{Folder, Store, kv::Scope},
+    text,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Action {
+    /// Make a key and print it. It cannot be shown again
+    Create,
+    List,
+    /// Make a key stop working at once, for its open streams too
+    Revoke,
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+enum Allowed {
+    Read,
+    Write,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    action: Action,
+
+    /// For create, a name to know the key by. For revoke, its id
+    #[arg(value_name = "NAME OR ID")]
+    subject: Option<String>,
+
+    /// What a new key may do
+    #[arg(long, default_value = "read")]
+    scope: Allowed,
+
+    #[command(flatten)]
+    folder: FolderArgs,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let scope = if matches!(args.scope, Allowed::Write) { Scope::Write } else { Scope::Read };
+    ensure!(args.action != Action::List || args.subject.is_none(), "list takes no argument");
+    let command = match (args.action, args.subject) {
+        (Action::Create, name) => KeyCommand::Create { name: name.unwrap_or_default(), scope },
+        (Action::List, _) => KeyCommand::List,
+        (Action::Revoke, Some(id)) => KeyCommand::Revoke { id },
+        (Action::Revoke, None) => bail!("name the key to revoke by its id. See: blocklog key list"),
+    };
+    let path = &args.folder.data_dir;
+    let keys: Vec<KeyInfo> = if Folder::holder(path).is_some_and(|holder| holder.url.is_some()) {
+        block_on(async { Ok(Client::control(path)?.post(KEYS, &command).await?.json().await?) })?
+    } else {
+        let is_first = args.action == Action::Create;
+        let store =
+            Arc::new(if is_first { Store::open(path) } else { Store::open_existing(path) }?);
+        let keys = command.run(&Keys::load(store.clone())?);
+        store.close();
+        keys?
+    };
+
+    let mut out = io::stdout().lock();
+    for KeyInfo { id, name, scope, created_at, key } in keys {
+        let (scope, name) = (format!("{scope:?}").to_lowercase(), text::printable(name.as_bytes()));
+        match (args.action, key) {
+            (_, Some(key)) => {
+                writeln!(io::stderr(), "Made {scope} key {id}. It is not stored, so copy it now:")?;
+                writeln!(out, "{key}")?;
+            }
+            (Action::Revoke, None) => writeln!(out, "Revoked key {id}.")?,
+            _ => writeln!(out, "{id}  {scope:<5}  {created_at}  {name}")?,
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,61 @@
+//! Starts each chain's views, and lets those of a chain that follows a JSON-RPC node call it.
+
+use std::sync::Arc;
+
+use alloy_primitives::Address;
+use futures_util::{FutureExt, future::BoxFuture};
+use serde_json::json;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use super::{NodeOptions, StartError};
+use crate::{
+    block::BlockRef,
+    chain::Chains,
+    evm::rpc::Hex,
+    ingest::{SourceKind, rpc},
+    store::Store,
+    views::{Caller, Views},
+};
+
+pub fn start(
+    options: &NodeOptions,
+    store: &Arc<Store>,
+    chains: &Chains,
+    tasks: &TaskTracker,
+    stop: &CancellationToken,
+) -> Result<Views, StartError> {
+    let mut views = Views::load(store.clone(), options.keep_events.unwrap_or(0))?;
+    for chain in chains.all().iter().filter(|_| options.keep_events.is_some()) {
+        let listed =
+            options.chains.iter().find(|listed| listed.settings.name.as_str() == chain.name());
+        // A client that cannot be made fails the source too, which reports it.
+        let caller = listed.and_then(|listed| match &listed.source {
+            Some(SourceKind::Rpc(endpoint)) => rpc::Client::new(endpoint, &listed.remote).ok(),
+            _ => None,
+        });
+        let caller = caller.map(|client| Arc::new(client) as Arc<dyn Caller>);
+        let settings = listed.map(|listed| listed.views.clone()).unwrap_or_default();
+        views.follow(chain.clone(), settings, caller, tasks, stop.clone())?;
+    }
+    Ok(views)
+}
+
+impl Caller for rpc::Client {
+    fn call<'a>(
+        &'a self,
+        block: &'a BlockRef,
+        contract: Address,
+        selector: [u8; 4],
+    ) -> BoxFuture<'a, Result<Option<Vec<u8>>, String>> {
+        const METHOD: &str = "eth_call";
+        // By hash, because by now the number may be another block's.
+        let at = json!({"blockHash": format!("0x{}", block.hash)});
+        let params = json!([{"to": contract, "data": const_hex::encode_prefixed(selector)}, at]);
+        let answer = rpc::Client::call::<Hex>(self, METHOD, params).map(|answer| match answer {
+            Ok(returned) => Ok(returned.map(|hex| hex.0.into())),
+            Err(error) if error.is_answer() => Ok(None),
+            Err(error) => Err(self.trouble(METHOD, error).to_string()),
+        });
+        answer.boxed()
+    }
+}

@@ -1,0 +1,45 @@
+//! `views`: sequence → an event of any chain's views. Sequences start at 1 and have no gaps.
+
+use bincode::{Decode, Encode};
+
+use super::{Account, ChainKey};
+use crate::store::{
+    codec::{Key, KeyBuf, Record},
+    family::Family,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Encode, Decode)]
+pub enum EventKind {
+    ProtocolStateUpdate(Account),
+    BlockIngested,
+    ChainReorg,
+    ChainEvent,
+    TriageAlert,
+    ProtocolDiscovered,
+    ChainScopeAdjusted,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Event {
+    pub sequence: u64,
+    pub chain: ChainKey,
+    pub kind: EventKind,
+    /// Block time, in Unix milliseconds.
+    pub time: u64,
+    /// A JSON object.
+    pub payload: String,
+}
+
+impl Record for Event {}
+
+pub struct EventKey(pub u64);
+
+impl Key for EventKey {
+    const FAMILY: Family = Family::Views;
+    type Value = Event;
+
+    /// Under a chain that cannot exist, so that rebuilding one leaves the events alone.
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::new().u32(u32::MAX).u64(self.0).finish()
+    }
+}

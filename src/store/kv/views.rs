@@ -1,0 +1,204 @@
+//! `views`: the state that is derived from each chain by following it. It can all be derived again.
+
+use std::ops::Range;
+
+use bincode::{Decode, Encode};
+
+use super::ChainKey;
+use crate::{
+    block::BlockRef,
+    store::{
+        codec::{Key, KeyBuf, Record},
+        family::Family,
+    },
+};
+
+pub type Account = [u8; 20];
+
+/// Declares a key of a chain, a tag and some fields, with its value.
+macro_rules! view_key {
+    ($(#[$doc:meta])* $name:ident($($index:tt: $kind:ty),*), $tag:literal => $value:ty) => {
+        $(#[$doc])*
+        pub struct $name(pub ChainKey, $(pub $kind),*);
+
+        impl Key for $name {
+            const FAMILY: Family = Family::Views;
+            type Value = $value;
+
+            fn encode(&self) -> Vec<u8> {
+                KeyBuf::new().u32(self.0.0).bytes(&[$tag])$(.bytes(&self.$index.field()))*.finish()
+            }
+        }
+
+        impl Record for $value {}
+    };
+}
+
+trait Field {
+    fn field(&self) -> Vec<u8>;
+}
+
+impl Field for u64 {
+    fn field(&self) -> Vec<u8> {
+        self.to_be_bytes().into()
+    }
+}
+
+impl Field for Account {
+    fn field(&self) -> Vec<u8> {
+        self.into()
+    }
+}
+
+/// A bound on all the keys of one chain's views.
+pub struct ViewsBound(u32);
+
+impl ViewsBound {
+    pub fn all_of(chain: ChainKey) -> Range<Self> {
+        Self(chain.0)..Self(chain.0 + 1)
+    }
+}
+
+impl Key for ViewsBound {
+    const FAMILY: Family = Family::Views;
+    type Value = u32;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::new().u32(self.0).finish()
+    }
+}
+
+view_key!(ViewSetupKey(), b'c' => ViewSetup);
+
+/// What a reorg does not take back.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct ViewSetup {
+    /// Of the rules and settings that the views were built with.
+    pub fingerprint: u64,
+    /// The lowest number that they cover.
+    pub start: u64,
+    /// History below this number is gone, and so are undo records below the next.
+    pub history_floor: u64,
+    pub undo_floor: u64,
+}
+
+view_key!(ViewHeadKey(), b'm' => ViewHead);
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct ViewHead {
+    pub position: BlockRef,
+    /// The latest block time so far, in Unix milliseconds. It is the views' clock.
+    pub time: u64,
+    pub undecodable_blocks: u64,
+}
+
+view_key!(
+    /// By block number.
+    UndoKey(1: u64), b'u' => Undo
+);
+
+/// The keys that a block changed, with what they held before.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Undo(pub(in crate::store) Vec<(Vec<u8>, Option<Vec<u8>>)>);
+
+view_key!(SummaryKey(1: u64), b'b' => Summary);
+
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
+pub struct Summary {
+    pub block: BlockRef,
+    pub gas_gwei: Option<f64>,
+    /// Those whose state it changed.
+    pub protocols: Vec<Account>,
+    /// The indexes of the transactions that touched the scope, unless it does not decode.
+    pub relevant: Option<Vec<u32>>,
+}
+
+view_key!(ProtocolKey(1: Account), b'p' => Protocol);
+
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
+pub struct Protocol {
+    pub address: Account,
+    pub family: String,
+    /// The factory whose event announced it.
+    pub parent: Option<Account>,
+    /// The name of the event by which it was found.
+    pub discovered_via: String,
+    pub updated_block: u64,
+    pub updated_time: u64,
+    /// A JSON object.
+    pub state: String,
+    /// How many operations have had a size, and a moving average of it.
+    pub sizes: (u32, f64),
+}
+
+view_key!(
+    /// By the block of a protocol's last change.
+    ActivityKey(1: u64, 2: Account), b'a' => Account
+);
+
+view_key!(HistoryKey(1: Account, 2: u64), b'h' => Change);
+
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
+pub struct Change {
+    pub block: u64,
+    pub time: u64,
+    /// A JSON object of the fields that changed.
+    pub delta: String,
+    pub price: Option<f64>,
+}
+
+view_key!(
+    /// By block number and the transaction's index.
+    TriageKey(1: u64, 2: u64), b't' => Triaged
+);
+
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
+pub struct Triaged {
+    pub block: u64,
+    pub index: u32,
+    pub time: u64,
+    pub hash: Vec<u8>,
+    pub category: String,
+    pub protocol_id: Option<String>,
+    pub score: f64,
+    pub rules: Vec<String>,
+}
+
+view_key!(InterestKey(1: Account), b's' => Interest);
+
+impl InterestKey {
+    /// All but the highest address, which no key can sign for and no contract has.
+    pub fn all_of(chain: ChainKey) -> Range<Self> {
+        Self(chain, [0; 20])..Self(chain, [0xff; 20])
+    }
+}
+
+/// An address in the scope.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+pub struct Interest {
+    pub reason: Reason,
+    pub since: u64,
+    pub address: Account,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Encode, Decode, serde::Serialize)]
+pub enum Reason {
+    ActivePosition,
+    StrategyTarget,
+    ProtocolContract,
+    RecentCounterparty,
+    HighCuriosity,
+    Discovered,
+}
+
+view_key!(
+    /// By the hour of the day.
+    UniverseKey(1: u64), b'v' => Sketch
+);
+
+/// A HyperLogLog of the addresses seen in one hour since 1970.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Sketch {
+    pub hour: u64,
+    pub registers: Vec<u8>,
+}

@@ -1,0 +1,85 @@
+//! The events of all chains, in one stored sequence. The latest are also kept in memory.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::store::{
+    Batch, Direction, Read, Receipt, Store, StoreError, blocking,
+    kv::{Event, EventKey},
+};
+
+const IN_MEMORY: usize = 8192;
+
+#[derive(Default)]
+struct Recent {
+    /// The highest durable sequence.
+    last: u64,
+    events: VecDeque<Arc<Event>>,
+}
+
+pub struct EventLog {
+    store: Arc<Store>,
+    /// At least this many are kept, and at most twice as many.
+    pub keep: u64,
+    /// The lowest sequence that is stored, and the next to be given out.
+    queued: Mutex<(u64, u64)>,
+    recent: watch::Sender<Recent>,
+}
+
+impl EventLog {
+    pub(super) fn load(store: Arc<Store>, keep: u64) -> Result<Self, StoreError> {
+        let all = || EventKey(0)..EventKey(u64::MAX);
+        let first = store.snapshot().first(all())?.map_or(1, |event| event.sequence);
+        let last = store.snapshot().last(all())?.map_or(0, |event| event.sequence);
+        let recent = watch::Sender::new(Recent { last, events: VecDeque::new() });
+        Ok(Self { store, keep, queued: Mutex::new((first, last + 1)), recent })
+    }
+
+    /// Gives the events their sequences, and writes them with the batch.
+    pub(super) fn append(&self, mut batch: Batch, mut events: Vec<Event>) -> Receipt {
+        let mut queued = self.queued.lock();
+        let (first, next) = &mut *queued;
+        if *next - *first > 2 * self.keep {
+            batch.delete_range(&(EventKey(*first)..EventKey(*next - self.keep)));
+            *first = *next - self.keep;
+        }
+        for event in &mut events {
+            event.sequence = std::mem::replace(next, *next + 1);
+            batch.put(&EventKey(event.sequence), event);
+        }
+        let (recent, last) = (self.recent.clone(), *next - 1);
+        let events: Vec<_> = events.into_iter().map(Arc::new).collect();
+        self.store.enqueue(batch, move || {
+            recent.send_modify(|recent| {
+                recent.last = last;
+                recent.events.extend(events);
+                recent.events.drain(..recent.events.len().saturating_sub(IN_MEMORY));
+            });
+        })
+    }
+
+    pub fn last(&self) -> u64 {
+        self.recent.borrow().last
+    }
+
+    /// Waits until there is an event after this sequence. Cancel-safe.
+    pub async fn passed(&self, sequence: u64) {
+        let _ = self.recent.subscribe().wait_for(|recent| recent.last > sequence).await;
+    }
+
+    /// The events after a sequence. They start later if retention has dropped some. Cancel-safe.
+    pub async fn after(&self, sequence: u64, limit: usize) -> Result<Vec<Arc<Event>>, StoreError> {
+        let last = {
+            let Recent { last, events } = &*self.recent.borrow();
+            if let Some(skip) = events.len().checked_sub(last.saturating_sub(sequence) as usize) {
+                return Ok(events.range(skip..).take(limit).cloned().collect());
+            }
+            *last
+        };
+        let (store, keys) = (self.store.clone(), EventKey(sequence + 1)..EventKey(last + 1));
+        let events = blocking(move || store.snapshot().scan(keys, Direction::Up, limit)).await?;
+        Ok(events.into_iter().map(Arc::new).collect())
+    }
+}

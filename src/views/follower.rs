@@ -1,0 +1,282 @@
+//! Keeps one chain's views at its head, and builds them again when following on cannot make them
+//! equal to a replay. It blocks between its waits, so it needs a thread of its own.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::future::try_join_all;
+use prost::Message;
+use tokio::time::{sleep, timeout};
+
+use super::{
+    Caller, EventLog, Handle,
+    apply::{self, Builder, Reading},
+};
+use crate::{
+    block::{BlockRef, Header},
+    chain::{Chain, Mode, Reader, Step},
+    evm::{self, pb},
+    store::{
+        Batch, Direction, Read, StoreError,
+        kv::{
+            HistoryKey, StoredBlock, SummaryKey, TriageKey, UndoKey, ViewSetup, ViewSetupKey,
+            ViewsBound,
+        },
+    },
+};
+
+/// Undo records are kept this far below finality, so that a short rewind needs no rebuild.
+const UNDO_DEPTH: u64 = 1000;
+const UNDOS_AT_ONCE: usize = 256;
+/// While catching up, a commit is due after this many bytes or this long.
+const BATCH_BYTES: usize = 2 << 20;
+const BATCH_TIME: Duration = Duration::from_millis(100);
+const PRUNED_AT_ONCE: usize = 4096;
+/// A node that is no archive has state only for about this many blocks.
+const CALL_DEPTH: u64 = 128;
+/// A chain with no state to derive gives events for no more of its history than this.
+const PLAIN_HISTORY: u64 = 10_000;
+/// A backfill adds history in many steps, and the views are built again only once it pauses.
+const SETTLE_TIME: Duration = Duration::from_secs(1);
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
+const FAILURE_PAUSE: Duration = Duration::from_secs(60);
+
+pub struct Follower {
+    pub chain: Arc<Chain>,
+    pub handle: Arc<Handle>,
+    pub events: Arc<EventLog>,
+    pub caller: Option<Arc<dyn Caller>>,
+}
+
+/// One stretch of following, until the views must be built again.
+struct Run<'a> {
+    follower: &'a Follower,
+    builder: Builder,
+    setup: ViewSetup,
+    reader: Reader,
+}
+
+impl Follower {
+    pub async fn run(&self) {
+        let _ = self.chain.subscribe().wait_for(|state| state.tip.head().is_some()).await;
+        let mut must_rebuild = false;
+        loop {
+            let run = async { self.open(must_rebuild).await?.follow().await };
+            match run.await {
+                // Retention or a hole has cut the views off from the chain.
+                Ok(()) | Err(StoreError::Absent(_)) => must_rebuild = true,
+                Err(StoreError::Closed) => return,
+                Err(error) => {
+                    tracing::error!(chain = self.chain.name(), "the views are stuck: {error}");
+                    *self.handle.error.lock() = Some(error.to_string());
+                    must_rebuild = false;
+                    sleep(FAILURE_PAUSE).await;
+                }
+            }
+        }
+    }
+
+    /// Where a replay would start now: above the highest hole.
+    fn start(&self) -> u64 {
+        let tip = &self.chain.state().tip;
+        let start = tip.stretches().last().map_or(0, |top| top.start);
+        if evm::is_evm(&self.chain) {
+            return start;
+        }
+        let recent = tip.head().map_or(0, |head| head.number().saturating_sub(PLAIN_HISTORY));
+        start.max(recent.min(tip.finalized().map_or(0, |block| block.number)))
+    }
+
+    async fn open(&self, must_rebuild: bool) -> Result<Run<'_>, StoreError> {
+        let (key, settings) = (self.chain.key, self.handle.settings(&self.chain));
+        let stored = self.chain.store.snapshot().get(&ViewSetupKey(key))?;
+        let fingerprint = settings.fingerprint();
+        let setup = match stored.clone().filter(|it| it.fingerprint == fingerprint && !must_rebuild)
+        {
+            Some(setup) => setup,
+            None => {
+                let start = self.start();
+                let setup =
+                    ViewSetup { fingerprint, start, history_floor: start, undo_floor: start };
+                self.reset(&setup, stored.is_some()).await?;
+                setup
+            }
+        };
+        let builder = Builder::load(self.chain.clone(), settings)?;
+        self.handle.head.lock().clone_from(&builder.head);
+        let view = self.chain.view()?;
+        let position = match (&builder.head, setup.start.checked_sub(1)) {
+            (Some(head), _) => {
+                Some(view.locate(head.position.number, |h| *h == head.position.hash)?)
+            }
+            (None, Some(before))
+                if view.tip.first().is_some_and(|it| it.number() < setup.start) =>
+            {
+                view.locate_height(before)?
+            }
+            (None, _) => None,
+        };
+        let reader = Reader::new(self.chain.clone(), position, Mode::Accepted);
+        Ok(Run { follower: self, builder, setup, reader })
+    }
+
+    async fn reset(&self, setup: &ViewSetup, had_any: bool) -> Result<(), StoreError> {
+        let (mut batch, mut events) = (Batch::default(), Vec::new());
+        if had_any {
+            tracing::info!(
+                chain = self.chain.name(),
+                "building the views again from {}",
+                setup.start
+            );
+            batch.delete_range(&ViewsBound::all_of(self.chain.key));
+            events.push(apply::reorg(&self.chain, None, &[], 0));
+        }
+        batch.put(&ViewSetupKey(self.chain.key), setup);
+        self.events.append(batch, events).durable().await
+    }
+}
+
+impl Run<'_> {
+    /// Returns `Ok` when the views must be built again.
+    async fn follow(mut self) -> Result<(), StoreError> {
+        let (mut committed, mut lower) = (Instant::now(), None);
+        loop {
+            let step = match self.reader.next() {
+                // Blocks wait above the head, and nothing will bring their parent.
+                Err(StoreError::Absent(_)) if self.is_at_head() => None,
+                step => step?,
+            };
+            let is_idle = step.is_none();
+            match step {
+                Some(Step::New { block, finalized, .. }) => self.apply(&block, finalized).await?,
+                Some(Step::Undo(block)) if !self.undo(block.header.clone())? => return Ok(()),
+                _ => {}
+            }
+            if !is_idle && self.builder.txn.size() < BATCH_BYTES && committed.elapsed() < BATCH_TIME
+            {
+                continue;
+            }
+            let is_pruned = self.commit().await?;
+            committed = Instant::now();
+
+            let start = self.follower.start();
+            lower = (start < self.setup.start && evm::is_evm(&self.follower.chain))
+                .then(|| lower.filter(|(seen, _)| *seen == start).unwrap_or((start, committed)));
+            if lower.is_some_and(|(_, since)| since.elapsed() >= SETTLE_TIME) {
+                return Ok(());
+            }
+            if is_idle && is_pruned {
+                let patience = if lower.is_some() { SETTLE_TIME } else { Duration::MAX };
+                let _ = timeout(patience, self.reader.changed()).await;
+            } else {
+                // A request to stop is seen only at a wait.
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    fn is_at_head(&self) -> bool {
+        let position = self.builder.head.as_ref().map(|head| &head.position);
+        position == self.follower.chain.state().tip.head().map(|head| &head.id)
+    }
+
+    fn final_number(&self) -> u64 {
+        self.follower.chain.state().tip.finalized().map_or(0, |block| block.number)
+    }
+
+    async fn apply(&mut self, block: &StoredBlock, is_final: bool) -> Result<(), StoreError> {
+        let (chain, header) = (&self.follower.chain, &block.header);
+        let payload = evm::is_evm(chain).then(|| chain.payload(block)).transpose()?;
+        let decoded = payload.and_then(|payload| pb::Block::decode(payload).ok());
+        let mut reading = decoded.as_ref().map(|block| self.builder.read(block)).transpose()?;
+        if let Some(reading) = reading.as_mut().filter(|reading| !reading.questions.is_empty()) {
+            self.ask(&header.id, reading).await;
+        }
+        let may_be_undone = header.number() + UNDO_DEPTH > self.final_number();
+        self.builder.apply(header, reading, is_final, may_be_undone)
+    }
+
+    /// While the node cannot be reached the views wait, since the chain does not move either.
+    async fn ask(&self, block: &BlockRef, reading: &mut Reading<'_>) {
+        let Follower { chain, handle, caller, .. } = self.follower;
+        let is_recent =
+            || chain.state().tip.head().is_some_and(|it| it.number() < block.number + CALL_DEPTH);
+        while let Some(caller) = caller.as_ref().filter(|_| is_recent()) {
+            let calls =
+                reading.questions.iter().map(|it| caller.call(block, it.address, it.selector));
+            match try_join_all(calls).await {
+                Ok(answers) => {
+                    for (question, answer) in reading.questions.iter().zip(answers) {
+                        reading.protocols.answer(question, &answer.unwrap_or_default());
+                    }
+                    return;
+                }
+                Err(cause) => *handle.error.lock() = Some(cause),
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    fn undo(&mut self, first: Header) -> Result<bool, StoreError> {
+        let mut removed = vec![first];
+        while removed.len() < UNDOS_AT_ONCE
+            && let Some(Step::Undo(block)) =
+                self.reader.next_if(|step| matches!(step, Step::Undo(_)))?
+        {
+            removed.push(block.header);
+        }
+        let next = removed.last().map_or(0, |lowest| lowest.parent.number + 1);
+        self.setup.history_floor = self.setup.history_floor.min(next);
+        self.setup.undo_floor = self.setup.undo_floor.min(next);
+        self.builder.undo(&removed)
+    }
+
+    /// Returns whether retention has nothing more to drop.
+    async fn commit(&mut self) -> Result<bool, StoreError> {
+        let (before, mut batch) = (self.setup.clone(), Batch::default());
+        let is_pruned = self.prune(&mut batch)?;
+        if self.setup != before || self.builder.txn.size() > 0 {
+            self.builder.txn.put(&ViewSetupKey(self.follower.chain.key), &self.setup);
+            self.builder.txn.move_into(&mut batch);
+            let events = std::mem::take(&mut self.builder.events);
+            self.follower.events.append(batch, events).durable().await?;
+        }
+        self.follower.handle.head.lock().clone_from(&self.builder.head);
+        self.follower.handle.error.lock().take();
+        Ok(is_pruned)
+    }
+
+    /// Retention counts back from finality, so that no reorg can want what it has dropped.
+    fn prune(&mut self, batch: &mut Batch) -> Result<bool, StoreError> {
+        let (key, final_number) = (self.follower.chain.key, self.final_number());
+        let reached = self.builder.head.as_ref().map_or(0, |head| head.position.number);
+        let txn = &mut self.builder.txn;
+
+        let undo_floor = (final_number + 1).saturating_sub(UNDO_DEPTH).min(reached);
+        let due = self.setup.undo_floor..undo_floor;
+        // While catching up there are none, and a needless deletion would slow later reads.
+        if txn.first(UndoKey(key, due.start)..UndoKey(key, due.end))?.is_some() {
+            if due.end > due.start + UNDO_DEPTH {
+                batch.delete_range(&(UndoKey(key, due.start)..UndoKey(key, due.end)));
+            } else {
+                due.for_each(|number| txn.delete(&UndoKey(key, number)));
+            }
+        }
+        self.setup.undo_floor = undo_floor.max(self.setup.undo_floor);
+
+        let floor = final_number.min(reached).saturating_sub(self.builder.settings.history_blocks);
+        let due = SummaryKey(key, self.setup.history_floor)..SummaryKey(key, floor);
+        let summaries = txn.scan(due, Direction::Up, PRUNED_AT_ONCE)?;
+        for summary in &summaries {
+            let number = summary.block.number;
+            summary.protocols.iter().for_each(|at| txn.delete(&HistoryKey(key, *at, number)));
+            let relevant = summary.relevant.iter().flatten();
+            relevant.for_each(|index| txn.delete(&TriageKey(key, number, (*index).into())));
+            txn.delete(&SummaryKey(key, number));
+            self.setup.history_floor = number + 1;
+        }
+        Ok(summaries.len() < PRUNED_AT_ONCE)
+    }
+}

@@ -1,0 +1,126 @@
+//! Protocol state, scope and triage, derived from each chain by a reader like any other.
+//!
+//! A block's changes, its undo record, its events and the new position are one batch. So after a
+//! crash or a reorg the views hold just what a replay of the canonical chain would give. Their only
+//! clock is block time.
+
+mod apply;
+mod events;
+pub mod families;
+mod follower;
+mod protocols;
+pub mod scope;
+mod settings;
+pub mod shapes;
+pub mod state;
+#[cfg(test)]
+mod tests;
+mod transaction;
+mod triage;
+mod universe;
+
+use std::{collections::HashMap, io, sync::Arc, thread};
+
+use alloy_primitives::Address;
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use self::follower::Follower;
+pub use self::{events::EventLog, settings::Settings, universe::estimate as universe_estimate};
+use crate::{
+    block::BlockRef,
+    chain::Chain,
+    priority::give_way,
+    store::{
+        Store, StoreError,
+        kv::{ChainKey, ViewHead},
+    },
+};
+
+/// A node that can be asked for what blocks of base detail leave out.
+pub trait Caller: Send + Sync {
+    /// What a function with no arguments returns after this block. `Ok(None)` if the node will not
+    /// say, and `Err` with the cause if it cannot be reached.
+    fn call<'a>(
+        &'a self,
+        block: &'a BlockRef,
+        contract: Address,
+        selector: [u8; 4],
+    ) -> BoxFuture<'a, Result<Option<Vec<u8>>, String>>;
+}
+
+/// What `/status` shows of a chain's views.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Report {
+    pub position: Option<BlockRef>,
+    /// How many numbers the head is ahead.
+    pub lag_blocks: u64,
+    /// Blocks that were passed over, so that state may be out of date.
+    pub undecodable_blocks: u64,
+    pub error: Option<String>,
+}
+
+/// One chain's views, as the rest of the node sees them.
+pub struct Handle {
+    settings: Settings,
+    head: Mutex<Option<ViewHead>>,
+    error: Mutex<Option<String>>,
+}
+
+impl Handle {
+    /// The settings, with the defaults for the chain's id.
+    pub fn settings(&self, chain: &Chain) -> Settings {
+        self.settings.for_chain(chain.state().record.chain_id)
+    }
+
+    pub fn report(&self, chain: &Chain) -> Report {
+        let (head, tip) = (self.head.lock().clone(), &chain.state().tip);
+        let next = head.as_ref().map(|head| head.position.number + 1);
+        let next = next.or(tip.first().map(|first| first.number())).unwrap_or(0);
+        Report {
+            lag_blocks: tip.head().map_or(0, |head| (head.number() + 1).saturating_sub(next)),
+            undecodable_blocks: head.as_ref().map_or(0, |head| head.undecodable_blocks),
+            position: head.map(|head| head.position),
+            error: self.error.lock().clone(),
+        }
+    }
+}
+
+pub struct Views {
+    pub events: Arc<EventLog>,
+    handles: HashMap<ChainKey, Arc<Handle>>,
+}
+
+impl Views {
+    pub fn load(store: Arc<Store>, keep_events: u64) -> Result<Self, StoreError> {
+        Ok(Self { events: Arc::new(EventLog::load(store, keep_events)?), handles: HashMap::new() })
+    }
+
+    /// Follows a chain on a thread of its own, which `tasks` waits for, until it is told to stop.
+    pub fn follow(
+        &mut self,
+        chain: Arc<Chain>,
+        settings: Settings,
+        caller: Option<Arc<dyn Caller>>,
+        tasks: &TaskTracker,
+        stop: CancellationToken,
+    ) -> io::Result<()> {
+        let handle = Arc::new(Handle { settings, head: Mutex::default(), error: Mutex::default() });
+        self.handles.insert(chain.key, handle.clone());
+        let follower = Follower { chain, handle, events: self.events.clone(), caller };
+        let (runtime, running) = (tokio::runtime::Handle::current(), tasks.token());
+        let run = move || {
+            give_way();
+            runtime.block_on(stop.run_until_cancelled(follower.run()));
+            drop((follower, running));
+        };
+        thread::Builder::new().name("views".into()).spawn(run).map(drop)
+    }
+
+    /// `None` if the node keeps no views.
+    pub fn of(&self, chain: &Chain) -> Option<&Arc<Handle>> {
+        self.handles.get(&chain.key)
+    }
+}

@@ -1,0 +1,236 @@
+//! What one block does to the protocols: discovery, their logs, and their storage.
+
+use std::collections::{BTreeMap, HashSet};
+
+use alloy_primitives::{Address, keccak256};
+use prost::Message;
+use serde_json::Value;
+
+use super::{
+    Settings,
+    families::{self, Family},
+    state::{self, State, wide},
+    transaction::{Log, Transaction, address, word},
+};
+use crate::{
+    evm::pb,
+    store::{
+        Read, StoreError, Txn,
+        kv::{ChainKey, Protocol, ProtocolKey},
+    },
+};
+
+/// A size is judged only once this many were seen, and the average remembers about twice as many.
+const SIZE_SAMPLES: u32 = 8;
+
+/// A protocol that the block touches.
+pub struct Touched {
+    pub family: &'static dyn Family,
+    /// As it was before the block, apart from `sizes`.
+    pub record: Protocol,
+    /// Empty for one that this block found.
+    pub before: State,
+    pub state: State,
+    has_hidden_change: bool,
+}
+
+/// What one transaction did to one protocol.
+pub struct Activity {
+    pub address: Address,
+    pub family: &'static dyn Family,
+    /// It was made just now, not merely seen for the first time.
+    pub is_new: bool,
+    /// Its tokens, if a factory announced it.
+    pub tokens: Vec<Address>,
+    /// The larger of the prices before and after over the smaller, less 1.
+    pub price_move: f64,
+    /// Its largest operation as a multiple of the usual.
+    pub rarity: f64,
+    /// For each swap, whether the first token went in.
+    pub swaps: Vec<bool>,
+    price_before: Option<f64>,
+}
+
+/// A function to call for a field that the block does not give.
+pub struct Question {
+    pub address: Address,
+    pub field: &'static str,
+    pub selector: [u8; 4],
+}
+
+pub struct Protocols {
+    chain: ChainKey,
+    pub touched: BTreeMap<Address, Touched>,
+    untracked: HashSet<Address>,
+}
+
+impl Protocols {
+    pub fn new(chain: ChainKey) -> Self {
+        Self { chain, touched: BTreeMap::new(), untracked: HashSet::new() }
+    }
+
+    pub fn run(
+        &mut self,
+        txn: &Txn,
+        settings: &Settings,
+        transaction: &Transaction,
+    ) -> Result<Vec<Activity>, StoreError> {
+        let mut activities = Vec::new();
+        for log in transaction.logs() {
+            let emitter = log.emitter();
+            let is_factory = settings.factories.contains(&emitter);
+            let announced = |family: &'static dyn Family| Some((family, family.created(log)?));
+            if let Some((family, created)) =
+                families::ALL.into_iter().filter(|_| is_factory).find_map(announced)
+                && !self.load(txn, created.address)?
+            {
+                let found = self.discover(created.address, family, created.event);
+                found.record.parent = Some(emitter.into_array());
+                found.state.extend(created.known);
+                let activity = activity(&mut activities, created.address, found);
+                (activity.is_new, activity.tokens) = (true, created.tokens.into());
+            }
+            let revealed = |family: &'static dyn Family| Some((family, family.reveals(log)?));
+            if !self.load(txn, emitter)?
+                && let Some((family, event)) = families::ALL.into_iter().find_map(revealed)
+            {
+                self.discover(emitter, family, event);
+            }
+            if let Some(touched) = self.touched.get_mut(&emitter) {
+                apply(log, touched, activity(&mut activities, emitter, touched));
+            }
+        }
+        Ok(activities)
+    }
+
+    /// Whether the address is tracked.
+    fn load(&mut self, txn: &Txn, address: Address) -> Result<bool, StoreError> {
+        if !self.touched.contains_key(&address) && !self.untracked.contains(&address) {
+            match txn.get(&ProtocolKey(self.chain, address.into_array()))? {
+                None => drop(self.untracked.insert(address)),
+                Some(record) => {
+                    let (family, state) =
+                        (families::stored(&record.family)?, state::parse(&record.state)?);
+                    let before = state.clone();
+                    let touched =
+                        Touched { family, record, before, state, has_hidden_change: false };
+                    self.touched.insert(address, touched);
+                }
+            }
+        }
+        Ok(self.touched.contains_key(&address))
+    }
+
+    fn discover(
+        &mut self,
+        address: Address,
+        family: &'static dyn Family,
+        via: &str,
+    ) -> &mut Touched {
+        let record = Protocol {
+            address: address.into_array(),
+            family: family.about().name.to_owned(),
+            parent: None,
+            discovered_via: via.to_owned(),
+            updated_block: 0,
+            updated_time: 0,
+            state: String::new(),
+            sizes: (0, 0.0),
+        };
+        let (before, state) = (State::new(), family.unknown());
+        let touched = Touched { family, record, before, state, has_hidden_change: false };
+        self.touched.entry(address).or_insert(touched)
+    }
+
+    /// Takes fields from an extended block's storage changes. Ordinals give their order within a
+    /// transaction, and those of reverted calls did not happen.
+    pub fn read_storage(&mut self, transaction: &Transaction, activities: &[Activity]) {
+        if activities.iter().all(|activity| activity.family.stored_fields().is_empty()) {
+            return;
+        }
+        let calls = transaction.trace.calls.iter().cloned().map(pb::CallStorage::decode);
+        let calls = calls.flatten().filter(|call| !call.state_reverted);
+        let mut changes: Vec<_> = calls.flat_map(|call| call.storage_changes).collect();
+        changes.sort_by_key(|change| change.ordinal);
+        for change in changes {
+            let Some(touched) = address(&change.address).and_then(|at| self.touched.get_mut(&at))
+            else {
+                continue;
+            };
+            let slot = u64::try_from(word(&change.key)).ok();
+            if let Some(field) =
+                touched.family.stored_fields().iter().find(|f| Some(f.slot) == slot)
+            {
+                touched
+                    .state
+                    .insert(field.id.to_owned(), wide(word(&change.new_value) & field.mask));
+            }
+        }
+    }
+
+    /// For a block with no storage changes: forgets the fields that it may have changed, and says
+    /// how to find them out.
+    pub fn forget_hidden(&mut self) -> Vec<Question> {
+        let mut questions = Vec::new();
+        for (address, touched) in self.touched.iter_mut().filter(|(_, it)| it.has_hidden_change) {
+            for field in touched.family.stored_fields() {
+                let Some(getter) = field.getter else { continue };
+                touched.state.insert(field.id.to_owned(), Value::Null);
+                let [a, b, c, d, ..] = keccak256(getter).0;
+                questions.push(Question {
+                    address: *address,
+                    field: field.id,
+                    selector: [a, b, c, d],
+                });
+            }
+        }
+        questions
+    }
+
+    pub fn answer(&mut self, question: &Question, returned: &[u8]) {
+        if let Some(touched) =
+            self.touched.get_mut(&question.address).filter(|_| returned.len() == 32)
+        {
+            touched.state.insert(question.field.to_owned(), wide(word(returned)));
+        }
+    }
+}
+
+fn activity<'a>(
+    all: &'a mut Vec<Activity>,
+    address: Address,
+    touched: &Touched,
+) -> &'a mut Activity {
+    let index = all.iter().position(|activity| activity.address == address).unwrap_or_else(|| {
+        all.push(Activity {
+            address,
+            family: touched.family,
+            is_new: false,
+            tokens: Vec::new(),
+            price_move: 0.0,
+            rarity: 0.0,
+            swaps: Vec::new(),
+            price_before: touched.family.price(&touched.state),
+        });
+        all.len() - 1
+    });
+    &mut all[index]
+}
+
+fn apply(log: Log, touched: &mut Touched, activity: &mut Activity) {
+    let Some(operation) = touched.family.apply(log, &mut touched.state) else { return };
+    touched.has_hidden_change |= operation.moves_hidden;
+    activity.is_new |= operation.is_birth;
+    activity.swaps.extend(operation.sells_first);
+    if let Some((before, after)) = activity.price_before.zip(touched.family.price(&touched.state)) {
+        activity.price_move = before.max(after) / before.min(after) - 1.0;
+    }
+    if let Some(size) = operation.size {
+        let (count, mean) = &mut touched.record.sizes;
+        if *count >= SIZE_SAMPLES && *mean > 0.0 {
+            activity.rarity = activity.rarity.max(size / *mean);
+        }
+        *count = (*count + 1).min(2 * SIZE_SAMPLES);
+        *mean += (size - *mean) / f64::from(*count);
+    }
+}

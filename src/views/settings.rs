@@ -1,0 +1,70 @@
+//! What an operator decides about one chain's views.
+
+use std::collections::BTreeSet;
+
+use alloy_primitives::{Address, address};
+use xxhash_rust::xxh3::Xxh3;
+
+/// Raised whenever a rule or a record changes, which makes every node build its views again.
+const RULES_VERSION: u64 = 1;
+
+/// Uniswap V2, SushiSwap and Uniswap V3.
+const MAINNET_FACTORIES: [Address; 3] = [
+    address!("5C69bEe701ef814a2B6a3EDD4B1652CB9cc5aA6f"),
+    address!("C0AEe478e3658e2610c5F7A4A2E1777cE9e4f2Ac"),
+    address!("1F98431c8aD98523631AE4a59f267346ea31F984"),
+];
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Settings {
+    pub positions: BTreeSet<Address>,
+    pub targets: BTreeSet<Address>,
+    pub factories: BTreeSet<Address>,
+    pub scope_capacity: u32,
+    pub price_move_percent: f64,
+    /// How many times a protocol's usual size is rare.
+    pub rare_size: f64,
+    /// In whole coins.
+    pub large_value: f64,
+    /// How far below finality history and triage are kept.
+    pub history_blocks: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            positions: BTreeSet::new(),
+            targets: BTreeSet::new(),
+            factories: BTreeSet::new(),
+            scope_capacity: 10_000,
+            price_move_percent: 1.0,
+            rare_size: 10.0,
+            large_value: 100.0,
+            history_blocks: 100_000,
+        }
+    }
+}
+
+impl Settings {
+    pub(super) fn for_chain(&self, chain_id: Option<u64>) -> Self {
+        let mut settings = self.clone();
+        if chain_id == Some(1) && settings.factories.is_empty() {
+            settings.factories = MAINNET_FACTORIES.into();
+        }
+        settings
+    }
+
+    /// Differs if the same blocks would give other views.
+    pub(super) fn fingerprint(&self) -> u64 {
+        let mut hash = Xxh3::with_seed(RULES_VERSION);
+        for list in [&self.positions, &self.targets, &self.factories] {
+            hash.update(&(list.len() as u64).to_be_bytes());
+            list.iter().for_each(|address| hash.update(address.as_slice()));
+        }
+        let capacity = self.scope_capacity.into();
+        for number in [capacity, self.price_move_percent, self.rare_size, self.large_value] {
+            hash.update(&number.to_be_bytes());
+        }
+        hash.digest()
+    }
+}

@@ -1,0 +1,128 @@
+//! Gives a transaction that touches the scope a category and a score, by the rules in the manual.
+
+use std::collections::{BTreeMap, HashMap};
+
+use alloy_primitives::{Address, U256};
+
+use super::{
+    Settings,
+    protocols::Activity,
+    scope::{self, Scope},
+    transaction::Transaction,
+};
+use crate::{evm, store::kv::Reason};
+
+/// Scores from here on are events, and those above the next are alerts.
+pub const EVENT_SCORE: f64 = 0.5;
+pub const ALERT_SCORE: f64 = 0.8;
+/// What being in the scope is worth, at a scope score of 1.
+const BASE: f64 = 0.2;
+/// How many swaps of one pool a sandwich may span.
+const SANDWICH_SWAPS: usize = 16;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sandwich {
+    Bread,
+    Victim,
+}
+
+pub struct Verdict {
+    pub category: &'static str,
+    pub score: f64,
+    pub rules: Vec<&'static str>,
+}
+
+/// `None` if the transaction does not touch the scope.
+pub fn judge(
+    transaction: &Transaction,
+    activities: &[Activity],
+    sandwich: Option<Sandwich>,
+    (scope, settings): (&Scope, &Settings),
+    now: u64,
+) -> Option<Verdict> {
+    let scores = transaction.addresses().filter_map(|at| Some(scope::score(scope.get(&at)?, now)));
+    let closeness = scores.max_by(f64::total_cmp)?;
+    let watched = transaction.addresses().filter_map(|address| scope.watched(&address)).min();
+    let most = |measure: fn(&Activity) -> f64| activities.iter().map(measure).fold(0.0, f64::max);
+    let moves = most(|activity| activity.price_move) * 100.0 / settings.price_move_percent;
+    let value =
+        transaction.trace.value.as_ref().map_or(0.0, |value| evm::approximate(&value.bytes));
+    let is_large = transaction.succeeded && value / 1e18 >= settings.large_value;
+    let is_new = activities.iter().any(|activity| activity.is_new);
+    let is_arbitrage = is_cyclic_arbitrage(transaction, activities);
+
+    let rules = [
+        ("watched_position", watched == Some(Reason::ActivePosition), 0.8),
+        ("watched_target", watched == Some(Reason::StrategyTarget), 0.6),
+        ("price_move", moves >= 1.0, (0.35 + 0.05 * moves).min(0.8)),
+        ("rare_size", most(|activity| activity.rarity) >= settings.rare_size, 0.5),
+        ("large_value", is_large, 0.6),
+        ("new_protocol", is_new, 0.4),
+        ("sandwich", sandwich == Some(Sandwich::Bread), 0.8),
+        ("sandwiched", sandwich == Some(Sandwich::Victim), 0.5),
+        ("cyclic_arbitrage", is_arbitrage, 0.6),
+    ];
+    let fired = rules.iter().filter(|(_, fired, _)| *fired);
+    let dullness =
+        fired.clone().fold(1.0 - BASE * closeness, |rest, (.., weight)| rest * (1.0 - weight));
+    let categories = [
+        ("MevActivity", is_arbitrage || sandwich == Some(Sandwich::Bread)),
+        ("NewProtocolDeployed", is_new),
+        ("ContractDeploy", transaction.deploys),
+        ("LargeValueMove", is_large),
+        ("ProtocolInteraction", !activities.is_empty()),
+        ("TokenTransfer", !transaction.transfers.is_empty()),
+    ];
+    Some(Verdict {
+        category: categories.iter().find(|(_, fits)| *fits).map_or("Unknown", |(name, _)| name),
+        score: ((1.0 - dullness) * 1000.0).round() / 1000.0,
+        rules: fired.map(|(name, ..)| *name).collect(),
+    })
+}
+
+/// Swaps on two pools or more that together give out more of some token, and take in more of none.
+fn is_cyclic_arbitrage(transaction: &Transaction, activities: &[Activity]) -> bool {
+    let pools: Vec<_> =
+        activities.iter().filter(|it| !it.swaps.is_empty()).map(|it| it.address).collect();
+    if pools.len() < 2 {
+        return false;
+    }
+    let mut flows = BTreeMap::<Address, [U256; 2]>::new();
+    for transfer in &transaction.transfers {
+        for (side, end) in [transfer.to, transfer.from].iter().enumerate() {
+            if pools.contains(end) {
+                let total = &mut flows.entry(transfer.token).or_default()[side];
+                *total = total.saturating_add(transfer.amount);
+            }
+        }
+    }
+    flows.values().all(|[paid, got]| !paid.is_zero() && got >= paid)
+        && flows.values().any(|[paid, got]| got > paid)
+}
+
+/// For each transaction of a block, its part in a sandwich: one sender swaps before others who go
+/// the same way in the same pool, and swaps back after them.
+pub fn sandwiches(all: &[(Transaction, Vec<Activity>)]) -> Vec<Option<Sandwich>> {
+    let mut by_pool = HashMap::<Address, Vec<(usize, Address, bool)>>::new();
+    for (index, (transaction, activities)) in all.iter().enumerate() {
+        for activity in activities {
+            let swap = activity.swaps.first().map(|way| (index, transaction.from, *way));
+            by_pool.entry(activity.address).or_default().extend(swap);
+        }
+    }
+    let mut parts = vec![None; all.len()];
+    for swaps in by_pool.values() {
+        for (at, &(front, sender, way)) in swaps.iter().enumerate() {
+            let later = &swaps[at + 1..swaps.len().min(at + SANDWICH_SWAPS)];
+            let Some(end) = later.iter().position(|(_, from, _)| *from == sender) else { continue };
+            let (victims, (back, _, way_back)) = (&later[..end], later[end]);
+            if way_back != way && !victims.is_empty() && victims.iter().all(|swap| swap.2 == way) {
+                victims
+                    .iter()
+                    .for_each(|swap| parts[swap.0] = parts[swap.0].or(Some(Sandwich::Victim)));
+                (parts[front], parts[back]) = (Some(Sandwich::Bread), Some(Sandwich::Bread));
+            }
+        }
+    }
+    parts
+}
