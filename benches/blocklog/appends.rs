@@ -1,113 +1,109 @@
-//! Durable 256-byte appends from 256 connections, against Electric's server.
-//!
-//! wrk makes the load on the same machine. Afterwards every stream is read back, to check that it
-//! holds what was acknowledged.
+//! Durable 256-byte appends. Afterwards every stream is read back, to check that it holds what was
+//! acknowledged.
 
-use std::process::Command;
+use std::{io::Write, ops::Range, time::Instant};
 
-use anyhow::{Context, ensure};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use anyhow::ensure;
 
 use crate::{
-    measure::{self, Rounds, verdict},
+    http::{self, BINARY, Connection},
+    measure::{self, Size, block_on, percentile},
+    report::{Row, Target},
     server::{Kind, Server},
+    wrk::{Load, Wrk},
 };
 
-const CONNECTIONS: u64 = 256;
-const BODY_BYTES: u64 = 256;
-const ROUNDS: usize = 5;
-const SECONDS: &str = "8s";
-const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/blocklog/appends.lua");
+pub const CONNECTIONS: u64 = 256;
+pub const BODY_BYTES: u64 = 256;
+const SECONDS: u64 = 3;
+const SERIAL_APPENDS: u64 = 2000;
 
-struct Load {
-    per_second: f64,
-    p99_ms: f64,
-}
-
-pub fn run() -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    for streams in [1, 1000] {
-        let mut rounds = Vec::new();
-        for _ in 0..ROUNDS {
-            let [peer, ours] =
-                [Kind::Peer, Kind::Blocklog].map(|kind| runtime.block_on(round(kind, streams)));
-            rounds.push([peer?, ours?]);
-        }
-        println!("{streams} streams");
-        for (index, name) in ["peer", "blocklog"].into_iter().enumerate() {
-            let rate: Rounds = rounds.iter().map(|round| round[index].per_second).collect();
-            let p99: Rounds = rounds.iter().map(|round| round[index].p99_ms).collect();
-            println!("  {name}: {rate:.0} appends a second, p99 {p99:.1} ms");
-        }
-        let ratio: Rounds =
-            rounds.iter().map(|[peer, ours]| ours.per_second / peer.per_second).collect();
-        println!("  ratio {ratio}");
-        verdict(
-            "rate as a share of the peer's",
-            ratio.median(),
-            "1 or more",
-            ratio.median() >= 1.0,
-        );
+pub fn concurrent(size: Size) -> anyhow::Result<Vec<Row>> {
+    let mut rows = Vec::new();
+    for (streams, name) in [(1, "1 stream"), (1000, "1,000 streams"), (10_000, "10,000 streams")] {
+        let seconds = size.times(SECONDS);
+        let rounds = size.rounds(
+            || round(Kind::Peer, streams, seconds),
+            || round(Kind::Blocklog, streams, seconds),
+        )?;
+        let peak = rounds.iter().map(|(_, (_, peak))| *peak).fold(0.0, f64::max);
+        let of = |figure: fn(&Load) -> f64| {
+            rounds
+                .iter()
+                .map(move |(peer, own)| (peer.as_ref().map(|it| figure(&it.0)), figure(&own.0)))
+        };
+        rows.push(Row::new(
+            format!("Appends, {name}"),
+            "/s",
+            Target::AtLeast(1.25),
+            of(|it| it.per_second),
+            peak,
+        ));
+        rows.push(Row::new(
+            format!("Appends, {name}, p99"),
+            "ms",
+            Target::AtMost(1.0),
+            of(|it| it.p99_ms),
+            peak,
+        ));
     }
-    Ok(())
+    Ok(rows)
 }
 
-async fn round(kind: Kind, streams: u64) -> anyhow::Result<Load> {
+fn round(kind: Kind, streams: u64, seconds: u64) -> anyhow::Result<(Load, f64)> {
     let server = Server::start(kind)?;
-    let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build()?;
-    let urls =
-        || stream::iter(1..=streams).map(|index| format!("{}/v1/stream/bench/{index}", server.url));
-    let create = async |url| {
-        http.put(url)
-            .header("content-type", "application/octet-stream")
-            .send()
-            .await?
-            .error_for_status()
-    };
-    urls().map(create).buffer_unordered(16).try_for_each(async |_| Ok(())).await?;
-
+    block_on(http::create(server.address, 0..streams))?;
     measure::settle_disk()?;
-    let mut wrk = Command::new("wrk");
-    wrk.args([
-        "-t1",
-        &format!("-c{CONNECTIONS}"),
-        "-d",
-        SECONDS,
-        "--timeout",
-        SECONDS,
-        "-s",
-        SCRIPT,
-    ]);
-    let output =
-        wrk.args([&server.url, "--", &streams.to_string()]).output().context("wrk is needed")?;
-    let report = String::from_utf8(output.stdout)?;
-    let figures = report.lines().last().unwrap_or_default().split('\t').map(str::parse);
-    let [acked, micros, p99, failed] = figures.collect::<Result<Vec<u64>, _>>()?[..] else {
-        anyhow::bail!("wrk printed: {report}");
-    };
-    ensure!(failed == 0, "{failed} requests to {kind:?} failed");
-
-    let lengths = urls().map(|url| length(&http, url)).buffer_unordered(16).try_collect::<Vec<_>>();
-    let stored = lengths.await?.iter().sum::<u64>() / BODY_BYTES;
+    let paths: Vec<_> = (0..streams).map(http::path).collect();
+    let load = Wrk::start(server.address, &paths, CONNECTIONS, seconds, BODY_BYTES)?.finish()?;
     // Requests that were in flight when wrk stopped may have been stored too.
+    let (acked, stored) = (load.requests, block_on(count(&server, 0..streams))?);
     ensure!(
         (acked..=acked + CONNECTIONS).contains(&stored),
         "{kind:?} acknowledged {acked} and stored {stored}"
     );
-    Ok(Load { per_second: acked as f64 * 1e6 / micros as f64, p99_ms: p99 as f64 / 1e3 })
+    Ok((load, server.peak_mib()?))
 }
 
-async fn length(http: &reqwest::Client, url: String) -> anyhow::Result<u64> {
-    let (mut offset, mut length) = ("-1".to_owned(), 0);
-    loop {
-        let response =
-            http.get(format!("{url}?offset={offset}")).send().await?.error_for_status()?;
-        offset =
-            response.headers().get("stream-next-offset").context("no offset")?.to_str()?.to_owned();
-        let is_last = response.headers().contains_key("stream-up-to-date");
-        length += response.bytes().await?.len() as u64;
-        if is_last {
-            return Ok(length);
-        }
+pub async fn count(server: &Server, streams: Range<u64>) -> anyhow::Result<u64> {
+    let (mut connection, mut bytes) = (Connection::open(server.address).await?, 0);
+    for stream in streams {
+        connection.walk(stream, |chunk| bytes += chunk.len() as u64).await?;
     }
+    Ok(bytes / BODY_BYTES)
+}
+
+/// The median latency of one append at a time, against appending to a file on the same disk.
+pub fn serial(size: Size) -> anyhow::Result<Vec<Row>> {
+    let (appends, body, mut peak) = (size.times(SERIAL_APPENDS), [7; BODY_BYTES as usize], 0.0);
+    let bare = || {
+        let (mut file, mut times) =
+            (tempfile::tempfile_in(env!("CARGO_TARGET_TMPDIR"))?, Vec::new());
+        measure::settle_disk()?;
+        for _ in 0..appends {
+            let started = Instant::now();
+            file.write_all(&body)?;
+            file.sync_data()?;
+            times.push(started.elapsed().as_secs_f64() * 1e6);
+        }
+        Ok(percentile(times, 0.5))
+    };
+    let own = || {
+        let (server, mut times) = (Server::start(Kind::Blocklog)?, Vec::new());
+        block_on(async {
+            let (mut connection, path) = (Connection::open(server.address).await?, http::path(0));
+            connection.call("PUT", &path, BINARY, &[]).await?;
+            measure::settle_disk()?;
+            for _ in 0..appends {
+                let started = Instant::now();
+                connection.call("POST", &path, BINARY, &body).await?;
+                times.push(started.elapsed().as_secs_f64() * 1e6);
+            }
+            ensure!(count(&server, 0..1).await? == appends, "appends were lost");
+            peak = server.peak_mib()?;
+            Ok(percentile(times, 0.5))
+        })
+    };
+    let rounds = size.rounds(bare, own)?;
+    Ok(vec![Row::new("One append at a time", "µs", Target::AtMost(1.5), rounds, peak)])
 }

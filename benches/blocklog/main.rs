@@ -1,8 +1,12 @@
-//! Whole-process benchmarks. Each workload runs beside its baseline in alternating rounds, checks
-//! its result, and prints medians and ratios. Name workloads as arguments to run only those.
+//! Whole-process benchmarks. Each workload runs beside its baseline in alternating rounds and checks
+//! its result. It then runs once at ten times its size. Name workloads as arguments to run only those.
 
 mod appends;
 mod backfill;
+mod blocks;
+mod catch_up;
+mod chains;
+mod contention;
 #[path = "../../tests/blocklog/harness/data.rs"]
 #[allow(dead_code, clippy::unwrap_used)]
 mod data;
@@ -10,32 +14,66 @@ mod data;
 #[allow(dead_code, clippy::unwrap_used)]
 mod evm;
 mod filters;
+mod grpc;
+mod http;
+mod live;
 mod measure;
 mod memory;
+mod report;
+mod restart;
 mod server;
+mod wrk;
+
+use std::path::Path;
 
 use anyhow::ensure;
 
-type Workload = fn() -> anyhow::Result<()>;
+use self::{measure::Size, report::Row};
+
+type Workload = fn(Size) -> anyhow::Result<Vec<Row>>;
 
 const WORKLOADS: &[(&str, Workload)] = &[
-    ("appends", appends::run),
+    ("appends", appends::concurrent),
+    ("serial", appends::serial),
+    ("hot", catch_up::hot),
+    ("cold", catch_up::cold),
+    ("fan-out", live::fan_out),
+    ("idle", live::idle),
     ("backfill", backfill::run),
+    ("blocks", blocks::history),
+    ("latency", blocks::latency),
+    ("contention", contention::run),
+    ("restart", restart::run),
     ("filters", filters::run),
     ("memory", memory::run),
 ];
 
 fn main() -> anyhow::Result<()> {
-    let wanted: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let (flags, wanted): (Vec<_>, Vec<_>) =
+        std::env::args().skip(1).partition(|arg| arg.starts_with('-'));
     let names: Vec<_> = WORKLOADS.iter().map(|(name, _)| *name).collect();
     for name in &wanted {
         ensure!(names.contains(&name.as_str()), "the workloads are {}", names.join(", "));
     }
-    for (name, run) in WORKLOADS {
-        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
-            println!("\n== {name}");
-            run()?;
+    let mut all = Vec::new();
+    for (name, run) in
+        WORKLOADS.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|it| it == name))
+    {
+        println!("== {name}");
+        let mut rows = run(Size::Own)?;
+        if !flags.iter().any(|flag| flag == "--quick") {
+            for large in run(Size::Tenfold)? {
+                let own = rows.iter_mut().find(|row| row.name == large.name);
+                own.into_iter().for_each(|row| row.scaled(&large));
+            }
         }
+        rows.iter().for_each(|row| println!("{row}"));
+        all.extend(rows);
     }
+    println!("\n{}", report::HEADING);
+    all.iter().for_each(|row| println!("{row}"));
+    let chart = Path::new(env!("CARGO_TARGET_TMPDIR")).join("performance.svg");
+    std::fs::write(&chart, report::chart(&all))?;
+    println!("\nThe chart is in {}", chart.display());
     Ok(())
 }

@@ -10,7 +10,47 @@ use std::{
 use anyhow::{Context, ensure};
 use tempfile::TempDir;
 
-pub const BLOCKLOG: &str = env!("CARGO_BIN_EXE_blocklog");
+/// The executable under test. `BLOCKLOG_BENCH_BINARY` names another, to compare two builds.
+pub fn blocklog() -> Command {
+    let other = std::env::var_os("BLOCKLOG_BENCH_BINARY");
+    Command::new(other.unwrap_or_else(|| env!("CARGO_BIN_EXE_blocklog").into()))
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Size {
+    Own,
+    /// One round, whose baseline is the workload at its own size.
+    Tenfold,
+}
+
+impl Size {
+    pub fn times(self, amount: u64) -> u64 {
+        if self == Self::Own { amount } else { 10 * amount }
+    }
+
+    /// Each round's baseline and then its own figure. The tenfold round takes only the latter.
+    pub fn rounds<T>(
+        self,
+        mut baseline: impl FnMut() -> anyhow::Result<T>,
+        mut own: impl FnMut() -> anyhow::Result<T>,
+    ) -> anyhow::Result<Vec<(Option<T>, T)>> {
+        if self == Self::Tenfold {
+            return Ok(vec![(None, own()?)]);
+        }
+        let rounds = std::env::var("BLOCKLOG_BENCH_ROUNDS").map_or(Ok(5), |text| text.parse())?;
+        (0..rounds).map(|_| Ok((Some(baseline()?), own()?))).collect()
+    }
+}
+
+/// Clients run on one thread, so that they take no more than one core from the server.
+pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+pub fn percentile(mut values: Vec<f64>, share: f64) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[((values.len() - 1) as f64 * share).round() as usize]
+}
 
 /// A folder on the same disk as the build, because the usual one may be in memory.
 pub fn scratch() -> anyhow::Result<TempDir> {
@@ -51,16 +91,13 @@ pub fn attempt(command: &Command) -> anyhow::Result<Run> {
 }
 
 pub fn backfill(store: &TempDir, input: &Path) -> Command {
-    let mut command = Command::new(BLOCKLOG);
+    let mut command = blocklog();
     command.args(["backfill", "--data-dir"]).arg(store.path()).arg(input);
     command
 }
 
 pub fn stored_head(store: &TempDir) -> anyhow::Result<u64> {
-    let output = Command::new(BLOCKLOG)
-        .args(["status", "--json", "--data-dir"])
-        .arg(store.path())
-        .output()?;
+    let output = blocklog().args(["status", "--json", "--data-dir"]).arg(store.path()).output()?;
     let status: serde_json::Value = serde_json::from_slice(&output.stdout)?;
     status["chains"][0]["head"]["number"].as_u64().context("the store has no head")
 }
@@ -77,8 +114,16 @@ impl FromIterator<f64> for Rounds {
 }
 
 impl Rounds {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn median(&self) -> f64 {
         self.0[self.0.len() / 2]
+    }
+
+    pub fn min(&self) -> f64 {
+        self.0[0]
     }
 
     pub fn max(&self) -> f64 {
@@ -89,10 +134,6 @@ impl Rounds {
 impl fmt::Display for Rounds {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let digits = f.precision().unwrap_or(2);
-        write!(f, "{:.digits$} ({:.digits$} to {:.digits$})", self.median(), self.0[0], self.max())
+        write!(f, "{:.digits$} ({:.digits$} to {:.digits$})", self.median(), self.min(), self.max())
     }
-}
-
-pub fn verdict(what: &str, value: f64, target: &str, met: bool) {
-    println!("{what}: {value:.2}, target {target}: {}", if met { "met" } else { "MISSED" });
 }

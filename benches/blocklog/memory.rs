@@ -7,28 +7,32 @@ use std::{
 
 use anyhow::ensure;
 
-use crate::measure::{self, Run};
+use crate::{
+    measure::{self, Run, Size},
+    report::{Row, Target},
+};
 
 const BLOCKS: u64 = 300_000;
 
-pub fn run() -> anyhow::Result<()> {
-    let baseline = headers(10 * BLOCKS, true)?;
-    println!(
-        "{} empty blocks, finality following: {}",
-        10 * BLOCKS,
-        describe(&baseline, &baseline)
-    );
-    for count in [BLOCKS, 10 * BLOCKS] {
-        let run = headers(count, false)?;
-        println!("{count} empty blocks, finality stuck at 0: {}", describe(&run, &baseline));
+/// One round, since memory hardly varies.
+pub fn run(size: Size) -> anyhow::Result<Vec<Row>> {
+    let row = |name, baseline: Option<&Run>, run: Run| {
+        Row::new(
+            name,
+            "MiB",
+            Target::None,
+            [(baseline.map(|it| it.peak_mib), run.peak_mib)],
+            run.peak_mib,
+        )
+    };
+    let following = (size == Size::Own).then(|| headers(BLOCKS, true)).transpose()?;
+    let stuck = headers(size.times(BLOCKS), false)?;
+    let mut rows =
+        vec![row("300,000 blocks, finality stuck against following", following.as_ref(), stuck)];
+    if size == Size::Own {
+        rows.push(row("A line of over 1 GiB, refused", following.as_ref(), long_line()?));
     }
-    println!("a line of over 1 GiB, refused: {}", describe(&long_line()?, &baseline));
-    Ok(())
-}
-
-fn describe(run: &Run, baseline: &Run) -> String {
-    let ratio = run.peak_mib / baseline.peak_mib;
-    format!("{:.1} s, peak {:.0} MiB, {ratio:.2} of the first", run.seconds, run.peak_mib)
+    Ok(rows)
 }
 
 fn headers(count: u64, finality_moves: bool) -> anyhow::Result<Run> {

@@ -1,29 +1,34 @@
-//! Starts blocklog or its peer on loopback.
+//! Starts blocklog or a baseline on loopback.
 
 use std::{
-    net::{TcpListener, TcpStream},
+    fs,
+    net::{SocketAddr, TcpListener, TcpStream},
+    path::Path,
     process::{Child, Command, Stdio},
     thread,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, ensure};
+use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::measure::{self, BLOCKLOG};
+use crate::{http::Connection, measure};
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Blocklog,
     /// Electric's Durable Streams server, which `tools/bench` installs.
     Peer,
+    /// Serves the folder's files.
+    Nginx,
 }
 
 pub struct Server {
-    child: Child,
-    pub url: String,
+    pub child: Child,
+    pub address: SocketAddr,
     pub grpc_url: String,
-    _folder: TempDir,
+    _folder: Option<TempDir>,
 }
 
 impl Server {
@@ -32,35 +37,96 @@ impl Server {
     }
 
     pub fn start_on(kind: Kind, folder: TempDir) -> anyhow::Result<Self> {
+        let mut server = Self::start_in(kind, folder.path())?;
+        server._folder = Some(folder);
+        Ok(server)
+    }
+
+    /// blocklog reads blocks from its standard input.
+    pub fn start_in(kind: Kind, folder: &Path) -> anyhow::Result<Self> {
         let listeners = [TcpListener::bind("127.0.0.1:0")?, TcpListener::bind("127.0.0.1:0")?];
         let (address, grpc) = (listeners[0].local_addr()?, listeners[1].local_addr()?);
         drop(listeners);
-        let (program, args) = match kind {
-            Kind::Blocklog => (BLOCKLOG.into(), format!("serve --http {address} --grpc {grpc}")),
-            Kind::Peer => (
-                std::env::var_os("BLOCKLOG_BENCH_PEER").context("run this through tools/bench")?,
+        let (mut command, args) = match kind {
+            Kind::Blocklog => (
+                measure::blocklog(),
                 format!(
-                    "--host 127.0.0.1 --port {} --durability wal --wal-shards 2 --worker-threads 2",
+                    "serve --stdin --log-level error --http {address} --grpc {grpc} --data-dir"
+                ),
+            ),
+            Kind::Peer => (
+                Command::new(
+                    std::env::var_os("BLOCKLOG_BENCH_PEER")
+                        .context("run this through tools/bench")?,
+                ),
+                format!(
+                    "--host 127.0.0.1 --port {} --durability wal --wal-shards 2 --worker-threads 2 --data-dir",
                     address.port()
                 ),
             ),
+            Kind::Nginx => {
+                fs::write(folder.join("nginx.conf"), nginx_config(address))?;
+                (Command::new("nginx"), "-e stderr -c nginx.conf -p".to_owned())
+            }
         };
-        let mut command = Command::new(program);
-        command.args(args.split(' ')).arg("--data-dir").arg(folder.path()).stdout(Stdio::null());
+        command.args(args.split(' ')).arg(folder).stdin(Stdio::piped()).stdout(Stdio::null());
         let server = Self {
             child: command.spawn()?,
-            url: format!("http://{address}"),
+            address,
             grpc_url: format!("http://{grpc}"),
-            _folder: folder,
+            _folder: None,
         };
 
         let deadline = Instant::now() + Duration::from_secs(30);
         while TcpStream::connect(address).is_err() {
             ensure!(Instant::now() < deadline, "{kind:?} did not start");
-            thread::sleep(Duration::from_millis(20));
+            thread::sleep(Duration::from_millis(1));
         }
         Ok(server)
     }
+
+    /// Waits until blocklog's chain is as `is_done` wants it in `/status`.
+    pub async fn wait_for(&self, is_done: impl Fn(&Value) -> bool) -> anyhow::Result<()> {
+        let mut connection = Connection::open(self.address).await?;
+        loop {
+            let status: Value = serde_json::from_slice(connection.get("/status").await?.body)?;
+            let chain = &status["chains"][0];
+            ensure!(chain["source"]["error"].is_null(), "the source failed: {chain}");
+            if is_done(chain) {
+                return Ok(());
+            }
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    }
+
+    /// Until its views have caught up, a node is busy with more than what it is asked.
+    pub async fn settle(&self) -> anyhow::Result<()> {
+        self.wait_for(|chain| chain["views"]["lag_blocks"] == 0).await
+    }
+
+    pub fn peak_mib(&self) -> anyhow::Result<f64> {
+        Ok(self.kibibytes("VmHWM:")? / 1024.0)
+    }
+
+    /// A figure of the process's memory.
+    pub fn kibibytes(&self, field: &str) -> anyhow::Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
+        let value =
+            status.lines().find_map(|line| line.strip_prefix(field)).context("no such figure")?;
+        Ok(value.trim_end_matches("kB").trim().parse()?)
+    }
+}
+
+/// One process, so that killing it ends it all.
+fn nginx_config(address: SocketAddr) -> String {
+    let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|it| format!("{it}_temp_path {it};"))
+        .concat();
+    format!(
+        "daemon off; master_process off; pid pid; error_log stderr; events {{}}
+         http {{ {temporary} access_log off; sendfile on; keepalive_requests 1000000;
+                 server {{ listen {address}; root .; }} }}"
+    )
 }
 
 impl Drop for Server {
