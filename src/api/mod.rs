@@ -18,7 +18,11 @@ mod tls;
 
 use std::sync::Arc;
 
-use axum::{Router, http::Request, middleware::from_fn};
+use axum::{
+    Router,
+    http::{Request, StatusCode},
+    middleware::from_fn,
+};
 use futures_util::FutureExt;
 use hyper::{
     body::Incoming,
@@ -36,14 +40,18 @@ use self::{error::ApiError, listen::Handler};
 
 /// Everything that the HTTP port serves.
 pub fn http_service(context: Arc<Context>) -> impl Handler {
+    // The router adds `Allow` itself.
+    let wrong_method = async || {
+        let message = "this route does not take that method";
+        ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "METHOD_NOT_ALLOWED", message)
+    };
+    let chain_api = chain::router().merge(auth::router()).method_not_allowed_fallback(wrong_method);
     let router = Router::new()
         .merge(ops::router())
         .merge(console::router())
-        .merge(chain::router().merge(auth::router()).layer(from_fn(chain::for_browsers)))
+        .method_not_allowed_fallback(wrong_method)
+        .merge(chain_api.layer(from_fn(chain::for_browsers)))
         .fallback(async || ApiError::not_found("there is no such route. Start at /status"))
-        .method_not_allowed_fallback(async || {
-            ApiError::method_not_allowed("GET, HEAD", "this route does not take that method")
-        })
         .with_state(context.clone());
     let router = TowerToHyperService::new(router);
     service_fn(move |request: Request<Incoming>| {

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 use prost::Message;
 use tokio::time::{sleep, timeout};
 
@@ -40,6 +40,7 @@ const CALL_DEPTH: u64 = 128;
 const PLAIN_HISTORY: u64 = 10_000;
 /// A backfill adds history in many steps, and the views are built again only once it pauses.
 const SETTLE_TIME: Duration = Duration::from_secs(1);
+const CALL_PATIENCE: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 const FAILURE_PAUSE: Duration = Duration::from_secs(60);
 
@@ -106,6 +107,7 @@ impl Follower {
         };
         let builder = Builder::load(self.chain.clone(), settings)?;
         self.handle.head.lock().clone_from(&builder.head);
+        *self.handle.start.lock() = Some(setup.start);
         let view = self.chain.view()?;
         let position = match (&builder.head, setup.start.checked_sub(1)) {
             (Some(head), _) => {
@@ -198,22 +200,30 @@ impl Run<'_> {
         self.builder.apply(header, reading, is_final, may_be_undone)
     }
 
-    /// While the node cannot be reached the views wait, since the chain does not move either.
+    /// The views wait a while for a node that cannot be reached, and then leave the fields unknown.
     async fn ask(&self, block: &BlockRef, reading: &mut Reading<'_>) {
         let Follower { chain, handle, caller, .. } = self.follower;
         let is_recent =
             || chain.state().tip.head().is_some_and(|it| it.number() < block.number + CALL_DEPTH);
-        while let Some(caller) = caller.as_ref().filter(|_| is_recent()) {
-            let calls =
-                reading.questions.iter().map(|it| caller.call(block, it.address, it.selector));
-            match try_join_all(calls).await {
-                Ok(answers) => {
-                    for (question, answer) in reading.questions.iter().zip(answers) {
-                        reading.protocols.answer(question, &answer.unwrap_or_default());
+        let started = Instant::now();
+        while let Some(caller) =
+            caller.as_ref().filter(|_| is_recent() && started.elapsed() < CALL_PATIENCE)
+        {
+            let questions = std::mem::take(&mut reading.questions);
+            let answers =
+                join_all(questions.iter().map(|it| caller.call(block, it.address, it.selector)))
+                    .await;
+            for (question, answer) in questions.into_iter().zip(answers) {
+                match answer {
+                    Ok(answer) => reading.protocols.answer(&question, &answer.unwrap_or_default()),
+                    Err(cause) => {
+                        *handle.error.lock() = Some(cause);
+                        reading.questions.push(question);
                     }
-                    return;
                 }
-                Err(cause) => *handle.error.lock() = Some(cause),
+            }
+            if reading.questions.is_empty() {
+                return;
             }
             sleep(RETRY_PAUSE).await;
         }

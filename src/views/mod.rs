@@ -54,6 +54,8 @@ pub trait Caller: Send + Sync {
 /// What `/status` shows of a chain's views.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Report {
+    /// The lowest number that they were built from.
+    pub start: Option<u64>,
     pub position: Option<BlockRef>,
     /// How many numbers the head is ahead.
     pub lag_blocks: u64,
@@ -65,6 +67,7 @@ pub struct Report {
 /// One chain's views, as the rest of the node sees them.
 pub struct Handle {
     settings: Settings,
+    start: Mutex<Option<u64>>,
     head: Mutex<Option<ViewHead>>,
     error: Mutex<Option<String>>,
 }
@@ -80,6 +83,7 @@ impl Handle {
         let next = head.as_ref().map(|head| head.position.number + 1);
         let next = next.or(tip.first().map(|first| first.number())).unwrap_or(0);
         Report {
+            start: *self.start.lock(),
             lag_blocks: tip.head().map_or(0, |head| (head.number() + 1).saturating_sub(next)),
             undecodable_blocks: head.as_ref().map_or(0, |head| head.undecodable_blocks),
             position: head.map(|head| head.position),
@@ -107,7 +111,12 @@ impl Views {
         tasks: &TaskTracker,
         stop: CancellationToken,
     ) -> io::Result<()> {
-        let handle = Arc::new(Handle { settings, head: Mutex::default(), error: Mutex::default() });
+        let handle = Arc::new(Handle {
+            settings,
+            start: Mutex::default(),
+            head: Mutex::default(),
+            error: Mutex::default(),
+        });
         self.handles.insert(chain.key, handle.clone());
         let follower = Follower { chain, handle, events: self.events.clone(), caller };
         let (runtime, running) = (tokio::runtime::Handle::current(), tasks.token());

@@ -33,6 +33,10 @@ pub struct Admitted {
 
 impl Admitted {
     pub fn finish(self, port: Port, mut response: Response) -> Response {
+        // A long-poll may have waited for longer than its key lasted.
+        if self.revoked.as_ref().is_some_and(CancellationToken::is_cancelled) {
+            return refusal(port, super::unauthorized(REVOKED));
+        }
         if self.is_private && port == Port::Http {
             let given = response.headers().get(CACHE_CONTROL).and_then(|value| value.to_str().ok());
             let private = match given.unwrap_or("no-store") {

@@ -121,6 +121,12 @@ async fn every_route_and_rpc_is_guarded() {
         assert_eq!(node.get(path).await.status(), 200);
     }
 
+    for path in ["/chain/v1/default/scope", "/chain/v1/auth/siwe", "/v1/stream/notes"] {
+        let preflight = send(&node, &Method::OPTIONS, path, None).await;
+        assert_eq!(preflight.status(), 204);
+        assert_has(header(&preflight, "access-control-allow-headers"), &["authorization"]);
+    }
+
     assert_eq!(rpcs().len(), 10);
     for path in rpcs() {
         assert_eq!(grpc_status(&node, &path, None).await, "16", "{path}");

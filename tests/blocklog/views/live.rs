@@ -75,6 +75,10 @@ async fn topics_choose_events_and_a_reorg_reaches_every_subscriber_with_restored
         ),
         (json!({"action": "subscribe", "topics": ["chain.6.blocks"]}).to_string(), "no chain"),
         (json!({"action": "resume", "from_sequence": 9999}).to_string(), "past this node's last"),
+        (
+            json!({"action": "subscribe", "topics": ["*"], "from_sequence": 0}).to_string(),
+            "new connection",
+        ),
     ] {
         narrow.send(bad).await;
         assert_has(narrow.next().await["error"]["message"].as_str().unwrap(), &[cause]);
@@ -99,7 +103,7 @@ async fn a_stalled_client_is_told_of_drops_and_ends_right_while_another_loses_no
     node.feed(lines(1..=BLOCKS, [0, 0], 40));
     let all = reading.await.unwrap();
     assert_eq!((all.len() as u64, sequences(&all).len()), (BLOCKS * 41, all.len()));
-    tokio::time::sleep(Duration::from_secs(3)).await;
+    tokio::time::sleep(Duration::from_secs(4)).await;
 
     let some = stalled.until(evm::hash(0, BLOCKS)).await;
     let dropped: u64 = some.iter().filter_map(|message| message["count"].as_u64()).sum();

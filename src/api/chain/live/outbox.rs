@@ -39,6 +39,8 @@ pub struct Outbox {
     /// The last two sequences that were queued for each topic that has any waiting.
     latest: HashMap<(ChainKey, Subject), (Option<u64>, u64)>,
     dropped: Option<Dropped>,
+    /// From the first update that was merged into a later one, up to the last such later one.
+    merged: std::ops::Range<u64>,
 }
 
 impl Outbox {
@@ -59,6 +61,14 @@ impl Outbox {
                 Some(old) => {
                     self.note_dropped(old.sequence..=old.sequence);
                     if matches!(subject, Subject::Protocol(_)) {
+                        let is_open =
+                            self.events.keys().next().is_some_and(|next| *next <= self.merged.end);
+                        let start = if is_open {
+                            self.merged.start.min(old.sequence)
+                        } else {
+                            old.sequence
+                        };
+                        self.merged = start..event.sequence;
                         event = Arc::new(merged(&old, &event));
                     }
                 }
@@ -94,6 +104,11 @@ impl Outbox {
             self.latest.remove(&key);
         }
         Some(Message::Event(event))
+    }
+
+    /// A replay from here would lack the fields of an update that was merged into one yet to be sent.
+    pub fn is_within_merge(&self, sequence: u64) -> bool {
+        self.merged.contains(&sequence)
     }
 
     pub fn is_empty(&self) -> bool {

@@ -37,14 +37,12 @@ pub async fn sse(
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
     let mut subscriber = Subscriber::new(context.clone());
-    subscriber.subscribe(&Vec::from_iter(query.topics.split(',')))?;
     let last_id = headers.get("last-event-id").filter(|id| !id.is_empty()).map(|id| {
         let sequence = id.to_str().ok().and_then(|id| id.parse().ok());
         sequence.ok_or_else(|| ApiError::bad_request("Last-Event-ID must be a sequence"))
     });
-    if let Some(sequence) = last_id.transpose()?.or(query.from_sequence) {
-        subscriber.resume(sequence)?;
-    }
+    let after = last_id.transpose()?.or(query.from_sequence);
+    subscriber.subscribe(&Vec::from_iter(query.topics.split(',')), after)?;
 
     // A task of its own, because a stalled client's body is not polled, and its outbox must be.
     let (sender, mut frames) = mpsc::channel(1);
@@ -86,8 +84,10 @@ fn frame(subscriber: &mut Subscriber) -> String {
                 write!(text, "event: MessagesDrop\ndata: {}\n\n", json!(dropped))
             }
             Message::Event(event) => {
-                let (id, name) = (event.sequence, type_name(&event));
-                write!(text, "id: {id}\nevent: {name}\ndata: {}\n\n", event.payload)
+                if subscriber.may_resume_after(event.sequence) {
+                    let _ = writeln!(text, "id: {}", event.sequence);
+                }
+                write!(text, "event: {}\ndata: {}\n\n", type_name(&event), event.payload)
             }
         };
     }

@@ -14,14 +14,13 @@ use super::{
 };
 use crate::{
     api::{ApiError, Context},
-    ranges::Ranges,
     store::kv::{Event, EventKind},
     views::EventLog,
 };
 
 const MAX_PATTERNS: usize = 1024;
-/// A client that takes nothing from a full outbox for this long is stalled.
-const STALL_TIME: Duration = Duration::from_secs(1);
+/// A client that takes nothing for this long is stalled.
+const STALL_TIME: Duration = Duration::from_secs(2);
 /// Even with one message for each topic, an outbox may grow only so far.
 const MAX_WAITING: usize = 16 * CAPACITY;
 
@@ -31,8 +30,12 @@ pub struct Subscriber {
     patterns: HashSet<Pattern>,
     /// The last sequence that was read. `None` until it subscribes or resumes.
     position: Option<u64>,
-    /// What was read with the present patterns, which a resume must not repeat.
-    covered: Ranges,
+    /// All that matches the present patterns after this sequence is sent, or will be.
+    covered_after: u64,
+    /// The highest sequence that went into the outbox.
+    newest: u64,
+    /// The end of the replay that it asked for, which is never cut short for being slow.
+    replay_end: u64,
     outbox: Outbox,
     /// When the outbox last gave or had nothing to give.
     flowing_at: Instant,
@@ -40,9 +43,19 @@ pub struct Subscriber {
 
 impl Subscriber {
     pub fn new(context: Arc<Context>) -> Self {
-        let (patterns, covered, outbox) = Default::default();
+        let (patterns, covered_after, newest, replay_end, outbox) = Default::default();
         let (log, flowing_at) = (context.views.events.clone(), Instant::now());
-        Self { context, log, patterns, position: None, covered, outbox, flowing_at }
+        Self {
+            context,
+            log,
+            patterns,
+            position: None,
+            covered_after,
+            newest,
+            replay_end,
+            outbox,
+            flowing_at,
+        }
     }
 
     fn parse(&self, topics: &[impl AsRef<str>]) -> Result<HashSet<Pattern>, ApiError> {
@@ -51,19 +64,41 @@ impl Subscriber {
         Ok(patterns.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
     }
 
-    /// Takes all of the topics, or none.
-    pub fn subscribe(&mut self, topics: &[impl AsRef<str>]) -> Result<(), ApiError> {
-        let patterns = &self.parse(topics)? | &self.patterns;
+    /// Adds topics, and goes on after a sequence if one is given. A refusal changes nothing.
+    pub fn subscribe(
+        &mut self,
+        topics: &[impl AsRef<str>],
+        after: Option<u64>,
+    ) -> Result<(), ApiError> {
+        let (patterns, last) = (&self.parse(topics)? | &self.patterns, self.log.last());
         if patterns.len() > MAX_PATTERNS {
             return Err(ApiError::bad_request(format!(
                 "a client has at most {MAX_PATTERNS} topics"
             )));
         }
-        if patterns != self.patterns {
-            self.covered = Ranges::default();
-        }
+        let position = self.position.unwrap_or(last);
+        let is_same = patterns == self.patterns && self.position.is_some();
+        let covered_after = if is_same { self.covered_after } else { position };
+        (self.position, self.covered_after) = match after {
+            None => (Some(position), covered_after),
+            Some(after) if after > last => {
+                let message = format!("sequence {after} is past this node's last, which is {last}");
+                return Err(ApiError::bad_request(message));
+            }
+            Some(after) if after >= self.newest => {
+                self.replay_end = last;
+                (Some(after), after)
+            }
+            Some(after) if after >= covered_after => (Some(position), covered_after),
+            // Older updates after newer ones would leave the client with stale state.
+            Some(_) => {
+                let newest = self.newest;
+                return Err(ApiError::bad_request(format!(
+                    "event {newest} was sent already, so earlier ones cannot follow. Resume on a new connection"
+                )));
+            }
+        };
         self.patterns = patterns;
-        self.position.get_or_insert(self.log.last());
         Ok(())
     }
 
@@ -73,15 +108,8 @@ impl Subscriber {
         Ok(())
     }
 
-    /// Goes on after a sequence.
-    pub fn resume(&mut self, sequence: u64) -> Result<(), ApiError> {
-        let last = self.log.last();
-        if sequence > last {
-            let message = format!("sequence {sequence} is past this node's last, which is {last}");
-            return Err(ApiError::bad_request(message));
-        }
-        self.position = Some(sequence);
-        Ok(())
+    pub fn may_resume_after(&self, sequence: u64) -> bool {
+        !self.outbox.is_within_merge(sequence)
     }
 
     /// The sequence after which it would go on.
@@ -124,27 +152,26 @@ impl Subscriber {
         if self.outbox.is_empty() {
             self.flowing_at = Instant::now();
         }
-        // Reading in large steps keeps a replay from costing a trip to the store for each event.
-        let mut room = CAPACITY.saturating_sub(self.outbox.len());
-        if room < CAPACITY / 2 {
+        // An outbox is filled only once it is empty, so a replay makes few trips to the store, and
+        // sending never cancels one.
+        if !self.outbox.is_empty() {
             tokio::select! {
-                () = sleep_until(self.flowing_at + STALL_TIME) => {}
-                () = self.log.passed(position + self.log.keep) => {}
+                () = sleep_until(self.flowing_at + STALL_TIME), if position >= self.replay_end => {}
+                () = self.log.passed(position.max(self.replay_end) + self.log.keep) => {}
             }
-            room = CAPACITY;
         }
 
         let mut position = position;
-        for event in self.log.after(position, room).await? {
+        for event in self.log.after(position, CAPACITY).await? {
             if event.sequence > position + 1 {
                 self.outbox.note_dropped(position + 1..=event.sequence - 1);
             }
             position = event.sequence;
-            if !self.covered.contains(position) && self.wants(&event) {
+            if self.wants(&event) {
+                self.newest = position;
                 self.outbox.push(event);
             }
         }
-        self.covered.insert(self.position() + 1..position + 1);
         self.position = Some(position);
         if self.outbox.len() > MAX_WAITING {
             let message = "the client is too far behind. Read the snapshots, and subscribe again";

@@ -26,6 +26,8 @@ use super::{
 use crate::api::{ApiError, Context, auth::Caller, context::Counted};
 
 const MAX_MESSAGE_BYTES: usize = 128 << 10;
+/// The library answers pings by itself, whether or not the client reads.
+const MAX_UNSENT_BYTES: usize = 1 << 20;
 const BUFFER_BYTES: usize = 4 << 10;
 /// A client that does not read its answers is not read either.
 const MAX_REPLIES: usize = 16;
@@ -53,7 +55,10 @@ pub async fn websocket(
         upgrade.map_err(|error| ApiError::bad_request(format!("this is a WebSocket: {error}")))?;
     let seat = caller.as_ref().map(|caller| context.gate.seat(caller)).transpose()?;
     let revoked = caller.and_then(|caller| caller.0.revoked).unwrap_or_default();
-    let upgrade = upgrade.max_message_size(MAX_MESSAGE_BYTES).max_frame_size(MAX_MESSAGE_BYTES);
+    let upgrade = upgrade
+        .max_message_size(MAX_MESSAGE_BYTES)
+        .max_frame_size(MAX_MESSAGE_BYTES)
+        .max_write_buffer_size(MAX_UNSENT_BYTES);
     Ok(upgrade.read_buffer_size(BUFFER_BYTES).write_buffer_size(BUFFER_BYTES).on_upgrade(
         async move |socket| {
             let _held = (seat, Counted::new(&context.websockets));
@@ -163,22 +168,22 @@ impl Session {
             |error| ApiError::bad_request(format!("the message is not understood: {error}"));
         match serde_json::from_slice(text).map_err(unknown)? {
             Control::Subscribe { topics, from_sequence } => {
-                self.subscriber.subscribe(&topics)?;
-                self.starts_at.get_or_insert(Instant::now() + RESUME_GRACE);
-                from_sequence.map_or(Ok(()), |sequence| self.resume(sequence))
+                self.subscriber.subscribe(&topics, from_sequence)?;
+                let grace = if from_sequence.is_some() { Duration::ZERO } else { RESUME_GRACE };
+                self.starts_at.get_or_insert(Instant::now() + grace);
+                Ok(())
             }
             Control::Unsubscribe { topics } => self.subscriber.unsubscribe(&topics),
-            Control::Resume { from_sequence } => self.resume(from_sequence),
+            Control::Resume { from_sequence } => {
+                self.subscriber.subscribe(&[""; 0], Some(from_sequence))?;
+                self.starts_at = Some(Instant::now());
+                Ok(())
+            }
             Control::Ping => {
                 let pong = json!({"type": "Pong", "sequence": self.subscriber.position()});
                 self.replies.push_back(ws::Message::text(pong.to_string()));
                 Ok(())
             }
         }
-    }
-
-    fn resume(&mut self, sequence: u64) -> Result<(), ApiError> {
-        self.starts_at = Some(Instant::now());
-        self.subscriber.resume(sequence)
     }
 }
