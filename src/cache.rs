@@ -28,12 +28,12 @@ impl<K, V: Weigh> Weighter<K, V> for ByBytes {
     }
 }
 
-pub fn byte_cache<K: Eq + Hash, V: Weigh + Clone>(capacity_bytes: u64) -> ByteCache<K, V> {
+pub fn byte_cache<K: Eq + Hash, V: Weigh + Clone>(capacity_bytes: usize) -> ByteCache<K, V> {
     // An entry must fit within its shard, and entries are large.
     let options = OptionsBuilder::new()
         .shards(1)
         .estimated_items_capacity(1024)
-        .weight_capacity(capacity_bytes)
+        .weight_capacity(capacity_bytes as u64)
         .build()
         .expect("both required options are set");
     Cache::with_options(options, ByBytes, DefaultHashBuilder::default(), Default::default())

@@ -30,6 +30,7 @@ mod block;
 mod cache;
 mod clock;
 mod http_client;
+mod memory;
 mod priority;
 mod progress;
 mod ranges;

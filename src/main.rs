@@ -1,11 +1,11 @@
 //! The `blocklog` executable.
 
-/// An append allocates on one thread and is freed on another, which the system allocator does slowly.
 use std::{
     io::{self, Write},
     process::ExitCode,
 };
 
+/// An append allocates on one thread and is freed on another, which the system allocator does slowly.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use futures_util::future::try_join_all;
+use tonic::codec::CompressionEncoding;
 
 use crate::{
     chains::{self, FIRST, Mainnet},
@@ -53,10 +54,13 @@ pub fn history(size: Size) -> anyhow::Result<Vec<Row>> {
             Ok(started.elapsed().as_secs_f64())
         })
     };
-    let firehose = || {
+    let firehose = |encoding: Option<CompressionEncoding>| {
         block_on(async {
             let mut client = StreamClient::new(grpc::channel(&server).await?)
                 .max_decoding_message_size(usize::MAX);
+            if let Some(encoding) = encoding {
+                client = client.accept_compressed(encoding);
+            }
             let started = Instant::now();
             let mut responses = client.blocks(Request::default()).await?.into_inner();
             for index in 0..blocks {
@@ -84,7 +88,10 @@ pub fn history(size: Size) -> anyhow::Result<Vec<Row>> {
     };
     Ok(vec![
         row("Whole blocks over DNA", 0.6, &dna)?,
-        row("Whole blocks over Firehose", 0.6, &firehose)?,
+        row("Whole blocks over Firehose", 0.6, &|| firehose(None))?,
+        row("Whole blocks over Firehose, with zstd", 0.6, &|| {
+            firehose(Some(CompressionEncoding::Zstd))
+        })?,
         row("USDC transfers over DNA v2", 10.0, &usdc)?,
     ])
 }

@@ -5,10 +5,11 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use prometheus_client::metrics::gauge::Gauge;
 use tokio_util::sync::CancellationToken;
 
-use super::{Tls, auth::Gate, durable::Durable};
+use super::{Tls, auth::Gate, durable::Durable, transit::Transit};
 use crate::{
     chain::{Chain, Chains},
     ingest::{SourceState, SourceStatus},
+    memory::Share,
     store::Store,
     text::excerpt,
     views::Views,
@@ -48,6 +49,7 @@ pub struct Context {
     pub(super) gate: Gate,
     pub(super) grpc_port: u16,
     pub(super) options: Options,
+    pub(super) transit: Arc<Transit>,
     /// Cancelled when the node begins to stop.
     pub(super) draining: CancellationToken,
     pub(super) connections: Gauge,
@@ -64,6 +66,7 @@ impl Context {
         let (connections, dna_streams, firehose_streams, long_polls, sse_streams, websockets) =
             Default::default();
         Self {
+            transit: Transit::new(store.budget().bytes(Share::Responses)),
             store,
             chains,
             sources,

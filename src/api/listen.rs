@@ -3,7 +3,10 @@
 use std::{convert::Infallible, net::IpAddr, sync::Arc, time::Duration};
 
 use axum::{http::Request, response::Response};
-use futures_util::{FutureExt, TryFutureExt, future};
+use futures_util::{
+    FutureExt, TryFutureExt,
+    future::{self, BoxFuture},
+};
 use http_body_util::BodyExt;
 use hyper::{
     body::{Body, Incoming},
@@ -18,13 +21,14 @@ use tokio::{
     net::{TcpListener, TcpStream},
     time::timeout,
 };
-use tokio_util::task::TaskTracker;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
     Context,
     auth::{Port, refusal},
     context::Counted,
     socket::Socket,
+    transit::Link,
 };
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -64,8 +68,10 @@ pub async fn serve(
     while let Some(accepted) = context.draining.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok((socket, peer)) => {
-                let handler = gated(handler.clone(), port, peer.ip(), context.clone());
-                connections.spawn(greet(socket, handler, context.clone()));
+                let link = context.transit.link();
+                let closed = link.closed.clone();
+                let handler = gated(handler.clone(), port, peer.ip(), link, context.clone());
+                connections.spawn(greet(socket, handler, closed, context.clone()));
             }
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
@@ -78,13 +84,25 @@ pub async fn serve(
     connections.wait().await;
 }
 
-fn gated(handler: impl Handler, port: Port, peer: IpAddr, context: Arc<Context>) -> impl Handler {
+fn gated(
+    handler: impl Handler,
+    port: Port,
+    peer: IpAddr,
+    link: Link,
+    context: Arc<Context>,
+) -> impl Handler {
+    // Shared, so that a request's copy takes no lock.
+    let link = Arc::new(link);
     service_fn(move |mut request: Request<Incoming>| {
         match context.gate.admit(port, peer, &mut request) {
-            Ok(admitted) => handler
-                .call(request)
-                .map_ok(move |response| admitted.finish(port, response))
-                .left_future(),
+            Ok(admitted) => {
+                let link = link.clone();
+                if port == Port::Grpc {
+                    request.extensions_mut().insert(Link::clone(&link));
+                }
+                let finish = move |response| admitted.finish(port, response).map(|b| link.count(b));
+                handler.call(request).map_ok(finish).left_future()
+            }
             Err(error) => {
                 linger(request.into_body());
                 future::ok(refusal(port, error)).right_future()
@@ -100,21 +118,25 @@ pub fn linger(mut body: Incoming) {
     }
 }
 
-async fn greet(socket: TcpStream, handler: impl Handler, context: Arc<Context>) {
+async fn greet(
+    socket: TcpStream,
+    handler: impl Handler,
+    closed: CancellationToken,
+    context: Arc<Context>,
+) {
     let _counted = Counted::new(&context.connections);
-    // Live data goes out in small writes, which Nagle's algorithm would hold back.
-    let _ = socket.set_nodelay(true);
-    let Some(tls) = &context.options.tls else {
-        return talk(Socket(socket), handler, &context).await;
+    let socket = Socket::new(socket);
+    // Each is boxed, so that a connection carries the weight of only the one that it uses.
+    let served: BoxFuture<()> = match &context.options.tls {
+        None => Box::pin(talk(socket, handler, &context)),
+        Some(tls) => Box::pin(async {
+            let handshake = context.draining.run_until_cancelled(tls.0.accept(socket));
+            if let Ok(Some(Ok(stream))) = timeout(HANDSHAKE_TIMEOUT, handshake).await {
+                talk(stream, handler, &context).await;
+            }
+        }),
     };
-    // Boxed, so that a plain connection does not carry its weight.
-    let secured = Box::pin(async {
-        let handshake = context.draining.run_until_cancelled(tls.0.accept(socket));
-        if let Ok(Some(Ok(stream))) = timeout(HANDSHAKE_TIMEOUT, handshake).await {
-            talk(stream, handler, &context).await;
-        }
-    });
-    secured.await;
+    closed.run_until_cancelled(served).await;
 }
 
 pub(super) async fn talk(

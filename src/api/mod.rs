@@ -15,6 +15,7 @@ mod listen;
 pub mod ops;
 mod socket;
 mod tls;
+mod transit;
 
 use std::sync::Arc;
 

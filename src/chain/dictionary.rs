@@ -12,7 +12,6 @@ use crate::{
 };
 
 pub const MAX_DICTIONARY_BYTES: usize = 1 << 20;
-const CACHE_BYTES: u64 = 32 << 20;
 
 #[derive(Clone)]
 struct Prepared(Arc<DDict<'static>>);
@@ -26,8 +25,8 @@ impl Weigh for Prepared {
 pub(super) struct Dictionaries(ByteCache<DictionaryKey, Prepared>);
 
 impl Dictionaries {
-    pub(super) fn new() -> Self {
-        Self(byte_cache(CACHE_BYTES))
+    pub(super) fn new(capacity_bytes: usize) -> Self {
+        Self(byte_cache(capacity_bytes))
     }
 }
 
@@ -50,7 +49,7 @@ impl Chain {
                 let bytes = inflate(frame, MAX_DICTIONARY_BYTES, None);
                 Ok(bytes.and_then(|bytes| DDict::try_create(&bytes)))
             };
-            let found = self.store.snapshot().with(&key, prepare)?.flatten();
+            let found = self.store.with(&key, prepare)?.flatten();
             found.map(|dictionary| Prepared(Arc::new(dictionary))).ok_or_else(|| {
                 StoreError::corrupt(format!("a dictionary of the segment at {segment} is lost"))
             })

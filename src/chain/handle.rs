@@ -11,11 +11,13 @@ use std::{
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
+use zstd::zstd_safe::get_dict_id_from_frame;
 
 use super::{Tip, dictionary::Dictionaries, payload, view::View};
 use crate::{
     block::{BlockRef, Header},
     cache::{ByteCache, byte_cache},
+    memory::{MemoryBudget, Share},
     store::{
         Store, StoreError,
         kv::{ChainKey, ChainRecord, PayloadKey, Standing, StoredBlock},
@@ -23,9 +25,8 @@ use crate::{
     wire::TYPE_PREFIX,
 };
 
-/// Payloads this close to the head are decompressed once for all readers.
-const SHARED_DEPTH: u64 = 64;
-const SHARED_BYTES: u64 = 64 << 20;
+/// Blocks this close to the head are decompressed once for all readers.
+pub(super) const NEAR_HEAD: u64 = 64;
 
 pub struct Chain {
     pub store: Arc<Store>,
@@ -38,6 +39,14 @@ pub struct Chain {
     upkeep: Mutex<()>,
     segment_size: u64,
     pub(super) shared: Arc<Caches>,
+}
+
+/// Something of a block that its readers can share. Each carries the payload's checksum, because a
+/// rewind may let another payload take a block's place.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Part {
+    Payload(u64),
+    Rows(u64, u8),
 }
 
 /// Whether a block needs to be stored.
@@ -143,14 +152,30 @@ impl Chain {
 
     /// The block's payload, byte for byte. Blocks.
     pub fn payload(&self, block: &StoredBlock) -> Result<Bytes, StoreError> {
-        let id = &block.header.id;
+        let part = Part::Payload(block.payload.checksum);
+        self.shared(&block.header.id, part, || self.stored_payload(block))
+    }
+
+    /// What `load` gives. Near the head, it runs once for all who want the same part. Blocks.
+    pub fn shared<E>(
+        &self,
+        id: &BlockRef,
+        part: Part,
+        load: impl FnOnce() -> Result<Bytes, E>,
+    ) -> Result<Bytes, E> {
         let head = self.state.borrow().tip.head().map_or(0, Header::number);
-        if id.number + SHARED_DEPTH > head {
-            let key = (self.key, id.clone(), block.payload.checksum);
-            self.shared.payloads.get_or_insert_with(&key, || self.stored_payload(block))
-        } else {
-            self.stored_payload(block)
+        if id.number + NEAR_HEAD <= head {
+            return load();
         }
+        self.shared.parts.get_or_insert_with(&(self.key, id.clone(), part), load)
+    }
+
+    /// The payload as a zstd frame, if it is stored as one that needs no dictionary. Blocks.
+    pub fn frame(&self, id: &BlockRef) -> Option<Bytes> {
+        let copy = |frame: &[u8]| {
+            Ok(get_dict_id_from_frame(frame).is_none().then(|| Bytes::copy_from_slice(frame)))
+        };
+        self.store.with(&PayloadKey(self.key, id.clone()), copy).ok()??
     }
 
     /// The payload as it is on disk, whatever the cache holds. Blocks.
@@ -159,7 +184,7 @@ impl Chain {
         let inflate = |frame: &[u8]| {
             payload::checked(block, self.inflate(id.number, frame, block.payload.len as usize)?)
         };
-        match self.store.snapshot().with(&PayloadKey(self.key, id.clone()), inflate) {
+        match self.store.with(&PayloadKey(self.key, id.clone()), inflate) {
             Ok(Some(payload)) => Ok(payload),
             Ok(None) => Err(self.explain(id, format!("block {id} has no payload"))),
             Err(StoreError::Corrupt(cause)) => Err(self.explain(id, cause)),
@@ -197,13 +222,16 @@ impl Chain {
 
 /// What all chains of a store share.
 pub(super) struct Caches {
-    /// Decompressed payloads near the heads, by block and checksum.
-    payloads: ByteCache<(ChainKey, BlockRef, u64), Bytes>,
+    /// Decompressed parts of the blocks near the heads.
+    parts: ByteCache<(ChainKey, BlockRef, Part), Bytes>,
     pub dictionaries: Dictionaries,
 }
 
 impl Caches {
-    pub(super) fn new() -> Self {
-        Self { payloads: byte_cache(SHARED_BYTES), dictionaries: Dictionaries::new() }
+    pub(super) fn new(budget: MemoryBudget) -> Self {
+        Self {
+            parts: byte_cache(budget.bytes(Share::HeadCache)),
+            dictionaries: Dictionaries::new(budget.bytes(Share::DictionaryCache)),
+        }
     }
 }

@@ -21,7 +21,7 @@ mod writer;
 pub use self::{
     dictionary::MAX_DICTIONARY_BYTES,
     error::{PositionError, SetupError, WriteError},
-    handle::{Chain, ChainState, Holding, Pending},
+    handle::{Chain, ChainState, Holding, Part, Pending},
     name::ChainName,
     payload::{Compressed, Compressor},
     reader::{Mode, Reader, Sieve, Step},

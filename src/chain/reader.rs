@@ -8,11 +8,11 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use tokio::sync::watch;
 
-use super::{Chain, ChainState, Pending, PositionError, view::View};
+use super::{Chain, ChainState, Pending, PositionError, handle::NEAR_HEAD, view::View};
 use crate::{
     block::BlockRef,
     store::{
-        Direction, StoreError,
+        Direction, Lane, StoreError,
         kv::{Fork, StoredBlock},
     },
 };
@@ -62,6 +62,8 @@ pub struct Reader {
     known_final: Option<u64>,
     /// The preview that was last given at this position.
     previewed: Option<Arc<Pending>>,
+    /// The last refill found all that there was, so another is no use until the chain changes.
+    reached_head: bool,
 }
 
 impl Reader {
@@ -76,6 +78,7 @@ impl Reader {
             position: after,
             known_final: None,
             previewed: None,
+            reached_head: false,
         }
     }
 
@@ -85,6 +88,18 @@ impl Reader {
 
     pub fn chain(&self) -> &Arc<Chain> {
         &self.chain
+    }
+
+    /// Where its next steps should be taken.
+    pub fn lane(&self) -> Lane {
+        let state = self.changes.borrow();
+        let last = match self.mode {
+            Mode::Finalized => state.tip.finalized(),
+            Mode::Accepted | Mode::Pending => state.tip.head().map(|head| &head.id),
+        };
+        let position = self.position.as_ref().or(state.tip.first().map(|first| &first.id));
+        let behind = last.zip(position).map_or(0, |(a, b)| a.number.saturating_sub(b.number));
+        if behind + self.steps.len() as u64 > NEAR_HEAD { Lane::History } else { Lane::Live }
     }
 
     /// The next step, or `None` when caught up. Blocks.
@@ -97,7 +112,8 @@ impl Reader {
         &mut self,
         wanted: impl FnOnce(&Step) -> bool,
     ) -> Result<Option<Step>, StoreError> {
-        if self.steps.is_empty() {
+        let is_current = self.reached_head && matches!(self.changes.has_changed(), Ok(false));
+        if self.steps.is_empty() && !is_current {
             self.refill()?;
         }
         Ok(self.steps.pop_front_if(|step| wanted(step)))
@@ -107,17 +123,22 @@ impl Reader {
     pub async fn changed(&mut self) {
         // The sender lives in `self.chain`, so the channel cannot be closed.
         let _ = self.changes.changed().await;
+        self.reached_head = false;
     }
 
     fn refill(&mut self) -> Result<(), StoreError> {
         // Marked as seen before the snapshot is taken, so that no change can be slept through.
         let pending = self.changes.borrow_and_update().pending.clone();
+        self.reached_head = false;
         let chain = self.chain.clone();
         let view = chain.view()?;
 
         if self.walk_back(&view)? {
             self.report_finality(&view);
             self.walk_forward(&view)?;
+            self.reached_head = (pending.is_none() || self.mode != Mode::Pending)
+                && view.tip.extent.holes.is_empty()
+                && self.position.as_ref() == view.tip.head().map(|head| &head.id);
         }
         if !self.steps.is_empty() {
             return Ok(());

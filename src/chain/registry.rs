@@ -31,7 +31,7 @@ pub struct Chains {
 
 impl Chains {
     pub fn load(store: Arc<Store>) -> Result<Self, StoreError> {
-        let shared = Arc::new(Caches::new());
+        let shared = Arc::new(Caches::new(store.budget()));
         let records = store.snapshot().scan(ChainRecordKey::ALL, Direction::Up, usize::MAX)?;
         let load = |record| Chain::load(store.clone(), record, shared.clone()).map(Arc::new);
         let chains = records.into_iter().map(load).collect::<Result<_, _>>()?;

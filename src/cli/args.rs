@@ -10,6 +10,7 @@ use crate::{
     chain::{ChainName, ChainSettings},
     ingest::fire::PartialsChoice,
     maintain::Retention,
+    memory::MemoryBudget,
 };
 
 #[derive(Debug, Args)]
@@ -24,6 +25,10 @@ pub struct IngestArgs {
     /// The longest FIRE line to accept
     #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = values::size)]
     pub max_line_bytes: u64,
+
+    /// The memory that caches and buffers are sized to stay within
+    #[arg(long, value_name = "SIZE", default_value = "1GiB")]
+    pub memory_budget: MemoryBudget,
 
     /// How much to log: off, error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]

@@ -143,6 +143,7 @@ fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> 
         default_chain: args.chain.chain,
         chains,
         max_line_bytes: args.ingest.max_line_bytes,
+        memory_budget: args.ingest.memory_budget,
         shutdown_timeout: args.shutdown_timeout,
         api,
     })

@@ -4,8 +4,9 @@
 //! in the queue is kept, so the order never changes. The bytes in flight are bounded: a source that
 //! gets ahead waits.
 
-use std::{io, num::NonZero, sync::Arc, thread};
+use std::{io, num::NonZero, panic::resume_unwind, sync::Arc, thread};
 
+use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use parking_lot::{Condvar, Mutex};
 
@@ -17,11 +18,12 @@ use crate::{
     block::BlockRef,
     chain::{Chain, Compressed, Compressor, Holding, SharedWriter},
     evm::{self, Deriver},
+    memory::Share,
     priority::give_way,
 };
 
-/// Payload bytes between the source and the writer. One larger block is let through alone.
-const IN_FLIGHT_BYTES: usize = 48 << 20;
+/// From this size on, a block that has the node to itself is compressed and derived side by side.
+const SPLIT_BYTES: usize = 64 << 10;
 /// What an event costs apart from its payload.
 const EVENT_BYTES: usize = 1024;
 /// Below this, compressing a payload costs less than handing it to another thread.
@@ -43,6 +45,8 @@ struct Job {
     id: BlockRef,
     payload: Vec<u8>,
     is_evm: bool,
+    /// No other block is on its way, so there is a core to spare.
+    is_alone: bool,
 }
 
 /// Does all the work on a payload that can be done before the writer.
@@ -60,7 +64,7 @@ impl Preparer {
         Ok(Self { compressor: Compressor::new()?, deriver: Deriver::new()?, checks })
     }
 
-    fn prepare(&mut self, Job { id, payload, is_evm }: Job) -> Prepared {
+    fn prepare(&mut self, Job { id, payload, is_evm, is_alone }: Job) -> Prepared {
         let may_hold = |chain: &&Arc<Chain>| {
             let tip = &chain.state().tip;
             tip.extent.waiting > 0 || tip.head().is_some_and(|head| id.number <= head.number())
@@ -69,12 +73,21 @@ impl Preparer {
         if holding == Some(Holding::Intact) {
             return Ok(None);
         }
+        let (payload, Self { compressor, deriver, .. }) = (Bytes::from(payload), self);
+        let mut derive = || if is_evm { deriver.derive(payload.clone()) } else { Ok(Vec::new()) };
+        let (compressed, rows) = if is_evm && is_alone && payload.len() >= SPLIT_BYTES {
+            thread::scope(|scope| {
+                let rows = thread::Builder::new().spawn_scoped(scope, derive);
+                let compressed = compressor.compress(&payload);
+                (compressed, rows.and_then(|it| it.join().unwrap_or_else(|it| resume_unwind(it))))
+            })
+        } else {
+            (compressor.compress(&payload), derive())
+        };
         let failed = || IngestError::io("compress a payload");
-        let mut compressed = self.compressor.compress(&payload).map_err(failed())?;
+        let mut compressed = compressed.map_err(failed())?;
         compressed.restores = holding == Some(Holding::Damaged);
-        if is_evm {
-            compressed.rows = self.deriver.derive(payload.into()).map_err(failed())?;
-        }
+        compressed.rows = rows.map_err(failed())?;
         Ok(Some(compressed))
     }
 }
@@ -141,7 +154,10 @@ impl Feed {
         Ok(Self {
             queue,
             jobs,
-            budget: Arc::default(),
+            budget: Arc::new(Budget {
+                limit: chain.store.budget().bytes(Share::Ingest),
+                ..Budget::default()
+            }),
             preparer: Preparer::new(&chain, role)?,
             is_evm: false,
             status,
@@ -169,7 +185,8 @@ impl Feed {
     }
 
     fn prepare(&mut self, id: BlockRef, payload: Vec<u8>) -> Payload {
-        let job = Job { id, payload, is_evm: self.is_evm };
+        let is_alone = *self.budget.used.lock() < payload.len() + SPLIT_BYTES;
+        let job = Job { id, payload, is_evm: self.is_evm, is_alone };
         if job.payload.len() < INLINE_BYTES {
             return Payload::Ready(self.preparer.prepare(job));
         }
@@ -196,6 +213,8 @@ impl Ender {
 
 #[derive(Default)]
 struct Budget {
+    /// Payload bytes between the source and the writer. One larger block is let through alone.
+    limit: usize,
     used: Mutex<usize>,
     freed: Condvar,
 }
@@ -209,7 +228,7 @@ pub(super) struct Permit {
 impl Budget {
     fn acquire(self: &Arc<Self>, bytes: usize) -> Permit {
         let mut used = self.used.lock();
-        self.freed.wait_while(&mut used, |used| *used > 0 && *used + bytes > IN_FLIGHT_BYTES);
+        self.freed.wait_while(&mut used, |used| *used > 0 && *used + bytes > self.limit);
         *used += bytes;
         Permit { budget: self.clone(), bytes }
     }

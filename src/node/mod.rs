@@ -75,7 +75,7 @@ pub struct Node {
 impl Node {
     /// Everything that can be refused is tried before any source is read.
     pub async fn start(options: NodeOptions) -> Result<Self, StartError> {
-        let store = Arc::new(Store::open(&options.data_dir)?);
+        let store = Arc::new(Store::open_within(&options.data_dir, options.memory_budget)?);
         let http = listen(options.http, "--http")?;
         let mut grpc = vec![(options.default_chain.to_string(), listen(options.grpc, "--grpc")?)];
         for chain in &options.chains {
@@ -182,7 +182,7 @@ fn start_streams(
     let mut chores = JoinSet::new();
     chores.spawn(streams.clone().keep_tidy());
     chores.spawn(subscriptions.clone().dispatch());
-    Ok((Durable::new(streams, subscriptions, options.durable.clone()), chores))
+    Ok((Durable::new(streams, subscriptions, options.durable.clone(), store.budget()), chores))
 }
 
 fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, StartError> {

@@ -12,6 +12,7 @@ use rocksdb::{
 };
 
 use super::{Batch, StoreError, batch::Change, family::Family, options};
+use crate::memory::MemoryBudget;
 
 pub struct Engine {
     pub db: DB,
@@ -36,16 +37,20 @@ impl Engine {
         folder.join("db")
     }
 
-    pub fn open(folder: &Path) -> Result<Self, StoreError> {
-        let options = options::database();
-        let db = DB::open_cf_descriptors(&options, Self::path(folder), descriptors(&Family::ALL))?;
+    pub fn open(folder: &Path, budget: MemoryBudget) -> Result<Self, StoreError> {
+        let options = options::database(budget);
+        let db = DB::open_cf_descriptors(
+            &options,
+            Self::path(folder),
+            descriptors(&Family::ALL, budget),
+        )?;
         Ok(Self { db, options })
     }
 
     pub fn open_read_only(folder: &Path, families: &[Family]) -> Result<Self, StoreError> {
-        let options = options::database();
-        let path = Self::path(folder);
-        let db = DB::open_cf_descriptors_read_only(&options, path, descriptors(families), false)?;
+        let (path, budget) = (Self::path(folder), MemoryBudget::DEFAULT);
+        let (options, families) = (options::database(budget), descriptors(families, budget));
+        let db = DB::open_cf_descriptors_read_only(&options, path, families, false)?;
         Ok(Self { db, options })
     }
 
@@ -150,8 +155,8 @@ impl Engine {
     }
 }
 
-fn descriptors(families: &[Family]) -> Vec<ColumnFamilyDescriptor> {
-    let cache = options::block_cache();
+fn descriptors(families: &[Family], budget: MemoryBudget) -> Vec<ColumnFamilyDescriptor> {
+    let cache = options::block_cache(budget);
     let describe = |&family: &Family| {
         ColumnFamilyDescriptor::new(family.name(), options::family(family, &cache))
     };

@@ -12,6 +12,7 @@ mod family;
 mod folder;
 mod format;
 pub mod kv;
+mod lane;
 mod options;
 mod read;
 mod space;
@@ -25,7 +26,11 @@ use std::{
     sync::Arc,
 };
 
-use tokio::sync::oneshot;
+use tokio::{
+    runtime::{Handle, RuntimeFlavor},
+    sync::oneshot,
+    task::block_in_place,
+};
 
 pub use self::{
     batch::Batch,
@@ -33,29 +38,43 @@ pub use self::{
     engine::EngineStats,
     error::{OpenError, StoreError},
     folder::{ControlSocket, Folder},
+    lane::{Lane, blocking},
     read::{Direction, Read, Snapshot},
     space::folder_bytes,
     txn::Txn,
 };
-use self::{engine::Engine, family::Family, writer::Writer};
+use self::{
+    codec::Key,
+    engine::Engine,
+    family::Family,
+    writer::{Turn, Writer},
+};
+use crate::memory::MemoryBudget;
 
 /// The promise of a queued batch. The default one has nothing to wait for.
 #[derive(Default)]
-pub struct Receipt(Option<oneshot::Receiver<Result<(), StoreError>>>);
+pub struct Receipt {
+    outcome: Option<oneshot::Receiver<Result<(), StoreError>>>,
+    turn: Option<Turn>,
+}
 
 impl Receipt {
     pub async fn durable(self) -> Result<(), StoreError> {
-        let Some(receiver) = self.0 else { return Ok(()) };
-        receiver.await.unwrap_or(Err(StoreError::Closed))
+        let Some(outcome) = self.outcome else { return Ok(()) };
+        drop(self.turn);
+        outcome.await.unwrap_or(Err(StoreError::Closed))
     }
-}
 
-/// Runs store reads off the async threads.
-pub async fn blocking<T: Send + 'static, E: From<StoreError> + Send + 'static>(
-    read: impl FnOnce() -> Result<T, E> + Send + 'static,
-) -> Result<T, E> {
-    let outcome = tokio::task::spawn_blocking(read).await;
-    outcome.map_err(|error| StoreError::Engine(error.to_string().into()))?
+    /// The same, but if nobody else is writing, this thread does the write, which spares two
+    /// hand-overs between threads.
+    pub async fn durable_here(mut self) -> Result<(), StoreError> {
+        if let Some(turn) = self.turn.take()
+            && Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread
+        {
+            block_in_place(|| turn.write());
+        }
+        self.durable().await
+    }
 }
 
 /// An open data folder.
@@ -63,6 +82,7 @@ pub struct Store {
     engine: Arc<Engine>,
     writer: Writer,
     path: PathBuf,
+    budget: MemoryBudget,
     // Declared last, so that the lock outlives the database.
     folder: Option<Folder>,
 }
@@ -70,13 +90,17 @@ pub struct Store {
 impl Store {
     /// Opens the store for writing, creating it if need be, and locks the folder.
     pub fn open(path: &Path) -> Result<Self, OpenError> {
+        Self::open_within(path, MemoryBudget::DEFAULT)
+    }
+
+    pub fn open_within(path: &Path, budget: MemoryBudget) -> Result<Self, OpenError> {
         let folder = Folder::lock(path)?;
         let failed = |source| OpenError::Store { path: path.to_owned(), source };
         format::check(path)?;
         checkpoint::remove_leftovers(path);
-        let engine = Arc::new(Engine::open(path).map_err(failed)?);
+        let engine = Arc::new(Engine::open(path, budget).map_err(failed)?);
         let writer = Writer::start(engine.clone()).map_err(failed)?;
-        let store = Self { engine, writer, path: path.to_owned(), folder: Some(folder) };
+        let store = Self { engine, writer, path: path.to_owned(), budget, folder: Some(folder) };
         format::stamp(&store).map_err(failed)?;
         Ok(store)
     }
@@ -97,7 +121,8 @@ impl Store {
         let is_stored = |family: &Family| stored.iter().any(|name| name == family.name());
         let families: Vec<_> = Family::ALL.into_iter().filter(is_stored).collect();
         let engine = Arc::new(Engine::open_read_only(path, &families).map_err(failed)?);
-        Ok(Self { engine, writer: Writer::closed(), path: path.to_owned(), folder: None })
+        let (writer, budget) = (Writer::closed(), MemoryBudget::DEFAULT);
+        Ok(Self { engine, writer, path: path.to_owned(), budget, folder: None })
     }
 
     /// Like [`Store::open_read_only`], but keeps every other process out meanwhile.
@@ -116,6 +141,10 @@ impl Store {
         &self.path
     }
 
+    pub fn budget(&self) -> MemoryBudget {
+        self.budget
+    }
+
     /// The folder's lock, unless the store is read-only.
     pub fn folder(&self) -> Option<&Folder> {
         self.folder.as_ref()
@@ -126,24 +155,30 @@ impl Store {
         Snapshot::new(&self.engine)
     }
 
-    fn submit(&self, batch: Batch, done: impl FnOnce(Result<(), StoreError>) + Send + 'static) {
-        self.writer.submit(batch, Box::new(done));
+    /// Lends one value's bytes to `read`. Unlike a snapshot, this takes no lock that the writer needs.
+    pub fn with<K: Key, T>(
+        &self,
+        key: &K,
+        read: impl FnOnce(&[u8]) -> Result<T, StoreError>,
+    ) -> Result<Option<T>, StoreError> {
+        let found = self.engine.db.get_pinned_cf(self.engine.handle(K::FAMILY), key.encode())?;
+        found.map(|bytes| read(&bytes)).transpose()
     }
 
     /// Writes a batch and blocks until it is durable.
     pub fn commit(&self, batch: Batch) -> Result<(), StoreError> {
         let (sender, receiver) = crossbeam_channel::bounded(1);
-        self.submit(batch, move |result| drop(sender.send(result)));
+        self.writer.submit(batch, Box::new(move |result| drop(sender.send(result))));
         receiver.recv().unwrap_or(Err(StoreError::Closed))
     }
 
-    /// Queues a batch at once, to be written whether or not anyone waits for the receipt. Batches
-    /// become durable in the order of these calls, and `on_durable` then runs on the writer's
-    /// thread in that same order, so it must be quick.
+    /// Queues a batch, to be written whether or not anyone waits for the receipt. Batches become
+    /// durable in the order of these calls, and `on_durable` then runs in that same order, ahead of
+    /// the next write, so it must be quick. The write may not start until the receipt is awaited or dropped.
     pub fn enqueue(&self, batch: Batch, on_durable: impl FnOnce() + Send + 'static) -> Receipt {
         let (sender, receiver) = oneshot::channel();
-        self.submit(batch, move |result| drop(sender.send(result.map(|()| on_durable()))));
-        Receipt(Some(receiver))
+        let done = move |result: Result<(), _>| drop(sender.send(result.map(|()| on_durable())));
+        Receipt { outcome: Some(receiver), turn: self.writer.submit(batch, Box::new(done)) }
     }
 
     /// The failed write after which the store refuses writes, if there was one.

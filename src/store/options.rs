@@ -6,6 +6,7 @@ use rocksdb::{
 };
 
 use super::family::Family;
+use crate::memory::{MemoryBudget, Share};
 
 const MIB: usize = 1 << 20;
 
@@ -13,11 +14,11 @@ const MIB: usize = 1 << 20;
 pub const MIN_BLOB_SIZE: u64 = 4096;
 
 /// The block cache that all families share. Blobs bypass it.
-pub fn block_cache() -> Cache {
-    Cache::new_lru_cache(64 * MIB)
+pub fn block_cache(budget: MemoryBudget) -> Cache {
+    Cache::new_lru_cache(budget.bytes(Share::TableCache))
 }
 
-pub fn database() -> Options {
+pub fn database(budget: MemoryBudget) -> Options {
     let mut options = Options::default();
     options.create_if_missing(true);
     options.create_missing_column_families(true);
@@ -27,6 +28,8 @@ pub fn database() -> Options {
     options.set_track_and_verify_wals_in_manifest(true);
     // Quiet families would otherwise pin old logs for ever. This bounds replay after a crash.
     options.set_max_total_wal_size(256 * MIB as u64);
+    // Each family has its own limit, but together they would go far past this.
+    options.set_db_write_buffer_size(budget.bytes(Share::WriteBuffers));
     // One flush and a few compactions at a time.
     options.set_max_background_jobs(4);
     // Writing back as files grow keeps a flush from delaying the writer's own sync.
@@ -60,6 +63,11 @@ pub fn family(family: Family, cache: &Cache) -> Options {
     // Most lookups here ask for a key that is absent: "have we seen this one?"
     if matches!(family, Family::Forks | Family::Streams | Family::Producers | Family::Views) {
         table.set_bloom_filter(10.0, false);
+    }
+
+    // Streams are read a megabyte at a time, and each block costs a system call.
+    if family == Family::Records {
+        table.set_block_size(64 << 10);
     }
 
     let mut options = Options::default();

@@ -74,6 +74,8 @@ impl<'a> Snapshot<'a> {
         options.set_snapshot(&self.snapshot);
         // With bounds, a seek stops at the range's end instead of wading through tombstones.
         options.set_iterate_range(range);
+        // Streams have a cache of their own, and one catch-up would push all else out of this one.
+        options.fill_cache(family != Family::Records || direction == Direction::Down);
         let mut inner = self.engine.db.raw_iterator_cf_opt(self.engine.handle(family), options);
         match direction {
             Direction::Up => inner.seek_to_first(),

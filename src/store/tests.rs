@@ -40,7 +40,7 @@ fn someone_elses_database_is_refused_but_an_unfinished_one_of_ours_is_completed(
     assert!(matches!(Store::open(folder.path()), Err(OpenError::Foreign(_))));
 
     let folder = tempfile::tempdir().unwrap();
-    drop(Engine::open(folder.path()).unwrap());
+    drop(Engine::open(folder.path(), MemoryBudget::DEFAULT).unwrap());
     let store = Store::open(folder.path()).unwrap();
     assert_eq!(store.snapshot().get(&FormatKey), Ok(Some(format::VERSION)));
 }

@@ -73,7 +73,7 @@ impl Streams {
                     continue;
                 }
             }
-            receipt.durable().await?;
+            receipt.durable_here().await?;
             return outcome;
         }
     }

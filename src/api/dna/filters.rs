@@ -69,7 +69,7 @@ impl Filters {
     ) -> Result<Vec<Bytes>, RowsError> {
         match self {
             Self::Whole { copies } => Ok(vec![chain.payload(block)?; *copies]),
-            Self::Evm(filters) => select(filters, &Rows::stored(chain, &block.header.id)?, is_head),
+            Self::Evm(filters) => select(filters, &Rows::shared(chain, block)?, is_head),
         }
     }
 

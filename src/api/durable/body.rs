@@ -13,12 +13,7 @@ use crate::api::ApiError;
 
 /// A body up to this size costs less than its connection does, and is not counted.
 const FREE_BYTES: usize = 16 << 10;
-const MIN_BUDGET: usize = 256 << 20;
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
-
-pub fn budget(max_body_bytes: usize) -> usize {
-    MIN_BUDGET.max(2 * max_body_bytes)
-}
 
 /// The body, and its share of the budget, which is taken only as bytes really arrive.
 pub async fn read(

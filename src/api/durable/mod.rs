@@ -30,6 +30,7 @@ pub use self::{
 use self::{feed::StreamFeed, read::ChunkCache};
 use super::{ApiError, Context, listen::linger};
 use crate::{
+    memory::{MemoryBudget, Share},
     streams::{StreamPath, Streams, subscriptions::Subscriptions},
     text::excerpt,
 };
@@ -71,9 +72,21 @@ pub struct Durable {
 }
 
 impl Durable {
-    pub fn new(streams: Arc<Streams>, subscriptions: Arc<Subscriptions>, options: Options) -> Self {
-        let body_memory = Arc::new(Semaphore::new(body::budget(options.max_body_bytes)));
-        Self { streams, subscriptions, options, chunks: ChunkCache::new(), body_memory }
+    pub fn new(
+        streams: Arc<Streams>,
+        subscriptions: Arc<Subscriptions>,
+        options: Options,
+        budget: MemoryBudget,
+    ) -> Self {
+        let body_bytes = budget.bytes(Share::Requests).max(options.max_body_bytes);
+        let chunks = ChunkCache::new(budget.bytes(Share::ChunkCache));
+        Self {
+            streams,
+            subscriptions,
+            options,
+            chunks,
+            body_memory: Semaphore::new(body_bytes).into(),
+        }
     }
 
     fn parse_path(&self, path: &str) -> Result<StreamPath, ApiError> {

@@ -1,5 +1,6 @@
 //! A block as Stream and Fetch send it.
 
+use bytes::Bytes;
 use prost_types::Any;
 use tonic::Status;
 
@@ -37,19 +38,17 @@ pub fn payload(
     chain: &Chain,
     block: &StoredBlock,
     transform: &Transform,
-) -> Result<(Any, bool), RowsError> {
+) -> Result<(Bytes, bool), RowsError> {
     if !transform.is_identity() {
         // A transform reads only part of a payload. The rows know whether all of it decodes.
-        Rows::stored(chain, &block.header.id)?;
+        Rows::shared(chain, block)?;
     }
-    let (payload, matched) = transform.apply(&block.header.id, chain.payload(block)?)?;
-    Ok((Any { type_url: chain.type_url(), value: payload.into() }, matched))
+    transform.apply(&block.header.id, chain.payload(block)?)
 }
 
 /// What can still be said of an orphan whose payload was dropped, which is enough to undo it.
-pub fn remnant(chain: &Chain, header: &Header) -> Any {
-    let value = if evm::is_evm(chain) { evm::bare_block(header) } else { Vec::new() };
-    Any { type_url: chain.type_url(), value }
+pub fn remnant(chain: &Chain, header: &Header) -> Bytes {
+    if evm::is_evm(chain) { evm::bare_block(header).into() } else { Bytes::new() }
 }
 
 pub fn metadata(header: &Header) -> BlockMetadata {

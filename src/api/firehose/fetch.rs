@@ -1,5 +1,6 @@
 //! `Fetch.Block` and `EndpointInfo.Info`. Both block.
 
+use prost_types::Any;
 use tonic::Status;
 
 use super::{
@@ -48,7 +49,8 @@ pub fn block(chain: &Chain, request: SingleBlockRequest) -> Result<SingleBlockRe
         RowsError::Store(StoreError::Absent(cause)) => Status::not_found(cause.to_string()),
         error => error.into(),
     })?;
-    Ok(SingleBlockResponse { block: Some(payload), metadata: Some(block::metadata(&found.header)) })
+    let block = Some(Any { type_url: chain.type_url(), value: payload.into() });
+    Ok(SingleBlockResponse { block, metadata: Some(block::metadata(&found.header)) })
 }
 
 fn hex_digits(hash: &str) -> Option<&str> {

@@ -18,7 +18,7 @@ use self::{
     pb::{endpoint_info_server, fetch_server, stream_server},
     stream::Blocks,
 };
-use super::grpc::{MAX_REQUEST_BYTES, Messages, Port, call};
+use super::grpc::{MAX_REQUEST_BYTES, Port, call, frames::Encoding, pump::pump};
 use crate::{
     store::blocking,
     wire::{self, firehose as pb},
@@ -50,13 +50,15 @@ pub(super) fn add_services(routes: Routes, port: &Port) -> Routes {
 
 #[tonic::async_trait]
 impl stream_server::Stream for Port {
-    type BlocksStream = Messages<pb::Response>;
+    type BlocksStream = call::Unused<pb::Response>;
 
     async fn blocks(
         &self,
         request: Request<pb::Request>,
     ) -> Result<Response<Self::BlocksStream>, Status> {
         let tells_finality = request.metadata().contains_key(wire::FINALITY_KEY);
+        let (encoding, link) =
+            (Encoding::accepted(request.metadata()), call::link(&self.context, &request));
         let (chain, request) = (self.chain(request.metadata())?, request.into_inner());
         let cursor =
             (!request.cursor.is_empty()).then(|| Cursor::decode(&request.cursor)).transpose()?;
@@ -74,9 +76,11 @@ impl stream_server::Stream for Port {
         }
         let record = chain.state().record.clone();
         let blocks =
-            blocking(move || Blocks::open(chain, &request, cursor, tells_finality)).await?;
+            blocking(move || Blocks::open(chain, &request, cursor, tells_finality, encoding))
+                .await?;
+        let runs = pump(blocks, encoding, link);
         let mut response =
-            call::respond(&self.context, &self.context.firehose_streams, call::pump(blocks));
+            call::respond(&self.context, &self.context.firehose_streams, runs, encoding);
         let simulated = record.simulated.then_some(1);
         for (key, value) in
             [(wire::CHAIN_ID_KEY, record.chain_id), (wire::SIMULATED_KEY, simulated)]

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use prost_types::Any;
 use tonic::Status;
 
 use super::{
@@ -10,18 +11,27 @@ use super::{
     pb::{BlockMetadata, ForkStep, Request, Response},
 };
 use crate::{
-    api::grpc::call::{Pulled, Source},
+    api::grpc::{
+        frames::{Bulk, Encoding, Outgoing},
+        pump::{Pulled, Source},
+    },
     block::BlockRef,
     chain::{Chain, Mode, PositionError, Reader, Step, View},
     evm::{RowsError, filter::Transform, index::IndexSieve},
     store::{StoreError, kv::StoredBlock},
 };
 
+/// `Response.block`, and `Any.value`.
+const BLOCK_FIELD: u32 = 1;
+const VALUE_FIELD: u32 = 2;
+
 pub struct Blocks {
     reader: Reader,
     transform: Transform,
     final_only: bool,
     tells_finality: bool,
+    /// Whether payloads can be sent as they are stored.
+    takes_frames: bool,
     /// Steps of lower blocks are not sent.
     start: u64,
     stop: u64,
@@ -35,6 +45,7 @@ impl Blocks {
         request: &Request,
         cursor: Option<Cursor>,
         tells_finality: bool,
+        encoding: Encoding,
     ) -> Result<Self, Status> {
         let transform = block::compile(&chain, &request.transforms)?;
         let stop = Some(request.stop_block_num).filter(|stop| *stop > 0).unwrap_or(u64::MAX);
@@ -58,6 +69,7 @@ impl Blocks {
         let reader = Reader::new(chain, position, mode).sifted(sieve);
         Ok(Self {
             reader,
+            takes_frames: encoding == Encoding::Zstd && transform.is_identity(),
             transform,
             final_only: request.final_blocks_only,
             tells_finality,
@@ -72,28 +84,38 @@ impl Blocks {
         block: &StoredBlock,
         step: ForkStep,
         may_skip: bool,
-    ) -> Result<Pulled<Response>, Status> {
+    ) -> Result<Pulled, Status> {
         let header = &block.header;
         if header.number() < self.start {
             return Ok(Pulled::Nothing);
         }
         let chain = self.reader.chain();
-        let (payload, matched) = match block::payload(chain, block, &self.transform) {
-            Err(RowsError::Store(StoreError::Absent(_))) if step == ForkStep::StepUndo => {
-                (block::remnant(chain, header), false)
-            }
-            found => found?,
+        let frame = self.takes_frames.then(|| chain.frame(&header.id)).flatten();
+        let (payload, matched) = match frame {
+            Some(frame) => (Bulk::Zstd(frame, block.payload.len as usize), true),
+            None => match block::payload(chain, block, &self.transform) {
+                Err(RowsError::Store(StoreError::Absent(_))) if step == ForkStep::StepUndo => {
+                    (Bulk::Plain(block::remnant(chain, header)), false)
+                }
+                found => found.map(|(payload, matched)| (Bulk::Plain(payload), matched))?,
+            },
         };
         if may_skip && !matched && self.transform.skips_blocks() {
             return Ok(Pulled::Nothing);
         }
         let undone_to = (step == ForkStep::StepUndo).then(|| header.parent.clone());
-        Ok(Pulled::Message(Response {
-            block: Some(payload),
+        let response = Response {
+            block: None,
             step: step.into(),
             cursor: Cursor { block: header.id.clone(), undone_to }.encode(),
             metadata: Some(block::metadata(header)),
-        }))
+        };
+        let any = Any { type_url: chain.type_url(), value: Vec::new() };
+        Ok(Pulled::Message(Outgoing::nested(
+            &response,
+            (BLOCK_FIELD, &any),
+            (VALUE_FIELD, vec![payload]),
+        )))
     }
 }
 
@@ -124,9 +146,7 @@ fn begin(view: &View, request: &Request) -> Result<(u64, Option<BlockRef>), Posi
 }
 
 impl Source for Blocks {
-    type Message = Response;
-
-    fn pull(&mut self) -> Result<Pulled<Response>, Status> {
+    fn pull(&mut self) -> Result<Pulled, Status> {
         if self.is_complete {
             return Ok(Pulled::End);
         }
@@ -146,15 +166,17 @@ impl Source for Blocks {
                 block.header.id
             ))),
             Some(Step::Undo(block)) => self.respond(&block, ForkStep::StepUndo, false),
-            Some(Step::Final(id)) if self.tells_finality => Ok(Pulled::Message(Response {
-                step: ForkStep::StepFinal.into(),
-                metadata: Some(BlockMetadata {
-                    num: id.number,
-                    id: id.hash.to_string(),
+            Some(Step::Final(id)) if self.tells_finality => {
+                Ok(Pulled::Message(Outgoing::of(&Response {
+                    step: ForkStep::StepFinal.into(),
+                    metadata: Some(BlockMetadata {
+                        num: id.number,
+                        id: id.hash.to_string(),
+                        ..Default::default()
+                    }),
                     ..Default::default()
-                }),
-                ..Default::default()
-            })),
+                })))
+            }
             Some(Step::Skip(_) | Step::Final(_) | Step::Pending(_)) => Ok(Pulled::Nothing),
         }
     }

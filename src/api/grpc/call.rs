@@ -1,138 +1,94 @@
-//! One streaming call: pulling messages off a reader, heartbeats, and the end.
+//! One streaming call's response: heartbeats, and the end.
 //!
-//! Messages are made only when the transport asks for one, so a slow client costs one small run.
+//! The generated services must return typed messages. They return none, and [`attach`] puts the framed
+//! ones in their place.
 
-use std::{
-    collections::VecDeque,
-    time::{Duration, Instant},
-};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use futures_util::{
-    StreamExt,
-    stream::{self, BoxStream},
+use axum::{
+    body::Body,
+    http::{HeaderMap, HeaderValue},
 };
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http_body_util::StreamBody;
+use hyper::body::Frame;
+use parking_lot::Mutex;
 use prometheus_client::metrics::gauge::Gauge;
 use prost::Message;
-use tonic::{Response, Status};
+use tonic::{Request, Response, Status};
 
-use crate::{
-    api::{Context, context::Counted},
-    chain::Reader,
-    store::blocking,
+use super::{
+    frames::{Encoding, Frames, Outgoing},
+    pump::Runs,
 };
+use crate::api::{Context, context::Counted, transit::Link};
 
-/// A trip to a blocking thread costs more than a small message, so one trip makes a run of them.
-const RUN_BYTES: usize = 256 << 10;
-const RUN_TIME: Duration = Duration::from_millis(5);
+/// What a streaming method returns in name.
+pub type Unused<M> = stream::Empty<Result<M, Status>>;
 
-pub type Messages<M> = BoxStream<'static, Result<M, Status>>;
+#[derive(Clone)]
+struct Attached(Arc<Mutex<Body>>, Encoding);
 
-pub enum Pulled<M> {
-    Message(M),
-    /// Work was done that gave nothing to send.
-    Nothing,
-    CaughtUp,
-    /// The call is complete.
-    End,
+/// The connection that a request came over.
+pub fn link<T>(context: &Context, request: &Request<T>) -> Link {
+    request.extensions().get().cloned().unwrap_or_else(|| context.transit.link())
 }
 
-/// Turns a reader's steps into one protocol's messages.
-pub trait Source: Send + 'static {
-    type Message: Message + 'static;
-
-    /// Blocks.
-    fn pull(&mut self) -> Result<Pulled<Self::Message>, Status>;
-
-    fn reader(&mut self) -> &mut Reader;
-
-    /// When to pull again even if the chain has not changed.
-    fn due(&self) -> Option<Instant> {
-        None
-    }
+/// A run of one small message.
+pub fn run_of(message: &impl Message) -> Result<Vec<Bytes>, Status> {
+    let mut frames = Frames::default();
+    frames.push(Outgoing::of(message), Encoding::Identity)?;
+    Ok(frames.finish())
 }
 
-struct Pump<S: Source> {
-    source: S,
-    ready: VecDeque<S::Message>,
-    /// What follows the ready messages.
-    then: Result<Pulled<()>, Status>,
-}
-
-impl<S: Source> Pump<S> {
-    fn run(&mut self) -> Result<Pulled<()>, Status> {
-        let (started, mut bytes) = (Instant::now(), 0);
-        while bytes < RUN_BYTES && started.elapsed() < RUN_TIME {
-            match self.source.pull()? {
-                Pulled::Message(message) => {
-                    bytes += message.encoded_len();
-                    self.ready.push_back(message);
-                }
-                Pulled::Nothing => {}
-                Pulled::CaughtUp => return Ok(Pulled::CaughtUp),
-                Pulled::End => return Ok(Pulled::End),
-            }
-        }
-        Ok(Pulled::Nothing)
-    }
-
-    async fn next(mut self) -> Result<Option<(S::Message, Self)>, Status> {
-        loop {
-            if let Some(message) = self.ready.pop_front() {
-                return Ok(Some((message, self)));
-            }
-            match (std::mem::replace(&mut self.then, Ok(Pulled::Nothing))?, self.source.due()) {
-                (Pulled::End, _) => return Ok(None),
-                (Pulled::CaughtUp, None) => self.source.reader().changed().await,
-                (Pulled::CaughtUp, Some(due)) => {
-                    let _ =
-                        tokio::time::timeout_at(due.into(), self.source.reader().changed()).await;
-                }
-                _ => {}
-            }
-            self = blocking(move || {
-                self.then = self.run();
-                Ok::<_, Status>(self)
-            })
-            .await?;
-        }
-    }
-}
-
-/// All that a source gives. What came before a failure is sent before it.
-pub fn pump<S: Source>(source: S) -> Messages<S::Message> {
-    let pump = Pump { source, ready: VecDeque::new(), then: Ok(Pulled::Nothing) };
-    stream::try_unfold(pump, Pump::next).boxed()
-}
-
-/// Adds a heartbeat wherever the messages are silent for this long.
-pub fn with_heartbeats<M: Clone + Send + 'static>(
-    messages: Messages<M>,
-    silence: Duration,
-    heartbeat: M,
-) -> Messages<M> {
-    let next = move |mut messages: Messages<M>| {
-        let heartbeat = heartbeat.clone();
-        async move {
-            let next = tokio::time::timeout(silence, messages.next()).await;
-            Some((next.unwrap_or(Some(Ok(heartbeat)))?, messages))
-        }
+/// Adds a heartbeat wherever the runs are silent for this long.
+pub fn with_heartbeats(runs: Runs, silence: Duration, heartbeat: &impl Message) -> Runs {
+    let next = move |(mut runs, heartbeat): (Runs, Result<Vec<Bytes>, Status>)| async move {
+        let next = tokio::time::timeout(silence, runs.next()).await;
+        Some((next.unwrap_or_else(|_| Some(heartbeat.clone()))?, (runs, heartbeat)))
     };
-    stream::unfold(messages, next).boxed()
+    stream::unfold((runs, run_of(heartbeat)), next).boxed()
 }
 
 /// Counts the call, and fails it when the node stops.
-pub fn respond<M: Send + 'static>(
+pub fn respond<M>(
     context: &Context,
     gauge: &Gauge,
-    messages: Messages<M>,
-) -> Response<Messages<M>> {
-    let call = (messages, context.draining.clone(), Counted::new(gauge));
-    let messages = stream::try_unfold(call, |(mut messages, draining, counted)| async move {
-        let next = draining.run_until_cancelled(messages.next()).await;
-        let next = next.ok_or_else(|| {
-            Status::unavailable("the node is stopping. Resume from your last cursor")
-        })?;
-        Ok(next.transpose()?.map(|message| (message, (messages, draining, counted))))
+    runs: Runs,
+    encoding: Encoding,
+) -> Response<Unused<M>> {
+    let call = Some((runs, context.draining.child_token(), Counted::new(gauge)));
+    let frames = stream::unfold(call, |call| async move {
+        let (mut runs, draining, counted) = call?;
+        let status = match draining.run_until_cancelled(runs.next()).await {
+            Some(Some(Ok(pieces))) => {
+                let frames: Vec<_> = pieces.into_iter().map(Frame::data).collect();
+                return Some((frames, Some((runs, draining, counted))));
+            }
+            Some(Some(Err(status))) => status,
+            Some(None) => Status::ok(""),
+            None => Status::unavailable("the node is stopping. Resume from your last cursor"),
+        };
+        let mut trailers = HeaderMap::new();
+        // Only a status's own metadata can be invalid, and ours have none.
+        let _ = status.add_header(&mut trailers);
+        Some((vec![Frame::trailers(trailers)], None))
     });
-    Response::new(messages.boxed())
+    let body = Body::new(StreamBody::new(frames.flat_map(stream::iter).map(Ok::<_, Infallible>)));
+    let mut response = Response::new(stream::empty());
+    response.extensions_mut().insert(Attached(Arc::new(Mutex::new(body)), encoding));
+    response
+}
+
+pub async fn attach(mut response: axum::response::Response) -> axum::response::Response {
+    if let Some(Attached(body, encoding)) = response.extensions_mut().remove() {
+        *response.body_mut() = std::mem::take(&mut body.lock());
+        if encoding != Encoding::Identity {
+            response
+                .headers_mut()
+                .insert("grpc-encoding", HeaderValue::from_static(encoding.name()));
+        }
+    }
+    response
 }

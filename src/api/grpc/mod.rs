@@ -1,15 +1,17 @@
 //! What the gRPC services share: a port's router, the choice of chain, and error codes.
 
 pub(super) mod call;
+pub(super) mod frames;
+pub(super) mod pump;
 
 use std::sync::Arc;
 
+use axum::middleware::map_response;
 use hyper_util::service::TowerToHyperService;
 use tonic::{Status, metadata::MetadataMap, service::Routes};
 use tonic_health::ServingStatus;
 use tonic_reflection::server::{Builder, Error};
 
-pub(super) use self::call::Messages;
 use super::{Context, Handler, dna, firehose};
 use crate::{
     chain::{Chain, ChainName, PositionError},
@@ -90,7 +92,9 @@ pub async fn service(context: Arc<Context>, default_chain: String) -> Result<imp
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?);
-    Ok(TowerToHyperService::new(routes.prepare().into_axum_router()))
+    Ok(TowerToHyperService::new(
+        routes.prepare().into_axum_router().layer(map_response(call::attach)),
+    ))
 }
 
 impl From<StoreError> for Status {

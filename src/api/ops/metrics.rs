@@ -114,6 +114,8 @@ impl Collector for Scrape {
         let whole_node = [
             ("connections", Gauge, "Open HTTP and gRPC connections.",
                 context.connections.get() as f64),
+            ("unsent_bytes", Gauge, "Memory held by responses that clients have yet to take.",
+                context.transit.bytes() as f64),
             ("store_failed", Gauge, "1 once a write has failed and the store refuses writes.",
                 f64::from(context.store.failure().is_some())),
             ("store_syncs", Counter, "Syncs of the write-ahead log.",

@@ -21,8 +21,11 @@ pub use self::{
 use super::{is_evm, limbs::Malformed, pb};
 use crate::{
     block::BlockRef,
-    chain::{Chain, Pending},
-    store::{StoreError, kv::RowsKey},
+    chain::{Chain, Part, Pending},
+    store::{
+        StoreError,
+        kv::{RowsKey, StoredBlock},
+    },
 };
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -50,14 +53,16 @@ pub fn stored_part(chain: &Chain, id: &BlockRef, kind: u8) -> Result<Option<Vec<
         let part = layout::unpack(chain, id.number, stored)?;
         part.ok_or_else(|| StoreError::corrupt(format!("rows of block {id} do not decompress")))
     };
-    chain.store.snapshot().with(&RowsKey(chain.key, kind, id.clone()), unpack)
+    chain.store.with(&RowsKey(chain.key, kind, id.clone()), unpack)
 }
 
 pub struct Rows<'a> {
     chain: &'a Chain,
     id: &'a BlockRef,
+    /// The payload's, if the parts may be shared with other readers.
+    checksum: Option<u64>,
     /// Uncompressed, by [`Kind`].
-    parts: [OnceCell<Vec<u8>>; Kind::ALL.len()],
+    parts: [OnceCell<Bytes>; Kind::ALL.len()],
     /// For what is too bulky to be stored twice.
     block: OnceCell<pb::Block>,
 }
@@ -65,7 +70,16 @@ pub struct Rows<'a> {
 impl<'a> Rows<'a> {
     /// The rows of a stored block. Like every method here, it blocks.
     pub fn stored(chain: &'a Chain, id: &'a BlockRef) -> Result<Self, RowsError> {
-        let rows = Self { chain, id, parts: Default::default(), block: OnceCell::new() };
+        Self::open(chain, id, None)
+    }
+
+    /// The same, for a reader who may be one of many at the head.
+    pub fn shared(chain: &'a Chain, block: &'a StoredBlock) -> Result<Self, RowsError> {
+        Self::open(chain, &block.header.id, Some(block.payload.checksum))
+    }
+
+    fn open(chain: &'a Chain, id: &'a BlockRef, checksum: Option<u64>) -> Result<Self, RowsError> {
+        let rows = Self { chain, id, checksum, parts: Default::default(), block: OnceCell::new() };
         match rows.fetch(Kind::Head)? {
             Some(head) => drop(rows.parts[Kind::Head as usize].set(head)),
             None => rows.derive()?,
@@ -78,6 +92,7 @@ impl<'a> Rows<'a> {
         let rows = Self {
             chain,
             id: &pending.header.id,
+            checksum: None,
             parts: Default::default(),
             block: OnceCell::new(),
         };
@@ -144,23 +159,30 @@ impl<'a> Rows<'a> {
                 None => self.derive()?,
             }
         }
-        Ok(cell.get().map_or(&[], Vec::as_slice))
+        Ok(cell.get().map_or(&[], |part| part))
     }
 
-    fn fetch(&self, kind: Kind) -> Result<Option<Vec<u8>>, RowsError> {
-        match stored_part(self.chain, self.id, kind as u8) {
-            Err(error @ StoreError::Corrupt(_)) => {
+    fn fetch(&self, kind: Kind) -> Result<Option<Bytes>, RowsError> {
+        // A part that is absent counts as an error here, so that its absence is not cached.
+        let load = || stored_part(self.chain, self.id, kind as u8)?.map(Bytes::from).ok_or(None);
+        let loaded = match self.checksum {
+            Some(checksum) => self.chain.shared(self.id, Part::Rows(checksum, kind as u8), load),
+            None => load(),
+        };
+        match loaded {
+            Err(Some(error @ StoreError::Corrupt(_))) => {
                 tracing::warn!("deriving the rows of block {} again: {error}", self.id);
                 Ok(None)
             }
-            found => Ok(found?),
+            Err(Some(error)) => Err(error.into()),
+            found => Ok(found.ok()),
         }
     }
 
     fn derive(&self) -> Result<(), RowsError> {
         let parts = derive::parts(self.block()?).map_err(|cause| self.undecodable(cause))?;
         for (cell, part) in self.parts.iter().zip(parts) {
-            let _ = cell.set(part);
+            let _ = cell.set(part.into());
         }
         Ok(())
     }

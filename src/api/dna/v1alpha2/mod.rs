@@ -4,7 +4,10 @@ mod subscription;
 
 use std::sync::Arc;
 
-use futures_util::{StreamExt, stream};
+use futures_util::{
+    StreamExt,
+    stream::{self, BoxStream},
+};
 use tonic::{Request, Response, Status, Streaming};
 
 use self::{
@@ -16,7 +19,10 @@ use self::{
 };
 use super::cursor;
 use crate::{
-    api::grpc::{MAX_REQUEST_BYTES, Messages, Port, call},
+    api::{
+        grpc::{MAX_REQUEST_BYTES, Port, call, frames::Encoding, pump::pump},
+        transit::Link,
+    },
     block::BlockRef,
     chain::Chain,
     store::blocking,
@@ -29,7 +35,7 @@ mod pb {
 
 pub use pb::stream_server::SERVICE_NAME;
 
-type Responses = Messages<StreamDataResponse>;
+type Responses = call::Unused<StreamDataResponse>;
 
 /// Its stream id is always 0: the Python runner takes a heartbeat with any other for data.
 const HEARTBEAT: StreamDataResponse =
@@ -50,30 +56,29 @@ impl From<&BlockRef> for Cursor {
 fn respond(
     port: &Port,
     chain: Arc<Chain>,
-    requests: Messages<StreamDataRequest>,
+    link: Link,
+    requests: BoxStream<'static, Result<StreamDataRequest, Status>>,
 ) -> Response<Responses> {
-    let state = (chain, requests.fuse(), stream::pending().boxed());
-    let data = stream::try_unfold(state, |(chain, mut requests, mut current)| async move {
+    let state = (chain, link, requests.fuse(), stream::pending().boxed());
+    let data = stream::try_unfold(state, |(chain, link, mut requests, mut current)| async move {
         loop {
             tokio::select! {
                 biased;
                 Some(request) = requests.next() => {
                     let (chain, request) = (chain.clone(), request?);
-                    current = call::pump(blocking(move || Subscription::open(chain, &request)).await?);
+                    let subscription = blocking(move || Subscription::open(chain, &request)).await?;
+                    current = pump(subscription, Encoding::Identity, link.clone());
                 }
-                response = current.next() => {
-                    return Ok(response.transpose()?.map(|response| (response, (chain, requests, current))));
+                run = current.next() => {
+                    return Ok(run.transpose()?.map(|run| (run, (chain, link, requests, current))));
                 }
             }
         }
     });
     let context = &port.context;
-    let responses = call::with_heartbeats(data.boxed(), context.options.heartbeat, HEARTBEAT);
-    call::respond(
-        context,
-        &context.dna_streams,
-        stream::iter([Ok(HEARTBEAT)]).chain(responses).boxed(),
-    )
+    let runs = call::with_heartbeats(data.boxed(), context.options.heartbeat, &HEARTBEAT);
+    let runs = stream::iter([call::run_of(&HEARTBEAT)]).chain(runs).boxed();
+    call::respond(context, &context.dna_streams, runs, Encoding::Identity)
 }
 
 #[tonic::async_trait]
@@ -85,16 +90,16 @@ impl pb::stream_server::Stream for Port {
         &self,
         request: Request<Streaming<StreamDataRequest>>,
     ) -> Result<Response<Responses>, Status> {
-        let chain = self.chain(request.metadata())?;
-        Ok(respond(self, chain, request.into_inner().boxed()))
+        let (chain, link) = (self.chain(request.metadata())?, call::link(&self.context, &request));
+        Ok(respond(self, chain, link, request.into_inner().boxed()))
     }
 
     async fn stream_data_immutable(
         &self,
         request: Request<StreamDataRequest>,
     ) -> Result<Response<Responses>, Status> {
-        let chain = self.chain(request.metadata())?;
-        Ok(respond(self, chain, stream::iter([Ok(request.into_inner())]).boxed()))
+        let (chain, link) = (self.chain(request.metadata())?, call::link(&self.context, &request));
+        Ok(respond(self, chain, link, stream::iter([Ok(request.into_inner())]).boxed()))
     }
 
     async fn status(

@@ -16,7 +16,10 @@ use super::pb::{
 use crate::{
     api::{
         dna::{cursor, filters::Filters},
-        grpc::call::{Pulled, Source},
+        grpc::{
+            frames::{Bulk, Outgoing},
+            pump::{Pulled, Source},
+        },
     },
     block::BlockRef,
     chain::{Chain, Mode, Reader, Step},
@@ -30,6 +33,10 @@ const MAX_BATCH: u64 = 50;
 const MAX_BATCH_BYTES: usize = (4 << 20) - 2048;
 /// How often a client is told of finalized blocks that matched nothing.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
+
+/// `StreamDataResponse.data`, and `Data.data`.
+const DATA_FIELD: u32 = 3;
+const ENTRIES_FIELD: u32 = 3;
 
 pub struct Subscription {
     reader: Reader,
@@ -152,10 +159,17 @@ impl Subscription {
         Ok(Invalidate { cursor: Some(ancestor.into()) })
     }
 
-    fn send(&mut self, message: Message) -> Pulled<StreamDataResponse> {
+    fn send(&mut self, message: Message) -> Pulled {
         self.has_pending = matches!(&message, Message::Data(data) if data.finality() == DataFinality::DataStatusPending);
         (self.held, self.last_sent) = (None, Instant::now());
-        Pulled::Message(StreamDataResponse { stream_id: self.stream_id, message: Some(message) })
+        let response = StreamDataResponse { stream_id: self.stream_id, message: None };
+        Pulled::Message(match message {
+            Message::Data(mut data) => {
+                let entries = data.data.drain(..).map(Bulk::Plain).collect();
+                Outgoing::nested(&response, (DATA_FIELD, &data), (ENTRIES_FIELD, entries))
+            }
+            other => Outgoing::of(&StreamDataResponse { message: Some(other), ..response }),
+        })
     }
 }
 
@@ -164,9 +178,7 @@ fn size(entries: &[Bytes]) -> usize {
 }
 
 impl Source for Subscription {
-    type Message = StreamDataResponse;
-
-    fn pull(&mut self) -> Result<Pulled<StreamDataResponse>, Status> {
+    fn pull(&mut self) -> Result<Pulled, Status> {
         let is_due = self.last_sent.elapsed() >= PROGRESS_INTERVAL;
         if let Some(batch) = self.finalized_batch()? {
             if is_due || self.has_pending || self.filters.is_match(&batch.data) {

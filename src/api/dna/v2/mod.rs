@@ -15,7 +15,7 @@ use self::{
 };
 use super::cursor;
 use crate::{
-    api::grpc::{MAX_REQUEST_BYTES, Messages, Port, call},
+    api::grpc::{MAX_REQUEST_BYTES, Port, call, frames::Encoding, pump::pump},
     block::BlockRef,
     store::blocking,
 };
@@ -41,7 +41,7 @@ impl From<&BlockRef> for Cursor {
 
 #[tonic::async_trait]
 impl pb::dna_stream_server::DnaStream for Port {
-    type StreamDataStream = Messages<StreamDataResponse>;
+    type StreamDataStream = call::Unused<StreamDataResponse>;
 
     /// There is no greeting, because the JavaScript factory mode needs Data to come first.
     async fn stream_data(
@@ -49,7 +49,7 @@ impl pb::dna_stream_server::DnaStream for Port {
         request: Request<pb::StreamDataRequest>,
     ) -> Result<Response<Self::StreamDataStream>, Status> {
         let (chain, context) = (self.chain(request.metadata())?, &self.context);
-        let request = request.into_inner();
+        let (link, request) = (call::link(context, &request), request.into_inner());
         let silence = match request.heartbeat_interval.map(Duration::try_from) {
             None => context.options.heartbeat,
             Some(Ok(interval)) if HEARTBEATS.contains(&interval) => interval,
@@ -59,13 +59,14 @@ impl pb::dna_stream_server::DnaStream for Port {
                 ));
             }
         };
-        let data = call::pump(blocking(move || Subscription::open(chain, &request)).await?);
+        let subscription = blocking(move || Subscription::open(chain, &request)).await?;
         let heartbeat = StreamDataResponse { message: Some(Message::Heartbeat(pb::Heartbeat {})) };
-        Ok(call::respond(
-            context,
-            &context.dna_streams,
-            call::with_heartbeats(data, silence, heartbeat),
-        ))
+        let runs = call::with_heartbeats(
+            pump(subscription, Encoding::Identity, link),
+            silence,
+            &heartbeat,
+        );
+        Ok(call::respond(context, &context.dna_streams, runs, Encoding::Identity))
     }
 
     async fn status(

@@ -12,7 +12,10 @@ use super::pb::{
 use crate::{
     api::{
         dna::{cursor, filters::Filters},
-        grpc::call::{Pulled, Source},
+        grpc::{
+            frames::{Bulk, Outgoing},
+            pump::{Pulled, Source},
+        },
     },
     block::{BlockRef, Header},
     chain::{Chain, Mode, PositionError, Reader, Step},
@@ -21,6 +24,10 @@ use crate::{
 
 /// An Invalidate lists this many of the newest removed blocks. Its cursor covers them all.
 const MAX_REMOVED: usize = 1000;
+
+/// `StreamDataResponse.data`, and `Data.data`.
+const DATA_FIELD: u32 = 1;
+const ENTRIES_FIELD: u32 = 4;
 
 pub struct Subscription {
     reader: Reader,
@@ -107,9 +114,7 @@ impl Subscription {
 }
 
 impl Source for Subscription {
-    type Message = StreamDataResponse;
-
-    fn pull(&mut self) -> Result<Pulled<StreamDataResponse>, Status> {
+    fn pull(&mut self) -> Result<Pulled, Status> {
         let message = match self.reader.next()? {
             Some(Step::New { block, finalized, is_head }) => {
                 let entries = self.filters.stored(self.reader.chain(), &block, is_head)?;
@@ -138,9 +143,18 @@ impl Source for Subscription {
                 None => return Ok(Pulled::CaughtUp),
             },
         };
-        Ok(message.map_or(Pulled::Nothing, |message| {
-            Pulled::Message(StreamDataResponse { message: Some(message) })
-        }))
+        Ok(match message {
+            None => Pulled::Nothing,
+            Some(Message::Data(mut data)) => {
+                let entries = data.data.drain(..).map(Bulk::Plain).collect();
+                Pulled::Message(Outgoing::nested(
+                    &(),
+                    (DATA_FIELD, &data),
+                    (ENTRIES_FIELD, entries),
+                ))
+            }
+            message => Pulled::Message(Outgoing::of(&StreamDataResponse { message })),
+        })
     }
 
     fn reader(&mut self) -> &mut Reader {

@@ -22,7 +22,7 @@ use crate::{
     evm::filter::LogQuery,
     ingest::dbin,
     store::{
-        Direction, StoreError, blocking,
+        Direction, Lane, StoreError, blocking,
         kv::{StepKind, StoredBlock},
     },
     streams::{ContentType, Offset},
@@ -68,6 +68,8 @@ fn after(block: &BlockRef) -> Offset {
 }
 
 impl Feed for FinalizedFeed {
+    const NEAR: u64 = 128;
+
     fn id(&self) -> FeedId {
         self.id
     }
@@ -121,12 +123,12 @@ impl Feed for FinalizedFeed {
         }
     }
 
-    async fn load(&self, start: Offset) -> Result<Page, ApiError> {
+    async fn load(&self, start: Offset, lane: Lane) -> Result<Page, ApiError> {
         let (chain, content, end) = (self.chain.clone(), self.content, self.tail.0);
         if let Some(query) = self.query.clone() {
-            return blocking(move || page_of_logs(&chain, &query, start, end)).await;
+            return lane.run(move || page_of_logs(&chain, &query, start, end)).await;
         }
-        blocking(move || {
+        lane.run(move || {
             let (blocks, settled) = select(&chain.view()?, content, start, end)?;
             let next = blocks.last().map_or(start, |last| after(&last.header.id));
             let body = match content {

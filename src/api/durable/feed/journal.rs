@@ -9,7 +9,7 @@ use crate::{
     api::ApiError,
     chain::{Chain, ChainState, PositionError, View},
     evm::filter::LogQuery,
-    store::{blocking, kv::Sequence},
+    store::{Lane, blocking, kv::Sequence},
     streams::{ContentType, Offset},
 };
 
@@ -44,6 +44,8 @@ impl JournalFeed {
 }
 
 impl Feed for JournalFeed {
+    const NEAR: u64 = 128;
+
     fn id(&self) -> FeedId {
         FeedId::Chain(self.journal_id, 0, self.query.as_deref().map(LogQuery::digest), self.start)
     }
@@ -87,11 +89,11 @@ impl Feed for JournalFeed {
         }
     }
 
-    async fn load(&self, start: Offset) -> Result<Page, ApiError> {
+    async fn load(&self, start: Offset, lane: Lane) -> Result<Page, ApiError> {
         let (chain, end) =
             (self.chain.clone(), self.end.min((start.1 + 1).next_multiple_of(CHUNK_STEPS)));
         let query = self.query.clone();
-        let page = blocking(move || {
+        let page = lane.run(move || {
             let view = chain.view()?;
             let entries = view.journal(Sequence(start.1)..Sequence(end))?;
             let count = entries.len() as u64;

@@ -25,6 +25,7 @@ use crate::{
     block::BlockRef,
     chain::{Chain, PositionError},
     evm::{self, filter::LogQuery},
+    store::Lane,
     streams::{ContentType, Offset},
 };
 
@@ -61,6 +62,9 @@ pub enum FeedId {
 }
 
 pub trait Feed: Send + Sync + 'static {
+    /// A reader who has no more progress than this to make counts as live.
+    const NEAR: u64;
+
     fn id(&self) -> FeedId;
 
     fn content_type(&self) -> ContentType<'_>;
@@ -77,7 +81,11 @@ pub trait Feed: Send + Sync + 'static {
     fn locate(&self, start: Start) -> impl Future<Output = Result<Offset, ApiError>> + Send;
 
     /// Reads from a located offset that is before the tail.
-    fn load(&self, start: Offset) -> impl Future<Output = Result<Page, ApiError>> + Send;
+    fn load(
+        &self,
+        start: Offset,
+        lane: Lane,
+    ) -> impl Future<Output = Result<Page, ApiError>> + Send;
 
     /// Fails if the tail will never move on, because the blocks that follow it are missing.
     fn check_tail(&self) -> Result<(), ApiError> {

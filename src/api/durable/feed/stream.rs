@@ -3,13 +3,15 @@
 use super::{Feed, FeedId, Page, Start, Tail};
 use crate::{
     api::ApiError,
-    store::kv::Expiry,
+    store::{Lane, kv::Expiry},
     streams::{ContentType, Offset, Reader},
 };
 
 pub struct StreamFeed(pub Reader);
 
 impl Feed for StreamFeed {
+    const NEAR: u64 = 1 << 20;
+
     fn id(&self) -> FeedId {
         FeedId::Stream(self.0.head().record.id.0)
     }
@@ -42,9 +44,9 @@ impl Feed for StreamFeed {
         }
     }
 
-    async fn load(&self, start: Offset) -> Result<Page, ApiError> {
+    async fn load(&self, start: Offset, lane: Lane) -> Result<Page, ApiError> {
         let head = self.0.head();
-        let (body, end) = self.0.read(head.position(start)?).await?;
+        let (body, end) = self.0.read(head.position(start)?, lane).await?;
         Ok(Page { body, next: head.offset(end), settled: end < head.tail })
     }
 

@@ -13,13 +13,13 @@ use crate::{
     api::{
         ApiError,
         durable::feed::{Feed, FeedId, Page, Tail},
+        transit::Transit,
     },
     cache::{ByteCache, Weigh, byte_cache},
-    store::blocking,
+    store::Lane,
     streams::Offset,
 };
 
-const CAPACITY_BYTES: u64 = 128 << 20;
 /// Compressing less than this saves nothing.
 const MIN_COMPRESSED_BYTES: usize = 256;
 /// Encoding more than this is done off the async threads.
@@ -52,13 +52,14 @@ struct Key {
 pub struct ChunkCache(ByteCache<Key, Arc<Chunk>>);
 
 impl ChunkCache {
-    pub fn new() -> Self {
-        Self(byte_cache(CAPACITY_BYTES))
+    pub fn new(capacity_bytes: usize) -> Self {
+        Self(byte_cache(capacity_bytes))
     }
 
     /// The chunk at a located offset, or `None` if there is nothing to send yet.
     pub(super) async fn get<F: Feed>(
         &self,
+        transit: &Arc<Transit>,
         feed: &F,
         start: Offset,
         tail: Tail,
@@ -74,7 +75,14 @@ impl ChunkCache {
             return Ok(Some(chunk));
         }
         let current = Key { tail: Some(tail), ..settled };
-        let chunk = self.0.get_or_insert_async(&current, load(feed, start, tail, form)).await?;
+        let chunk = match self.0.get(&current) {
+            Some(chunk) => chunk,
+            // Boxed, so that a reader who is waiting for data does not carry its weight.
+            None => {
+                let loading = load(transit, feed, start, tail, form);
+                Box::pin(self.0.get_or_insert_async(&current, loading)).await?
+            }
+        };
         if chunk.settled {
             self.0.insert(settled, chunk.clone());
             self.0.remove(&current);
@@ -83,13 +91,17 @@ impl ChunkCache {
     }
 }
 
-async fn load(
-    feed: &impl Feed,
+async fn load<F: Feed>(
+    transit: &Arc<Transit>,
+    feed: &F,
     start: Offset,
     tail: Tail,
     mut form: Form,
 ) -> Result<Arc<Chunk>, ApiError> {
-    let Page { mut body, mut next, settled } = feed.load(start).await?;
+    let is_near = F::progress(tail.offset) - F::progress(start) <= F::NEAR;
+    let (lane, _room) =
+        if is_near { (Lane::Live, None) } else { (Lane::History, Some(transit.room().await)) };
+    let Page { mut body, mut next, settled } = feed.load(start, lane).await?;
     // Only application streams hold plain text, and their offsets count bytes.
     if form == Form::TextEvent && !(tail.closed && next == tail.offset) {
         let held = unfinished(&body);
@@ -111,5 +123,5 @@ async fn load(
         body.shrink_to_fit();
         Ok(Arc::new(Chunk { body: body.into(), form, next, settled, digest }))
     };
-    if is_quick { finish() } else { blocking(finish).await }
+    if is_quick { finish() } else { lane.run(finish).await }
 }

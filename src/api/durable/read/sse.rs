@@ -60,7 +60,9 @@ pub async fn respond<F: Feed>(
     };
     // Read before answering, so that a bad offset gets a status.
     let first = session.events().await?;
-    let rest = stream::unfold(session, async |mut session| Some((session.next().await?, session)));
+    let rest = stream::unfold(Box::new(session), async |mut session| {
+        Some((session.next().await?, session))
+    });
     let frames = stream::iter([first]).chain(rest).flat_map(stream::iter).map(Ok::<_, Infallible>);
 
     let headers =
@@ -98,7 +100,10 @@ impl<F: Feed> Session<F> {
     /// What there is to tell now, which may be nothing.
     async fn events(&mut self) -> Result<Vec<Bytes>, ApiError> {
         let (tail, durable) = (self.feed.tail()?, &self.context.durable);
-        let chunk = durable.chunks.get(&self.feed, self.position, tail, self.form).await?;
+        let chunk = durable
+            .chunks
+            .get(&self.context.transit, &self.feed, self.position, tail, self.form)
+            .await?;
         self.position = chunk.as_ref().map_or(self.position, |chunk| chunk.next);
         let at_tail = F::progress(self.position) >= F::progress(tail.offset);
         // With no chunk before the tail, only the start of a character is left.

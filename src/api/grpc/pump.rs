@@ -1,0 +1,138 @@
+//! Pulls runs of messages off a reader.
+//!
+//! A run is made when the transport asks for one, and at most one more while that is being sent, so a
+//! slow client costs two small runs.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::{
+    FutureExt, StreamExt,
+    future::BoxFuture,
+    stream::{self, BoxStream},
+};
+use tonic::Status;
+
+use super::frames::{Encoding, Frames, Outgoing};
+use crate::{
+    api::transit::{Link, Room},
+    chain::Reader,
+    store::Lane,
+};
+
+/// A trip to a blocking thread costs more than a small message, so one trip makes a run of them.
+const RUN_BYTES: usize = 256 << 10;
+const RUN_TIME: Duration = Duration::from_millis(5);
+
+/// Each item is the pieces of some whole messages.
+pub type Runs = BoxStream<'static, Result<Vec<Bytes>, Status>>;
+
+pub enum Pulled {
+    Message(Outgoing),
+    /// Work was done that gave nothing to send.
+    Nothing,
+    CaughtUp,
+    /// The call is complete.
+    End,
+}
+
+/// Turns a reader's steps into one protocol's messages.
+pub trait Source: Send + 'static {
+    /// Blocks.
+    fn pull(&mut self) -> Result<Pulled, Status>;
+
+    fn reader(&mut self) -> &mut Reader;
+
+    /// When to pull again even if the chain has not changed.
+    fn due(&self) -> Option<Instant> {
+        None
+    }
+}
+
+struct Pump {
+    source: Box<dyn Source>,
+    encoding: Encoding,
+    link: Link,
+    /// What follows the last run.
+    then: Result<Pulled, Status>,
+}
+
+type Running = BoxFuture<'static, Result<(Vec<Bytes>, Pump), Status>>;
+
+impl Pump {
+    fn fill(&mut self, frames: &mut Frames) -> Result<Pulled, Status> {
+        let started = Instant::now();
+        while frames.len < RUN_BYTES && started.elapsed() < RUN_TIME {
+            match self.source.pull()? {
+                Pulled::Message(message) => frames.push(message, self.encoding)?,
+                Pulled::Nothing => {}
+                last => return Ok(last),
+            }
+        }
+        Ok(Pulled::Nothing)
+    }
+
+    /// With room, it reads history.
+    fn start(mut self, room: Option<Room>) -> Running {
+        let lane = if room.is_some() { Lane::History } else { Lane::Live };
+        let run = move || {
+            let mut frames = Frames::default();
+            self.then = self.fill(&mut frames);
+            let pieces = frames.finish().into_iter().map(|piece| self.link.hold(piece)).collect();
+            drop(room);
+            Ok((pieces, self))
+        };
+        lane.run(run).boxed()
+    }
+
+    /// Starts the next run once there is reason to. `None` at the end.
+    async fn resume(mut self) -> Result<Option<Running>, Status> {
+        match (std::mem::replace(&mut self.then, Ok(Pulled::Nothing))?, self.source.due()) {
+            (Pulled::End, _) => return Ok(None),
+            (Pulled::CaughtUp, None) => self.source.reader().changed().await,
+            (Pulled::CaughtUp, Some(due)) => {
+                let _ = tokio::time::timeout_at(due.into(), self.source.reader().changed()).await;
+            }
+            _ => {}
+        }
+        let room = match self.source.reader().lane() {
+            Lane::Live => None,
+            Lane::History => Some(self.link.transit().room().await),
+        };
+        Ok(Some(self.start(room)))
+    }
+
+    fn read_ahead(mut self) -> State {
+        let is_behind = matches!(self.then, Ok(Pulled::Nothing))
+            && self.source.reader().lane() == Lane::History;
+        match is_behind.then(|| self.link.transit().spare_room()).flatten() {
+            Some(room) => State::Running(self.start(Some(room))),
+            None => State::Resting(Box::new(self)),
+        }
+    }
+}
+
+enum State {
+    Resting(Box<Pump>),
+    Running(Running),
+}
+
+/// All that a source gives. What came before a failure is sent before it.
+pub fn pump(source: impl Source, encoding: Encoding, link: Link) -> Runs {
+    let pump = Pump { source: Box::new(source), encoding, link, then: Ok(Pulled::Nothing) };
+    let next = |mut state| async move {
+        loop {
+            let running = match state {
+                State::Running(running) => Some(running),
+                State::Resting(pump) => pump.resume().await?,
+            };
+            let Some(running) = running else { return Ok(None) };
+            let (pieces, pump) = running.await?;
+            state = pump.read_ahead();
+            if !pieces.is_empty() {
+                return Ok(Some((pieces, state)));
+            }
+        }
+    };
+    stream::try_unfold(State::Resting(Box::new(pump)), next).boxed()
+}

@@ -1,0 +1,45 @@
+//! The one figure that sizes every cache and buffer.
+
+use std::str::FromStr;
+
+use bytesize::ByteSize;
+
+#[derive(Debug, Clone, Copy)]
+pub struct MemoryBudget(u64);
+
+#[derive(Debug, Clone, Copy)]
+pub enum Share {
+    WriteBuffers,
+    ChunkCache,
+    Requests,
+    Responses,
+    TableCache,
+    HeadCache,
+    Ingest,
+    DictionaryCache,
+}
+
+impl MemoryBudget {
+    pub const DEFAULT: Self = Self(1 << 30);
+
+    /// The shares come to 44/64. The rest is for code, connections, views and the allocator.
+    pub fn bytes(self, share: Share) -> usize {
+        let sixty_fourths = match share {
+            Share::WriteBuffers | Share::ChunkCache | Share::Requests | Share::Responses => 8,
+            Share::TableCache | Share::HeadCache => 4,
+            Share::Ingest => 3,
+            Share::DictionaryCache => 1,
+        };
+        (self.0 / 64 * sixty_fourths) as usize
+    }
+}
+
+impl FromStr for MemoryBudget {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let bytes = text.parse::<ByteSize>().ok().map(|size| size.as_u64());
+        let allowed = bytes.filter(|bytes| (256 << 20..=1 << 40).contains(bytes));
+        allowed.map(Self).ok_or("expected a size from 256MiB to 1TiB, such as 4GiB")
+    }
+}
