@@ -21,6 +21,13 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(out.join("services.bin"), protox::compile(SERVICES, ["proto"])?.encode_to_vec())?;
 
     let all = protox::compile([SERVICES, PAYLOADS].concat(), ["proto"])?;
-    tonic_prost_build::configure().build_transport(false).bytes(".").compile_fds(all)?;
+    let builder = tonic_prost_build::configure().build_transport(false).bytes(".");
+    builder.clone().compile_fds(all)?;
+
+    // The node's own copy of the services has a stricter codec. Tests and benchmarks use the plain one.
+    let served = out.join("served");
+    fs::create_dir_all(&served)?;
+    let builder = builder.out_dir(served).codec_path("crate::wire::CountingCodec");
+    builder.compile_fds(protox::compile(SERVICES, ["proto"])?)?;
     Ok(())
 }

@@ -4,6 +4,10 @@
 //! The command line and the network protocols are the product. This library has one entry point.
 
 // Imports point down this list, never up.
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzz;
+
 mod cli;
 
 mod node;
@@ -29,6 +33,7 @@ mod store;
 mod block;
 mod cache;
 mod clock;
+mod descriptors;
 mod http_client;
 mod memory;
 mod priority;

@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use prometheus_client::metrics::gauge::Gauge;
 use tokio_util::sync::CancellationToken;
 
-use super::{Tls, auth::Gate, durable::Durable, transit::Transit};
+use super::{Tls, auth::Gate, durable::Durable, seats::Seats, transit::Transit};
 use crate::{
     chain::{Chain, Chains},
     ingest::{SourceState, SourceStatus},
@@ -19,6 +19,11 @@ use crate::{
 pub struct Options {
     /// How long a DNA stream may be silent before it gets a heartbeat.
     pub heartbeat: Duration,
+    /// How long a source may bring nothing new before the node is not ready. Zero is for ever.
+    pub source_timeout: Duration,
+    /// How long a client's machine may be unreachable, or take none of what is sent.
+    pub client_timeout: Duration,
+    pub max_connections: usize,
     pub tls: Option<Tls>,
 }
 
@@ -50,6 +55,7 @@ pub struct Context {
     pub(super) grpc_port: u16,
     pub(super) options: Options,
     pub(super) transit: Arc<Transit>,
+    pub(super) seats: Seats,
     /// Cancelled when the node begins to stop.
     pub(super) draining: CancellationToken,
     pub(super) connections: Gauge,
@@ -66,6 +72,7 @@ impl Context {
         let (connections, dna_streams, firehose_streams, long_polls, sse_streams, websockets) =
             Default::default();
         Self {
+            seats: Seats::new(options.max_connections),
             transit: Transit::new(store.budget().bytes(Share::Responses)),
             store,
             chains,

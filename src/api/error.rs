@@ -76,6 +76,10 @@ impl From<StoreError> for ApiError {
             StoreError::Closed | StoreError::WriteFailed(_) => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, "WRITES_REFUSED", message)
             }
+            StoreError::Full { .. } => {
+                Self::new(StatusCode::INSUFFICIENT_STORAGE, "DISK_FULL", message)
+                    .header(header::RETRY_AFTER, HeaderValue::from(5))
+            }
             StoreError::Absent(_) => Self::new(StatusCode::GONE, "OFFSET_GONE", message),
             StoreError::Engine(_) | StoreError::Corrupt(_) => {
                 tracing::error!("a request failed: {message}");

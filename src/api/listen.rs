@@ -1,8 +1,22 @@
 //! Accepts connections and speaks HTTP/1.1 and HTTP/2 on them, for the HTTP and gRPC ports alike.
 
-use std::{convert::Infallible, net::IpAddr, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    net::IpAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
-use axum::{http::Request, response::Response};
+use axum::{
+    http::{
+        HeaderValue, Request, StatusCode,
+        header::{CONNECTION, RETRY_AFTER},
+    },
+    response::Response,
+};
 use futures_util::{
     FutureExt, TryFutureExt,
     future::{self, BoxFuture},
@@ -18,13 +32,13 @@ use hyper_util::{
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    net::{TcpListener, TcpStream},
-    time::timeout,
+    net::TcpListener,
+    time::{sleep, timeout},
 };
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tokio_util::task::TaskTracker;
 
 use super::{
-    Context,
+    ApiError, Context,
     auth::{Port, refusal},
     context::Counted,
     socket::Socket,
@@ -36,9 +50,19 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
 /// Closing a socket with unread data resets it, and the client would never see our refusal.
 const LINGER: Duration = Duration::from_secs(5);
+/// How long a client for whom there is no room has to ask and be told.
+const REFUSAL_TIME: Duration = Duration::from_secs(1);
 const MAX_STREAMS: u32 = 1024;
 /// `accept` fails while there are no file descriptors left, and must not spin.
 pub const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+struct Client {
+    address: IpAddr,
+    /// Otherwise there is no room for it, and it is only told so.
+    is_served: bool,
+    link: Link,
+    has_asked: AtomicBool,
+}
 
 /// Answers the requests of one port.
 pub trait Handler:
@@ -68,14 +92,21 @@ pub async fn serve(
     while let Some(accepted) = context.draining.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok((socket, peer)) => {
-                let link = context.transit.link();
-                let closed = link.closed.clone();
-                let handler = gated(handler.clone(), port, peer.ip(), link, context.clone());
-                connections.spawn(greet(socket, handler, closed, context.clone()));
+                let seat = context.draining.run_until_cancelled(context.seats.take()).await;
+                let Some(seat) = seat else { break };
+                let client = Arc::new(Client {
+                    address: peer.ip(),
+                    is_served: seat.is_served,
+                    link: context.transit.link(),
+                    has_asked: AtomicBool::new(false),
+                });
+                let socket = Socket::new(socket, seat, context.options.client_timeout);
+                let handler = gated(handler.clone(), port, client.clone(), context.clone());
+                connections.spawn(greet(socket, handler, client, context.clone()));
             }
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(ACCEPT_PAUSE).await;
+                sleep(ACCEPT_PAUSE).await;
             }
         }
     }
@@ -87,20 +118,21 @@ pub async fn serve(
 fn gated(
     handler: impl Handler,
     port: Port,
-    peer: IpAddr,
-    link: Link,
+    client: Arc<Client>,
     context: Arc<Context>,
 ) -> impl Handler {
-    // Shared, so that a request's copy takes no lock.
-    let link = Arc::new(link);
     service_fn(move |mut request: Request<Incoming>| {
-        match context.gate.admit(port, peer, &mut request) {
+        client.has_asked.store(true, Ordering::Relaxed);
+        let seated = client.is_served.then_some(()).ok_or_else(crowded);
+        match seated.and_then(|()| context.gate.admit(port, client.address, &mut request)) {
             Ok(admitted) => {
-                let link = link.clone();
                 if port == Port::Grpc {
-                    request.extensions_mut().insert(Link::clone(&link));
+                    request.extensions_mut().insert(client.link.clone());
                 }
-                let finish = move |response| admitted.finish(port, response).map(|b| link.count(b));
+                let client = client.clone();
+                let finish = move |response| {
+                    admitted.finish(port, response).map(|body| client.link.count(body))
+                };
                 handler.call(request).map_ok(finish).left_future()
             }
             Err(error) => {
@@ -111,6 +143,13 @@ fn gated(
     })
 }
 
+fn crowded() -> ApiError {
+    let message = "the node holds as many connections as it can. Try again";
+    ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "BUSY", message)
+        .header(RETRY_AFTER, HeaderValue::from(1))
+        .header(CONNECTION, HeaderValue::from_static("close"))
+}
+
 /// Discards what is left of a body that was refused.
 pub fn linger(mut body: Incoming) {
     if !body.is_end_stream() {
@@ -118,14 +157,15 @@ pub fn linger(mut body: Incoming) {
     }
 }
 
-async fn greet(
-    socket: TcpStream,
-    handler: impl Handler,
-    closed: CancellationToken,
-    context: Arc<Context>,
-) {
+async fn greet(socket: Socket, handler: impl Handler, client: Arc<Client>, context: Arc<Context>) {
     let _counted = Counted::new(&context.connections);
-    let socket = Socket::new(socket);
+    // hyper's own timer starts only once it knows the protocol, and HTTP/2 has none.
+    let overstayed = async {
+        sleep(if client.is_served { header_timeout(&context) } else { REFUSAL_TIME }).await;
+        if client.is_served && client.has_asked.load(Ordering::Relaxed) {
+            future::pending().await
+        }
+    };
     // Each is boxed, so that a connection carries the weight of only the one that it uses.
     let served: BoxFuture<()> = match &context.options.tls {
         None => Box::pin(talk(socket, handler, &context)),
@@ -136,7 +176,16 @@ async fn greet(
             }
         }),
     };
-    closed.run_until_cancelled(served).await;
+    tokio::select! {
+        biased;
+        () = served => {}
+        () = client.link.closed.cancelled() => {}
+        () = overstayed => {}
+    }
+}
+
+fn header_timeout(context: &Context) -> Duration {
+    HEADER_TIMEOUT.min(context.options.client_timeout)
 }
 
 pub(super) async fn talk(
@@ -145,7 +194,7 @@ pub(super) async fn talk(
     context: &Context,
 ) {
     let mut builder = Builder::new(TokioExecutor::new());
-    builder.http1().timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
+    builder.http1().timer(TokioTimer::new()).header_read_timeout(header_timeout(context));
     builder.http2().timer(TokioTimer::new()).max_concurrent_streams(MAX_STREAMS);
 
     let connection = builder.serve_connection_with_upgrades(TokioIo::new(stream), handler);

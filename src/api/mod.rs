@@ -2,17 +2,18 @@
 //! keeps state of its own, and none imports another.
 
 pub mod auth;
-mod chain;
+pub mod chain;
 mod console;
 mod context;
 pub mod control;
-mod dna;
+pub mod dna;
 pub mod durable;
 mod error;
-mod firehose;
+pub mod firehose;
 mod grpc;
 mod listen;
 pub mod ops;
+mod seats;
 mod socket;
 mod tls;
 mod transit;

@@ -10,13 +10,16 @@ use std::{
     io::{self, IoSlice},
     pin::Pin,
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
-use socket2::SockRef;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::{
     io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::TcpStream,
 };
+
+use super::seats::Seat;
 
 const FRAME_HEADER: usize = 9;
 const FULL_FRAME: usize = 16 << 10;
@@ -28,13 +31,21 @@ const MORE: i32 = 0;
 pub struct Socket {
     stream: TcpStream,
     is_holding: bool,
+    /// Kept here, because a WebSocket outlives its HTTP connection.
+    _seat: Seat,
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream) -> Self {
+    /// The kernel closes it once the client has answered or taken nothing for `patience`.
+    pub fn new(stream: TcpStream, seat: Seat, patience: Duration) -> Self {
         // Live data goes out in small writes, which Nagle's algorithm would hold back.
         let _ = stream.set_nodelay(true);
-        Self { stream, is_holding: false }
+        let (socket, period) = (SockRef::from(&stream), (patience / 5).max(Duration::from_secs(1)));
+        let _ =
+            socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(period).with_interval(period));
+        #[cfg(target_os = "linux")]
+        let _ = socket.set_tcp_user_timeout(Some(patience));
+        Self { stream, is_holding: false, _seat: seat }
     }
 
     fn poll_hold(&mut self, cx: &mut Context<'_>, frame: &[IoSlice]) -> Poll<io::Result<usize>> {

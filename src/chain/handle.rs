@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// Blocks this close to the head are decompressed once for all readers.
-pub(super) const NEAR_HEAD: u64 = 64;
+const NEAR_HEAD: u64 = 64;
 
 pub struct Chain {
     pub store: Arc<Store>,
@@ -47,6 +47,8 @@ pub struct Chain {
 pub enum Part {
     Payload(u64),
     Rows(u64, u8),
+    /// What the filter with this digest selects.
+    Selected(u64, u128),
 }
 
 /// Whether a block needs to be stored.

@@ -8,7 +8,7 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use tokio::sync::watch;
 
-use super::{Chain, ChainState, Pending, PositionError, handle::NEAR_HEAD, view::View};
+use super::{Chain, ChainState, Pending, PositionError, view::View};
 use crate::{
     block::BlockRef,
     store::{
@@ -19,6 +19,8 @@ use crate::{
 
 /// The most headers that a reader holds.
 const REFILL: usize = 64;
+/// A reader who is further behind than this is reading history.
+const LIVE_LAG: u64 = 16;
 
 /// How far a reader goes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -99,7 +101,7 @@ impl Reader {
         };
         let position = self.position.as_ref().or(state.tip.first().map(|first| &first.id));
         let behind = last.zip(position).map_or(0, |(a, b)| a.number.saturating_sub(b.number));
-        if behind + self.steps.len() as u64 > NEAR_HEAD { Lane::History } else { Lane::Live }
+        if behind + self.steps.len() as u64 > LIVE_LAG { Lane::History } else { Lane::Live }
     }
 
     /// The next step, or `None` when caught up. Blocks.

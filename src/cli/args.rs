@@ -11,6 +11,7 @@ use crate::{
     ingest::fire::PartialsChoice,
     maintain::Retention,
     memory::MemoryBudget,
+    store::Resources,
 };
 
 #[derive(Debug, Args)]
@@ -28,11 +29,21 @@ pub struct IngestArgs {
 
     /// The memory that caches and buffers are sized to stay within
     #[arg(long, value_name = "SIZE", default_value = "1GiB")]
-    pub memory_budget: MemoryBudget,
+    memory_budget: MemoryBudget,
+
+    /// Take no new data while the disk has less free [default: 1GiB, or a tenth of a small disk]
+    #[arg(long, value_name = "SIZE", value_parser = values::capacity)]
+    min_free_space: Option<u64>,
 
     /// How much to log: off, error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log_level: LevelFilter,
+}
+
+impl IngestArgs {
+    pub fn resources(&self) -> Resources {
+        Resources { budget: self.memory_budget, min_free_bytes: self.min_free_space }
+    }
 }
 
 #[derive(Debug, Args)]

@@ -52,7 +52,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     super::start_logging(args.ingest.log_level);
     let started = Instant::now();
     let options = backfill_options(&args.inputs, &args.range, args.finalize)?;
-    let store = Arc::new(Store::open_within(&args.folder.data_dir, args.ingest.memory_budget)?);
+    let store = Arc::new(Store::open_within(&args.folder.data_dir, args.ingest.resources())?);
     let chain = Chains::load(store.clone())?.ensure(&args.chain.settings())?;
     let job = Job {
         writer: ChainWriter::open(chain.clone(), args.chain.finality_depth)?.shared(),

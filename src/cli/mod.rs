@@ -116,7 +116,8 @@ fn start_logging(level: LevelFilter) {
         .log_internal_errors(false);
     let others = level.min(LevelFilter::WARN);
     let filter = Targets::new().with_target("blocklog", level).with_default(others);
-    tracing_subscriber::registry().with(format).with(filter).init();
+    // A command that opens the store twice gets here twice.
+    let _ = tracing_subscriber::registry().with(format).with(filter).try_init();
 }
 
 fn wants_colour(output: &impl IsTerminal) -> bool {

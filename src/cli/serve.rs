@@ -7,7 +7,6 @@ use std::{
 };
 
 use anyhow::ensure;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
@@ -20,7 +19,7 @@ use super::{
     view_args::ViewArgs,
 };
 use crate::{
-    api,
+    api, descriptors,
     ingest::SourceKind,
     node::{ChainOptions, Node, NodeOptions, reachable},
     simulate,
@@ -47,6 +46,18 @@ pub struct Args {
     /// How long clients and the node command get to finish after SIGTERM
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::interval)]
     shutdown_timeout: Duration,
+
+    /// How long a source may bring no new block before /readyz fails. 0s never does
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = values::duration)]
+    source_timeout: Duration,
+
+    /// How long a client's machine may be unreachable, or take none of what is sent
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = values::interval)]
+    client_timeout: Duration,
+
+    /// Connections on all ports together, if the limit on open files allows as many
+    #[arg(long, value_name = "N", default_value_t = 200_000, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
+    max_connections: u32,
 
     /// Derive no protocol state, scope, triage or events
     #[arg(long)]
@@ -77,7 +88,7 @@ pub struct Args {
 pub fn run(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<()> {
     super::start_logging(args.ingest.log_level);
     let options = options(args, listed)?;
-    raise_file_limit();
+    descriptors::raise_limit();
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .max_blocking_threads(BLOCKING_THREADS)
         .enable_all()
@@ -128,7 +139,13 @@ fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> 
     let reading_stdin = chains.iter().filter(|chain| chain.source == Some(SourceKind::Stdin));
     ensure!(reading_stdin.count() <= 1, "only one chain can read standard input");
 
-    let api = api::Options { heartbeat: args.heartbeat_interval, tls: args.access.tls()? };
+    let api = api::Options {
+        heartbeat: args.heartbeat_interval,
+        source_timeout: args.source_timeout,
+        client_timeout: args.client_timeout,
+        max_connections: args.max_connections as usize,
+        tls: args.access.tls()?,
+    };
     let (streams, durable) = args.streams.options(api.scheme());
     let own_ports = chains.iter().filter_map(|chain| chain.grpc);
     let ports: Vec<_> = [args.http, args.grpc].into_iter().chain(own_ports).collect();
@@ -143,7 +160,7 @@ fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> 
         default_chain: args.chain.chain,
         chains,
         max_line_bytes: args.ingest.max_line_bytes,
-        memory_budget: args.ingest.memory_budget,
+        resources: args.ingest.resources(),
         shutdown_timeout: args.shutdown_timeout,
         api,
     })
@@ -170,14 +187,6 @@ fn chain_options(
         views,
         grpc: None,
     })
-}
-
-/// The usual soft limit of 1,024 is a few hundred clients once the store has its files.
-fn raise_file_limit() {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
-        tracing::debug!("cannot raise the limit on open files: {error}");
-    }
 }
 
 fn announce(node: &Node, is_demo: bool) -> io::Result<()> {

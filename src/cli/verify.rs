@@ -6,16 +6,20 @@ use anyhow::ensure;
 
 use super::offline::OfflineArgs;
 use crate::{
-    maintain::verify::{Fault, Kind, verify},
+    maintain::{
+        salvage::salvage,
+        verify::{Fault, Kind, verify},
+    },
     progress::Progress,
     streams, text,
 };
 
+const BY_REPAIR: &str = "Run: blocklog verify --repair";
 const FROM_BACKUP: &str = "Restore a backup";
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Rebuild the rows, indexes and manifests that are wrong or missing
+    /// Rebuild the rows, indexes and manifests that are wrong or missing, and replace damaged tables
     #[arg(long)]
     repair: bool,
 
@@ -24,8 +28,22 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let offline = args.store.open(args.repair)?;
-    let (mut lines, mut left) = (Vec::new(), 0);
+    let (mut offline, mut lines, mut left) = (args.store.open(false)?, Vec::new(), 0);
+    match offline.is_whole_store().then(|| offline.store.damaged_table()).flatten() {
+        Some(error) if args.repair => {
+            salvage(&offline.store, &offline.chains)?;
+            lines.push(format!("a table: {error}. All else was copied to new files"));
+        }
+        Some(error) => {
+            lines.push(format!("a table: {error}. {BY_REPAIR}"));
+            left += 1;
+        }
+        None => {}
+    }
+    if args.repair {
+        drop(offline);
+        offline = args.store.open(true)?;
+    }
     for chain in offline.chosen() {
         let findings = verify(chain, args.repair, &Progress::new("verify", true))?;
         let (name, state) = (chain.name(), chain.state());
@@ -33,9 +51,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         for fault in &findings.faults {
             let remedy = match fault {
                 Fault { is_repaired: true, .. } => "Repaired".to_owned(),
-                Fault { kind, .. } if kind.is_derived() => {
-                    "Run: blocklog verify --repair".to_owned()
-                }
+                Fault { kind, .. } if kind.is_derived() => BY_REPAIR.to_owned(),
                 Fault { kind: Kind::Payloads | Kind::Orphans, numbers, .. } => {
                     format!("Restore them: {}", state.backfill_command(numbers))
                 }

@@ -4,6 +4,7 @@
 
 use std::{
     sync::{Arc, atomic::Ordering},
+    thread,
     time::{Duration, Instant},
 };
 
@@ -18,6 +19,7 @@ use crate::{
     chain::{
         Chain, ChainWriter, Compressed, Outcome, Pending, SharedWriter, Tip, Trust, WriteError,
     },
+    store::StoreError,
 };
 
 /// A commit is due after this many bytes of events, however many more are queued.
@@ -26,6 +28,7 @@ const BATCH_BYTES: usize = 16 << 20;
 const BACKGROUND_BATCH_BYTES: usize = 1 << 20;
 /// Blocks that swap places open a gap for a moment, and must not flood the log.
 const GAP_WARNING_PAUSE: Duration = Duration::from_secs(10);
+const FULL_PAUSE: Duration = Duration::from_millis(200);
 
 /// What a source delivered.
 #[derive(Debug, Default)]
@@ -100,8 +103,26 @@ impl Committer {
         self.commit(batch, &crossbeam_channel::never()).and(outcome)
     }
 
+    /// A node waits, and its source with it. A command would only seem to hang, so it fails.
+    fn wait_for_room(&self) -> Result<(), StoreError> {
+        let check = || self.chain.store.check_room(0);
+        match check() {
+            Err(full) if self.role != Role::Backfill => {
+                tracing::warn!(chain = self.chain.name(), "ingest is waiting: {full}");
+                while check().is_err() {
+                    thread::sleep(FULL_PAUSE);
+                }
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
     /// Applies events up to the first that is refused, and commits what came before it.
     fn commit(&mut self, batch: Vec<Ready>, items: &Receiver<Item>) -> Result<(), IngestError> {
+        if batch.iter().any(|(_, event)| matches!(event, Event::Block(..))) {
+            self.wait_for_room()?;
+        }
         let shared = self.writer.clone();
         let mut writer = shared.lock();
         let outcome = batch.into_iter().try_for_each(|(origin, event)| {
@@ -159,7 +180,10 @@ impl Committer {
     }
 
     fn report(&mut self) {
-        self.status.blocks.store(self.summary.stored, Ordering::Relaxed);
+        if self.status.blocks.swap(self.summary.stored, Ordering::Relaxed) < self.summary.stored {
+            self.status.note_news();
+        }
+        self.status.repeats.store(self.summary.repeats, Ordering::Relaxed);
         self.status.payload_bytes.store(self.summary.payload_bytes, Ordering::Relaxed);
 
         let state = self.chain.state();

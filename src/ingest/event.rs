@@ -49,7 +49,7 @@ impl<P> Event<P> {
 }
 
 /// Receives what a reader finds.
-pub(super) trait Sink {
+pub trait Sink {
     fn event(&mut self, origin: Origin, event: Event) -> Result<(), IngestError>;
 
     /// The start of a line that is neither INIT nor BLOCK.

@@ -16,9 +16,8 @@ pub mod rpc;
 mod source;
 mod status;
 
-use self::event::{Event, Origin, Sink};
 pub use self::{
-    event::IngestError,
+    event::{Event, IngestError, Origin, Sink},
     firehose::Credentials,
     remote::{Endpoint, RemoteOptions},
     source::{Source, SourceKind, SourceOptions},

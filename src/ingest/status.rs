@@ -1,6 +1,9 @@
 //! How a source is doing, for `/status`, `/readyz` and `/metrics`.
 
-use std::sync::{Arc, OnceLock, atomic::AtomicU64};
+use std::{
+    sync::{Arc, OnceLock, atomic::AtomicU64},
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -25,6 +28,9 @@ pub struct SourceStatus {
     /// Blocks stored, repeats excluded.
     pub blocks: AtomicU64,
     pub payload_bytes: AtomicU64,
+    /// Blocks that were stored already.
+    pub repeats: AtomicU64,
+    last_news: Mutex<Instant>,
     /// Node logs and unknown verbs.
     pub skipped_lines: AtomicU64,
     pub restarts: AtomicU64,
@@ -37,6 +43,8 @@ impl SourceStatus {
             state: Mutex::new((state, None)),
             blocks: AtomicU64::new(0),
             payload_bytes: AtomicU64::new(0),
+            repeats: AtomicU64::new(0),
+            last_news: Mutex::new(Instant::now()),
             skipped_lines: AtomicU64::new(0),
             restarts: AtomicU64::new(0),
             backfill: OnceLock::new(),
@@ -46,6 +54,15 @@ impl SourceStatus {
     /// The state, and the error behind it.
     pub fn get(&self) -> (SourceState, Option<String>) {
         self.state.lock().clone()
+    }
+
+    /// The time since it last brought a new block, or else since it started.
+    pub fn silence(&self) -> Duration {
+        self.last_news.lock().elapsed()
+    }
+
+    pub(super) fn note_news(&self) {
+        *self.last_news.lock() = Instant::now();
     }
 
     /// A failure stays, whatever the source's other threads report afterwards.

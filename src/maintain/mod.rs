@@ -8,6 +8,7 @@ pub mod export;
 mod recompress;
 mod retention;
 pub mod rewind;
+pub mod salvage;
 pub mod verify;
 
 use std::{io, ops::Range};

@@ -75,7 +75,7 @@ pub struct Node {
 impl Node {
     /// Everything that can be refused is tried before any source is read.
     pub async fn start(options: NodeOptions) -> Result<Self, StartError> {
-        let store = Arc::new(Store::open_within(&options.data_dir, options.memory_budget)?);
+        let store = Arc::new(Store::open_within(&options.data_dir, options.resources)?);
         let http = listen(options.http, "--http")?;
         let mut grpc = vec![(options.default_chain.to_string(), listen(options.grpc, "--grpc")?)];
         for chain in &options.chains {

@@ -7,7 +7,7 @@ use crate::{
     chain::{ChainName, ChainSettings},
     ingest::{RemoteOptions, SourceKind, backfill, fire::PartialsChoice},
     maintain::Retention,
-    memory::MemoryBudget,
+    store::Resources,
     streams, views,
 };
 
@@ -21,7 +21,7 @@ pub struct NodeOptions {
     /// The chains to create or feed. Every stored chain is served, listed or not.
     pub chains: Vec<ChainOptions>,
     pub max_line_bytes: u64,
-    pub memory_budget: MemoryBudget,
+    pub resources: Resources,
     pub shutdown_timeout: Duration,
     pub api: api::Options,
     pub auth: api::auth::Options,

@@ -12,14 +12,13 @@ use tempfile::TempDir;
 
 use super::{Store, StoreError, engine::Engine};
 
-const PREFIX: &str = "checkpoint-";
+pub(super) const PREFIX: &str = "checkpoint-";
 
 impl Store {
     /// A data folder with everything that is durable now. It is removed when dropped. Blocks.
     pub fn checkpoint(&self) -> Result<TempDir, StoreError> {
-        let folder = TempDir::with_prefix_in(PREFIX, self.path()).map_err(|error| {
-            StoreError::Engine(format!("cannot make a checkpoint's folder: {error}").into())
-        })?;
+        let folder = TempDir::with_prefix_in(PREFIX, self.path())
+            .map_err(StoreError::io("make a checkpoint's folder"))?;
         self.engine.checkpoint(folder.path())?;
         Ok(folder)
     }

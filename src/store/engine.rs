@@ -11,13 +11,17 @@ use rocksdb::{
     checkpoint::Checkpoint, properties, statistics::Ticker,
 };
 
-use super::{Batch, StoreError, batch::Change, family::Family, options};
+use super::{
+    Batch, StoreError, batch::Change, family::Family, lane::Writing, options, witness::Witness,
+};
 use crate::memory::MemoryBudget;
 
 pub struct Engine {
     pub db: DB,
     /// Owns the statistics that the database updates.
     options: Options,
+    /// `None` when it is read-only.
+    witness: Option<Witness>,
 }
 
 /// How the storage engine is doing.
@@ -44,14 +48,15 @@ impl Engine {
             Self::path(folder),
             descriptors(&Family::ALL, budget),
         )?;
-        Ok(Self { db, options })
+        let witness = Witness::open(folder).map_err(StoreError::io("open the witness"))?;
+        Ok(Self { db, options, witness: Some(witness) })
     }
 
     pub fn open_read_only(folder: &Path, families: &[Family]) -> Result<Self, StoreError> {
         let (path, budget) = (Self::path(folder), MemoryBudget::DEFAULT);
         let (options, families) = (options::database(budget), descriptors(families, budget));
         let db = DB::open_cf_descriptors_read_only(&options, path, families, false)?;
-        Ok(Self { db, options })
+        Ok(Self { db, options, witness: None })
     }
 
     /// The names of the column families on disk, or `None` if there is no database.
@@ -88,7 +93,10 @@ impl Engine {
         if group.is_empty() {
             return Ok(());
         }
-        self.db.write_opt(group, &options::synced())
+        let _writing = Writing::begin();
+        self.db.write_opt(group, &options::synced())?;
+        self.witness.iter().for_each(|witness| witness.note(self.db.latest_sequence_number()));
+        Ok(())
     }
 
     pub fn stats(&self) -> EngineStats {

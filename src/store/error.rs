@@ -2,6 +2,8 @@
 
 use std::{io, path::PathBuf, sync::Arc};
 
+use bytesize::ByteSize;
+
 use super::{folder::Holder, format::VERSION};
 
 /// A read or a write failed.
@@ -19,11 +21,20 @@ pub enum StoreError {
     /// Data that was dropped on purpose, or never loaded. The text names the range and the remedy.
     #[error("{0}")]
     Absent(Arc<str>),
+    #[error(
+        "the disk has {} free, and writes stop at {}. They go on once there is room",
+        ByteSize(*free), ByteSize(*floor)
+    )]
+    Full { free: u64, floor: u64 },
     #[error("the store is closed to writes")]
     Closed,
 }
 
 impl StoreError {
+    pub(super) fn io(action: &str) -> impl FnOnce(io::Error) -> Self {
+        move |error| Self::Engine(format!("cannot {action}: {error}").into())
+    }
+
     pub fn corrupt(what: impl Into<Arc<str>>) -> Self {
         Self::Corrupt(what.into())
     }
@@ -53,6 +64,11 @@ pub enum OpenError {
          version {VERSION}. Nothing was changed. Run the blocklog that wrote it, or a newer one"
     )]
     Version { path: PathBuf, found: u32 },
+    #[error(
+        "the store is damaged: its last {lost} acknowledged changes cannot be read. Nothing was \
+         changed. Restore a backup, or delete {witness} to go on without them"
+    )]
+    Lost { lost: u64, witness: PathBuf },
     #[error("{0} holds a database that blocklog did not write. Choose another with --data-dir")]
     Foreign(PathBuf),
     #[error("cannot use {path} as the data folder")]

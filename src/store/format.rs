@@ -4,21 +4,30 @@ use std::path::Path;
 
 use super::{
     Batch, OpenError, Read, Snapshot, Store, StoreError, engine::Engine, family::Family,
-    kv::FormatKey,
+    kv::FormatKey, witness::Witness,
 };
 
 /// Version 2 only adds kinds of record, so version 1 is read as it is, and upgraded by a new stamp.
 pub const VERSION: u32 = 2;
 
-/// Refuses a store that this build cannot read. Returns whether the folder holds a store.
+/// Refuses a store that this build cannot read, or that has lost writes. Returns whether the folder holds a store.
 pub fn check(path: &Path) -> Result<bool, OpenError> {
     let failed = |source| OpenError::Store { path: path.to_owned(), source };
+    let acknowledged = Witness::read(path);
+    let check_log = |recovered: u64| match acknowledged.checked_sub(recovered) {
+        Some(lost @ 1..) => Err(OpenError::Lost { lost, witness: Witness::path(path) }),
+        _ => Ok(()),
+    };
     let Some(names) = Engine::stored_families(path).map_err(failed)? else {
-        return Ok(false);
+        return check_log(0).map(|()| false);
     };
     let stored = if names.iter().any(|name| name == Family::Meta.name()) {
         let engine = Engine::open_read_only(path, &[Family::Meta]).map_err(failed)?;
-        Snapshot::new(&engine).get(&FormatKey).map_err(failed)?
+        let stored = Snapshot::new(&engine).get(&FormatKey).map_err(failed)?;
+        if stored <= Some(VERSION) {
+            check_log(engine.db.latest_sequence_number())?;
+        }
+        stored
     } else {
         None
     };

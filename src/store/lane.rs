@@ -1,11 +1,33 @@
 //! Where reads run: off the async threads, and history behind everything else.
+//!
+//! A low priority is not enough for that, because sending what was read costs as much again, at full
+//! priority. So a history thread also rests after any read that ends during a write. The busier the
+//! writer, the more often that is.
 
-use std::{num::NonZero, sync::LazyLock, thread::available_parallelism};
+use std::{
+    num::NonZero,
+    sync::{
+        LazyLock,
+        atomic::{AtomicUsize, Ordering},
+    },
+    thread::{self, available_parallelism},
+    time::{Duration, Instant},
+};
 
-use tokio::runtime::{Builder, Runtime};
+use tokio::{
+    runtime::{Builder, Runtime},
+    sync::oneshot,
+    task::spawn_blocking,
+};
 
 use super::StoreError;
 use crate::priority::come_second;
+
+/// About what it costs to send one read's data.
+const SENDING: Duration = Duration::from_millis(1);
+/// A rest is this many times as long as reading and sending took.
+const REST: u32 = 10;
+const MAX_REST: Duration = Duration::from_millis(100);
 
 /// Only its pool of blocking threads is used. Two for each core keep them busy while some wait for
 /// the disk.
@@ -33,11 +55,47 @@ impl Lane {
         E: From<StoreError> + Send + 'static,
         F: FnOnce() -> Result<T, E> + Send + 'static,
     {
-        let task = match self {
-            Self::Live => tokio::task::spawn_blocking(read),
-            Self::History => HISTORY.spawn_blocking(read),
+        let (sender, outcome) = oneshot::channel();
+        match self {
+            Self::Live => spawn_blocking(move || drop(sender.send(read()))),
+            Self::History => HISTORY.spawn_blocking(move || {
+                let started = Instant::now();
+                drop(sender.send(read()));
+                if Writing::is_now() {
+                    thread::sleep(MAX_REST.min((started.elapsed() + SENDING) * REST));
+                }
+            }),
         };
-        async { task.await.map_err(|error| StoreError::Engine(error.to_string().into()))? }
+        async { outcome.await.map_err(|_| StoreError::Engine("a read was cut short".into()))? }
+    }
+
+    /// Waits for the turn that a read would have taken, for data that is in memory already.
+    pub async fn pace(self) {
+        if self == Self::History && Writing::is_now() {
+            let _ = self.run(|| Ok::<_, StoreError>(())).await;
+        }
+    }
+}
+
+/// Held during each write. It is for the whole process, as the cores are.
+pub(super) struct Writing(());
+
+static WRITING: AtomicUsize = AtomicUsize::new(0);
+
+impl Writing {
+    pub fn begin() -> Self {
+        WRITING.fetch_add(1, Ordering::Relaxed);
+        Self(())
+    }
+
+    fn is_now() -> bool {
+        WRITING.load(Ordering::Relaxed) > 0
+    }
+}
+
+impl Drop for Writing {
+    fn drop(&mut self) {
+        WRITING.fetch_sub(1, Ordering::Relaxed);
     }
 }
 

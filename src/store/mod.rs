@@ -9,16 +9,19 @@ mod codec;
 mod engine;
 mod error;
 mod family;
+mod floor;
 mod folder;
 mod format;
 pub mod kv;
 mod lane;
 mod options;
 mod read;
+mod salvage;
 mod space;
 #[cfg(test)]
 mod tests;
 mod txn;
+mod witness;
 mod writer;
 
 use std::{
@@ -26,11 +29,7 @@ use std::{
     sync::Arc,
 };
 
-use tokio::{
-    runtime::{Handle, RuntimeFlavor},
-    sync::oneshot,
-    task::block_in_place,
-};
+use tokio::sync::oneshot;
 
 pub use self::{
     batch::Batch,
@@ -43,38 +42,26 @@ pub use self::{
     space::folder_bytes,
     txn::Txn,
 };
-use self::{
-    codec::Key,
-    engine::Engine,
-    family::Family,
-    writer::{Turn, Writer},
-};
+use self::{codec::Key, engine::Engine, family::Family, floor::Floor, writer::Writer};
 use crate::memory::MemoryBudget;
 
 /// The promise of a queued batch. The default one has nothing to wait for.
 #[derive(Default)]
-pub struct Receipt {
-    outcome: Option<oneshot::Receiver<Result<(), StoreError>>>,
-    turn: Option<Turn>,
-}
+pub struct Receipt(Option<oneshot::Receiver<Result<(), StoreError>>>);
 
 impl Receipt {
     pub async fn durable(self) -> Result<(), StoreError> {
-        let Some(outcome) = self.outcome else { return Ok(()) };
-        drop(self.turn);
-        outcome.await.unwrap_or(Err(StoreError::Closed))
+        let Some(receiver) = self.0 else { return Ok(()) };
+        receiver.await.unwrap_or(Err(StoreError::Closed))
     }
+}
 
-    /// The same, but if nobody else is writing, this thread does the write, which spares two
-    /// hand-overs between threads.
-    pub async fn durable_here(mut self) -> Result<(), StoreError> {
-        if let Some(turn) = self.turn.take()
-            && Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread
-        {
-            block_in_place(|| turn.write());
-        }
-        self.durable().await
-    }
+/// How much of the machine a store may take.
+#[derive(Debug, Clone, Copy)]
+pub struct Resources {
+    pub budget: MemoryBudget,
+    /// By default a gibibyte, or a tenth of a small disk.
+    pub min_free_bytes: Option<u64>,
 }
 
 /// An open data folder.
@@ -83,6 +70,7 @@ pub struct Store {
     writer: Writer,
     path: PathBuf,
     budget: MemoryBudget,
+    floor: Floor,
     // Declared last, so that the lock outlives the database.
     folder: Option<Folder>,
 }
@@ -90,17 +78,20 @@ pub struct Store {
 impl Store {
     /// Opens the store for writing, creating it if need be, and locks the folder.
     pub fn open(path: &Path) -> Result<Self, OpenError> {
-        Self::open_within(path, MemoryBudget::DEFAULT)
+        Self::open_within(path, Resources { budget: MemoryBudget::DEFAULT, min_free_bytes: None })
     }
 
-    pub fn open_within(path: &Path, budget: MemoryBudget) -> Result<Self, OpenError> {
+    pub fn open_within(path: &Path, resources: Resources) -> Result<Self, OpenError> {
+        let Resources { budget, min_free_bytes } = resources;
         let folder = Folder::lock(path)?;
         let failed = |source| OpenError::Store { path: path.to_owned(), source };
         format::check(path)?;
         checkpoint::remove_leftovers(path);
         let engine = Arc::new(Engine::open(path, budget).map_err(failed)?);
         let writer = Writer::start(engine.clone()).map_err(failed)?;
-        let store = Self { engine, writer, path: path.to_owned(), budget, folder: Some(folder) };
+        let floor = Floor::new(path, min_free_bytes);
+        let store =
+            Self { engine, writer, path: path.to_owned(), budget, floor, folder: Some(folder) };
         format::stamp(&store).map_err(failed)?;
         Ok(store)
     }
@@ -122,7 +113,14 @@ impl Store {
         let families: Vec<_> = Family::ALL.into_iter().filter(is_stored).collect();
         let engine = Arc::new(Engine::open_read_only(path, &families).map_err(failed)?);
         let (writer, budget) = (Writer::closed(), MemoryBudget::DEFAULT);
-        Ok(Self { engine, writer, path: path.to_owned(), budget, folder: None })
+        Ok(Self {
+            engine,
+            writer,
+            path: path.to_owned(),
+            budget,
+            floor: Floor::new(path, None),
+            folder: None,
+        })
     }
 
     /// Like [`Store::open_read_only`], but keeps every other process out meanwhile.
@@ -172,13 +170,14 @@ impl Store {
         receiver.recv().unwrap_or(Err(StoreError::Closed))
     }
 
-    /// Queues a batch, to be written whether or not anyone waits for the receipt. Batches become
-    /// durable in the order of these calls, and `on_durable` then runs in that same order, ahead of
-    /// the next write, so it must be quick. The write may not start until the receipt is awaited or dropped.
+    /// Queues a batch at once, to be written whether or not anyone waits for the receipt. Batches
+    /// become durable in the order of these calls, and `on_durable` then runs on the writer's
+    /// thread in that same order, so it must be quick.
     pub fn enqueue(&self, batch: Batch, on_durable: impl FnOnce() + Send + 'static) -> Receipt {
         let (sender, receiver) = oneshot::channel();
         let done = move |result: Result<(), _>| drop(sender.send(result.map(|()| on_durable())));
-        Receipt { outcome: Some(receiver), turn: self.writer.submit(batch, Box::new(done)) }
+        self.writer.submit(batch, Box::new(done));
+        Receipt(Some(receiver))
     }
 
     /// The failed write after which the store refuses writes, if there was one.

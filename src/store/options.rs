@@ -6,7 +6,10 @@ use rocksdb::{
 };
 
 use super::family::Family;
-use crate::memory::{MemoryBudget, Share};
+use crate::{
+    descriptors,
+    memory::{MemoryBudget, Share},
+};
 
 const MIB: usize = 1 << 20;
 
@@ -35,7 +38,7 @@ pub fn database(budget: MemoryBudget) -> Options {
     // Writing back as files grow keeps a flush from delaying the writer's own sync.
     options.set_bytes_per_sync(MIB as u64);
     // Opening every file would make start-up time and descriptors grow with history.
-    options.set_max_open_files(512);
+    options.set_max_open_files(descriptors::for_tables() as i32);
     options.set_skip_stats_update_on_db_open(true);
     // There is one writer, so the memtable need not pay for concurrent inserts.
     options.set_allow_concurrent_memtable_write(false);

@@ -3,9 +3,7 @@
 
 use std::{fs, ops::Range, path::Path};
 
-use super::{
-    Direction, Store, StoreError, codec::Key, engine::Engine, family::Family, read::encode_range,
-};
+use super::{Store, StoreError, codec::Key, engine::Engine, family::Family, read::encode_range};
 
 /// On a live node, garbage may be this share of a family before the family is rewritten.
 const LIVE_GARBAGE: f64 = 1.0 / 3.0;
@@ -39,17 +37,12 @@ impl Store {
 
     /// Reads the families that hold no block data, and gives the first fault in each.
     pub fn check_records(&self) -> Vec<(&'static str, StoreError)> {
-        let snapshot = self.snapshot();
-        let read = |family| {
-            let mut cursor = snapshot.cursor(family, vec![]..vec![0xff; 9], Direction::Up);
-            while cursor.entry()?.is_some() {
-                cursor.advance();
-            }
-            Ok(())
-        };
         let families =
             [Family::Meta, Family::Finality, Family::Streams, Family::Producers, Family::Views];
-        families.into_iter().filter_map(|f| Some((f.name(), read(f).err()?))).collect()
+        families
+            .into_iter()
+            .filter_map(|f| Some((f.name(), self.walk(f, |_, _| Ok(())).err()?)))
+            .collect()
     }
 }
 

@@ -52,7 +52,10 @@ impl Streams {
         let is_json = append.content_type.is_some_and(|given| ContentType(given).is_json());
         let content = match std::mem::take(&mut append.body) {
             body if body.is_empty() => None,
-            body => Some(self.prepare(body, is_json).await?),
+            body => {
+                self.store.check_room(body.len())?;
+                Some(self.prepare(body, is_json).await?)
+            }
         };
         let slot = self.open(path).await?;
         let mut patience = None;
@@ -73,7 +76,7 @@ impl Streams {
                     continue;
                 }
             }
-            receipt.durable_here().await?;
+            receipt.durable().await?;
             return outcome;
         }
     }

@@ -62,6 +62,7 @@ impl Streams {
             let exists = slot.staged.lock().head.is_some();
             let mut fresh = None;
             if !exists {
+                self.store.check_room(create.body.len())?;
                 let source = match &create.fork {
                     Some(fork) => Some(self.find_source(fork, create.content_type).await?),
                     None => None,

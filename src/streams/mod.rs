@@ -12,7 +12,7 @@ mod create;
 mod error;
 mod expiry;
 mod janitor;
-mod json;
+pub mod json;
 mod offset;
 mod path;
 mod read;

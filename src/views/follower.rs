@@ -151,6 +151,9 @@ impl Run<'_> {
                 step => step?,
             };
             let is_idle = step.is_none();
+            while !is_idle && self.follower.chain.store.check_room(0).is_err() {
+                sleep(FAILURE_PAUSE).await;
+            }
             match step {
                 Some(Step::New { block, finalized, .. }) => self.apply(&block, finalized).await?,
                 Some(Step::Undo(block)) if !self.undo(block.header.clone())? => return Ok(()),

@@ -11,4 +11,5 @@ mod http;
 mod ingest;
 mod offline;
 mod streams;
+mod torture;
 mod views;

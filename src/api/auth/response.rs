@@ -66,6 +66,7 @@ pub fn refusal(port: Port, error: ApiError) -> Response {
     let code = match error.status() {
         StatusCode::UNAUTHORIZED => Code::Unauthenticated,
         StatusCode::TOO_MANY_REQUESTS => Code::ResourceExhausted,
+        StatusCode::SERVICE_UNAVAILABLE => Code::Unavailable,
         _ => Code::PermissionDenied,
     };
     let mut response: Response = Status::new(code, error.message()).into_http();

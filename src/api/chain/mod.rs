@@ -1,7 +1,7 @@
 //! The chain API, under `/chain/v1`. `schema/openapi.json` describes it.
 
 mod blocks;
-mod live;
+pub mod live;
 mod page;
 mod protocols;
 mod triage;
@@ -68,7 +68,7 @@ pub async fn for_browsers(request: Request, next: Next) -> Response {
 }
 
 /// A query whose faults are reported in the usual shape.
-struct Params<T>(T);
+pub struct Params<T>(T);
 
 impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Params<T> {
     type Rejection = ApiError;

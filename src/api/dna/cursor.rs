@@ -23,7 +23,7 @@ pub fn locate(chain: &Chain, number: u64, key: &[u8]) -> Result<Option<BlockRef>
 }
 
 /// Starknet prints hashes without leading zeros, while its clients keep them 32 bytes wide.
-fn matches(hash: &BlockHash, key: &[u8]) -> bool {
+pub fn matches(hash: &BlockHash, key: &[u8]) -> bool {
     fn significant(bytes: &[u8]) -> &[u8] {
         &bytes[bytes.iter().take_while(|byte| **byte == 0).count()..]
     }

@@ -1,13 +1,13 @@
 //! What a request's filters make of a block. Both versions share it.
 
-use std::sync::Arc;
+use std::{cell::LazyCell, sync::Arc};
 
 use bytes::Bytes;
 use tonic::Status;
 
 use crate::{
     block::BlockRef,
-    chain::{Chain, Mode, Pending, Reader},
+    chain::{Chain, Mode, Part, Pending, Reader},
     evm::{
         self, Rows, RowsError,
         filter::{DnaFilter, InvalidFilter, MAX_ENTRIES, Probe},
@@ -69,7 +69,18 @@ impl Filters {
     ) -> Result<Vec<Bytes>, RowsError> {
         match self {
             Self::Whole { copies } => Ok(vec![chain.payload(block)?; *copies]),
-            Self::Evm(filters) => select(filters, &Rows::shared(chain, block)?, is_head),
+            Self::Evm(filters) => {
+                let (id, rows) = (&block.header.id, LazyCell::new(|| Rows::shared(chain, block)));
+                select(filters, id, |filter| {
+                    let run = || filter.select(rows.as_ref().map_err(Clone::clone)?, is_head);
+                    match filter.digest.filter(|_| is_head) {
+                        Some(digest) => {
+                            chain.shared(id, Part::Selected(block.payload.checksum, digest), run)
+                        }
+                        None => run(),
+                    }
+                })
+            }
         }
     }
 
@@ -77,7 +88,10 @@ impl Filters {
     pub fn pending(&self, chain: &Chain, pending: &Pending) -> Result<Vec<Bytes>, RowsError> {
         match self {
             Self::Whole { copies } => Ok(vec![pending.payload.clone(); *copies]),
-            Self::Evm(filters) => select(filters, &Rows::pending(chain, pending)?, true),
+            Self::Evm(filters) => {
+                let rows = Rows::pending(chain, pending)?;
+                select(filters, &pending.header.id, |filter| filter.select(&rows, true))
+            }
         }
     }
 
@@ -95,12 +109,16 @@ impl Filters {
     }
 }
 
-fn select(filters: &[DnaFilter], rows: &Rows, is_live: bool) -> Result<Vec<Bytes>, RowsError> {
+fn select(
+    filters: &[DnaFilter],
+    id: &BlockRef,
+    run: impl Fn(&DnaFilter) -> Result<Bytes, RowsError>,
+) -> Result<Vec<Bytes>, RowsError> {
     let (mut entries, mut bytes) = (Vec::new(), 0);
     for filter in filters {
-        let entry = filter.select(rows, is_live)?;
+        let entry = run(filter)?;
         if bytes > 0 && !entry.is_empty() && bytes + entry.len() > MAX_SELECTED_BYTES {
-            return Err(RowsError::TooMuch(rows.id().clone()));
+            return Err(RowsError::TooMuch(id.clone()));
         }
         bytes += entry.len();
         entries.push(entry);

@@ -1,6 +1,6 @@
 //! Apibara DNA, in its two versions.
 
-mod cursor;
+pub mod cursor;
 mod filters;
 pub mod v1alpha2;
 pub mod v2;

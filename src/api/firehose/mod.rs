@@ -1,7 +1,7 @@
 //! Firehose gRPC: `sf.firehose.v2` Stream, Fetch and EndpointInfo.
 
 mod block;
-mod cursor;
+pub mod cursor;
 mod fetch;
 mod stream;
 

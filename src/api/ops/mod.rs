@@ -45,14 +45,18 @@ async fn ready(
     State(context): State<Arc<Context>>,
     caller: Option<Extension<Caller>>,
 ) -> Result<impl IntoResponse, ApiError> {
-    let mut faults: Vec<String> = context.store.failure().iter().map(|e| e.to_string()).collect();
+    let mut faults: Vec<String> = context.store.refusal().iter().map(|e| e.to_string()).collect();
     if context.draining.is_cancelled() {
         faults.push("the node is stopping".to_owned());
     }
     for chain in context.chains.all() {
-        let fault = match context.source(chain).get() {
+        let source = context.source(chain);
+        let (silence, limit) = (source.silence(), context.options.source_timeout);
+        let silent = (!limit.is_zero() && silence > limit)
+            .then(|| format!("the source has brought no new block for {} s", silence.as_secs()));
+        let fault = match source.get() {
             (SourceState::Failed | SourceState::Restarting, error) => error,
-            (SourceState::Running, _) => chain.state().describe_gap(),
+            (SourceState::Running, _) => chain.state().describe_gap().or(silent),
             (SourceState::None | SourceState::Ended, _) => None,
         };
         faults.extend(fault.map(|fault| format!("chain {}: {fault}", chain.name())));

@@ -81,7 +81,7 @@ impl Status {
     ) -> Self {
         Self {
             version: env!("CARGO_PKG_VERSION").to_owned(),
-            store_error: store.failure().map(|error| error.to_string()),
+            store_error: store.refusal().map(|error| error.to_string()),
             chains: chains
                 .all()
                 .iter()

@@ -12,8 +12,11 @@ use crate::evm::v2::{self, HeaderFilter, TransactionStatusFilter};
 
 const LOGS_FIELD: u32 = 4;
 const TOPICS_FIELD: u32 = 3;
+const SHARED_BYTES: usize = 64 << 10;
 
 pub struct DnaFilter {
+    /// Of the encoded filter, if that is short enough for many clients to have it in common.
+    pub digest: Option<u128>,
     pub(super) header: HeaderFilter,
     pub(super) withdrawals: Matcher<u32>,
     pub(super) transactions: Matcher<Rule>,
@@ -56,11 +59,12 @@ impl DnaFilter {
                 ));
             }
         }
+        let digest = (encoded.len() <= SHARED_BYTES).then(|| super::digest(&encoded));
         let filter = v2::Filter::decode(encoded).map_err(|error| InvalidFilter::new("", error))?;
         let header =
             HeaderFilter::try_from(filter.header).map_err(|e| InvalidFilter::new("header", e))?;
         let (withdrawals, transactions, logs) = Default::default();
-        let mut compiled = Self { header, withdrawals, transactions, logs };
+        let mut compiled = Self { digest, header, withdrawals, transactions, logs };
 
         for entry in filter.withdrawals {
             let validator = entry

@@ -1,6 +1,5 @@
 //! Filters in the manner of `eth_getLogs`, and logs in its shape.
 
-use aws_lc_rs::digest::{SHA256, digest};
 use prost::Message;
 use serde_json::{Value as Json, json};
 
@@ -58,10 +57,7 @@ impl LogQuery {
         }
         conditions.sort_unstable();
         conditions.dedup();
-        // It keys a cache that clients share, so nobody may be able to make two filters collide.
-        let hash = digest(&SHA256, format!("{conditions:?}").as_bytes());
-        let digest =
-            hash.as_ref().iter().take(16).fold(0, |sum, byte| sum << 8 | u128::from(*byte));
+        let digest = super::digest(format!("{conditions:?}").as_bytes());
         let mut matcher = Matcher::default();
         matcher.add(conditions, ());
         Ok(Self { matcher, digest })

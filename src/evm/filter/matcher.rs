@@ -6,7 +6,7 @@
 use std::{collections::BTreeMap, hash::Hash};
 
 use foldhash::{HashMap, fast::RandomState};
-use indexmap::IndexSet;
+use indexmap::{IndexMap, IndexSet};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Row;
@@ -39,10 +39,19 @@ impl Field {
 pub struct Value([u8; WORD_LEN]);
 
 impl Value {
+    #[inline]
     pub fn new(encoded: &[u8]) -> Self {
         let mut value = [0; WORD_LEN];
         value[..encoded.len()].copy_from_slice(encoded);
         Self(value)
+    }
+
+    /// A word and a bit in a [`Table`]'s screen. It is far cheaper than a hash, and far weaker.
+    fn place(&self) -> (usize, u64) {
+        let folded =
+            self.0.as_chunks().0.iter().fold(0, |all, word| all ^ u64::from_le_bytes(*word));
+        let mixed = folded.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        ((mixed >> 59) as usize, 1 << (mixed >> 53 & 63))
     }
 
     pub fn hash(&self, field: Field) -> u64 {
@@ -70,24 +79,36 @@ impl<R> Entry<R> {
 #[derive(Default)]
 struct Table {
     fields: Vec<Field>,
+    /// The places of the values that entries want in the first of them. Most rows stop here.
+    screen: [u64; 32],
     /// From the sum of those fields' hashes to the first node of a list.
     heads: HashMap<u64, u32>,
     /// An entry, and the next node.
     nodes: Vec<(u32, Option<u32>)>,
 }
 
+impl Table {
+    fn may_match(&self, row: &impl Row) -> bool {
+        self.fields.first().is_none_or(|field| {
+            row.value(*field)
+                .map(|value| value.place())
+                .is_some_and(|(word, bit)| self.screen[word] & bit != 0)
+        })
+    }
+}
+
 /// `R` is what an entry means beyond its conditions.
 pub struct Matcher<R> {
     entries: IndexSet<Entry<R>, RandomState>,
     /// By the [`mask`] of their fields.
-    tables: BTreeMap<u16, Table>,
+    tables: IndexMap<u16, Table, RandomState>,
     /// For each entry, the fields whose alternatives its table's key leaves open.
     unkeyed: Vec<Vec<Field>>,
 }
 
 impl<R> Default for Matcher<R> {
     fn default() -> Self {
-        Self { entries: IndexSet::default(), tables: BTreeMap::new(), unkeyed: Vec::new() }
+        Self { entries: IndexSet::default(), tables: IndexMap::default(), unkeyed: Vec::new() }
     }
 }
 
@@ -116,9 +137,12 @@ impl<R: Eq + Hash> Matcher<R> {
         let keys = spread.iter().map(|(field, value)| base.wrapping_add(value.hash(*field)));
 
         let table = self.tables.entry(mask(keyed.clone())).or_insert_with(|| Table {
-            fields: keyed.map(|group| group[0].0).collect(),
+            fields: keyed.clone().map(|group| group[0].0).collect(),
             ..Table::default()
         });
+        for (word, bit) in keyed.take(1).flatten().map(|(_, value)| value.place()) {
+            table.screen[word] |= bit;
+        }
         for key in keys.chain(spread.is_empty().then_some(0)) {
             let next = table.heads.insert(key, table.nodes.len() as u32);
             table.nodes.push((index as u32, next));
@@ -133,7 +157,7 @@ impl<R: Eq + Hash> Matcher<R> {
 
     /// The rule of each entry that the row matches.
     pub(in crate::evm) fn rules<'a>(&'a self, row: &'a impl Row) -> impl Iterator<Item = &'a R> {
-        self.tables.values().flat_map(move |table| {
+        self.tables.values().filter(|table| table.may_match(row)).flat_map(move |table| {
             let add =
                 |sum: u64, field: &Field| Some(sum.wrapping_add(row.value(*field)?.hash(*field)));
             let first =

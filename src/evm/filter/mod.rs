@@ -41,15 +41,24 @@ impl InvalidFilter {
     }
 }
 
+/// It keys caches that clients share, so nobody may be able to make two filters collide.
+fn digest(filter: &[u8]) -> u128 {
+    let hash = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, filter);
+    hash.as_ref().iter().take(16).fold(0, |sum, byte| sum << 8 | u128::from(*byte))
+}
+
 /// Something that has values in some [`Field`]s.
 pub(super) trait Row {
     fn value(&self, field: Field) -> Option<Value>;
 }
 
 impl Row for LogRow<'_> {
+    #[inline]
     fn value(&self, field: Field) -> Option<Value> {
-        let topic = Field::TOPICS.iter().position(|topic| *topic == field);
-        topic.map_or_else(|| self.address(), |position| self.topic(position as u8)).map(Value::new)
+        match Field::TOPICS.iter().position(|topic| *topic == field) {
+            Some(position) => self.topic(position as u8).map(Value::new),
+            None => self.address().map(Value::new),
+        }
     }
 }
 

@@ -35,7 +35,7 @@ pub enum DbinError {
 }
 
 /// Passes on the blocks of a file that has been surveyed.
-pub(super) fn load(
+pub fn load(
     input: impl BufRead,
     survey: &Survey,
     origin: &Origin,

@@ -42,7 +42,7 @@ pub struct FireOptions {
 }
 
 /// Reads one node's output, which may be split over several inputs.
-pub(super) struct FireReader {
+pub struct FireReader {
     options: FireOptions,
     /// From the latest INIT.
     layout: Option<Layout>,

@@ -21,7 +21,7 @@ pub fn client(name: &str) -> Option<PathBuf> {
     required(folder.map(|folder| folder.join(name)), "the real clients: run tools/test")
 }
 
-fn required(path: Option<PathBuf>, what: &str) -> Option<PathBuf> {
+pub fn required(path: Option<PathBuf>, what: &str) -> Option<PathBuf> {
     let path = path.filter(|path| path.exists());
     if path.is_none() {
         assert!(env::var_os("CI").is_none(), "CI must have {what}");

@@ -12,6 +12,7 @@ pub mod schema;
 use std::{
     path::{Path, PathBuf},
     process::{Command, Output, Stdio},
+    sync::LazyLock,
     time::{Duration, Instant},
 };
 
@@ -51,6 +52,21 @@ impl Home {
         }
         command.env("BLOCKLOG_HTTP", "127.0.0.1:0").env("BLOCKLOG_GRPC", "127.0.0.1:0");
         command.args(args.split_whitespace()).current_dir(self.0.path()).stdin(Stdio::null());
+        command
+    }
+
+    /// The same, run by a shell after `setup`, and by `launcher` if there is one.
+    pub fn command_after(&self, launcher: &str, setup: &str, args: &str) -> Command {
+        let (inner, mut command) = (self.command(args), Command::new("env"));
+        command.args(launcher.split_whitespace()).args(["sh", "-c"]);
+        command.arg(format!(r#"{setup} && exec "$@""#)).arg("sh").arg(executable());
+        for (name, value) in inner.get_envs() {
+            match value {
+                Some(value) => command.env(name, value),
+                None => command.env_remove(name),
+            };
+        }
+        command.args(inner.get_args()).current_dir(self.0.path()).stdin(Stdio::null());
         command
     }
 
@@ -111,8 +127,13 @@ pub fn free_address() -> String {
     std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string()
 }
 
+/// `BLOCKLOG_TEST_BINARY` names another, such as an optimized one.
 pub fn executable() -> &'static Path {
-    Path::new(env!("CARGO_BIN_EXE_blocklog"))
+    static PATH: LazyLock<PathBuf> = LazyLock::new(|| {
+        let other = std::env::var_os("BLOCKLOG_TEST_BINARY");
+        other.unwrap_or_else(|| env!("CARGO_BIN_EXE_blocklog").into()).into()
+    });
+    &PATH
 }
 
 #[track_caller]

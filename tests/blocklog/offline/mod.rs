@@ -19,7 +19,7 @@ fn simulated(blocks: u64) -> Home {
 }
 
 /// The store's files with their sizes, in order.
-fn files(home: &Home) -> Vec<(PathBuf, u64)> {
+pub fn files(home: &Home) -> Vec<(PathBuf, u64)> {
     let entries = fs::read_dir(home.path("blocklog-data/db")).unwrap().map(Result::unwrap);
     let mut files: Vec<_> =
         entries.map(|file| (file.path(), file.metadata().unwrap().len())).collect();
@@ -27,7 +27,7 @@ fn files(home: &Home) -> Vec<(PathBuf, u64)> {
     files
 }
 
-fn size(home: &Home) -> u64 {
+pub fn size(home: &Home) -> u64 {
     files(home).iter().map(|(_, size)| size).sum()
 }
 

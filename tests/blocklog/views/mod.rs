@@ -2,7 +2,7 @@
 
 mod live;
 mod mainnet;
-mod replay;
+pub mod replay;
 mod rules;
 pub mod socket;
 
@@ -53,7 +53,7 @@ async fn all_pages(node: &Node, route: &str, path: &str) -> Vec<Value> {
 }
 
 /// All that the snapshot routes say.
-async fn everything(node: &Node) -> Value {
+pub async fn everything(node: &Node) -> Value {
     let mut protocols = all_pages(node, "/{chain}/protocols", "/protocols?limit=4").await;
     for protocol in &mut protocols {
         let path = format!("/protocol/{}", protocol["address"].as_str().unwrap());

@@ -11,7 +11,7 @@ use crate::harness::{
 const HOUR_NANOS: u64 = 3_600_000_000_000;
 
 /// A block an hour, with a few events of every family from a few contracts, some new to its branch.
-fn line(number: u64, branches: [u64; 2], lib: u64) -> String {
+pub fn line(number: u64, branches: [u64; 2], lib: u64) -> String {
     let mut random = fastrand::Rng::with_seed(branches[0] << 32 | number);
     let mut transaction = || {
         let (id, amounts) =
@@ -44,7 +44,10 @@ fn line(number: u64, branches: [u64; 2], lib: u64) -> String {
             ),
         };
         let (from, hash) = (evm::address(random.u64(100..140)), evm::word(random.u64(..1 << 40)));
-        eth::TransactionTrace { from, hash, ..evm::transaction(vec![log]) }
+        // Some payloads are large enough for a blob file.
+        let len = if number.is_multiple_of(4) { 1500 } else { 0 };
+        let input = (0..len).map(|_| random.u8(..)).collect();
+        eth::TransactionTrace { from, hash, input, ..evm::transaction(vec![log]) }
     };
     let text =
         evm::line(&evm::block(number, branches, (0..4).map(|_| transaction()).collect()), lib);
@@ -53,11 +56,11 @@ fn line(number: u64, branches: [u64; 2], lib: u64) -> String {
     fields.join(" ")
 }
 
-fn flags() -> String {
+pub fn flags() -> String {
     format!("--watch {} --scope-capacity 24 --history-blocks 10", account(1))
 }
 
-async fn replayed(lines: &str, flags: &str) -> Value {
+pub async fn replayed(lines: &str, flags: &str) -> Value {
     let home = Home::new();
     home.write("in", evm::INIT.to_owned() + lines);
     home.run("backfill in");

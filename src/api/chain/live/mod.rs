@@ -3,7 +3,7 @@
 mod outbox;
 mod sse;
 mod subscriber;
-mod topic;
-mod websocket;
+pub mod topic;
+pub mod websocket;
 
 pub use self::{sse::sse, websocket::websocket};

@@ -46,33 +46,20 @@ pub fn subject(event: &Event) -> Option<Subject> {
     })
 }
 
-/// A chain's name may hold dots, so the chain is whatever lies between the first and the last.
 pub fn parse(context: &Context, text: &str) -> Result<Vec<Pattern>, ApiError> {
-    let unknown = || {
-        ApiError::bad_request(format!(
-            "{} is not a topic. They are protocol.CHAIN.ADDRESS, and chain.CHAIN. with blocks, \
-             triage, discovery or scope. * stands for any chain or last part",
-            excerpt(text)
-        ))
-    };
     if context.chains.all().iter().any(|chain| context.views.of(chain).is_none()) {
         return Err(views_off());
     }
     if text == "*" {
         return Ok(vec![(None, Subject::Protocol(None)), (None, Subject::Chain)]);
     }
-    let (kind, rest) = text.split_once('.').ok_or_else(unknown)?;
-    let (chain, last) =
-        rest.rsplit_once('.').or((rest == "*").then_some(("*", "*"))).ok_or_else(unknown)?;
-    let subject = match (kind, last) {
-        ("protocol", "*") => Subject::Protocol(None),
-        ("protocol", address) => {
-            let address: Address = address.to_ascii_lowercase().parse().map_err(|_| unknown())?;
-            Subject::Protocol(Some(address.into_array()))
-        }
-        ("chain", last) => NAMES.iter().find(|(name, _)| *name == last).ok_or_else(unknown)?.1,
-        _ => return Err(unknown()),
-    };
+    let (chain, subject) = split(text).ok_or_else(|| {
+        ApiError::bad_request(format!(
+            "{} is not a topic. They are protocol.CHAIN.ADDRESS, and chain.CHAIN. with blocks, \
+             triage, discovery or scope. * stands for any chain or last part",
+            excerpt(text)
+        ))
+    })?;
     if chain == "*" {
         return Ok(vec![(None, subject)]);
     }
@@ -81,6 +68,22 @@ pub fn parse(context: &Context, text: &str) -> Result<Vec<Pattern>, ApiError> {
         evm_views(context, &chain)?;
     }
     Ok(vec![(Some(chain.key), subject)])
+}
+
+/// A chain's name may hold dots, so the chain is whatever lies between the first and the last.
+pub fn split(text: &str) -> Option<(&str, Subject)> {
+    let (kind, rest) = text.split_once('.')?;
+    let (chain, last) = rest.rsplit_once('.').or((rest == "*").then_some(("*", "*")))?;
+    let subject = match (kind, last) {
+        ("protocol", "*") => Subject::Protocol(None),
+        ("protocol", address) => {
+            let address: Address = address.to_ascii_lowercase().parse().ok()?;
+            Subject::Protocol(Some(address.into_array()))
+        }
+        ("chain", last) => NAMES.iter().find(|(name, _)| *name == last)?.1,
+        _ => return None,
+    };
+    Some((chain, subject))
 }
 
 /// The patterns that match an event of this chain and subject.

@@ -39,7 +39,7 @@ const RESUME_GRACE: Duration = Duration::from_millis(250);
 
 #[derive(Deserialize)]
 #[serde(tag = "action", rename_all = "lowercase")]
-enum Control {
+pub enum Control {
     Subscribe { topics: Vec<String>, from_sequence: Option<u64> },
     Unsubscribe { topics: Vec<String> },
     Resume { from_sequence: u64 },

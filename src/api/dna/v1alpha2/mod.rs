@@ -30,7 +30,7 @@ use crate::{
 
 #[allow(missing_docs, dead_code, clippy::all)]
 mod pb {
-    tonic::include_proto!("apibara.node.v1alpha2");
+    include!(concat!(env!("OUT_DIR"), "/served/apibara.node.v1alpha2.rs"));
 }
 
 pub use pb::stream_server::SERVICE_NAME;

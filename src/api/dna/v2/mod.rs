@@ -22,7 +22,7 @@ use crate::{
 
 #[allow(missing_docs, dead_code, clippy::all)]
 mod pb {
-    tonic::include_proto!("dna.v2.stream");
+    include!(concat!(env!("OUT_DIR"), "/served/dna.v2.stream.rs"));
 }
 
 pub use pb::dna_stream_server::SERVICE_NAME;

@@ -72,6 +72,7 @@ impl ChunkCache {
         // Another reader may have settled it from a later tail than ours.
         let is_within = |chunk: &Arc<Chunk>| F::progress(chunk.next) < F::progress(tail.offset);
         if let Some(chunk) = self.0.get(&settled).filter(is_within) {
+            Box::pin(lane::<F>(start, tail).pace()).await;
             return Ok(Some(chunk));
         }
         let current = Key { tail: Some(tail), ..settled };
@@ -91,6 +92,10 @@ impl ChunkCache {
     }
 }
 
+fn lane<F: Feed>(start: Offset, tail: Tail) -> Lane {
+    if F::progress(tail.offset) - F::progress(start) > F::NEAR { Lane::History } else { Lane::Live }
+}
+
 async fn load<F: Feed>(
     transit: &Arc<Transit>,
     feed: &F,
@@ -98,9 +103,8 @@ async fn load<F: Feed>(
     tail: Tail,
     mut form: Form,
 ) -> Result<Arc<Chunk>, ApiError> {
-    let is_near = F::progress(tail.offset) - F::progress(start) <= F::NEAR;
-    let (lane, _room) =
-        if is_near { (Lane::Live, None) } else { (Lane::History, Some(transit.room().await)) };
+    let lane = lane::<F>(start, tail);
+    let _room = if lane == Lane::History { Some(transit.room().await) } else { None };
     let Page { mut body, mut next, settled } = feed.load(start, lane).await?;
     // Only application streams hold plain text, and their offsets count bytes.
     if form == Form::TextEvent && !(tail.closed && next == tail.offset) {

@@ -1,13 +1,17 @@
 //! Firehose's messages, which blocklog both serves and reads.
 
-#![allow(missing_docs, dead_code, clippy::all)]
+mod codec;
 
+pub use self::codec::CountingCodec;
+
+#[allow(missing_docs, dead_code, clippy::all)]
 pub mod bstream {
     tonic::include_proto!("sf.bstream.v1");
 }
 
+#[allow(missing_docs, dead_code, clippy::all)]
 pub mod firehose {
-    tonic::include_proto!("sf.firehose.v2");
+    include!(concat!(env!("OUT_DIR"), "/served/sf.firehose.v2.rs"));
 }
 
 /// What comes before a message's name in a protobuf `Any`.

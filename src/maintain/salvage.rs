@@ -1,0 +1,30 @@
+//! Moves a store with a damaged table into new files. Rows and indexes that are left behind can be
+//! built again, and payloads backfilled.
+
+use super::by_segment;
+use crate::{
+    block::BlockRef,
+    chain::Chains,
+    store::{
+        Store, StoreError,
+        kv::{PayloadKey, RowsKey},
+    },
+};
+
+/// The store must be frozen, and can only be dropped afterwards.
+pub fn salvage(store: &Store, chains: &Chains) -> Result<(), StoreError> {
+    let mut salvage = store.salvage()?;
+    for chain in chains.all() {
+        let mut keep = |id: BlockRef| {
+            for kind in 0..RowsKey::KINDS {
+                salvage.keep(&RowsKey(chain.key, kind, id.clone()))?;
+            }
+            salvage.keep(&PayloadKey(chain.key, id))
+        };
+        for (_, blocks) in by_segment(chain, 0..u64::MAX) {
+            blocks?.into_iter().try_for_each(|block| keep(block.header.id))?;
+        }
+        chain.view()?.forks(0..u64::MAX).try_for_each(|fork| keep(fork?.block.header.id))?;
+    }
+    salvage.finish()
+}

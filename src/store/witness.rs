@@ -1,0 +1,45 @@
+//! Notices when the write-ahead log has lost acknowledged writes.
+//!
+//! Recovery stops at the log's first bad record, because a power cut may tear the last one. It cannot
+//! tell that from damage further up, and would drop all that follows without a word. So after each
+//! sync the last sequence number is noted in a file of its own. That file is never synced: it may lag
+//! behind the log, but is never ahead of it.
+
+use std::{
+    fs::{self, File},
+    io,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+};
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::engine::Engine;
+
+pub struct Witness(File);
+
+impl Witness {
+    pub fn path(folder: &Path) -> PathBuf {
+        Engine::path(folder).join("ACKNOWLEDGED")
+    }
+
+    pub fn open(folder: &Path) -> io::Result<Self> {
+        File::options().write(true).create(true).truncate(false).open(Self::path(folder)).map(Self)
+    }
+
+    /// A failure only leaves it lagging.
+    pub fn note(&self, sequence: u64) {
+        let number = sequence.to_be_bytes();
+        let _ = self.0.write_all_at([number, xxh3_64(&number).to_be_bytes()].as_flattened(), 0);
+    }
+
+    /// Zero if it is missing or damaged.
+    pub fn read(folder: &Path) -> u64 {
+        match fs::read(Self::path(folder)).unwrap_or_default().as_chunks() {
+            ([number, sum], []) if xxh3_64(number).to_be_bytes() == *sum => {
+                u64::from_be_bytes(*number)
+            }
+            _ => 0,
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! Clients that stall, vanish, say nothing, or come all at once.
+
+use std::time::Duration;
+
+use futures_util::{StreamExt, future::join_all, stream};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{TcpSocket, TcpStream},
+};
+
+use super::{report, setting};
+use crate::{
+    filters::client,
+    harness::{Home, Node, PATIENCE, eventually, fire},
+    streams::Stream,
+};
+
+async fn ask(node: &Node, request: &str) -> TcpStream {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(4096).unwrap();
+    let mut socket = socket.connect(node.address().parse().unwrap()).await.unwrap();
+    socket.write_all(request.as_bytes()).await.unwrap();
+    socket
+}
+
+fn get(path: &str) -> String {
+    format!("GET /v1/stream/{path} HTTP/1.1\r\nhost: localhost\r\n\r\n")
+}
+
+/// Waits until only the connections of the test's own client are left.
+async fn is_let_go(node: &Node) {
+    eventually(async || {
+        let response = node.http.get(format!("{}/readyz", node.url)).send().await;
+        response.and_then(|it| it.error_for_status()).map_err(|error| error.to_string())?;
+        let left = (node.metric("connections").await, node.metric("unsent_bytes").await);
+        (left.0 <= 2 && left.1 == 0).then_some(()).ok_or(format!("{left:?}"))
+    })
+    .await;
+    assert!(!node.log().contains("panicked"), "{}", node.log());
+}
+
+#[tokio::test]
+async fn clients_that_say_nothing_stop_half_way_or_stop_reading_are_timed_out() {
+    let home = Home::new();
+    let node = home.serve("--client-timeout 1s");
+    Stream::create(&node, "s", "application/octet-stream").await.append(vec![7; 16 << 20]).await;
+    let requests = [
+        "",
+        "PRI * HT",
+        "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n",
+        "GET / HTTP/1.1\r\nhost: loc",
+        &get("s?offset=-1&live=sse"),
+    ];
+    let _held = join_all(requests.map(|request| ask(&node, request))).await;
+    is_let_go(&node).await;
+    assert_eq!(node.metric(r#"clients{protocol="sse"}"#).await, 0);
+}
+
+#[tokio::test]
+async fn stalled_readers_hold_no_more_than_their_share_and_make_way_for_others() {
+    const SHARE: u64 = 32 << 20;
+    const PAYLOAD: usize = 3 << 20;
+    let home = Home::new();
+    let line = |n: u64| {
+        fire::line(
+            n,
+            &format!("m{n}"),
+            &format!("m{}", n - 1),
+            n,
+            vec![n as u8; if n < 5 { PAYLOAD } else { 1 }],
+        )
+    };
+    home.write("in", fire::INIT.to_owned() + &(1..=200).map(line).collect::<String>());
+    home.run("backfill in");
+    let node = home.serve("--memory-budget 256MiB --no-views");
+
+    let stalled = join_all((0..20).map(|_| client::dna(&node, Default::default()))).await;
+    let (mut most, mut reader) = (0, client::dna(&node, Default::default()).await.unwrap());
+    let read = async {
+        for _ in 0..200 {
+            client::next(&mut reader).await.unwrap().unwrap();
+        }
+    };
+    let watch = async {
+        loop {
+            most = most.max(node.metric("unsent_bytes").await);
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::select! { () = read => {}, () = watch => {} }
+    // A read is admitted before its size is known.
+    assert!((SHARE / 2..2 * SHARE).contains(&most), "{most} bytes were held");
+    drop((stalled, reader));
+    is_let_go(&node).await;
+}
+
+/// The status that each of a crowd gets, while all of them stay connected.
+async fn crowd(node: &Node, count: u64) -> Vec<(u16, TcpStream)> {
+    let one = async |_| {
+        let (mut socket, mut start) = (ask(node, &get("s?offset=now&live=sse")).await, [0; 12]);
+        tokio::time::timeout(PATIENCE, socket.read_exact(&mut start)).await.unwrap().unwrap();
+        (String::from_utf8_lossy(&start[9..]).parse().unwrap(), socket)
+    };
+    stream::iter(0..count).map(one).buffer_unordered(count as usize).collect().await
+}
+
+fn allow_many_files() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+}
+
+#[tokio::test]
+async fn a_crowd_that_vanishes_and_reconnects_at_once_is_served() {
+    allow_many_files();
+    let (home, count) = (Home::new(), setting("CROWD", 500));
+    let node = home.serve("");
+    let stream = Stream::create(&node, "s", Stream::TEXT).await;
+    for _ in 0..3 {
+        let clients = crowd(&node, count).await;
+        assert!(clients.iter().all(|(status, _)| *status == 200));
+        stream.append("x").await;
+        clients.iter().for_each(|(_, socket)| socket.set_zero_linger().unwrap());
+        drop(clients);
+        is_let_go(&node).await;
+    }
+    report(format!("a crowd of {count}, three times: at most {} MiB", node.memory("VmHWM")));
+}
+
+#[tokio::test]
+async fn with_no_descriptors_left_clients_get_503_and_the_store_keeps_working() {
+    allow_many_files();
+    let home = Home::new();
+    let node = Node::start(&mut home.command_after("", "ulimit -n 256", "serve"));
+    let stream = Stream::create(&node, "s", Stream::TEXT).await;
+    let bulk = Stream::create(&node, "bulk", Stream::TEXT).await;
+
+    let clients = crowd(&node, 400).await;
+    let served = clients.iter().filter(|(status, _)| *status == 200).count();
+    assert!((90..=96).contains(&served), "{served} were served");
+    assert!(clients.iter().all(|(status, _)| [200, 503].contains(status)));
+    let refused = client::dna(&node, Default::default()).await.unwrap_err();
+    assert_eq!(refused.code(), tonic::Code::Unavailable, "{refused}");
+    // Enough for the store to need new files.
+    for _ in 0..5 {
+        bulk.append(vec![b'x'; 8 << 20]).await;
+    }
+    stream.append("x").await;
+
+    drop(clients);
+    is_let_go(&node).await;
+    assert_eq!(crowd(&node, 50).await.iter().filter(|(status, _)| *status == 200).count(), 50);
+}

@@ -1,0 +1,229 @@
+//! Kills and power cuts at random moments: while serving, while recovering, and in the offline tools.
+
+use std::{
+    collections::BTreeMap,
+    panic::AssertUnwindSafe,
+    process::{Command, Stdio},
+    time::{Duration, Instant},
+};
+
+use fastrand::Rng;
+use futures_util::FutureExt;
+
+use super::{
+    Seed, report, setting,
+    shim::Shim,
+    workload::{BASE, Workload},
+};
+use crate::{
+    harness::{Home, Node, assert_has, eventually, evm},
+    views::{everything, replay},
+};
+
+/// A longer run takes the next seed and a new store.
+const CRASHES_IN_A_STORE: u64 = 40;
+
+type Counts = BTreeMap<&'static str, u64>;
+
+struct Run<'a> {
+    home: Home,
+    workload: Workload,
+    random: Rng,
+    shim: Option<Shim>,
+    /// How long each command took when it last finished, or got ready.
+    durations: BTreeMap<&'static str, Duration>,
+    crashes: u64,
+    counts: &'a mut Counts,
+}
+
+impl<'a> Run<'a> {
+    fn new(seed: u64, counts: &'a mut Counts) -> Self {
+        let (home, workload) = (Home::new(), Workload::new(seed));
+        home.write("history", evm::INIT.to_owned() + &workload.chain.lines());
+        home.run(&format!("backfill --segment-size 8 --final --range {BASE}..{BASE} history"));
+        let (random, durations) = (Rng::with_seed(!seed), BTreeMap::new());
+        Self { home, workload, random, shim: None, durations, crashes: 0, counts }
+    }
+
+    fn command(&self, args: &str) -> Command {
+        let mut command = self.home.command(args);
+        self.shim.iter().for_each(|shim| _ = shim.preload(&mut command));
+        command
+    }
+
+    fn count(&mut self, what: &'static str, amount: u64) {
+        *self.counts.entry(what).or_default() += amount;
+    }
+
+    /// With a shim, most deaths are power cuts. The others leave unsynced data for a later cut.
+    fn died(&mut self, doing: &'static str) {
+        if let Some(shim) = &self.shim {
+            if self.random.u8(..4) == 0 {
+                return self.count("plain kills between cuts", 1);
+            }
+            let harmed = shim.cut(&mut self.random);
+            self.count("files that lost unsynced bytes", harmed);
+        }
+        self.crashes += 1;
+        self.count(doing, 1);
+    }
+
+    /// Returns whether the command finished before its time was up.
+    async fn attempt(&mut self, doing: &'static str, args: &str, may_kill: bool) -> bool {
+        let usual = self.durations.get(doing).or(self.durations.get("recovering")).unwrap();
+        let (time, started) = (usual.mul_f64(self.random.f64() * 1.2), Instant::now());
+        let mut child =
+            self.command(args).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+        while child.try_wait().unwrap().is_none() {
+            if may_kill && started.elapsed() >= time {
+                child.kill().unwrap();
+            }
+            tokio::time::sleep(Duration::from_micros(200)).await;
+        }
+        let output = child.wait_with_output().unwrap();
+        if may_kill && std::os::unix::process::ExitStatusExt::signal(&output.status) == Some(9) {
+            self.died(doing);
+            return false;
+        }
+        assert!(output.status.success(), "{args}: {}", String::from_utf8_lossy(&output.stderr));
+        self.durations.insert(doing, started.elapsed());
+        true
+    }
+
+    fn some_history(&mut self) -> (u64, u64) {
+        let first = self.random.u64(1..BASE);
+        (first, BASE.min(first + self.random.u64(..25)))
+    }
+
+    async fn start(&mut self, flags: &str) -> (Node, std::process::ChildStdin) {
+        let args = format!("serve --stdin --keep-events 10000000 {} {flags}", replay::flags());
+        let started = Instant::now();
+        let mut node = Node::start(self.command(&args).stdin(Stdio::piped()));
+        self.durations.insert("recovering", started.elapsed());
+        self.workload.check_recovery(&node).await;
+        let input = node.child.stdin.take().unwrap();
+        (node, input)
+    }
+
+    async fn serve(&mut self) {
+        let (first, last) = self.some_history();
+        let backfill =
+            format!("--backfill history --backfill-final --backfill-range {first}..{last}");
+        let flags = if self.random.u8(..4) == 0 { &backfill } else { "" };
+        let (node, input) = self.start(flags).await;
+        let time = Duration::from_millis(self.random.u64(5..500));
+        self.workload.live(&node, input, tokio::time::sleep(time)).await;
+        let log = node.log();
+        assert!(!log.contains("panicked") && !log.contains("ERROR"), "{log}");
+        node.kill();
+        self.died("serving");
+    }
+
+    async fn rewind(&mut self) {
+        let finalized = self.home.status()["finalized"]["number"].as_u64().unwrap();
+        let to = BASE.max(finalized - self.random.u64(..12));
+        let args = format!("rewind --to {to}");
+        if !self.attempt("rewinding", &args, true).await {
+            self.attempt("rewinding", &args, false).await;
+        }
+        self.workload.chain.note_rewind(to);
+    }
+
+    async fn run(mut self, crashes: u64) {
+        while self.crashes < crashes {
+            self.serve().await;
+            match self.random.u8(..6) {
+                0 => {
+                    _ = self
+                        .attempt("recovering", &format!("serve {}", replay::flags()), true)
+                        .await
+                }
+                1 => _ = self.attempt("compacting", "compact --level 4", true).await,
+                2 => {
+                    let (first, last) = self.some_history();
+                    let args = format!("backfill --final --range {first}..{last} history");
+                    if self.attempt("backfilling", &args, true).await {
+                        self.workload.chain.note_backfill(first..=last);
+                    }
+                }
+                3 => self.rewind().await,
+                _ => {}
+            }
+        }
+        self.finish().await;
+    }
+
+    async fn finish(mut self) {
+        assert_has(self.home.run("verify"), &["sound"]);
+        self.attempt("backfilling", "backfill --final history", false).await;
+        let (node, input) = self.start("").await;
+        let workload = &self.workload;
+        let check = async {
+            let is_rebuilt = async || {
+                let views = node.json("/status").await["chains"][0]["views"].take();
+                (views["start"].as_u64() <= Some(1) && views["start"].is_u64())
+                    .then_some(())
+                    .ok_or(views.to_string())
+            };
+            eventually(is_rebuilt).await;
+            workload.converge(&node).await;
+            workload.check_history(&node).await;
+            node.wait_for("/views/position/hash", workload.chain.hash_at(workload.chain.head()))
+                .await;
+            let replayed = replay::replayed(&workload.chain.lines(), &replay::flags()).await;
+            assert!(everything(&node).await == replayed, "the views differ from a replay");
+        };
+        workload.live(&node, input, check).await;
+        node.kill();
+        assert_has(
+            self.home.run("verify"),
+            &[&format!("{} blocks checked", workload.chain.head()), "sound"],
+        );
+        let (writes, blocks) = (workload.acknowledged(), workload.chain.head());
+        self.count("acknowledged writes", writes);
+        self.count("blocks", blocks);
+    }
+}
+
+async fn crash(kind: &str, default: u64) {
+    let (mut counts, total, first) = (Counts::new(), setting(kind, default), setting("SEED", 1));
+    for (seed, done) in (first..).zip((0..total).step_by(CRASHES_IN_A_STORE as usize)) {
+        let (_seed, mut run) = (Seed(seed), Run::new(seed, &mut counts));
+        if kind == "CUTS" {
+            let Some(shim) = Shim::new(&run.home) else { return };
+            run.shim = Some(shim);
+        }
+        run.run(CRASHES_IN_A_STORE.min(total - done)).await;
+    }
+    report(format!("{} from seed {first}: {counts:?}", kind.to_lowercase()));
+}
+
+#[tokio::test]
+async fn the_checks_hold_over_kills() {
+    crash("KILLS", 16).await;
+}
+
+#[tokio::test]
+async fn the_checks_hold_over_power_cuts() {
+    crash("CUTS", 12).await;
+}
+
+#[tokio::test]
+async fn the_checks_fail_when_syncing_is_switched_off() {
+    let mut counts = Counts::new();
+    let mut run = Run::new(1, &mut counts);
+    let Some(shim) = Shim::new(&run.home) else { return };
+    shim.set("skip-sync", "");
+    run.shim = Some(shim);
+    let lose = async {
+        for _ in 0..CRASHES_IN_A_STORE {
+            run.serve().await;
+            // The node would notice the loss itself, and it is the clients who must.
+            let _ = std::fs::remove_file(run.home.path("blocklog-data/db/ACKNOWLEDGED"));
+        }
+    };
+    let failure = AssertUnwindSafe(lose).catch_unwind().await.expect_err("no loss was noticed");
+    let failure = failure.downcast_ref::<String>().unwrap();
+    let signs = ["is lost", "finality fell", "answered 4", "not what was acknowledged", "ends at"];
+    assert!(signs.iter().any(|sign| failure.contains(sign)), "{failure}");
+}
