@@ -21,7 +21,7 @@ pub struct Options {
     pub heartbeat: Duration,
     /// How long a source may bring nothing new before the node is not ready. Zero is for ever.
     pub source_timeout: Duration,
-    /// How long a client's machine may be unreachable, or take none of what is sent.
+    /// How long a client's machine may be unreachable, or read nothing from its socket.
     pub client_timeout: Duration,
     pub max_connections: usize,
     pub tls: Option<Tls>,

@@ -52,6 +52,7 @@ const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
 const LINGER: Duration = Duration::from_secs(5);
 /// How long a client for whom there is no room has to ask and be told.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
+const CLOSE: HeaderValue = HeaderValue::from_static("close");
 const MAX_STREAMS: u32 = 1024;
 /// `accept` fails while there are no file descriptors left, and must not spin.
 pub const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -123,7 +124,10 @@ fn gated(
 ) -> impl Handler {
     service_fn(move |mut request: Request<Incoming>| {
         client.has_asked.store(true, Ordering::Relaxed);
-        let seated = client.is_served.then_some(()).ok_or_else(crowded);
+        // A node that is only crowded must not look dead, and its operator needs to see why.
+        let is_seated =
+            client.is_served || ["/healthz", "/metrics"].contains(&request.uri().path());
+        let seated = is_seated.then_some(()).ok_or_else(crowded);
         match seated.and_then(|()| context.gate.admit(port, client.address, &mut request)) {
             Ok(admitted) => {
                 if port == Port::Grpc {
@@ -131,7 +135,11 @@ fn gated(
                 }
                 let client = client.clone();
                 let finish = move |response| {
-                    admitted.finish(port, response).map(|body| client.link.count(body))
+                    let mut response = admitted.finish(port, response);
+                    if !client.is_served {
+                        response.headers_mut().insert(CONNECTION, CLOSE);
+                    }
+                    response.map(|body| client.link.count(body))
                 };
                 handler.call(request).map_ok(finish).left_future()
             }
@@ -147,7 +155,7 @@ fn crowded() -> ApiError {
     let message = "the node holds as many connections as it can. Try again";
     ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "BUSY", message)
         .header(RETRY_AFTER, HeaderValue::from(1))
-        .header(CONNECTION, HeaderValue::from_static("close"))
+        .header(CONNECTION, CLOSE)
 }
 
 /// Discards what is left of a body that was refused.

@@ -70,6 +70,7 @@ impl Transit {
         Link { transit: self.clone(), closed: CancellationToken::new() }
     }
 
+    /// Others wait behind this future, so it must be polled or dropped.
     pub async fn room(self: &Arc<Self>) -> Room {
         let _first = self.line.lock().await;
         loop {

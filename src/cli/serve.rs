@@ -51,7 +51,7 @@ pub struct Args {
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = values::duration)]
     source_timeout: Duration,
 
-    /// How long a client's machine may be unreachable, or take none of what is sent
+    /// How long a client's machine may be unreachable, or read nothing from its socket
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = values::interval)]
     client_timeout: Duration,
 
@@ -91,6 +91,8 @@ pub fn run(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<()> {
     descriptors::raise_limit();
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .max_blocking_threads(BLOCKING_THREADS)
+        // Longer than chains take over a block, or each block would start the threads again.
+        .thread_keep_alive(Duration::from_secs(120))
         .enable_all()
         .build()?;
 

@@ -109,10 +109,10 @@ impl Committer {
         match check() {
             Err(full) if self.role != Role::Backfill => {
                 tracing::warn!(chain = self.chain.name(), "ingest is waiting: {full}");
-                while check().is_err() {
+                while check().is_err() && !self.status.is_stopping.load(Ordering::Relaxed) {
                     thread::sleep(FULL_PAUSE);
                 }
-                Ok(())
+                check()
             }
             outcome => outcome,
         }

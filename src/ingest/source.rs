@@ -102,6 +102,7 @@ impl Source {
 
     /// Asks the source to stop. Blocks that it has already read are still stored.
     pub fn stop(&self) {
+        self.status.is_stopping.store(true, std::sync::atomic::Ordering::Relaxed);
         self.stop.set();
         if let Some(ender) = &self.ender {
             ender.end(Ok(()));

@@ -1,7 +1,10 @@
 //! How a source is doing, for `/status`, `/readyz` and `/metrics`.
 
 use std::{
-    sync::{Arc, OnceLock, atomic::AtomicU64},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, AtomicU64},
+    },
     time::{Duration, Instant},
 };
 
@@ -34,6 +37,7 @@ pub struct SourceStatus {
     /// Node logs and unknown verbs.
     pub skipped_lines: AtomicU64,
     pub restarts: AtomicU64,
+    pub(super) is_stopping: AtomicBool,
     pub backfill: OnceLock<Arc<Task>>,
 }
 
@@ -47,6 +51,7 @@ impl SourceStatus {
             last_news: Mutex::new(Instant::now()),
             skipped_lines: AtomicU64::new(0),
             restarts: AtomicU64::new(0),
+            is_stopping: AtomicBool::new(false),
             backfill: OnceLock::new(),
         }
     }

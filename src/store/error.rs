@@ -66,9 +66,10 @@ pub enum OpenError {
     Version { path: PathBuf, found: u32 },
     #[error(
         "the store is damaged: its last {lost} acknowledged changes cannot be read. Nothing was \
-         changed. Restore a backup, or delete {witness} to go on without them"
+         changed. Restore a backup{}",
+        witness.as_ref().map_or(String::new(), |file| format!(", or delete {} to go on without them", file.display()))
     )]
-    Lost { lost: u64, witness: PathBuf },
+    Lost { lost: u64, witness: Option<PathBuf> },
     #[error("{0} holds a database that blocklog did not write. Choose another with --data-dir")]
     Foreign(PathBuf),
     #[error("cannot use {path} as the data folder")]

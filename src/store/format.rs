@@ -15,7 +15,11 @@ pub fn check(path: &Path) -> Result<bool, OpenError> {
     let failed = |source| OpenError::Store { path: path.to_owned(), source };
     let acknowledged = Witness::read(path);
     let check_log = |recovered: u64| match acknowledged.checked_sub(recovered) {
-        Some(lost @ 1..) => Err(OpenError::Lost { lost, witness: Witness::path(path) }),
+        Some(lost @ 1..) => {
+            // The engine refuses a store in which some family has a table from after the damage.
+            let opens = Engine::open_read_only(path, &Family::ALL).is_ok();
+            Err(OpenError::Lost { lost, witness: opens.then(|| Witness::path(path)) })
+        }
         _ => Ok(()),
     };
     let Some(names) = Engine::stored_families(path).map_err(failed)? else {

@@ -78,7 +78,7 @@ impl Durable {
         options: Options,
         budget: MemoryBudget,
     ) -> Self {
-        let body_bytes = budget.bytes(Share::Requests).max(options.max_body_bytes);
+        let body_bytes = budget.bytes(Share::Requests).max(2 * options.max_body_bytes);
         let chunks = ChunkCache::new(budget.bytes(Share::ChunkCache));
         Self {
             streams,

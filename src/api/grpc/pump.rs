@@ -11,6 +11,7 @@ use futures_util::{
     future::BoxFuture,
     stream::{self, BoxStream},
 };
+use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use super::frames::{Encoding, Frames, Outgoing};
@@ -95,11 +96,15 @@ impl Pump {
             }
             _ => {}
         }
-        let room = match self.source.reader().lane() {
-            Lane::Live => None,
-            Lane::History => Some(self.link.transit().room().await),
-        };
-        Ok(Some(self.start(room)))
+        if self.source.reader().lane() == Lane::Live {
+            return Ok(Some(self.start(None)));
+        }
+        let transit = self.link.transit().clone();
+        // A task of its own, because a client that is not reading stops this future from being polled,
+        // and it would then keep its place at the front of the line.
+        let task = tokio::spawn(async move { self.start(Some(transit.room().await)).await });
+        let failed = |_| Status::internal("a read was cut short");
+        Ok(Some(AbortOnDropHandle::new(task).map(move |run| run.map_err(failed)?).boxed()))
     }
 
     fn read_ahead(mut self) -> State {

@@ -175,3 +175,20 @@ fn retry_after(text: &str) -> Option<Duration> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     seconds.or_else(|| httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_longer_retry_after_is_cut_to_the_limit() {
+        let client = Client {
+            http: http_client::builder(false).build().unwrap(),
+            endpoint: "http://127.0.0.1:1".parse().unwrap(),
+            in_flight: Semaphore::new(1),
+            paused_until: Mutex::new(Instant::now()),
+        };
+        client.pause(retry_after("301").unwrap());
+        assert_eq!(*client.paused_until.lock() - Instant::now(), Duration::from_secs(300));
+    }
+}

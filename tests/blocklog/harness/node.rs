@@ -24,6 +24,11 @@ pub struct Node {
 impl Node {
     /// Returns once the node has printed its addresses.
     pub fn start(command: &mut Command) -> Self {
+        Self::try_start(command).unwrap_or_else(|log| panic!("the node did not start: {log}"))
+    }
+
+    /// Fails with what the node said.
+    pub fn try_start(command: &mut Command) -> Result<Self, String> {
         let log = NamedTempFile::new().unwrap();
         let mut child =
             command.stdout(Stdio::piped()).stderr(log.reopen().unwrap()).spawn().unwrap();
@@ -35,8 +40,7 @@ impl Node {
         let (url, grpc) = (after("HTTP").next().unwrap_or_default(), after("gRPC").collect());
         let http = super::http_client().build().unwrap();
         let node = Self { child, url, grpc, banner, http, log };
-        assert!(!node.url.is_empty(), "the node did not start: {}", node.log());
-        node
+        if node.url.is_empty() { Err(node.log()) } else { Ok(node) }
     }
 
     pub fn feed(&mut self, text: impl AsRef<[u8]>) {

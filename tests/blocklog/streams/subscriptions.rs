@@ -156,6 +156,19 @@ async fn a_redirect_is_not_followed_but_retried_as_a_failure() {
 }
 
 #[tokio::test]
+async fn an_endless_answer_is_read_only_up_to_its_limit() {
+    let (home, mut receiver) = (Home::new(), Receiver::start().await);
+    let node = home.serve("");
+    let hook = json!({"type": "webhook", "streams": ["s"], "webhook": {"url": receiver.url}});
+    subscribe(&node, hook).await;
+    let tail = Stream::create(&node, "s", Stream::TEXT).await.append("1").await;
+    let parts = std::iter::once(DONE.to_owned()).chain(std::iter::repeat(" ".repeat(4096)));
+    let endless = futures_util::stream::iter(parts.map(Ok::<_, String>));
+    receiver.next().await.answer(axum::body::Body::from_stream(endless));
+    wait_for(&node, "/streams/0/acked_offset", tail).await;
+}
+
+#[tokio::test]
 async fn what_arrives_during_a_wake_or_in_a_recreated_stream_wakes_again() {
     let (home, mut receiver) = (Home::new(), Receiver::start().await);
     let node = home.serve("");

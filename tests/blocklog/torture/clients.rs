@@ -9,12 +9,21 @@ use tokio::{
     net::{TcpSocket, TcpStream},
 };
 
+use tonic::transport::Channel;
+
 use super::{report, setting};
 use crate::{
     filters::client,
-    harness::{Home, Node, PATIENCE, eventually, fire},
+    harness::{
+        Home, Node, PATIENCE, eventually,
+        evm::dna::{self, dna_stream_client::DnaStreamClient, stream_data_response::Message},
+        fire,
+    },
     streams::Stream,
 };
+
+/// Of the smallest memory budget, for responses.
+const SHARE: u64 = 32 << 20;
 
 async fn ask(node: &Node, request: &str) -> TcpStream {
     let socket = TcpSocket::new_v4().unwrap();
@@ -57,29 +66,48 @@ async fn clients_that_say_nothing_stop_half_way_or_stop_reading_are_timed_out() 
     assert_eq!(node.metric(r#"clients{protocol="sse"}"#).await, 0);
 }
 
-#[tokio::test]
-async fn stalled_readers_hold_no_more_than_their_share_and_make_way_for_others() {
-    const SHARE: u64 = 32 << 20;
-    const PAYLOAD: usize = 3 << 20;
-    let home = Home::new();
-    let line = |n: u64| {
-        fire::line(
-            n,
-            &format!("m{n}"),
-            &format!("m{}", n - 1),
-            n,
-            vec![n as u8; if n < 5 { PAYLOAD } else { 1 }],
-        )
-    };
+/// Its history starts with large blocks, and ten stalled readers of those fill the share.
+fn short_of_memory(home: &Home) -> Node {
+    let payload = |n: u64| vec![n as u8; if n < 5 { 3 << 20 } else { 1 }];
+    let line = |n: u64| fire::line(n, &format!("m{n}"), &format!("m{}", n - 1), n, payload(n));
     home.write("in", fire::INIT.to_owned() + &(1..=200).map(line).collect::<String>());
     home.run("backfill in");
-    let node = home.serve("--memory-budget 256MiB --no-views");
+    home.serve("--memory-budget 256MiB --no-views --heartbeat-interval 20ms")
+}
 
+#[tokio::test]
+async fn a_client_that_pauses_while_it_waits_for_memory_holds_nobody_up() {
+    let home = Home::new();
+    let node = short_of_memory(&home);
+    let stalled = join_all((0..20).map(|_| client::dna(&node, Default::default()))).await;
+    let is_full = async || {
+        Some(node.metric("unsent_bytes").await).filter(|n| *n >= SHARE).ok_or(String::new())
+    };
+    eventually(is_full).await;
+
+    let endpoint = Channel::from_shared(format!("http://{}", node.grpc[0])).unwrap();
+    let channel = endpoint.initial_stream_window_size(0).connect().await.unwrap();
+    let _paused =
+        DnaStreamClient::new(channel).stream_data(dna::StreamDataRequest::default()).await.unwrap();
+    // Long enough for a heartbeat, which it cannot take.
+    tokio::time::sleep(Duration::from_millis(200)).await;
+    drop(stalled);
+    assert_eq!(node.get("/v1/stream/chains/default/finalized/headers").await.status(), 200);
+}
+
+#[tokio::test]
+async fn stalled_readers_hold_no_more_than_their_share_and_make_way_for_others() {
+    let home = Home::new();
+    let node = short_of_memory(&home);
     let stalled = join_all((0..20).map(|_| client::dna(&node, Default::default()))).await;
     let (mut most, mut reader) = (0, client::dna(&node, Default::default()).await.unwrap());
     let read = async {
-        for _ in 0..200 {
-            client::next(&mut reader).await.unwrap().unwrap();
+        loop {
+            let message = client::next(&mut reader).await.unwrap().unwrap().message;
+            if matches!(message, Some(Message::Data(data)) if data.production() == dna::DataProduction::Live)
+            {
+                break;
+            }
         }
     };
     let watch = async {
@@ -88,7 +116,10 @@ async fn stalled_readers_hold_no_more_than_their_share_and_make_way_for_others()
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
     };
-    tokio::select! { () = read => {}, () = watch => {} }
+    tokio::select! {
+    read = tokio::time::timeout(PATIENCE, read) => read.unwrap(),
+    () = watch => {}
+    }
     // A read is admitted before its size is known.
     assert!((SHARE / 2..2 * SHARE).contains(&most), "{most} bytes were held");
     drop((stalled, reader));
@@ -141,6 +172,8 @@ async fn with_no_descriptors_left_clients_get_503_and_the_store_keeps_working() 
     assert!(clients.iter().all(|(status, _)| [200, 503].contains(status)));
     let refused = client::dna(&node, Default::default()).await.unwrap_err();
     assert_eq!(refused.code(), tonic::Code::Unavailable, "{refused}");
+    let probe = crate::harness::http_client().build().unwrap().get(format!("{}/healthz", node.url));
+    assert_eq!(probe.send().await.unwrap().status(), 200);
     // Enough for the store to need new files.
     for _ in 0..5 {
         bulk.append(vec![b'x'; 8 << 20]).await;
@@ -150,4 +183,12 @@ async fn with_no_descriptors_left_clients_get_503_and_the_store_keeps_working() 
     drop(clients);
     is_let_go(&node).await;
     assert_eq!(crowd(&node, 50).await.iter().filter(|(status, _)| *status == 200).count(), 50);
+}
+
+#[tokio::test]
+async fn the_limit_on_connections_is_exact() {
+    let home = Home::new();
+    let node = home.serve("--max-connections 4");
+    Stream::create(&node, "s", Stream::TEXT).await;
+    assert_eq!(crowd(&node, 4).await.iter().filter(|(status, _)| *status == 200).count(), 3);
 }

@@ -124,6 +124,7 @@ impl<'a> Run<'a> {
         let to = BASE.max(finalized - self.random.u64(..12));
         let args = format!("rewind --to {to}");
         if !self.attempt("rewinding", &args, true).await {
+            assert_has(self.home.run("verify"), &["sound"]);
             self.attempt("rewinding", &args, false).await;
         }
         self.workload.chain.note_rewind(to);
@@ -147,6 +148,7 @@ impl<'a> Run<'a> {
                     }
                 }
                 3 => self.rewind().await,
+                4 => assert_has(self.home.run("verify"), &["sound"]),
                 _ => {}
             }
         }

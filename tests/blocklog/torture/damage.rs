@@ -3,13 +3,23 @@
 use std::{fs, path::Path, process::Command};
 
 use fastrand::Rng;
+use prost::Message;
+use tonic::Code;
 
 use super::{Seed, report, setting};
 use crate::{
-    harness::{Home, assert_has, fire, succeed},
+    dna::channel,
+    harness::{
+        Home, Node, assert_has, eventually,
+        evm::{self, firehose},
+        fire, rpc, succeed,
+    },
     offline::files,
     streams::Stream,
+    views::replay,
 };
+
+const BLOCKS: u64 = 40;
 
 fn flip(path: &Path, at: u64) {
     let mut bytes = fs::read(path).unwrap();
@@ -17,10 +27,10 @@ fn flip(path: &Path, at: u64) {
     fs::write(path, bytes).unwrap();
 }
 
-fn chain(blocks: u64, len: impl Fn(u64) -> usize) -> String {
+fn small_blocks(blocks: u64) -> String {
     let mut random = Rng::with_seed(1);
     let line = |n: u64| {
-        let payload: Vec<_> = (0..len(n)).map(|_| random.u8(..)).collect();
+        let payload: Vec<_> = (0..2000).map(|_| random.u8(..)).collect();
         fire::line(n, &format!("m{n}"), &format!("m{}", n - 1), n, payload)
     };
     fire::INIT.to_owned() + &(1..=blocks).map(line).collect::<String>()
@@ -56,10 +66,32 @@ async fn a_damaged_log_is_refused_and_never_taken_for_a_shorter_history() {
     assert!(whole.starts_with(&left) && (3000..5000).contains(&left.len()), "{left}");
 }
 
+#[tokio::test]
+async fn going_on_without_the_lost_writes_is_offered_only_if_it_works() {
+    let home = Home::new();
+    let node = home.serve("");
+    let stream = Stream::create(&node, "s", Stream::TEXT).await;
+    for _ in 0..20 {
+        stream.append(vec![b'x'; 1 << 20]).await;
+    }
+    let find = |kind: &str| {
+        files(&home).into_iter().find(|(path, _)| path.extension() == Some(kind.as_ref()))
+    };
+    eventually(async || find("sst").ok_or("nothing was flushed".to_owned())).await;
+    node.kill();
+    let (oldest, len) = find("log").unwrap();
+    flip(&oldest, len / 2);
+
+    let advice = home.fail("verify");
+    assert_has(&advice, &["Restore a backup"]);
+    fs::remove_file(home.path("blocklog-data/db/ACKNOWLEDGED")).unwrap();
+    assert_eq!(advice.contains("delete"), Node::try_start(&mut home.command("serve")).is_ok());
+}
+
 #[test]
 fn small_payloads_in_a_damaged_table_are_named_and_restored() {
     let home = Home::new();
-    home.write("in", chain(300, |_| 2000));
+    home.write("in", small_blocks(300));
     home.run("backfill --segment-size 16 in");
     home.run("compact --level 1");
     let blocks = home.blocks("");
@@ -81,38 +113,53 @@ fn small_payloads_in_a_damaged_table_are_named_and_restored() {
     assert_eq!(home.blocks(""), blocks);
 }
 
+/// What each frontend gives of the whole store. `None` is an error.
+async fn answers(node: &Node) -> Vec<Option<Vec<u8>>> {
+    let chain = "/v1/stream/chains/default";
+    let mut answers = Vec::new();
+    for path in [
+        "/v1/stream/s".to_owned(),
+        format!("{chain}/finalized/blocks"),
+        format!("{chain}/accepted/headers"),
+        format!("{chain}/finalized/logs?address={}", rpc::hex(evm::address(10))),
+        "/chain/v1/default/protocols".to_owned(),
+        "/chain/v1/default/events".to_owned(),
+    ] {
+        let response = node.get(&path).await;
+        assert!(matches!(response.status().as_u16(), 200 | 500), "{path}: {}", response.status());
+        let is_good = response.status() == 200;
+        answers.push(Some(response.bytes().await.unwrap().to_vec()).filter(|_| is_good));
+    }
+    // With zstd, stored frames are passed on without being opened.
+    let client = firehose::stream_client::StreamClient::new(channel(&node.grpc[0]).await);
+    let mut client = client.accept_compressed(tonic::codec::CompressionEncoding::Zstd);
+    let blocks = async {
+        let request = firehose::Request { stop_block_num: BLOCKS, ..Default::default() };
+        let (mut stream, mut all) = (client.blocks(request).await?.into_inner(), Vec::new());
+        while let Some(response) = stream.message().await? {
+            all.extend(response.encode_to_vec());
+        }
+        Ok::<_, tonic::Status>(all)
+    };
+    answers.push(blocks.await.inspect_err(|it| assert_eq!(it.code(), Code::DataLoss, "{it}")).ok());
+    answers
+}
+
 /// Every answer must be the right one or an error, and `verify` must know of every error.
 #[tokio::test]
 async fn a_flipped_bit_in_any_file_gives_an_error_and_never_wrong_data() {
-    const PATHS: [&str; 4] = [
-        "s",
-        "chains/default/finalized/blocks",
-        "chains/default/accepted/headers",
-        "chains/default/finalized/headers",
-    ];
-    let original = Home::new();
-    original.write("in", chain(40, |number| if number % 2 == 0 { 9000 } else { 500 }));
-    original.run("backfill --segment-size 8 --range ..30 in");
+    let (original, flags) = (Home::new(), replay::flags());
+    let lines: String = (1..=BLOCKS).map(|n| replay::line(n, [0, 0], n - 1)).collect();
+    original.write("in", evm::INIT.to_owned() + &lines);
+    original.run("backfill --segment-size 8 in");
+    // The first is left in tables and blobs, and the second in the log.
     for len in [70_000, 900] {
-        let node = original.serve("--no-views --backfill in");
+        let node = original.serve(&flags);
         let stream = Stream::at(&node, "s", Stream::TEXT);
         stream.request(reqwest::Method::PUT).send().await.unwrap().error_for_status().unwrap();
         stream.append("x".repeat(len)).await;
-        node.wait_for("/backfill/state", "ended").await;
+        node.wait_for_views(evm::hash(0, BLOCKS)).await;
     }
-    let read = async |home: &Home| {
-        let (node, mut answers) = (home.serve("--no-views"), Vec::new());
-        for path in PATHS {
-            let response = node.get(&format!("/v1/stream/{path}")).await;
-            assert!(
-                matches!(response.status().as_u16(), 200 | 500),
-                "{path}: {}",
-                response.status()
-            );
-            answers.push(if response.status() == 200 { response.bytes().await.ok() } else { None });
-        }
-        answers
-    };
     let copy = || {
         let home = Home::new();
         succeed(
@@ -120,9 +167,10 @@ async fn a_flipped_bit_in_any_file_gives_an_error_and_never_wrong_data() {
         );
         home
     };
-    let (expected, first, mut noticed) = (read(&copy()).await, setting("SEED", 1), 0);
+    let expected = answers(&copy().serve(&flags)).await;
+    assert!(expected.iter().all(|answer| answer.as_ref().is_some_and(|it| it.len() > 100)));
 
-    let flips = setting("FLIPS", 24);
+    let (first, flips, mut noticed) = (setting("SEED", 1), setting("FLIPS", 24), 0);
     for seed in first..first + flips {
         let (_seed, home, mut random) = (Seed(seed), copy(), Rng::with_seed(seed));
         let candidates: Vec<_> = files(&home).into_iter().filter(|(_, len)| *len > 0).collect();
@@ -131,26 +179,24 @@ async fn a_flipped_bit_in_any_file_gives_an_error_and_never_wrong_data() {
 
         let verified = home.command("verify").output().unwrap();
         assert!(matches!(verified.status.code(), Some(0 | 1)), "{path:?}: {verified:?}");
-        noticed += u64::from(!verified.status.success());
-        // This opens the store just as a node does, and then has nothing to do.
-        home.write("nothing", "");
-        let opened = home.command("backfill nothing").output().unwrap();
-        if !opened.status.success() {
-            assert!(
-                opened.status.code() == Some(1) && !verified.status.success(),
-                "{path:?}: {opened:?}"
-            );
-            continue;
-        }
-        for (answer, expected) in read(&home).await.iter().zip(&expected) {
-            assert!(
-                answer == expected || answer.is_none() && !verified.status.success(),
-                "{path:?}"
-            );
+        let is_noticed = !verified.status.success();
+        noticed += u64::from(is_noticed);
+        match Node::try_start(&mut home.command(&format!("serve {flags}"))) {
+            Err(log) => assert!(is_noticed && log.contains("error: "), "{path:?}: {log}"),
+            Ok(node) => {
+                for (index, (got, expected)) in
+                    answers(&node).await.iter().zip(&expected).enumerate()
+                {
+                    assert!(
+                        got == expected || got.is_none() && is_noticed,
+                        "{path:?}: answer {index}"
+                    );
+                }
+            }
         }
     }
     assert!(noticed > 0);
     report(format!(
-        "flips from seed {first}: {flips}, of which verify reported {noticed} and the rest changed no answer"
+        "flips from seed {first}: {flips}; verify reported {noticed}, and the rest changed no answer"
     ));
 }

@@ -183,3 +183,13 @@ async fn offsets_and_cursors_only_move_forward_while_the_clock_jumps() {
     }
     assert_eq!(streams[0].text().await, "456789");
 }
+
+#[tokio::test]
+async fn a_node_that_waits_for_room_still_stops_when_asked() {
+    let home = Home::new();
+    let mut node = home.serve("--stdin --min-free-space 1PiB --shutdown-timeout 1h");
+    node.feed(fire::INIT.to_owned() + &fire::main(1..=3, 0));
+    eventually(async || node.log().contains("ingest is waiting").then_some(()).ok_or(node.log()))
+        .await;
+    assert!(node.terminate().await.success());
+}

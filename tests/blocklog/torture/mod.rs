@@ -20,7 +20,7 @@ fn setting(name: &str, default: u64) -> u64 {
 
 /// Written directly, because the test runner hides what a passing test prints.
 fn report(line: String) {
-    writeln!(std::io::stderr(), "{line}").unwrap();
+    let _ = writeln!(std::io::stderr(), "{line}");
 }
 
 /// Names the seed if the test fails while this lives.

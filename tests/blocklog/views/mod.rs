@@ -16,7 +16,7 @@ use crate::harness::{
     schema::check_response,
 };
 
-fn account(id: u64) -> String {
+pub fn account(id: u64) -> String {
     Address::from_slice(&evm::address(id)).to_string()
 }
 
@@ -24,7 +24,7 @@ fn topic(id: u64) -> U256 {
     U256::from_be_slice(&evm::address(id))
 }
 
-fn event(emitter: u64, signature: &str, indexed: &[U256], words: &[u128]) -> eth::Log {
+pub fn event(emitter: u64, signature: &str, indexed: &[U256], words: &[u128]) -> eth::Log {
     let indexed = indexed.iter().map(|word| Bytes::from(word.to_be_bytes_vec()));
     eth::Log {
         address: evm::address(emitter),
@@ -34,7 +34,7 @@ fn event(emitter: u64, signature: &str, indexed: &[U256], words: &[u128]) -> eth
     }
 }
 
-fn sync(pair: u64, reserves: [u128; 2]) -> eth::Log {
+pub fn sync(pair: u64, reserves: [u128; 2]) -> eth::Log {
     event(pair, "Sync(uint112,uint112)", &[], &reserves)
 }
 

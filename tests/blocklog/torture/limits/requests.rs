@@ -1,114 +1,28 @@
-//! Limits tried just past their values, with the process's memory capped. Others are tried beside the
-//! features that they belong to.
-
-use std::{io::Write, process::Stdio};
+//! What clients send.
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use prost::Message;
 use reqwest::Method;
 use serde_json::json;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
 use tonic::{Code, codec::CompressionEncoding};
 
+use super::{bomb, capped};
 use crate::{
     dna::channel,
-    filters::{self, client},
+    filters::client,
     harness::{
-        Home, Node, assert_has,
-        evm::{self, dna, firehose},
-        fire,
+        Home, assert_has, eventually,
+        evm::{dna, firehose},
     },
     http::error,
     streams::Stream,
     views::socket::Socket,
 };
-
-/// Writable memory, touched or not: the default budget, and the stacks of threads.
-const CAP: &str = "export MIMALLOC_ARENA_RESERVE=32MiB && ulimit -d 1310720 && ulimit -t 120";
-
-#[track_caller]
-fn refused(home: &Home, args: &str, causes: &[&str]) {
-    let output = home.command_after("", CAP, args).output().unwrap();
-    assert!(matches!(output.status.code(), Some(1 | 2)), "{args}: {output:?}");
-    assert_has(String::from_utf8_lossy(&output.stderr), causes);
-}
-
-fn capped(home: &Home, flags: &str) -> Node {
-    home.write("in", evm::INIT.to_owned() + &filters::lines(1..=3, [0, 0], 1));
-    home.run("backfill in");
-    Node::start(home.command_after("", CAP, &format!("serve {flags}")).stdin(Stdio::piped()))
-}
-
-/// A few kilobytes of zstd that hold `start`, and then `mebibytes` of one byte.
-fn bomb(start: &[u8], byte: u8, mebibytes: usize) -> Vec<u8> {
-    let pack = |bytes: &[u8]| zstd::bulk::compress(bytes, 1).unwrap();
-    [pack(start), pack(&vec![byte; 1 << 20]).repeat(mebibytes)].concat()
-}
-
-#[test]
-fn input_that_expands_hugely_is_refused() {
-    let (home, start) = (Home::new(), fire::INIT.to_owned() + "FIRE BLOCK 1 a 0 b 0 1 ");
-    home.write("payload.zst", bomb(start.as_bytes(), b'A', 100_000));
-    refused(&home, "backfill --max-line-bytes 200MiB payload.zst", &["limit of 209715200 bytes"]);
-    home.write("log.zst", bomb(fire::INIT.as_bytes(), b'x', 100_000));
-    refused(&home, "backfill log.zst", &["limit of 1073741824 bytes"]);
-
-    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    gzip.write_all(&vec![b'x'; 1 << 20]).unwrap();
-    home.write("log.gz", gzip.finish().unwrap().repeat(300));
-    refused(&home, "backfill --max-line-bytes 200MiB log.gz", &["limit of 209715200 bytes"]);
-
-    let header = [&b"dbin\x01\x00\x03a.B"[..], &((1u32 << 30) + 1).to_be_bytes()].concat();
-    home.write("block.dbin.zst", bomb(&header, 0, 2000));
-    refused(&home, "backfill block.dbin.zst", &["1073741825 bytes is over"]);
-
-    // A frame whose window is 2.25 GiB.
-    home.write("window.zst", b"\x28\xb5\x2f\xfd\x00\xa9\x09\x00\x00x");
-    refused(&home, "backfill window.zst", &["too much memory"]);
-}
-
-#[test]
-fn input_and_settings_past_their_limits_are_refused() {
-    let home = Home::new();
-    for (content, cause) in [
-        (format!("{:4097}\n", fire::INIT.trim_end()), "longer than 4096"),
-        (format!("FIRE INIT 3.0 a.{}\n", "B".repeat(255)), "protobuf type"),
-        (fire::INIT.to_owned() + "FIRE BLOCK 9007199254740992 a 1 b 0 1 \n", "9007199254740991"),
-        (fire::INIT.to_owned() + &fire::line(1, &"x".repeat(257), "b", 0, ""), "256"),
-    ] {
-        home.write("in", content);
-        refused(&home, "backfill in", &[cause]);
-    }
-
-    for island in 1..=258 {
-        home.write("in", fire::INIT.to_owned() + &fire::main(3 * island..=3 * island, 0));
-        match island {
-            ..=257 => drop(home.run("backfill --final --data-dir holes in")),
-            _ => refused(&home, "backfill --final --data-dir holes in", &["256"]),
-        }
-    }
-
-    home.write("large.toml", "#".repeat((1 << 20) + 1));
-    home.write(
-        "many.toml",
-        (0..1025).map(|n| format!("[[chains]]\nname = \"c{n}\"\n")).collect::<String>(),
-    );
-    for (flags, cause) in [
-        ("--config large.toml", "1048576"),
-        ("--config many.toml --data-dir many", "1024"),
-        (&format!("--chain {}", "c".repeat(65)), "64"),
-        ("--segment-size 10001", "10000"),
-        ("--max-line-bytes 2147483649", "2GiB"),
-        ("--memory-budget 268435455", "256MiB"),
-        ("--long-poll-timeout 86401s", "24h"),
-        ("--keep-for 101y", "100y"),
-        ("--keep-events 9999", "10000"),
-        ("--scope-capacity 100001", "100000"),
-        ("--rpc-concurrency 1025", "1024"),
-    ] {
-        refused(&home, &format!("serve {flags}"), &[cause]);
-    }
-    refused(&home, &format!("key create {}", "n".repeat(129)), &["128"]);
-}
 
 #[tokio::test]
 async fn grpc_requests_past_their_limits_are_refused() {
@@ -184,6 +98,12 @@ async fn http_requests_past_their_limits_are_refused() {
         (&long[..129], json!({}), 400, "128"),
         ("a", json!({"description": "d".repeat(2049)}), 400, "2048"),
         ("a", json!({"description": "d".repeat(1 << 20)}), 413, "1048576"),
+        (
+            "a",
+            json!({"type": "webhook", "wake_stream": null, "webhook": {"url": format!("{}/{}", node.url, "u".repeat(2048))}}),
+            400,
+            "2048",
+        ),
         ("a", json!({"streams": streams}), 400, "10000"),
     ] {
         assert_has(error(subscribe(id, more).await, status).await, &[cause]);
@@ -193,10 +113,77 @@ async fn http_requests_past_their_limits_are_refused() {
     }
     assert_has(error(subscribe("more", json!({})).await, 400).await, &["1000"]);
 
+    let claim = node.http.post(format!("{}/v1/stream/__ds/subscriptions/0/claim", node.url));
+    assert_has(
+        error(claim.json(&json!({"worker": "w".repeat(2049)})).send().await.unwrap(), 400).await,
+        &["2048"],
+    );
+
+    let (mut raw, mut status) = (TcpStream::connect(node.address()).await.unwrap(), [0; 12]);
+    raw.write_all(format!("GET /{} HTTP/1.1\r\n\r\n", "u".repeat(64 << 10)).as_bytes())
+        .await
+        .unwrap();
+    raw.read_exact(&mut status).await.unwrap();
+    assert_eq!(&status, b"HTTP/1.1 414");
+
     let mut socket = Socket::connect(&node).await;
     let topics: Vec<_> = (0..1025).map(|n| format!("protocol.*.0x{n:040x}")).collect();
     socket.send(json!({"action": "subscribe", "topics": topics})).await;
     assert_has(socket.next().await.to_string(), &["at most 1024 topics"]);
     socket.send(" ".repeat((128 << 10) + 1)).await;
     assert_has(socket.closed().await, &["131072"]);
+}
+
+#[tokio::test]
+async fn bodies_past_their_share_of_memory_get_503_until_it_is_free() {
+    let home = Home::new();
+    let node = capped(&home, "--memory-budget 256MiB --max-body-bytes 16MiB");
+    let stream = Stream::create(&node, "s", Stream::TEXT).await;
+    let almost_send = async |_| {
+        let head =
+            "POST /v1/stream/s HTTP/1.1\r\nhost: localhost\r\ncontent-length: 16777216\r\n\r\n";
+        let mut socket = TcpStream::connect(node.address()).await.unwrap();
+        socket.write_all(&[head.as_bytes(), &vec![b'x'; (16 << 20) - 1]].concat()).await.unwrap();
+        socket
+    };
+    let answers = async |status| {
+        // The wrong type, so that it holds its memory for no longer than it must.
+        let got = Stream::at(&node, "s", Stream::JSON).post(vec![b'1'; 50_000]).await.status();
+        (got == status).then_some(()).ok_or(got.to_string())
+    };
+    let held = join_all((0..2).map(almost_send)).await;
+    eventually(async || answers(503).await).await;
+    stream.append("small ones are free").await;
+    drop(held);
+    eventually(async || answers(409).await).await;
+}
+
+#[tokio::test]
+async fn a_connection_gets_no_more_streams_until_one_ends() {
+    let home = Home::new();
+    let node = capped(&home, "");
+    let client = dna::dna_stream_client::DnaStreamClient::new(channel(&node.grpc[0]).await);
+    let starting_cursor = Some(dna::Cursor { order_key: 3, ..Default::default() });
+    let request = dna::StreamDataRequest { starting_cursor, ..Default::default() };
+    let open = async |_| client.clone().stream_data(request.clone()).await.unwrap();
+    let mut streams = vec![open(0).await];
+    streams.extend(join_all((1..1024).map(open)).await);
+
+    let mut another = std::pin::pin!(open(1024));
+    assert!(
+        tokio::time::timeout(std::time::Duration::from_millis(300), &mut another).await.is_err()
+    );
+    streams.pop();
+    tokio::time::timeout(crate::harness::PATIENCE, another).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_sign_in_past_its_size_is_refused() {
+    let home = Home::new();
+    let node = capped(&home, "--auth");
+    let request = node
+        .http
+        .post(format!("{}/chain/v1/auth/verify", node.url))
+        .body(" ".repeat((16 << 10) + 1));
+    assert_has(error(request.send().await.unwrap(), 400).await, &["16384"]);
 }
