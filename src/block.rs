@@ -125,6 +125,17 @@ impl Header {
         (self.parent.number < self.id.number).then_some(&self.parent)
     }
 
+    /// For a header from outside. One whose parent is above it would pass for a genesis block.
+    pub fn checked(self) -> Result<Self, String> {
+        if self.parent.number > self.id.number {
+            return Err(format!(
+                "block {} names the higher block {} as its parent",
+                self.id.number, self.parent.number
+            ));
+        }
+        Ok(self)
+    }
+
     /// Whether nothing comes before this block. Genesis may be above 0, and then names no parent,
     /// or one whose hash is empty or zero.
     pub fn is_genesis(&self) -> bool {

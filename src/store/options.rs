@@ -33,6 +33,8 @@ pub fn database(budget: MemoryBudget) -> Options {
     options.set_max_total_wal_size(256 * MIB as u64);
     // Each family has its own limit, but together they would go far past this.
     options.set_db_write_buffer_size(budget.bytes(Share::WriteBuffers));
+    // Every flush adds to the manifest, which a start reads whole. By default it grows to a gibibyte.
+    options.set_max_manifest_file_size(16 * MIB);
     // One flush and a few compactions at a time.
     options.set_max_background_jobs(4);
     // Writing back as files grow keeps a flush from delaying the writer's own sync.

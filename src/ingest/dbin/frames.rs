@@ -115,7 +115,8 @@ fn convert(block: bstream::Block, content_type: &str) -> Result<Block, String> {
         parent: BlockRef::checked(block.parent_num, &block.parent_id)?,
         lib: block.lib_num,
         timestamp_nanos: block::nanos(block.timestamp),
-    };
+    }
+    .checked()?;
     if block.id.is_empty() {
         return Err(format!("block {} has no hash", block.number));
     }

@@ -51,6 +51,7 @@ pub fn load(
         let header = &mut block.header;
         if let Some(parent) = last.replace(header.id.clone())
             && parent.hash == header.parent.hash
+            && parent.number < header.id.number
         {
             header.parent = parent;
         }

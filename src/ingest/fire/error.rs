@@ -13,6 +13,8 @@ pub enum FireError {
     Spill(io::Error),
     #[error("the text is UTF-16. Convert it first: iconv -f UTF-16 -t UTF-8")]
     Utf16,
+    #[error("the lines end with a bare CR. Convert them first: tr '\\r' '\\n'")]
+    BareCr,
     #[error("there is no FIRE INIT line, so this is not the output of an instrumented node")]
     NoInit,
     #[error("the line is cut off before its newline, so it was not stored")]

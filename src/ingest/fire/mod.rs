@@ -117,6 +117,9 @@ impl FireReader {
         if ending == Ending::Newline {
             text = text.strip_suffix(b"\r").unwrap_or(text);
         }
+        if text.starts_with(INIT) && memchr::memmem::find(text, b"\rFIRE ").is_some() {
+            return Err(FireError::BareCr);
+        }
         let is_ours = |verb: &[u8]| after_verb(text, verb).is_some() || verb.starts_with(text);
         if ending == Ending::Input && !text.is_empty() && (is_ours(INIT) || is_ours(BLOCK)) {
             return Err(FireError::Cut);

@@ -183,7 +183,8 @@ impl Steps<'_> {
                 parent: BlockRef::checked(told.parent_num, &told.parent_id)?,
                 lib: told.lib_num,
                 timestamp_nanos: block::nanos(told.time),
-            },
+            }
+            .checked()?,
             None => Some(&block.value[..])
                 .filter(|_| payload_type == evm::PAYLOAD_TYPE)
                 .and_then(|payload| evm::pb::HeaderOnlyBlock::decode(payload).ok()?.header)

@@ -184,7 +184,7 @@ mod tests {
     async fn a_longer_retry_after_is_cut_to_the_limit() {
         let client = Client {
             http: http_client::builder(false).build().unwrap(),
-            endpoint: "http://127.0.0.1:1".parse().unwrap(),
+            endpoint: Endpoint::parse("http://127.0.0.1:1").unwrap(),
             in_flight: Semaphore::new(1),
             paused_until: Mutex::new(Instant::now()),
         };

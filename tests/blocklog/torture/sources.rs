@@ -86,6 +86,10 @@ fn files_as_people_save_them_give_the_same_result_or_name_the_cause() {
     for (lines, config) in lines_as.0.iter().zip(&config_as.0) {
         assert_eq!(load(lines.as_bytes(), config.as_bytes()), clean);
     }
+    assert_has(
+        load(lines.replace('\n', "\r").as_bytes(), config.as_bytes()).unwrap_err(),
+        &["bare CR"],
+    );
     for (wide_lines, wide_config) in lines_as.1.iter().zip(&config_as.1) {
         assert_has(load(wide_lines, config.as_bytes()).unwrap_err(), &["UTF-16"]);
         assert_has(load(lines.as_bytes(), wide_config).unwrap_err(), &["UTF-16"]);
