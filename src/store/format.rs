@@ -4,15 +4,17 @@ use std::path::Path;
 
 use super::{
     Batch, OpenError, Read, Snapshot, Store, StoreError, engine::Engine, family::Family,
-    kv::FormatKey, witness::Witness,
+    kv::FormatKey, manifest, witness::Witness,
 };
 
 /// Version 2 only adds kinds of record, so version 1 is read as it is, and upgraded by a new stamp.
 pub const VERSION: u32 = 2;
 
-/// Refuses a store that this build cannot read, or that has lost writes. Returns whether the folder holds a store.
+/// Refuses a store that this build cannot read, or that has lost writes. Returns whether the folder
+/// holds a store.
 pub fn check(path: &Path) -> Result<bool, OpenError> {
     let failed = |source| OpenError::Store { path: path.to_owned(), source };
+    manifest::check(path).map_err(failed)?;
     let acknowledged = Witness::read(path);
     let check_log = |recovered: u64| match acknowledged.checked_sub(recovered) {
         Some(lost @ 1..) => {

@@ -14,6 +14,7 @@ mod folder;
 mod format;
 pub mod kv;
 mod lane;
+mod manifest;
 mod options;
 mod read;
 mod salvage;

@@ -88,6 +88,31 @@ async fn going_on_without_the_lost_writes_is_offered_only_if_it_works() {
     assert_eq!(advice.contains("delete"), Node::try_start(&mut home.command("serve")).is_ok());
 }
 
+#[tokio::test]
+async fn a_damaged_length_in_the_manifest_is_not_taken_for_a_torn_write() {
+    let home = Home::new();
+    for path in ["a", "b", "c"] {
+        Stream::create(&home.serve(""), path, Stream::TEXT).await;
+    }
+    let (manifest, _) = files(&home)
+        .into_iter()
+        .rfind(|(path, _)| path.to_string_lossy().contains("MANIFEST"))
+        .unwrap();
+    let (whole, mut starts) = (fs::read(&manifest).unwrap(), vec![0]);
+    while let Some(&[.., low, high]) = whole[starts[starts.len() - 1]..].first_chunk::<6>() {
+        starts.push(starts[starts.len() - 1] + 7 + usize::from(u16::from_le_bytes([low, high])));
+    }
+    for start in starts.iter().rev().skip(1).take(20) {
+        flip(&manifest, *start as u64 + 5);
+        assert_has(home.fail("verify"), &["MANIFEST", "wrong length"]);
+        fs::write(&manifest, &whole).unwrap();
+    }
+
+    let torn = &whole[starts[starts.len() - 2]..whole.len() - 1];
+    fs::write(&manifest, [&whole, torn].concat()).unwrap();
+    assert_has(home.run("verify"), &["3 streams checked", "sound"]);
+}
+
 #[test]
 fn small_payloads_in_a_damaged_table_are_named_and_restored() {
     let home = Home::new();
