@@ -26,6 +26,8 @@ mod evm;
 
 mod chain;
 
+mod archive;
+
 mod streams;
 
 mod store;

@@ -17,17 +17,22 @@ pub enum Share {
     HeadCache,
     Ingest,
     DictionaryCache,
+    ArchiveCache,
+    ArchiveTables,
 }
 
 impl MemoryBudget {
     pub const DEFAULT: Self = Self(1 << 30);
 
-    /// The shares come to 44/64. The rest is for code, connections, views and the allocator.
+    /// The shares come to 44/64, or 52/64 with an archive. The rest is for code, connections, views
+    /// and the allocator.
     pub fn bytes(self, share: Share) -> usize {
         let sixty_fourths = match share {
             Share::WriteBuffers | Share::ChunkCache | Share::Requests | Share::Responses => 8,
             Share::TableCache | Share::HeadCache => 4,
+            Share::ArchiveCache => 6,
             Share::Ingest => 3,
+            Share::ArchiveTables => 2,
             Share::DictionaryCache => 1,
         };
         (self.0 / 64 * sixty_fourths) as usize

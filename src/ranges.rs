@@ -44,6 +44,27 @@ impl Ranges {
         other.iter().for_each(|numbers| rest.remove(numbers));
         rest
     }
+
+    pub fn shared_with(&self, other: &Self) -> Self {
+        self.0.intersection(&other.0).collect()
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        other.iter().for_each(|numbers| self.insert(numbers));
+    }
+
+    pub fn count(&self) -> u64 {
+        self.iter().map(|numbers| numbers.end - numbers.start).sum()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The whole segments that have any of these numbers.
+    pub fn widened(&self, size: u64) -> Self {
+        self.iter().map(|it| it.start / size * size..it.end.next_multiple_of(size)).collect()
+    }
 }
 
 impl FromIterator<Range<u64>> for Ranges {

@@ -30,6 +30,12 @@ impl ApiError {
         Self::new(StatusCode::NOT_FOUND, "NOT_FOUND", message)
     }
 
+    /// For a request that may well work in a moment.
+    pub fn retry(code: &'static str, message: impl Into<String>) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, code, message)
+            .header(header::RETRY_AFTER, HeaderValue::from(1))
+    }
+
     pub fn method_not_allowed(allowed: &'static str, message: &str) -> Self {
         Self::new(StatusCode::METHOD_NOT_ALLOWED, "METHOD_NOT_ALLOWED", message)
             .header(header::ALLOW, HeaderValue::from_static(allowed))
@@ -80,6 +86,7 @@ impl From<StoreError> for ApiError {
                 Self::new(StatusCode::INSUFFICIENT_STORAGE, "DISK_FULL", message)
                     .header(header::RETRY_AFTER, HeaderValue::from(5))
             }
+            StoreError::Unavailable(_) => Self::retry("ARCHIVE_UNAVAILABLE", message),
             StoreError::Absent(_) => Self::new(StatusCode::GONE, "OFFSET_GONE", message),
             StoreError::Engine(_) | StoreError::Corrupt(_) => {
                 tracing::error!("a request failed: {message}");

@@ -17,10 +17,12 @@ use bytes::Bytes;
 use hyper::body::{Body as _, Frame, SizeHint};
 use parking_lot::Mutex;
 use tokio::{
-    sync::Notify,
+    sync::{Notify, OwnedSemaphorePermit, Semaphore},
     time::{Instant, timeout},
 };
 use tokio_util::sync::CancellationToken;
+
+use crate::store::Lane;
 
 /// A smaller piece costs no more than its connection does.
 const FREE_BYTES: usize = 16 << 10;
@@ -34,6 +36,7 @@ pub struct Transit {
     freed: Notify,
     /// Fair, so readers get room in the order in which they asked.
     line: tokio::sync::Mutex<()>,
+    archive_turns: Arc<Semaphore>,
 }
 
 #[derive(Default)]
@@ -47,7 +50,13 @@ struct State {
 }
 
 /// Room for one read. Drop it once what was read is held.
-pub struct Room(Arc<Transit>);
+pub enum Room {
+    Counted(Arc<Transit>),
+    /// A read that hangs must not keep local ones out, so those of the archive are bounded by number.
+    Archive {
+        _turn: OwnedSemaphorePermit,
+    },
+}
 
 /// One connection's part in the count.
 #[derive(Clone)]
@@ -59,7 +68,8 @@ pub struct Link {
 impl Transit {
     pub fn new(limit: usize) -> Arc<Self> {
         let (state, freed, line) = Default::default();
-        Arc::new(Self { limit, state, freed, line })
+        let archive_turns = Semaphore::new(Lane::ARCHIVE_THREADS).into();
+        Arc::new(Self { limit, state, freed, line, archive_turns })
     }
 
     pub fn bytes(&self) -> usize {
@@ -71,11 +81,15 @@ impl Transit {
     }
 
     /// Others wait behind this future, so it must be polled or dropped.
-    pub async fn room(self: &Arc<Self>) -> Room {
+    pub async fn room(self: &Arc<Self>, lane: Lane) -> Room {
+        let turn = match lane {
+            Lane::Archive => self.archive_turns.clone().acquire_owned().await.ok(),
+            Lane::Live | Lane::History => None,
+        };
         let _first = self.line.lock().await;
         loop {
             if let Some(room) = self.room_below(self.limit) {
-                return room;
+                return turn.map_or(room, |_turn| Room::Archive { _turn });
             }
             self.state.lock().close_stalled(self.limit);
             let _ = timeout(STALL / 10, self.freed.notified()).await;
@@ -83,15 +97,20 @@ impl Transit {
     }
 
     /// Room for a read that can be done without.
-    pub fn spare_room(self: &Arc<Self>) -> Option<Room> {
-        self.room_below(self.limit / 2)
+    pub fn spare_room(self: &Arc<Self>, lane: Lane) -> Option<Room> {
+        match (self.room_below(self.limit / 2)?, lane) {
+            (_, Lane::Archive) => {
+                Some(Room::Archive { _turn: self.archive_turns.clone().try_acquire_owned().ok()? })
+            }
+            (room, _) => Some(room),
+        }
     }
 
     fn room_below(self: &Arc<Self>, limit: usize) -> Option<Room> {
         let mut state = self.state.lock();
         (state.bytes < limit).then(|| {
             state.bytes += READ_BYTES;
-            Room(self.clone())
+            Room::Counted(self.clone())
         })
     }
 }
@@ -112,8 +131,10 @@ impl State {
 
 impl Drop for Room {
     fn drop(&mut self) {
-        self.0.state.lock().bytes -= READ_BYTES;
-        self.0.freed.notify_one();
+        if let Self::Counted(transit) = self {
+            transit.state.lock().bytes -= READ_BYTES;
+            transit.freed.notify_one();
+        }
     }
 }
 
@@ -218,11 +239,11 @@ mod tests {
         drop(shared);
 
         tokio::time::sleep(100 * STALL).await;
-        drop(transit.room().await);
-        assert!(transit.spare_room().is_none() && !stalled.closed.is_cancelled());
+        drop(transit.room(Lane::History).await);
+        assert!(transit.spare_room(Lane::History).is_none() && !stalled.closed.is_cancelled());
 
         let fresh = prompt.hold(vec![0; 2 << 20].into());
-        let mut room = Box::pin(transit.room());
+        let mut room = Box::pin(transit.room(Lane::History));
         assert!((&mut room).now_or_never().is_none());
         assert!(stalled.closed.is_cancelled());
         assert!(!prompt.closed.is_cancelled() && !sharing.closed.is_cancelled());

@@ -13,6 +13,13 @@ use crate::{
 
 pub const MAX_DICTIONARY_BYTES: usize = 1 << 20;
 
+/// The id of a dictionary as it is stored.
+pub fn dictionary_id(frame: &[u8]) -> Result<u32, StoreError> {
+    let bytes = inflate(frame, MAX_DICTIONARY_BYTES, None);
+    let id = bytes.and_then(|bytes| zstd_safe::get_dict_id_from_dict(&bytes));
+    id.map(|id| id.get()).ok_or_else(|| StoreError::corrupt("a dictionary does not decompress"))
+}
+
 #[derive(Clone)]
 struct Prepared(Arc<DDict<'static>>);
 
@@ -49,7 +56,13 @@ impl Chain {
                 let bytes = inflate(frame, MAX_DICTIONARY_BYTES, None);
                 Ok(bytes.and_then(|bytes| DDict::try_create(&bytes)))
             };
-            let found = self.store.with(&key, prepare)?.flatten();
+            let mut found = self.store.with(&key, prepare)?.flatten();
+            if found.is_none()
+                && let Some(piece) = self.evicted_piece(number)?
+                && let Some(frame) = piece.dictionary(key.id)?
+            {
+                found = prepare(&frame)?;
+            }
             found.map(|dictionary| Prepared(Arc::new(dictionary))).ok_or_else(|| {
                 StoreError::corrupt(format!("a dictionary of the segment at {segment} is lost"))
             })

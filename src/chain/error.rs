@@ -81,6 +81,8 @@ pub enum PositionError {
         missing.start(), missing.end()
     )]
     Missing { missing: RangeInclusive<u64> },
+    #[error("this replica does not have that block {0} yet. Try again")]
+    NotYet(u64),
     #[error("no block {number} with that hash is known: {}", canonical.as_ref().map_or(
         "the chain skips that number".to_owned(),
         |block| format!("the canonical hash is {}", block.hash)))]

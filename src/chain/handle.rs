@@ -15,12 +15,13 @@ use zstd::zstd_safe::get_dict_id_from_frame;
 
 use super::{Tip, dictionary::Dictionaries, payload, view::View};
 use crate::{
+    archive::{Archive, Column, Shelf},
     block::{BlockRef, Header},
     cache::{ByteCache, byte_cache},
     memory::{MemoryBudget, Share},
     store::{
-        Store, StoreError,
-        kv::{ChainKey, ChainRecord, PayloadKey, Standing, StoredBlock},
+        Read, Store, StoreError,
+        kv::{ArchivedKey, ChainKey, ChainRecord, Standing, StoredBlock},
     },
     wire::TYPE_PREFIX,
 };
@@ -31,6 +32,8 @@ const NEAR_HEAD: u64 = 64;
 pub struct Chain {
     pub store: Arc<Store>,
     pub key: ChainKey,
+    /// Its part of the archive, if the store has one.
+    pub shelf: Option<Arc<Shelf>>,
     name: String,
     pub(super) state: watch::Sender<Arc<ChainState>>,
     pub(super) has_writer: AtomicBool,
@@ -85,7 +88,21 @@ impl Chain {
         let tip = Tip::load(&store.snapshot(), key)?;
         let state = watch::Sender::new(Arc::new(ChainState { record, tip, pending: None }));
         let (has_writer, at_rest, upkeep) = Default::default();
-        Ok(Self { store, key, name, state, has_writer, at_rest, upkeep, segment_size, shared })
+        let archived = store.snapshot().get(&ArchivedKey(key))?.unwrap_or_default();
+        let shelf = shared.archive.clone().map(|it| Arc::new(Shelf::new(it, &name, archived)));
+        let chain = Self {
+            store,
+            key,
+            shelf,
+            name,
+            state,
+            has_writer,
+            at_rest,
+            upkeep,
+            segment_size,
+            shared,
+        };
+        chain.anchor_shelf().map(|()| chain)
     }
 
     pub fn name(&self) -> &str {
@@ -107,7 +124,7 @@ impl Chain {
 
     /// The chain as it is stored now. [`Chain::state`] is never behind a view that came before it.
     pub fn view(&self) -> Result<View<'_>, StoreError> {
-        let view = View::new(self.store.snapshot(), self.key)?;
+        let view = View::new(self)?;
         // A commit can be read a moment before its writer publishes it. A client must not get a
         // block and then be told that the head is lower, so whoever sees it first publishes it.
         let is_behind = |state: &ChainState| state.tip.extent.revision < view.tip.extent.revision;
@@ -177,16 +194,16 @@ impl Chain {
         let copy = |frame: &[u8]| {
             Ok(get_dict_id_from_frame(frame).is_none().then(|| Bytes::copy_from_slice(frame)))
         };
-        self.store.with(&PayloadKey(self.key, id.clone()), copy).ok()??
+        self.with_cell(id, Column::Payload, copy).ok()??
     }
 
-    /// The payload as it is on disk, whatever the cache holds. Blocks.
+    /// The payload as it is stored, whatever the cache of the head holds. Blocks.
     pub fn stored_payload(&self, block: &StoredBlock) -> Result<Bytes, StoreError> {
         let id = &block.header.id;
         let inflate = |frame: &[u8]| {
             payload::checked(block, self.inflate(id.number, frame, block.payload.len as usize)?)
         };
-        match self.store.with(&PayloadKey(self.key, id.clone()), inflate) {
+        match self.with_cell(id, Column::Payload, inflate) {
             Ok(Some(payload)) => Ok(payload),
             Ok(None) => Err(self.explain(id, format!("block {id} has no payload"))),
             Err(StoreError::Corrupt(cause)) => Err(self.explain(id, cause)),
@@ -210,9 +227,16 @@ impl Chain {
         dropped().err().unwrap_or_else(|| StoreError::corrupt(damage))
     }
 
-    /// Reads the block back, if it is stored. Blocks.
+    /// Reads the block back, if it is stored. Ingest never waits for the archive, so what is there is
+    /// taken on trust. Blocks.
     pub fn holding(&self, id: &BlockRef) -> Result<Holding, StoreError> {
+        if self.state.borrow().tip.borrowed.contains(id.number) {
+            return Ok(Holding::Intact);
+        }
         let Some(block) = self.view()?.block(id)? else { return Ok(Holding::Absent) };
+        if self.is_evicted(id.number) {
+            return Ok(Holding::Intact);
+        }
         match self.stored_payload(&block) {
             Ok(_) => Ok(Holding::Intact),
             Err(StoreError::Absent(_)) => Ok(Holding::Absent),
@@ -227,11 +251,13 @@ pub(super) struct Caches {
     /// Decompressed parts of the blocks near the heads.
     parts: ByteCache<(ChainKey, BlockRef, Part), Bytes>,
     pub dictionaries: Dictionaries,
+    pub archive: Option<Arc<Archive>>,
 }
 
 impl Caches {
-    pub(super) fn new(budget: MemoryBudget) -> Self {
+    pub(super) fn new(budget: MemoryBudget, archive: Option<Arc<Archive>>) -> Self {
         Self {
+            archive,
             parts: byte_cache(budget.bytes(Share::HeadCache)),
             dictionaries: Dictionaries::new(budget.bytes(Share::DictionaryCache)),
         }

@@ -4,6 +4,7 @@
 //! the fork tree lives in the store, so memory is bounded however far finality lags.
 
 mod advice;
+mod archived;
 mod dictionary;
 mod error;
 mod handle;
@@ -19,7 +20,7 @@ mod view;
 mod writer;
 
 pub use self::{
-    dictionary::MAX_DICTIONARY_BYTES,
+    dictionary::{MAX_DICTIONARY_BYTES, dictionary_id},
     error::{PositionError, SetupError, WriteError},
     handle::{Chain, ChainState, Holding, Part, Pending},
     name::ChainName,

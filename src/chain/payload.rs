@@ -17,7 +17,7 @@ const LEVEL: i32 = 3;
 #[derive(Debug, Clone)]
 pub struct Compressed {
     pub(super) info: PayloadInfo,
-    pub(super) frame: Bytes,
+    pub frame: Bytes,
     /// Derived data by its kind, stored in the same batch. The chain does not look inside.
     pub rows: Vec<(u8, Bytes)>,
     /// It replaces a stored payload that was found damaged.

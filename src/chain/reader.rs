@@ -10,6 +10,7 @@ use tokio::sync::watch;
 
 use super::{Chain, ChainState, Pending, PositionError, view::View};
 use crate::{
+    archive::ReadAhead,
     block::BlockRef,
     store::{
         Direction, Lane, StoreError,
@@ -50,6 +51,9 @@ pub trait Sieve: Send {
     /// The next run of numbers from `from` on whose blocks may matter. Only final blocks may lie
     /// before it. It may be empty, to show progress, but then it starts above `from`.
     fn wanted(&mut self, view: &View, from: u64) -> Result<Range<u64>, StoreError>;
+
+    /// Says that this block is about to be read. A sieve knows best what to read ahead.
+    fn reach(&mut self, number: u64);
 }
 
 pub struct Reader {
@@ -57,6 +61,7 @@ pub struct Reader {
     changes: watch::Receiver<Arc<ChainState>>,
     mode: Mode,
     sieve: Option<Box<dyn Sieve>>,
+    ahead: ReadAhead,
     steps: VecDeque<Step>,
     /// The position after the last of `steps`. `None` is before the first block.
     position: Option<BlockRef>,
@@ -76,12 +81,17 @@ impl Reader {
             chain,
             mode,
             sieve: None,
+            ahead: ReadAhead::default(),
             steps: VecDeque::new(),
             position: after,
             known_final: None,
             previewed: None,
             reached_head: false,
         }
+    }
+
+    pub fn reading(self, ahead: ReadAhead) -> Self {
+        Self { ahead, ..self }
     }
 
     pub fn sifted(self, sieve: Option<impl Sieve + 'static>) -> Self {
@@ -101,7 +111,14 @@ impl Reader {
         };
         let position = self.position.as_ref().or(state.tip.first().map(|first| &first.id));
         let behind = last.zip(position).map_or(0, |(a, b)| a.number.saturating_sub(b.number));
-        if behind + self.steps.len() as u64 > LIVE_LAG { Lane::History } else { Lane::Live }
+        let usual =
+            if behind + self.steps.len() as u64 > LIVE_LAG { Lane::History } else { Lane::Live };
+        let next = self.steps.iter().find_map(|step| match step {
+            Step::New { block, .. } => Some(block.header.number()),
+            _ => None,
+        });
+        let next = next.or(self.position.as_ref().map(|position| position.number + 1));
+        self.chain.lane(next.unwrap_or(0)..u64::MAX, usual)
     }
 
     /// The next step, or `None` when caught up. Blocks.
@@ -118,7 +135,13 @@ impl Reader {
         if self.steps.is_empty() && !is_current {
             self.refill()?;
         }
-        Ok(self.steps.pop_front_if(|step| wanted(step)))
+        let step = self.steps.pop_front_if(|step| wanted(step));
+        match (&step, &mut self.sieve) {
+            (Some(Step::New { block, .. }), Some(sieve)) => sieve.reach(block.header.number()),
+            (Some(Step::New { block, .. }), None) => self.ahead.reach(block.header.number()),
+            _ => {}
+        }
+        Ok(step)
     }
 
     /// After `next` gave `None`, waits until it is worth calling again. Cancel-safe.

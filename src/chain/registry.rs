@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use super::{Chain, ChainName, SetupError, handle::Caches};
 use crate::{
+    archive::{Archive, ArchiveUrl},
     block::MAX_NUMBER,
     store::{
         Batch, Direction, Read, Store, StoreError,
-        kv::{ChainKey, ChainRecord, ChainRecordKey},
+        kv::{ArchiveKey, ChainKey, ChainRecord, ChainRecordKey},
     },
 };
 
@@ -31,11 +32,24 @@ pub struct Chains {
 
 impl Chains {
     pub fn load(store: Arc<Store>) -> Result<Self, StoreError> {
-        let shared = Arc::new(Caches::new(store.budget()));
+        Self::load_with(store, None)
+    }
+
+    /// With no URL, the archive is the one that the store remembers, if any.
+    pub fn load_with(store: Arc<Store>, url: Option<ArchiveUrl>) -> Result<Self, StoreError> {
+        let stored = store.snapshot().get(&ArchiveKey)?.map(|url| url.parse()).transpose();
+        let url =
+            url.or(stored.map_err(|_| StoreError::corrupt("the archive's URL does not parse"))?);
+        let archive = url.map(|url| Arc::new(Archive::new(url, store.budget())));
+        let shared = Arc::new(Caches::new(store.budget(), archive));
         let records = store.snapshot().scan(ChainRecordKey::ALL, Direction::Up, usize::MAX)?;
         let load = |record| Chain::load(store.clone(), record, shared.clone()).map(Arc::new);
         let chains = records.into_iter().map(load).collect::<Result<_, _>>()?;
         Ok(Self { store, shared, chains })
+    }
+
+    pub fn archive(&self) -> Option<&Arc<Archive>> {
+        self.shared.archive.as_ref()
     }
 
     pub fn all(&self) -> &[Arc<Chain>] {

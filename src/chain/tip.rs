@@ -4,9 +4,10 @@ use std::ops::{Range, RangeInclusive};
 
 use crate::{
     block::{BlockRef, Header},
+    ranges::Ranges,
     store::{
         Read, StoreError,
-        kv::{Breaks, BreaksKey, ChainKey, Extent, ExtentKey, Finality, FinalityKey},
+        kv::{BorrowedKey, Breaks, BreaksKey, ChainKey, Extent, ExtentKey, Finality, FinalityKey},
     },
 };
 
@@ -15,6 +16,8 @@ pub struct Tip {
     pub extent: Extent,
     pub finality: Finality,
     pub breaks: Breaks,
+    /// The final blocks that only the archive has headers for.
+    pub borrowed: Ranges,
 }
 
 impl Tip {
@@ -23,6 +26,7 @@ impl Tip {
             extent: store.get(&ExtentKey(chain))?.unwrap_or_default(),
             finality: store.get(&FinalityKey(chain))?.unwrap_or_default(),
             breaks: store.get(&BreaksKey(chain))?.unwrap_or_default(),
+            borrowed: store.get(&BorrowedKey(chain))?.unwrap_or_default(),
         })
     }
 

@@ -4,10 +4,12 @@ use std::ops::Range;
 
 use super::Tip;
 use crate::{
+    archive::Shelf,
     block::{BlockRef, MAX_NUMBER},
+    ranges::{Ranges, overlap},
     store::{
         Direction, Read, StoreError,
-        kv::{Canonical, CanonicalKey, ChainKey, Fork, ForkKey},
+        kv::{Canonical, CanonicalKey, ChainKey, Fork, ForkKey, Standing, StoredBlock},
     },
 };
 
@@ -18,6 +20,8 @@ pub(super) struct Tree<'a, R> {
     pub store: &'a R,
     pub chain: ChainKey,
     pub tip: &'a Tip,
+    /// Where borrowed headers are. The writer does without, so that it never waits for the archive.
+    pub shelf: Option<&'a Shelf>,
 }
 
 impl<R: Read> Tree<'_, R> {
@@ -26,7 +30,16 @@ impl<R: Read> Tree<'_, R> {
         if self.tip.head().is_none_or(|head| number > head.number()) {
             return Ok(None);
         }
-        self.store.get(&CanonicalKey(self.chain, number))
+        match self.store.get(&CanonicalKey(self.chain, number))? {
+            None if self.lender(number).is_some() => {
+                Ok(self.canonical_range(number..number + 1, Direction::Up, 1)?.pop())
+            }
+            found => Ok(found),
+        }
+    }
+
+    fn lender(&self, number: u64) -> Option<&Shelf> {
+        self.shelf.filter(|_| self.tip.borrowed.contains(number))
     }
 
     pub fn canonical_block(&self, id: &BlockRef) -> Result<Option<Canonical>, StoreError> {
@@ -40,7 +53,30 @@ impl<R: Read> Tree<'_, R> {
         limit: usize,
     ) -> Result<Vec<Canonical>, StoreError> {
         let key = |number| CanonicalKey(self.chain, number);
-        self.store.scan(key(numbers.start)..key(numbers.end), direction, limit)
+        let scan = |numbers: Range<u64>, limit| {
+            self.store.scan(key(numbers.start)..key(numbers.end), direction, limit)
+        };
+        let Some(shelf) = self.shelf.filter(|_| self.tip.borrowed.from(numbers.start).is_some())
+        else {
+            return scan(numbers, limit);
+        };
+        let own = Ranges::from_iter([numbers.clone()]).without(&self.tip.borrowed);
+        let borrowed = self.tip.borrowed.iter().map(|borrowed| overlap(&borrowed, &numbers));
+        let mut parts: Vec<_> =
+            borrowed.filter(|part| !part.is_empty()).chain(own.iter()).collect();
+        parts.sort_by_key(|part| if direction == Direction::Up { part.start } else { !part.start });
+        let mut found = Vec::new();
+        for part in parts {
+            match limit - found.len() {
+                0 => break,
+                room if own.contains(part.start) => found.extend(scan(part, room)?),
+                room => {
+                    let blocks = shelf.blocks(part, direction, room)?.into_iter();
+                    found.extend(blocks.map(|block| Canonical { block, announced: None }));
+                }
+            }
+        }
+        Ok(found)
     }
 
     /// The highest canonical block at or below a number. Slot chains skip numbers.
@@ -50,12 +86,25 @@ impl<R: Read> Tree<'_, R> {
         }
         match self.canonical(number)? {
             Some(found) => Ok(Some(found)),
-            None => self.store.last(CanonicalKey(self.chain, 0)..CanonicalKey(self.chain, number)),
+            None => Ok(self.canonical_range(0..number, Direction::Down, 1)?.pop()),
         }
     }
 
     pub fn fork(&self, id: &BlockRef) -> Result<Option<Fork>, StoreError> {
-        self.store.get(&ForkKey(self.chain, id.clone()))
+        match self.store.get(&ForkKey(self.chain, id.clone()))? {
+            None => Ok(self.borrowed_orphans(id.number)?.find(|fork| fork.block.header.id == *id)),
+            found => Ok(found),
+        }
+    }
+
+    /// The archive's orphans at a height. It keeps only their headers.
+    pub fn borrowed_orphans(&self, number: u64) -> Result<impl Iterator<Item = Fork>, StoreError> {
+        let piece = self.lender(number).map(|shelf| shelf.piece(number)).transpose()?.flatten();
+        let headers = piece.map(|piece| piece.orphans()).transpose()?.into_iter().flatten();
+        Ok(headers.filter(move |header| header.number() == number).map(|header| Fork {
+            block: StoredBlock { header, payload: Default::default() },
+            standing: Standing::Dropped,
+        }))
     }
 
     /// A block that another record points to, so its absence is damage.
@@ -68,6 +117,7 @@ impl<R: Read> Tree<'_, R> {
     pub fn is_on_chain(&self, id: &BlockRef) -> Result<bool, StoreError> {
         Ok(self.tip.head().is_some_and(|head| head.id == *id)
             || self.tip.anchors().any(|anchor| anchor == id)
+            || self.tip.breaks.holes.iter().any(|hole| hole.below == *id)
             || self.canonical_block(id)?.is_some())
     }
 

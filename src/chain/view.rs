@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::{
-    PositionError, Tip,
+    Chain, PositionError, Tip,
     tree::{TOP, Tree},
 };
 use crate::{
@@ -12,8 +12,8 @@ use crate::{
     store::{
         Direction, Read, Snapshot, StoreError,
         kv::{
-            Canonical, ChainKey, ChainRecord, ChainRecordKey, Fork, ForkKey, JournalEntry,
-            JournalKey, Sequence, StoredBlock,
+            Canonical, ChainRecord, ChainRecordKey, Fork, ForkKey, JournalEntry, JournalKey,
+            Sequence, StoredBlock,
         },
     },
 };
@@ -29,21 +29,27 @@ pub enum Fit {
 
 pub struct View<'a> {
     snapshot: Snapshot<'a>,
-    chain: ChainKey,
+    chain: &'a Chain,
     pub tip: Tip,
 }
 
 impl<'a> View<'a> {
-    pub(super) fn new(snapshot: Snapshot<'a>, chain: ChainKey) -> Result<Self, StoreError> {
-        Ok(Self { tip: Tip::load(&snapshot, chain)?, snapshot, chain })
+    pub(super) fn new(chain: &'a Chain) -> Result<Self, StoreError> {
+        let snapshot = chain.store.snapshot();
+        Ok(Self { tip: Tip::load(&snapshot, chain.key)?, snapshot, chain })
     }
 
     pub(super) fn tree(&self) -> Tree<'_, Snapshot<'a>> {
-        Tree { store: &self.snapshot, chain: self.chain, tip: &self.tip }
+        Tree {
+            store: &self.snapshot,
+            chain: self.chain.key,
+            tip: &self.tip,
+            shelf: self.chain.shelf.as_deref(),
+        }
     }
 
     pub(super) fn record(&self) -> Result<Option<ChainRecord>, StoreError> {
-        self.snapshot.get(&ChainRecordKey(self.chain))
+        self.snapshot.get(&ChainRecordKey(self.chain.key))
     }
 
     /// The newest canonical blocks, newest first.
@@ -70,7 +76,7 @@ impl<'a> View<'a> {
     /// The journal entries in a range that ends within the journal, or those before a break in it.
     pub fn journal(&self, range: Range<Sequence>) -> Result<Vec<JournalEntry>, StoreError> {
         let (start, end) = (range.start.0, range.end.0);
-        let key = |sequence| JournalKey(self.chain, Sequence(sequence));
+        let key = |sequence| JournalKey(self.chain.key, Sequence(sequence));
         if range.start < self.tip.breaks.journal_start {
             let entries = (start..end).map_while(|at| self.snapshot.get(&key(at)).transpose());
             return entries.collect();
@@ -85,13 +91,13 @@ impl<'a> View<'a> {
     /// The blocks off the canonical chain with these numbers, a page at a time.
     pub fn forks(&self, numbers: Range<u64>) -> impl Iterator<Item = Result<Fork, StoreError>> {
         const PAGE: usize = 256;
-        let mut keys = Some(ForkKey::numbered(self.chain, numbers));
+        let mut keys = Some(ForkKey::numbered(self.chain.key, numbers));
         let pages = std::iter::from_fn(move || {
             let Range { start, end } = keys.take()?;
-            let last = ForkKey(self.chain, end.1.clone());
+            let last = ForkKey(self.chain.key, end.1.clone());
             let mut page = self.snapshot.scan(start..end, Direction::Up, PAGE + 1);
             let next = page.as_mut().ok().filter(|page| page.len() > PAGE).and_then(Vec::pop);
-            keys = next.map(|next| ForkKey(self.chain, next.block.header.id)..last);
+            keys = next.map(|next| ForkKey(self.chain.key, next.block.header.id)..last);
             Some(page.map_or_else(|e| vec![Err(e)], |page| page.into_iter().map(Ok).collect()))
         });
         pages.flatten()
@@ -175,13 +181,18 @@ impl<'a> View<'a> {
         if let Some(id) = canonical.clone().filter(|id| is_hash(&id.hash)) {
             return Ok(id);
         }
-        let at_height = ForkKey::numbered(self.chain, number..number.saturating_add(1));
-        let forks = self.snapshot.scan(at_height, Direction::Up, usize::MAX)?;
+        let at_height = ForkKey::numbered(self.chain.key, number..number.saturating_add(1));
+        let mut forks = self.snapshot.scan(at_height, Direction::Up, usize::MAX)?;
+        forks.extend(self.tree().borrowed_orphans(number)?);
         let mut linked = forks.into_iter().filter(Fork::is_linked).map(|f| f.block.header.id);
         if let Some(id) = linked.find(|id| is_hash(&id.hash)) {
             return Ok(id);
         }
         self.check_within(number)?;
+        if self.chain.is_replica() && self.tip.finalized().is_none_or(|block| block.number < number)
+        {
+            return Err(PositionError::NotYet(number));
+        }
         Err(PositionError::UnknownHash { number, canonical })
     }
 
@@ -189,6 +200,7 @@ impl<'a> View<'a> {
     fn check_within(&self, number: u64) -> Result<(), PositionError> {
         match self.tip.head() {
             Some(head) if number <= head.number() => self.check_start(number + 1),
+            _ if self.chain.is_replica() => Err(PositionError::NotYet(number)),
             head => {
                 Err(PositionError::AboveHead { number, head: head.map(|head| head.id.clone()) })
             }

@@ -1,6 +1,7 @@
 //! The command line: a file for each command. Flags go no further than this module.
 
 mod access_args;
+mod archive_args;
 mod args;
 mod backfill;
 mod backup;

@@ -5,7 +5,7 @@ use std::{path::Path, sync::Arc};
 use anyhow::bail;
 use tracing_subscriber::filter::LevelFilter;
 
-use super::args::FolderArgs;
+use super::{archive_args, args::FolderArgs};
 use crate::{
     chain::{Chain, ChainName, Chains},
     store::{OpenError, Store},
@@ -19,6 +19,10 @@ pub struct OfflineArgs {
     /// The chain to work on
     #[arg(long, value_name = "NAME")]
     chain: Option<ChainName>,
+
+    /// Where the store's archive is now [default: where the node last had it]
+    #[arg(long, value_name = "URL")]
+    archive: Option<String>,
 
     /// How much to log: off, error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
@@ -38,7 +42,7 @@ impl OfflineArgs {
         let open: fn(&Path) -> Result<Store, OpenError> =
             if will_write { Store::open_existing } else { Store::open_frozen };
         let store = Arc::new(open(&self.folder.data_dir)?);
-        let chains = Chains::load(store.clone())?;
+        let chains = Chains::load_with(store.clone(), archive_args::url(self.archive.as_deref())?)?;
         let mut offline = Offline { store, chains, named: None };
         if let Some(name) = &self.chain {
             offline.named = offline.chains.named(name.as_str()).cloned();

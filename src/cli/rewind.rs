@@ -18,7 +18,8 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let offline = args.store.open(true)?;
     let chain = offline.one()?;
-    let Rewound { head, old_head, old_final, erased_from } = rewind(chain, args.to)?;
+    let Rewound { head, old_head, old_final, erased_from, has_unpublished } =
+        rewind(chain, args.to)?;
     let (mut out, name, next) = (io::stdout().lock(), chain.name(), head.number + 1);
     writeln!(out, "The head of chain {name} is block {head}. It was {old_head}.")?;
     let mut names = vec![name.to_owned()];
@@ -38,6 +39,12 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     }
     for name in names {
         writeln!(out, "  /v1/stream/chains/{name}/finalized/*")?;
+    }
+    if has_unpublished {
+        writeln!(
+            out,
+            "They were taken out of the archive too. Start every replica again in an empty folder."
+        )?;
     }
     match erased_from {
         None => writeln!(out, "Readers of accepted blocks get undo steps.")?,

@@ -11,6 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
     access_args::AccessArgs,
+    archive_args::ArchiveArgs,
     args::{ChainArgs, FolderArgs, IngestArgs, RetentionArgs},
     config::ListedChain,
     source_args::SourceArgs,
@@ -77,6 +78,8 @@ pub struct Args {
     source: SourceArgs,
     #[command(flatten)]
     retention: RetentionArgs,
+    #[command(flatten)]
+    archive: ArchiveArgs,
     #[command(flatten)]
     views: ViewArgs,
     #[command(flatten)]
@@ -148,10 +151,13 @@ fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> 
         max_connections: args.max_connections as usize,
         tls: args.access.tls()?,
     };
-    let (streams, durable) = args.streams.options(api.scheme());
+    let archive = args.archive.options(&mut chains)?;
+    let is_replica = archive.as_ref().is_some_and(|archive| archive.is_replica);
+    let (streams, durable) = args.streams.options(api.scheme(), is_replica);
     let own_ports = chains.iter().filter_map(|chain| chain.grpc);
     let ports: Vec<_> = [args.http, args.grpc].into_iter().chain(own_ports).collect();
     Ok(NodeOptions {
+        archive,
         auth: args.access.options(&ports, durable.public_url.as_deref())?,
         keep_events: (!args.no_views).then_some(args.keep_events),
         streams,

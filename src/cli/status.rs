@@ -82,16 +82,26 @@ fn describe(chain: &ChainStatus) -> Vec<String> {
     let time =
         |millis| humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(millis));
     let span = |[first, last]: &[u64; 2]| format!("{first}..{last}");
-    let holes: Vec<_> = chain.holes.iter().map(span).collect();
+    let spans =
+        |all: &[_]| (!all.is_empty()).then(|| Vec::from_iter(all.iter().map(span)).join(", "));
+    let archive = chain.archive.as_ref();
     let rows = [
         ("first", position(&chain.first)),
         ("finalized", position(&chain.finalized)),
         ("head", position(&chain.head)),
         ("head time", chain.head_timestamp_ms.map(|millis| time(millis).to_string())),
         ("sealed", chain.sealed.as_ref().map(span)),
+        (
+            "archive",
+            archive
+                .map(|it| format!("{}{}", it.url, if it.replica { ", as a replica" } else { "" })),
+        ),
+        ("archived", archive.and_then(|it| spans(&it.published))),
+        ("evicted", archive.and_then(|it| spans(&it.evicted))),
+        ("trouble", archive.and_then(|it| it.error.clone())),
         ("reorgs", Some(chain.reorgs.to_string())),
         ("waiting", (chain.waiting_blocks > 0).then(|| format!("{} blocks", chain.waiting_blocks))),
-        ("holes", (!holes.is_empty()).then(|| holes.join(", "))),
+        ("holes", spans(&chain.holes)),
         ("gap", chain.gap.clone()),
         ("source", Some(format!("{:?}", chain.source.state).to_lowercase())),
         ("error", chain.source.error.clone()),

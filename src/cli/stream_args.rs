@@ -65,7 +65,11 @@ pub struct StreamRetentionArgs {
 }
 
 impl StreamArgs {
-    pub fn options(self, scheme: &'static str) -> (streams::Options, durable::Options) {
+    pub fn options(
+        self,
+        scheme: &'static str,
+        is_replica: bool,
+    ) -> (streams::Options, durable::Options) {
         let streams = streams::Options {
             max_path_bytes: self.max_path_bytes.into(),
             max_json_depth: self.max_json_depth.into(),
@@ -81,6 +85,7 @@ impl StreamArgs {
             allowed_origins: self.allow_origin,
             public_url: self.public_url,
             scheme,
+            is_replica,
         };
         (streams, durable)
     }

@@ -7,6 +7,7 @@ use anyhow::ensure;
 use super::offline::OfflineArgs;
 use crate::{
     maintain::{
+        archiving,
         salvage::salvage,
         verify::{Fault, Kind, verify},
     },
@@ -19,7 +20,7 @@ const FROM_BACKUP: &str = "Restore a backup";
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Rebuild the rows, indexes and manifests that are wrong or missing, and replace damaged tables
+    /// Rebuild the rows, indexes and manifests that are wrong or missing, and replace damaged tables and archived objects
     #[arg(long)]
     repair: bool,
 
@@ -45,12 +46,30 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         offline = args.store.open(true)?;
     }
     for chain in offline.chosen() {
-        let findings = verify(chain, args.repair, &Progress::new("verify", true))?;
+        let archived = archiving::check(chain, args.repair);
+        // What cannot be read of a damaged object would only be listed again, block by block.
+        let is_local = |fault: &Fault| {
+            chain
+                .archived()
+                .evicted
+                .from(*fault.numbers.start())
+                .is_none_or(|it| it.start > *fault.numbers.end())
+        };
+        let is_readable = archived.iter().all(|it| it.is_repaired || is_local(it));
+        let findings =
+            is_readable.then(|| verify(chain, args.repair, &Progress::new("verify", true)));
+        let findings = findings.transpose()?.unwrap_or_default();
         let (name, state) = (chain.name(), chain.state());
         lines.push(format!("chain {name}: {} blocks checked", findings.blocks));
-        for fault in &findings.faults {
+        for fault in archived.iter().chain(&findings.faults) {
             let remedy = match fault {
                 Fault { is_repaired: true, .. } => "Repaired".to_owned(),
+                Fault { kind: Kind::Archive, .. } => {
+                    format!("{BY_REPAIR} on the primary, with its payloads whole")
+                }
+                Fault { kind: Kind::Catalog, .. } => {
+                    "Check --archive and the credentials".to_owned()
+                }
                 Fault { kind, .. } if kind.is_derived() => BY_REPAIR.to_owned(),
                 Fault { kind: Kind::Payloads | Kind::Orphans, numbers, .. } => {
                     format!("Restore them: {}", state.backfill_command(numbers))

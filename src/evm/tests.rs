@@ -44,7 +44,7 @@ fn an_indexed_segment_with_no_candidate_is_not_read() {
     let chain = chain(&folder, false);
     let query = LogQuery::parse([("address", "11".repeat(20).as_str())]).unwrap();
     let first_read = || {
-        let sieve = IndexSieve::new(&chain, query.probe(), None);
+        let sieve = IndexSieve::new(&chain, query.probe(), None, &Default::default());
         let mut reader = Reader::new(chain.clone(), None, Mode::Finalized).sifted(sieve);
         std::iter::from_fn(|| reader.next().unwrap()).find_map(|step| match step {
             Step::New { block, .. } => Some(block.header.number()),

@@ -154,6 +154,7 @@ impl Committer {
                 writer.check_id(chain_id)?;
                 self.chain_id = Some(chain_id);
             }
+            Event::Orphan(header) => drop(writer.push(header, None, Trust::Lost)?),
             Event::Head(block) => drop(writer.set_head(&block)?),
             Event::Final(block) => {
                 writer.finalize(&block)?;

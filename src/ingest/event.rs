@@ -19,6 +19,8 @@ pub enum Event<P = Vec<u8>> {
     Partials(Partials),
     ChainId(u64),
     Block(Header, P, Trust),
+    /// A block that the source has lost to a reorg, and kept only the header of.
+    Orphan(Header),
     /// The source's chain now ends with this block, though it was longer.
     Head(BlockRef),
     Final(BlockRef),
@@ -40,6 +42,7 @@ impl<P> Event<P> {
             Self::Declare { payload_type, simulated } => Event::Declare { payload_type, simulated },
             Self::Partials(partials) => Event::Partials(partials),
             Self::ChainId(id) => Event::ChainId(id),
+            Self::Orphan(header) => Event::Orphan(header),
             Self::Head(block) => Event::Head(block),
             Self::Final(block) => Event::Final(block),
             Self::Preview(header, payload) => Event::Preview(header, payload),

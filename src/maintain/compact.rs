@@ -3,7 +3,7 @@
 use std::{ops::Range, sync::Arc};
 
 use super::{
-    MaintainError, Retention, by_segment,
+    MaintainError, Retention, archiving, by_segment,
     recompress::{Recompressor, Saving},
     retention::{self, for_forks, is_whole_orphan},
 };
@@ -42,6 +42,9 @@ pub struct Plan {
 
 impl Plan {
     pub fn of(chain: &Chain, options: &Options) -> Result<Self, MaintainError> {
+        if chain.shelf.is_some() && options.retention.is_set() {
+            return Err(archiving::refuse_retention(chain.name()));
+        }
         let view = chain.view()?;
         let first = view.tip.first().map_or(0, |first| first.number());
         let floor = options.retention.floor(&view)?.max(first);
@@ -53,7 +56,9 @@ impl Plan {
             Ok(())
         })?;
         let compacted = chain.store.snapshot().get(&CompactedKey(chain.key))?.unwrap_or_default();
-        let mut due = Ranges::from_iter(view.tip.final_stretches()).without(&compacted);
+        let mut due = Ranges::from_iter(view.tip.final_stretches())
+            .without(&compacted)
+            .without(&chain.archived().evicted);
         due.remove(0..floor);
         // What is left between recompressed blocks may be only numbers that the chain skips.
         for numbers in due.clone().iter() {
@@ -66,7 +71,7 @@ impl Plan {
 
     /// How many block numbers are to be recompressed.
     pub fn recompressed(&self) -> u64 {
-        self.due.iter().map(|numbers| numbers.end - numbers.start).sum()
+        self.due.count()
     }
 
     /// The share of their size that those blocks would keep, going by some in the middle.
@@ -94,7 +99,7 @@ impl Plan {
         retention::prune(chain, &writer, self.dropped.end)?;
         // On a full disk, the space that this frees is what the rest needs.
         retention::reclaim(chain, &self.dropped)?;
-        while evm::index::index_next(chain)? {}
+        evm::index::index_all(chain)?;
 
         progress.begin(Some(self.recompressed()), Unit::Blocks);
         let key = CompactedKey(chain.key);

@@ -11,6 +11,7 @@ use rayon::prelude::*;
 
 use super::{MaintainError, by_segment};
 use crate::{
+    archive::Needs,
     block::Header,
     chain::Chain,
     ingest::{dbin, fire, input},
@@ -75,8 +76,10 @@ impl<'a> Export<'a> {
         let node = if record.simulated { simulate::NODE_NAME } else { "blocklog" };
         let payload_type = record.payload_type.as_deref().unwrap_or_default();
         fire::write_init(out, payload_type, node).map_err(failed())?;
+        let mut ahead = self.chain.read_ahead(Needs::PAYLOAD, self.numbers.end);
         for (numbers, blocks) in by_segment(self.chain, self.numbers.clone()) {
             for block in blocks? {
+                ahead.reach(block.header.number());
                 let payload = self.chain.stored_payload(&block)?;
                 fire::write_block(out, &self.header(&block), &payload).map_err(failed())?;
             }
@@ -121,7 +124,10 @@ impl<'a> Export<'a> {
         write_whole(path, true, |out| {
             let mut bytes = Vec::new();
             dbin::put_header(&mut bytes, &self.chain.type_url());
+            let end = blocks.last().map_or(0, |last| last.header.number() + 1);
+            let mut ahead = self.chain.read_ahead(Needs::PAYLOAD, end);
             for block in blocks {
+                ahead.reach(block.header.number());
                 out.write_all(&std::mem::take(&mut bytes)).map_err(cannot_write(path))?;
                 let payload = self.chain.stored_payload(block)?;
                 dbin::put_block(&mut bytes, &self.header(block), self.chain.type_url(), payload);

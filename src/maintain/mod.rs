@@ -1,8 +1,9 @@
-//! Work on a store as a whole: retention, compaction, checking, rewinding and export.
+//! Work on a store as a whole: retention, archiving, compaction, checking, rewinding and export.
 //!
 //! Every job is a series of batches that each leave the store whole, so it may be killed at any
 //! moment, and finishes when it is run again. All of it blocks.
 
+pub mod archiving;
 pub mod compact;
 pub mod export;
 mod recompress;

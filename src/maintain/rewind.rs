@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{MaintainError, retention::for_forks};
+use super::{MaintainError, archiving, retention::for_forks};
 use crate::{
     block::BlockRef,
     chain::{Chain, ChainWriter},
@@ -17,6 +17,8 @@ pub struct Rewound {
     pub old_final: Option<BlockRef>,
     /// Blocks from this number on lay beyond a hole, and are gone.
     pub erased_from: Option<u64>,
+    /// Whether blocks were taken out of the archive.
+    pub has_unpublished: bool,
 }
 
 /// Makes the highest canonical block at or below a number the head. The blocks above it become
@@ -40,6 +42,7 @@ pub fn rewind(chain: &Arc<Chain>, number: u64) -> Result<Rewound, MaintainError>
             span(&hole.numbers())
         )));
     }
+    let has_unpublished = archiving::truncate(chain, head.number)?;
     let beyond = tip.breaks.holes.iter().find(|hole| hole.below.number >= head.number);
     if let Some(hole) = beyond {
         let numbers = hole.below.number + 1..u64::MAX;
@@ -52,5 +55,6 @@ pub fn rewind(chain: &Arc<Chain>, number: u64) -> Result<Rewound, MaintainError>
         old_head: old_head.id.clone(),
         old_final,
         erased_from: beyond.map(|hole| hole.missing.number + 1),
+        has_unpublished,
     })
 }

@@ -5,6 +5,7 @@ use super::by_segment;
 use crate::{
     block::BlockRef,
     chain::Chains,
+    ranges::Ranges,
     store::{
         Store, StoreError,
         kv::{PayloadKey, RowsKey},
@@ -21,7 +22,9 @@ pub fn salvage(store: &Store, chains: &Chains) -> Result<(), StoreError> {
             }
             salvage.keep(&PayloadKey(chain.key, id))
         };
-        for (_, blocks) in by_segment(chain, 0..u64::MAX) {
+        let own =
+            Ranges::from_iter(std::iter::once(0..u64::MAX)).without(&chain.state().tip.borrowed);
+        for (_, blocks) in own.iter().flat_map(|numbers| by_segment(chain, numbers)) {
             blocks?.into_iter().try_for_each(|block| keep(block.header.id))?;
         }
         chain.view()?.forks(0..u64::MAX).try_for_each(|fork| keep(fork?.block.header.id))?;

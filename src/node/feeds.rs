@@ -1,4 +1,4 @@
-//! Starts whatever writes to the chains: sources, backfills, retention and indexing.
+//! Starts whatever writes to the chains: sources, backfills, retention, indexing and archiving.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -13,6 +13,7 @@ use crate::{
         backfill::{Job, Task},
         fire::FireOptions,
     },
+    maintain::archiving::{self, Keeper},
 };
 
 /// A pipe may stay silent for good, so a backfill does not wait long for its first block.
@@ -23,6 +24,8 @@ pub struct Feeds {
     pub sources: Vec<Source>,
     /// By the chain's name, for those that have a source or a backfill.
     pub statuses: HashMap<String, Arc<SourceStatus>>,
+    /// The keeper of the archive stops when this is dropped.
+    keeper: Option<crossbeam_channel::Sender<()>>,
 }
 
 impl Feeds {
@@ -33,10 +36,25 @@ impl Feeds {
     ) -> Result<Self, StartError> {
         let mut writers = Vec::new();
         for chain in &options.chains {
-            let writer = ChainWriter::open(chains.ensure(&chain.settings)?, chain.finality_depth)?;
-            writers.push((chain, writer.shared()));
+            let stored = match options.is_replica() {
+                true => archiving::ensure_replica(chains, &chain.settings)?,
+                false => chains.ensure(&chain.settings)?,
+            };
+            if stored.shelf.is_some() && chain.retention.is_set() {
+                return Err(archiving::refuse_retention(stored.name()).into());
+            }
+            writers.push((chain, ChainWriter::open(stored, chain.finality_depth)?.shared()));
         }
         let mut feeds = Self::default();
+        if let Some(mut keeper) = options.archive.clone().map(Keeper::new) {
+            for chain in chains.all() {
+                let listed = writers
+                    .iter()
+                    .find(|(listed, _)| listed.settings.name.as_str() == chain.name());
+                keeper.add(chain, listed.map(|(_, writer)| writer))?;
+            }
+            feeds.keeper = Some(keeper.start()?);
+        }
         for (chain, writer) in writers {
             if chain.retention.is_set() {
                 chores.spawn(chain.retention.keep_up(writer.clone()));
@@ -79,7 +97,8 @@ impl Feeds {
         Ok(())
     }
 
-    pub fn stop(&self) {
+    pub fn stop(&mut self) {
+        self.keeper = None;
         self.sources.iter().for_each(Source::stop);
         self.statuses
             .values()

@@ -26,8 +26,9 @@ use crate::{
         control::Control,
         durable::Durable,
     },
-    chain::{Chains, SetupError},
+    chain::SetupError,
     clock::Clock,
+    maintain::{MaintainError, archiving},
     store::{OpenError, Store, StoreError},
     streams::{Streams, subscriptions::Subscriptions},
 };
@@ -41,6 +42,8 @@ pub enum StartError {
     Open(#[from] OpenError),
     #[error(transparent)]
     Setup(#[from] SetupError),
+    #[error(transparent)]
+    Maintain(#[from] MaintainError),
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error("{address} is already in use. Stop what listens there, or choose another with {flag}")]
@@ -102,7 +105,7 @@ impl Node {
             )))?;
         }
 
-        let mut chains = Chains::load(store.clone())?;
+        let mut chains = archiving::load(&store, options.archive.as_ref())?;
         let (durable, mut chores) = start_streams(&options, &store, addresses.http)?;
         let gate = Gate::load(store.clone(), options.auth.clone())?;
         let feeds = Feeds::start(&options, &mut chains, &mut chores)?;

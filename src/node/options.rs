@@ -6,7 +6,7 @@ use crate::{
     api,
     chain::{ChainName, ChainSettings},
     ingest::{RemoteOptions, SourceKind, backfill, fire::PartialsChoice},
-    maintain::Retention,
+    maintain::{Retention, archiving},
     store::Resources,
     streams, views,
 };
@@ -20,6 +20,7 @@ pub struct NodeOptions {
     pub default_chain: ChainName,
     /// The chains to create or feed. Every stored chain is served, listed or not.
     pub chains: Vec<ChainOptions>,
+    pub archive: Option<archiving::Options>,
     pub max_line_bytes: u64,
     pub resources: Resources,
     pub shutdown_timeout: Duration,
@@ -43,4 +44,10 @@ pub struct ChainOptions {
     pub views: views::Settings,
     /// A gRPC port that serves this chain to requests that name none.
     pub grpc: Option<SocketAddr>,
+}
+
+impl NodeOptions {
+    pub fn is_replica(&self) -> bool {
+        self.archive.as_ref().is_some_and(|archive| archive.is_replica)
+    }
 }

@@ -24,7 +24,8 @@ pub fn start(
     tasks: &TaskTracker,
     stop: &CancellationToken,
 ) -> Result<Views, StartError> {
-    let mut views = Views::load(store.clone(), options.keep_events.unwrap_or(0))?;
+    let mut views =
+        Views::load(store.clone(), options.keep_events.unwrap_or(0), options.is_replica())?;
     for chain in chains.all().iter().filter(|_| options.keep_events.is_some()) {
         let listed =
             options.chains.iter().find(|listed| listed.settings.name.as_str() == chain.name());

@@ -26,6 +26,9 @@ pub enum StoreError {
         ByteSize(*free), ByteSize(*floor)
     )]
     Full { free: u64, floor: u64 },
+    /// The archive cannot be reached now. Trying again may work.
+    #[error("the archive is unavailable: {0}")]
+    Unavailable(Arc<str>),
     #[error("the store is closed to writes")]
     Closed,
 }

@@ -29,25 +29,34 @@ const SENDING: Duration = Duration::from_millis(1);
 const REST: u32 = 10;
 const MAX_REST: Duration = Duration::from_millis(100);
 
-/// Only its pool of blocking threads is used. Two for each core keep them busy while some wait for
-/// the disk.
-static HISTORY: LazyLock<Runtime> = LazyLock::new(|| {
+/// Two threads for each core keep them busy while some wait for the disk.
+static HISTORY: LazyLock<Runtime> =
+    LazyLock::new(|| pool("history", 2 * available_parallelism().map_or(1, NonZero::get)));
+static ARCHIVE: LazyLock<Runtime> = LazyLock::new(|| pool("archived", Lane::ARCHIVE_THREADS));
+
+/// Only its blocking threads are used.
+fn pool(name: &str, threads: usize) -> Runtime {
     Builder::new_current_thread()
-        .max_blocking_threads(2 * available_parallelism().map_or(1, NonZero::get))
-        .thread_name("history")
+        .max_blocking_threads(threads)
+        .thread_name(name)
         .on_thread_start(come_second)
         .build()
         .expect("a runtime without drivers needs nothing from the system")
-});
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Lane {
     Live,
     /// For readers who are far behind. They get the time that writes and live readers leave.
     History,
+    /// Like history, for reads that may wait for the archive, so that they hold up no others.
+    Archive,
 }
 
 impl Lane {
+    /// Reads that may be waiting for the archive at once. Further ones queue.
+    pub const ARCHIVE_THREADS: usize = 32;
+
     /// The read starts at once, whether or not the future is polled.
     pub fn run<T, E, F>(self, read: F) -> impl Future<Output = Result<T, E>> + use<T, E, F>
     where
@@ -56,9 +65,14 @@ impl Lane {
         F: FnOnce() -> Result<T, E> + Send + 'static,
     {
         let (sender, outcome) = oneshot::channel();
-        match self {
-            Self::Live => spawn_blocking(move || drop(sender.send(read()))),
-            Self::History => HISTORY.spawn_blocking(move || {
+        let pool = match self {
+            Self::Live => None,
+            Self::History => Some(&HISTORY),
+            Self::Archive => Some(&ARCHIVE),
+        };
+        match pool {
+            None => spawn_blocking(move || drop(sender.send(read()))),
+            Some(pool) => pool.spawn_blocking(move || {
                 let started = Instant::now();
                 drop(sender.send(read()));
                 if Writing::is_now() {

@@ -35,6 +35,7 @@ use tokio::sync::oneshot;
 pub use self::{
     batch::Batch,
     checkpoint::copy_checkpoint,
+    codec::{Record, Value},
     engine::EngineStats,
     error::{OpenError, StoreError},
     folder::{ControlSocket, Folder},

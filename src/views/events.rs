@@ -1,6 +1,6 @@
 //! The events of all chains, in one stored sequence. The latest are also kept in memory.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -11,6 +11,11 @@ use crate::store::{
 };
 
 const IN_MEMORY: usize = 8192;
+/// Each replica counts from a random place in this range, and a primary from 0. So a sequence of one
+/// node is far from all of another's, and is still exact in JavaScript.
+const REPLICA_STARTS: Range<u64> = 1 << 40..1 << 52;
+/// A sequence that is further than this below the stored ones is taken to be another node's.
+const MAX_AGE: u64 = 1 << 32;
 
 #[derive(Default)]
 struct Recent {
@@ -29,10 +34,11 @@ pub struct EventLog {
 }
 
 impl EventLog {
-    pub(super) fn load(store: Arc<Store>, keep: u64) -> Result<Self, StoreError> {
+    pub(super) fn load(store: Arc<Store>, keep: u64, is_replica: bool) -> Result<Self, StoreError> {
+        let start = if is_replica { fastrand::u64(REPLICA_STARTS) } else { 0 };
         let all = || EventKey(0)..EventKey(u64::MAX);
-        let first = store.snapshot().first(all())?.map_or(1, |event| event.sequence);
-        let last = store.snapshot().last(all())?.map_or(0, |event| event.sequence);
+        let first = store.snapshot().first(all())?.map_or(start + 1, |event| event.sequence);
+        let last = store.snapshot().last(all())?.map_or(start, |event| event.sequence);
         let recent = watch::Sender::new(Recent { last, events: VecDeque::new() });
         Ok(Self { store, keep, queued: Mutex::new((first, last + 1)), recent })
     }
@@ -62,6 +68,16 @@ impl EventLog {
 
     pub fn last(&self) -> u64 {
         self.recent.borrow().last
+    }
+
+    /// What a client's sequence means here, unless it is from another node. 0 is any node's start.
+    pub fn own(&self, sequence: u64) -> Option<u64> {
+        let first = self.queued.lock().0;
+        match sequence {
+            0 if first >= REPLICA_STARTS.start => Some(first - 1),
+            0 => Some(0),
+            _ => Some(sequence).filter(|it| *it <= self.last() && it + MAX_AGE > first),
+        }
     }
 
     /// Waits until there is an event after this sequence. Cancel-safe.

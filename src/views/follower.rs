@@ -15,6 +15,7 @@ use super::{
     apply::{self, Builder, Reading},
 };
 use crate::{
+    archive::Needs,
     block::{BlockRef, Header},
     chain::{Chain, Mode, Reader, Step},
     evm::{self, pb},
@@ -69,6 +70,11 @@ impl Follower {
                 // Retention or a hole has cut the views off from the chain.
                 Ok(()) | Err(StoreError::Absent(_)) => must_rebuild = true,
                 Err(StoreError::Closed) => return,
+                Err(error @ StoreError::Unavailable(_)) => {
+                    *self.handle.error.lock() = Some(error.to_string());
+                    must_rebuild = false;
+                    sleep(RETRY_PAUSE).await;
+                }
                 Err(error) => {
                     tracing::error!(chain = self.chain.name(), "the views are stuck: {error}");
                     *self.handle.error.lock() = Some(error.to_string());
@@ -120,7 +126,8 @@ impl Follower {
             }
             (None, _) => None,
         };
-        let reader = Reader::new(self.chain.clone(), position, Mode::Accepted);
+        let ahead = self.chain.read_ahead(Needs::PAYLOAD.when(evm::is_evm(&self.chain)), u64::MAX);
+        let reader = Reader::new(self.chain.clone(), position, Mode::Accepted).reading(ahead);
         Ok(Run { follower: self, builder, setup, reader })
     }
 

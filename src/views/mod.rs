@@ -98,8 +98,11 @@ pub struct Views {
 }
 
 impl Views {
-    pub fn load(store: Arc<Store>, keep_events: u64) -> Result<Self, StoreError> {
-        Ok(Self { events: Arc::new(EventLog::load(store, keep_events)?), handles: HashMap::new() })
+    pub fn load(store: Arc<Store>, keep_events: u64, is_replica: bool) -> Result<Self, StoreError> {
+        Ok(Self {
+            events: Arc::new(EventLog::load(store, keep_events, is_replica)?),
+            handles: HashMap::new(),
+        })
     }
 
     /// Follows a chain on a thread of its own, which `tasks` waits for, until it is told to stop.

@@ -22,6 +22,9 @@ pub const CHAIN_KEY: &str = "x-chain";
 /// Metadata with which one blocklog asks another for finality too. Final blocks then come as FINAL,
 /// and a FINAL with no payload says that a block already sent has become final.
 pub const FINALITY_KEY: &str = "x-blocklog-finality";
-/// Metadata in the answer to that.
+/// Metadata with which a replica asks for the orphans from a number on, so that it can resolve its
+/// primary's cursors. Each comes with no step, before any canonical block as high as it is.
+pub const ORPHANS_KEY: &str = "x-blocklog-orphans-from";
+/// Metadata in the answer.
 pub const CHAIN_ID_KEY: &str = "x-blocklog-chain-id";
 pub const SIMULATED_KEY: &str = "x-blocklog-simulated";

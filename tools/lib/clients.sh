@@ -17,6 +17,11 @@ install_python_clients() {
   "$BLOCKLOG_TEST_CLIENTS/python/bin/pip" install --quiet -r tests/clients/python/requirements.txt
 }
 
+need_python_clients() {
+  when_changed tests/clients/python/requirements.txt "$BLOCKLOG_TEST_CLIENTS/python/installed" \
+    install_python_clients
+}
+
 client_cargo() {
   CARGO_TARGET_DIR="$BLOCKLOG_TEST_CLIENTS/rust" \
     cargo "$1" --manifest-path tests/clients/rust/Cargo.toml "${@:2}"
@@ -27,8 +32,7 @@ install_clients() {
   need_command zstd zstd
   need_command script bsdutils
   need_command npm nodejs npm
-  when_changed tests/clients/python/requirements.txt "$BLOCKLOG_TEST_CLIENTS/python/installed" \
-    install_python_clients
+  need_python_clients
   PATH="$PATH:/usr/sbin" need_command nginx nginx-light
   ln -sf "$(PATH="$PATH:/usr/sbin" command -v nginx)" "$BLOCKLOG_TEST_CLIENTS/nginx"
   need_command chromium chromium

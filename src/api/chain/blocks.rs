@@ -11,7 +11,7 @@ use crate::{
     chain::Chain,
     evm::{self, pb},
     store::{
-        Read, StoreError, blocking,
+        Lane, Read, StoreError,
         kv::{StoredBlock, SummaryKey},
     },
     views::shapes,
@@ -30,7 +30,9 @@ pub async fn recent(
     Params(query): Params<Query>,
 ) -> Result<Json<Vec<Value>>, ApiError> {
     let count = page::limit("n", query.n, DEFAULT_COUNT, MAX_COUNT)?;
-    Ok(Json(blocking(move || read(&chain, count)).await?))
+    let head = chain.state().tip.head().map_or(0, |head| head.number());
+    let lane = chain.lane((head + 1).saturating_sub(count as u64)..u64::MAX, Lane::Live);
+    Ok(Json(lane.run(move || read(&chain, count)).await?))
 }
 
 fn read(chain: &Chain, count: usize) -> Result<Vec<Value>, StoreError> {

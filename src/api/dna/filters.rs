@@ -6,6 +6,7 @@ use bytes::Bytes;
 use tonic::Status;
 
 use crate::{
+    archive::Needs,
     block::BlockRef,
     chain::{Chain, Mode, Part, Pending, Reader},
     evm::{
@@ -53,11 +54,16 @@ impl Filters {
 
     /// A reader that passes over the final blocks that no filter can match.
     pub fn reader(&self, chain: Arc<Chain>, after: Option<BlockRef>, mode: Mode) -> Reader {
-        let Self::Evm(filters) = self else { return Reader::new(chain, after, mode) };
+        let Self::Evm(filters) = self else {
+            let ahead = chain.read_ahead(Needs::PAYLOAD, u64::MAX);
+            return Reader::new(chain, after, mode).reading(ahead);
+        };
         let mut probe = Probe::default();
         filters.iter().for_each(|filter| filter.add_to(&mut probe));
-        let sieve = IndexSieve::new(&chain, probe, None);
-        Reader::new(chain, after, mode).sifted(sieve)
+        let needs = filters.iter().fold(Needs::default(), |all, filter| all | filter.needs);
+        let ahead = chain.read_ahead(needs, u64::MAX);
+        let sieve = IndexSieve::new(&chain, probe, None, &ahead);
+        Reader::new(chain, after, mode).reading(ahead).sifted(sieve)
     }
 
     /// An entry for each filter. Blocks.

@@ -48,6 +48,8 @@ pub struct Options {
     /// The node's URL as clients reach it. By default, each request's `Host` says.
     pub public_url: Option<String>,
     pub scheme: &'static str,
+    /// It has no application streams.
+    pub is_replica: bool,
 }
 
 impl Options {
@@ -136,6 +138,7 @@ async fn route(
         StreamPath::CHAINS => {
             return Err(ApiError::method_not_allowed("GET, HEAD", "chains are read-only streams"));
         }
+        _ if durable.options.is_replica => return Err(on_replica(is_read)),
         StreamPath::CONTROL => {
             return Box::pin(subscriptions::route(durable, request, rest, body)).await;
         }
@@ -160,6 +163,17 @@ async fn route(
             "GET, HEAD, PUT, POST, DELETE",
             "streams do not take that method",
         )),
+    }
+}
+
+/// Producers take a 403 or a 409 to be about their epoch or sequence, so neither is used.
+fn on_replica(is_read: bool) -> ApiError {
+    const CAUSE: &str = "this node is a read replica, which serves chains alone. Application streams \
+                         live on the primary";
+    if is_read {
+        ApiError::not_found(CAUSE)
+    } else {
+        ApiError::method_not_allowed("GET, HEAD", CAUSE)
     }
 }
 

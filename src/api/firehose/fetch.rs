@@ -18,6 +18,16 @@ use crate::{
     store::StoreError,
 };
 
+/// The height that a request is about, or 0 if it names none.
+pub fn number(request: &SingleBlockRequest) -> u64 {
+    match &request.reference {
+        Some(Reference::BlockNumber(by)) => by.num,
+        Some(Reference::BlockHashAndNumber(by)) => by.num,
+        Some(Reference::Cursor(by)) => Cursor::decode(&by.cursor).map_or(0, |it| it.block.number),
+        None => 0,
+    }
+}
+
 pub fn block(chain: &Chain, request: SingleBlockRequest) -> Result<SingleBlockResponse, Status> {
     let transform = block::compile(chain, &request.transforms)?;
     let view = chain.view()?;
@@ -26,6 +36,9 @@ pub fn block(chain: &Chain, request: SingleBlockRequest) -> Result<SingleBlockRe
             return Err(Status::invalid_argument(
                 "reference: give a number, a hash and number, or a cursor",
             ));
+        }
+        Some(Reference::BlockNumber(by)) if view.tip.missing_from(by.num).is_some() => {
+            (by.num, None)
         }
         Some(Reference::BlockNumber(by)) => {
             let found = view.canonical_from(by.num)?.map(|found| found.block);

@@ -3,9 +3,8 @@
 mod block;
 pub mod cursor;
 mod fetch;
+mod orphans;
 mod stream;
-
-use std::time::Duration;
 
 use tonic::{
     Request, Response, Status,
@@ -16,19 +15,15 @@ use tonic::{
 use self::{
     cursor::Cursor,
     pb::{endpoint_info_server, fetch_server, stream_server},
-    stream::Blocks,
+    stream::{Asked, Blocks},
 };
-use super::grpc::{MAX_REQUEST_BYTES, Port, call, frames::Encoding, pump::pump};
-use crate::{
-    store::blocking,
-    wire::{self, firehose as pb},
+use super::grpc::{
+    CURSOR_WAIT, MAX_REQUEST_BYTES, Port, call, frames::Encoding, open_at, pump::pump,
 };
+use crate::wire::{self, firehose as pb};
 
 pub const SERVICE_NAMES: [&str; 3] =
     [stream_server::SERVICE_NAME, fetch_server::SERVICE_NAME, endpoint_info_server::SERVICE_NAME];
-
-/// How long a cursor above the head waits for the head to reach it.
-const CURSOR_WAIT: Duration = Duration::from_secs(2);
 
 pub(super) fn add_services(routes: Routes, port: &Port) -> Routes {
     // The generated servers have these methods in common, but no trait.
@@ -57,6 +52,8 @@ impl stream_server::Stream for Port {
         request: Request<pb::Request>,
     ) -> Result<Response<Self::BlocksStream>, Status> {
         let tells_finality = request.metadata().contains_key(wire::FINALITY_KEY);
+        let orphans_from =
+            request.metadata().get(wire::ORPHANS_KEY).and_then(|it| it.to_str().ok()?.parse().ok());
         let (encoding, link) =
             (Encoding::accepted(request.metadata()), call::link(&self.context, &request));
         let (chain, request) = (self.chain(request.metadata())?, request.into_inner());
@@ -75,9 +72,11 @@ impl stream_server::Stream for Port {
             self.context.draining.run_until_cancelled(has_block).await;
         }
         let record = chain.state().record.clone();
-        let blocks =
-            blocking(move || Blocks::open(chain, &request, cursor, tells_finality, encoding))
-                .await?;
+        let head = chain.state().tip.head().map_or(0, |head| head.number());
+        let number = cursor.as_ref().map(|cursor| cursor.position().number);
+        let number = number.unwrap_or(stream::start_of(&request, head).saturating_sub(1));
+        let asked = Asked { request, cursor, tells_finality, orphans_from, encoding };
+        let blocks = open_at(chain, Some(number), asked, Blocks::open).await?;
         let runs = pump(blocks, encoding, link);
         let mut response =
             call::respond(&self.context, &self.context.firehose_streams, runs, encoding);
@@ -100,7 +99,11 @@ impl fetch_server::Fetch for Port {
         request: Request<pb::SingleBlockRequest>,
     ) -> Result<Response<pb::SingleBlockResponse>, Status> {
         let chain = self.chain(request.metadata())?;
-        blocking(move || fetch::block(&chain, request.into_inner())).await.map(Response::new)
+        chain
+            .lane_at(fetch::number(request.get_ref()))
+            .run(move || fetch::block(&chain, request.into_inner()))
+            .await
+            .map(Response::new)
     }
 }
 
@@ -111,6 +114,7 @@ impl endpoint_info_server::EndpointInfo for Port {
         request: Request<pb::InfoRequest>,
     ) -> Result<Response<pb::InfoResponse>, Status> {
         let chain = self.chain(request.metadata())?;
-        Ok(Response::new(blocking(move || fetch::info(&chain)).await?))
+        let lane = chain.lane_at(chain.state().tip.head().map_or(0, |head| head.number()));
+        Ok(Response::new(lane.run(move || fetch::info(&chain)).await?))
     }
 }

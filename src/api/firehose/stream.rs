@@ -8,6 +8,7 @@ use tonic::Status;
 use super::{
     block,
     cursor::Cursor,
+    orphans::Orphans,
     pb::{BlockMetadata, ForkStep, Request, Response},
 };
 use crate::{
@@ -15,15 +16,27 @@ use crate::{
         frames::{Bulk, Encoding, Outgoing},
         pump::{Pulled, Source},
     },
+    archive::Needs,
     block::BlockRef,
     chain::{Chain, Mode, PositionError, Reader, Step, View},
-    evm::{RowsError, filter::Transform, index::IndexSieve},
+    evm::{RowsError, filter::Transform, index::IndexSieve, rows},
     store::{StoreError, kv::StoredBlock},
 };
 
 /// `Response.block`, and `Any.value`.
 const BLOCK_FIELD: u32 = 1;
 const VALUE_FIELD: u32 = 2;
+/// How far below its start a stream is told of orphans, which bounds the list of them.
+const MAX_ORPHAN_DEPTH: u64 = 100_000;
+
+/// A request, with what its metadata asks for.
+pub struct Asked {
+    pub request: Request,
+    pub cursor: Option<Cursor>,
+    pub tells_finality: bool,
+    pub orphans_from: Option<u64>,
+    pub encoding: Encoding,
+}
 
 pub struct Blocks {
     reader: Reader,
@@ -32,6 +45,8 @@ pub struct Blocks {
     tells_finality: bool,
     /// Whether payloads can be sent as they are stored.
     takes_frames: bool,
+    /// For a replica, with the step that waits for those that are due.
+    orphans: Option<(Orphans, Option<Step>)>,
     /// Steps of lower blocks are not sent.
     start: u64,
     stop: u64,
@@ -40,13 +55,8 @@ pub struct Blocks {
 
 impl Blocks {
     /// Checks the request and finds its position. Blocks.
-    pub fn open(
-        chain: Arc<Chain>,
-        request: &Request,
-        cursor: Option<Cursor>,
-        tells_finality: bool,
-        encoding: Encoding,
-    ) -> Result<Self, Status> {
+    pub fn open(chain: Arc<Chain>, asked: &Asked) -> Result<Self, Status> {
+        let &Asked { ref request, ref cursor, tells_finality, orphans_from, encoding } = asked;
         let transform = block::compile(&chain, &request.transforms)?;
         let stop = Some(request.stop_block_num).filter(|stop| *stop > 0).unwrap_or(u64::MAX);
         let view = chain.view()?;
@@ -65,10 +75,14 @@ impl Blocks {
         };
         drop(view);
         let mode = if request.final_blocks_only { Mode::Finalized } else { Mode::Accepted };
-        let sieve = IndexSieve::new(&chain, transform.probe(), Some(stop));
-        let reader = Reader::new(chain, position, mode).sifted(sieve);
+        let needs = Needs::PAYLOAD | rows::HEADS.when(!transform.is_identity());
+        let ahead = chain.read_ahead(needs, stop.saturating_add(1));
+        let sieve = IndexSieve::new(&chain, transform.probe(), Some(stop), &ahead);
+        let lowest = position.as_ref().map_or(0, |it| it.number.saturating_sub(MAX_ORPHAN_DEPTH));
+        let reader = Reader::new(chain, position, mode).reading(ahead).sifted(sieve);
         Ok(Self {
             reader,
+            orphans: orphans_from.map(|number| (Orphans::from(number.max(lowest)), None)),
             takes_frames: encoding == Encoding::Zstd && transform.is_identity(),
             transform,
             final_only: request.final_blocks_only,
@@ -85,8 +99,8 @@ impl Blocks {
         step: ForkStep,
         may_skip: bool,
     ) -> Result<Pulled, Status> {
-        let header = &block.header;
-        if header.number() < self.start {
+        let (header, is_orphan) = (&block.header, step == ForkStep::StepUnset);
+        if header.number() < self.start && !is_orphan {
             return Ok(Pulled::Nothing);
         }
         let chain = self.reader.chain();
@@ -94,6 +108,13 @@ impl Blocks {
         let (payload, matched) = match frame {
             Some(frame) => (Bulk::Zstd(frame, block.payload.len as usize), true),
             None => match block::payload(chain, block, &self.transform) {
+                Err(RowsError::Store(StoreError::Absent(_))) if is_orphan => {
+                    let metadata = Some(block::metadata(header));
+                    return Ok(Pulled::Message(Outgoing::of(&Response {
+                        metadata,
+                        ..Default::default()
+                    })));
+                }
                 Err(RowsError::Store(StoreError::Absent(_))) if step == ForkStep::StepUndo => {
                     (Bulk::Plain(block::remnant(chain, header)), false)
                 }
@@ -129,12 +150,16 @@ fn resume(view: &View, position: &BlockRef) -> Result<BlockRef, Status> {
     })
 }
 
+/// A negative start counts back from the head.
+pub fn start_of(request: &Request, head: u64) -> u64 {
+    let start = request.start_block_num;
+    u64::try_from(start).unwrap_or_else(|_| head.saturating_add_signed(start))
+}
+
 /// The first number to send, and a position below it.
 fn begin(view: &View, request: &Request) -> Result<(u64, Option<BlockRef>), PositionError> {
     let head = view.tip.head().map(|head| &head.id);
-    let start = u64::try_from(request.start_block_num).unwrap_or_else(|_| {
-        head.map_or(0, |head| head.number).saturating_add_signed(request.start_block_num)
-    });
+    let start = start_of(request, head.map_or(0, |head| head.number));
     // A final stream must not stand on a block that may yet be orphaned.
     let highest = if request.final_blocks_only { view.tip.finalized() } else { head };
     match (view.tip.first(), highest) {
@@ -150,7 +175,20 @@ impl Source for Blocks {
         if self.is_complete {
             return Ok(Pulled::End);
         }
-        match self.reader.next()? {
+        let step = match &mut self.orphans {
+            None => self.reader.next()?,
+            Some((orphans, held)) => {
+                if orphans.due.is_empty() && held.is_none() {
+                    *held = self.reader.next()?;
+                    orphans.note(self.reader.chain(), held.as_ref())?;
+                }
+                match orphans.due.pop_front() {
+                    Some(orphan) => return self.respond(&orphan, ForkStep::StepUnset, false),
+                    None => held.take(),
+                }
+            }
+        };
+        match step {
             None => Ok(Pulled::CaughtUp),
             Some(Step::New { block, .. }) if block.header.number() > self.stop => Ok(Pulled::End),
             Some(Step::Skip(id)) if id.number >= self.stop => Ok(Pulled::End),

@@ -4,11 +4,12 @@ pub(super) mod call;
 pub(super) mod frames;
 pub(super) mod pump;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::middleware::map_response;
 use hyper_util::service::TowerToHyperService;
-use tonic::{Status, metadata::MetadataMap, service::Routes};
+use tokio::time::{Instant, timeout_at};
+use tonic::{Code, Status, metadata::MetadataMap, service::Routes};
 use tonic_health::ServingStatus;
 use tonic_reflection::server::{Builder, Error};
 
@@ -17,13 +18,15 @@ use crate::{
     chain::{Chain, ChainName, PositionError},
     evm::{RowsError, filter::InvalidFilter},
     ingest::SourceState,
-    store::StoreError,
+    store::{Lane, StoreError},
     wire::CHAIN_KEY,
 };
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/services.bin"));
 /// Filters of many megabytes are usual.
 pub(super) const MAX_REQUEST_BYTES: usize = 64 << 20;
+/// How long a cursor that this node has yet to reach waits for it.
+pub(super) const CURSOR_WAIT: Duration = Duration::from_secs(2);
 
 /// One gRPC port.
 #[derive(Clone)]
@@ -57,6 +60,32 @@ impl Port {
                 "name a chain with the metadata key {CHAIN_KEY}: {}",
                 self.context.list_chains()
             ))),
+        }
+    }
+}
+
+/// Opens a stream after the position with this number. A replica may be a moment behind the node
+/// that the client comes from, so it tries again as its chain changes.
+pub(super) async fn open_at<R: Send + Sync + 'static, T: Send + 'static>(
+    chain: Arc<Chain>,
+    number: Option<u64>,
+    request: R,
+    open: fn(Arc<Chain>, &R) -> Result<T, Status>,
+) -> Result<T, Status> {
+    let (request, deadline, mut changes) =
+        (Arc::new(request), Instant::now() + CURSOR_WAIT, chain.subscribe());
+    let lane = number.map_or(Lane::Live, |number| chain.lane_at(number));
+    loop {
+        changes.borrow_and_update();
+        let (own, request) = (chain.clone(), request.clone());
+        let opened = lane.run(move || open(own, &request)).await;
+        let is_early =
+            chain.is_replica() && opened.as_ref().is_err_and(|it| it.code() == Code::Unavailable);
+        if !is_early
+            || Instant::now() > deadline
+            || timeout_at(deadline, changes.changed()).await.is_err()
+        {
+            return opened;
         }
     }
 }
@@ -99,8 +128,10 @@ pub async fn service(context: Arc<Context>, default_chain: String) -> Result<imp
 
 impl From<StoreError> for Status {
     fn from(error: StoreError) -> Self {
-        if let StoreError::Absent(cause) = &error {
-            return Self::failed_precondition(cause.to_string());
+        match &error {
+            StoreError::Absent(cause) => return Self::failed_precondition(cause.to_string()),
+            StoreError::Unavailable(_) => return Self::unavailable(error.to_string()),
+            _ => {}
         }
         tracing::error!("a call failed: {error}");
         match error {
@@ -114,6 +145,9 @@ impl From<PositionError> for Status {
     fn from(error: PositionError) -> Self {
         match error {
             PositionError::Store(error) => error.into(),
+            PositionError::NotYet(_) => {
+                Self::unavailable(format!("cannot start at that cursor: {error}"))
+            }
             _ => Self::invalid_argument(format!("cannot start at that cursor: {error}")),
         }
     }

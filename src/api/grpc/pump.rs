@@ -75,7 +75,11 @@ impl Pump {
 
     /// With room, it reads history.
     fn start(mut self, room: Option<Room>) -> Running {
-        let lane = if room.is_some() { Lane::History } else { Lane::Live };
+        let lane = match room {
+            Some(Room::Archive { .. }) => Lane::Archive,
+            Some(Room::Counted(_)) => Lane::History,
+            None => Lane::Live,
+        };
         let run = move || {
             let mut frames = Frames::default();
             self.then = self.fill(&mut frames);
@@ -96,21 +100,22 @@ impl Pump {
             }
             _ => {}
         }
-        if self.source.reader().lane() == Lane::Live {
+        let lane = self.source.reader().lane();
+        if lane == Lane::Live {
             return Ok(Some(self.start(None)));
         }
         let transit = self.link.transit().clone();
         // A task of its own, because a client that is not reading stops this future from being polled,
         // and it would then keep its place at the front of the line.
-        let task = tokio::spawn(async move { self.start(Some(transit.room().await)).await });
+        let task = tokio::spawn(async move { self.start(Some(transit.room(lane).await)).await });
         let failed = |_| Status::internal("a read was cut short");
         Ok(Some(AbortOnDropHandle::new(task).map(move |run| run.map_err(failed)?).boxed()))
     }
 
     fn read_ahead(mut self) -> State {
-        let is_behind = matches!(self.then, Ok(Pulled::Nothing))
-            && self.source.reader().lane() == Lane::History;
-        match is_behind.then(|| self.link.transit().spare_room()).flatten() {
+        let lane = self.source.reader().lane();
+        let is_behind = matches!(self.then, Ok(Pulled::Nothing)) && lane != Lane::Live;
+        match is_behind.then(|| self.link.transit().spare_room(lane)).flatten() {
             Some(room) => State::Running(self.start(Some(room))),
             None => State::Resting(Box::new(self)),
         }

@@ -20,7 +20,7 @@ use prometheus_client::{
 use super::NO_STORE;
 use crate::{
     api::{ApiError, Context},
-    chain::Tip,
+    chain::{Chain, Tip},
     clock::Clock,
     ingest::{SourceState, SourceStatus},
     store::blocking,
@@ -102,6 +102,8 @@ impl Collector for Scrape {
             }
         }
 
+        self.encode_archive(&mut encoder)?;
+
         let mut clients = encoder.encode_descriptor("clients", "Open streams.", None, Gauge)?;
         for (protocol, count) in [
             ("dna", &context.dna_streams),
@@ -137,6 +139,46 @@ impl Collector for Scrape {
         ];
         whole_node.into_iter().try_for_each(|(name, kind, help, value)| {
             sample(encoder.encode_descriptor(name, help, None, kind)?, kind, value)
+        })
+    }
+}
+
+impl Scrape {
+    fn encode_archive(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        type Reading = fn(&Chain) -> u64;
+        let Some(traffic) = self.0.chains.archive().map(|archive| archive.traffic()) else {
+            return Ok(());
+        };
+        #[rustfmt::skip]
+        let per_chain: [(_, _, Reading); 2] = [
+            ("archive_up", "1 while the node keeps in step with its archive.",
+                |chain| chain.shelf.iter().all(|shelf| shelf.trouble.lock().is_none()).into()),
+            ("archive_lag_blocks", "Sealed numbers that the archive does not hold.",
+                |chain| chain.state().tip.extent.sealed.without(&chain.archived().published).count()),
+        ];
+        for (name, help, reading) in per_chain {
+            let mut family = encoder.encode_descriptor(name, help, None, Gauge)?;
+            for chain in self.0.chains.all() {
+                sample(
+                    family.encode_family(&[("chain", chain.name())])?,
+                    Gauge,
+                    reading(chain) as f64,
+                )?;
+            }
+        }
+
+        let counters = [
+            ("archive_requests", "Requests to the archive.", &traffic.requests),
+            ("archive_failures", "Those that failed or timed out.", &traffic.failures),
+            ("archive_fetched_bytes", "Bytes read from the archive.", &traffic.fetched_bytes),
+            ("archive_uploaded_bytes", "Bytes written to the archive.", &traffic.uploaded_bytes),
+        ];
+        counters.into_iter().try_for_each(|(name, help, count)| {
+            sample(
+                encoder.encode_descriptor(name, help, None, Counter)?,
+                Counter,
+                count.load(Relaxed) as f64,
+            )
         })
     }
 }

@@ -59,7 +59,15 @@ async fn ready(
             (SourceState::Running, _) => chain.state().describe_gap().or(silent),
             (SourceState::None | SourceState::Ended, _) => None,
         };
-        faults.extend(fault.map(|fault| format!("chain {}: {fault}", chain.name())));
+        // An archive that is only out of reach is no reason to turn away readers of the head.
+        let trouble = chain.shelf.as_ref().and_then(|shelf| shelf.trouble.lock().clone());
+        let refusal = trouble.filter(|trouble| trouble.is_refusal).map(|trouble| trouble.cause);
+        faults.extend(
+            fault
+                .into_iter()
+                .chain(refusal)
+                .map(|fault| format!("chain {}: {fault}", chain.name())),
+        );
     }
     if faults.is_empty() {
         return Ok((NO_STORE, "ready\n"));

@@ -8,6 +8,7 @@ use crate::{
     block::BlockRef,
     chain::{Chain, Chains},
     ingest::{SourceState, SourceStatus, backfill},
+    ranges::Ranges,
     store::{Store, kv::Partials},
     views,
 };
@@ -58,6 +59,34 @@ pub struct ChainStatus {
     pub backfill: Option<backfill::Report>,
     #[serde(default)]
     pub views: Option<views::Report>,
+    #[serde(default)]
+    pub archive: Option<Archive>,
+}
+
+/// Ranges include both ends.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Archive {
+    pub url: String,
+    pub replica: bool,
+    /// What it held when it was last asked.
+    pub published: Vec<[u64; 2]>,
+    /// What this node reads from there.
+    pub evicted: Vec<[u64; 2]>,
+    pub error: Option<String>,
+}
+
+impl Archive {
+    fn of(chain: &Chain) -> Option<Self> {
+        let (shelf, record) = (chain.shelf.as_ref()?, chain.archived());
+        let spans = |ranges: &Ranges| ranges.iter().map(|it| [it.start, it.end - 1]).collect();
+        Some(Self {
+            url: shelf.archive.url.to_string(),
+            replica: record.is_replica,
+            published: spans(&record.published),
+            evicted: spans(&record.evicted),
+            error: shelf.trouble.lock().as_ref().map(|trouble| trouble.cause.clone()),
+        })
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -131,6 +160,7 @@ impl ChainStatus {
             source,
             backfill,
             views: None,
+            archive: Archive::of(chain),
         }
     }
 }

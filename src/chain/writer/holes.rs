@@ -137,7 +137,9 @@ impl ChainWriter {
     /// Gives the next canonical block its parent's true number, in place of the one that was assumed.
     fn correct_parent(&mut self, parent: &BlockRef) -> Result<(), StoreError> {
         let above = parent.number + 1..TOP;
-        let Some(mut child) = self.tree().canonical_range(above, Direction::Up, 1)?.pop() else {
+        let next = self.tree().canonical_range(above, Direction::Up, 1)?.pop();
+        let Some(mut child) = next.filter(|next| next.block.header.parent.hash == parent.hash)
+        else {
             return Ok(());
         };
         child.block.header.parent = parent.clone();

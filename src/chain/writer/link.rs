@@ -26,6 +26,12 @@ impl ChainWriter {
         trust: Trust,
     ) -> Result<Outcome, WriteError> {
         let id = header.id.clone();
+        if self.tip.borrowed.contains(id.number) {
+            return Ok(Outcome::Repeat);
+        }
+        if trust == Trust::Lost {
+            return Ok(self.keep_orphan(header, payload)?);
+        }
         let outcome = if let Some(stored) = self.tree().canonical_block(&id)? {
             check_repeat(&stored.block.header, &header)?;
             self.raise_finality(header.valid_lib())?;
@@ -60,6 +66,24 @@ impl ChainWriter {
             self.vouched = self.vouched.max(id.number);
         }
         Ok(outcome)
+    }
+
+    /// One that cannot be linked is let go: waiting, it could later outgrow the head.
+    fn keep_orphan(
+        &mut self,
+        header: Header,
+        payload: Option<Compressed>,
+    ) -> Result<Outcome, StoreError> {
+        let (tree, Header { id, parent, .. }) = (self.tree(), &header);
+        let is_known = tree.canonical_block(id)?.is_some() || tree.fork(id)?.is_some();
+        if is_known || !(self.tip.borrowed.contains(parent.number) || tree.is_linked(parent)?) {
+            return Ok(Outcome::Repeat);
+        }
+        payload.iter().for_each(|payload| self.put_payload(id, payload));
+        let standing = if payload.is_some() { Standing::Linked } else { Standing::Dropped };
+        let payload = payload.map(|payload| payload.info).unwrap_or_default();
+        self.put_fork(StoredBlock { header, payload }, standing);
+        Ok(Outcome::Stored)
     }
 
     /// A final block that contradicts what is stored is refused before anything is staged.

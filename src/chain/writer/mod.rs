@@ -6,6 +6,7 @@
 
 mod erase;
 mod finality;
+mod graft;
 mod holes;
 mod link;
 mod reorg;
@@ -23,8 +24,8 @@ use crate::{
     store::{
         Batch, StoreError, Txn,
         kv::{
-            BreaksKey, ChainRecord, ChainRecordKey, ExtentKey, FinalityKey, JournalEntry,
-            JournalKey, Partials, Sequence, StepKind,
+            BorrowedKey, BreaksKey, ChainRecord, ChainRecordKey, ExtentKey, FinalityKey,
+            JournalEntry, JournalKey, Partials, Sequence, StepKind,
         },
     },
 };
@@ -44,6 +45,8 @@ pub enum Trust {
     /// It is on the best chain now, however high the head is.
     Best,
     Final,
+    /// It lost a reorg on the node that sent it, and is kept for cursors that name it.
+    Lost,
 }
 
 /// A source, a backfill and retention take turns. Each commits before it lets go.
@@ -227,6 +230,9 @@ impl ChainWriter {
         if self.tip.breaks != shown.tip.breaks {
             self.txn.put(&BreaksKey(key), &self.tip.breaks);
         }
+        if self.tip.borrowed != shown.tip.borrowed {
+            self.txn.put(&BorrowedKey(key), &self.tip.borrowed);
+        }
         self.txn.commit(deletions)?;
 
         let head = self.tip.head();
@@ -239,7 +245,7 @@ impl ChainWriter {
     }
 
     fn tree(&self) -> Tree<'_, Txn> {
-        Tree { store: &self.txn, chain: self.chain.key, tip: &self.tip }
+        Tree { store: &self.txn, chain: self.chain.key, tip: &self.tip, shelf: None }
     }
 
     fn journal(&mut self, kind: StepKind, header: Header) -> Sequence {

@@ -32,14 +32,15 @@ impl ChainWriter {
         Ok(false)
     }
 
-    /// The whole segments within the final part of each stretch.
+    /// The whole segments within the final part of each stretch, whose headers are all in the store.
     pub(super) fn sealable(&self) -> Ranges {
         let size = self.record.segment_size;
         let lowest = self.tip.first().map_or(0, |first| first.number() / size * size);
         let is_genesis = self.tip.first().is_some_and(|first| first.is_genesis());
         let floor = if is_genesis { lowest } else { 0 };
         let whole = |s: Range<u64>| s.start.max(floor).next_multiple_of(size)..s.end / size * size;
-        self.tip.final_stretches().map(whole).collect()
+        Ranges::from_iter(self.tip.final_stretches().map(whole))
+            .without(&self.tip.borrowed.widened(size))
     }
 
     /// Seals the segment of the lowest block in `numbers`, and returns where it ends.

@@ -8,7 +8,13 @@ use super::{
     matcher::{Conditions, Matcher},
     transform::fields,
 };
-use crate::evm::v2::{self, HeaderFilter, TransactionStatusFilter};
+use crate::{
+    archive::Needs,
+    evm::{
+        rows,
+        v2::{self, HeaderFilter, TransactionStatusFilter},
+    },
+};
 
 const LOGS_FIELD: u32 = 4;
 const TOPICS_FIELD: u32 = 3;
@@ -17,6 +23,8 @@ const SHARED_BYTES: usize = 64 << 10;
 pub struct DnaFilter {
     /// Of the encoded filter, if that is short enough for many clients to have it in common.
     pub digest: Option<u128>,
+    /// What it is likely to read of a block.
+    pub needs: Needs,
     pub(super) header: HeaderFilter,
     pub(super) withdrawals: Matcher<u32>,
     pub(super) transactions: Matcher<Rule>,
@@ -36,6 +44,14 @@ pub(super) struct Rule {
     pub receipt: bool,
     pub logs: bool,
     pub trace: bool,
+}
+
+impl Rule {
+    fn joined(&self) -> Needs {
+        rows::TRANSACTIONS.when(self.transaction || self.receipt)
+            | rows::LOGS.when(self.logs)
+            | Needs::PAYLOAD.when(self.trace)
+    }
 }
 
 impl DnaFilter {
@@ -64,7 +80,8 @@ impl DnaFilter {
         let header =
             HeaderFilter::try_from(filter.header).map_err(|e| InvalidFilter::new("header", e))?;
         let (withdrawals, transactions, logs) = Default::default();
-        let mut compiled = Self { digest, header, withdrawals, transactions, logs };
+        let mut compiled =
+            Self { digest, needs: rows::HEADS, header, withdrawals, transactions, logs };
 
         for entry in filter.withdrawals {
             let validator = entry
@@ -76,10 +93,12 @@ impl DnaFilter {
         for (index, entry) in filter.transactions.into_iter().enumerate() {
             let (conditions, rule) =
                 transaction(entry).map_err(|e| e.within(format!("transactions[{index}]")))?;
+            compiled.needs = compiled.needs | rows::TRANSACTIONS | rule.joined();
             compiled.transactions.add(conditions, rule);
         }
         for (index, entry) in filter.logs.into_iter().enumerate() {
             let (conditions, rule) = log(entry).map_err(|e| e.within(format!("logs[{index}]")))?;
+            compiled.needs = compiled.needs | rows::LOGS | rule.joined();
             compiled.logs.add(conditions, rule);
         }
         Ok(compiled)

@@ -46,6 +46,12 @@ impl Built {
     }
 }
 
+/// Blocks.
+pub fn index_all(chain: &Chain) -> Result<(), StoreError> {
+    while index_next(chain)? {}
+    Ok(())
+}
+
 /// Indexes one more sealed segment. Returns whether there was any to index. Blocks.
 pub fn index_next(chain: &Chain) -> Result<bool, StoreError> {
     let _upkeep = chain.upkeep();

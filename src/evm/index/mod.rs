@@ -5,13 +5,14 @@
 //! simply read in full.
 
 mod build;
+mod query;
 mod shard;
 mod sieve;
 
 use std::{sync::Arc, thread, time::Duration};
 
 pub use self::{
-    build::{build, index_next},
+    build::{build, index_all, index_next},
     sieve::IndexSieve,
 };
 use crate::{
@@ -47,7 +48,7 @@ pub fn alongside<T>(chain: &Chain, work: impl FnOnce() -> T) -> (T, Result<(), S
         let indexer = scope.spawn(move || {
             loop {
                 let is_last = done.recv_timeout(POLL).is_err_and(|error| error.is_disconnected());
-                while index_next(chain)? {}
+                index_all(chain)?;
                 if is_last {
                     return Ok(());
                 }

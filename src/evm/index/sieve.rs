@@ -2,34 +2,42 @@
 
 use std::{ops::Range, sync::Arc};
 
-use foldhash::HashSet;
 use roaring::RoaringBitmap;
 
-use super::shard;
+use super::query::{Query, Shards};
 use crate::{
+    archive::ReadAhead,
     chain::{Chain, Sieve, View},
-    evm::filter::{Field, Probe},
+    evm::filter::Probe,
     ranges::overlap,
     store::{
         Read, Snapshot, StoreError,
-        kv::{IndexedKey, SegmentIndex, SegmentIndexKey, ShardKey},
+        kv::{ChainKey, IndexedKey, SegmentIndexKey, ShardKey},
     },
 };
 
 /// After this many segments with no candidate, the reader is told how far the scan has come.
 const SEGMENTS_PER_CALL: usize = 64;
 
-/// Hashes, one of which a block must have in this field.
-struct Term {
-    field: Field,
-    sorted: Vec<u64>,
-    set: HashSet<u64>,
+/// The shards of a segment in the store.
+struct Stored<'a>(&'a Snapshot<'a>, ChainKey, u64);
+
+impl Shards for Stored<'_> {
+    fn with(
+        &self,
+        field: u8,
+        shard: u32,
+        read: impl FnOnce(&[u8]) -> Result<(), StoreError>,
+    ) -> Result<Option<()>, StoreError> {
+        let Self(snapshot, chain, segment) = *self;
+        snapshot.with(&ShardKey { chain, field, segment, shard }, read)
+    }
 }
 
 pub struct IndexSieve {
     chain: Arc<Chain>,
-    /// A block may match if it satisfies every term of some clause.
-    clauses: Vec<Vec<Term>>,
+    query: Arc<Query>,
+    ahead: ReadAhead,
     /// A block that is wanted whatever it holds, as the head is.
     always: Option<u64>,
     /// The segment that was last looked up, and its candidates.
@@ -37,30 +45,32 @@ pub struct IndexSieve {
 }
 
 impl IndexSieve {
-    /// `None` if the index cannot rule any block out.
-    pub fn new(chain: &Arc<Chain>, probe: Probe, always: Option<u64>) -> Option<Self> {
-        let term = |(field, sorted): (Field, Vec<u64>)| Term {
-            field,
-            set: sorted.iter().copied().collect(),
-            sorted,
-        };
-        let clauses =
-            probe.into_clauses()?.into_iter().map(|clause| clause.into_iter().map(term).collect());
-        Some(Self { chain: chain.clone(), clauses: clauses.collect(), always, current: None })
+    /// `None` if the index cannot rule any block out. It reads ahead as `ahead` would, but only
+    /// candidates.
+    pub fn new(
+        chain: &Arc<Chain>,
+        probe: Probe,
+        always: Option<u64>,
+        ahead: &ReadAhead,
+    ) -> Option<Self> {
+        let query = Arc::new(Query::new(probe)?);
+        let ahead = ahead.picking(query.clone());
+        Some(Self { chain: chain.clone(), query, ahead, always, current: None })
     }
 
-    /// `None` if the segment has no index, as a range of numbers that the chain skips does not.
+    /// Those of the segment with this number. `None` if it has no index, as a range of numbers that
+    /// the chain skips does not.
     fn candidates(
         &mut self,
         snapshot: &Snapshot,
-        segment: u64,
-        size: u64,
+        from: u64,
     ) -> Result<Option<&RoaringBitmap>, StoreError> {
+        let Range { start: segment, end } = self.chain.segment_of(from);
         if self.current.as_ref().is_none_or(|(start, _)| *start != segment) {
-            let candidates = match self.look_up(snapshot, segment) {
+            let candidates = match self.look_up(snapshot, segment, from) {
                 Err(error @ StoreError::Corrupt(_)) => {
-                    tracing::warn!("reading a segment in full: {error}");
-                    Some((0..size as u32).collect())
+                    tracing::warn!("reading the segment at block {segment} in full: {error}");
+                    Some((0..(end - segment) as u32).collect())
                 }
                 found => found?,
             };
@@ -70,53 +80,16 @@ impl IndexSieve {
     }
 
     fn look_up(
-        &self,
+        &mut self,
         snapshot: &Snapshot,
         segment: u64,
+        from: u64,
     ) -> Result<Option<RoaringBitmap>, StoreError> {
-        let Some(index) = snapshot.get(&SegmentIndexKey(self.chain.key, segment))? else {
-            return Ok(None);
-        };
-        let mut candidates: RoaringBitmap = index.undecodable.iter().collect();
-        for clause in &self.clauses {
-            let mut all: Option<RoaringBitmap> = None;
-            for term in clause {
-                let mut blocks = self.blocks_with(snapshot, segment, &index, term)?;
-                if let Some(so_far) = &all {
-                    blocks &= so_far;
-                }
-                if all.insert(blocks).is_empty() {
-                    break;
-                }
-            }
-            candidates |= all.unwrap_or_default();
+        let key = self.chain.key;
+        match snapshot.get(&SegmentIndexKey(key, segment))? {
+            Some(index) => self.query.candidates(&index, &Stored(snapshot, key, segment)).map(Some),
+            None => self.ahead.picked(from),
         }
-        Ok(Some(candidates))
-    }
-
-    fn blocks_with(
-        &self,
-        snapshot: &Snapshot,
-        segment: u64,
-        index: &SegmentIndex,
-        term: &Term,
-    ) -> Result<RoaringBitmap, StoreError> {
-        let (field, mut hashes) = (term.field, &term.sorted[..]);
-        let damaged = || {
-            StoreError::corrupt(format!("the index of the segment at block {segment} is damaged"))
-        };
-        let bits = *index.shard_bits.get(field as usize).ok_or_else(damaged)?;
-        let mut blocks = RoaringBitmap::new();
-        while let Some(shard) = hashes.first().map(|hash| shard::shard_of(*hash, bits)) {
-            let wanted;
-            (wanted, hashes) = hashes
-                .split_at(hashes.partition_point(|hash| shard::shard_of(*hash, bits) == shard));
-            let key = ShardKey { chain: self.chain.key, field: field as u8, segment, shard };
-            snapshot.with(&key, |stored| {
-                shard::look_up(stored, wanted, &term.set, &mut blocks).ok_or_else(damaged)
-            })?;
-        }
-        Ok(blocks)
     }
 
     fn by_index(&mut self, view: &View, mut from: u64) -> Result<Range<u64>, StoreError> {
@@ -134,7 +107,7 @@ impl IndexSieve {
                 return Ok(from..u64::MAX);
             }
             let segment = from / size * size;
-            let Some(candidates) = self.candidates(&snapshot, segment, size)? else {
+            let Some(candidates) = self.candidates(&snapshot, from)? else {
                 let next = view
                     .canonical_from(from)?
                     .map_or(indexed.end, |found| found.block.header.number());
@@ -165,5 +138,9 @@ impl Sieve for IndexSieve {
         let always = self.always.into_iter().chain(view.tip.head().map(|head| head.number()));
         let passed = always.filter(|number| (from..wanted.start).contains(number)).min();
         Ok(passed.map_or(wanted, |number| number..number + 1))
+    }
+
+    fn reach(&mut self, number: u64) {
+        self.ahead.reach(number);
     }
 }

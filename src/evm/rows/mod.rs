@@ -20,6 +20,7 @@ pub use self::{
 };
 use super::{is_evm, limbs::Malformed, pb};
 use crate::{
+    archive::{Column, Needs},
     block::BlockRef,
     chain::{Chain, Part, Pending},
     store::{
@@ -43,6 +44,10 @@ pub enum RowsError {
     Store(#[from] StoreError),
 }
 
+pub const HEADS: Needs = Needs::of(Column::Rows(Kind::Head as u8));
+pub const LOGS: Needs = Needs::of(Column::Rows(Kind::Logs as u8));
+pub const TRANSACTIONS: Needs = Needs::of(Column::Rows(Kind::Transactions as u8));
+
 /// The kinds that an old orphan loses. Its logs stay, because journal pages hold them.
 pub const BULKY_KINDS: [u8; 2] = [Kind::Transactions as u8, Kind::Callees as u8];
 const _: () = assert!(Kind::ALL.len() == RowsKey::KINDS as usize);
@@ -53,7 +58,7 @@ pub fn stored_part(chain: &Chain, id: &BlockRef, kind: u8) -> Result<Option<Vec<
         let part = layout::unpack(chain, id.number, stored)?;
         part.ok_or_else(|| StoreError::corrupt(format!("rows of block {id} do not decompress")))
     };
-    chain.store.with(&RowsKey(chain.key, kind, id.clone()), unpack)
+    chain.with_cell(id, Column::Rows(kind), unpack)
 }
 
 pub struct Rows<'a> {

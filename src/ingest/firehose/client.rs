@@ -16,7 +16,7 @@ use crate::{
     ingest::{Endpoint, Event, IngestError, RemoteOptions, dbin::type_name, remote::with_causes},
     wire::{
         self,
-        firehose::{ForkStep, Request, Response, stream_client::StreamClient},
+        firehose::{BlockMetadata, ForkStep, Request, Response, stream_client::StreamClient},
     },
 };
 
@@ -67,8 +67,14 @@ impl Credentials {
 }
 
 pub enum Step {
-    New { header: Header, payload: Vec<u8>, is_final: bool },
+    New {
+        header: Header,
+        payload: Vec<u8>,
+        is_final: bool,
+    },
     Undo(Header),
+    /// With its payload, if the endpoint still has that.
+    Orphan(Header, Option<Vec<u8>>),
     Final(BlockRef),
 }
 
@@ -84,6 +90,7 @@ pub struct Steps<'a> {
     responses: Streaming<Response>,
     metadata: MetadataMap,
     payload_type: Option<String>,
+    has_orphans: bool,
     /// What the chain must be told before the last step. The caller takes it.
     pub declared: Vec<Event>,
     /// Empty until a response has had one, and again once the endpoint has refused it.
@@ -116,23 +123,37 @@ impl Client {
     }
 
     /// `None` if the endpoint refuses the request's cursor.
-    pub async fn open(&self, request: Request) -> Result<Option<Steps<'_>>, IngestError> {
-        let cursor = request.cursor.clone();
-        let request =
-            tonic::Request::from_parts(self.metadata.clone(), Default::default(), request);
+    pub async fn open(
+        &self,
+        request: Request,
+        orphans_from: Option<u64>,
+    ) -> Result<Option<Steps<'_>>, IngestError> {
+        let (cursor, mut metadata) = (request.cursor.clone(), self.metadata.clone());
+        if let Some(number) = orphans_from {
+            metadata.insert(wire::ORPHANS_KEY, number.into());
+        }
+        let request = tonic::Request::from_parts(metadata, Default::default(), request);
         let (metadata, responses, _) = match self.grpc.clone().blocks(request).await {
             Err(status) if status.code() == Code::InvalidArgument && !cursor.is_empty() => {
                 return Ok(None);
             }
             response => response.map_err(|status| self.trouble(&status))?.into_parts(),
         };
-        let (payload_type, declared) = (None, Vec::new());
-        Ok(Some(Steps { client: self, responses, metadata, payload_type, declared, cursor }))
+        let (payload_type, declared, has_orphans) = (None, Vec::new(), orphans_from.is_some());
+        Ok(Some(Steps {
+            client: self,
+            responses,
+            metadata,
+            payload_type,
+            has_orphans,
+            declared,
+            cursor,
+        }))
     }
 
     /// A block at or just below the endpoint's head, and whether it is final.
     pub async fn probe(&self) -> Result<(Header, bool), IngestError> {
-        let steps = self.open(Request { start_block_num: -1, ..Default::default() }).await?;
+        let steps = self.open(Request { start_block_num: -1, ..Default::default() }, None).await?;
         let mut steps = steps.ok_or_else(|| self.ended())?;
         loop {
             if let Step::New { header, is_final, .. } =
@@ -171,6 +192,10 @@ impl Steps<'_> {
     fn read(&mut self, response: Response) -> Result<Step, String> {
         let step = response.step();
         let Response { block, metadata, cursor, .. } = response;
+        if self.has_orphans && step == ForkStep::StepUnset {
+            let header = header_of(metadata.ok_or("an orphan has no metadata")?)?;
+            return Ok(Step::Orphan(header, block.map(|block| block.value)));
+        }
         let Some(block) = block else {
             let told = metadata.filter(|_| step == ForkStep::StepFinal);
             let told = told.ok_or("a response has no block")?;
@@ -178,13 +203,7 @@ impl Steps<'_> {
         };
         let payload_type = type_name(&block.type_url)?;
         let header = match metadata {
-            Some(told) => Header {
-                id: BlockRef::checked(told.num, &told.id)?,
-                parent: BlockRef::checked(told.parent_num, &told.parent_id)?,
-                lib: told.lib_num,
-                timestamp_nanos: block::nanos(told.time),
-            }
-            .checked()?,
+            Some(told) => header_of(told)?,
             None => Some(&block.value[..])
                 .filter(|_| payload_type == evm::PAYLOAD_TYPE)
                 .and_then(|payload| evm::pb::HeaderOnlyBlock::decode(payload).ok()?.header)
@@ -208,4 +227,14 @@ impl Steps<'_> {
             }
         })
     }
+}
+
+fn header_of(told: BlockMetadata) -> Result<Header, String> {
+    let header = Header {
+        id: BlockRef::checked(told.num, &told.id)?,
+        parent: BlockRef::checked(told.parent_num, &told.parent_id)?,
+        lib: told.lib_num,
+        timestamp_nanos: block::nanos(told.time),
+    };
+    header.checked()
 }

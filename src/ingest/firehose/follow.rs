@@ -75,7 +75,10 @@ impl Follower<'_> {
         };
         let request = Request { start_block_num: start as i64, cursor, ..Default::default() };
         let must_meet = request.cursor.is_empty() && head.is_some();
-        let opened = self.client.open(request.clone()).await;
+        // Any block that the primary has orphaned since we last heard from it is above this one.
+        let unsettled = self.chain.state().tip.finalized().map_or(0, |block| block.number + 1);
+        let opened =
+            self.client.open(request.clone(), self.chain.is_replica().then_some(unsettled)).await;
         let Some(mut steps) = opened.inspect_err(|_| self.cursor = request.cursor)? else {
             return Ok(());
         };
@@ -114,6 +117,10 @@ impl Follower<'_> {
             match step {
                 Step::Undo(header) => (*undone, repeated) = (Some(header.parent), None),
                 Step::Final(block) => self.push(Event::Final(block))?,
+                Step::Orphan(header, None) => self.push(Event::Orphan(header))?,
+                Step::Orphan(header, Some(payload)) => {
+                    self.push(Event::Block(header, payload, Trust::Lost))?
+                }
                 Step::New { header, payload, is_final } => {
                     if let Some(start) = *unmet_start
                         && !self.meets(&header, start)?
@@ -140,7 +147,13 @@ impl Follower<'_> {
         let view = self.chain.view()?;
         // Where the endpoint is ahead of all that is stored, the chain reports the gap.
         let is_ahead = view.tip.head().is_some_and(|head| header.parent.number > head.number());
-        if is_ahead || view.is_linked(&header.id)? || view.is_linked(&header.parent)? {
+        // Borrowed blocks are final, and looking at one would make ingest wait for the archive.
+        let is_borrowed = view.tip.borrowed.contains(header.number());
+        if is_ahead
+            || is_borrowed
+            || view.is_linked(&header.id)?
+            || view.is_linked(&header.parent)?
+        {
             self.back = 0;
             return Ok(true);
         }

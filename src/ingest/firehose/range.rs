@@ -28,7 +28,7 @@ impl History {
         // The probe may have found the block before the head.
         let request = Request { start_block_num: header.number() as i64 + 1, ..Default::default() };
         let next = async {
-            let mut steps = client.open(request).await.ok()??;
+            let mut steps = client.open(request, None).await.ok()??;
             loop {
                 if let Step::New { header, .. } = steps.next().await.ok()?? {
                     return Some(header);
@@ -71,7 +71,8 @@ impl History {
             cursor: std::mem::take(cursor),
             ..Default::default()
         };
-        let mut steps = self.client.open(request).await?.ok_or_else(|| self.client.ended())?;
+        let mut steps =
+            self.client.open(request, None).await?.ok_or_else(|| self.client.ended())?;
         // A stop of 0 means never, so the end is watched for here too.
         while !numbers.is_empty() {
             let step = steps.next().await;
@@ -86,7 +87,7 @@ impl History {
                     let trust = if is_final { Trust::Final } else { Trust::Offered };
                     sink.event(origin(), Event::Block(header, payload, trust))?;
                 }
-                Some(Step::Undo(_) | Step::Final(_)) => {}
+                Some(Step::Undo(_) | Step::Orphan(..) | Step::Final(_)) => {}
             }
         }
         Ok(())

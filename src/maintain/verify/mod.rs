@@ -31,6 +31,8 @@ pub enum Kind {
     Index,
     Orphans,
     Journal,
+    Archive,
+    Catalog,
 }
 
 impl Kind {
@@ -51,7 +53,7 @@ pub struct Fault {
 }
 
 impl Fault {
-    fn new(kind: Kind, numbers: RangeInclusive<u64>, cause: impl ToString) -> Self {
+    pub(super) fn new(kind: Kind, numbers: RangeInclusive<u64>, cause: impl ToString) -> Self {
         Self { kind, numbers, cause: cause.to_string(), is_repaired: false }
     }
 }
@@ -68,6 +70,8 @@ impl fmt::Display for Fault {
             Kind::Index => "index of blocks",
             Kind::Orphans => "orphaned or waiting blocks",
             Kind::Journal => "journal entries",
+            Kind::Archive => "archived blocks",
+            Kind::Catalog => "the archive of blocks",
         };
         write!(f, "{what} {numbers}: {cause}")
     }
@@ -127,7 +131,7 @@ pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findin
     check_forks(chain, &mut findings)?;
     check_journal(chain, &mut findings)?;
     if repair && findings.faults.iter().all(|fault| fault.is_repaired) {
-        while evm::index::index_next(chain)? {}
+        evm::index::index_all(chain)?;
     }
     Ok(findings)
 }

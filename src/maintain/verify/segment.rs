@@ -2,6 +2,7 @@
 
 use super::{Fault, Kind};
 use crate::{
+    archive::Needs,
     chain::{Chain, manifest},
     evm::{self, Deriver, index, rows},
     store::{
@@ -10,7 +11,7 @@ use crate::{
     },
 };
 
-/// Fails only if a repair cannot be written.
+/// Fails only if a repair cannot be written, or the archive cannot be reached.
 pub fn check(
     chain: &Chain,
     blocks: &[StoredBlock],
@@ -20,8 +21,11 @@ pub fn check(
     let (tip, mut faults) = (&chain.state().tip, Vec::new());
     let below = chain.view()?.blocks(0..first.number(), Direction::Down, 1);
     let mut parent = below.map_or(Some(first.parent.clone()), |mut b| b.pop().map(|b| b.header.id));
+    let numbers = chain.segment_of(first.number());
+    let mut ahead = chain.read_ahead(Needs::ALL, numbers.end);
     for block in blocks {
         let header = &block.header;
+        ahead.reach(header.number());
         // From just above the parent, so that faults join across numbers that the chain skips.
         let start = if header.is_genesis() { header.number() } else { header.parent.number + 1 };
         let fault = |kind, cause: String| Fault::new(kind, start..=header.number(), cause);
@@ -32,6 +36,7 @@ pub fn check(
             faults.push(fault(Kind::Links, cause));
         }
         match chain.stored_payload(block) {
+            Err(error @ StoreError::Unavailable(_)) => return Err(error),
             Err(error) => faults.push(fault(Kind::Payloads, error.to_string())),
             Ok(payload) if evm::is_evm(chain) => {
                 if let Some(cause) = wrong_rows(chain, block, rows::uncompressed(payload.clone())) {
@@ -45,8 +50,8 @@ pub fn check(
         }
     }
 
-    let numbers = chain.segment_of(first.number());
-    if !tip.extent.sealed.contains(numbers.start) {
+    // An archived index is checked with the rest of its object.
+    if !tip.extent.sealed.contains(numbers.start) || chain.is_evicted(first.number()) {
         return Ok(faults);
     }
     let is_sound = faults.iter().all(|fault| fault.is_repaired);

@@ -3,6 +3,7 @@
 //! These encodings are the format that `schema/store.md` describes, and `tests` pins their bytes.
 //! A released one changes only with a new format version and a migration.
 
+mod archived;
 mod breaks;
 mod canonical;
 mod chains;
@@ -27,6 +28,7 @@ mod tests;
 mod views;
 
 pub use self::{
+    archived::{ArchiveKey, Archived, ArchivedKey, BorrowedKey},
     breaks::{Breaks, BreaksKey, Hole},
     canonical::{Canonical, CanonicalKey},
     chains::{ChainKey, ChainRecord, ChainRecordKey, Partials},

@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// A payload as it was before compression, so that recompressing it changes nothing here.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
 pub struct PayloadInfo {
     pub len: u64,
     /// XXH3-64.

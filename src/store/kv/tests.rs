@@ -62,6 +62,15 @@ fn meta_records() {
     let holes = vec![Hole { below: at(1, "c"), missing: at(3, "d") }];
     let breaks = Breaks { holes, journal_start: Sequence(6) };
     pin(BreaksKey(CHAIN), "68 00000002", breaks, "01 010163 030164 06");
+    pin(ArchiveKey, "75", "a:".into(), "02 613a");
+    let [published, evicted] = [0..10, 0..5].map(|numbers| std::iter::once(numbers).collect());
+    pin(
+        ArchivedKey(CHAIN),
+        "6f 00000002",
+        Archived { published, evicted, is_replica: true },
+        "01000a 010005 01",
+    );
+    pin(BorrowedKey(CHAIN), "62 00000002", std::iter::once(2..5).collect(), "0205");
 }
 
 #[test]

@@ -7,6 +7,7 @@ pub mod fire;
 mod nginx;
 mod node;
 pub mod rpc;
+pub mod s3;
 pub mod schema;
 
 use std::{

@@ -22,7 +22,7 @@ impl Nginx {
             .concat();
         let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
         let main = format!(
-            "{user} daemon off; pid pid; error_log stderr; events {{ worker_connections 1000; }}
+            "{user} daemon off; pid pid; error_log stderr crit; events {{ worker_connections 1000; }}
              http {{ {temporary} log_format origin '$upstream_status $request_uri';
                      access_log access.log origin; include blocklog.conf; }}"
         );

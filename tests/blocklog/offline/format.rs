@@ -1,6 +1,10 @@
 //! Stores that earlier releases wrote, made by `tools/fixture`.
 
-use std::{fs, path::Path, process::Command};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use crate::{
     harness::{Home, assert_has, succeed},
@@ -10,11 +14,13 @@ use crate::{
 #[tokio::test]
 async fn every_released_format_opens_whole_and_answers_as_it_did() {
     let fixtures = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures"));
-    for fixture in fixtures.unwrap() {
+    let is_store =
+        |path: &PathBuf| path.file_name().unwrap().to_string_lossy().starts_with("format-");
+    let stores: Vec<_> = fixtures.unwrap().map(|it| it.unwrap().path()).filter(is_store).collect();
+    assert!(stores.len() >= 2);
+    for fixture in stores {
         let home = Home::new();
-        succeed(
-            Command::new("tar").arg("-xf").arg(fixture.unwrap().path()).current_dir(home.path("")),
-        );
+        succeed(Command::new("tar").arg("-xf").arg(fixture).current_dir(home.path("")));
         assert_eq!(home.status()["head"]["number"], 59);
         assert_has(home.run("verify"), &["2 streams checked", "sound"]);
 

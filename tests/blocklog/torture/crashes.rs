@@ -30,6 +30,8 @@ struct Run<'a> {
     workload: Workload,
     random: Rng,
     shim: Option<Shim>,
+    /// What `serve` is told beyond the usual.
+    flags: String,
     /// How long each command took when it last finished, or got ready.
     durations: BTreeMap<&'static str, Duration>,
     crashes: u64,
@@ -42,7 +44,16 @@ impl<'a> Run<'a> {
         home.write("history", evm::INIT.to_owned() + &workload.chain.lines());
         home.run(&format!("backfill --segment-size 8 --final --range {BASE}..{BASE} history"));
         let (random, durations) = (Rng::with_seed(!seed), BTreeMap::new());
-        Self { home, workload, random, shim: None, durations, crashes: 0, counts }
+        Self {
+            home,
+            workload,
+            random,
+            shim: None,
+            flags: replay::flags(),
+            durations,
+            crashes: 0,
+            counts,
+        }
     }
 
     fn command(&self, args: &str) -> Command {
@@ -96,7 +107,7 @@ impl<'a> Run<'a> {
     }
 
     async fn start(&mut self, flags: &str) -> (Node, std::process::ChildStdin) {
-        let args = format!("serve --stdin --keep-events 10000000 {} {flags}", replay::flags());
+        let args = format!("serve --stdin --keep-events 10000000 {} {flags}", self.flags);
         let started = Instant::now();
         let mut node = Node::start(self.command(&args).stdin(Stdio::piped()));
         self.durations.insert("recovering", started.elapsed());
@@ -134,11 +145,7 @@ impl<'a> Run<'a> {
         while self.crashes < crashes {
             self.serve().await;
             match self.random.u8(..6) {
-                0 => {
-                    _ = self
-                        .attempt("recovering", &format!("serve {}", replay::flags()), true)
-                        .await
-                }
+                0 => _ = self.attempt("recovering", &format!("serve {}", self.flags), true).await,
                 1 => _ = self.attempt("compacting", "compact --level 4", true).await,
                 2 => {
                     let (first, last) = self.some_history();
@@ -184,6 +191,12 @@ impl<'a> Run<'a> {
         let (writes, blocks) = (workload.acknowledged(), workload.chain.head());
         self.count("acknowledged writes", writes);
         self.count("blocks", blocks);
+        let archive = self.home.status()["archive"].take();
+        let evicted = archive["evicted"].as_array().into_iter().flatten();
+        evicted.for_each(|it| {
+            self.count("evicted blocks", it[1].as_u64().unwrap() + 1 - it[0].as_u64().unwrap())
+        });
+        assert_eq!(self.counts.contains_key("evicted blocks"), !archive.is_null());
     }
 }
 
@@ -195,6 +208,10 @@ async fn crash(kind: &str, default: u64) {
             let Some(shim) = Shim::new(&run.home) else { return };
             run.shim = Some(shim);
         }
+        if kind == "ARCHIVED_KILLS" {
+            let bucket = url::Url::from_file_path(run.home.path("bucket")).unwrap();
+            run.flags += &format!(" --archive {bucket} --local-budget 20KiB");
+        }
         run.run(CRASHES_IN_A_STORE.min(total - done)).await;
     }
     report(format!("{} from seed {first}: {counts:?}", kind.to_lowercase()));
@@ -203,6 +220,11 @@ async fn crash(kind: &str, default: u64) {
 #[tokio::test]
 async fn the_checks_hold_over_kills() {
     crash("KILLS", 16).await;
+}
+
+#[tokio::test]
+async fn the_checks_hold_over_kills_while_segments_are_archived_and_evicted() {
+    crash("ARCHIVED_KILLS", 10).await;
 }
 
 #[tokio::test]

@@ -76,15 +76,22 @@ impl Subscriber {
                 "a client has at most {MAX_PATTERNS} topics"
             )));
         }
+        let own = |after| {
+            self.log.own(after).filter(|own| *own <= last).ok_or_else(|| {
+                let relation = if after > last { "past" } else { "far from" };
+                ApiError::bad_request(format!(
+                    "sequence {after} is {relation} this node's last, which is {last}. Each node \
+                     numbers its own events"
+                ))
+            })
+        };
+        let after = after.map(own).transpose()?;
         let position = self.position.unwrap_or(last);
         let is_same = patterns == self.patterns && self.position.is_some();
         let covered_after = if is_same { self.covered_after } else { position };
         (self.position, self.covered_after) = match after {
             None => (Some(position), covered_after),
-            Some(after) if after > last => {
-                let message = format!("sequence {after} is past this node's last, which is {last}");
-                return Err(ApiError::bad_request(message));
-            }
+
             Some(after) if after >= self.newest => {
                 self.replay_end = last;
                 (Some(after), after)

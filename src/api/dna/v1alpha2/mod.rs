@@ -20,12 +20,11 @@ use self::{
 use super::cursor;
 use crate::{
     api::{
-        grpc::{MAX_REQUEST_BYTES, Port, call, frames::Encoding, pump::pump},
+        grpc::{MAX_REQUEST_BYTES, Port, call, frames::Encoding, open_at, pump::pump},
         transit::Link,
     },
     block::BlockRef,
     chain::Chain,
-    store::blocking,
 };
 
 #[allow(missing_docs, dead_code, clippy::all)]
@@ -66,7 +65,8 @@ fn respond(
                 biased;
                 Some(request) = requests.next() => {
                     let (chain, request) = (chain.clone(), request?);
-                    let subscription = blocking(move || Subscription::open(chain, &request)).await?;
+                    let number = request.starting_cursor.as_ref().map(|start| start.order_key);
+                    let subscription = open_at(chain, number, request, Subscription::open).await?;
                     current = pump(subscription, Encoding::Identity, link.clone());
                 }
                 run = current.next() => {

@@ -15,9 +15,8 @@ use self::{
 };
 use super::cursor;
 use crate::{
-    api::grpc::{MAX_REQUEST_BYTES, Port, call, frames::Encoding, pump::pump},
+    api::grpc::{MAX_REQUEST_BYTES, Port, call, frames::Encoding, open_at, pump::pump},
     block::BlockRef,
-    store::blocking,
 };
 
 #[allow(missing_docs, dead_code, clippy::all)]
@@ -59,7 +58,8 @@ impl pb::dna_stream_server::DnaStream for Port {
                 ));
             }
         };
-        let subscription = blocking(move || Subscription::open(chain, &request)).await?;
+        let number = request.starting_cursor.as_ref().map(|start| start.order_key);
+        let subscription = open_at(chain, number, request, Subscription::open).await?;
         let heartbeat = StreamDataResponse { message: Some(Message::Heartbeat(pb::Heartbeat {})) };
         let runs = call::with_heartbeats(
             pump(subscription, Encoding::Identity, link),

@@ -12,17 +12,18 @@ use super::{
     Feed, FeedId, Page, Start, Tail, bad_offset, check_beyond,
     chunking::{CHUNK_BYTES, chunk_of},
     gone,
-    logs::Scan,
+    logs::{Scan, WINDOW_BITS},
     step,
 };
 use crate::{
     api::ApiError,
+    archive::Needs,
     block::{BlockRef, Header, MAX_NUMBER},
-    chain::{Chain, ChainState, View},
+    chain::{Chain, ChainState, PositionError, View},
     evm::filter::LogQuery,
     ingest::dbin,
     store::{
-        Direction, Lane, StoreError, blocking,
+        Direction, Lane, StoreError,
         kv::{StepKind, StoredBlock},
     },
     streams::{ContentType, Offset},
@@ -113,13 +114,37 @@ impl Feed for FinalizedFeed {
             // A node that is further along with finality may have issued it. Then we wait for it.
             Start::Offset(offset) => {
                 let chain = self.chain.clone();
-                let before = blocking(move || {
-                    Ok::<_, StoreError>(chain.view()?.locate_height(offset.0 - 1))
-                });
+                let before = chain
+                    .lane_at(offset.0 - 1)
+                    .run(move || Ok::<_, StoreError>(chain.view()?.locate_height(offset.0 - 1)));
                 let is_ours = matches!(before.await?, Ok(Some(block)) if after(&block) == offset);
-                if is_ours { Ok(offset) } else { Err(past_the_end()) }
+                match (is_ours, self.chain.is_replica()) {
+                    (true, _) => Ok(offset),
+                    (false, true) => Err(ApiError::retry(
+                        "REPLICA_BEHIND",
+                        PositionError::NotYet(offset.0 - 1).to_string(),
+                    )),
+                    (false, false) => Err(past_the_end()),
+                }
             }
             Start::Block(_) => Err(past_the_end()),
+        }
+    }
+
+    /// Placing a chunk's boundaries looks back as well as ahead.
+    fn lane(&self, start: Offset, usual: Lane) -> Lane {
+        let is_in_window = start.0 >> WINDOW_BITS == self.tail.0 >> WINDOW_BITS;
+        let is_near = usual == Lane::Live && (self.query.is_none() || is_in_window);
+        let lowest = start.0.saturating_sub(if is_near {
+            2 * Self::NEAR
+        } else {
+            CHUNK_BYTES / OVERHEAD_BYTES
+        });
+        match (&self.query, self.content) {
+            (Some(_), _) => self.chain.lane(lowest..u64::MAX, usual),
+            _ if self.chain.state().tip.borrowed.from(lowest).is_some() => Lane::Archive,
+            (None, Content::Blocks) => self.chain.lane(start.0..u64::MAX, usual),
+            (None, Content::Headers) => usual,
         }
     }
 
@@ -260,7 +285,13 @@ fn gather(
 fn frame(chain: &Chain, blocks: &[StoredBlock]) -> Result<Vec<u8>, StoreError> {
     let mut body =
         Vec::with_capacity(blocks.iter().map(|b| Content::Blocks.weigh(b).1 as usize).sum());
+    // The next page is likely to be asked for, and to be as long.
+    let numbers =
+        blocks.first().zip(blocks.last()).map(|(a, b)| (a.header.number(), b.header.number() + 1));
+    let mut ahead =
+        chain.read_ahead(Needs::PAYLOAD, numbers.map_or(0, |(start, end)| 2 * end - start));
     for block in blocks {
+        ahead.reach(block.header.number());
         // What a source said of `lib` varies from node to node. This is true of every final block.
         let header = Header { lib: block.header.parent.number, ..block.header.clone() };
         dbin::put_block(&mut body, &header, chain.type_url(), chain.payload(block)?);

@@ -9,7 +9,7 @@ use crate::{
     api::ApiError,
     chain::{Chain, ChainState, PositionError, View},
     evm::filter::LogQuery,
-    store::{Lane, blocking, kv::Sequence},
+    store::{Lane, kv::Sequence},
     streams::{ContentType, Offset},
 };
 
@@ -84,9 +84,18 @@ impl Feed for JournalFeed {
             Start::Offset(offset) => Ok(offset),
             Start::Block(number) => {
                 let chain = self.chain.clone();
-                Ok(self.offset(blocking(move || announcement(&chain, number)).await?.0))
+                Ok(self.offset(
+                    chain.lane_at(number).run(move || announcement(&chain, number)).await?.0,
+                ))
             }
         }
+    }
+
+    /// An offset does not tell its block, but each block has an entry, so it is no further back than this.
+    fn lane(&self, start: Offset, usual: Lane) -> Lane {
+        let head = self.chain.state().tip.head().map_or(0, |head| head.number());
+        let lowest = head.saturating_sub(self.end.saturating_sub(start.1));
+        if self.query.is_some() { self.chain.lane(lowest..u64::MAX, usual) } else { usual }
     }
 
     async fn load(&self, start: Offset, lane: Lane) -> Result<Page, ApiError> {

@@ -11,12 +11,14 @@ use super::{
 };
 use crate::{
     api::ApiError,
+    archive::ReadAhead,
     block::{BlockRef, Header},
     chain::{Chain, Sieve, View},
     evm::{
         Rows, RowsError,
         filter::{InvalidFilter, LogQuery, MatchedLogs},
         index::IndexSieve,
+        rows,
     },
     store::{
         Direction, StoreError,
@@ -26,7 +28,7 @@ use crate::{
 
 /// A finalized page covers at most 2^14 numbers, which bounds a request's work. It places chunk
 /// boundaries, so it must never change.
-const WINDOW_BITS: u32 = 14;
+pub const WINDOW_BITS: u32 = 14;
 const HEADERS_AT_ONCE: usize = 64;
 
 /// A JSON array that is being written.
@@ -68,17 +70,21 @@ pub struct Scan<'a> {
     view: &'a View<'a>,
     query: &'a LogQuery,
     sieve: Option<IndexSieve>,
+    /// For when there is no sieve to do it.
+    ahead: ReadAhead,
     /// The last question to the sieve, which may look far ahead, and its answer.
     asked: (u64, Range<u64>),
 }
 
 impl<'a> Scan<'a> {
     pub fn new(chain: &'a Arc<Chain>, view: &'a View<'a>, query: &'a LogQuery) -> Self {
+        let ahead = chain.read_ahead(rows::HEADS | rows::LOGS, u64::MAX);
         Self {
             chain,
             view,
             query,
-            sieve: IndexSieve::new(chain, query.probe(), None),
+            sieve: IndexSieve::new(chain, query.probe(), None, &ahead),
+            ahead,
             asked: (0, 0..0),
         }
     }
@@ -189,7 +195,11 @@ impl<'a> Scan<'a> {
         Ok(self.wanted(id.number)?.contains(&id.number) || !self.view.is_canonical(id)?)
     }
 
-    fn logs(&self, id: &BlockRef) -> Result<MatchedLogs, RowsError> {
+    fn logs(&mut self, id: &BlockRef) -> Result<MatchedLogs, RowsError> {
+        match &mut self.sieve {
+            Some(sieve) => sieve.reach(id.number),
+            None => self.ahead.reach(id.number),
+        }
         self.query.select(&Rows::stored(self.chain, id)?)
     }
 }

@@ -80,6 +80,11 @@ pub trait Feed: Send + Sync + 'static {
 
     fn locate(&self, start: Start) -> impl Future<Output = Result<Offset, ApiError>> + Send;
 
+    /// The lane for loading from this offset: `usual`, unless that may need the archive.
+    fn lane(&self, _start: Offset, usual: Lane) -> Lane {
+        usual
+    }
+
     /// Reads from a located offset that is before the tail.
     fn load(
         &self,

@@ -103,8 +103,8 @@ async fn load<F: Feed>(
     tail: Tail,
     mut form: Form,
 ) -> Result<Arc<Chunk>, ApiError> {
-    let lane = lane::<F>(start, tail);
-    let _room = if lane == Lane::History { Some(transit.room().await) } else { None };
+    let lane = feed.lane(start, lane::<F>(start, tail));
+    let _room = if lane == Lane::Live { None } else { Some(transit.room(lane).await) };
     let Page { mut body, mut next, settled } = feed.load(start, lane).await?;
     // Only application streams hold plain text, and their offsets count bytes.
     if form == Form::TextEvent && !(tail.closed && next == tail.offset) {

@@ -1,0 +1,53 @@
+//! Which orphans a replica is told of, and when.
+//!
+//! A client may come to a replica with a cursor on a block that was orphaned before the replica saw
+//! it. So each orphan is sent before any canonical block as high as it is. Repeats do no harm.
+
+use std::collections::VecDeque;
+
+use crate::{
+    chain::{Chain, Step},
+    store::{StoreError, kv::StoredBlock},
+};
+
+pub struct Orphans {
+    /// No new orphan can appear below this number.
+    floor: u64,
+    /// Those below this number were sent, after their parents.
+    next: u64,
+    /// The chain's count of reorgs when those above the head were last sent.
+    reorgs: u64,
+    has_sent_all: bool,
+    /// To be sent before the step that was last noted.
+    pub due: VecDeque<StoredBlock>,
+}
+
+impl Orphans {
+    pub fn from(number: u64) -> Self {
+        Self { floor: number, next: number, reorgs: 0, has_sent_all: false, due: VecDeque::new() }
+    }
+
+    /// Takes note of a reader's next step, or that it has none. Blocks.
+    pub fn note(&mut self, chain: &Chain, step: Option<&Step>) -> Result<(), StoreError> {
+        let reorgs = chain.state().tip.extent.reorgs;
+        if std::mem::replace(&mut self.reorgs, reorgs) != reorgs {
+            (self.next, self.has_sent_all) = (self.floor, false);
+        }
+        let (end, is_final) = match step {
+            Some(Step::New { block, finalized, .. }) => (block.header.number() + 1, *finalized),
+            Some(Step::Final(id)) => (id.number + 1, true),
+            Some(Step::Undo(block)) => {
+                self.next = self.next.min(block.header.number());
+                return Ok(());
+            }
+            None if !std::mem::replace(&mut self.has_sent_all, true) => (u64::MAX, false),
+            _ => return Ok(()),
+        };
+        for fork in chain.view()?.forks(self.next..end) {
+            self.due.extend(Some(fork?).filter(|fork| fork.is_linked()).map(|fork| fork.block));
+        }
+        self.next = if step.is_some() { self.next.max(end) } else { self.next };
+        self.floor = if is_final { self.floor.max(end) } else { self.floor };
+        Ok(())
+    }
+}

@@ -1,0 +1,264 @@
+//! Fetches what a reader will want before it asks.
+//!
+//! Each piece ahead gets a plan, made on another thread: the blocks that matter, and the ranges that
+//! hold the columns that the reader needs of them. Ranges are then requested in order, a window ahead.
+
+use std::{
+    collections::VecDeque,
+    ops::{BitOr, Range},
+    sync::{Arc, LazyLock, atomic::Ordering::Relaxed},
+};
+
+use roaring::RoaringBitmap;
+use tokio::runtime::{Builder, Runtime};
+
+use super::{
+    Column, Entry, Piece, Shelf,
+    bucket::{Answer, wait},
+    format::Span,
+    piece::{MAX_GAP_BYTES, MAX_RUN_BYTES},
+};
+use crate::store::StoreError;
+
+/// A reader's window grows from the first to the second, so a short read wastes little.
+const WINDOW_BYTES: Range<u64> = 8 << 20..32 << 20;
+const MAX_RUNS: usize = 48;
+const MAX_PLANS: usize = 32;
+
+/// Only its pool of blocking threads is used.
+static PLANNERS: LazyLock<Runtime> = LazyLock::new(|| {
+    let mut builder = Builder::new_current_thread();
+    builder.max_blocking_threads(MAX_PLANS).thread_name("read-ahead");
+    builder.build().expect("a runtime without drivers needs nothing from the system")
+});
+
+/// The columns that a reader will ask for.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Needs(u8);
+
+impl Needs {
+    pub const PAYLOAD: Self = Self::of(Column::Payload);
+    pub const ALL: Self = Self(u8::MAX);
+
+    pub const fn of(column: Column) -> Self {
+        Self(1 << column.index())
+    }
+
+    pub fn when(self, is_needed: bool) -> Self {
+        if is_needed { self } else { Self::default() }
+    }
+}
+
+impl BitOr for Needs {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+/// Chooses among a piece's blocks by its index.
+pub trait Pick: Send + Sync {
+    /// Counted from the piece's start. `None` is all of them.
+    fn pick(&self, piece: &Piece) -> Result<Option<RoaringBitmap>, StoreError>;
+
+    /// Whether it reads so much of an index that few should be read at once.
+    fn is_heavy(&self) -> bool;
+}
+
+struct Run {
+    numbers: Range<u64>,
+    span: Span,
+}
+
+struct Plan {
+    piece: Arc<Piece>,
+    picked: Option<RoaringBitmap>,
+    /// By their first block.
+    runs: Vec<Run>,
+    bytes: u64,
+}
+
+#[derive(Clone, Default)]
+struct Wish {
+    needs: Needs,
+    pick: Option<Arc<dyn Pick>>,
+    end: u64,
+}
+
+/// It does nothing until its reader reaches an evicted block.
+#[derive(Default)]
+pub struct ReadAhead {
+    shelf: Option<Arc<Shelf>>,
+    wish: Wish,
+    flight: Option<Box<Flight>>,
+}
+
+/// One pass upward through evicted blocks.
+struct Flight {
+    shelf: Arc<Shelf>,
+    at: u64,
+    /// Where the next plan starts.
+    next: u64,
+    /// Each with its piece's numbers, and how many of its runs are dealt with.
+    plans: VecDeque<(Range<u64>, Answer<Arc<Plan>>, usize)>,
+    /// The end and size of each run that was requested and is not passed yet.
+    requested: Vec<(u64, u64)>,
+    depth: usize,
+    passed_bytes: u64,
+}
+
+impl ReadAhead {
+    /// Nothing is fetched from `end` on.
+    pub fn new(shelf: Option<Arc<Shelf>>, needs: Needs, end: u64) -> Self {
+        Self { shelf, wish: Wish { needs, pick: None, end }, flight: None }
+    }
+
+    pub fn picking(&self, pick: Arc<dyn Pick>) -> Self {
+        let wish = Wish { pick: Some(pick), ..self.wish.clone() };
+        Self { shelf: self.shelf.clone(), wish, flight: None }
+    }
+
+    /// Says that the reader is about to read this block. A failure is left for that read to meet.
+    pub fn reach(&mut self, number: u64) {
+        let _ = self.plan_at(number);
+    }
+
+    /// What was picked in the piece with this number. `None` if that has no index, or is not evicted.
+    pub fn picked(&mut self, number: u64) -> Result<Option<RoaringBitmap>, StoreError> {
+        Ok(self.plan_at(number)?.and_then(|plan| plan.picked.clone()))
+    }
+
+    fn plan_at(&mut self, number: u64) -> Result<Option<Arc<Plan>>, StoreError> {
+        let flight = self.flight.take().filter(|flight| flight.at <= number);
+        let Some(shelf) = &self.shelf else { return Ok(None) };
+        let Some(evicted) = shelf.record().evicted.from(number).filter(|it| it.contains(&number))
+        else {
+            return Ok(None);
+        };
+        let mut flight = flight.unwrap_or_else(|| Box::new(Flight::new(shelf.clone())));
+        let end = evicted.end.min(self.wish.end.max(number + 1));
+        let plan = flight.advance(number..end, &self.wish)?;
+        self.flight = Some(flight);
+        Ok(plan)
+    }
+}
+
+impl Flight {
+    fn new(shelf: Arc<Shelf>) -> Self {
+        shelf.archive.spans.readers.fetch_add(1, Relaxed);
+        let (plans, requested) = Default::default();
+        Self { shelf, at: 0, next: 0, plans, requested, depth: 2, passed_bytes: 0 }
+    }
+
+    /// All readers' windows together take a third of the cache.
+    fn share(&self) -> u64 {
+        let spans = &self.shelf.archive.spans;
+        WINDOW_BYTES.end.min(spans.capacity / 3 / spans.readers.load(Relaxed) as u64)
+    }
+
+    fn advance(
+        &mut self,
+        numbers: Range<u64>,
+        wish: &Wish,
+    ) -> Result<Option<Arc<Plan>>, StoreError> {
+        let at = numbers.start;
+        (self.at, self.next) = (at, self.next.max(at));
+        let max_depth =
+            if wish.pick.as_ref().is_some_and(|pick| pick.is_heavy()) { 4 } else { MAX_PLANS };
+        while self.plans.pop_front_if(|(numbers, ..)| numbers.end <= at).is_some() {
+            self.depth = max_depth.min(2 * self.depth);
+        }
+        let passed = self.requested.extract_if(.., |(end, _)| *end <= at);
+        self.passed_bytes += passed.map(|(_, bytes)| bytes).sum::<u64>();
+
+        let share = self.share();
+        let planned =
+            self.plans.iter().skip(1).filter_map(|(_, plan, _)| plan.get()?.as_ref().ok());
+        let is_enough = planned.map(|plan| plan.bytes).sum::<u64>() > 2 * share;
+        while self.plans.len() < self.depth && !is_enough && self.next < numbers.end {
+            let entry = self.shelf.first_entry(&(self.next..numbers.end))?;
+            let from = self.next;
+            self.next = entry.as_ref().map_or(numbers.end, |entry| entry.numbers.end);
+            let Some(entry) = entry else { break };
+            let (shelf, wish, answer) = (self.shelf.clone(), wish.clone(), Answer::default());
+            self.plans.push_back((entry.numbers.clone(), answer.clone(), 0));
+            let run_bytes = MAX_RUN_BYTES.min(share / 4);
+            PLANNERS.spawn_blocking(move || {
+                let make =
+                    std::panic::AssertUnwindSafe(|| plan(&shelf, &entry, from, &wish, run_bytes));
+                let cut_short = |_| Err(StoreError::Engine("a read was cut short".into()));
+                let _ = answer.set(std::panic::catch_unwind(make).unwrap_or_else(cut_short));
+            });
+        }
+        let current = self.plans.front().filter(|(numbers, ..)| numbers.contains(&at));
+        let current = current.map(|(_, plan, _)| wait(plan)).transpose()?;
+        self.request(share.min(WINDOW_BYTES.start + self.passed_bytes));
+        Ok(current)
+    }
+
+    fn request(&mut self, window: u64) {
+        let mut bytes: u64 = self.requested.iter().map(|(_, bytes)| bytes).sum();
+        for (_, plan, done) in &mut self.plans {
+            let Some(Ok(plan)) = plan.get() else { return };
+            for Run { numbers, span } in &plan.runs[*done..] {
+                if numbers.start > self.at && (bytes >= window || self.requested.len() >= MAX_RUNS)
+                {
+                    return;
+                }
+                *done += 1;
+                if numbers.end > self.at {
+                    plan.piece.expect([span.clone()]);
+                    self.requested.push((numbers.end, span.end - span.start));
+                    bytes += span.end - span.start;
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Flight {
+    fn drop(&mut self) {
+        self.shelf.archive.spans.readers.fetch_sub(1, Relaxed);
+    }
+}
+
+fn plan(
+    shelf: &Shelf,
+    entry: &Entry,
+    from: u64,
+    wish: &Wish,
+    run_bytes: u64,
+) -> Result<Arc<Plan>, StoreError> {
+    let piece = shelf.open(entry)?;
+    let picked = wish.pick.as_ref().map(|pick| pick.pick(&piece)).transpose()?.flatten();
+    let is_wanted = |numbers: Range<u64>| {
+        let (start, end) = (numbers.start.max(from), numbers.end.min(wish.end));
+        let place = |number| (number - entry.numbers.start) as u32;
+        start < end
+            && picked.as_ref().is_none_or(|it| it.range_cardinality(place(start)..place(end)) > 0)
+    };
+    let tables: Vec<_> = piece.tables(is_wanted).collect::<Result<_, _>>()?;
+
+    let mut runs = Vec::new();
+    for column in Column::all().filter(|column| wish.needs | Needs::of(*column) == wish.needs) {
+        let mut own: Vec<Run> = Vec::new();
+        for (block, spans) in tables.iter().flat_map(|table| table.iter()) {
+            let (number, span) = (block.header.number(), &spans[column.index()]);
+            if span.is_empty() || !is_wanted(number..number + 1) {
+                continue;
+            }
+            let joins = |run: &&mut Run| {
+                span.start <= run.span.end + MAX_GAP_BYTES && span.end - run.span.start <= run_bytes
+            };
+            match own.last_mut().filter(joins) {
+                Some(run) => (run.numbers.end, run.span.end) = (number + 1, span.end),
+                None => own.push(Run { numbers: number..number + 1, span: span.clone() }),
+            }
+        }
+        runs.append(&mut own);
+    }
+    runs.sort_by_key(|run| run.numbers.start);
+    let bytes = runs.iter().map(|run| run.span.end - run.span.start).sum();
+    Ok(Arc::new(Plan { piece, picked, runs, bytes }))
+}

@@ -1,0 +1,89 @@
+//! One generation of a chain's catalog: which blocks are archived, and where their entries are.
+//!
+//! It names pages and not pieces, so it stays small however long the chain is.
+
+use std::{collections::BTreeMap, ops::Range};
+
+use bincode::{Decode, Encode};
+
+use crate::{
+    block::{BlockRef, Header},
+    ranges::Ranges,
+    store::{Record, kv::StoredBlock},
+};
+
+const PAGE_SEGMENTS: u64 = if cfg!(test) { 3 } else { 1024 };
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Catalog {
+    /// Zero if none was ever published.
+    pub generation: u64,
+    pub segment_size: u64,
+    pub chain_id: Option<u64>,
+    pub payload_type: Option<String>,
+    pub simulated: bool,
+    /// In order, with holes between them.
+    pub stretches: Vec<Stretch>,
+    /// The numbers of the segments that are archived whole, each as one piece.
+    pub whole: Ranges,
+    /// The true parent numbers of blocks that were archived with an assumed one.
+    pub parents: BTreeMap<u64, u64>,
+    /// The id of each page that has entries.
+    pub(super) pages: BTreeMap<u64, u64>,
+}
+
+impl Record for Catalog {}
+
+/// A run of blocks that link by parent.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Stretch {
+    pub first: Header,
+    pub last: StoredBlock,
+}
+
+impl Stretch {
+    pub fn numbers(&self) -> Range<u64> {
+        let start = if self.first.is_genesis() { 0 } else { self.first.parent.number + 1 };
+        start..self.last.header.number() + 1
+    }
+}
+
+impl Catalog {
+    /// The numbers among which no block is missing.
+    pub fn covered(&self) -> Ranges {
+        self.stretches.iter().map(Stretch::numbers).collect()
+    }
+
+    pub(super) fn page_of(&self, number: u64) -> u64 {
+        number / self.segment_size.max(1) / PAGE_SEGMENTS
+    }
+
+    /// Joins a run of blocks to its neighbours. Fails with a block that should link and does not.
+    pub(super) fn join(&mut self, new: Stretch) -> Result<(), BlockRef> {
+        let mut all = std::mem::take(&mut self.stretches);
+        all.push(new);
+        all.sort_by_key(|stretch| stretch.first.number());
+        for next in all {
+            let Some(below) = self.stretches.last_mut() else {
+                self.stretches.push(next);
+                continue;
+            };
+            let top = below.last.header.id.clone();
+            if next.first.number() > top.number {
+                if next.first.parent.hash == top.hash {
+                    let is_wrong = next.first.parent.number != top.number;
+                    self.parents.extend(is_wrong.then_some((next.first.number(), top.number)));
+                } else if next.numbers().start <= top.number + 1 {
+                    return Err(next.first.id);
+                } else {
+                    self.stretches.push(next);
+                    continue;
+                }
+            }
+            if next.last.header.number() > top.number {
+                below.last = next.last;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,70 @@
+//! Final blocks in object storage. `schema/archive.md` describes the objects.
+//!
+//! Only a chain's catalog says what exists, and each generation of it is created by a conditional
+//! write. All that it names is immutable and checksummed. Every call here blocks, for a bounded time.
+
+mod ahead;
+mod bucket;
+mod catalog;
+mod format;
+mod pack;
+mod piece;
+mod shelf;
+mod spans;
+#[cfg(test)]
+mod tests;
+mod upload;
+mod url;
+
+use std::sync::Arc;
+
+pub use self::{
+    ahead::{Needs, Pick, ReadAhead},
+    bucket::Traffic,
+    catalog::{Catalog, Stretch},
+    format::{Column, Entry, digest},
+    pack::{Packed, Packer},
+    piece::Piece,
+    shelf::{Shelf, Trouble},
+    url::ArchiveUrl,
+};
+use self::{bucket::Bucket, piece::Decoded, spans::SpanCache};
+use crate::{
+    cache::{ByteCache, byte_cache},
+    memory::{MemoryBudget, Share},
+    store::StoreError,
+};
+
+/// What all chains of a node share: the connection and the caches.
+pub struct Archive {
+    pub url: ArchiveUrl,
+    bucket: Arc<Bucket>,
+    spans: SpanCache,
+    /// By an object's id, and the place in it.
+    decoded: ByteCache<(u64, u64), Decoded>,
+}
+
+impl Archive {
+    /// Nothing is contacted until something is needed.
+    pub fn new(url: ArchiveUrl, budget: MemoryBudget) -> Self {
+        let bucket = Arc::new(Bucket::new(url.clone()));
+        Self {
+            url,
+            spans: SpanCache::new(bucket.clone(), budget.bytes(Share::ArchiveCache)),
+            decoded: byte_cache(budget.bytes(Share::ArchiveTables)),
+            bucket,
+        }
+    }
+
+    /// Checks the settings, and makes the folder of a `file:` archive that is to be written.
+    pub fn prepare(&self, will_write: bool) -> Result<(), StoreError> {
+        if let Some(folder) = self.url.folder().filter(|_| will_write) {
+            std::fs::create_dir_all(folder).map_err(|error| self.bucket.unavailable(error))?;
+        }
+        self.bucket.client().map(drop)
+    }
+
+    pub fn traffic(&self) -> &Traffic {
+        &self.bucket.traffic
+    }
+}

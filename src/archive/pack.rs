@@ -1,0 +1,122 @@
+//! Writes one piece, cell by cell, straight into its upload.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use xxhash_rust::xxh3::Xxh3;
+
+use super::{
+    Column, Entry, Shelf, Stretch,
+    format::{self, CHECKSUM_BYTES, COLUMNS, Directory, Orphans, Span, TABLE_BLOCKS, Table},
+    upload::Upload,
+};
+use crate::{
+    block::Header,
+    store::{
+        StoreError,
+        kv::{SegmentIndex, StoredBlock},
+    },
+};
+
+/// A piece that is in the bucket and was read back whole, but that no catalog names yet.
+#[derive(Debug, Clone)]
+pub struct Packed {
+    pub entry: Entry,
+    pub(super) stretch: Stretch,
+}
+
+pub struct Packer<'a> {
+    shelf: &'a Shelf,
+    numbers: Range<u64>,
+    id: u64,
+    upload: Upload,
+    len: u64,
+    checksum: Xxh3,
+    directory: Directory,
+}
+
+impl<'a> Packer<'a> {
+    /// The numbers lie within one segment, and none of their blocks is missing.
+    pub fn new(shelf: &'a Shelf, numbers: Range<u64>) -> Self {
+        let (id, directory) = (fastrand::u64(..), Directory::default());
+        let upload = Upload::new(shelf.archive.bucket.clone(), shelf.piece_path(numbers.start, id));
+        Self { shelf, numbers, id, upload, len: 0, checksum: Xxh3::new(), directory }
+    }
+
+    fn put(&mut self, content: &[u8]) -> Result<Span, StoreError> {
+        let start = self.len;
+        for bytes in [content, &format::checksum(content, self.id ^ start)] {
+            self.checksum.update(bytes);
+            self.upload.write(bytes)?;
+        }
+        self.len += (content.len() + CHECKSUM_BYTES) as u64;
+        Ok(start..self.len)
+    }
+
+    pub fn dictionary(&mut self, id: u32, frame: &[u8]) -> Result<(), StoreError> {
+        let span = self.put(frame)?;
+        self.directory.dictionaries.push((id, span));
+        Ok(())
+    }
+
+    /// `read` gives a field's shard, unless that is empty.
+    pub fn index(
+        &mut self,
+        index: SegmentIndex,
+        read: impl Fn(u8, u32) -> Result<Option<Bytes>, StoreError>,
+    ) -> Result<(), StoreError> {
+        for (field, bits) in (0..).zip(&index.shard_bits) {
+            for shard in 0..1 << bits {
+                if let Some(bytes) = read(field, shard)? {
+                    let span = self.put(&bytes)?;
+                    self.directory.shards.push(((field, shard), span));
+                }
+            }
+        }
+        self.directory.index = Some(index);
+        Ok(())
+    }
+
+    /// Adds the blocks, of which there is at least one, completes the object and reads it back.
+    pub fn finish(
+        mut self,
+        blocks: &[StoredBlock],
+        orphans: Vec<Header>,
+        read: impl Fn(&StoredBlock, Column) -> Result<Option<Bytes>, StoreError>,
+    ) -> Result<Packed, StoreError> {
+        let (first, last) = blocks.first().zip(blocks.last()).expect("a piece has a block");
+        let table = |blocks: &[StoredBlock]| Table {
+            starts: [0; COLUMNS],
+            blocks: blocks.iter().map(|block| (block.clone(), [0; COLUMNS])).collect(),
+        };
+        let mut tables: Vec<_> = blocks.chunks(TABLE_BLOCKS).map(table).collect();
+        for column in Column::all() {
+            for table in &mut tables {
+                table.starts[column.index()] = self.len;
+                for (block, lens) in &mut table.blocks {
+                    let Some(content) = read(block, column)? else { continue };
+                    let span = self.put(&content)?;
+                    lens[column.index()] = u32::try_from(span.end - span.start).map_err(|_| {
+                        StoreError::Engine(
+                            format!("block {} is too large to archive", block.header.id).into(),
+                        )
+                    })?;
+                }
+            }
+        }
+        for table in tables {
+            let span = self.put(&format::encode(&table))?;
+            self.directory.tables.push((table.blocks[0].0.header.number(), span));
+        }
+        if !orphans.is_empty() {
+            self.directory.orphans = self.put(&format::encode(&Orphans(orphans)))?;
+        }
+        let directory = self.put(&format::encode(&self.directory))?;
+        self.upload.finish()?;
+
+        let (checksum, digest) = (self.checksum.digest(), format::digest(blocks));
+        let entry = Entry { numbers: self.numbers, id: self.id, directory, checksum, digest };
+        self.shelf.check(&entry)?;
+        Ok(Packed { entry, stretch: Stretch { first: first.header.clone(), last: last.clone() } })
+    }
+}

@@ -1,0 +1,211 @@
+//! Reads one piece by ranged requests. Nothing leaves here before its checksum has been checked.
+
+use std::{any::Any, ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use object_store::path::Path;
+
+use super::{
+    Archive, Column, Entry,
+    format::{self, COLUMNS, Directory, Orphans, Span, Table},
+};
+use crate::{
+    block::{BlockRef, Header},
+    cache::Weigh,
+    store::{
+        Direction, Record, StoreError,
+        kv::{SegmentIndex, StoredBlock},
+    },
+};
+
+/// Fetching this much that nobody wants costs less than another request.
+pub(super) const MAX_GAP_BYTES: u64 = 4 << 10;
+pub(super) const MAX_RUN_BYTES: u64 = 4 << 20;
+
+/// Something that was decoded from the archive, and its size in memory.
+#[derive(Clone)]
+pub(super) struct Decoded(Arc<dyn Any + Send + Sync>, usize);
+
+impl Weigh for Decoded {
+    fn bytes(&self) -> usize {
+        self.1
+    }
+}
+
+impl Archive {
+    pub(super) fn decoded<T: Any + Send + Sync>(
+        &self,
+        key: (u64, u64),
+        load: impl FnOnce() -> Result<(T, usize), StoreError>,
+    ) -> Result<Arc<T>, StoreError> {
+        let load = || load().map(|(value, bytes)| Decoded(Arc::new(value), bytes));
+        let found = self.decoded.get_or_insert_with(&key, load)?.0.downcast();
+        found.map_err(|_| StoreError::corrupt("two objects in the archive have the same id"))
+    }
+}
+
+/// A block, and where its cells are.
+pub(super) type Located = (StoredBlock, [Span; COLUMNS]);
+
+pub struct Piece {
+    archive: Arc<Archive>,
+    path: Path,
+    pub entry: Entry,
+    directory: Directory,
+}
+
+impl Piece {
+    pub(super) fn open(
+        archive: &Arc<Archive>,
+        entry: &Entry,
+        path: impl FnOnce() -> Path,
+    ) -> Result<Arc<Self>, StoreError> {
+        archive.decoded((entry.id, entry.directory.start), || {
+            let (archive, entry) = (archive.clone(), entry.clone());
+            let mut piece = Self { archive, path: path(), entry, directory: Directory::default() };
+            piece.directory = piece.record(&piece.entry.directory)?;
+            let bytes = 24 * (piece.directory.shards.len() + piece.directory.tables.len());
+            Ok((piece, bytes))
+        })
+    }
+
+    fn read(&self, span: &Span) -> Result<Bytes, StoreError> {
+        let (spans, id) = (&self.archive.spans, self.entry.id);
+        format::content(&spans.get(id, &self.path, span)?, id ^ span.start).ok_or_else(|| {
+            spans.forget(id, span.start);
+            StoreError::corrupt(format!(
+                "bytes {}..{} of the archive's object {} do not match their checksum",
+                span.start, span.end, self.path
+            ))
+        })
+    }
+
+    fn record<T: Record>(&self, span: &Span) -> Result<T, StoreError> {
+        format::decode(&self.read(span)?)
+    }
+
+    /// Starts to fetch runs of cells, given in order, in as few requests as is worthwhile.
+    pub(super) fn expect(&self, spans: impl IntoIterator<Item = Span>) {
+        let mut runs: Vec<Span> = Vec::new();
+        for span in spans {
+            let joins = |run: &&mut Span| {
+                span.start <= run.end + MAX_GAP_BYTES && span.end - run.start <= MAX_RUN_BYTES
+            };
+            match runs.last_mut().filter(joins) {
+                Some(run) => run.end = span.end,
+                None => runs.push(span),
+            }
+        }
+        runs.into_iter().for_each(|run| self.archive.spans.expect(self.entry.id, &self.path, run));
+    }
+
+    fn table(&self, span: &Span) -> Result<Arc<Vec<Located>>, StoreError> {
+        self.archive.decoded((self.entry.id, span.start), || {
+            let (Table { mut starts, blocks }, mut bytes) = (self.record(span)?, 0);
+            let locate = |(block, lens): (StoredBlock, [u32; COLUMNS])| {
+                bytes += size_of::<Located>() + 2 * (block.header.id.hash.as_str().len() + 16);
+                let span = |column: usize| {
+                    starts[column] += u64::from(lens[column]);
+                    starts[column] - u64::from(lens[column])..starts[column]
+                };
+                (block, std::array::from_fn(span))
+            };
+            let located = blocks.into_iter().map(locate).collect();
+            Ok((located, bytes))
+        })
+    }
+
+    /// The tables that hold any number that is wanted, fetched together.
+    pub(super) fn tables(
+        &self,
+        is_wanted: impl Fn(Range<u64>) -> bool,
+    ) -> impl DoubleEndedIterator<Item = Result<Arc<Vec<Located>>, StoreError>> {
+        let tables = &self.directory.tables;
+        let ends = tables.iter().skip(1).map(|(first, _)| *first).chain([self.entry.numbers.end]);
+        let wanted = tables.iter().zip(ends).filter(|((first, _), end)| is_wanted(*first..*end));
+        let spans: Vec<_> = wanted.map(|((_, span), _)| span).collect();
+        let is_new =
+            |span: &&Span| !self.archive.decoded.contains_key(&(self.entry.id, span.start));
+        self.expect(spans.iter().copied().filter(is_new).cloned());
+        spans.into_iter().map(|span| self.table(span))
+    }
+
+    /// Adds blocks from one end of a range, until there are `limit`.
+    pub(super) fn add_blocks(
+        &self,
+        numbers: &Range<u64>,
+        direction: Direction,
+        limit: usize,
+        blocks: &mut Vec<StoredBlock>,
+    ) -> Result<(), StoreError> {
+        let mut rest =
+            numbers.start.max(self.entry.numbers.start)..numbers.end.min(self.entry.numbers.end);
+        // Where the chain skips no numbers, one round is enough.
+        while blocks.len() < limit && !rest.is_empty() {
+            let count = ((limit - blocks.len()) as u64).min(rest.end - rest.start);
+            let near;
+            (near, rest) = match direction {
+                Direction::Up => (rest.start..rest.start + count, rest.start + count..rest.end),
+                Direction::Down => (rest.end - count..rest.end, rest.start..rest.end - count),
+            };
+            let had = blocks.len();
+            for table in self.tables(|held| held.start < near.end && near.start < held.end) {
+                let table = table?;
+                let place =
+                    |number| table.partition_point(|(block, _)| block.header.number() < number);
+                blocks.extend(
+                    table[place(near.start)..place(near.end)]
+                        .iter()
+                        .map(|(block, _)| block.clone()),
+                );
+            }
+            if direction == Direction::Down {
+                blocks[had..].reverse();
+            }
+        }
+        Ok(())
+    }
+
+    /// `None` if the block is not one of this piece's, or has nothing in that column.
+    pub fn cell(&self, id: &BlockRef, column: Column) -> Result<Option<Bytes>, StoreError> {
+        let tables = &self.directory.tables;
+        let Some((_, span)) =
+            tables[..tables.partition_point(|(first, _)| *first <= id.number)].last()
+        else {
+            return Ok(None);
+        };
+        let table = self.table(span)?;
+        let found = table.binary_search_by(|(block, _)| block.header.id.cmp(id)).ok();
+        let span = found.map(|index| &table[index].1[column.index()]);
+        span.filter(|span| !span.is_empty()).map(|span| self.read(span)).transpose()
+    }
+
+    pub fn orphans(&self) -> Result<Vec<Header>, StoreError> {
+        let span = &self.directory.orphans;
+        if span.is_empty() { Ok(Vec::new()) } else { Ok(self.record::<Orphans>(span)?.0) }
+    }
+
+    pub fn dictionary(&self, id: u32) -> Result<Option<Bytes>, StoreError> {
+        let found = self.directory.dictionaries.iter().find(|(own, _)| *own == id);
+        found.map(|(_, span)| self.read(span)).transpose()
+    }
+
+    /// Only a whole segment of a chain that can be filtered has one.
+    pub fn index(&self) -> Option<&SegmentIndex> {
+        self.directory.index.as_ref()
+    }
+
+    fn shard_span(&self, field: u8, shard: u32) -> Option<&Span> {
+        let shards = &self.directory.shards;
+        Some(&shards[shards.binary_search_by_key(&(field, shard), |(key, _)| *key).ok()?].1)
+    }
+
+    /// Starts to fetch these shards, which come in order.
+    pub fn expect_shards(&self, field: u8, shards: impl Iterator<Item = u32>) {
+        self.expect(shards.filter_map(|shard| self.shard_span(field, shard).cloned()));
+    }
+
+    pub fn shard(&self, field: u8, shard: u32) -> Result<Option<Bytes>, StoreError> {
+        self.shard_span(field, shard).map(|span| self.read(span)).transpose()
+    }
+}

@@ -1,0 +1,228 @@
+//! One chain's part of the archive, and what of it this node relies on.
+
+mod publish;
+
+use std::{ops::Range, sync::Arc};
+
+use object_store::path::Path;
+use parking_lot::{Mutex, RwLock};
+use xxhash_rust::xxh3::Xxh3;
+
+use super::{
+    Archive, Catalog, Entry, Piece,
+    bucket::wait,
+    format::{self, Page},
+    upload::PART_BYTES,
+};
+use crate::{
+    block::BlockRef,
+    store::{
+        Direction, StoreError,
+        kv::{Archived, StoredBlock},
+    },
+};
+
+/// Why the node cannot keep up with its archive.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Trouble {
+    pub cause: String,
+    /// It will not pass by itself.
+    pub is_refusal: bool,
+}
+
+pub struct Shelf {
+    pub archive: Arc<Archive>,
+    folder: Path,
+    /// The latest that was seen to have the anchor.
+    catalog: RwLock<Option<Arc<Catalog>>>,
+    record: RwLock<Arc<Archived>>,
+    /// The highest block that the store has no header below. Its hash vouches for what is borrowed.
+    pub anchor: RwLock<Option<BlockRef>>,
+    pub trouble: Mutex<Option<Trouble>>,
+}
+
+impl Shelf {
+    pub fn new(archive: Arc<Archive>, chain: &str, record: Archived) -> Self {
+        let (catalog, anchor, trouble) = Default::default();
+        let folder = Path::from_iter(["chains", chain]);
+        Self { archive, folder, catalog, record: RwLock::new(Arc::new(record)), anchor, trouble }
+    }
+
+    pub fn record(&self) -> Arc<Archived> {
+        self.record.read().clone()
+    }
+
+    /// Readers look in the store first, so numbers may count as evicted before they are.
+    pub fn set_record(&self, record: Archived) {
+        *self.record.write() = Arc::new(record);
+    }
+
+    pub fn is_evicted(&self, number: u64) -> bool {
+        self.record.read().evicted.contains(number)
+    }
+
+    fn path(&self, kind: &str, name: String) -> Path {
+        self.folder.clone().join(kind).join(name)
+    }
+
+    pub(super) fn piece_path(&self, start: u64, id: u64) -> Path {
+        self.path("segments", format!("{start:016}-{id:016x}"))
+    }
+
+    fn page_path(&self, index: u64, id: u64) -> Path {
+        self.path("pages", format!("{index:016}-{id:016x}"))
+    }
+
+    /// A catalog that has a number which the store relies on the archive for.
+    fn covering(&self, number: u64) -> Result<Arc<Catalog>, StoreError> {
+        let covers = |catalog: &Arc<Catalog>| {
+            catalog.stretches.iter().any(|stretch| stretch.numbers().contains(&number))
+                || catalog.whole.contains(number)
+        };
+        if let Some(catalog) = self.catalog.read().clone().filter(covers) {
+            return Ok(catalog);
+        }
+        let lacks = || self.archive.bucket.unavailable(format!("it does not hold block {number}"));
+        self.load()?;
+        self.catalog.read().clone().filter(covers).ok_or_else(lacks)
+    }
+
+    /// Whether a catalog has the history that the store has borrowed from, if any.
+    pub fn has_anchor(&self, catalog: &Catalog) -> Result<bool, StoreError> {
+        let Some(anchor) = self.anchor.read().clone() else { return Ok(true) };
+        if catalog.stretches.iter().any(|stretch| stretch.last.header.id == anchor) {
+            return Ok(true);
+        }
+        let found = self.blocks_in(catalog, anchor.number..anchor.number + 1, Direction::Up, 1)?;
+        Ok(found.iter().any(|block| block.header.id == anchor))
+    }
+
+    fn page(&self, index: u64, id: u64) -> Result<Arc<Page>, StoreError> {
+        self.archive.decoded((id, u64::MAX), || {
+            let (bucket, path) = (&self.archive.bucket, self.page_path(index, id));
+            let missing = || bucket.unavailable(format!("its object {path} is missing"));
+            let cell = bucket.get(path.clone())?.ok_or_else(missing)?;
+            let page: Page =
+                format::decode(&format::content(&cell, id).ok_or_else(|| damaged(&path))?)?;
+            let bytes = size_of_val(&page.0[..]);
+            Ok((page, bytes))
+        })
+    }
+
+    /// The entry nearest to one end of a range.
+    pub fn entry(
+        &self,
+        catalog: &Catalog,
+        numbers: &Range<u64>,
+        direction: Direction,
+    ) -> Result<Option<Entry>, StoreError> {
+        if numbers.is_empty() {
+            return Ok(None);
+        }
+        let mut pages =
+            catalog.pages.range(catalog.page_of(numbers.start)..=catalog.page_of(numbers.end - 1));
+        let is_up = direction == Direction::Up;
+        while let Some((index, id)) = if is_up { pages.next() } else { pages.next_back() } {
+            let all = &self.page(*index, *id)?.0;
+            let all = &all[all.partition_point(|entry| entry.numbers.end <= numbers.start)..];
+            let within = &all[..all.partition_point(|entry| entry.numbers.start < numbers.end)];
+            if let Some(entry) = if is_up { within.first() } else { within.last() } {
+                return Ok(Some(entry.clone()));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The entries that have any of these numbers, in order.
+    pub fn entries(
+        &self,
+        catalog: &Catalog,
+        mut numbers: Range<u64>,
+    ) -> impl Iterator<Item = Result<Entry, StoreError>> {
+        std::iter::from_fn(move || {
+            let found = self.entry(catalog, &numbers, Direction::Up).transpose()?;
+            numbers.start = found.as_ref().map_or(numbers.end, |entry| entry.numbers.end);
+            Some(found)
+        })
+    }
+
+    /// The lowest entry of a range that starts with an evicted number.
+    pub(super) fn first_entry(&self, numbers: &Range<u64>) -> Result<Option<Entry>, StoreError> {
+        self.entry(&*self.covering(numbers.start)?, numbers, Direction::Up)
+    }
+
+    pub fn open(&self, entry: &Entry) -> Result<Arc<Piece>, StoreError> {
+        Piece::open(&self.archive, entry, || self.piece_path(entry.numbers.start, entry.id))
+    }
+
+    /// The piece with an evicted number, or the next if the chain skips all around it.
+    pub fn piece(&self, number: u64) -> Result<Option<Arc<Piece>>, StoreError> {
+        self.first_entry(&(number..u64::MAX))?.map(|entry| self.open(&entry)).transpose()
+    }
+
+    /// Blocks from one end of a range in which none is missing.
+    pub fn blocks(
+        &self,
+        numbers: Range<u64>,
+        direction: Direction,
+        limit: usize,
+    ) -> Result<Vec<StoredBlock>, StoreError> {
+        if numbers.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.covering(numbers.start)?;
+        self.blocks_in(&*self.covering(numbers.end - 1)?, numbers, direction, limit)
+    }
+
+    pub fn blocks_in(
+        &self,
+        catalog: &Catalog,
+        mut numbers: Range<u64>,
+        direction: Direction,
+        limit: usize,
+    ) -> Result<Vec<StoredBlock>, StoreError> {
+        let mut blocks = Vec::new();
+        while blocks.len() < limit
+            && let Some(entry) = self.entry(catalog, &numbers, direction)?
+        {
+            self.open(&entry)?.add_blocks(&numbers, direction, limit, &mut blocks)?;
+            match direction {
+                Direction::Up => numbers.start = entry.numbers.end,
+                Direction::Down => numbers.end = entry.numbers.start,
+            }
+        }
+        for StoredBlock { header, .. } in &mut blocks {
+            header.parent.number =
+                *catalog.parents.get(&header.number()).unwrap_or(&header.parent.number);
+        }
+        Ok(blocks)
+    }
+
+    /// Whether an object is gone, or has lost its end, without which nothing in it can be found.
+    pub fn is_cut_short(&self, entry: &Entry) -> Result<bool, StoreError> {
+        let size = self.archive.bucket.size(self.piece_path(entry.numbers.start, entry.id))?;
+        Ok(size < Some(entry.bytes()))
+    }
+
+    /// Reads a whole object, past every cache. One that is gone counts as damaged.
+    pub fn check(&self, entry: &Entry) -> Result<(), StoreError> {
+        let (bucket, path) = (&self.archive.bucket, self.piece_path(entry.numbers.start, entry.id));
+        match bucket.size(path.clone())? {
+            None => {
+                return Err(StoreError::corrupt(format!("the archive's object {path} is missing")));
+            }
+            Some(size) if size != entry.bytes() => return Err(damaged(&path)),
+            Some(_) => {}
+        }
+        let mut checksum = Xxh3::new();
+        for start in (0..entry.bytes()).step_by(PART_BYTES) {
+            let part = start..entry.bytes().min(start + PART_BYTES as u64);
+            checksum.update(&wait(&bucket.range(path.clone(), part))?);
+        }
+        if checksum.digest() == entry.checksum { Ok(()) } else { Err(damaged(&path)) }
+    }
+}
+
+fn damaged(path: &Path) -> StoreError {
+    StoreError::corrupt(format!("the archive's object {path} does not match its checksum"))
+}

@@ -1,0 +1,159 @@
+//! Finds the latest catalog, and publishes the next.
+//!
+//! A generation is an object that is created only if it does not exist, which every kind of store can
+//! do. So of two writers who start from the same generation, one fails and must look again.
+
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
+
+use object_store::{PutMode, path::Path};
+
+use super::{Shelf, damaged};
+use crate::{
+    archive::{
+        Catalog, Packed,
+        format::{self, Page},
+    },
+    store::{Direction, StoreError},
+};
+
+/// Changes to a catalog, which nobody sees until they are published.
+pub struct Draft<'a> {
+    shelf: &'a Shelf,
+    pub catalog: Catalog,
+    pages: BTreeMap<u64, Page>,
+}
+
+impl Shelf {
+    fn catalog_path(&self, generation: u64) -> Path {
+        self.path("catalog", format!("{generation:016}"))
+    }
+
+    /// It names a recent generation, and only saves a search.
+    fn hint_path(&self) -> Path {
+        self.path("catalog", "latest".to_owned())
+    }
+
+    fn exists(&self, generation: u64) -> Result<bool, StoreError> {
+        Ok(self.archive.bucket.size(self.catalog_path(generation))?.is_some())
+    }
+
+    /// The last generation, given one that exists.
+    fn search(&self, mut found: u64) -> Result<u64, StoreError> {
+        let mut step = 1;
+        while self.exists(found + step)? {
+            (found, step) = (found + step, 2 * step);
+        }
+        while step > 1 {
+            step /= 2;
+            found += if self.exists(found + step)? { step } else { 0 };
+        }
+        Ok(found)
+    }
+
+    fn fetch(&self, generation: u64) -> Result<Option<Arc<Catalog>>, StoreError> {
+        let path = self.catalog_path(generation);
+        let Some(cell) = self.archive.bucket.get(path.clone())? else { return Ok(None) };
+        let content = format::content(&cell, generation).ok_or_else(|| damaged(&path))?;
+        let catalog = format::decode(&content)?;
+        Ok(Some(if self.has_anchor(&catalog)? {
+            self.remember(catalog)
+        } else {
+            Arc::new(catalog)
+        }))
+    }
+
+    fn remember(&self, catalog: Catalog) -> Arc<Catalog> {
+        self.catalog.write().insert(Arc::new(catalog)).clone()
+    }
+
+    /// The latest catalog, found with no trust in what was seen before. It is empty if there is none.
+    pub fn load(&self) -> Result<Arc<Catalog>, StoreError> {
+        let hint = self.archive.bucket.get(self.hint_path())?;
+        let hint = hint.and_then(|text| str::from_utf8(&text).ok()?.parse::<u32>().ok());
+        if let Some(hint) = hint
+            && let Some(catalog) = self.fetch(self.search(hint.into())?)?
+        {
+            return Ok(catalog);
+        }
+        Ok(self.fetch(self.search(0)?)?.unwrap_or_default())
+    }
+
+    /// The latest catalog, for one request if it has not changed.
+    pub fn poll(&self) -> Result<Arc<Catalog>, StoreError> {
+        let Some(known) = self.catalog.read().clone() else { return self.load() };
+        match self.search(known.generation)? {
+            same if same == known.generation => Ok(known),
+            newer => Ok(self.fetch(newer)?.unwrap_or(known)),
+        }
+    }
+
+    pub fn draft(&self, base: &Catalog) -> Draft<'_> {
+        Draft { shelf: self, catalog: base.clone(), pages: BTreeMap::new() }
+    }
+}
+
+impl Draft<'_> {
+    fn page(&mut self, index: u64) -> Result<&mut Page, StoreError> {
+        if let Some(id) = self.catalog.pages.remove(&index) {
+            self.pages.insert(index, Arc::unwrap_or_clone(self.shelf.page(index, id)?));
+        }
+        Ok(self.pages.entry(index).or_default())
+    }
+
+    /// Adds a piece, in place of any that lie within it.
+    pub fn add(&mut self, Packed { entry, stretch }: Packed) -> Result<(), StoreError> {
+        self.catalog.join(stretch).map_err(|block| {
+            StoreError::corrupt(format!("block {block} does not link to the archived one below it"))
+        })?;
+        let Range { start, end } = entry.numbers;
+        let entries = &mut self.page(self.catalog.page_of(start))?.0;
+        let lower = entries.partition_point(|old| old.numbers.start < start);
+        let upper = entries.partition_point(|old| old.numbers.start < end);
+        entries.splice(lower..upper, [entry]);
+        Ok(())
+    }
+
+    /// Takes out every block from the start of a segment on. Their objects stay, unnamed.
+    pub fn truncate(&mut self, start: u64) -> Result<(), StoreError> {
+        let catalog = &mut self.catalog;
+        catalog.stretches.retain(|stretch| stretch.first.number() < start);
+        if let Some(top) = catalog.stretches.last_mut().filter(|top| top.numbers().end > start)
+            && let Some(last) =
+                self.shelf.blocks(top.numbers().start..start, Direction::Down, 1)?.pop()
+        {
+            top.last = last;
+        }
+        let end = catalog.stretches.last().map_or(0, |top| top.numbers().end);
+        catalog.whole.remove(end.next_multiple_of(catalog.segment_size.max(1))..u64::MAX);
+        catalog.parents.retain(|number, _| *number < start);
+        let index = catalog.page_of(start);
+        catalog.pages.retain(|own, _| *own <= index);
+        self.page(index)?.0.retain(|entry| entry.numbers.start < start);
+        Ok(())
+    }
+
+    /// `None` if another writer came first.
+    pub fn publish(mut self) -> Result<Option<Arc<Catalog>>, StoreError> {
+        let (shelf, bucket) = (self.shelf, &self.shelf.archive.bucket);
+        let write = |path: Path, cell: bytes::Bytes| {
+            let is_new = bucket.put(path.clone(), cell.clone(), PutMode::Create)?;
+            match is_new && bucket.get(path.clone())? != Some(cell) {
+                true => Err(damaged(&path)),
+                false => Ok(is_new),
+            }
+        };
+        for (index, page) in self.pages.iter().filter(|(_, page)| !page.0.is_empty()) {
+            let id = fastrand::u64(..);
+            write(shelf.page_path(*index, id), format::cell(&format::encode(page), id))?;
+            self.catalog.pages.insert(*index, id);
+        }
+        self.catalog.generation += 1;
+        let generation = self.catalog.generation;
+        let cell = format::cell(&format::encode(&self.catalog), generation);
+        if !write(shelf.catalog_path(generation), cell)? {
+            return Ok(None);
+        }
+        let _ = bucket.put(shelf.hint_path(), generation.to_string().into(), PutMode::Overwrite);
+        Ok(Some(shelf.remember(self.catalog)))
+    }
+}

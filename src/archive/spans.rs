@@ -1,0 +1,106 @@
+//! Ranges of objects that are in memory or on their way. The oldest go first, so what is read ahead
+//! stays for as long as it takes to fill the cache once.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::{Arc, atomic::AtomicUsize},
+};
+
+use bytes::Bytes;
+use object_store::path::Path;
+use parking_lot::Mutex;
+
+use super::{
+    bucket::{Answer, Bucket, wait},
+    format::Span,
+};
+use crate::store::StoreError;
+
+/// What an entry costs apart from its bytes.
+const ENTRY_BYTES: u64 = 512;
+
+/// An object's id, and where the range starts.
+type Key = (u64, u64);
+
+#[derive(Default)]
+struct Held {
+    /// With their ends. None lies within another, so only the nearest below a place can cover it.
+    ranges: BTreeMap<Key, (u64, Answer<Bytes>)>,
+    /// With their weights, which count until they leave this queue.
+    order: VecDeque<(Key, u64)>,
+    bytes: u64,
+}
+
+pub struct SpanCache {
+    bucket: Arc<Bucket>,
+    held: Mutex<Held>,
+    pub capacity: u64,
+    /// Readers who are reading ahead, and so share the capacity.
+    pub readers: AtomicUsize,
+}
+
+impl Held {
+    /// The range that holds this place. A request that failed holds nothing.
+    fn at(&mut self, id: u64, place: u64) -> Option<(Span, Answer<Bytes>)> {
+        let (&key, (end, answer)) = self.ranges.range((id, 0)..=(id, place)).next_back()?;
+        if matches!(answer.get(), Some(Err(_))) {
+            self.ranges.remove(&key);
+            return self.at(id, place);
+        }
+        (place < *end).then(|| (key.1..*end, answer.clone()))
+    }
+}
+
+impl SpanCache {
+    pub fn new(bucket: Arc<Bucket>, capacity: usize) -> Self {
+        let (held, readers) = Default::default();
+        Self { bucket, held, capacity: capacity as u64, readers }
+    }
+
+    /// Starts to fetch a run of whole cells, less those at its start that are held.
+    pub fn expect(&self, id: u64, path: &Path, mut span: Span) {
+        let mut held = self.held.lock();
+        while !span.is_empty() {
+            match held.at(id, span.start) {
+                Some((found, _)) => span.start = found.end,
+                None => return drop(self.start(&mut held, id, path, span)),
+            }
+        }
+    }
+
+    /// A cell, or less if the object ends too soon.
+    pub fn get(&self, id: u64, path: &Path, span: &Span) -> Result<Bytes, StoreError> {
+        let mut held = self.held.lock();
+        let found = held.at(id, span.start).filter(|(found, _)| span.end <= found.end);
+        let (found, answer) =
+            found.unwrap_or_else(|| (span.clone(), self.start(&mut held, id, path, span.clone())));
+        drop(held);
+        let bytes = wait(&answer)?;
+        let within = |place: u64| bytes.len().min((place - found.start) as usize);
+        Ok(bytes.slice(within(span.start)..within(span.end)))
+    }
+
+    /// Drops damaged bytes, so that the next reader asks again.
+    pub fn forget(&self, id: u64, place: u64) {
+        let mut held = self.held.lock();
+        if let Some((found, _)) = held.at(id, place) {
+            held.ranges.remove(&(id, found.start));
+        }
+    }
+
+    fn start(&self, held: &mut Held, id: u64, path: &Path, span: Span) -> Answer<Bytes> {
+        let (key, weight) = ((id, span.start), span.end - span.start + ENTRY_BYTES);
+        let answer = self.bucket.range(path.clone(), span.clone());
+        held.ranges.extract_if(key..(id, span.end), |_, (end, _)| *end <= span.end).for_each(drop);
+        held.ranges.insert(key, (span.end, answer.clone()));
+        held.order.push_back((key, weight));
+        held.bytes += weight;
+        while held.bytes > self.capacity
+            && let Some((oldest, weight)) = held.order.pop_front()
+        {
+            held.ranges.remove(&oldest);
+            held.bytes -= weight;
+        }
+        answer
+    }
+}

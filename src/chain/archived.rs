@@ -1,0 +1,102 @@
+//! Reads through to the archive for what the store no longer holds, or never did.
+
+use std::{ops::Range, sync::Arc};
+
+use super::Chain;
+use crate::{
+    archive::{Column, Needs, Piece, ReadAhead},
+    block::BlockRef,
+    store::{
+        Batch, Lane, Read, StoreError,
+        kv::{Archived, ArchivedKey, CanonicalKey, PayloadKey, RowsKey},
+    },
+};
+
+impl Chain {
+    /// Lends what is stored of a block in one column, wherever it is. Blocks.
+    pub fn with_cell<T>(
+        &self,
+        id: &BlockRef,
+        column: Column,
+        read: impl Fn(&[u8]) -> Result<T, StoreError>,
+    ) -> Result<Option<T>, StoreError> {
+        let local = match column {
+            Column::Payload => self.store.with(&PayloadKey(self.key, id.clone()), &read)?,
+            Column::Rows(kind) => self.store.with(&RowsKey(self.key, kind, id.clone()), &read)?,
+        };
+        if local.is_some() {
+            return Ok(local);
+        }
+        let Some(piece) = self.evicted_piece(id.number)? else { return Ok(None) };
+        piece.cell(id, column)?.map(|cell| read(&cell)).transpose()
+    }
+
+    /// Blocks.
+    pub(super) fn evicted_piece(&self, number: u64) -> Result<Option<Arc<Piece>>, StoreError> {
+        let shelf = self.shelf.as_ref().filter(|shelf| shelf.is_evicted(number));
+        shelf.map_or(Ok(None), |shelf| shelf.piece(number))
+    }
+
+    /// Tells the shelf which block the borrowed ones must lead to. Blocks, but on the store alone.
+    pub(super) fn anchor_shelf(&self) -> Result<(), StoreError> {
+        let tip = &self.state().tip;
+        let (Some(shelf), Some(borrowed)) = (&self.shelf, tip.borrowed.iter().next_back()) else {
+            return Ok(());
+        };
+        let top = borrowed.end - 1;
+        let lowest = self
+            .store
+            .snapshot()
+            .first(CanonicalKey(self.key, top)..CanonicalKey(self.key, u64::MAX))?;
+        let named =
+            lowest.into_iter().flat_map(|found| [found.block.header.id, found.block.header.parent]);
+        let below_holes = tip.breaks.holes.iter().map(|hole| hole.below.clone());
+        *shelf.anchor.write() = named.chain(below_holes).find(|id| id.number == top);
+        Ok(())
+    }
+
+    pub fn archived(&self) -> Arc<Archived> {
+        self.shelf.as_ref().map(|shelf| shelf.record()).unwrap_or_default()
+    }
+
+    /// Whether another node may be a moment ahead of this one.
+    pub fn is_replica(&self) -> bool {
+        self.shelf.as_ref().is_some_and(|shelf| shelf.record().is_replica)
+    }
+
+    pub fn is_evicted(&self, number: u64) -> bool {
+        self.shelf.as_ref().is_some_and(|shelf| shelf.is_evicted(number))
+    }
+
+    /// Writes the record with a batch. While that is under way, readers take as evicted what is so
+    /// before it or after it.
+    pub fn save_archived(&self, record: Archived, mut batch: Batch) -> Result<(), StoreError> {
+        let Some(shelf) = &self.shelf else { return Ok(()) };
+        let mut meanwhile = Arc::unwrap_or_clone(shelf.record());
+        meanwhile.evicted.add(&record.evicted);
+        shelf.set_record(meanwhile);
+        batch.put(&ArchivedKey(self.key), &record);
+        self.store.commit(batch).map(|()| shelf.set_record(record))
+    }
+
+    /// The lane for a read of these numbers: `usual`, unless it may need the archive.
+    pub fn lane(&self, numbers: Range<u64>, usual: Lane) -> Lane {
+        let evicted =
+            self.shelf.as_ref().and_then(|shelf| shelf.record().evicted.from(numbers.start));
+        if evicted.is_some_and(|evicted| evicted.start < numbers.end) {
+            Lane::Archive
+        } else {
+            usual
+        }
+    }
+
+    /// The lane for a look-up of one block, or of a position.
+    pub fn lane_at(&self, number: u64) -> Lane {
+        self.lane(number..number.saturating_add(1), Lane::Live)
+    }
+
+    /// For a reader who goes upward, and stops before `end`.
+    pub fn read_ahead(&self, needs: Needs, end: u64) -> ReadAhead {
+        ReadAhead::new(self.shelf.clone(), needs, end)
+    }
+}

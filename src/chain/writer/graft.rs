@@ -1,0 +1,90 @@
+//! Makes an archive's history the bottom of a replica's chain, without copying any of it.
+
+use super::ChainWriter;
+use crate::{
+    archive::{Catalog, Stretch},
+    chain::WriteError,
+    ranges::Ranges,
+    store::{
+        Batch, Read,
+        kv::{ArchivedKey, Canonical, CanonicalKey, Finality, Hole, IndexedKey, Sequence, Span},
+    },
+};
+
+impl ChainWriter {
+    /// An empty chain takes all that the catalog has, and any other what lies below its own blocks.
+    /// The caller has shown that the two are one history, and holds
+    /// [`Chain::upkeep`](crate::chain::Chain::upkeep).
+    pub fn graft(&mut self, catalog: &Catalog) -> Result<(), WriteError> {
+        self.guarded(|writer| {
+            let (Some(shelf), Some(top)) = (writer.chain.shelf.clone(), catalog.stretches.last())
+            else {
+                return Ok(());
+            };
+            let (key, size, before) = (writer.chain.key, catalog.segment_size, writer.tip.clone());
+            if writer.tip.head().is_none() {
+                writer.start_at(catalog, top);
+            }
+            let Some(final_end) = writer.tip.finalized().map(|block| block.number + 1) else {
+                return Ok(());
+            };
+            writer.borrow_below(catalog);
+            let mut sealed = catalog.whole.shared_with(&writer.tip.borrowed.widened(size));
+            sealed.remove(final_end / size * size..u64::MAX);
+            writer.tip.extent.sealed.add(&sealed);
+            if writer.tip == before {
+                return Ok(());
+            }
+
+            let mut indexed = writer.txn.get(&IndexedKey(key))?.unwrap_or_default();
+            indexed.add(&sealed);
+            writer.txn.put(&IndexedKey(key), &indexed);
+            let mut archived = (*shelf.record()).clone();
+            archived.evicted.add(&writer.tip.borrowed);
+            writer.txn.put(&ArchivedKey(key), &archived);
+            shelf.set_record(archived);
+            writer.write(Batch::default())?;
+            Ok(writer.chain.anchor_shelf()?)
+        })
+    }
+
+    /// The head's header is stored too, because the next block must link to it.
+    fn start_at(&mut self, catalog: &Catalog, top: &Stretch) {
+        let (block, head) = (top.last.clone(), top.last.header.clone());
+        self.record.payload_type.clone_from(&catalog.payload_type);
+        self.record.chain_id = catalog.chain_id.or(self.record.chain_id);
+        self.record.simulated = catalog.simulated;
+        self.txn.put(
+            &CanonicalKey(self.chain.key, head.number()),
+            &Canonical { block, announced: None },
+        );
+        self.tip.finality = Finality { lib: head.number(), block: Some(head.id.clone()) };
+        self.tip.extent.span = Some(Span { first: top.first.clone(), head });
+        self.tip.borrowed.insert(top.numbers());
+        // Sequence 0 is an offset that every node takes for its own beginning.
+        (self.tip.breaks.journal_start, self.tip.extent.journal_end) = (Sequence(1), Sequence(1));
+    }
+
+    fn borrow_below(&mut self, catalog: &Catalog) {
+        let own = self.tip.stretches().last().map_or(0, |top| top.start);
+        let lower: Vec<_> =
+            catalog.stretches.iter().filter(|it| it.numbers().start < own).collect();
+        let (Some(lowest), Some(anchor)) = (lower.first(), self.tip.anchors().last().cloned())
+        else {
+            return;
+        };
+        let above =
+            lower.iter().skip(1).map(|stretch| stretch.first.parent.clone()).chain([anchor]);
+        let holes = lower
+            .iter()
+            .zip(above)
+            .map(|(below, missing)| Hole { below: below.last.header.id.clone(), missing });
+        self.tip.breaks.holes = holes.filter(|hole| !hole.numbers().is_empty()).collect();
+        self.tip
+            .borrowed
+            .add(&catalog.covered().shared_with(&Ranges::from_iter(std::iter::once(0..own))));
+        if let Some(span) = &mut self.tip.extent.span {
+            span.first = lowest.first.clone();
+        }
+    }
+}

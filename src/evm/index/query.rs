@@ -1,0 +1,126 @@
+//! Works out a segment's candidates from its index, wherever that is kept.
+
+use foldhash::HashSet;
+use roaring::RoaringBitmap;
+
+use super::shard;
+use crate::{
+    archive::{Pick, Piece},
+    evm::filter::{Field, Probe},
+    store::{StoreError, kv::SegmentIndex},
+};
+
+/// A query with more hashes than this reads a good part of each index.
+const LIGHT_HASHES: usize = 64;
+
+/// Hashes, one of which a block must have in this field.
+struct Term {
+    field: Field,
+    sorted: Vec<u64>,
+    set: HashSet<u64>,
+}
+
+/// A block may match if it satisfies every term of some clause.
+pub struct Query(Vec<Vec<Term>>);
+
+/// One segment's shards.
+pub trait Shards {
+    /// Says which are about to be read.
+    fn expect(&self, _field: u8, _shards: impl Iterator<Item = u32>) {}
+
+    fn with(
+        &self,
+        field: u8,
+        shard: u32,
+        read: impl FnOnce(&[u8]) -> Result<(), StoreError>,
+    ) -> Result<Option<()>, StoreError>;
+}
+
+impl Query {
+    /// `None` if the index cannot rule any block out.
+    pub fn new(probe: Probe) -> Option<Self> {
+        let term = |(field, sorted): (Field, Vec<u64>)| Term {
+            field,
+            set: sorted.iter().copied().collect(),
+            sorted,
+        };
+        let clauses = probe.into_clauses()?.into_iter();
+        Some(Self(clauses.map(|clause| clause.into_iter().map(term).collect()).collect()))
+    }
+
+    pub fn candidates(
+        &self,
+        index: &SegmentIndex,
+        shards: &impl Shards,
+    ) -> Result<RoaringBitmap, StoreError> {
+        let mut candidates: RoaringBitmap = index.undecodable.iter().collect();
+        for clause in &self.0 {
+            let mut all: Option<RoaringBitmap> = None;
+            for term in clause {
+                let mut blocks = term.blocks(index, shards)?;
+                if let Some(so_far) = &all {
+                    blocks &= so_far;
+                }
+                if all.insert(blocks).is_empty() {
+                    break;
+                }
+            }
+            candidates |= all.unwrap_or_default();
+        }
+        Ok(candidates)
+    }
+}
+
+impl Term {
+    /// The hashes of each shard that has any.
+    fn by_shard(&self, bits: u8) -> impl Iterator<Item = (u32, &[u64])> {
+        let mut rest = &self.sorted[..];
+        std::iter::from_fn(move || {
+            let shard = shard::shard_of(*rest.first()?, bits);
+            let count = rest.partition_point(|hash| shard::shard_of(*hash, bits) == shard);
+            Some((shard, rest.split_off(..count)?))
+        })
+    }
+
+    fn blocks(
+        &self,
+        index: &SegmentIndex,
+        shards: &impl Shards,
+    ) -> Result<RoaringBitmap, StoreError> {
+        let damaged = || StoreError::corrupt("its index does not decode");
+        let (field, mut blocks) = (self.field as u8, RoaringBitmap::new());
+        let bits = *index.shard_bits.get(field as usize).ok_or_else(damaged)?;
+        shards.expect(field, self.by_shard(bits).map(|(shard, _)| shard));
+        for (shard, wanted) in self.by_shard(bits) {
+            shards.with(field, shard, |stored| {
+                shard::look_up(stored, wanted, &self.set, &mut blocks).ok_or_else(damaged)
+            })?;
+        }
+        Ok(blocks)
+    }
+}
+
+impl Shards for Piece {
+    fn expect(&self, field: u8, shards: impl Iterator<Item = u32>) {
+        self.expect_shards(field, shards);
+    }
+
+    fn with(
+        &self,
+        field: u8,
+        shard: u32,
+        read: impl FnOnce(&[u8]) -> Result<(), StoreError>,
+    ) -> Result<Option<()>, StoreError> {
+        self.shard(field, shard)?.map(|shard| read(&shard)).transpose()
+    }
+}
+
+impl Pick for Query {
+    fn pick(&self, piece: &Piece) -> Result<Option<RoaringBitmap>, StoreError> {
+        piece.index().map(|index| self.candidates(index, piece)).transpose()
+    }
+
+    fn is_heavy(&self) -> bool {
+        self.0.iter().flatten().map(|term| term.sorted.len()).sum::<usize>() > LIGHT_HASHES
+    }
+}

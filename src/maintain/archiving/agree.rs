@@ -1,0 +1,114 @@
+//! Whether a chain and a catalog are one history.
+
+use std::ops::Range;
+
+use crate::{
+    archive::{Catalog, Shelf, Stretch},
+    block::BlockRef,
+    chain::{Chain, View},
+    maintain::MaintainError,
+    ranges::overlap,
+    store::Direction,
+};
+
+fn refusal(chain: &Chain, cause: impl std::fmt::Display) -> MaintainError {
+    let remedy = match chain.is_replica() {
+        true => "Start this replica again in an empty --data-dir",
+        false => "Nothing is uploaded. Give this node an --archive of its own",
+    };
+    MaintainError::Refused(format!("the archive holds another history: {cause}. {remedy}"))
+}
+
+pub fn check_settings(chain: &Chain, catalog: &Catalog) -> Result<(), MaintainError> {
+    let own = &chain.state().record;
+    let differing = [
+        ("segment size", own.segment_size != catalog.segment_size),
+        ("chain id", own.chain_id.zip(catalog.chain_id).is_some_and(|(a, b)| a != b)),
+        (
+            "payload type",
+            own.payload_type
+                .as_ref()
+                .zip(catalog.payload_type.as_ref())
+                .is_some_and(|(a, b)| a != b),
+        ),
+    ];
+    let found = differing.iter().find(|(_, differs)| *differs);
+    found.map_or(Ok(()), |(setting, _)| Err(refusal(chain, format_args!("its {setting} differs"))))
+}
+
+/// Fails if the two contradict each other. Returns whether a hash shows them to be one, which it
+/// cannot if they neither overlap nor touch. An empty catalog is one with any chain.
+pub fn agree(chain: &Chain, shelf: &Shelf, catalog: &Catalog) -> Result<bool, MaintainError> {
+    let mut held = catalog.covered();
+    held.add(&catalog.whole);
+    if let Some(Range { start, end }) = chain.archived().evicted.without(&held).iter().next() {
+        return Err(MaintainError::Refused(format!(
+            "the archive lacks blocks {start}..{}, which this node holds only there. Check \
+             --archive. If the primary was rewound, start its replicas again in empty folders",
+            end - 1
+        )));
+    }
+    if catalog.stretches.is_empty() {
+        return Ok(true);
+    }
+    check_settings(chain, catalog)?;
+    if !shelf.has_anchor(catalog)? {
+        return Err(refusal(chain, "it no longer has the block that this node started from"));
+    }
+    let (view, mut is_shown) = (chain.view()?, false);
+    for own in view.tip.final_stretches() {
+        for stretch in &catalog.stretches {
+            let Some([ours, theirs]) = witness(&view, &own, shelf, catalog, stretch)? else {
+                continue;
+            };
+            if ours.hash != theirs.hash {
+                return Err(refusal(
+                    chain,
+                    format_args!("it has block {theirs} where this node has {ours}"),
+                ));
+            }
+            is_shown = true;
+        }
+    }
+    Ok(is_shown)
+}
+
+/// For when there is something to upload, and [`agree`] could not tell.
+pub fn unproven(chain: &Chain, catalog: &Catalog) -> MaintainError {
+    let top = catalog.stretches.last().map_or(0, |top| top.last.header.number());
+    MaintainError::Refused(format!(
+        "this node shares no final block with the archive, so nothing shows that they are one \
+         history, and nothing is uploaded. Give it an --archive of its own, or run: {}",
+        chain.state().backfill_command(&(top..=top))
+    ))
+}
+
+/// The highest block that both sides name, as each names it. Its hash vouches for all below it.
+fn witness(
+    view: &View,
+    own: &Range<u64>,
+    shelf: &Shelf,
+    catalog: &Catalog,
+    stretch: &Stretch,
+) -> Result<Option<[BlockRef; 2]>, MaintainError> {
+    let (numbers, top) = (stretch.numbers(), &stretch.last.header.id);
+    let end =
+        |numbers, direction| Ok::<_, MaintainError>(view.blocks(numbers, direction, 1)?.pop());
+    if own.start == numbers.end {
+        return Ok(end(own.clone(), Direction::Up)?.map(|ours| [ours.header.parent, top.clone()]));
+    }
+    if own.end == numbers.start {
+        let ours = end(own.clone(), Direction::Down)?;
+        return Ok(ours.map(|ours| [ours.header.id, stretch.first.parent.clone()]));
+    }
+    let common = overlap(own, &numbers);
+    let Some(ours) = end(common.clone(), Direction::Down)? else { return Ok(None) };
+    let theirs = match common.contains(&top.number) {
+        true => Some(top.clone()),
+        false => shelf
+            .blocks_in(catalog, common, Direction::Down, 1)?
+            .pop()
+            .map(|theirs| theirs.header.id),
+    };
+    Ok(Some([ours.header.id, theirs.unwrap_or_else(|| stretch.first.parent.clone())]))
+}

@@ -1,0 +1,199 @@
+//! A running node's work on its archive. One thread does it for all chains, a little of each in turn,
+//! and holds no lock that ingest needs while it waits for the network.
+
+mod evicting;
+mod uploading;
+
+use std::{
+    collections::HashSet,
+    io,
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use crossbeam_channel::{Sender, bounded};
+
+use super::{Options, agree::agree, upload::Ready};
+use crate::{
+    archive::{Catalog, Shelf, Trouble},
+    chain::{Chain, SharedWriter},
+    maintain::MaintainError,
+    priority::come_second,
+    ranges::Ranges,
+    store::{Batch, StoreError, kv::Archived},
+};
+
+const TICK: Duration = Duration::from_millis(250);
+/// How often a replica asks for a new catalog, and a node tries again after a failure.
+const POLL: Duration = Duration::from_secs(2);
+/// An object that was read back within this time is not read again before eviction.
+const VERIFIED_FOR: Duration = Duration::from_secs(600);
+
+pub struct Keeper {
+    options: Options,
+    chains: Vec<Kept>,
+}
+
+struct Kept {
+    chain: Arc<Chain>,
+    shelf: Arc<Shelf>,
+    /// A replica's.
+    writer: Option<SharedWriter>,
+    /// The last that was found to agree with the chain.
+    catalog: Option<Arc<Catalog>>,
+    next_try: Instant,
+    edges: (Ranges, Instant),
+    /// Kept over a failure to publish, so that it is not uploaded again.
+    ready: Vec<Ready>,
+    /// Segments that are passed over for a while because they are damaged, why, and since when.
+    damaged: Option<(Ranges, StoreError, Instant)>,
+    /// The ids of the objects that were read back, since when.
+    verified: (HashSet<u64>, Instant),
+    /// Segments that have no equal and sound copy in the archive, and will get none.
+    pinned: Ranges,
+    /// The archived segments in the store when they were last counted, and their bytes.
+    local: Ranges,
+    local_bytes: u64,
+    /// The bytes evicted since space was last given back, and when that was.
+    unreclaimed: (u64, Instant),
+}
+
+impl Keeper {
+    pub fn new(options: Options) -> Self {
+        Self { options, chains: Vec::new() }
+    }
+
+    /// A replica's empty chain has the archive's history when this returns.
+    pub fn add(
+        &mut self,
+        chain: &Arc<Chain>,
+        writer: Option<&SharedWriter>,
+    ) -> Result<(), MaintainError> {
+        let (Some(shelf), is_replica) = (chain.shelf.clone(), self.options.is_replica) else {
+            return Ok(());
+        };
+        if is_replica && writer.is_none() {
+            return Ok(());
+        }
+        if chain.is_replica() != is_replica {
+            chain.save_archived(
+                Archived { is_replica, ..(*chain.archived()).clone() },
+                Batch::default(),
+            )?;
+        }
+        let now = Instant::now();
+        let mut kept = Kept {
+            chain: chain.clone(),
+            shelf,
+            writer: writer.filter(|_| is_replica).cloned(),
+            catalog: None,
+            next_try: now,
+            edges: (Ranges::default(), now),
+            ready: Vec::new(),
+            damaged: None,
+            verified: (HashSet::new(), now),
+            pinned: Ranges::default(),
+            local: Ranges::default(),
+            local_bytes: 0,
+            unreclaimed: (0, now),
+        };
+        if let Some(writer) = kept.writer.clone().filter(|_| chain.state().tip.head().is_none()) {
+            kept.follow(&writer)?;
+        }
+        self.chains.push(kept);
+        Ok(())
+    }
+
+    /// It runs until what this returns is dropped.
+    pub fn start(mut self) -> io::Result<Sender<()>> {
+        let (running, stopped) = bounded(0);
+        let run = move || {
+            come_second();
+            let mut pause = Duration::ZERO;
+            while stopped.recv_timeout(pause).is_err_and(|error| error.is_timeout()) {
+                pause = if self.round() { Duration::ZERO } else { TICK };
+            }
+        };
+        thread::Builder::new().name("keeper".into()).spawn(run).map(|_| running)
+    }
+
+    /// Returns whether there may be more to do at once.
+    fn round(&mut self) -> bool {
+        let mut is_busy = false;
+        for index in 0..self.chains.len() {
+            // A chain may use what the others leave, and is always due an equal share.
+            let all: u64 = self.chains.iter().map(|kept| kept.local_bytes).sum();
+            let (count, kept) = (self.chains.len() as u64, &mut self.chains[index]);
+            let room =
+                |budget: u64| budget.saturating_sub(all - kept.local_bytes).max(budget / count);
+            let room = self.options.local_budget.map(room);
+            if kept.next_try <= Instant::now() {
+                let outcome = kept.step(room);
+                is_busy |= kept.report(outcome);
+            }
+        }
+        is_busy
+    }
+}
+
+impl Kept {
+    fn step(&mut self, room: Option<u64>) -> Result<bool, MaintainError> {
+        let has_uploaded = match self.writer.clone() {
+            Some(writer) => self.follow(&writer).map(|()| false)?,
+            None => self.upload()?,
+        };
+        let has_evicted = room.map_or(Ok(false), |room| self.evict(room))?;
+        Ok(has_uploaded || has_evicted)
+    }
+
+    fn report(&mut self, outcome: Result<bool, MaintainError>) -> bool {
+        let (name, is_busy) = (self.chain.name(), matches!(outcome, Ok(true)));
+        let trouble = outcome.err().map(|error| Trouble {
+            is_refusal: matches!(error, MaintainError::Refused(_)),
+            cause: error.to_string(),
+        });
+        if trouble.is_some() || self.writer.is_some() && !is_busy {
+            self.next_try = Instant::now() + POLL;
+        }
+        self.catalog.take_if(|_| trouble.is_some());
+        let damage = |(_, error, _): &(_, StoreError, _)| Trouble {
+            cause: format!("a segment cannot be archived: {error}. Run: blocklog verify"),
+            is_refusal: false,
+        };
+        let trouble = trouble.or(self.damaged.as_ref().map(damage));
+        let mut shown = self.shelf.trouble.lock();
+        match (shown.as_ref().map(|it| it.is_refusal), &trouble) {
+            (Some(_), None) => tracing::info!(chain = name, "the archive is in step again"),
+            (before, Some(now)) if before != Some(now.is_refusal) => {
+                tracing::error!(chain = name, "{}", now.cause);
+            }
+            _ => {}
+        }
+        *shown = trouble;
+        is_busy
+    }
+
+    /// Takes a catalog that agrees with the chain as the one to go by.
+    fn accept(&mut self, catalog: Arc<Catalog>) -> Result<(), StoreError> {
+        let record = Archived { published: catalog.covered(), ..(*self.chain.archived()).clone() };
+        if record != *self.chain.archived() {
+            self.chain.save_archived(record, Batch::default())?;
+        }
+        self.catalog = Some(catalog);
+        Ok(())
+    }
+
+    fn follow(&mut self, writer: &SharedWriter) -> Result<(), MaintainError> {
+        let catalog =
+            if self.catalog.is_some() { self.shelf.poll()? } else { self.shelf.load()? };
+        let is_shown = agree(&self.chain, &self.shelf, &catalog)?;
+        let upkeep = self.chain.upkeep();
+        let mut writer = writer.lock();
+        if is_shown || self.chain.state().tip.head().is_none() {
+            writer.graft(&catalog)?;
+        }
+        drop((writer, upkeep));
+        Ok(self.accept(catalog)?)
+    }
+}

@@ -1,0 +1,112 @@
+//! Keeps a store in step with its archive: a primary uploads, a replica takes in what was uploaded,
+//! and both evict what is safely there.
+
+mod agree;
+mod evict;
+mod keeper;
+mod restore;
+mod upload;
+
+use std::{
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+pub use self::{
+    keeper::Keeper,
+    restore::{check, truncate},
+};
+use super::MaintainError;
+use crate::{
+    archive::{ArchiveUrl, Shelf},
+    chain::{Chain, ChainSettings, Chains},
+    store::{
+        Batch, Read, Store, StoreError,
+        kv::{ArchiveKey, Archived, ArchivedKey},
+    },
+};
+
+/// How long a new replica waits for a primary that started with it.
+const CATALOG_PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Debug, Clone)]
+pub struct Options {
+    pub url: ArchiveUrl,
+    pub is_replica: bool,
+    /// Bytes of archived segments that stay in the store too. By default, all do.
+    pub local_budget: Option<u64>,
+}
+
+/// Loads a node's chains. A store goes on reading its archive for as long as it relies on it, and
+/// otherwise forgets it when none is named.
+pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, StoreError> {
+    let chains = Chains::load_with(store.clone(), options.map(|options| options.url.clone()))?;
+    let (Some(archive), mut batch) = (chains.archive(), Batch::default()) else {
+        return Ok(chains);
+    };
+    if let Some(options) = options {
+        // Until a folder is known to be the archive, a missing one may be a missing mount.
+        let url = options.url.to_string();
+        let is_new = store.snapshot().get(&ArchiveKey)?.as_ref() != Some(&url);
+        if is_new {
+            archive.prepare(!options.is_replica)?;
+            batch.put(&ArchiveKey, &url);
+            store.commit(batch)?;
+        }
+        return Ok(chains);
+    }
+    if chains.all().iter().any(|chain| !chain.archived().evicted.is_empty()) {
+        tracing::warn!(
+            "reading evicted blocks from {}, and uploading none: no --archive was given",
+            archive.url
+        );
+        return Ok(chains);
+    }
+    batch.delete(&ArchiveKey);
+    chains.all().iter().for_each(|chain| batch.delete(&ArchivedKey(chain.key)));
+    store.commit(batch)?;
+    Chains::load(store.clone())
+}
+
+/// Creates a replica's chain as the archive describes it, unless it has blocks already.
+pub fn ensure_replica(
+    chains: &mut Chains,
+    settings: &ChainSettings,
+) -> Result<Arc<Chain>, MaintainError> {
+    let name = settings.name.as_str();
+    let stored = chains.named(name).filter(|chain| chain.state().tip.head().is_some());
+    if stored.is_some_and(|chain| !chain.is_replica()) {
+        return Err(MaintainError::Refused(format!(
+            "chain {name} was not stored by a replica. Start a replica in an empty --data-dir"
+        )));
+    }
+    let (Some(archive), None) = (chains.archive(), stored) else {
+        return Ok(chains.ensure(settings)?);
+    };
+    let (shelf, started) = (Shelf::new(archive.clone(), name, Archived::default()), Instant::now());
+    let mut catalog = shelf.load()?;
+    while catalog.generation == 0 {
+        if started.elapsed() > CATALOG_PATIENCE {
+            return Err(MaintainError::Refused(format!(
+                "{} has no chain {name}. Start the primary with this --archive first, and give the \
+                 replica its --chain",
+                archive.url
+            )));
+        }
+        thread::sleep(CATALOG_PATIENCE / 20);
+        catalog = shelf.load()?;
+    }
+    let segment_size = settings.segment_size.or(Some(catalog.segment_size));
+    let chain = chains.ensure(&ChainSettings { segment_size, ..settings.clone() })?;
+    agree::check_settings(&chain, &catalog)?;
+    Ok(chain)
+}
+
+/// Retention would drop blocks that the archive still serves, or has yet to get.
+pub fn refuse_retention(chain: &str) -> MaintainError {
+    MaintainError::Refused(format!(
+        "chain {chain} is archived, so --keep-blocks and --keep-for do not apply. Bound the disk \
+         with --local-budget"
+    ))
+}

@@ -1,0 +1,192 @@
+//! What the offline tools do with archived segments: check them, bring them back, and withdraw them.
+
+use std::ops::Range;
+
+use super::{
+    agree::agree,
+    evict,
+    upload::{self, Job},
+};
+use crate::{
+    archive::{Entry, Needs, Shelf},
+    chain::{Chain, Compressor},
+    evm::{self, Deriver},
+    maintain::{
+        MaintainError, by_segment,
+        verify::{Fault, Kind},
+    },
+    ranges::overlap,
+    store::{
+        Batch, Read, StoreError,
+        kv::{CompactedKey, IndexedKey, PayloadKey, RowsKey},
+    },
+};
+
+const BATCH_BYTES: usize = 32 << 20;
+
+fn raced() -> MaintainError {
+    MaintainError::Refused(
+        "another node is writing to the archive. Stop it, and run this again".into(),
+    )
+}
+
+/// Reads every object of the chain. With `repair`, a damaged one is replaced, unless payloads are lost
+/// with it. Its segment is then in the store again, where a backfill can restore them.
+pub fn check(chain: &Chain, repair: bool) -> Vec<Fault> {
+    let mut faults = Vec::new();
+    if let Some(Err(error)) =
+        chain.shelf.as_ref().map(|shelf| check_all(chain, shelf, repair, &mut faults))
+    {
+        let numbers = 0..=chain.state().tip.finalized().map_or(0, |block| block.number);
+        faults.push(Fault::new(Kind::Catalog, numbers, error));
+    }
+    faults
+}
+
+fn check_all(
+    chain: &Chain,
+    shelf: &Shelf,
+    repair: bool,
+    faults: &mut Vec<Fault>,
+) -> Result<(), MaintainError> {
+    let catalog = shelf.load()?;
+    let may_repair = agree(chain, shelf, &catalog)? && repair && !chain.is_replica();
+    for entry in shelf.entries(&catalog, 0..u64::MAX) {
+        let (entry, tip) = (entry?, &chain.state().tip);
+        let Range { start, end } = entry.numbers;
+        let may_repair = may_repair
+            && tip.final_stretches().any(|it| it.contains(&start) && end <= it.end)
+            && tip.borrowed.from(start).is_none_or(|it| end <= it.start);
+        match shelf.check(&entry) {
+            Err(error @ StoreError::Corrupt(_)) => {
+                let is_repaired = may_repair && replace(chain, shelf, &entry.numbers)?;
+                faults.push(Fault {
+                    is_repaired,
+                    ..Fault::new(Kind::Archive, start..=end - 1, error)
+                });
+            }
+            Ok(()) if may_repair && catalog.whole.contains(start) => {
+                faults.extend(restore(chain, shelf, &entry)?)
+            }
+            checked => checked?,
+        }
+    }
+    Ok(())
+}
+
+/// Takes a segment from its sound object, if the store's own copy is damaged.
+fn restore(chain: &Chain, shelf: &Shelf, entry: &Entry) -> Result<Option<Fault>, MaintainError> {
+    let Range { start, end } = entry.numbers;
+    let Some(blocks) = evict::matching(chain, entry)?.filter(|_| !chain.is_evicted(start)) else {
+        return Ok(None);
+    };
+    let Some(error) = blocks.iter().find_map(|block| chain.stored_payload(block).err()) else {
+        return Ok(None);
+    };
+    evict::evict(chain, start..end, &blocks)?;
+    bring_back(chain, shelf, start..end, false)?;
+    Ok(Some(Fault { is_repaired: true, ..Fault::new(Kind::Payloads, start..=end - 1, error) }))
+}
+
+fn replace(chain: &Chain, shelf: &Shelf, numbers: &Range<u64>) -> Result<bool, MaintainError> {
+    if chain.is_evicted(numbers.start) {
+        bring_back(chain, shelf, numbers.clone(), true)?;
+    }
+    let segment = chain.segment_of(numbers.start);
+    let job = Job { numbers: numbers.clone(), whole: (*numbers == segment).then_some(segment) };
+    match evm::index::index_all(chain).and_then(|()| job.pack(chain, shelf)) {
+        Err(StoreError::Corrupt(_)) => Ok(false),
+        ready => upload::publish(chain, shelf, &*shelf.load()?, &[ready?])?
+            .map(|_| true)
+            .ok_or_else(raced),
+    }
+}
+
+/// Stores evicted segments again. If `is_damaged`, payloads that the archive has lost are left out.
+fn bring_back(
+    chain: &Chain,
+    shelf: &Shelf,
+    numbers: Range<u64>,
+    is_damaged: bool,
+) -> Result<(), MaintainError> {
+    let failed = || MaintainError::io("compress a payload");
+    let (mut compressor, mut deriver) =
+        (Compressor::new().map_err(failed())?, Deriver::new().map_err(failed())?);
+    let (key, mut ahead) = (chain.key, chain.read_ahead(Needs::PAYLOAD, numbers.end));
+    for (covered, blocks) in by_segment(chain, numbers) {
+        let (blocks, mut batch) = (blocks?, Batch::default());
+        let entry = shelf.entries(&*shelf.load()?, covered.clone()).next().transpose()?;
+        let is_gone =
+            is_damaged && entry.map(|entry| shelf.is_cut_short(&entry)).transpose()? == Some(true);
+        for block in blocks.iter().filter(|_| !is_gone) {
+            let id = &block.header.id;
+            ahead.reach(id.number);
+            let payload = match chain.stored_payload(block) {
+                Err(StoreError::Corrupt(_)) if is_damaged => continue,
+                payload => payload?,
+            };
+            batch.put(
+                &PayloadKey(key, id.clone()),
+                &compressor.compress(&payload).map_err(failed())?.frame,
+            );
+            let rows =
+                evm::is_evm(chain).then(|| deriver.derive(payload)).transpose().map_err(failed())?;
+            for (kind, rows) in rows.into_iter().flatten() {
+                batch.put(&RowsKey(key, kind, id.clone()), &rows);
+            }
+            if batch.size() > BATCH_BYTES {
+                chain.store.check_room(batch.size())?;
+                chain.store.commit(std::mem::take(&mut batch))?;
+            }
+        }
+        let snapshot = chain.store.snapshot();
+        let (indexed, compacted) =
+            (snapshot.get(&IndexedKey(key))?, snapshot.get(&CompactedKey(key))?);
+        let [mut indexed, mut compacted] = [indexed, compacted].map(Option::unwrap_or_default);
+        let mut record = (*chain.archived()).clone();
+        for ranges in [&mut indexed, &mut compacted, &mut record.evicted] {
+            ranges.remove(covered.clone());
+        }
+        batch.put(&IndexedKey(key), &indexed);
+        batch.put(&CompactedKey(key), &compacted);
+        chain.save_archived(record, batch)?;
+    }
+    Ok(())
+}
+
+/// Before a rewind to this number: brings back the segments that it touches, and takes them out of
+/// the catalog. Returns whether the archive had any.
+pub fn truncate(chain: &Chain, number: u64) -> Result<bool, MaintainError> {
+    let Some(shelf) = &chain.shelf else { return Ok(false) };
+    let start = chain.segment_of(number + 1).start;
+    if chain.is_replica() || chain.state().tip.borrowed.from(start.min(number)).is_some() {
+        return Err(MaintainError::Refused(
+            "those blocks came to this store from the archive. Rewind the node that uploaded them, and \
+             start its replicas again in empty folders".into(),
+        ));
+    }
+    for evicted in chain
+        .archived()
+        .evicted
+        .iter()
+        .map(|it| overlap(&it, &(start..u64::MAX)))
+        .filter(|it| !it.is_empty())
+    {
+        bring_back(chain, shelf, evicted, false)?;
+    }
+    let catalog = shelf.load()?;
+    let is_ours = match agree(chain, shelf, &catalog) {
+        Err(MaintainError::Refused(_)) => false,
+        is_shown => is_shown?,
+    };
+    if !is_ours || catalog.covered().from(number + 1).or(catalog.whole.from(number + 1)).is_none() {
+        return Ok(false);
+    }
+    let mut draft = shelf.draft(&catalog);
+    draft.truncate(start)?;
+    let mut record = (*chain.archived()).clone();
+    record.published = draft.catalog.covered();
+    record.evicted.remove(draft.catalog.whole.iter().next_back().map_or(0, |it| it.end)..u64::MAX);
+    chain.save_archived(record, Batch::default())?;
+    draft.publish()?.map(|_| true).ok_or_else(raced)
+}

@@ -1,0 +1,174 @@
+//! Finds what the archive lacks, packs it and publishes it.
+
+use std::{ops::Range, panic::resume_unwind, sync::Arc, thread};
+
+use bytes::Bytes;
+
+use crate::{
+    archive::{Catalog, Column, Packed, Packer, Shelf},
+    chain::{Chain, dictionary_id},
+    evm,
+    maintain::{MaintainError, by_segment},
+    ranges::Ranges,
+    store::{
+        Direction, Read, StoreError,
+        kv::{DictionaryKey, IndexedKey, SegmentIndexKey, ShardKey, StoredBlock},
+    },
+};
+
+/// Each holds two parts of an upload in memory.
+const PIECES_AT_ONCE: usize = 4;
+
+/// What the archive lacks.
+pub struct Due {
+    /// Sealed segments that are ready.
+    pub whole: Ranges,
+    /// Final blocks of segments that cannot be sealed, because they hold an end of a stretch.
+    pub edges: Ranges,
+    /// The start of the highest stretch, if holes lie below it and the archive has none of it. A
+    /// replica starts from the archive's top, and could not get over a hole, so this goes first.
+    pub first: Option<u64>,
+}
+
+impl Due {
+    pub fn of(chain: &Chain, catalog: &Catalog) -> Result<Self, StoreError> {
+        let (tip, covered) = (&chain.state().tip, catalog.covered());
+        let mut whole = tip.extent.sealed.without(&catalog.whole);
+        if evm::is_evm(chain) && !whole.is_empty() {
+            whole = whole.shared_with(
+                &chain.store.snapshot().get(&IndexedKey(chain.key))?.unwrap_or_default(),
+            );
+            // Indexing is under way elsewhere. Taking a turn at it brings out why, if it has stopped.
+            if whole.is_empty() {
+                evm::index::index_next(chain)?;
+            }
+        }
+        let finals = Ranges::from_iter(tip.final_stretches());
+        let mut edges =
+            finals.without(&tip.extent.sealed).without(&covered).without(&catalog.whole);
+        let top = finals
+            .iter()
+            .next_back()
+            .filter(|top| Some(top.start) == tip.stretches().last().map(|it| it.start));
+        let first = top
+            .clone()
+            .filter(|top| !tip.breaks.holes.is_empty() && covered.from(top.start).is_none());
+        if let Some(top) = top.filter(|_| first.is_none()) {
+            edges.remove(chain.segment_of(top.end).start.max(top.start)..u64::MAX);
+        }
+        // Whole segments that the writer is about to seal are no edges.
+        let size = chain.segment_of(0).end;
+        let inner = edges.iter().map(|it| it.start.next_multiple_of(size)..it.end / size * size);
+        let edges = edges.without(&inner.collect::<Ranges>().without(&tip.borrowed.widened(size)));
+        Ok(Self { whole, edges, first: first.map(|top| top.start) })
+    }
+}
+
+/// A piece to be made.
+pub struct Job {
+    pub numbers: Range<u64>,
+    /// For a whole segment: its numbers, and those of any before it that the chain skips.
+    pub whole: Option<Range<u64>>,
+}
+
+impl Job {
+    pub fn segment(numbers: Range<u64>) -> Self {
+        Self { whole: Some(numbers.clone()), numbers }
+    }
+
+    pub fn pack(&self, chain: &Chain, shelf: &Shelf) -> Result<Ready, StoreError> {
+        Ok((pack(chain, shelf, self.numbers.clone())?, self.whole.clone()))
+    }
+
+    /// The next few, lowest first.
+    pub fn next(chain: &Chain, due: &Due) -> Result<Vec<Self>, StoreError> {
+        let mut ranges: Vec<_> = due.whole.iter().chain(due.edges.iter()).collect();
+        ranges.sort_by_key(|numbers| (Some(numbers.start) != due.first, numbers.start));
+        let job = |(numbers, blocks): (Range<u64>, Result<Vec<_>, StoreError>)| {
+            let last =
+                blocks?.pop().map_or(numbers.start, |last: StoredBlock| last.header.number());
+            let segment = chain.segment_of(last);
+            Ok(match due.whole.contains(last) {
+                true => Self { numbers: segment, whole: Some(numbers) },
+                false => Self { numbers: numbers.start.max(segment.start)..last + 1, whole: None },
+            })
+        };
+        ranges
+            .into_iter()
+            .flat_map(|numbers| by_segment(chain, numbers))
+            .take(PIECES_AT_ONCE)
+            .map(job)
+            .collect()
+    }
+}
+
+/// Uploaded and verified, and waiting to be published.
+pub type Ready = (Packed, Option<Range<u64>>);
+
+/// An outcome for each job.
+pub fn pack_all(chain: &Chain, shelf: &Shelf, jobs: &[Job]) -> Vec<Result<Ready, StoreError>> {
+    thread::scope(|scope| {
+        let running: Vec<_> =
+            jobs.iter().map(|job| scope.spawn(move || job.pack(chain, shelf))).collect();
+        running
+            .into_iter()
+            .map(|it| it.join().unwrap_or_else(|panic| resume_unwind(panic)))
+            .collect()
+    })
+}
+
+fn pack(chain: &Chain, shelf: &Shelf, numbers: Range<u64>) -> Result<Packed, StoreError> {
+    let (store, key, segment) = (&chain.store, chain.key, chain.segment_of(numbers.start).start);
+    let (blocks, mut orphans) = {
+        let view = chain.view()?;
+        let blocks = view.blocks(numbers.clone(), Direction::Up, usize::MAX)?;
+        // No other piece has the numbers that the chain skips just below this one.
+        let skipped = blocks
+            .first()
+            .and_then(|first| first.header.parent_link())
+            .map(|parent| parent.number + 1);
+        let start = skipped.map_or(numbers.start, |skipped| skipped.min(numbers.start));
+        (blocks, view.forks(start..numbers.end).collect::<Result<Vec<_>, _>>()?)
+    };
+    orphans.retain(|fork| fork.is_linked());
+
+    let mut packer = Packer::new(shelf, numbers.clone());
+    let dictionaries = DictionaryKey::numbered(key, &(segment..segment + 1));
+    for frame in store.snapshot().scan(dictionaries, Direction::Up, usize::MAX)? {
+        packer.dictionary(dictionary_id(&frame)?, &frame)?;
+    }
+    let index = store.snapshot().get(&SegmentIndexKey(key, segment))?;
+    if let Some(index) = index.filter(|_| numbers == chain.segment_of(segment)) {
+        packer.index(index, |field, shard| {
+            store.snapshot().get(&ShardKey { chain: key, field, segment, shard })
+        })?;
+    }
+    let orphans = orphans.into_iter().map(|fork| fork.block.header).collect();
+    packer.finish(&blocks, orphans, |block, column| {
+        if column == Column::Payload {
+            chain.stored_payload(block)?;
+        }
+        chain.with_cell(&block.header.id, column, |cell| Ok(Bytes::copy_from_slice(cell)))
+    })
+}
+
+/// `None` if another writer has published since `base`.
+pub fn publish(
+    chain: &Chain,
+    shelf: &Shelf,
+    base: &Catalog,
+    ready: &[Ready],
+) -> Result<Option<Arc<Catalog>>, MaintainError> {
+    let (mut draft, record) = (shelf.draft(base), chain.state().record.clone());
+    draft.catalog.segment_size = record.segment_size;
+    if !ready.is_empty() {
+        draft.catalog.chain_id = record.chain_id.or(base.chain_id);
+        (draft.catalog.payload_type, draft.catalog.simulated) =
+            (record.payload_type, record.simulated);
+    }
+    for (packed, whole) in ready.iter().cloned() {
+        draft.add(packed)?;
+        draft.catalog.whole.insert(whole.unwrap_or_default());
+    }
+    Ok(draft.publish()?)
+}

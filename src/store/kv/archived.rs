@@ -1,0 +1,60 @@
+//! `meta`: the archive that the store relies on, and what each chain has there.
+
+use bincode::{Decode, Encode};
+
+use super::ChainKey;
+use crate::{
+    ranges::Ranges,
+    store::{
+        codec::{Key, KeyBuf, Record},
+        family::Family,
+    },
+};
+
+/// The archive's URL, which holds no credentials.
+pub struct ArchiveKey;
+
+impl Record for String {}
+
+impl Key for ArchiveKey {
+    const FAMILY: Family = Family::Meta;
+    type Value = String;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::tagged(b'u').finish()
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Archived {
+    /// What the archive held when it was last asked.
+    pub published: Ranges,
+    /// The canonical blocks whose payloads, rows and index are in the archive alone.
+    pub evicted: Ranges,
+    pub is_replica: bool,
+}
+
+impl Record for Archived {}
+
+pub struct ArchivedKey(pub ChainKey);
+
+impl Key for ArchivedKey {
+    const FAMILY: Family = Family::Meta;
+    type Value = Archived;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::tagged(b'o').u32(self.0.0).finish()
+    }
+}
+
+/// chain → the evicted blocks whose headers, too, are in the archive alone.
+pub struct BorrowedKey(pub ChainKey);
+
+impl Key for BorrowedKey {
+    const FAMILY: Family = Family::Meta;
+    type Value = Ranges;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::tagged(b'b').u32(self.0.0).finish()
+    }
+}
