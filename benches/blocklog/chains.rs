@@ -7,11 +7,13 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
+use bytes::Bytes;
 use tempfile::TempDir;
 
 use crate::{data, evm, measure};
 
 pub const FIRST: u64 = 20_000_000;
+const SEGMENT: u64 = 1000;
 /// In the sparse chain, contract 0 has a log in one block of this many.
 pub const SPARSE_EVERY: u64 = 10_000;
 
@@ -68,26 +70,49 @@ impl Mainnet {
     }
 
     pub fn store(&self, blocks: u64) -> anyhow::Result<TempDir> {
-        store(|mut out| self.write_lines(0..blocks, &mut out))
+        self.store_in_segments(blocks, SEGMENT)
+    }
+
+    pub fn store_in_segments(&self, blocks: u64, size: u64) -> anyhow::Result<TempDir> {
+        store(size, |mut out| self.write_lines(0..blocks, &mut out))
     }
 }
 
 /// Every block has one log, from a contract of its own unless it is the rare one.
 pub fn sparse(blocks: u64) -> anyhow::Result<TempDir> {
-    store(|out| {
+    sparse_with(blocks, |number| evm::hash(0, number))
+}
+
+pub fn sparse_with(blocks: u64, hash: fn(u64) -> Bytes) -> anyhow::Result<TempDir> {
+    store(SEGMENT, |out| {
         out.write_all(evm::INIT.as_bytes())?;
         for number in 1..=blocks {
             let log = evm::log(if number % SPARSE_EVERY == 0 { 0 } else { number }, &[1, number]);
-            let block = evm::block(number, [0, 0], vec![evm::transaction(vec![log])]);
+            let mut block = evm::block(number, [0, 0], vec![evm::transaction(vec![log])]);
+
+            let header = block.header.get_or_insert_default();
+            (block.hash, header.hash, header.parent_hash) =
+                (hash(number), hash(number), hash(number - 1));
             out.write_all(evm::line(&block, number.saturating_sub(64)).as_bytes())?;
         }
         Ok(())
     })
 }
 
-fn store(write: impl FnOnce(&mut dyn Write) -> anyhow::Result<()>) -> anyhow::Result<TempDir> {
+fn store(
+    segment: u64,
+    write: impl FnOnce(&mut dyn Write) -> anyhow::Result<()>,
+) -> anyhow::Result<TempDir> {
     let folder = measure::scratch()?;
-    pipe(measure::backfill(&folder, "-".as_ref()).args(["--log-level", "error"]), write)?;
+    pipe(
+        measure::backfill(&folder, "-".as_ref()).args([
+            "--log-level",
+            "error",
+            "--segment-size",
+            &segment.to_string(),
+        ]),
+        write,
+    )?;
     Ok(folder)
 }
 

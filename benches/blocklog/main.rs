@@ -2,6 +2,7 @@
 //! its result. It then runs once at ten times its size. Name workloads as arguments to run only those.
 
 mod appends;
+mod archive;
 mod backfill;
 mod blocks;
 mod catch_up;
@@ -21,6 +22,9 @@ mod measure;
 mod memory;
 mod report;
 mod restart;
+#[path = "../../tests/blocklog/harness/s3.rs"]
+#[allow(dead_code, clippy::unwrap_used)]
+mod s3;
 mod server;
 mod wrk;
 
@@ -46,6 +50,7 @@ const WORKLOADS: &[(&str, Workload)] = &[
     ("restart", restart::run),
     ("filters", filters::run),
     ("memory", memory::run),
+    ("archive", archive::run),
 ];
 
 fn main() -> anyhow::Result<()> {

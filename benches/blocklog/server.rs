@@ -44,15 +44,24 @@ impl Server {
 
     /// blocklog reads blocks from its standard input.
     pub fn start_in(kind: Kind, folder: &Path) -> anyhow::Result<Self> {
+        Self::start_with(kind, folder, |command| {
+            command.args((kind == Kind::Blocklog).then_some("--stdin"));
+        })
+    }
+
+    /// `adjust` adds to the command.
+    pub fn start_with(
+        kind: Kind,
+        folder: &Path,
+        adjust: impl FnOnce(&mut Command),
+    ) -> anyhow::Result<Self> {
         let listeners = [TcpListener::bind("127.0.0.1:0")?, TcpListener::bind("127.0.0.1:0")?];
         let (address, grpc) = (listeners[0].local_addr()?, listeners[1].local_addr()?);
         drop(listeners);
         let (mut command, args) = match kind {
             Kind::Blocklog => (
                 measure::blocklog(),
-                format!(
-                    "serve --stdin --log-level error --http {address} --grpc {grpc} --data-dir"
-                ),
+                format!("serve --log-level error --http {address} --grpc {grpc} --data-dir"),
             ),
             Kind::Peer => (
                 Command::new(
@@ -70,6 +79,7 @@ impl Server {
             }
         };
         command.args(args.split(' ')).arg(folder).stdin(Stdio::piped()).stdout(Stdio::null());
+        adjust(&mut command);
         let server = Self {
             child: command.spawn()?,
             address,
