@@ -18,7 +18,7 @@ pub const VERSION: u8 = 1;
 pub const CHECKSUM_BYTES: usize = 8;
 pub const COLUMNS: usize = 1 + RowsKey::KINDS as usize;
 /// A reader who wants one block fetches the headers of this many.
-pub const TABLE_BLOCKS: usize = 128;
+pub const TABLE_BLOCKS: usize = if cfg!(test) { 3 } else { 128 };
 const MAX_RECORD_BYTES: u64 = 256 << 20;
 
 /// What is stored of each block. A column's cells lie together, so a scan of one meets no others.
