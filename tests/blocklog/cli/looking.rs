@@ -15,6 +15,7 @@ async fn status_asks_a_running_node_and_reads_a_stopped_one() {
     let mut node = home.serve("--stdin --chain-id 5");
     node.feed(fire::INIT.to_owned() + &fire::main(1..=3, 2) + &fire::main(7..=7, 0));
     node.wait_for("/waiting_blocks", 1).await;
+    node.wait_for("/views/position/number", 3).await;
     let stored = [
         "default (chain id 5, test.Block)",
         "finalized  2  m2",
