@@ -83,7 +83,8 @@ impl Control {
             while connections.try_join_next().is_some() {}
             if socket.peer_cred().is_ok_and(|peer| [0, me].contains(&peer.uid())) {
                 let (handler, context) = (handler.clone(), context.clone());
-                connections.spawn(async move { talk(socket, handler, &context).await });
+                connections
+                    .spawn(async move { talk(socket, handler, Arc::default(), &context).await });
             }
         }
     }

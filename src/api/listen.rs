@@ -27,7 +27,7 @@ use hyper::{
     service::{Service, service_fn},
 };
 use hyper_util::{
-    rt::{TokioExecutor, TokioIo, TokioTimer},
+    rt::{TokioIo, TokioTimer},
     server::conn::auto::Builder,
 };
 use tokio::{
@@ -40,6 +40,7 @@ use tokio_util::task::TaskTracker;
 use super::{
     ApiError, Context,
     auth::{Port, refusal},
+    connection::{Connection, MAX_STREAMS, StreamExecutor},
     context::Counted,
     socket::Socket,
     transit::Link,
@@ -53,7 +54,6 @@ const LINGER: Duration = Duration::from_secs(5);
 /// How long a client for whom there is no room has to ask and be told.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
 const CLOSE: HeaderValue = HeaderValue::from_static("close");
-const MAX_STREAMS: u32 = 1024;
 /// `accept` fails while there are no file descriptors left, and must not spin.
 pub const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -174,20 +174,21 @@ async fn greet(socket: Socket, handler: impl Handler, client: Arc<Client>, conte
             future::pending().await
         }
     };
+    let connection = client.link.connection();
     // Each is boxed, so that a connection carries the weight of only the one that it uses.
     let served: BoxFuture<()> = match &context.options.tls {
-        None => Box::pin(talk(socket, handler, &context)),
+        None => Box::pin(talk(socket, handler, connection.clone(), &context)),
         Some(tls) => Box::pin(async {
             let handshake = context.draining.run_until_cancelled(tls.0.accept(socket));
             if let Ok(Some(Ok(stream))) = timeout(HANDSHAKE_TIMEOUT, handshake).await {
-                talk(stream, handler, &context).await;
+                talk(stream, handler, connection.clone(), &context).await;
             }
         }),
     };
     tokio::select! {
         biased;
         () = served => {}
-        () = client.link.closed.cancelled() => {}
+        () = connection.closed.cancelled() => {}
         () = overstayed => {}
     }
 }
@@ -199,9 +200,10 @@ fn header_timeout(context: &Context) -> Duration {
 pub(super) async fn talk(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     handler: impl Handler,
+    connection: Arc<Connection>,
     context: &Context,
 ) {
-    let mut builder = Builder::new(TokioExecutor::new());
+    let mut builder = Builder::new(StreamExecutor(connection));
     builder.http1().timer(TokioTimer::new()).header_read_timeout(header_timeout(context));
     builder.http2().timer(TokioTimer::new()).max_concurrent_streams(MAX_STREAMS);
 

@@ -3,6 +3,7 @@
 
 pub mod auth;
 pub mod chain;
+mod connection;
 mod console;
 mod context;
 pub mod control;

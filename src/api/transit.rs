@@ -1,14 +1,15 @@
 //! Bounds the memory of responses that their clients have yet to take.
 //!
 //! Every large piece of a response is counted until it has been sent, once however many clients
-//! share it. While the count is over its limit, readers of history wait in turn, and connections that
-//! have sat on a piece for long are closed. Live readers never wait.
+//! share it. While the count is over its limit, readers of history wait in turn, and responses that
+//! have stalled are ended. On HTTP/2 that resets one stream and spares the others on its connection.
+//! Live readers never wait.
 
 use std::{
     collections::{BTreeMap, HashMap},
     pin::Pin,
     sync::Arc,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
     time::Duration,
 };
 
@@ -20,15 +21,17 @@ use tokio::{
     sync::{Notify, OwnedSemaphorePermit, Semaphore},
     time::{Instant, timeout},
 };
-use tokio_util::sync::CancellationToken;
 
+use super::connection::{Connection, SHORT_STALL_TIME, SWEEP_PERIOD, Stream};
 use crate::store::Lane;
 
 /// A smaller piece costs no more than its connection does.
 const FREE_BYTES: usize = 16 << 10;
 /// What a read is taken to need until its size is known.
 const READ_BYTES: usize = 2 << 20;
-const STALL: Duration = Duration::from_secs(10);
+/// A reset frees a stream's memory only if the socket can be written to. If the memory is still held
+/// after this long, the client is reading none of its streams, and the connection is closed.
+const RESET_TIME: Duration = Duration::from_secs(5);
 
 pub struct Transit {
     limit: usize,
@@ -44,9 +47,33 @@ struct State {
     bytes: usize,
     /// How many hold each piece, by its address and length.
     pieces: HashMap<(usize, usize), usize>,
-    /// Oldest first: since when, how many bytes, and whose.
-    holders: BTreeMap<u64, (Instant, usize, CancellationToken)>,
+    /// Oldest first.
+    holders: BTreeMap<u64, Holder>,
     last_holder: u64,
+    last_sweep: Option<Instant>,
+}
+
+/// One response's claim on one piece.
+struct Holder {
+    since: Instant,
+    bytes: usize,
+    client: Client,
+}
+
+/// Whom a response goes to.
+#[derive(Clone)]
+struct Client {
+    connection: Arc<Connection>,
+    /// `None` on HTTP/1.1, where a connection carries one response at a time.
+    stream: Option<Arc<Stream>>,
+}
+
+impl Client {
+    fn end_response(&self) {
+        if self.stream.as_ref().is_none_or(|stream| stream.reset() >= RESET_TIME) {
+            self.connection.closed.cancel();
+        }
+    }
 }
 
 /// Room for one read. Drop it once what was read is held.
@@ -58,11 +85,11 @@ pub enum Room {
     },
 }
 
-/// One connection's part in the count.
+/// One connection's or one response's part in the count.
 #[derive(Clone)]
 pub struct Link {
     transit: Arc<Transit>,
-    pub closed: CancellationToken,
+    client: Client,
 }
 
 impl Transit {
@@ -77,7 +104,7 @@ impl Transit {
     }
 
     pub fn link(self: &Arc<Self>) -> Link {
-        Link { transit: self.clone(), closed: CancellationToken::new() }
+        Link { transit: self.clone(), client: Client { connection: Arc::default(), stream: None } }
     }
 
     /// Others wait behind this future, so it must be polled or dropped.
@@ -91,8 +118,8 @@ impl Transit {
             if let Some(room) = self.room_below(self.limit) {
                 return turn.map_or(room, |_turn| Room::Archive { _turn });
             }
-            self.state.lock().close_stalled(self.limit);
-            let _ = timeout(STALL / 10, self.freed.notified()).await;
+            self.state.lock().end_stalled(self.limit);
+            let _ = timeout(SWEEP_PERIOD, self.freed.notified()).await;
         }
     }
 
@@ -116,15 +143,22 @@ impl Transit {
 }
 
 impl State {
-    fn close_stalled(&mut self, limit: usize) {
+    /// Ends the responses that have been stalled the longest, until their memory makes enough room.
+    fn end_stalled(&mut self, limit: usize) {
         let mut bytes = self.bytes;
-        while bytes >= limit
-            && let Some(oldest) = self.holders.first_entry()
-            && oldest.get().0.elapsed() >= STALL
-        {
-            let (_, held, connection) = oldest.remove();
-            connection.cancel();
-            bytes = bytes.saturating_sub(held);
+        if bytes < limit || self.last_sweep.is_some_and(|at| at.elapsed() < SWEEP_PERIOD) {
+            return;
+        }
+        let now = *self.last_sweep.insert(Instant::now());
+        for holder in self.holders.values() {
+            let age = now - holder.since;
+            if bytes < limit || age < SHORT_STALL_TIME {
+                break;
+            }
+            if age >= holder.client.connection.stall_time() {
+                holder.client.end_response();
+                bytes = bytes.saturating_sub(holder.bytes);
+            }
         }
     }
 }
@@ -143,6 +177,16 @@ impl Link {
         &self.transit
     }
 
+    pub fn connection(&self) -> &Arc<Connection> {
+        &self.client.connection
+    }
+
+    /// The part of the response that the calling task is making.
+    pub fn for_this_response(&self) -> Self {
+        let client = Client { connection: self.connection().clone(), stream: Stream::current() };
+        Self { transit: self.transit.clone(), client }
+    }
+
     /// The same bytes, counted until they are dropped.
     pub fn hold(&self, piece: Bytes) -> Bytes {
         if piece.len() <= FREE_BYTES {
@@ -156,15 +200,18 @@ impl Link {
         }
         state.last_holder += 1;
         let holder = state.last_holder;
-        state.holders.insert(holder, (Instant::now(), piece.len(), self.closed.clone()));
-        state.close_stalled(self.transit.limit);
+        let client = self.client.clone();
+        state.holders.insert(holder, Holder { since: Instant::now(), bytes: piece.len(), client });
+        self.client.stream.iter().for_each(|stream| stream.buffer_queued());
+        state.end_stalled(self.transit.limit);
         Bytes::from_owner(Held { piece, holder, transit: self.transit.clone() })
     }
 
+    /// Counts the pieces of the response that the calling task is making.
     pub fn count(&self, body: Body) -> Body {
         match body.size_hint().upper() {
             Some(most) if most <= FREE_BYTES as u64 => body,
-            _ => Body::new(Counted(body, self.clone())),
+            _ => Body::new(Counted { body, link: self.for_this_response(), trailers: None }),
         }
     }
 }
@@ -188,7 +235,9 @@ impl AsRef<[u8]> for Held {
 impl Drop for Held {
     fn drop(&mut self) {
         let (mut state, key) = (self.transit.state.lock(), identity(&self.piece));
-        state.holders.remove(&self.holder);
+        if let Some(stream) = state.holders.remove(&self.holder).and_then(|it| it.client.stream) {
+            stream.buffer_released();
+        }
         match state.pieces.get_mut(&key) {
             Some(holders @ 2..) => *holders -= 1,
             _ => {
@@ -200,7 +249,14 @@ impl Drop for Held {
     }
 }
 
-struct Counted(Body, Link);
+/// A body whose pieces are counted. On HTTP/2 it ends only once they have been sent, because a stream
+/// can no longer be reset after its body has ended.
+struct Counted {
+    body: Body,
+    link: Link,
+    /// The trailers, while they wait for the pieces before them to be sent.
+    trailers: Option<Frame<Bytes>>,
+}
 
 impl hyper::body::Body for Counted {
     type Data = Bytes;
@@ -210,24 +266,42 @@ impl hyper::body::Body for Counted {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        let polled = Pin::new(&mut self.0).poll_frame(cx);
-        polled.map_ok(|frame| frame.map_data(|piece| self.1.hold(piece)))
+        let Self { body, link, trailers } = &mut *self;
+        let polled = Pin::new(&mut *body).poll_frame(cx);
+        let polled = polled.map_ok(|frame| frame.map_data(|piece| link.hold(piece)));
+        let Some(stream) = &link.client.stream else { return polled };
+        // hyper asks for the next frame only when the client has made room for this one.
+        stream.set_blocked(polled.is_ready());
+        match ready!(polled).transpose()? {
+            Some(frame) if frame.is_data() => return Poll::Ready(Some(Ok(frame))),
+            Some(frame) => *trailers = Some(frame),
+            None => {}
+        }
+        // The body may hold pieces that it had read ahead.
+        *body = Body::empty();
+        stream.poll_sent(cx).map(|()| trailers.take().map(Ok))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.is_end_stream()
+        self.link.client.stream.is_none() && self.body.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.size_hint()
+        self.body.size_hint()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use futures_util::FutureExt;
+    use tokio::time::sleep;
 
     use super::*;
+    use crate::api::connection::STALL_TIME;
+
+    fn is_closed(link: &Link) -> bool {
+        link.connection().closed.is_cancelled()
+    }
 
     #[tokio::test(start_paused = true)]
     async fn a_stalled_client_is_closed_only_when_others_need_its_memory() {
@@ -238,17 +312,40 @@ mod tests {
         assert_eq!(transit.bytes(), 3 << 20);
         drop(shared);
 
-        tokio::time::sleep(100 * STALL).await;
+        sleep(100 * STALL_TIME).await;
         drop(transit.room(Lane::History).await);
-        assert!(transit.spare_room(Lane::History).is_none() && !stalled.closed.is_cancelled());
+        assert!(transit.spare_room(Lane::History).is_none() && !is_closed(&stalled));
 
         let fresh = prompt.hold(vec![0; 2 << 20].into());
         let mut room = Box::pin(transit.room(Lane::History));
         assert!((&mut room).now_or_never().is_none());
-        assert!(stalled.closed.is_cancelled());
-        assert!(!prompt.closed.is_cancelled() && !sharing.closed.is_cancelled());
+        assert!(is_closed(&stalled));
+        assert!(!is_closed(&prompt) && !is_closed(&sharing));
         drop(held);
         drop((room.await, fresh));
         assert_eq!(transit.bytes(), 0);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_connection_is_closed_only_if_resetting_its_stream_frees_nothing() {
+        let transit = Transit::new(1 << 20);
+        let link = transit.link();
+        let (socket, mut unsent) = tokio::sync::mpsc::unbounded_channel();
+        let own = link.clone();
+        let stream = tokio::spawn(link.connection().clone().run_stream(async move {
+            socket.send(own.for_this_response().hold(vec![0; 2 << 20].into())).unwrap();
+            std::future::pending::<()>().await;
+        }));
+        let piece = unsent.recv().await.unwrap();
+        let waiting = tokio::spawn(async move { drop(transit.room(Lane::History).await) });
+
+        sleep(STALL_TIME - SWEEP_PERIOD).await;
+        assert!(!stream.is_finished());
+        sleep(RESET_TIME).await;
+        assert!(stream.is_finished() && !is_closed(&link));
+        sleep(RESET_TIME).await;
+        assert!(is_closed(&link));
+        drop(piece);
+        waiting.await.unwrap();
     }
 }

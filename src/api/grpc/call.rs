@@ -30,9 +30,9 @@ pub type Unused<M> = stream::Empty<Result<M, Status>>;
 #[derive(Clone)]
 struct Attached(Arc<Mutex<Body>>, Encoding);
 
-/// The connection that a request came over.
+/// The response's part in the count of unsent memory. Call it from the task that got the request.
 pub fn link<T>(context: &Context, request: &Request<T>) -> Link {
-    request.extensions().get().cloned().unwrap_or_else(|| context.transit.link())
+    request.extensions().get().map_or_else(|| context.transit.link(), Link::for_this_response)
 }
 
 /// A run of one small message.

@@ -66,3 +66,33 @@ async fn a_factory_indexer_runs_through_a_reorg() {
         [seen(1, 5, &[5, 6]), json!({"finalize": hex(evm::hash(1, 4))})]
     );
 }
+
+/// The SDK abandons a stream for each contract. Large logs make those fill the memory for responses,
+/// and small ones make them use up the connection's streams.
+async fn index_contracts(contracts: u64, padding: usize) {
+    let Some(mut command) = javascript("indexer/factory.mjs") else { return };
+    const FACTORY: u64 = 0;
+    let line = |number| {
+        let data = [&vec![0; padding][..], &evm::address(number)].concat().into();
+        let logs = vec![eth::Log { data, ..evm::log(FACTORY, &[]) }, evm::log(number, &[1])];
+        evm::line(&evm::block(number, [0, 0], vec![evm::transaction(logs)]), 0)
+    };
+    let home = Home::new();
+    home.write("in", evm::INIT.to_owned() + &(1..=contracts).map(line).collect::<String>());
+    home.run("backfill --final in");
+    let node = home.serve("");
+    let driver = Driver::start(command.args([&node.grpc[0], &hex(evm::address(FACTORY))]));
+    for number in 1..=contracts {
+        assert_eq!(driver.next()["from"], json!([hex(evm::address(number))]));
+    }
+}
+
+#[tokio::test]
+async fn a_factory_indexer_gets_through_more_contracts_than_a_connection_has_streams() {
+    index_contracts(3000, 0).await;
+}
+
+#[tokio::test]
+async fn a_factory_indexer_gets_through_more_contracts_than_there_is_memory_for_their_streams() {
+    index_contracts(500, 100_000).await;
+}

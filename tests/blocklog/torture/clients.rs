@@ -126,6 +126,49 @@ async fn stalled_readers_hold_no_more_than_their_share_and_make_way_for_others()
     is_let_go(&node).await;
 }
 
+#[tokio::test]
+async fn stalled_streams_are_reset_and_their_neighbour_on_the_connection_goes_on() {
+    let home = Home::new();
+    let node = short_of_memory(&home);
+    let endpoint = Channel::from_shared(format!("http://{}", node.grpc[0])).unwrap();
+    let endpoint = endpoint.initial_stream_window_size(65_535);
+    let channel = endpoint.initial_connection_window_size(1 << 30).connect().await.unwrap();
+    let open = async |request: dna::StreamDataRequest| {
+        DnaStreamClient::new(channel.clone()).stream_data(request).await.unwrap().into_inner()
+    };
+    let head = dna::Cursor { order_key: 200, ..Default::default() };
+    let mut neighbour =
+        open(dna::StreamDataRequest { starting_cursor: Some(head), ..Default::default() }).await;
+    let mut stalled = Vec::new();
+    for _ in 0..12 {
+        stalled.push(open(Default::default()).await);
+    }
+    let is_full = async || {
+        Some(node.metric("unsent_bytes").await).filter(|n| *n >= SHARE).ok_or(String::new())
+    };
+    eventually(is_full).await;
+    // This read of history has to wait until a stalled stream has been ended.
+    assert_eq!(node.get("/v1/stream/chains/default/finalized/headers").await.status(), 200);
+
+    let mut codes = Vec::new();
+    for stream in &mut stalled {
+        let mut read_large_block = async || {
+            while !matches!(client::next(stream).await?.unwrap().message, Some(Message::Data(_))) {}
+            Ok::<_, tonic::Status>(())
+        };
+        if let Err(status) = read_large_block().await {
+            codes.push(status.code());
+            break;
+        }
+    }
+    assert_eq!(codes, [tonic::Code::Cancelled]);
+    drop(stalled);
+    // More heartbeats than the client could have had in its buffer before the reset.
+    for _ in 0..700 {
+        client::next(&mut neighbour).await.unwrap().unwrap();
+    }
+}
+
 /// The status that each of a crowd gets, while all of them stay connected.
 async fn crowd(node: &Node, count: u64) -> Vec<(u16, TcpStream)> {
     let one = async |_| {
