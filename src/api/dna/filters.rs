@@ -90,13 +90,19 @@ impl Filters {
         }
     }
 
-    /// An entry for each filter. Blocks.
-    pub fn pending(&self, chain: &Chain, pending: &Pending) -> Result<Vec<Bytes>, RowsError> {
+    /// An entry for each filter. With `is_live`, a filter that asks for the headers of new blocks
+    /// matches even if no row does. It blocks the thread.
+    pub fn pending(
+        &self,
+        chain: &Chain,
+        pending: &Pending,
+        is_live: bool,
+    ) -> Result<Vec<Bytes>, RowsError> {
         match self {
             Self::Whole { copies } => Ok(vec![pending.payload.clone(); *copies]),
             Self::Evm(filters) => {
                 let rows = Rows::pending(chain, pending)?;
-                select(filters, &pending.header.id, |filter| filter.select(&rows, true))
+                select(filters, &pending.header.id, |filter| filter.select(&rows, is_live))
             }
         }
     }

@@ -94,6 +94,33 @@ async fn pending_data_is_filtered_and_always_replaced() {
 }
 
 #[tokio::test]
+async fn a_pending_block_is_sent_only_if_it_matches_and_differs_from_the_last() {
+    let home = Home::new();
+    let mut node = node_with(&home, &lines(1..=9, [0, 0], 0));
+    node.feed("FIRE INIT 3.1 sf.ethereum.type.v2.Block node 1\n");
+    let follow = async |contract| {
+        let logs = vec![evm::log_filter(Some(&evm::address(contract)), &[])];
+        let request = dna::StreamDataRequest {
+            finality: Some(dna::DataFinality::Pending.into()),
+            starting_cursor: Some(dna::Cursor { order_key: 9, ..Default::default() }),
+            ..client::dna_request(&[&v2::Filter { logs, ..Default::default() }])
+        };
+        client::dna(&node, request).await.unwrap()
+    };
+    let (mut stream, mut every_preview) = (follow(7).await, follow(8).await);
+    // Each preview has one more log of contract 8, after this many of contract 7.
+    for (index, matches) in [(1, 0), (2, 1), (3, 1), (4, 2)] {
+        let logs = [vec![evm::log(7, &[]); matches], vec![evm::log(8, &[]); index]].concat();
+        let block = evm::block(10, [0, 0], vec![evm::transaction(logs)]);
+        node.feed(fire::with_index(index as u16, &evm::line(&block, 0)));
+        assert_eq!(take(&mut every_preview, 1).await, [format!("Pending Live 9..10 [{index}]")]);
+        if [2, 4].contains(&index) {
+            assert_eq!(take(&mut stream, 1).await, [format!("Pending Live 9..10 [{matches}]")]);
+        }
+    }
+}
+
+#[tokio::test]
 async fn v1alpha2_has_an_entry_for_each_match_or_for_each_filter() {
     let home = Home::new();
     let node = node_with(&home, &lines(1..=42, [0, 0], 40));

@@ -205,7 +205,7 @@ impl Source for Subscription {
             }
             Some(Step::Undo(block)) => Message::Invalidate(self.invalidate(block)?),
             Some(Step::Pending(pending)) => {
-                let entries = self.if_matched(self.filters.pending(chain, &pending)?);
+                let entries = self.if_matched(self.filters.pending(chain, &pending, true)?);
                 let end = Cursor {
                     order_key: pending.header.parent.number + 1,
                     unique_key: cursor::NO_HASH,

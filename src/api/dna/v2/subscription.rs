@@ -1,9 +1,10 @@
 //! One request's stream: turns the reader's steps into Data, Invalidate and Finalize messages.
 
-use std::sync::Arc;
+use std::{hash::Hash, sync::Arc};
 
 use bytes::Bytes;
 use tonic::Status;
+use xxhash_rust::xxh3::Xxh3;
 
 use super::pb::{
     Cursor, Data, DataFinality, DataProduction, Finalize, Invalidate, StreamDataRequest,
@@ -36,8 +37,8 @@ pub struct Subscription {
     told_final: Option<u64>,
     /// The highest final block that the stream has passed.
     passed_final: Option<BlockRef>,
-    /// The client has pending data, which only another Data makes it drop.
-    has_pending: bool,
+    /// A digest of the pending data that the client has, which only another Data makes it drop.
+    pending: Option<u128>,
 }
 
 impl Subscription {
@@ -61,7 +62,7 @@ impl Subscription {
         };
         let told_final = chain.state().tip.finalized().map(|block| block.number);
         let reader = filters.reader(chain, position, mode);
-        Ok(Self { reader, filters, told_final, passed_final: None, has_pending: false })
+        Ok(Self { reader, filters, told_final, passed_final: None, pending: None })
     }
 
     fn data(
@@ -71,12 +72,17 @@ impl Subscription {
         is_live: bool,
         entries: Vec<Bytes>,
     ) -> Option<Message> {
-        let (is_pending, is_match) =
-            (finality == DataFinality::Pending, self.filters.is_match(&entries));
-        if !is_match && !self.has_pending {
+        let is_pending = finality == DataFinality::Pending;
+        let is_match = self.filters.is_match(&entries);
+        let pending = is_pending.then(|| digest(&header.parent, &entries));
+        let is_news = match is_pending {
+            true => is_match && pending != self.pending,
+            false => is_match || self.pending.is_some(),
+        };
+        if !is_news {
             return None;
         }
-        self.has_pending = is_pending;
+        self.pending = pending;
         let end = match is_pending {
             true => Cursor { order_key: header.parent.number + 1, unique_key: Bytes::new() },
             false => (&header.id).into(),
@@ -92,7 +98,8 @@ impl Subscription {
     }
 
     fn skipped(&mut self, id: BlockRef) -> Result<Option<Message>, StoreError> {
-        let block = if self.has_pending { self.reader.chain().view()?.block(&id)? } else { None };
+        let block =
+            if self.pending.is_some() { self.reader.chain().view()?.block(&id)? } else { None };
         self.passed_final = Some(id);
         Ok(block.and_then(|block| {
             self.data(&block.header, DataFinality::Finalized, false, self.filters.nothing())
@@ -113,6 +120,13 @@ impl Subscription {
     }
 }
 
+/// Tells one pending Data from another.
+fn digest(parent: &BlockRef, entries: &[Bytes]) -> u128 {
+    let mut hasher = Xxh3::new();
+    (parent, entries).hash(&mut hasher);
+    hasher.digest128()
+}
+
 impl Source for Subscription {
     fn pull(&mut self) -> Result<Pulled, Status> {
         let message = match self.reader.next()? {
@@ -126,7 +140,8 @@ impl Source for Subscription {
                 self.data(&block.header, finality, is_head, entries)
             }
             Some(Step::Pending(pending)) => {
-                let entries = self.filters.pending(self.reader.chain(), &pending)?;
+                // Apibara's server does not take a pending block for a new one.
+                let entries = self.filters.pending(self.reader.chain(), &pending, false)?;
                 self.data(&pending.header, DataFinality::Pending, true, entries)
             }
             Some(Step::Skip(id)) => self.skipped(id)?,
