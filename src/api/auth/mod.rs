@@ -204,6 +204,12 @@ impl Gate {
         }
     }
 
+    /// Counts a request that needed nothing here, once its route has found its own token wanting.
+    pub fn charge(&self, caller: Option<&Caller>) -> Result<(), ApiError> {
+        let guarded = self.guard.as_ref().zip(caller);
+        guarded.map_or(Ok(()), |(guard, caller)| guard.limits.charge(caller.identity))
+    }
+
     /// One of the caller's WebSockets, for as long as the seat is kept.
     pub fn seat(&self, caller: &Caller) -> Result<Option<Seat>, ApiError> {
         self.guard.as_ref().map(|guard| guard.limits.seat(caller.identity)).transpose()

@@ -17,7 +17,8 @@ pub enum Port {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Need {
-    /// It tells nothing of what is stored, or brings a token of its own. It is not rate limited.
+    /// It tells nothing of what is stored, or brings a token that its route checks before it reads
+    /// the body. The gate does not count it towards a rate limit.
     Nothing,
     SignIn,
     Scope(Scope),

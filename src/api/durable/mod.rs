@@ -140,7 +140,7 @@ async fn route(
         }
         _ if durable.options.is_replica => return Err(on_replica(is_read)),
         StreamPath::CONTROL => {
-            return Box::pin(subscriptions::route(durable, request, rest, body)).await;
+            return Box::pin(subscriptions::route(context, request, rest, body)).await;
         }
         _ if is_read => {}
         _ => origin::check_may_write(request, &durable.options)?,

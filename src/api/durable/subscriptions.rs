@@ -17,12 +17,12 @@ use serde_json::{Value, json};
 
 use super::{Durable, body, headers::NO_STORE, origin};
 use crate::{
-    api::ApiError,
+    api::{ApiError, Context},
     clock,
     store::kv::{SubscriptionConfig, Target},
     streams::{
         Offset, StreamPath,
-        subscriptions::{Ack, Description, Fence, check_pattern},
+        subscriptions::{Ack, Description, Fence, SubscriptionError, check_pattern},
     },
     text::excerpt,
 };
@@ -84,11 +84,12 @@ struct AckEntry {
 }
 
 pub async fn route(
-    durable: &Durable,
+    context: &Context,
     request: &Parts,
     path: &str,
     body: &mut Incoming,
 ) -> Result<Response, ApiError> {
+    let durable = &context.durable;
     let subscriptions = &durable.subscriptions;
     if path == KEYS && matches!(request.method, Method::GET | Method::HEAD) {
         let headers =
@@ -97,11 +98,14 @@ pub async fn route(
     }
     // Even reading a subscription shows its webhook's URL, which may hold a secret.
     origin::check_may_write(request, &durable.options)?;
-    let (body, _memory) = body::read(durable, body, MAX_BODY_BYTES).await?;
     let no_route = || ApiError::not_found("there is no such control route");
     let rest = path.strip_prefix("subscriptions/").ok_or_else(no_route)?;
     let (id, action) = rest.split_once('/').unwrap_or((rest, ""));
+    if request.method == Method::POST && matches!(action, "callback" | "ack" | "release") {
+        check_worker(context, request, id).await?;
+    }
     check_id(id)?;
+    let (body, _memory) = body::read(durable, body, MAX_BODY_BYTES).await?;
 
     let answer = match (&request.method, action.split_once('/').unwrap_or((action, ""))) {
         (&Method::PUT, ("", "")) => {
@@ -158,6 +162,17 @@ pub async fn route(
         Some((status, body)) => (status, [(CACHE_CONTROL, NO_STORE)], Json(body)).into_response(),
         None => StatusCode::NO_CONTENT.into_response(),
     })
+}
+
+/// A worker's only credential is its wake's token, so the gate has let the request through unchecked.
+/// Without a genuine token it counts towards its sender's rate limit like any other.
+async fn check_worker(context: &Context, request: &Parts, id: &str) -> Result<(), ApiError> {
+    let checked = context.durable.subscriptions.check_token(id, bearer(request)).await;
+    if !matches!(checked, Ok(()) | Err(SubscriptionError::Fenced)) {
+        context.gate.charge(request.extensions.get())?;
+    }
+    check_id(id)?;
+    Ok(checked?)
 }
 
 /// Ids need no escaping in a callback's URL.

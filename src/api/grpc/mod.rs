@@ -25,6 +25,8 @@ use crate::{
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/services.bin"));
 /// Filters of many megabytes are usual.
 pub(super) const MAX_REQUEST_BYTES: usize = 64 << 20;
+/// A health check needs no credential, so it must not be able to take much memory.
+const MAX_HEALTH_BYTES: usize = 4 << 10;
 /// How long a cursor that this node has yet to reach waits for it.
 pub(super) const CURSOR_WAIT: Duration = Duration::from_secs(2);
 
@@ -118,7 +120,7 @@ pub async fn service(context: Arc<Context>, default_chain: String) -> Result<imp
     let routes = firehose::add_services(Routes::default(), &port)
         .add_service(dna::v1alpha2::service(port.clone()))
         .add_service(dna::v2::service(port))
-        .add_service(health)
+        .add_service(health.max_decoding_message_size(MAX_HEALTH_BYTES))
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?);
     Ok(TowerToHyperService::new(

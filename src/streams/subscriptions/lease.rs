@@ -56,6 +56,14 @@ impl Subscriptions {
         .await
     }
 
+    /// Checks that a token is for the subscription's current wake, and changes nothing. It lets a
+    /// request be refused before its body is read.
+    pub async fn check_token(&self, id: &str, token: &str) -> Result<(), SubscriptionError> {
+        let registry = self.registry.lock().await;
+        let subscription = registry.get(id).ok_or(SubscriptionError::NotFound)?;
+        self.check_generation(subscription, token)
+    }
+
     /// Returns whether another wake follows. A release is an `Ack` that is done and has no offsets.
     pub async fn ack(
         &self,
@@ -74,11 +82,22 @@ impl Subscriptions {
     }
 
     fn check(&self, subscription: &Subscription, fence: &Fence) -> Result<(), SubscriptionError> {
-        let signed = self.signer.verify(&subscription.record, fence.token);
+        self.check_generation(subscription, fence.token)?;
         let delivery = &subscription.delivery;
-        let is_current = [signed.ok_or(SubscriptionError::BadToken)?, fence.generation]
-            == [delivery.generation; 2]
+        let is_current = fence.generation == delivery.generation
             && delivery.wake.as_ref().is_some_and(|wake| wake.id == fence.wake_id);
         if is_current { Ok(()) } else { Err(SubscriptionError::Fenced) }
+    }
+
+    fn check_generation(
+        &self,
+        subscription: &Subscription,
+        token: &str,
+    ) -> Result<(), SubscriptionError> {
+        match self.signer.verify(&subscription.record, token) {
+            None => Err(SubscriptionError::BadToken),
+            Some(generation) if generation == subscription.delivery.generation => Ok(()),
+            Some(_) => Err(SubscriptionError::Fenced),
+        }
     }
 }

@@ -2,10 +2,15 @@
 
 use prost::Message;
 use reqwest::{Method, StatusCode};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
 use tonic::{
     Code,
     transport::{Certificate, Channel, ClientTlsConfig},
 };
+use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 use super::error;
 use crate::{
@@ -303,4 +308,36 @@ async fn both_ports_speak_tls() {
         StreamClient::new(channel.connect().await.unwrap()).blocks(request).await.unwrap();
     assert_eq!(blocks.get_mut().message().await.unwrap().unwrap().metadata.unwrap().num, 1);
     assert_has(home.run("status"), &["m5"]);
+}
+
+#[tokio::test]
+async fn a_worker_without_a_genuine_token_is_refused_before_its_body_and_is_rate_limited() {
+    let home = Home::new();
+    let (node, [_, write]) = guarded(&home, "--rate-anonymous 3");
+    let path = "/v1/stream/__ds/subscriptions/sub";
+    let config = serde_json::json!({"type": "pull-wake", "pattern": "s", "wake_stream": "wakes"});
+    let create = node.http.put(format!("{}{path}", node.url)).bearer_auth(write).json(&config);
+    assert_eq!(create.send().await.unwrap().status(), 201);
+
+    let mut statuses = Vec::new();
+    for action in ["ack", "callback", "release", "ack"] {
+        // The body never comes.
+        let head =
+            format!("POST {path}/{action} HTTP/1.1\r\nhost: x\r\ncontent-length: 999999\r\n\r\n");
+        let mut socket = TcpStream::connect(node.address()).await.unwrap();
+        socket.write_all(head.as_bytes()).await.unwrap();
+        let mut start = [0; 12];
+        socket.read_exact(&mut start).await.unwrap();
+        statuses.push(String::from_utf8_lossy(&start[9..]).into_owned());
+    }
+    assert_eq!(statuses, ["401", "401", "401", "429"]);
+}
+
+#[tokio::test]
+async fn a_health_check_cannot_be_large() {
+    let home = Home::new();
+    let (node, _) = guarded(&home, "");
+    let mut health = HealthClient::new(crate::dna::channel(&node.grpc[0]).await);
+    let refusal = health.check(HealthCheckRequest { service: "x".repeat(5000) }).await.unwrap_err();
+    assert_eq!(refusal.code(), Code::OutOfRange);
 }
