@@ -14,6 +14,7 @@ pub mod firehose;
 mod grpc;
 mod listen;
 pub mod ops;
+mod origins;
 mod seats;
 mod socket;
 mod tls;
@@ -37,6 +38,7 @@ pub use self::{
     context::{Context, Options, Parts},
     grpc::service as grpc_service,
     listen::serve,
+    origins::AllowedOrigin,
     tls::Tls,
 };
 use self::{error::ApiError, listen::Handler};

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 
 use super::values;
 use crate::api::{
-    Tls,
+    AllowedOrigin, Tls,
     auth::{self, GuardOptions, Hosts, Rates},
 };
 
@@ -60,6 +60,10 @@ pub struct AccessArgs {
     #[arg(long, value_name = "HOST", value_delimiter = ',', value_parser = values::host)]
     allow_host: Vec<String>,
 
+    /// Origins whose pages may read, besides loopback, the node's own and --allow-origin [default: all]
+    #[arg(long, value_name = "ORIGIN", value_delimiter = ',')]
+    allow_read_origin: Vec<AllowedOrigin>,
+
     /// Listen beyond loopback with no --auth, so that anyone there can read and write
     #[arg(long)]
     insecure: bool,
@@ -84,11 +88,12 @@ impl AccessArgs {
         }
     }
 
-    /// `ports` are all that the node will listen on.
+    /// `ports` are all that the node will listen on, and `write_origins` are those that may write.
     pub fn options(
         self,
         ports: &[SocketAddr],
         public_url: Option<&str>,
+        write_origins: &[AllowedOrigin],
     ) -> anyhow::Result<auth::Options> {
         let exposed = ports.iter().find(|address| !address.ip().to_canonical().is_loopback());
         if let Some(address) = exposed.filter(|_| !self.auth && !self.insecure) {
@@ -105,6 +110,16 @@ impl AccessArgs {
         let mut names = self.allow_host;
         let public_url = public_url.and_then(|url| url::Url::parse(url).ok());
         names.extend(public_url.as_ref().and_then(|url| url.host_str()).map(Hosts::name));
+        let mut read_origins = self.allow_read_origin;
+        let is_restricted =
+            !read_origins.is_empty() && !read_origins.iter().any(AllowedOrigin::is_any);
+        ensure!(
+            !is_restricted || !write_origins.iter().any(AllowedOrigin::is_any),
+            "--allow-origin * lets every page write and read, so --allow-read-origin would restrict nothing"
+        );
+        read_origins.extend_from_slice(write_origins);
+        read_origins.extend(public_url.as_ref().map(AllowedOrigin::of));
+
         let guard = self.auth.then(|| GuardOptions {
             anonymous_reads: self.anonymous_reads,
             operators: self.operator.into_iter().collect(),
@@ -118,7 +133,11 @@ impl AccessArgs {
             challenge_lifetime: self.challenge_lifetime,
             token_lifetime: self.token_lifetime,
         });
-        Ok(auth::Options { hosts: Hosts { names, is_exposed: exposed.is_some() }, guard })
+        Ok(auth::Options {
+            hosts: Hosts { names, is_exposed: exposed.is_some() },
+            read_origins: is_restricted.then_some(read_origins),
+            guard,
+        })
     }
 }
 
@@ -139,7 +158,7 @@ mod tests {
         let is_allowed = |flag: Option<&str>, address: &str| {
             let access = Flags::parse_from(["serve"].into_iter().chain(flag)).access;
             access
-                .options(&["127.0.0.1:1".parse().unwrap(), address.parse().unwrap()], None)
+                .options(&["127.0.0.1:1".parse().unwrap(), address.parse().unwrap()], None, &[])
                 .is_ok()
         };
         assert!(is_allowed(None, "[::1]:1"));

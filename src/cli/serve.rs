@@ -158,7 +158,11 @@ fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> 
     let ports: Vec<_> = [args.http, args.grpc].into_iter().chain(own_ports).collect();
     Ok(NodeOptions {
         archive,
-        auth: args.access.options(&ports, durable.public_url.as_deref())?,
+        auth: args.access.options(
+            &ports,
+            durable.public_url.as_deref(),
+            &durable.allowed_origins,
+        )?,
         keep_events: (!args.no_views).then_some(args.keep_events),
         streams,
         durable,

@@ -6,7 +6,7 @@ use clap::{Args, value_parser};
 
 use super::values;
 use crate::{
-    api::durable::{self, AllowedOrigin},
+    api::{AllowedOrigin, durable},
     streams,
 };
 

@@ -36,7 +36,7 @@ use self::{
     nonces::Nonces,
     tokens::Tokens,
 };
-use super::ApiError;
+use super::{AllowedOrigin, ApiError, origins::Audience};
 use crate::{
     store::{Store, StoreError, kv::Scope},
     text::excerpt,
@@ -46,6 +46,8 @@ use crate::{
 pub struct Options {
     /// The names by which the node may be called.
     pub hosts: Hosts,
+    /// The origins besides loopback and the node's own whose pages may read. `None` is all.
+    pub read_origins: Option<Vec<AllowedOrigin>>,
     /// `None` lets everyone do everything.
     pub guard: Option<GuardOptions>,
 }
@@ -87,6 +89,7 @@ impl Caller {
 
 pub struct Gate {
     hosts: Hosts,
+    read_origins: Option<Vec<AllowedOrigin>>,
     pub keys: Keys,
     guard: Option<Guard>,
 }
@@ -111,7 +114,12 @@ impl Gate {
             })
         };
         let guard = options.guard.map(guard).transpose()?;
-        Ok(Self { hosts: options.hosts, keys: Keys::load(store)?, guard })
+        Ok(Self {
+            hosts: options.hosts,
+            read_origins: options.read_origins,
+            keys: Keys::load(store)?,
+            guard,
+        })
     }
 
     pub fn is_guarded(&self) -> bool {
@@ -125,8 +133,10 @@ impl Gate {
         peer: IpAddr,
         request: &mut Request<B>,
     ) -> Result<Admitted, ApiError> {
+        let audience = Audience::of(request, self.read_origins.as_deref())?;
         let Some(guard) = &self.guard else {
-            return self.check_host(port, request).map(|()| Admitted::default());
+            self.check_host(port, request)?;
+            return Ok(Admitted { audience, ..Admitted::default() });
         };
         let need = Need::of(port, request.method(), request.uri().path());
         let client = address::client(peer, request.headers(), &guard.options.trusted_proxies);
@@ -164,7 +174,7 @@ impl Gate {
             }
         }
         let is_private = is_known || !guard.options.anonymous_reads && need != Need::Nothing;
-        let admitted = Admitted { is_private, revoked: caller.revoked.clone() };
+        let admitted = Admitted { audience, is_private, revoked: caller.revoked.clone() };
         request.extensions_mut().insert(caller);
         Ok(admitted)
     }

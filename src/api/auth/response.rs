@@ -1,5 +1,5 @@
-//! What the gate does to responses: it keeps guarded ones out of shared caches, ends those whose key
-//! is revoked, and words its refusals for the port.
+//! What the gate does to responses: it keeps guarded ones out of shared caches and from other
+//! origins, ends those whose key is revoked, and words its refusals for the port.
 
 use std::{
     pin::Pin,
@@ -21,12 +21,13 @@ use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::{Code, Status};
 
 use super::Port;
-use crate::api::ApiError;
+use crate::api::{ApiError, origins::Audience};
 
 const REVOKED: &str = "the API key was revoked";
 
 #[derive(Default)]
 pub struct Admitted {
+    pub(super) audience: Audience,
     pub(super) is_private: bool,
     pub(super) revoked: Option<CancellationToken>,
 }
@@ -37,6 +38,7 @@ impl Admitted {
         if self.revoked.as_ref().is_some_and(CancellationToken::is_cancelled) {
             return refusal(port, super::unauthorized(REVOKED));
         }
+        self.audience.apply(response.headers_mut());
         if self.is_private && port == Port::Http {
             let given = response.headers().get(CACHE_CONTROL).and_then(|value| value.to_str().ok());
             let private = match given.unwrap_or("no-store") {

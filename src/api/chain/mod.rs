@@ -42,8 +42,8 @@ pub fn router() -> Router<Arc<Context>> {
         )
 }
 
-/// Pages of any origin may use these routes, since no credential is ever sent unasked. What they
-/// answer changes with every block, so nothing is cached.
+/// Any page that the gate lets in may use these routes, since no credential is ever sent unasked. What
+/// they answer changes with every block, so nothing is cached.
 pub async fn for_browsers(request: Request, next: Next) -> Response {
     let mut response = match *request.method() {
         Method::OPTIONS => {

@@ -25,10 +25,9 @@ use tokio::sync::Semaphore;
 pub use self::{
     feed::HeaderStep,
     headers::{CURSOR, NEXT_OFFSET},
-    origin::AllowedOrigin,
 };
 use self::{feed::StreamFeed, read::ChunkCache};
-use super::{ApiError, Context, listen::linger};
+use super::{AllowedOrigin, ApiError, Context, listen::linger};
 use crate::{
     memory::{MemoryBudget, Share},
     streams::{StreamPath, Streams, subscriptions::Subscriptions},

@@ -3,6 +3,7 @@
 mod access;
 mod chain_api;
 mod ops;
+mod origins;
 
 use serde_json::Value;
 
