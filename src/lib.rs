@@ -38,6 +38,7 @@ mod clock;
 mod descriptors;
 mod http_client;
 mod memory;
+mod number;
 mod priority;
 mod progress;
 mod ranges;

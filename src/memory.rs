@@ -4,6 +4,8 @@ use std::str::FromStr;
 
 use bytesize::ByteSize;
 
+use crate::number::without_separators;
+
 #[derive(Debug, Clone, Copy)]
 pub struct MemoryBudget(u64);
 
@@ -43,7 +45,7 @@ impl FromStr for MemoryBudget {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let bytes = text.parse::<ByteSize>().ok().map(|size| size.as_u64());
+        let bytes = without_separators(text).parse::<ByteSize>().ok().map(|size| size.as_u64());
         let allowed = bytes.filter(|bytes| (256 << 20..=1 << 40).contains(bytes));
         allowed.map(Self).ok_or("expected a size from 256MiB to 1TiB, such as 4GiB")
     }

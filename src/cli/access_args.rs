@@ -41,15 +41,15 @@ pub struct AccessArgs {
     token_lifetime: Duration,
 
     /// Requests a minute from an address with no credential, or 0 for no limit
-    #[arg(long, value_name = "N", default_value_t = 30)]
+    #[arg(long, value_name = "N", default_value_t = 30, value_parser = values::number(0..=u32::MAX))]
     rate_anonymous: u32,
 
     /// Requests a minute for a read key
-    #[arg(long, value_name = "N", default_value_t = 300)]
+    #[arg(long, value_name = "N", default_value_t = 300, value_parser = values::number(0..=u32::MAX))]
     rate_read_key: u32,
 
     /// Requests a minute for an operator or a write key
-    #[arg(long, value_name = "N", default_value_t = 1000)]
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = values::number(0..=u32::MAX))]
     rate_user: u32,
 
     /// Addresses or networks of proxies whose X-Forwarded-For is believed

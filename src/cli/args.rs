@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use clap::{Args, value_parser};
+use clap::Args;
 use tracing_subscriber::filter::LevelFilter;
 
 use super::values;
@@ -36,7 +36,7 @@ pub struct IngestArgs {
     min_free_space: Option<u64>,
 
     /// How much to log: off, error, warn, info or debug
-    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = values::log_level)]
     pub log_level: LevelFilter,
 }
 
@@ -54,7 +54,7 @@ pub struct ChainArgs {
     pub chain: ChainName,
 
     /// The chain's EVM chain id, stored with the chain
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = values::number(0..=u64::MAX))]
     pub chain_id: Option<u64>,
 
     /// What partial_idx means in protocol 3.1: auto, flash or chunks. Stored with the chain
@@ -62,11 +62,11 @@ pub struct ChainArgs {
     pub partials: Option<PartialsChoice>,
 
     /// Treat blocks this far below the head as final, whatever the source says
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = values::number(0..=u64::MAX))]
     pub finality_depth: Option<u64>,
 
     /// Block numbers in a segment, fixed when the chain is created [default: 1000]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=10_000))]
+    #[arg(long, value_name = "N", value_parser = values::number::<u64>(1..=10_000))]
     pub segment_size: Option<u64>,
 }
 
@@ -87,7 +87,7 @@ impl ChainArgs {
 #[command(next_help_heading = "Retention")]
 pub struct RetentionArgs {
     /// Drop final blocks that are this many numbers or more behind the head [default: keep all]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    #[arg(long, value_name = "N", value_parser = values::number::<u64>(1..=u64::MAX))]
     keep_blocks: Option<u64>,
 
     /// Drop final blocks that are this much older than the head, such as 30d [default: keep all]

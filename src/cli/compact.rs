@@ -3,7 +3,6 @@
 use std::io::{self, Write};
 
 use bytesize::ByteSize;
-use clap::value_parser;
 
 use super::{
     args::RetentionArgs,
@@ -11,6 +10,7 @@ use super::{
     config::ListedChain,
     offline::{Offline, OfflineArgs},
     stream_args::StreamRetentionArgs,
+    values,
 };
 use crate::{
     chain::Chain,
@@ -31,11 +31,11 @@ pub struct Args {
     dry_run: bool,
 
     /// The zstd level, from 1 to 22
-    #[arg(long, value_name = "N", default_value_t = 19, value_parser = value_parser!(i32).range(1..=22))]
+    #[arg(long, value_name = "N", default_value_t = 19, value_parser = values::number::<i32>(1..=22))]
     level: i32,
 
     /// Orphans this far below finality keep only their headers and logs
-    #[arg(long, value_name = "N", default_value_t = 10_000)]
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = values::number(0..=u64::MAX))]
     keep_orphans: u64,
 
     #[command(flatten)]

@@ -5,7 +5,7 @@ use std::{path::Path, sync::Arc};
 use anyhow::bail;
 use tracing_subscriber::filter::LevelFilter;
 
-use super::{archive_args, args::FolderArgs};
+use super::{archive_args, args::FolderArgs, values};
 use crate::{
     chain::{Chain, ChainName, Chains},
     store::{OpenError, Store},
@@ -25,7 +25,7 @@ pub struct OfflineArgs {
     archive: Option<String>,
 
     /// How much to log: off, error, warn, info or debug
-    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = values::log_level)]
     log_level: LevelFilter,
 }
 

@@ -2,13 +2,13 @@
 
 use std::io::{self, Write};
 
-use super::offline::OfflineArgs;
+use super::{offline::OfflineArgs, values};
 use crate::maintain::rewind::{Rewound, rewind};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The block that becomes the head
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = values::number(0..=u64::MAX))]
     to: u64,
 
     #[command(flatten)]

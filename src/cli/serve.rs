@@ -57,7 +57,7 @@ pub struct Args {
     client_timeout: Duration,
 
     /// Connections on all ports together, if the limit on open files allows as many
-    #[arg(long, value_name = "N", default_value_t = 200_000, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
+    #[arg(long, value_name = "N", default_value_t = 200_000, value_parser = values::number::<u32>(1..=10_000_000))]
     max_connections: u32,
 
     /// Derive no protocol state, scope, triage or events
@@ -65,7 +65,7 @@ pub struct Args {
     no_views: bool,
 
     /// How many events a client can resume over
-    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = clap::value_parser!(u64).range(10_000..=100_000_000))]
+    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = values::number::<u64>(10_000..=100_000_000))]
     keep_events: u64,
 
     #[command(flatten)]

@@ -3,7 +3,7 @@
 use std::{ffi::OsString, ops::RangeInclusive, time::Duration};
 
 use anyhow::{anyhow, bail, ensure};
-use clap::{Args, value_parser};
+use clap::Args;
 
 use super::values;
 use crate::ingest::{Credentials, Endpoint, RemoteOptions, SourceKind, backfill};
@@ -29,7 +29,7 @@ pub struct SourceArgs {
     firehose: Option<String>,
 
     /// Where an empty chain starts [default: --rpc's finalized block, --firehose's first block]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(..=crate::block::MAX_NUMBER))]
+    #[arg(long, value_name = "N", value_parser = values::number::<u64>(0..=crate::block::MAX_NUMBER))]
     from_block: Option<u64>,
 
     /// Also poll --rpc for its pending block
@@ -64,7 +64,7 @@ pub struct SourceArgs {
 #[command(next_help_heading = "Endpoints")]
 pub struct RemoteArgs {
     /// JSON-RPC requests in flight at once
-    #[arg(long, value_name = "N", default_value_t = 16, value_parser = value_parser!(u16).range(1..=1024))]
+    #[arg(long, value_name = "N", default_value_t = 16, value_parser = values::number::<u16>(1..=1024))]
     rpc_concurrency: u16,
 
     /// How long an endpoint may take to answer

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use clap::{Args, value_parser};
+use clap::Args;
 
 use super::values;
 use crate::{
@@ -26,19 +26,19 @@ pub struct StreamArgs {
     max_body_bytes: u64,
 
     /// How deep the JSON in a body may nest
-    #[arg(long, value_name = "N", default_value_t = 128, value_parser = value_parser!(u16).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = 128, value_parser = values::number::<u16>(1..=u16::MAX))]
     max_json_depth: u16,
 
     /// The longest path of a stream
-    #[arg(long, value_name = "N", default_value_t = 1024, value_parser = value_parser!(u16).range(1..=16_384))]
+    #[arg(long, value_name = "N", default_value_t = 1024, value_parser = values::number::<u16>(1..=16_384))]
     max_path_bytes: u16,
 
     /// How many producer ids one stream remembers
-    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = value_parser!(u32).range(..=1_000_000))]
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = values::number::<u32>(0..=1_000_000))]
     max_producers: u32,
 
     /// How deep forks of forks may go
-    #[arg(long, value_name = "N", default_value_t = 32, value_parser = value_parser!(u16).range(..=1024))]
+    #[arg(long, value_name = "N", default_value_t = 32, value_parser = values::number::<u16>(0..=1024))]
     max_fork_depth: u16,
 
     #[command(flatten)]

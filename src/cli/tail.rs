@@ -10,7 +10,7 @@ use serde_json::{Value, value::RawValue};
 
 use super::{
     client::{Client, NodeArgs, block_on},
-    status,
+    status, values,
 };
 use crate::{
     api::{
@@ -33,7 +33,7 @@ pub struct Args {
     chain: Option<ChainName>,
 
     /// Start at this block instead of now
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = values::number(0..=u64::MAX))]
     from_block: Option<u64>,
 
     /// Print each step or log as a line of JSON

@@ -1,6 +1,7 @@
 //! Parsers for the values of flags.
 
 use std::{
+    fmt::Display,
     net::{IpAddr, SocketAddr, ToSocketAddrs},
     ops::RangeInclusive,
     time::Duration,
@@ -9,10 +10,32 @@ use std::{
 use alloy_primitives::Address;
 use bytesize::ByteSize;
 use ipnet::IpNet;
+use tracing_subscriber::filter::LevelFilter;
 
-use crate::{api::auth::Hosts, ingest::fire::PartialsChoice, store::kv::Partials};
+use crate::{
+    api::auth::Hosts,
+    ingest::fire::PartialsChoice,
+    number::{self, without_separators},
+    store::kv::Partials,
+};
 
 const MAX_DURATION: Duration = Duration::from_secs(24 * 3600);
+
+/// A whole number within these limits.
+pub fn number<T>(limits: RangeInclusive<T>) -> impl Fn(&str) -> Result<T, String> + Clone
+where
+    T: TryFrom<u64> + PartialOrd + Display + Clone,
+{
+    move |text| {
+        let parsed = T::try_from(number::parse(text)?).ok().filter(|it| limits.contains(it));
+        parsed.ok_or_else(|| format!("it must be from {} to {}", limits.start(), limits.end()))
+    }
+}
+
+pub fn log_level(text: &str) -> Result<LevelFilter, String> {
+    let text = if text.trim().eq_ignore_ascii_case("warning") { "warn" } else { text.trim() };
+    text.parse().map_err(|_| "expected off, error, warn, info or debug".to_owned())
+}
 
 pub fn address(text: &str) -> Result<SocketAddr, String> {
     let found = text.to_socket_addrs().ok().and_then(|mut found| found.next());
@@ -21,7 +44,9 @@ pub fn address(text: &str) -> Result<SocketAddr, String> {
 
 /// A time of up to a day, which may be zero.
 pub fn duration(text: &str) -> Result<Duration, String> {
-    let parsed = humantime::parse_duration(text).ok().filter(|parsed| *parsed <= MAX_DURATION);
+    let parsed = humantime::parse_duration(&without_separators(text))
+        .ok()
+        .filter(|parsed| *parsed <= MAX_DURATION);
     parsed.ok_or_else(|| {
         "expected a time of up to 24h with its unit, such as 500ms or 20s".to_owned()
     })
@@ -34,7 +59,7 @@ pub fn interval(text: &str) -> Result<Duration, String> {
 
 /// A size from 1 KiB to 2 GiB.
 pub fn size(text: &str) -> Result<u64, String> {
-    let parsed = text.parse::<ByteSize>().ok().map(|size| size.as_u64());
+    let parsed = without_separators(text).parse::<ByteSize>().ok().map(|size| size.as_u64());
     let allowed = parsed.filter(|bytes| (1 << 10..=2 << 30).contains(bytes));
     allowed.ok_or_else(|| "expected a size from 1KiB to 2GiB, such as 64MiB".to_owned())
 }
@@ -42,13 +67,13 @@ pub fn size(text: &str) -> Result<u64, String> {
 /// A time from a second to a century.
 pub fn age(text: &str) -> Result<Duration, String> {
     let allowed = |age: &Duration| (Duration::from_secs(1)..=MAX_DURATION * 36_525).contains(age);
-    let parsed = humantime::parse_duration(text).ok().filter(allowed);
+    let parsed = humantime::parse_duration(&without_separators(text)).ok().filter(allowed);
     parsed.ok_or_else(|| "expected a time from 1s to 100y with its unit, such as 7d".to_owned())
 }
 
 /// An amount of disk, from a byte to a pebibyte.
 pub fn capacity(text: &str) -> Result<u64, String> {
-    let parsed = text.parse::<ByteSize>().ok().map(|size| size.as_u64());
+    let parsed = without_separators(text).parse::<ByteSize>().ok().map(|size| size.as_u64());
     let allowed = parsed.filter(|bytes| (1..=1 << 50).contains(bytes));
     allowed.ok_or_else(|| "expected a size from 1 to 1PiB, such as 10GiB".to_owned())
 }
@@ -65,13 +90,14 @@ pub fn base_url(text: &str) -> Result<String, String> {
 
 /// `FIRST..LAST` with both ends included. Either may be left out.
 pub fn range(text: &str) -> Result<RangeInclusive<u64>, String> {
-    let end = |text: &str, default| if text.is_empty() { Some(default) } else { text.parse().ok() };
-    let ends =
-        text.split_once("..").and_then(|(first, last)| end(first, 0).zip(end(last, u64::MAX)));
-    match ends {
-        Some((first, last)) if first <= last => Ok(first..=last),
-        Some(_) => Err("the first block is above the last".to_owned()),
-        None => Err("expected FIRST..LAST, such as 100..199".to_owned()),
+    let (first, last) = text.split_once("..").ok_or("expected FIRST..LAST, such as 100..199")?;
+    let end = |text: &str, default| match text.trim() {
+        "" => Ok(default),
+        text => number::parse(text),
+    };
+    match (end(first, 0)?, end(last.strip_prefix('=').unwrap_or(last), u64::MAX)?) {
+        (first, last) if first <= last => Ok(first..=last),
+        _ => Err("the first block is above the last".to_owned()),
     }
 }
 
@@ -81,7 +107,12 @@ pub fn account(text: &str) -> Result<Address, String> {
 }
 
 pub fn positive(text: &str) -> Result<f64, String> {
-    let parsed = text.parse().ok().filter(|number: &f64| number.is_normal() && *number > 0.0);
+    let parsed = text
+        .trim()
+        .replace('_', "")
+        .parse()
+        .ok()
+        .filter(|number: &f64| number.is_normal() && *number > 0.0);
     parsed.ok_or_else(|| "expected a number above 0".to_owned())
 }
 
@@ -114,6 +145,7 @@ mod tests {
         assert_eq!(range("5..5"), Ok(5..=5));
         assert_eq!(range("..9"), Ok(0..=9));
         assert_eq!(range("9.."), Ok(9..=u64::MAX));
+        assert_eq!(range("17.5M..=17,686,120"), Ok(17_500_000..=17_686_120));
         assert!(["9..5", "5", "5-9", "a..b"].iter().all(|text| range(text).is_err()));
     }
 

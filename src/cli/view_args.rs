@@ -2,7 +2,7 @@
 
 use alloy_primitives::Address;
 use anyhow::ensure;
-use clap::{Args, value_parser};
+use clap::Args;
 
 use super::values;
 use crate::views::Settings;
@@ -23,7 +23,7 @@ pub struct ViewArgs {
     factory: Vec<Address>,
 
     /// The most addresses in the scope
-    #[arg(long, value_name = "N", default_value_t = Settings::default().scope_capacity, value_parser = value_parser!(u32).range(1..=100_000))]
+    #[arg(long, value_name = "N", default_value_t = Settings::default().scope_capacity, value_parser = values::number::<u32>(1..=100_000))]
     scope_capacity: u32,
 
     /// The smallest move of a price that counts
@@ -39,7 +39,7 @@ pub struct ViewArgs {
     large_value: f64,
 
     /// How far below finality protocol history and triage are kept
-    #[arg(long, value_name = "N", default_value_t = Settings::default().history_blocks)]
+    #[arg(long, value_name = "N", default_value_t = Settings::default().history_blocks, value_parser = values::number(0..=u64::MAX))]
     history_blocks: u64,
 }
 
