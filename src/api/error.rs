@@ -98,7 +98,8 @@ impl From<StoreError> for ApiError {
 
 impl From<QueryRejection> for ApiError {
     fn from(rejection: QueryRejection) -> Self {
-        Self::bad_request(rejection.body_text())
+        let text = rejection.body_text();
+        Self::bad_request(text.trim_start_matches("Failed to deserialize query string: "))
     }
 }
 

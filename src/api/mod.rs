@@ -15,6 +15,7 @@ mod grpc;
 mod listen;
 pub mod ops;
 mod origins;
+mod query;
 mod seats;
 mod socket;
 mod tls;

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{Named, Params, page};
 use crate::{
-    api::ApiError,
+    api::{ApiError, query::whole_number},
     chain::Chain,
     evm::{self, pb},
     store::{
@@ -22,6 +22,7 @@ const MAX_COUNT: usize = 1000;
 
 #[derive(Deserialize)]
 pub struct Query {
+    #[serde(default, deserialize_with = "whole_number")]
     n: Option<usize>,
 }
 

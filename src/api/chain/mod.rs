@@ -18,7 +18,7 @@ use axum::{
 };
 use serde::{Deserialize, de::DeserializeOwned};
 
-use super::{ApiError, Context};
+use super::{ApiError, Context, query};
 use crate::{chain::Chain, evm, views};
 
 pub fn router() -> Router<Arc<Context>> {
@@ -74,6 +74,8 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Params<T> {
     type Rejection = ApiError;
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        query::check_names(request.uri.query().unwrap_or_default(), query::field_names::<T>())
+            .map_err(ApiError::bad_request)?;
         Ok(Self(Query::try_from_uri(&request.uri)?.0))
     }
 }

@@ -12,7 +12,7 @@ use super::{
     page::{self, Order, Page},
 };
 use crate::{
-    api::{ApiError, Context},
+    api::{ApiError, Context, query::whole_number},
     chain::Chain,
     store::{
         Direction, Read, StoreError, blocking,
@@ -31,6 +31,7 @@ const MAX_CHANGES: usize = 1000;
 #[derive(Deserialize)]
 pub struct ListQuery {
     family: Option<String>,
+    #[serde(default, deserialize_with = "whole_number")]
     limit: Option<usize>,
     after: Option<String>,
 }
@@ -99,9 +100,14 @@ async fn find(context: &Context, Named(chain, address): &Named) -> Result<Protoc
     found.ok_or_else(|| ApiError::not_found(format!("{address} is not a tracked protocol")))
 }
 
+/// It has no parameters, and `?block=` must not pass for the state at that block.
+#[derive(Deserialize)]
+pub struct StateQuery {}
+
 pub async fn state(
     State(context): State<Arc<Context>>,
     named: Named,
+    _: Params<StateQuery>,
 ) -> Result<Json<Value>, ApiError> {
     let protocol = find(&context, &named).await?;
     let mut body = Value::from(state::parse(&protocol.state)?);
@@ -113,8 +119,11 @@ pub async fn state(
 
 #[derive(Deserialize)]
 pub struct HistoryQuery {
+    #[serde(default, deserialize_with = "whole_number")]
     from_block: Option<u64>,
+    #[serde(default, deserialize_with = "whole_number")]
     to_block: Option<u64>,
+    #[serde(default, deserialize_with = "whole_number")]
     limit: Option<usize>,
     #[serde(default)]
     order: Order,

@@ -11,7 +11,10 @@ use super::{
     page::{self, Order, Page},
 };
 use crate::{
-    api::{ApiError, Context},
+    api::{
+        ApiError, Context,
+        query::{decimal, whole_number},
+    },
     store::{
         Read, StoreError, blocking,
         kv::{TriageKey, ViewHeadKey},
@@ -30,6 +33,7 @@ const MAX_SCANNED: usize = 50_000;
 
 #[derive(Deserialize)]
 pub struct ScopeQuery {
+    #[serde(default, deserialize_with = "whole_number")]
     limit: Option<usize>,
 }
 
@@ -73,10 +77,13 @@ pub async fn scope(
 
 #[derive(Deserialize)]
 pub struct EventsQuery {
+    #[serde(default, deserialize_with = "whole_number")]
     from_block: Option<u64>,
+    #[serde(default, deserialize_with = "whole_number")]
     to_block: Option<u64>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "decimal")]
     min_score: f64,
+    #[serde(default, deserialize_with = "whole_number")]
     limit: Option<usize>,
     #[serde(default)]
     order: Order,

@@ -25,6 +25,11 @@ pub struct LogQuery {
 }
 
 impl LogQuery {
+    /// The names of the URL parameters that make up a query.
+    pub fn parameters() -> [&'static str; NAMES.len()] {
+        NAMES.map(|(name, _)| name)
+    }
+
     /// Takes a URL's parameters. Repeats, and values separated by commas, are ORed.
     pub fn parse<S: AsRef<str>>(
         params: impl IntoIterator<Item = (S, S)>,
@@ -33,7 +38,7 @@ impl LogQuery {
         for (name, values) in params {
             let name = name.as_ref();
             let Some((_, field)) = NAMES.into_iter().find(|(known, _)| *known == name) else {
-                // A mistyped filter would otherwise give every log without a word.
+                // Such as Etherscan's `topic0_1_opr`, which would otherwise be ignored without a word.
                 if ["addr", "topic"]
                     .iter()
                     .any(|start| name.to_ascii_lowercase().starts_with(start))

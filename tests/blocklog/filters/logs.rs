@@ -118,6 +118,37 @@ async fn a_bad_filter_names_its_parameter() {
 }
 
 #[tokio::test]
+async fn a_mistyped_parameter_is_refused_with_the_right_one_and_an_unrelated_one_is_ignored() {
+    let home = Home::new();
+    let node = node_with(&home, &lines(1..=20, [0, 0], 20));
+    let address = hex(evm::address(1));
+    let chain_api = "/chain/v1/default";
+    for (path, said) in [
+        (format!("{ROOT}/accepted/logs?adress={address}"), "Use address"),
+        (format!("{ROOT}/accepted/logs?contract={address}"), "Use address"),
+        (format!("{ROOT}/finalized/logs?fromBlock=5"), "Use from_block"),
+        (format!("{ROOT}/finalized/logs?toBlock=5"), "cannot select by that"),
+        (format!("{ROOT}/finalized/headers?start_block=5"), "Use from_block"),
+        (format!("{ROOT}/accepted/headers?address={address}"), "cannot select by that"),
+        (format!("{chain_api}/events?minScore=0.5"), "Use min_score"),
+        (format!("{chain_api}/blocks/recent?limit=2"), "Use n"),
+        (format!("{chain_api}/blocks/recent?n=two"), "n: expected a whole number"),
+        (format!("{chain_api}/events?min_score=high"), "min_score: expected a number"),
+    ] {
+        assert_has(crate::http::error(node.get(&path).await, 400).await, &[said]);
+    }
+
+    let path = format!("{ROOT}/finalized/logs?address={address}&from_block=0x10&utm_source=x&_=1");
+    let logs = node.json(&path).await;
+    assert_eq!(
+        Vec::from_iter(logs.as_array().unwrap().iter().map(|it| &it["blockNumber"])),
+        ["0x14"]
+    );
+    let recent = node.json(&format!("{chain_api}/blocks/recent?n=0x10&cache_bust=1")).await;
+    assert_eq!(recent.as_array().unwrap().len(), 16);
+}
+
+#[tokio::test]
 async fn an_orphan_that_does_not_decode_is_passed_over() {
     let home = Home::new();
     let mut node = home.serve("--stdin");

@@ -20,7 +20,7 @@ use super::{
     outbox::Message,
     subscriber::{Subscriber, type_name},
 };
-use crate::api::{ApiError, Context, chain::Params, context::Counted};
+use crate::api::{ApiError, Context, chain::Params, context::Counted, query::whole_number};
 
 const HEARTBEAT_PERIOD: Duration = Duration::from_secs(15);
 const FRAME_BYTES: usize = 16 << 10;
@@ -28,6 +28,7 @@ const FRAME_BYTES: usize = 16 << 10;
 #[derive(Deserialize)]
 pub struct Query {
     topics: String,
+    #[serde(default, deserialize_with = "whole_number")]
     from_sequence: Option<u64>,
 }
 

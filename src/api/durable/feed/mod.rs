@@ -21,7 +21,7 @@ use self::{
 pub use self::{step::HeaderStep, stream::StreamFeed};
 use super::read;
 use crate::{
-    api::{ApiError, Context},
+    api::{ApiError, Context, query::check_names},
     block::BlockRef,
     chain::{Chain, PositionError},
     evm::{self, filter::LogQuery},
@@ -111,12 +111,17 @@ pub async fn read_chain(
 ) -> Result<Response, ApiError> {
     let (name, stream) = path.split_once('/').unwrap_or((path, ""));
     let chain = context.chain(name).map_err(ApiError::not_found)?;
+    let text = request.uri.query().unwrap_or_default();
     let query = match stream {
         "accepted/logs" | "finalized/logs" => {
             evm::check_filterable(&chain)?;
-            let params =
-                url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
-            Some(Arc::new(LogQuery::parse(params)?))
+            check_names(text, &[&LogQuery::parameters()[..], &read::PARAMETERS].concat())
+                .map_err(|cause| ApiError::new(StatusCode::BAD_REQUEST, "INVALID_FILTER", cause))?;
+            Some(Arc::new(LogQuery::parse(url::form_urlencoded::parse(text.as_bytes()))?))
+        }
+        "accepted/headers" | "finalized/headers" | "finalized/blocks" => {
+            check_names(text, &read::PARAMETERS).map_err(ApiError::bad_request)?;
+            None
         }
         _ => None,
     };

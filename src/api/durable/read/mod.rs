@@ -20,12 +20,12 @@ use axum::{
 };
 use tokio::time::{Instant, sleep_until};
 
-pub use self::cache::ChunkCache;
 use self::{
     cache::Chunk,
     encoding::Form,
     params::{Live, Params},
 };
+pub use self::{cache::ChunkCache, params::NAMES as PARAMETERS};
 use super::{
     feed::{Feed, FeedId, Tail},
     headers::{self, CLOSED, CURSOR, NEXT_OFFSET, NO_STORE, TRUE, UP_TO_DATE},

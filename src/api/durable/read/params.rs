@@ -2,6 +2,7 @@
 
 use crate::{
     api::{ApiError, durable::feed::Start},
+    number,
     streams::Offset,
     text::excerpt,
 };
@@ -19,9 +20,10 @@ pub struct Params {
     pub cursor: Option<u64>,
 }
 
+pub const NAMES: [&str; 4] = ["offset", "live", "cursor", "from_block"];
+
 impl Params {
     pub fn parse(query: &str) -> Result<Self, ApiError> {
-        const NAMES: [&str; 4] = ["offset", "live", "cursor", "from_block"];
         let mut values = [const { None }; NAMES.len()];
         for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
             let known = NAMES.iter().position(|known| *known == name);
@@ -40,8 +42,9 @@ impl Params {
             Some("sse") => Some(Live::Sse),
             Some(other) => return Err(refuse("live", "long-poll or sse", other)),
         };
-        let block = from_block
-            .map(|text| text.parse().map_err(|_| refuse("from_block", "a block number", text)));
+        let block = from_block.map(|text| {
+            number::parse(text).map_err(|_| refuse("from_block", "a block number", text))
+        });
         // Clients keep `from_block` in the URL as they go, so it only says where `-1` is.
         let start = match (offset, block.transpose()?) {
             (None, None) if live.is_some() => {
