@@ -9,3 +9,9 @@ pub fn builder(https: bool) -> reqwest::ClientBuilder {
         .redirect(reqwest::redirect::Policy::none());
     if https { builder } else { builder.tls_certs_only([]) }
 }
+
+/// Whether a gRPC server gave this answer, which is what comes of naming the wrong port.
+pub fn is_grpc(response: &reqwest::Response) -> bool {
+    let content_type = response.headers().get(reqwest::header::CONTENT_TYPE);
+    content_type.is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"))
+}

@@ -32,6 +32,7 @@ mod streams;
 
 mod store;
 
+mod address;
 mod block;
 mod cache;
 mod clock;

@@ -2,13 +2,13 @@
 
 use std::{os::unix::net::UnixStream, path::Path, time::Duration};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use reqwest::{RequestBuilder, Response, Url};
 use serde::Serialize;
 
 use super::args::FolderArgs;
 use crate::{
-    http_client,
+    address, http_client,
     store::{ControlSocket, Folder},
     text,
 };
@@ -48,19 +48,26 @@ impl NodeArgs {
 pub struct Client {
     http: reqwest::Client,
     base: String,
+    /// The node's address for messages. The rest of a URL may hold a key.
+    shown: String,
     token: Option<String>,
     _socket: Option<ControlSocket>,
 }
 
 impl Client {
     fn new(url: &str) -> anyhow::Result<Self> {
+        address::check_not_path(url).map_err(|cause| anyhow!("--url: {cause}"))?;
         let scheme = if url.contains("://") { "" } else { "http://" };
         let base = format!("{scheme}{}", url.trim_end_matches('/'));
-        let url =
-            Url::parse(&base).with_context(|| format!("{} is not a URL", text::excerpt(url)))?;
+        let url = Url::parse(&base).context("--url: the URL is not valid")?;
+        ensure!(
+            matches!(url.scheme(), "http" | "https"),
+            "--url: the URL must start with http:// or https://"
+        );
         let http =
             http_client::builder(url.scheme() == "https").connect_timeout(TIMEOUT).build()?;
-        Ok(Self { http, base, token: None, _socket: None })
+        let shown = url.origin().ascii_serialization();
+        Ok(Self { http, base, shown, token: None, _socket: None })
     }
 
     fn may_control(folder: &Path) -> bool {
@@ -71,7 +78,14 @@ impl Client {
     pub fn control(folder: &Path) -> anyhow::Result<Self> {
         let socket = Folder::control_socket(folder)?;
         let http = http_client::builder(false).unix_socket(socket.path.clone()).build()?;
-        Ok(Self { http, base: "http://localhost".to_owned(), token: None, _socket: Some(socket) })
+        let shown = format!("the control socket in {}", folder.display());
+        Ok(Self {
+            http,
+            base: "http://localhost".to_owned(),
+            shown,
+            token: None,
+            _socket: Some(socket),
+        })
     }
 
     /// It may take as long as it likes.
@@ -87,8 +101,13 @@ impl Client {
 
     async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
         let request = self.token.iter().fold(request, RequestBuilder::bearer_auth);
-        let response =
-            request.send().await.with_context(|| format!("no node answers at {}", self.base))?;
+        let response = request.send().await.map_err(reqwest::Error::without_url);
+        let response = response.with_context(|| format!("no node answers at {}", self.shown))?;
+        ensure!(
+            !http_client::is_grpc(&response),
+            "{} is a gRPC port. Give the node's HTTP address",
+            self.shown
+        );
         let status = response.status();
         if status.is_success() {
             return Ok(response);
@@ -96,7 +115,7 @@ impl Client {
         let body: serde_json::Value = response.json().await.unwrap_or_default();
         match body["error"]["message"].as_str() {
             Some(message) => bail!("{}", text::printable(message.as_bytes())),
-            None => bail!("{} answered {status}. Is it a blocklog node?", self.base),
+            None => bail!("{} answered {status}. Is it a blocklog node?", self.shown),
         }
     }
 }

@@ -59,7 +59,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 }
 
 pub async fn fetch(client: &Client) -> anyhow::Result<Status> {
-    client.get("/status", Duration::ZERO).await?.json().await.context("that is not a blocklog node")
+    let response = client.get("/status", Duration::ZERO).await?;
+    response.json().await.ok().context("the answer is not a blocklog node's status. Check --url")
 }
 
 pub fn pick(chains: Vec<ChainStatus>, name: &ChainName) -> anyhow::Result<ChainStatus> {

@@ -148,7 +148,7 @@ async fn read(client: &Client, path: &str) -> anyhow::Result<(Vec<Box<RawValue>>
     let cursor = header(CURSOR).map(|cursor| format!("cursor={cursor}&")).unwrap_or_default();
     let offset = header(NEXT_OFFSET).context("the answer has no offset")?;
     let next = format!("{cursor}live=long-poll&offset={offset}");
-    let body = response.bytes().await?;
+    let body = response.bytes().await.map_err(reqwest::Error::without_url)?;
     Ok((if body.is_empty() { Vec::new() } else { serde_json::from_slice(&body)? }, next))
 }
 

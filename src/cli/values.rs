@@ -38,7 +38,9 @@ pub fn log_level(text: &str) -> Result<LevelFilter, String> {
 }
 
 pub fn address(text: &str) -> Result<SocketAddr, String> {
-    let found = text.to_socket_addrs().ok().and_then(|mut found| found.next());
+    // A path or a URL must not be looked up as a host name.
+    let found = Some(text).filter(|text| !text.contains(['/', '\\']));
+    let found = found.and_then(|text| text.to_socket_addrs().ok()?.next());
     found.ok_or_else(|| "expected a host and a port, such as 127.0.0.1:4437".to_owned())
 }
 

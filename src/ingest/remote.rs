@@ -6,7 +6,7 @@ use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::{Credentials, IngestError, Origin, SourceState, SourceStatus, source::Stop};
-use crate::text;
+use crate::{address, text};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const MAX_PAUSE: Duration = Duration::from_secs(15);
@@ -25,6 +25,7 @@ impl Endpoint {
     /// not repeat the text.
     pub fn parse(text: &str) -> Result<Self, String> {
         let text = text.trim();
+        address::check_not_path(text)?;
         let is_local = ["localhost:", "127.0.0.1:", "[::1]:"].iter().any(|at| text.starts_with(at));
         let whole = match text.split_once("://") {
             Some(("grpc", rest)) => format!("http://{rest}"),

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, ffi::OsString, io::Read, path::Path};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Arg, ArgAction, Command, CommandFactory};
 use toml::{Table, Value};
 
@@ -23,7 +23,7 @@ pub struct Settings(BTreeMap<String, Value>);
 impl File {
     /// `known` holds the flags of all commands, since one file serves them all.
     pub fn load(path: &Path, known: &[&Arg]) -> anyhow::Result<Self> {
-        let mut top: Table = read_text(path)?.parse()?;
+        let mut top: Table = parse(&read_text(path)?)?;
         let tables = match top.remove(CHAINS) {
             None => Vec::new(),
             Some(value) => {
@@ -56,6 +56,16 @@ fn key(arg: &Arg) -> Option<&str> {
 
 fn keys<'a>(args: impl Iterator<Item = &'a Arg>) -> Vec<&'a str> {
     args.filter_map(key).collect()
+}
+
+/// The parser's own message quotes the line, which may hold a key.
+fn parse(text: &str) -> anyhow::Result<Table> {
+    text.parse().map_err(|error: toml::de::Error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        let line = before.matches('\n').count() + 1;
+        let column = before.chars().rev().take_while(|c| *c != '\n').count() + 1;
+        anyhow!("line {line}, column {column}: {}", error.message())
+    })
 }
 
 fn read_text(path: &Path) -> anyhow::Result<String> {

@@ -5,7 +5,12 @@
 
 mod file;
 
-use std::{ffi::OsString, net::SocketAddr, path::PathBuf};
+use std::{
+    ffi::OsString,
+    io::{self, Write},
+    net::SocketAddr,
+    path::PathBuf,
+};
 
 use anyhow::{Context, anyhow};
 use clap::{
@@ -21,7 +26,7 @@ use super::{
     values,
     view_args::ViewArgs,
 };
-use crate::chain::ChainName;
+use crate::{address::without_secrets, chain::ChainName};
 
 const CONFIG: &str = "config";
 
@@ -44,14 +49,14 @@ pub struct ListedChain {
 /// Exits by itself on a mistake in the flags, and for `--help`.
 pub fn parse(mut args: Vec<OsString>) -> anyhow::Result<(Cli, Vec<ListedChain>)> {
     let mut root = command();
-    let mut matches = root.clone().get_matches_from(&args);
+    let mut matches = matches_or_exit(&root, &args);
     if matches.subcommand().is_some_and(|(_, given)| has_source_flag(given)) {
         let forget = |arg: Arg| match SourceArgs::KEYS.contains(&arg.get_id().as_str()) {
             true => arg.env(None),
             false => arg,
         };
         root = root.mut_subcommands(|command| command.mut_args(forget));
-        matches = root.clone().get_matches_from(&args);
+        matches = matches_or_exit(&root, &args);
     }
     let Some((name, given)) = matches.subcommand() else { unreachable!("a command is required") };
     let Some(path) = given.get_one::<PathBuf>(CONFIG) else {
@@ -82,6 +87,18 @@ pub fn parse(mut args: Vec<OsString>) -> anyhow::Result<(Cli, Vec<ListedChain>)>
         anyhow::Ok((Cli::from_arg_matches(&matches)?, listed))
     };
     with_file().with_context(|| format!("in the config file {}", path.display()))
+}
+
+/// clap quotes an argument that it refuses, and that may be a URL with a key in it.
+fn matches_or_exit(command: &Command, args: &[OsString]) -> ArgMatches {
+    command.clone().try_get_matches_from(args).unwrap_or_else(|error| {
+        let text = error.to_string();
+        if error.use_stderr() && text.contains("://") {
+            let _ = write!(io::stderr(), "{}", without_secrets(&text));
+            std::process::exit(error.exit_code());
+        }
+        error.exit()
+    })
 }
 
 fn command() -> Command {
@@ -128,7 +145,7 @@ fn parse_listed(table: &Settings) -> anyhow::Result<ListedChain> {
 
 /// The cause without clap's advice on usage, which is about the command line.
 fn first_line(error: clap::Error) -> anyhow::Error {
-    let text = error.to_string();
+    let text = without_secrets(&error.to_string());
     anyhow!("{}", text.lines().next().unwrap_or_default().trim_start_matches("error: "))
 }
 

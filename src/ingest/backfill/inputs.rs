@@ -10,6 +10,7 @@ use std::{
 
 use super::{Outside, leave_out};
 use crate::{
+    address,
     ingest::{Endpoint, IngestError, Origin},
     text,
 };
@@ -25,9 +26,7 @@ impl Input {
     /// Fails on a path that is not there, so that a slip is reported before any work is done.
     pub fn parse(text: OsString) -> Result<Self, IngestError> {
         // A host and port with no scheme is an endpoint too, and must not be printed as a path.
-        let is_url = |text: &&str| {
-            text.split('/').next().is_some_and(|it| it.contains(':')) && !Path::new(text).exists()
-        };
+        let is_url = |text: &&str| address::is_plainly_url(text) && !Path::new(text).exists();
         if let Some(url) = text.to_str().filter(is_url) {
             let invalid = |cause| IngestError::Unfinished(Origin::default(), cause);
             return Endpoint::parse(url).map(Self::Endpoint).map_err(invalid);

@@ -140,6 +140,11 @@ impl Client {
             |error: reqwest::Error| CallError::Unreachable(with_causes(&error.without_url()));
         let sent = self.http.post(self.endpoint.url().clone()).json(request).send().await;
         let mut response = sent.map_err(unreachable)?;
+        if http_client::is_grpc(&response) {
+            return Err(CallError::Malformed(
+                "it comes from a gRPC port. Follow that with --firehose".to_owned(),
+            ));
+        }
         let status = response.status();
         let asked = response.headers().get(RETRY_AFTER).and_then(|v| retry_after(v.to_str().ok()?));
         if status == StatusCode::TOO_MANY_REQUESTS || !status.is_success() && asked.is_some() {
@@ -165,6 +170,9 @@ impl Client {
             }
             _ if !status.is_success() => Err(CallError::Status(status)),
             Ok(answer) => Ok(answer.result),
+            Err(_) if !body.trim_ascii_start().starts_with(b"{") => Err(CallError::Malformed(
+                "it is not JSON-RPC. Check the URL's port and path".to_owned(),
+            )),
             Err(error) => Err(CallError::Malformed(error.to_string())),
         }
     }
