@@ -185,6 +185,7 @@ fn chain_options(
     views: &ViewArgs,
 ) -> anyhow::Result<ChainOptions> {
     let (kind, mut views) = (source.kind()?, views.settings()?);
+    source.warn_of_unused(chain.chain.as_str());
     if kind == Some(SourceKind::Demo) && views == Settings::default() {
         (views.targets, views.price_move_percent) = ([simulate::WATCHED].into(), 0.2);
     }

@@ -112,6 +112,22 @@ impl SourceArgs {
         }
     }
 
+    /// Warns of the settings that were given without the source or backfill that they are for.
+    pub fn warn_of_unused(&self, chain: &str) {
+        let has_backfill = !self.backfill.is_empty();
+        let has_endpoint = self.rpc.is_some() || self.firehose.is_some();
+        for (flag, is_unused, needed) in [
+            ("--from-block", self.from_block.is_some() && !has_endpoint, "--rpc or --firehose"),
+            ("--pending", self.pending && self.rpc.is_none(), "--rpc"),
+            ("--backfill-range", self.backfill_range.is_some() && !has_backfill, "--backfill"),
+            ("--backfill-final", self.backfill_final && !has_backfill, "--backfill"),
+        ] {
+            if is_unused {
+                tracing::warn!(chain, "{flag} has no effect without {needed}");
+            }
+        }
+    }
+
     pub fn remote(&self, finality_depth: Option<u64>) -> RemoteOptions {
         let mut options = self.remote.options(finality_depth);
         (options.from_block, options.pending) = (self.from_block, self.pending);

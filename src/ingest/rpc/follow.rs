@@ -44,8 +44,17 @@ pub fn follow(
 ) -> Result<(), IngestError> {
     let node = Node::new(endpoint, options)?;
     let (finalized, doubt, preview) = (None, None, None);
-    let mut follower =
-        Follower { node, options, chain, feed, is_identified: false, finalized, doubt, preview };
+    let mut follower = Follower {
+        node,
+        options,
+        chain,
+        feed,
+        is_identified: false,
+        finalized,
+        doubt,
+        preview,
+        waiting_for_start: None,
+    };
     remote::until_stopped(stop, follower.run())
 }
 
@@ -61,6 +70,8 @@ struct Follower<'a> {
     doubt: Option<(Instant, u32)>,
     /// A hash of the last preview.
     preview: Option<u64>,
+    /// Why an empty chain has no blocks yet, if the node has not reached `--from-block`.
+    waiting_for_start: Option<String>,
 }
 
 impl Follower<'_> {
@@ -83,7 +94,7 @@ impl Follower<'_> {
                 Err(error) => return Err(error),
                 Ok(()) => {
                     backoff = Backoff::default();
-                    self.feed.status.set(SourceState::Running, None);
+                    self.feed.status.set(SourceState::Running, self.waiting_for_start.clone());
                     if !has_moved {
                         tokio::time::sleep(self.options.poll_interval).await;
                     }
@@ -124,6 +135,17 @@ impl Follower<'_> {
             self.finalized = Some((finalized, Instant::now()));
         }
         let finalized = self.finalized.as_ref().and_then(|(block, _)| block.clone());
+
+        let start =
+            self.options.from_block.filter(|start| head.is_none() && *start > latest.number);
+        let waiting = start.map(|start| {
+            let head = latest.number;
+            format!("--from-block {start} is above the node's head, {head}. Waiting for that block")
+        });
+        if let (Some(cause), None) = (&waiting, &self.waiting_for_start) {
+            tracing::warn!(chain = self.chain.name(), "{cause}");
+        }
+        self.waiting_for_start = waiting;
 
         let doubt = self.doubt.take();
         match head {
