@@ -30,6 +30,13 @@ use crate::{
 /// Store reads in progress at once. Further ones queue, which bounds their memory.
 const BLOCKING_THREADS: usize = 32;
 
+/// A closing terminal, `systemctl reload` and logrotate send these, and by default they kill.
+const IGNORED_SIGNALS: [(SignalKind, &str); 3] = [
+    (SignalKind::hangup(), "SIGHUP"),
+    (SignalKind::user_defined1(), "SIGUSR1"),
+    (SignalKind::user_defined2(), "SIGUSR2"),
+];
+
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Where to serve HTTP
@@ -108,6 +115,14 @@ pub fn run(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<()> {
                 _ = interrupt.recv() => {}
             }
         };
+        for (kind, name) in IGNORED_SIGNALS {
+            let mut signals = signal(kind)?;
+            tokio::spawn(async move {
+                while signals.recv().await.is_some() {
+                    tracing::info!("ignoring {name}. Restart the node to change its settings");
+                }
+            });
+        }
         let is_demo = options.chains.iter().any(|chain| chain.source == Some(SourceKind::Demo));
         let node = Node::start(options).await?;
         // Nobody may be reading our output, which is no reason not to serve.
