@@ -14,10 +14,12 @@ use crate::{
     store::Resources,
 };
 
+pub const DEFAULT_DATA_DIR: &str = "./blocklog-data";
+
 #[derive(Debug, Args)]
 pub struct FolderArgs {
     /// The folder that holds the store
-    #[arg(long, value_name = "DIR", default_value = "./blocklog-data")]
+    #[arg(long, value_name = "DIR", default_value = DEFAULT_DATA_DIR)]
     pub data_dir: PathBuf,
 }
 

@@ -1,15 +1,18 @@
 //! `blocklog key`: through the node that holds the data folder, or else on the folder itself.
 
 use std::{
+    fs,
     io::{self, Write},
+    path::Path,
     sync::Arc,
 };
 
 use anyhow::{bail, ensure};
 use clap::ValueEnum;
+use tracing_subscriber::filter::LevelFilter;
 
 use super::{
-    args::FolderArgs,
+    args::{DEFAULT_DATA_DIR, FolderArgs},
     client::{Client, block_on},
 };
 use crate::{
@@ -48,6 +51,10 @@ pub struct Args {
     #[arg(long, default_value = "read")]
     scope: Allowed,
 
+    /// For create, start a store if --data-dir has none
+    #[arg(long)]
+    new_store: bool,
+
     #[command(flatten)]
     folder: FolderArgs,
 }
@@ -65,9 +72,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let keys: Vec<KeyInfo> = if Folder::holder(path).is_some_and(|holder| holder.url.is_some()) {
         block_on(async { Ok(Client::control(path)?.post(KEYS, &command).await?.json().await?) })?
     } else {
-        let is_first = args.action == Action::Create;
-        let store =
-            Arc::new(if is_first { Store::open(path) } else { Store::open_existing(path) }?);
+        let store = Arc::new(match args.action {
+            Action::Create if !Store::exists(path) => new_store(path, args.new_store)?,
+            _ => Store::open_existing(path)?,
+        });
         let keys = command.run(&Keys::load(store.clone())?);
         store.close();
         keys?
@@ -86,4 +94,19 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
     }
     Ok(())
+}
+
+/// A key may be needed before the first start. But a key in a mistyped folder would work nowhere, so
+/// a store is started only in the default folder, in an empty one, or on request.
+fn new_store(path: &Path, is_asked_for: bool) -> anyhow::Result<Store> {
+    let is_empty = fs::read_dir(path).is_ok_and(|mut entries| {
+        entries.all(|it| it.is_ok_and(|it| it.file_name() == "lost+found"))
+    });
+    ensure!(
+        is_asked_for || is_empty || path == Path::new(DEFAULT_DATA_DIR),
+        "there is no blocklog store in {}. Check --data-dir, or add --new-store to start one there",
+        path.display()
+    );
+    super::start_logging(LevelFilter::INFO);
+    Ok(Store::open(path)?)
 }

@@ -89,12 +89,17 @@ impl Store {
         let failed = |source| OpenError::Store { path: path.to_owned(), source };
         format::check(path)?;
         checkpoint::remove_leftovers(path);
+        let is_new = !Self::exists(path);
         let engine = Arc::new(Engine::open(path, budget).map_err(failed)?);
         let writer = Writer::start(engine.clone()).map_err(failed)?;
         let floor = Floor::new(path, min_free_bytes);
         let store =
             Self { engine, writer, path: path.to_owned(), budget, floor, folder: Some(folder) };
         format::stamp(&store).map_err(failed)?;
+        if is_new {
+            let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+            tracing::info!("made a new store in {}", absolute.display());
+        }
         Ok(store)
     }
 
@@ -132,9 +137,12 @@ impl Store {
         Ok(Self { folder: Some(folder), ..Self::open_read_only(path)? })
     }
 
+    pub fn exists(path: &Path) -> bool {
+        Engine::path(path).join("CURRENT").exists()
+    }
+
     fn require(path: &Path) -> Result<(), OpenError> {
-        let exists = Engine::path(path).join("CURRENT").exists();
-        if exists { Ok(()) } else { Err(OpenError::Missing(path.to_owned())) }
+        if Self::exists(path) { Ok(()) } else { Err(OpenError::Missing(path.to_owned())) }
     }
 
     pub fn path(&self) -> &Path {
