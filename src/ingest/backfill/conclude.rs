@@ -39,11 +39,40 @@ pub fn conclude(
         tops.into_iter().try_for_each(|top| discard(job, chain, top, lowest.number))?;
     }
     outcome?;
+    check_linked(chain, lowest, highest)?;
 
     for top in &finals {
         finalize(job, chain, top, summary.final_tops.contains(top))?;
     }
-    check_whole(chain, summary, lowest, highest)
+    check_whole(chain, summary, lowest, highest)?;
+    // A source may yet bring the blocks that are missing below these.
+    if job.options.finalize && !job.has_source && !chain.view()?.is_canonical(highest)? {
+        let state = chain.state();
+        let why = state.describe_gap().unwrap_or_else(|| "they do not join the chain".to_owned());
+        let cause = format!("the blocks are stored and wait, but --final was not applied: {why}");
+        return Err(IngestError::Unfinished(Origin::default(), cause));
+    }
+    Ok(())
+}
+
+/// Fails if the run of blocks that ends with the highest breaks off within the input, where there is
+/// a block of the right number but of another hash. No later backfill could mend that.
+fn check_linked(chain: &Chain, lowest: &BlockRef, highest: &BlockRef) -> Result<(), IngestError> {
+    let view = chain.view()?;
+    let Fit::Apart(root) = view.fit(highest)? else { return Ok(()) };
+    let parent = view.block(&root)?.map(|block| block.header.parent);
+    let Some(parent) = parent.filter(|it| (lowest.number..root.number).contains(&it.number)) else {
+        return Ok(());
+    };
+    let Some(other) = view.forks(parent.number..parent.number + 1).next().transpose()? else {
+        return Ok(());
+    };
+    let cause = format!(
+        "the input's blocks do not link: block {root} names {parent} as its parent, but the block \
+         of that number is {}. They are stored and wait",
+        other.block.header.id
+    );
+    Err(IngestError::Unfinished(Origin::default(), cause))
 }
 
 fn refused(error: WriteError) -> IngestError {
