@@ -2,5 +2,6 @@
 
 mod config;
 mod looking;
+mod mistakes;
 mod simulate;
 mod startup;
