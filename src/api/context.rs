@@ -7,7 +7,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Tls, auth::Gate, durable::Durable, seats::Seats, transit::Transit};
 use crate::{
-    chain::{Chain, Chains},
+    chain::{
+        Chain, Chains,
+        choice::{self, Candidate},
+    },
     ingest::{SourceState, SourceStatus},
     memory::Share,
     store::Store,
@@ -102,6 +105,14 @@ impl Context {
         let missing =
             || format!("there is no chain {}: {}", excerpt(name_or_id), self.list_chains());
         self.chains.find(name_or_id).cloned().ok_or_else(missing)
+    }
+
+    /// The chain that a request gets if neither it nor its port names one.
+    pub fn implied_chain(&self) -> Option<&str> {
+        let chains = self.chains.all().iter();
+        choice::for_reading(
+            chains.map(|it| Candidate::of(it, self.sources.contains_key(it.name()))),
+        )
     }
 
     pub(super) fn list_chains(&self) -> String {

@@ -14,6 +14,13 @@ pub enum SetupError {
     Mismatch { name: String, setting: &'static str, stored: u64, asked: u64 },
     #[error("chain id {chain_id} already belongs to chain {owner}. Use --chain {owner}")]
     ChainIdTaken { chain_id: u64, owner: String },
+    #[error(
+        "chain {stored} differs from {asked} only by letter case. Use --chain {stored}, or choose \
+         another name"
+    )]
+    OtherCase { stored: String, asked: String },
+    #[error("there is no chain {name}, and no source for it. The chains are [{stored}]")]
+    Unknown { name: String, stored: String },
     #[error("a store holds at most {0} chains")]
     TooMany(usize),
     #[error("chain {0} has two sources. Give each source its own chain")]

@@ -5,6 +5,7 @@
 
 mod advice;
 mod archived;
+pub mod choice;
 mod dictionary;
 mod error;
 mod handle;

@@ -26,6 +26,12 @@ impl ChainName {
     }
 }
 
+impl Default for ChainName {
+    fn default() -> Self {
+        Self(Self::DEFAULT.to_owned())
+    }
+}
+
 impl FromStr for ChainName {
     type Err = InvalidName;
 

@@ -56,6 +56,11 @@ impl Chains {
         &self.chains
     }
 
+    /// The chains' names, for a message.
+    pub fn names(&self) -> String {
+        Vec::from_iter(self.chains.iter().map(|chain| chain.name())).join(", ")
+    }
+
     pub fn named(&self, name: &str) -> Option<&Arc<Chain>> {
         self.chains.iter().find(|chain| chain.name() == name)
     }
@@ -101,6 +106,14 @@ impl Chains {
     fn create(&mut self, settings: &ChainSettings) -> Result<Arc<Chain>, SetupError> {
         if self.chains.len() >= MAX_CHAINS {
             return Err(SetupError::TooMany(MAX_CHAINS));
+        }
+        let name = settings.name.as_str();
+        if let Some(twin) = self.chains.iter().find(|it| it.name().eq_ignore_ascii_case(name)) {
+            let stored = twin.name().to_owned();
+            return Err(SetupError::OtherCase { stored, asked: name.to_owned() });
+        }
+        if !self.chains.is_empty() {
+            tracing::info!("adding chain {name} beside [{}]", self.names());
         }
         let record = ChainRecord {
             key: ChainKey(self.chains.last().map_or(0, |last| last.key.0 + 1)),

@@ -51,9 +51,9 @@ impl IngestArgs {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Chain")]
 pub struct ChainArgs {
-    /// The chain's name in the store and in URLs
-    #[arg(long, value_name = "NAME", default_value = ChainName::DEFAULT)]
-    pub chain: ChainName,
+    /// The chain's name in the store and in URLs [default: default, or with no source the only chain]
+    #[arg(long, value_name = "NAME")]
+    pub chain: Option<ChainName>,
 
     /// The chain's EVM chain id, stored with the chain
     #[arg(long, value_name = "N", value_parser = values::number(0..=u64::MAX))]
@@ -73,14 +73,18 @@ pub struct ChainArgs {
 }
 
 impl ChainArgs {
+    pub fn name(&self) -> ChainName {
+        self.chain.clone().unwrap_or_default()
+    }
+
     pub fn settings(&self) -> ChainSettings {
         let (chain_id, segment_size) = (self.chain_id, self.segment_size);
-        ChainSettings { name: self.chain.clone(), chain_id, segment_size }
+        ChainSettings { name: self.name(), chain_id, segment_size }
     }
 
     /// Whether anything was said about the chain at all.
     pub fn is_given(&self) -> bool {
-        self.chain.as_str() != ChainName::DEFAULT
+        self.chain.is_some()
             || self.chain_id.or(self.finality_depth).or(self.segment_size).is_some()
     }
 }

@@ -1,6 +1,9 @@
 //! `blocklog compact`
 
-use std::io::{self, Write};
+use std::{
+    io::{self, Write},
+    sync::Arc,
+};
 
 use bytesize::ByteSize;
 
@@ -13,7 +16,7 @@ use super::{
     values,
 };
 use crate::{
-    chain::Chain,
+    chain::{Chain, ChainName},
     clock::Clock,
     maintain::{
         Retention,
@@ -49,16 +52,23 @@ pub struct Args {
 pub fn run(args: Args, listed: &[ListedChain]) -> anyhow::Result<()> {
     let path = &args.store.folder.data_dir;
     let (before, offline) = (folder_bytes(path), args.store.open(!args.dry_run)?);
+    let table_of =
+        |chain: &Chain| listed.iter().find(|it| it.chain.name().as_str() == chain.name());
     // Dropping blocks cannot be undone, so the flags never apply to more than one chain.
-    let ruled = args.retention.rules().is_set().then(|| offline.one()).transpose()?;
+    let is_listed = |chain: &&Arc<Chain>| table_of(chain).is_some() && offline.is_whole_store();
+    // With no --chain, the table of the chain named `default` is part of the flags.
+    let ruled = match offline.chains.named(ChainName::DEFAULT).filter(is_listed) {
+        _ if !args.retention.rules().is_set() => None,
+        Some(default) => Some(default),
+        None => Some(offline.one_to_change()?),
+    };
     let mut lines = Vec::new();
     for chain in offline.chosen() {
-        let retention =
-            match listed.iter().find(|listed| listed.chain.chain.as_str() == chain.name()) {
-                _ if ruled.is_some_and(|ruled| ruled.key == chain.key) => args.retention.rules(),
-                Some(listed) => listed.retention.rules(),
-                None => Retention::default(),
-            };
+        let retention = match table_of(chain) {
+            _ if ruled.is_some_and(|ruled| ruled.key == chain.key) => args.retention.rules(),
+            Some(listed) => listed.retention.rules(),
+            None => Retention::default(),
+        };
         let options = Options { retention, orphan_depth: args.keep_orphans };
         let plan = Plan::of(chain, &options)?;
         if !args.dry_run {

@@ -84,7 +84,15 @@ pub fn run() -> ExitCode {
 }
 
 fn dispatch() -> anyhow::Result<()> {
-    let (cli, listed_chains) = config::parse(std::env::args_os().collect())?;
+    let mut arguments: Vec<_> = std::env::args_os().collect();
+    let (mut cli, listed_chains) = config::parse(arguments.clone())?;
+    if let Command::Serve(args) = &cli.command
+        && let Some(name) = args.implied_chain(&listed_chains)?
+    {
+        // Parsed again with the name, so that the chain's table in the config file applies too.
+        arguments.insert(2, format!("--chain={name}").into());
+        (cli, _) = config::parse(arguments)?;
+    }
     match cli.command {
         Command::Serve(args) => serve::run(*args, listed_chains),
         Command::Backfill(args) => backfill::run(*args),

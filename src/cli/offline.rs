@@ -7,8 +7,12 @@ use tracing_subscriber::filter::LevelFilter;
 
 use super::{archive_args, args::FolderArgs, values};
 use crate::{
-    chain::{Chain, ChainName, Chains},
-    store::{OpenError, Store},
+    archive::ArchiveUrl,
+    chain::{
+        Chain, ChainName, Chains,
+        choice::{self, Candidate},
+    },
+    store::Store,
 };
 
 #[derive(Debug, clap::Args)]
@@ -39,22 +43,31 @@ pub struct Offline {
 impl OfflineArgs {
     pub fn open(&self, will_write: bool) -> anyhow::Result<Offline> {
         super::start_logging(self.log_level);
-        let open: fn(&Path) -> Result<Store, OpenError> =
-            if will_write { Store::open_existing } else { Store::open_frozen };
-        let store = Arc::new(open(&self.folder.data_dir)?);
-        let chains = Chains::load_with(store.clone(), archive_args::url(self.archive.as_deref())?)?;
-        let mut offline = Offline { store, chains, named: None };
-        if let Some(name) = &self.chain {
-            offline.named = offline.chains.named(name.as_str()).cloned();
-            if offline.named.is_none() {
-                bail!("there is no chain {name}. The chains are [{}]", offline.names());
-            }
-        }
-        Ok(offline)
+        let archive = archive_args::url(self.archive.as_deref())?;
+        Offline::open(&self.folder.data_dir, will_write, archive, self.chain.as_ref())
     }
 }
 
 impl Offline {
+    pub fn open(
+        path: &Path,
+        will_write: bool,
+        archive: Option<ArchiveUrl>,
+        name: Option<&ChainName>,
+    ) -> anyhow::Result<Self> {
+        let open = if will_write { Store::open_existing } else { Store::open_frozen };
+        let store = Arc::new(open(path)?);
+        let chains = Chains::load_with(store.clone(), archive)?;
+        let mut offline = Self { store, chains, named: None };
+        if let Some(name) = name {
+            offline.named = offline.chains.named(name.as_str()).cloned();
+            if offline.named.is_none() {
+                bail!("there is no chain {name}. The chains are [{}]", offline.chains.names());
+            }
+        }
+        Ok(offline)
+    }
+
     /// The chain that was named, or else all.
     pub fn chosen(&self) -> &[Arc<Chain>] {
         if self.named.is_some() { self.named.as_slice() } else { self.chains.all() }
@@ -64,17 +77,26 @@ impl Offline {
         self.named.is_none()
     }
 
-    /// The chain that was named, or else the only one, or else the one named `default`.
+    /// The chain that was named, or else the one that a client would get.
     pub fn one(&self) -> anyhow::Result<&Arc<Chain>> {
-        match (self.chosen(), self.chains.named(ChainName::DEFAULT)) {
-            ([chain], _) | (_, Some(chain)) => Ok(chain),
-            ([], None) => bail!("the store has no chains"),
-            _ => bail!("name a chain with --chain. The chains are [{}]", self.names()),
-        }
+        self.found(choice::for_reading(self.candidates()))
     }
 
-    fn names(&self) -> String {
-        Vec::from_iter(self.chains.all().iter().map(|chain| chain.name())).join(", ")
+    /// The chain that was named, or else the only one that has blocks.
+    pub fn one_to_change(&self) -> anyhow::Result<&Arc<Chain>> {
+        self.found(choice::for_changing(self.candidates()))
+    }
+
+    fn candidates(&self) -> impl Iterator<Item = Candidate<'_>> {
+        self.chosen().iter().map(|chain| Candidate::of(chain, false))
+    }
+
+    fn found(&self, name: Option<&str>) -> anyhow::Result<&Arc<Chain>> {
+        match name.and_then(|name| self.chains.named(name)) {
+            Some(chain) => Ok(chain),
+            None if self.chains.all().is_empty() => bail!("the store has no chains"),
+            None => bail!("name a chain with --chain. The chains are [{}]", self.chains.names()),
+        }
     }
 }
 

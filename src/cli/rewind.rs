@@ -17,7 +17,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let offline = args.store.open(true)?;
-    let chain = offline.one()?;
+    let chain = offline.one_to_change()?;
     let Rewound { head, old_head, old_final, erased_from, has_unpublished } =
         rewind(chain, args.to)?;
     let (mut out, name, next) = (io::stdout().lock(), chain.name(), head.number + 1);

@@ -3,6 +3,7 @@
 use std::{
     io::{self, Write},
     net::SocketAddr,
+    sync::Arc,
     time::Duration,
 };
 
@@ -20,10 +21,16 @@ use super::{
     view_args::ViewArgs,
 };
 use crate::{
-    api, descriptors,
+    api,
+    chain::{
+        ChainName, Chains,
+        choice::{self, Candidate},
+    },
+    descriptors,
     ingest::SourceKind,
     node::{ChainOptions, Node, NodeOptions, reachable},
     simulate,
+    store::{OpenError, Store},
     views::Settings,
 };
 
@@ -137,23 +144,65 @@ pub fn run(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<()> {
     outcome
 }
 
+impl Args {
+    /// Whether the top level says anything about a chain.
+    fn has_chain_settings(&self) -> anyhow::Result<bool> {
+        Ok(self.source.is_given()
+            || self.chain.is_given()
+            || self.retention.rules().is_set()
+            || self.views.settings()? != Settings::default())
+    }
+
+    /// The chain that the settings at the top level belong to, if they come with neither a name nor a
+    /// source. That is the only chain which is stored or listed.
+    pub fn implied_chain(&self, listed: &[ListedChain]) -> anyhow::Result<Option<String>> {
+        let listed: Vec<_> =
+            listed.iter().map(|it| (it.chain.name(), it.source.is_given())).collect();
+        if self.chain.chain.is_some()
+            || self.source.is_given()
+            || !self.has_chain_settings()?
+            || listed.iter().any(|(name, _)| name.as_str() == ChainName::DEFAULT)
+        {
+            return Ok(None);
+        }
+        let path = &self.folder.data_dir;
+        let stored = match Store::open_read_only(path) {
+            Err(OpenError::Missing(_)) => Vec::new(),
+            store => Chains::load(Arc::new(store?))?.all().to_vec(),
+        };
+        let mut chains: Vec<_> = stored.iter().map(|chain| Candidate::of(chain, false)).collect();
+        for (name, _) in listed.iter().filter(|(_, is_fed)| *is_fed) {
+            let name = name.as_str();
+            chains.retain(|chain| chain.name != name);
+            chains.push(Candidate { name, has_blocks: false, is_fed: true, is_simulated: false });
+        }
+        let implied = choice::for_changing(chains.iter().copied());
+        ensure!(
+            implied.is_some() || chains.is_empty(),
+            "name the chain that these settings are for with --chain. The chains are [{}]",
+            Vec::from_iter(chains.iter().map(|chain| chain.name)).join(", ")
+        );
+        Ok(implied.map(str::to_owned))
+    }
+}
+
 fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> {
     let mut chains: Vec<ChainOptions> = Vec::new();
-    for ListedChain { chain, source, retention, views, grpc } in listed {
-        let is_new = chains.iter().all(|other| other.settings.name != chain.chain);
-        ensure!(is_new, "the config file lists chain {} twice", chain.chain);
-        chains.push(ChainOptions { grpc, ..chain_options(&chain, &source, &retention, &views)? });
-    }
     // If this chain is listed too, its table is part of `args` already, apart from its port.
     let own = chain_options(&args.chain, &args.source, &args.retention, &args.views)?;
-    let is_given = own.source.is_some()
-        || own.backfill.is_some()
-        || own.retention.is_set()
-        || own.views != Settings::default()
-        || args.chain.is_given();
-    match chains.iter_mut().find(|listed| listed.settings.name == args.chain.chain) {
+    for ListedChain { chain, source, retention, views, grpc } in listed {
+        let name = chain.name();
+        let is_new = chains.iter().all(|other| other.settings.name != name);
+        ensure!(is_new, "the config file lists chain {name} twice");
+        if name != own.settings.name {
+            source.warn_of_unused(name.as_str());
+        }
+        chains.push(ChainOptions { grpc, ..chain_options(&chain, &source, &retention, &views)? });
+    }
+    args.source.warn_of_unused(own.settings.name.as_str());
+    match chains.iter_mut().find(|listed| listed.settings.name == own.settings.name) {
         Some(listed) => *listed = ChainOptions { grpc: listed.grpc, ..own },
-        None if is_given => chains.insert(0, own),
+        None if args.has_chain_settings()? => chains.insert(0, own),
         None => {}
     }
     let reading_stdin = chains.iter().filter(|chain| chain.source == Some(SourceKind::Stdin));
@@ -200,7 +249,6 @@ fn chain_options(
     views: &ViewArgs,
 ) -> anyhow::Result<ChainOptions> {
     let (kind, mut views) = (source.kind()?, views.settings()?);
-    source.warn_of_unused(chain.chain.as_str());
     if kind == Some(SourceKind::Demo) && views == Settings::default() {
         (views.targets, views.price_move_percent) = ([simulate::WATCHED].into(), 0.2);
     }
@@ -232,7 +280,7 @@ fn announce(node: &Node, is_demo: bool) -> io::Result<()> {
     }
     let url = format!("{}://{}", node.addresses.scheme, reachable(node.addresses.http));
     writeln!(out, "Try:\n  {url}/ in a browser\n  curl {url}/status")?;
-    if let Some(chain) = node.chain_names.first() {
+    if let Some(chain) = node.default_chain.as_ref().or(node.chain_names.first()) {
         writeln!(out, "  {} tail --url {url} --chain {chain}", program())?;
     }
     writeln!(out)

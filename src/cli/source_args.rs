@@ -88,6 +88,16 @@ impl SourceArgs {
     /// The settings that each name a source.
     pub const KEYS: [&str; 5] = ["stdin", "demo", "rpc", "firehose", "command"];
 
+    /// Whether a source or a backfill is named, so that something feeds the chain.
+    pub fn is_given(&self) -> bool {
+        self.stdin
+            || self.demo
+            || self.rpc.is_some()
+            || self.firehose.is_some()
+            || !self.command.is_empty()
+            || !self.backfill.is_empty()
+    }
+
     pub fn kind(&self) -> anyhow::Result<Option<SourceKind>> {
         let endpoint = |flag, url: &Option<String>| {
             url.as_deref()

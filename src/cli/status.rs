@@ -64,10 +64,13 @@ pub async fn fetch(client: &Client) -> anyhow::Result<Status> {
 }
 
 pub fn pick(chains: Vec<ChainStatus>, name: &ChainName) -> anyhow::Result<ChainStatus> {
-    let names: Vec<_> = chains.iter().map(|chain| text::excerpt(&chain.name)).collect();
+    let names = names(&chains);
     let found = chains.into_iter().find(|chain| chain.name == name.as_str());
-    found
-        .with_context(|| format!("there is no chain {name}. The chains are [{}]", names.join(", ")))
+    found.with_context(|| format!("there is no chain {name}. The chains are [{names}]"))
+}
+
+pub fn names(chains: &[ChainStatus]) -> String {
+    Vec::from_iter(chains.iter().map(|chain| text::excerpt(&chain.name))).join(", ")
 }
 
 fn describe(chain: &ChainStatus) -> Vec<String> {

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use serde_json::{Value, value::RawValue};
 
 use super::{
@@ -17,7 +17,11 @@ use crate::{
         durable::{CURSOR, HeaderStep, NEXT_OFFSET},
         ops::ChainStatus,
     },
-    chain::ChainName,
+    chain::{
+        ChainName,
+        choice::{self, Candidate},
+    },
+    ingest::SourceState,
     store::kv::StepKind,
     text,
 };
@@ -28,7 +32,7 @@ const RETRY: Duration = Duration::from_millis(500);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The chain to follow [default: the only one, or the one named default]
+    /// The chain to follow [default: the only real one, or the one named default]
     #[arg(long, value_name = "NAME")]
     chain: Option<ChainName>,
 
@@ -133,12 +137,22 @@ async fn follow(args: &Args, client: &Client) -> anyhow::Result<()> {
     }
 }
 
-fn choose(args: &Args, mut chains: Vec<ChainStatus>) -> anyhow::Result<ChainStatus> {
-    match &args.chain {
-        None if chains.len() == 1 => Ok(chains.remove(0)),
-        None => status::pick(chains, &ChainName::DEFAULT.parse()?),
-        Some(name) => status::pick(chains, name),
+fn choose(args: &Args, chains: Vec<ChainStatus>) -> anyhow::Result<ChainStatus> {
+    if let Some(name) = &args.chain {
+        return status::pick(chains, name);
     }
+    ensure!(!chains.is_empty(), "the node has no chains");
+    let candidates = chains.iter().map(|chain| Candidate {
+        name: &chain.name,
+        has_blocks: chain.head.is_some(),
+        is_fed: chain.source.state != SourceState::None || chain.backfill.is_some(),
+        is_simulated: chain.simulated,
+    });
+    let implied = choice::for_reading(candidates).with_context(|| {
+        format!("name a chain with --chain. The chains are [{}]", status::names(&chains))
+    })?;
+    let name = implied.parse()?;
+    status::pick(chains, &name)
 }
 
 /// The steps, and the query for the next ones.

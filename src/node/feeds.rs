@@ -6,7 +6,7 @@ use tokio::task::JoinSet;
 
 use super::{ChainOptions, NodeOptions, StartError};
 use crate::{
-    chain::{ChainWriter, Chains, SharedWriter},
+    chain::{ChainWriter, Chains, SetupError, SharedWriter},
     evm,
     ingest::{
         Source, SourceKind, SourceOptions, SourceState, SourceStatus,
@@ -36,6 +36,19 @@ impl Feeds {
     ) -> Result<Self, StartError> {
         let mut writers = Vec::new();
         for chain in &options.chains {
+            let name = &chain.settings.name;
+            let is_fed = chain.source.is_some() || chain.backfill.is_some();
+            if !is_fed && chains.named(name.as_str()).is_none() {
+                // On the command line that is a slip. A config file may list a chain ahead of time.
+                if options.default_chain.as_ref() == Some(name) && !chains.all().is_empty() {
+                    let name = name.to_string();
+                    return Err(SetupError::Unknown { name, stored: chains.names() }.into());
+                }
+                tracing::warn!(
+                    "chain {name} is not stored and has no source, so its settings do nothing"
+                );
+                continue;
+            }
             let stored = match options.is_replica() {
                 true => archiving::ensure_replica(chains, &chain.settings)?,
                 false => chains.ensure(&chain.settings)?,

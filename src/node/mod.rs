@@ -66,6 +66,8 @@ pub struct Addresses {
 pub struct Node {
     pub addresses: Addresses,
     pub chain_names: Vec<String>,
+    /// The chain that a request gets if it names none.
+    pub default_chain: Option<String>,
     store: Arc<Store>,
     feeds: Feeds,
     servers: TaskTracker,
@@ -80,23 +82,21 @@ impl Node {
     pub async fn start(options: NodeOptions) -> Result<Self, StartError> {
         let store = Arc::new(Store::open_within(&options.data_dir, options.resources)?);
         let http = listen(options.http, "--http")?;
-        let mut grpc = vec![(options.default_chain.to_string(), listen(options.grpc, "--grpc")?)];
-        for chain in &options.chains {
-            if let Some(address) = chain.grpc {
-                grpc.push((
-                    chain.settings.name.to_string(),
-                    listen(address, "the chain's grpc key")?,
-                ));
-            }
-        }
-        let bound = |(name, port): &(String, TcpListener)| Ok((name.clone(), port.local_addr()?));
-        let mut own_ports = grpc.iter().map(bound).collect::<io::Result<Vec<_>>>()?;
-        let addresses = Addresses {
+        let shared_port = listen(options.grpc, "--grpc")?;
+        let mut addresses = Addresses {
             scheme: options.api.scheme(),
             http: http.local_addr()?,
-            grpc: own_ports.remove(0).1,
-            own_ports,
+            grpc: shared_port.local_addr()?,
+            own_ports: Vec::new(),
         };
+        let mut grpc = vec![(options.default_chain.clone(), shared_port)];
+        for chain in &options.chains {
+            if let Some(address) = chain.grpc {
+                let (name, port) = (&chain.settings.name, listen(address, "the chain's grpc key")?);
+                addresses.own_ports.push((name.to_string(), port.local_addr()?));
+                grpc.push((Some(name.clone()), port));
+            }
+        }
         if let Some(folder) = store.folder() {
             folder.advertise(Some(format!(
                 "{}://{}",
@@ -117,6 +117,8 @@ impl Node {
         let parts =
             api::Parts { store: store.clone(), chains, sources, durable, views, gate, grpc_port };
         let context = Arc::new(api::Context::new(parts, options.api, draining.clone()));
+        let default_chain = options.default_chain.as_ref().map(|name| name.as_str());
+        let default_chain = default_chain.or(context.implied_chain()).map(str::to_owned);
         match Control::bind(&context) {
             Ok(control) => drop(chores.spawn(control.serve(context.clone()))),
             Err(error) => tracing::warn!("no control socket, so no backup while running: {error}"),
@@ -138,6 +140,7 @@ impl Node {
         Ok(Self {
             addresses,
             chain_names,
+            default_chain,
             store,
             feeds,
             servers,

@@ -16,9 +16,9 @@ pub struct NodeOptions {
     pub data_dir: PathBuf,
     pub http: SocketAddr,
     pub grpc: SocketAddr,
-    /// The chain that the shared gRPC port serves to requests that name none.
-    pub default_chain: ChainName,
-    /// The chains to create or feed. Every stored chain is served, listed or not.
+    /// The chain that the shared gRPC port serves to requests that name none, if one was named.
+    pub default_chain: Option<ChainName>,
+    /// The chains that have settings or a source. Every stored chain is served, listed or not.
     pub chains: Vec<ChainOptions>,
     pub archive: Option<archiving::Options>,
     pub max_line_bytes: u64,

@@ -17,7 +17,6 @@ use super::{Context, Handler, dna, firehose};
 use crate::{
     chain::{Chain, ChainName, PositionError},
     evm::{RowsError, filter::InvalidFilter},
-    ingest::SourceState,
     store::{Lane, StoreError},
     wire::CHAIN_KEY,
 };
@@ -34,8 +33,8 @@ pub(super) const CURSOR_WAIT: Duration = Duration::from_secs(2);
 #[derive(Clone)]
 pub(super) struct Port {
     pub context: Arc<Context>,
-    /// The chain for requests that name none.
-    default_chain: String,
+    /// The chain for requests that name none, if the port has one.
+    default_chain: Option<ChainName>,
 }
 
 impl Port {
@@ -45,20 +44,13 @@ impl Port {
             let name = String::from_utf8_lossy(name.as_bytes());
             return self.context.chain(&name).map_err(Status::not_found);
         }
-        // An empty chain that nothing feeds, which a failed command may leave, is the last resort.
-        let all = self.context.chains.all();
-        let is_in_use = |chain: &&Arc<Chain>| {
-            chain.state().tip.head().is_some()
-                || self.context.source(chain).get().0 != SourceState::None
-        };
-        let mut chains: Vec<_> = all.iter().filter(is_in_use).collect();
-        if chains.is_empty() || self.default_chain != ChainName::DEFAULT {
-            chains = all.iter().collect();
-        }
-        match (chains.iter().find(|chain| chain.name() == self.default_chain), &chains[..]) {
-            (Some(&chain), _) | (None, &[chain]) => Ok(chain.clone()),
-            (None, []) => Err(Status::not_found(self.context.list_chains())),
-            (None, _) => Err(Status::invalid_argument(format!(
+        let name = self.default_chain.as_ref().map(ChainName::as_str);
+        match name.or_else(|| self.context.implied_chain()) {
+            Some(name) => self.context.chain(name).map_err(Status::not_found),
+            None if self.context.chains.all().is_empty() => {
+                Err(Status::not_found(self.context.list_chains()))
+            }
+            None => Err(Status::invalid_argument(format!(
                 "name a chain with the metadata key {CHAIN_KEY}: {}",
                 self.context.list_chains()
             ))),
@@ -92,7 +84,10 @@ pub(super) async fn open_at<R: Send + Sync + 'static, T: Send + 'static>(
     }
 }
 
-pub async fn service(context: Arc<Context>, default_chain: String) -> Result<impl Handler, Error> {
+pub async fn service(
+    context: Arc<Context>,
+    default_chain: Option<ChainName>,
+) -> Result<impl Handler, Error> {
     // The empty name stands for the whole server.
     let names = ["", dna::v1alpha2::SERVICE_NAME, dna::v2::SERVICE_NAME]
         .into_iter()

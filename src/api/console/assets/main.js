@@ -56,8 +56,14 @@ function showState(state, tone, notice) {
 /** @param {Status} status */
 function show(status) {
   const [picker, names] = [inputById("chains"), status.chains.map((chain) => chain.name)];
-  if (picker.childElementCount !== names.length)
+  if (picker.childElementCount !== names.length) {
     picker.replaceChildren(...names.map((it) => html("option", {}, it)));
+    // An empty chain, and what an earlier demo left, are not what the visitor came for.
+    const likely = status.chains.find(
+      (it) => it.source.state !== "none" || (it.head && !it.simulated),
+    );
+    if (likely) picker.value = likely.name;
+  }
   picker.hidden = names.length === 0;
   const chain = status.chains.find((it) => it.name === picker.value);
   const key = `${chain?.name} ${chain?.payload_type}`;
