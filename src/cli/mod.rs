@@ -8,6 +8,7 @@ mod backup;
 mod client;
 mod compact;
 mod config;
+mod confirm;
 mod export;
 mod key;
 mod offline;

@@ -105,3 +105,10 @@ impl Drop for Offline {
         self.store.close();
     }
 }
+
+/// The paths under which caches may hold a chain's final blocks for good, on indented lines.
+pub fn cached_paths(chain: &Chain) -> String {
+    let id = chain.state().record.chain_id.map(|id| id.to_string());
+    let names = [Some(chain.name()), id.as_deref()].into_iter().flatten();
+    names.map(|name| format!("  /v1/stream/chains/{name}/finalized/*\n")).collect()
+}

@@ -2,8 +2,15 @@
 
 use std::io::{self, Write};
 
-use super::{offline::OfflineArgs, values};
-use crate::maintain::rewind::{Rewound, rewind};
+use super::{
+    confirm::ConfirmArgs,
+    offline::{OfflineArgs, cached_paths},
+    values,
+};
+use crate::{
+    chain::Chain,
+    maintain::rewind::{self, Plan},
+};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -12,18 +19,21 @@ pub struct Args {
     to: u64,
 
     #[command(flatten)]
+    confirm: ConfirmArgs,
+    #[command(flatten)]
     store: OfflineArgs,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let offline = args.store.open(true)?;
+    let offline = args.store.open(!args.confirm.dry_run)?;
     let chain = offline.one_to_change()?;
-    let Rewound { head, old_head, old_final, erased_from, has_unpublished } =
-        rewind(chain, args.to)?;
+    if !args.confirm.confirm(&describe(chain, &rewind::plan(chain, args.to)?))? {
+        return Ok(());
+    }
+    let (Plan { head, old_head, old_final, hole }, has_unpublished) =
+        rewind::rewind(chain, args.to)?;
     let (mut out, name, next) = (io::stdout().lock(), chain.name(), head.number + 1);
     writeln!(out, "The head of chain {name} is block {head}. It was {old_head}.")?;
-    let mut names = vec![name.to_owned()];
-    names.extend(chain.state().record.chain_id.map(|id| id.to_string()));
     match old_final {
         Some(block) => writeln!(
             out,
@@ -37,16 +47,14 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
              finishes a rewind that was cut short, purge these from every cache:"
         )?,
     }
-    for name in names {
-        writeln!(out, "  /v1/stream/chains/{name}/finalized/*")?;
-    }
+    write!(out, "{}", cached_paths(chain))?;
     if has_unpublished {
         writeln!(
             out,
             "They were taken out of the archive too. Start every replica again in an empty folder."
         )?;
     }
-    match erased_from {
+    match hole.map(|hole| hole.missing.number + 1) {
         None => writeln!(out, "Readers of accepted blocks get undo steps.")?,
         Some(start) => writeln!(
             out,
@@ -60,4 +68,29 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         "Readers of finalized blocks that are past {} must start again at {next}.",
         head.number
     )?)
+}
+
+fn describe(chain: &Chain, Plan { head, old_head, old_final, hole }: &Plan) -> String {
+    let (name, path) = (chain.name(), chain.store.path().display());
+    if head == old_head {
+        return format!("The head of chain {name} in {path} is block {head} already.");
+    }
+    let (next, last) = (head.number + 1, old_head.number);
+    let mut text = format!(
+        "This takes blocks {next}..{last} off chain {name} in {path}, and makes block {head} its head."
+    );
+    if let Some(block) = old_final {
+        text +=
+            &format!("\nBlocks {next}..{} are final, and readers may rely on them.", block.number);
+    }
+    if let Some(hole) = hole {
+        text += &format!(
+            "\nBlocks {}..{last} lie beyond a hole, and are erased.",
+            hole.missing.number + 1
+        );
+    }
+    if chain.archived().published.from(next).is_some() {
+        text += "\nSegments are taken out of the archive, and replicas must start again.";
+    }
+    text
 }

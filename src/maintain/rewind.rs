@@ -7,24 +7,21 @@ use crate::{
     block::BlockRef,
     chain::{Chain, ChainWriter},
     ranges::span,
-    store::Direction,
+    store::{Direction, kv::Hole},
 };
 
-pub struct Rewound {
+/// What a rewind does to a chain.
+pub struct Plan {
     pub head: BlockRef,
     pub old_head: BlockRef,
-    /// The old final block, if it was taken back.
+    /// The old final block, if it is taken back.
     pub old_final: Option<BlockRef>,
-    /// Blocks from this number on lay beyond a hole, and are gone.
-    pub erased_from: Option<u64>,
-    /// Whether blocks were taken out of the archive.
-    pub has_unpublished: bool,
+    /// The lowest hole above the new head. The blocks beyond it cannot be orphans, and are erased.
+    pub hole: Option<Hole>,
 }
 
-/// Makes the highest canonical block at or below a number the head. The blocks above it become
-/// orphans, so cursors on them still resolve.
-pub fn rewind(chain: &Arc<Chain>, number: u64) -> Result<Rewound, MaintainError> {
-    let writer = ChainWriter::open(chain.clone(), None)?.shared();
+/// What [`rewind`] would do, or why it would be refused.
+pub fn plan(chain: &Chain, number: u64) -> Result<Plan, MaintainError> {
     let tip = chain.state().tip.clone();
     let (Some(first), Some(old_head)) = (tip.first(), tip.head()) else {
         return Err(MaintainError::Refused(format!("chain {} has no blocks", chain.name())));
@@ -42,19 +39,24 @@ pub fn rewind(chain: &Arc<Chain>, number: u64) -> Result<Rewound, MaintainError>
             span(&hole.numbers())
         )));
     }
-    let has_unpublished = archiving::truncate(chain, head.number)?;
-    let beyond = tip.breaks.holes.iter().find(|hole| hole.below.number >= head.number);
-    if let Some(hole) = beyond {
+    Ok(Plan {
+        old_head: old_head.id.clone(),
+        old_final: tip.finalized().filter(|block| block.number > head.number).cloned(),
+        hole: tip.breaks.holes.iter().find(|hole| hole.below.number >= head.number).cloned(),
+        head,
+    })
+}
+
+/// Makes the highest canonical block at or below a number the head. The blocks above it become
+/// orphans, so cursors on them still resolve. Also returns whether blocks left the archive.
+pub fn rewind(chain: &Arc<Chain>, number: u64) -> Result<(Plan, bool), MaintainError> {
+    let writer = ChainWriter::open(chain.clone(), None)?.shared();
+    let plan = plan(chain, number)?;
+    let has_unpublished = archiving::truncate(chain, plan.head.number)?;
+    if let Some(hole) = &plan.hole {
         let numbers = hole.below.number + 1..u64::MAX;
         for_forks(chain, numbers, |_| true, |page| Ok(writer.lock().forget(page)?))?;
     }
-    while !writer.lock().rewind(&head)? {}
-    let old_final = tip.finalized().filter(|block| block.number > head.number).cloned();
-    Ok(Rewound {
-        head,
-        old_head: old_head.id.clone(),
-        old_final,
-        erased_from: beyond.map(|hole| hole.missing.number + 1),
-        has_unpublished,
-    })
+    while !writer.lock().rewind(&plan.head)? {}
+    Ok((plan, has_unpublished))
 }
