@@ -115,8 +115,9 @@ impl Chains {
         if !self.chains.is_empty() {
             tracing::info!("adding chain {name} beside [{}]", self.names());
         }
+        let next = ChainKey(self.chains.last().map_or(0, |last| last.key.0 + 1));
         let record = ChainRecord {
-            key: ChainKey(self.chains.last().map_or(0, |last| last.key.0 + 1)),
+            key: self.store.unused_chain_key(next)?,
             name: settings.name.to_string(),
             chain_id: settings.chain_id,
             payload_type: None,

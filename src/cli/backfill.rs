@@ -53,7 +53,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let started = Instant::now();
     let options = backfill_options(&args.inputs, &args.range, args.finalize)?;
     let store = Arc::new(Store::open_within(&args.folder.data_dir, args.ingest.resources())?);
-    let chain = Chains::load(store.clone())?.ensure(&args.chain.settings())?;
+    let mut chains = Chains::load(store.clone())?;
+    let is_new = chains.named(args.chain.name().as_str()).is_none();
+    let chain = chains.ensure(&args.chain.settings())?;
     let job = Job {
         writer: ChainWriter::open(chain.clone(), args.chain.finality_depth)?.shared(),
         options,
@@ -67,6 +69,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     };
     let (outcome, indexed) =
         evm::index::alongside(&chain, || job.run(&Progress::new("backfill", true)));
+    if is_new && outcome.is_err() && chain.state().tip.head().is_none() {
+        // The backfill's own error is the one to report.
+        let _ = store.remove_chain(chain.key);
+    }
     store.close();
 
     let summary = outcome?;

@@ -5,6 +5,7 @@ mod archive_args;
 mod args;
 mod backfill;
 mod backup;
+mod chain;
 mod client;
 mod compact;
 mod config;
@@ -65,6 +66,8 @@ enum Command {
     Export(export::Args),
     /// Make a consistent copy of the store, even while a node is running
     Backup(backup::Args),
+    /// Remove a chain from the store
+    Chain(chain::Args),
     /// Make, list and revoke API keys
     Key(key::Args),
     /// Print a simulated EVM chain as FIRE lines
@@ -102,6 +105,7 @@ fn dispatch() -> anyhow::Result<()> {
         Command::Rewind(args) => rewind::run(&args),
         Command::Export(args) => export::run(&args),
         Command::Backup(args) => backup::run(&args),
+        Command::Chain(args) => chain::run(&args),
         Command::Key(args) => key::run(args),
         Command::Status(args) => status::run(&args),
         Command::Tail(args) => tail::run(&args),

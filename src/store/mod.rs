@@ -17,6 +17,7 @@ mod lane;
 mod manifest;
 mod options;
 mod read;
+mod removal;
 mod salvage;
 mod space;
 #[cfg(test)]

@@ -1,0 +1,139 @@
+//! Removes a chain: every key that belongs to it, in one batch.
+
+use std::ops::Range;
+
+use super::{
+    Batch, Read, Store, StoreError,
+    batch::Change,
+    codec::KeyBuf,
+    family::Family,
+    kv::{ChainKey, Finality, FinalityKey},
+};
+
+impl Store {
+    /// Deletes all that is stored of a chain that has no writer. It blocks the thread.
+    ///
+    /// The events of all chains share one sequence, so the chain's events stay. An empty finality
+    /// record stays too, so that no later chain is given its key and, with that, its events.
+    pub fn remove_chain(&self, chain: ChainKey) -> Result<(), StoreError> {
+        let mut batch = Batch::default();
+        for (family, keys) in ranges(chain) {
+            batch.push(family, keys.start, Change::DeleteUpTo(keys.end));
+        }
+        batch.put(&FinalityKey(chain), &Finality::default());
+        self.commit(batch)
+    }
+
+    /// Gives back the space that a removed chain took. It blocks the thread.
+    pub fn reclaim_chain(&self, chain: ChainKey) -> Result<(), StoreError> {
+        ranges(chain).try_for_each(|(family, keys)| self.engine.compact(family, &keys))
+    }
+
+    /// The lowest key from this one on that no removed chain has had.
+    pub fn unused_chain_key(&self, mut key: ChainKey) -> Result<ChainKey, StoreError> {
+        while self.snapshot().get(&FinalityKey(key))?.is_some() {
+            key.0 += 1;
+        }
+        Ok(key)
+    }
+}
+
+/// The ranges of keys that belong to a chain.
+fn ranges(chain: ChainKey) -> impl Iterator<Item = (Family, Range<Vec<u8>>)> {
+    Family::ALL.into_iter().flat_map(move |family| {
+        prefixes(family).iter().map(move |prefix| {
+            let bound = |key| KeyBuf::new().bytes(prefix.as_bytes()).u32(key).finish();
+            (family, bound(chain.0)..bound(chain.0 + 1))
+        })
+    })
+}
+
+/// What comes before the chain in each kind of key that has one.
+fn prefixes(family: Family) -> &'static [&'static str] {
+    match family {
+        Family::Meta => &["b", "c", "e", "h", "o", "z"],
+        Family::Forks => &["f", "g", "w"],
+        Family::Indexes => &["m", "r", "s"],
+        Family::Blocks
+        | Family::Canonical
+        | Family::Dictionaries
+        | Family::Finality
+        | Family::Journal
+        | Family::Rows
+        | Family::Segments
+        | Family::Views => &[""],
+        Family::Producers | Family::Records | Family::Streams => &[],
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::{
+        block::testing::at,
+        store::{
+            batch::Change,
+            codec::{Key, Value},
+            kv::*,
+        },
+    };
+
+    fn entry<K: Key>(key: K) -> (Family, Vec<u8>) {
+        (K::FAMILY, key.encode())
+    }
+
+    /// One key of each kind that belongs to a chain.
+    fn keys_of(chain: ChainKey) -> Vec<(Family, Vec<u8>)> {
+        let block = || at(7, "a");
+        vec![
+            entry(ArchivedKey(chain)),
+            entry(BorrowedKey(chain)),
+            entry(BreaksKey(chain)),
+            entry(CanonicalKey(chain, 7)),
+            entry(ChainRecordKey(chain)),
+            entry(CompactedKey(chain)),
+            entry(DictionaryKey { chain, segment: 0, id: 1 }),
+            entry(ExtentKey(chain)),
+            entry(FinalityKey(chain)),
+            entry(ForkKey(chain, block())),
+            entry(GapKey(chain, block())),
+            entry(IndexedKey(chain)),
+            entry(JournalKey(chain, Sequence(7))),
+            entry(PayloadKey(chain, block())),
+            entry(RowsKey(chain, 3, block())),
+            entry(SegmentIndexKey(chain, 0)),
+            entry(SegmentKey(chain, 0)),
+            entry(ShardKey { chain, field: 9, segment: 0, shard: 1 }),
+            entry(ViewHeadKey(chain)),
+            entry(WaitingKey { chain, parent: block().hash, child: block() }),
+        ]
+    }
+
+    #[test]
+    fn removing_a_chain_takes_all_of_its_keys_and_no_others_and_retires_its_key() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open(folder.path()).unwrap();
+        let shared = vec![entry(ApiKeyKey(1)), entry(EventKey(1)), entry(ArchiveKey)];
+        let kept = [keys_of(ChainKey(0)), keys_of(ChainKey(2)), shared].concat();
+        let mut batch = Batch::default();
+        for (family, key) in [kept.clone(), keys_of(ChainKey(1))].concat() {
+            batch.push(family, key, Change::Put(Finality::default().to_bytes()));
+        }
+        store.commit(batch).unwrap();
+
+        store.remove_chain(ChainKey(1)).unwrap();
+        let mut left = BTreeSet::new();
+        for family in Family::ALL {
+            let note = |key: &[u8], _: &[u8]| {
+                left.insert((family, key.to_vec()));
+                Ok(())
+            };
+            store.walk(family, note).unwrap();
+        }
+        let expected = kept.into_iter().chain([entry(FormatKey), entry(FinalityKey(ChainKey(1)))]);
+        assert_eq!(left, expected.collect());
+        assert_eq!(store.unused_chain_key(ChainKey(1)), Ok(ChainKey(3)));
+    }
+}
