@@ -43,6 +43,7 @@ mod number;
 mod priority;
 mod progress;
 mod ranges;
+mod shell;
 mod text;
 mod wire;
 

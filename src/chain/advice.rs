@@ -1,9 +1,11 @@
-//! Explains to a person why blocks are waiting, and what would let them in.
+//! Explains to a person why blocks are waiting or refused, and gives the command that helps.
+//!
+//! A command always names its chain and its data folder, because on another it could do harm.
 
 use std::ops::RangeInclusive;
 
-use super::{ChainName, ChainState};
-use crate::{block::BlockRef, store::kv::Gap};
+use super::ChainState;
+use crate::{block::BlockRef, ranges::span, shell, store::kv::Gap};
 
 impl ChainState {
     /// Why the head cannot reach the blocks above it.
@@ -46,12 +48,26 @@ impl ChainState {
         format!("Fill the gap: {}", self.backfill_command(missing))
     }
 
+    /// The command line `blocklog ARGS` for this chain.
+    pub fn command(&self, args: &str) -> String {
+        shell::command(&format!("{args} --chain {}", self.record.name), &self.data_dir)
+    }
+
+    /// `<source>` is left to fill in, since a URL may hold a key.
     pub fn backfill_command(&self, missing: &RangeInclusive<u64>) -> String {
-        let (start, end) = (missing.start(), missing.end());
-        let chain = match self.record.name.as_str() {
-            ChainName::DEFAULT => String::new(),
-            name => format!(" --chain {name}"),
-        };
-        format!("blocklog backfill --range {start}..{end}{chain} <source>")
+        self.command(&format!("backfill --range {}", span(missing))) + " <source>"
+    }
+
+    pub fn remove_command(&self) -> String {
+        shell::command(&format!("chain remove {}", self.record.name), &self.data_dir)
+    }
+
+    /// The command that takes out the blocks above a number, which may be all of them.
+    pub fn rewind_command(&self, number: u64) -> String {
+        if self.tip.first().is_none_or(|first| number < first.number()) {
+            return self.remove_command();
+        }
+        let hole = self.tip.breaks.holes.iter().find(|hole| hole.numbers().contains(&number));
+        self.command(&format!("rewind --to {}", hole.map_or(number, |hole| hole.below.number)))
     }
 }

@@ -35,21 +35,20 @@ pub enum WriteError {
     #[error(
         "reorg below finality: block {block} is on a branch that leaves out the finalized block \
          {finalized}. The stored chain is unchanged. If the source is right, stop the node and run: \
-         blocklog rewind --to {fork_point}"
+         {command}"
     )]
-    BelowFinality { block: BlockRef, finalized: BlockRef, fork_point: u64 },
+    BelowFinality { block: BlockRef, finalized: BlockRef, command: String },
     #[error(
         "the input is from another chain: its block {0} is not the stored chain's block at that \
          height, and its branch never meets the stored chain. Nothing of that branch was stored. \
          Ingest it under another --chain or --data-dir. If it is the stored blocks that are wrong, or \
-         on a fork that lost, take them out with blocklog rewind or compact --keep-blocks"
+         on a fork that lost, take them out by a rewind or by retention, or remove the chain"
     )]
     Foreign(BlockRef),
     #[error(
-        "block {block} is on a branch whose block {dropped} is no longer stored. Add it again: \
-         blocklog backfill --range {0}..{1} <source>", dropped.number, block.number
+        "block {block} is on a branch whose block {dropped} is no longer stored. Add it again: {command}"
     )]
-    Incomplete { block: BlockRef, dropped: BlockRef },
+    Incomplete { block: BlockRef, dropped: BlockRef, command: String },
     #[error(
         "the stored payload of block {0} is damaged, and this source has another payload for it. \
          Restore it from the kind of source that it came from"
@@ -68,8 +67,11 @@ pub enum WriteError {
         "the source sends {offered} payloads, but the chain holds {stored}. Choose another --chain"
     )]
     PayloadType { stored: String, offered: String },
-    #[error("the chain holds simulated blocks and this source is real. Choose another --chain")]
-    RealOntoSimulated,
+    #[error(
+        "the chain holds simulated blocks and this source is real. Choose another --chain, or stop \
+         the node and remove them: {command}"
+    )]
+    RealOntoSimulated { command: String },
     #[error("the chain holds real blocks and this source is simulated. Choose another --chain")]
     SimulatedOntoReal,
     #[error(transparent)]

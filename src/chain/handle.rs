@@ -2,6 +2,7 @@
 
 use std::{
     ops::{Range, RangeInclusive},
+    path::Path,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -69,6 +70,8 @@ pub struct ChainState {
     pub tip: Tip,
     /// A preview of the head's child.
     pub pending: Option<Arc<Pending>>,
+    /// The store's folder, for the commands that are given as advice.
+    pub(super) data_dir: Arc<Path>,
 }
 
 /// A block that is still being built. It is never stored and is not a position.
@@ -86,7 +89,9 @@ impl Chain {
     ) -> Result<Self, StoreError> {
         let (key, name, segment_size) = (record.key, record.name.clone(), record.segment_size);
         let tip = Tip::load(&store.snapshot(), key)?;
-        let state = watch::Sender::new(Arc::new(ChainState { record, tip, pending: None }));
+        let data_dir = store.path().into();
+        let state =
+            watch::Sender::new(Arc::new(ChainState { record, tip, pending: None, data_dir }));
         let (has_writer, at_rest, upkeep) = Default::default();
         let archived = store.snapshot().get(&ArchivedKey(key))?.unwrap_or_default();
         let shelf = shared.archive.clone().map(|it| Arc::new(Shelf::new(it, &name, archived)));
@@ -134,7 +139,8 @@ impl Chain {
             self.state.send_if_modified(|state| {
                 let behind = is_behind(state);
                 if behind {
-                    *state = Arc::new(ChainState { record, tip: view.tip.clone(), pending: None });
+                    let (tip, data_dir) = (view.tip.clone(), state.data_dir.clone());
+                    *state = Arc::new(ChainState { record, tip, pending: None, data_dir });
                 }
                 behind
             });

@@ -20,6 +20,7 @@ use crate::{
         auth::{KeyInfo, Keys},
         control::{KEYS, KeyCommand},
     },
+    shell,
     store::{Folder, Store, kv::Scope},
     text,
 };
@@ -66,7 +67,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         (Action::Create, name) => KeyCommand::Create { name: name.unwrap_or_default(), scope },
         (Action::List, _) => KeyCommand::List,
         (Action::Revoke, Some(id)) => KeyCommand::Revoke { id },
-        (Action::Revoke, None) => bail!("name the key to revoke by its id. See: blocklog key list"),
+        (Action::Revoke, None) => bail!(
+            "name the key to revoke by its id. See: {}",
+            shell::command("key list", &args.folder.data_dir)
+        ),
     };
     let path = &args.folder.data_dir;
     let keys: Vec<KeyInfo> = if Folder::holder(path).is_some_and(|holder| holder.url.is_some()) {

@@ -12,6 +12,7 @@ use crate::{
         Chain, ChainName, Chains,
         choice::{self, Candidate},
     },
+    shell,
     store::Store,
 };
 
@@ -41,6 +42,12 @@ pub struct Offline {
 }
 
 impl OfflineArgs {
+    /// `--archive` as it was given, to add to a command, since the store does not remember it.
+    pub fn archive_flag(&self) -> String {
+        let flag = |url: &String| format!(" --archive {}", shell::quote(url.as_bytes()));
+        self.archive.as_ref().map(flag).unwrap_or_default()
+    }
+
     pub fn open(&self, will_write: bool) -> anyhow::Result<Offline> {
         super::start_logging(self.log_level);
         let archive = archive_args::url(self.archive.as_deref())?;

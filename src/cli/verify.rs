@@ -12,10 +12,9 @@ use crate::{
         verify::{Fault, Kind, verify},
     },
     progress::Progress,
-    streams, text,
+    shell, streams, text,
 };
 
-const BY_REPAIR: &str = "Run: blocklog verify --repair";
 const FROM_BACKUP: &str = "Restore a backup";
 
 #[derive(Debug, clap::Args)]
@@ -36,7 +35,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             lines.push(format!("a table: {error}. All else was copied to new files"));
         }
         Some(error) => {
-            lines.push(format!("a table: {error}. {BY_REPAIR}"));
+            let command = shell::command("verify --repair", offline.store.path());
+            lines.push(format!("a table: {error}. Run: {command}"));
             left += 1;
         }
         None => {}
@@ -61,16 +61,18 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         let findings = findings.transpose()?.unwrap_or_default();
         let (name, state) = (chain.name(), chain.state());
         lines.push(format!("chain {name}: {} blocks checked", findings.blocks));
+        let repair = state.command("verify --repair") + &args.store.archive_flag();
         for fault in archived.iter().chain(&findings.faults) {
             let remedy = match fault {
                 Fault { is_repaired: true, .. } => "Repaired".to_owned(),
-                Fault { kind: Kind::Archive, .. } => {
-                    format!("{BY_REPAIR} on the primary, with its payloads whole")
-                }
+                Fault { kind: Kind::Archive, .. } => match chain.is_replica() {
+                    true => "Repair it on the primary, with its payloads whole".to_owned(),
+                    false => format!("With its payloads whole, run: {repair}"),
+                },
                 Fault { kind: Kind::Catalog, .. } => {
                     "Check --archive and the credentials".to_owned()
                 }
-                Fault { kind, .. } if kind.is_derived() => BY_REPAIR.to_owned(),
+                Fault { kind, .. } if kind.is_derived() => format!("Run: {repair}"),
                 Fault { kind: Kind::Payloads | Kind::Orphans, numbers, .. } => {
                     format!("Restore them: {}", state.backfill_command(numbers))
                 }

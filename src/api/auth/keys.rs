@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     clock::{self, Clock},
+    shell,
     store::{
         Batch, Direction, Read, Store, StoreError,
         kv::{ApiKey, ApiKeyKey, Scope, random_secret},
@@ -26,8 +27,8 @@ pub enum KeyError {
     TooMany,
     #[error("a key's name has at most {MAX_NAME_BYTES} bytes")]
     LongName,
-    #[error("there is no key with the id {0}. See: blocklog key list")]
-    Unknown(String),
+    #[error("there is no key with the id {id}. See: {command}")]
+    Unknown { id: String, command: String },
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -109,7 +110,10 @@ impl Keys {
         // The id is a key's third part, so a key that has leaked can be named as it is.
         let id = id.strip_prefix(PREFIX).and_then(|rest| rest.split('_').nth(1)).unwrap_or(id);
         let key = self.all().into_iter().find(|key| u32::from_str_radix(id, 16) == Ok(key.id));
-        let key = key.ok_or_else(|| KeyError::Unknown(excerpt(id)))?;
+        let key = key.ok_or_else(|| KeyError::Unknown {
+            id: excerpt(id),
+            command: shell::command("key list", self.store.path()),
+        })?;
         let mut batch = Batch::default();
         batch.delete(&ApiKeyKey(key.id));
         self.store.commit(batch)?;

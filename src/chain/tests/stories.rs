@@ -76,7 +76,11 @@ fn a_reorg_below_finality_is_refused_and_changes_nothing() {
     let error = push(&mut log.writer, &header((5, "b5"), (4, "b4"), 5)).unwrap_err();
     assert_eq!(
         error,
-        WriteError::BelowFinality { block: at(5, "b5"), finalized: at(3, "a3"), fork_point: 2 }
+        WriteError::BelowFinality {
+            block: at(5, "b5"),
+            finalized: at(3, "a3"),
+            command: log.chain.state().command("rewind --to 2")
+        }
     );
     log.writer.commit().unwrap();
     assert_eq!((log.tip(), log.chain.store.stats().syncs), (tip, syncs));
@@ -114,8 +118,11 @@ fn a_block_beyond_a_gap_waits_is_reported_and_finalizes_nothing() {
     assert_eq!((log.tip().extent.holes, log.tip().finalized()), (vec![4..=8], None));
     assert_eq!(
         log.chain.state().describe_gap().unwrap(),
-        "block 9 needs parent b8, which is not stored (the head is 3). \
-         Fill the gap: blocklog backfill --range 4..8 --chain test <source>"
+        format!(
+            "block 9 needs parent b8, which is not stored (the head is 3). \
+             Fill the gap: blocklog backfill --range 4..8 --chain test --data-dir {} <source>",
+            log.folder.path().display()
+        )
     );
 
     let mut log = log.restart();

@@ -100,7 +100,11 @@ impl ChainWriter {
                 return Err(WriteError::PayloadType { stored, offered: payload_type });
             }
             match (self.record.simulated, simulated) {
-                (true, false) => return Err(WriteError::RealOntoSimulated),
+                (true, false) => {
+                    return Err(WriteError::RealOntoSimulated {
+                        command: self.staged_state().remove_command(),
+                    });
+                }
                 (false, true) => return Err(WriteError::SimulatedOntoReal),
                 _ => {}
             }
@@ -239,9 +243,18 @@ impl ChainWriter {
         self.preview.take_if(|p| head.is_some_and(|head| head.number() >= p.header.number()));
         let pending =
             self.preview.clone().filter(|p| head.is_some_and(|h| h.id == p.header.parent));
-        let state = ChainState { record: self.record.clone(), tip: self.tip.clone(), pending };
-        self.chain.state.send_replace(Arc::new(state));
+        self.chain.state.send_replace(Arc::new(ChainState { pending, ..self.staged_state() }));
         Ok(())
+    }
+
+    /// The chain's state as it will be after the next commit.
+    fn staged_state(&self) -> ChainState {
+        ChainState {
+            record: self.record.clone(),
+            tip: self.tip.clone(),
+            pending: None,
+            data_dir: self.chain.state().data_dir.clone(),
+        }
     }
 
     fn tree(&self) -> Tree<'_, Txn> {

@@ -98,7 +98,9 @@ impl ChainWriter {
             }
         }
         self.check_reorg(&id, &parent)?;
-        dropped.map_or(Ok(branch), |dropped| Err(WriteError::Incomplete { block: id, dropped }))
+        let Some(dropped) = dropped else { return Ok(branch) };
+        let command = self.staged_state().backfill_command(&(dropped.number..=id.number));
+        Err(WriteError::Incomplete { block: id, dropped, command })
     }
 
     fn check_reorg(&self, block: &BlockRef, ancestor: &BlockRef) -> Result<(), WriteError> {
@@ -109,7 +111,7 @@ impl ChainWriter {
         Err(WriteError::BelowFinality {
             block: block.clone(),
             finalized: finalized.unwrap_or_else(|| BlockRef::lowest_at(number)),
-            fork_point: ancestor.number,
+            command: self.staged_state().rewind_command(ancestor.number),
         })
     }
 }

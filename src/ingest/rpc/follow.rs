@@ -233,18 +233,14 @@ impl Follower<'_> {
 
         let is_prefix = ancestor.as_ref() == Some(latest) || latest.number < lowest;
         if is_prefix && (is_grave || !self.chain.view()?.is_canonical(latest)?) {
-            let remedy =
-                match state.tip.first().is_some_and(|first| first.number() <= latest.number) {
-                    true => {
-                        format!("stop blocklog and run: blocklog rewind --to {}", latest.number)
-                    }
-                    false => "follow it under another --chain or --data-dir".to_owned(),
-                };
-            return Err(self.node.trouble(format_args!(
+            // Not through `trouble`, which might cut the command short.
+            let cause = format!(
                 "the node is at block {}, below what is stored as final or first. If it has gone \
-                 back for good, {remedy}",
-                latest.number
-            )));
+                 back for good, stop blocklog and run: {}",
+                latest.number,
+                state.rewind_command(latest.number)
+            );
+            return Err(IngestError::Remote(self.node.client.endpoint.origin(), cause));
         }
         self.doubt = None;
         match ancestor {

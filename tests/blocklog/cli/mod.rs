@@ -1,5 +1,6 @@
 //! The commands that people type, and what they are told.
 
+mod advice;
 mod chains;
 mod config;
 mod looking;
