@@ -69,7 +69,7 @@ async fn a_factory_indexer_runs_through_a_reorg() {
 
 /// The SDK abandons a stream for each contract. Large logs make those fill the memory for responses,
 /// and small ones make them use up the connection's streams.
-async fn index_contracts(contracts: u64, padding: usize) {
+pub async fn index_contracts(contracts: u64, padding: usize) {
     let Some(mut command) = javascript("indexer/factory.mjs") else { return };
     const FACTORY: u64 = 0;
     let line = |number| {
@@ -89,10 +89,10 @@ async fn index_contracts(contracts: u64, padding: usize) {
 
 #[tokio::test]
 async fn a_factory_indexer_gets_through_more_contracts_than_a_connection_has_streams() {
-    index_contracts(3000, 0).await;
+    index_contracts(1100, 0).await;
 }
 
 #[tokio::test]
 async fn a_factory_indexer_gets_through_more_contracts_than_there_is_memory_for_their_streams() {
-    index_contracts(500, 100_000).await;
+    index_contracts(400, 100_000).await;
 }

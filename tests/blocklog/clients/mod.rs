@@ -5,7 +5,7 @@ mod apibara;
 mod console;
 mod durable;
 mod firehose;
-mod indexer;
+pub mod indexer;
 mod tracer;
 mod wallet;
 

@@ -235,3 +235,10 @@ async fn the_limit_on_connections_is_exact() {
     Stream::create(&node, "s", Stream::TEXT).await;
     assert_eq!(crowd(&node, 4).await.iter().filter(|(status, _)| *status == 200).count(), 3);
 }
+
+#[tokio::test]
+#[ignore = "compiles 4.5 million filter entries: run tools/torture"]
+async fn a_factory_indexer_gets_through_three_thousand_contracts() {
+    crate::clients::indexer::index_contracts(3000, 0).await;
+    crate::clients::indexer::index_contracts(3000, 20_000).await;
+}
