@@ -20,6 +20,9 @@ mod http;
 mod live;
 mod measure;
 mod memory;
+#[path = "../../tests/blocklog/harness/ports.rs"]
+#[allow(clippy::unwrap_used)]
+mod ports;
 mod report;
 mod restart;
 #[path = "../../tests/blocklog/harness/s3.rs"]

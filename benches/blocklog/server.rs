@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    net::{SocketAddr, TcpListener, TcpStream},
+    net::{SocketAddr, TcpStream},
     path::Path,
     process::{Child, Command, Stdio},
     thread,
@@ -13,7 +13,7 @@ use anyhow::{Context, ensure};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{http::Connection, measure};
+use crate::{http::Connection, measure, ports};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -55,9 +55,7 @@ impl Server {
         folder: &Path,
         adjust: impl FnOnce(&mut Command),
     ) -> anyhow::Result<Self> {
-        let listeners = [TcpListener::bind("127.0.0.1:0")?, TcpListener::bind("127.0.0.1:0")?];
-        let (address, grpc) = (listeners[0].local_addr()?, listeners[1].local_addr()?);
-        drop(listeners);
+        let (address, grpc) = (ports::reserve(), ports::reserve());
         let (mut command, args) = match kind {
             Kind::Blocklog => (
                 measure::blocklog(),

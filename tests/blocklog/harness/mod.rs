@@ -6,6 +6,7 @@ pub mod evm;
 pub mod fire;
 mod nginx;
 mod node;
+mod ports;
 pub mod rpc;
 pub mod s3;
 pub mod schema;
@@ -123,9 +124,9 @@ pub fn http_client() -> reqwest::ClientBuilder {
     reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE)
 }
 
-/// An address on loopback that was free a moment ago.
+/// An address on loopback that no other test or process is given, even while its server is down.
 pub fn free_address() -> String {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string()
+    ports::reserve().to_string()
 }
 
 /// `BLOCKLOG_TEST_BINARY` names another, such as an optimized one.
@@ -160,5 +161,26 @@ pub async fn eventually<T>(mut check: impl AsyncFnMut() -> Result<T, String>) ->
             Err(seen) => assert!(Instant::now() < deadline, "gave up waiting: {seen}"),
         }
         tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+}
+
+#[test]
+fn a_free_address_is_given_to_nobody_else_before_or_between_its_servers() {
+    use std::net::{TcpListener, TcpStream};
+
+    let home = Home::new();
+    let reserved: Vec<_> = (0..32).map(|_| free_address()).collect();
+    for _ in 0..2 {
+        // Without the reservation, about twenty of these would get one of those ports.
+        for _ in 0..5000 {
+            let other = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+            assert!(!reserved.contains(&other.to_string()), "{other} was given out twice");
+        }
+        let node = home.serve(&format!("--http {}", reserved[0]));
+        assert_eq!(node.address(), reserved[0]);
+        TcpStream::connect(&reserved[0]).unwrap();
+        node.kill();
+        let refusal = TcpStream::connect(&reserved[0]).unwrap_err();
+        assert_eq!(refusal.kind(), std::io::ErrorKind::ConnectionRefused);
     }
 }

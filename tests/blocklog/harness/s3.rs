@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::data;
+use super::{data, ports};
 
 pub const URL: &str = "s3://history/some/prefix";
 
@@ -24,7 +24,7 @@ pub struct S3 {
 impl S3 {
     /// moto, with the bucket made.
     pub fn start() -> Option<Self> {
-        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let address = ports::reserve();
         let mut command = Command::new(data::client("python/bin/moto_server")?);
         command.args(["-H", "127.0.0.1", "-p", &address.port().to_string()]);
         let child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
