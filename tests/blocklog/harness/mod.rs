@@ -7,11 +7,13 @@ pub mod fire;
 mod nginx;
 mod node;
 mod ports;
+pub mod proxy;
 pub mod rpc;
 pub mod s3;
 pub mod schema;
 
 use std::{
+    net::SocketAddr,
     path::{Path, PathBuf},
     process::{Command, Output, Stdio},
     sync::LazyLock,
@@ -27,15 +29,23 @@ pub use self::{anvil::Anvil, nginx::Nginx, node::Node};
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A scratch folder in which commands run, so that their store is its `blocklog-data`.
-pub struct Home(TempDir);
+pub struct Home {
+    folder: TempDir,
+    s3: Option<SocketAddr>,
+}
 
 impl Home {
     pub fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        Self { folder: tempfile::tempdir().unwrap(), s3: None }
+    }
+
+    /// All its commands find S3 at this endpoint.
+    pub fn with_s3(endpoint: SocketAddr) -> Self {
+        Self { s3: Some(endpoint), ..Self::new() }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        self.folder.path().join(name)
     }
 
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
@@ -53,7 +63,10 @@ impl Home {
             command.env_remove(name);
         }
         command.env("BLOCKLOG_HTTP", "127.0.0.1:0").env("BLOCKLOG_GRPC", "127.0.0.1:0");
-        command.args(args.split_whitespace()).current_dir(self.0.path()).stdin(Stdio::null());
+        if let Some(endpoint) = self.s3 {
+            s3::aim(&mut command, endpoint);
+        }
+        command.args(args.split_whitespace()).current_dir(self.folder.path()).stdin(Stdio::null());
         command
     }
 
@@ -68,7 +81,7 @@ impl Home {
                 None => command.env_remove(name),
             };
         }
-        command.args(inner.get_args()).current_dir(self.0.path()).stdin(Stdio::null());
+        command.args(inner.get_args()).current_dir(self.folder.path()).stdin(Stdio::null());
         command
     }
 

@@ -51,6 +51,12 @@ impl S3 {
         answer
     }
 
+    /// How many objects the default chain has in one folder, such as `pages`.
+    pub fn objects(&self, kind: &str) -> usize {
+        let query = format!("?list-type=2&prefix=some/prefix/chains/default/{kind}/");
+        self.ask("GET", &query).matches("<Key>").count()
+    }
+
     /// Of all its objects.
     pub fn bytes(&self) -> u64 {
         let listing = self.ask("GET", "?list-type=2&max-keys=1000000");
