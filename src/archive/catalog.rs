@@ -54,6 +54,18 @@ impl Catalog {
         self.stretches.iter().map(Stretch::numbers).collect()
     }
 
+    /// The numbers that may be evicted: those that are covered, and all of each whole segment.
+    pub fn held(&self) -> Ranges {
+        let mut held = self.covered();
+        held.add(&self.whole);
+        held
+    }
+
+    pub(super) fn page_numbers(&self, index: u64) -> Range<u64> {
+        let len = self.segment_size.max(1).saturating_mul(PAGE_SEGMENTS);
+        index * len..(index + 1).saturating_mul(len)
+    }
+
     pub(super) fn page_of(&self, number: u64) -> u64 {
         number / self.segment_size.max(1) / PAGE_SEGMENTS
     }

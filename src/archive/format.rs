@@ -48,7 +48,7 @@ pub type Span = Range<u64>;
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Entry {
     pub numbers: Range<u64>,
-    /// Random, so that no object is ever written twice.
+    /// Random, so that no name is ever given other bytes.
     pub id: u64,
     /// The last cell of the object.
     pub directory: Span,

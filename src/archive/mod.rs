@@ -4,6 +4,7 @@
 //! write. All that it names is immutable and checksummed. Every call here blocks, for a bounded time.
 
 mod ahead;
+mod attempts;
 mod bucket;
 mod catalog;
 mod format;
@@ -20,12 +21,13 @@ use std::sync::Arc;
 
 pub use self::{
     ahead::{Needs, Pick, ReadAhead},
+    attempts::Attempts,
     bucket::Traffic,
     catalog::{Catalog, Stretch},
     format::{Column, Entry, digest},
-    pack::{Packed, Packer},
+    pack::{Packed, Packer, Unfinished},
     piece::Piece,
-    shelf::{Shelf, Trouble},
+    shelf::{Draft, LostPage, Shelf, Trouble},
     url::ArchiveUrl,
 };
 use self::{bucket::Bucket, piece::Decoded, spans::SpanCache};
@@ -62,6 +64,12 @@ impl Archive {
             std::fs::create_dir_all(folder).map_err(|error| self.bucket.unavailable(error))?;
         }
         self.bucket.client().map(drop)
+    }
+
+    /// From now on, a read that fails gives its error within seconds, because a client may be
+    /// waiting. Until then it is retried for a minute, which suits an offline command.
+    pub fn serve_clients(&self) {
+        self.bucket.serve_clients();
     }
 
     pub fn traffic(&self) -> &Traffic {

@@ -18,15 +18,20 @@ use crate::{
     },
 };
 
-/// A piece that is in the bucket and was read back whole, but that no catalog names yet.
+/// A piece that no catalog names yet. It is published only after it has been read back whole.
 #[derive(Debug, Clone)]
 pub struct Packed {
     pub entry: Entry,
     pub(super) stretch: Stretch,
 }
 
-pub struct Packer<'a> {
-    shelf: &'a Shelf,
+/// A piece with all its cells, whose object does not appear until the upload is finished.
+pub struct Unfinished {
+    pub(super) packed: Packed,
+    pub(super) upload: Upload,
+}
+
+pub struct Packer {
     numbers: Range<u64>,
     id: u64,
     upload: Upload,
@@ -35,12 +40,11 @@ pub struct Packer<'a> {
     directory: Directory,
 }
 
-impl<'a> Packer<'a> {
+impl Packer {
     /// The numbers lie within one segment, and none of their blocks is missing.
-    pub fn new(shelf: &'a Shelf, numbers: Range<u64>) -> Self {
-        let (id, directory) = (fastrand::u64(..), Directory::default());
+    pub(super) fn new(shelf: &Shelf, numbers: Range<u64>, id: u64) -> Self {
         let upload = Upload::new(shelf.archive.bucket.clone(), shelf.piece_path(numbers.start, id));
-        Self { shelf, numbers, id, upload, len: 0, checksum: Xxh3::new(), directory }
+        Self { numbers, id, upload, len: 0, checksum: Xxh3::new(), directory: Directory::default() }
     }
 
     fn put(&mut self, content: &[u8]) -> Result<Span, StoreError> {
@@ -77,13 +81,13 @@ impl<'a> Packer<'a> {
         Ok(())
     }
 
-    /// Adds the blocks, of which there is at least one, completes the object and reads it back.
+    /// Adds the blocks, of which there is at least one, and the directory.
     pub fn finish(
         mut self,
         blocks: &[StoredBlock],
         orphans: Vec<Header>,
         read: impl Fn(&StoredBlock, Column) -> Result<Option<Bytes>, StoreError>,
-    ) -> Result<Packed, StoreError> {
+    ) -> Result<Unfinished, StoreError> {
         let (first, last) = blocks.first().zip(blocks.last()).expect("a piece has a block");
         let table = |blocks: &[StoredBlock]| Table {
             starts: [0; COLUMNS],
@@ -112,11 +116,10 @@ impl<'a> Packer<'a> {
             self.directory.orphans = self.put(&format::encode(&Orphans(orphans)))?;
         }
         let directory = self.put(&format::encode(&self.directory))?;
-        self.upload.finish()?;
 
         let (checksum, digest) = (self.checksum.digest(), format::digest(blocks));
         let entry = Entry { numbers: self.numbers, id: self.id, directory, checksum, digest };
-        self.shelf.check(&entry)?;
-        Ok(Packed { entry, stretch: Stretch { first: first.header.clone(), last: last.clone() } })
+        let stretch = Stretch { first: first.header.clone(), last: last.clone() };
+        Ok(Unfinished { packed: Packed { entry, stretch }, upload: self.upload })
     }
 }

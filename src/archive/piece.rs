@@ -8,6 +8,7 @@ use object_store::path::Path;
 use super::{
     Archive, Column, Entry,
     format::{self, COLUMNS, Directory, Orphans, Span, Table},
+    shelf::FailedReads,
 };
 use crate::{
     block::{BlockRef, Header},
@@ -49,6 +50,7 @@ pub(super) type Located = (StoredBlock, [Span; COLUMNS]);
 
 pub struct Piece {
     archive: Arc<Archive>,
+    failed_reads: Arc<FailedReads>,
     path: Path,
     pub entry: Entry,
     directory: Directory,
@@ -57,12 +59,18 @@ pub struct Piece {
 impl Piece {
     pub(super) fn open(
         archive: &Arc<Archive>,
+        failed_reads: &Arc<FailedReads>,
         entry: &Entry,
         path: impl FnOnce() -> Path,
     ) -> Result<Arc<Self>, StoreError> {
         archive.decoded((entry.id, entry.directory.start), || {
-            let (archive, entry) = (archive.clone(), entry.clone());
-            let mut piece = Self { archive, path: path(), entry, directory: Directory::default() };
+            let mut piece = Self {
+                archive: archive.clone(),
+                failed_reads: failed_reads.clone(),
+                path: path(),
+                entry: entry.clone(),
+                directory: Directory::default(),
+            };
             piece.directory = piece.record(&piece.entry.directory)?;
             let bytes = 24 * (piece.directory.shards.len() + piece.directory.tables.len());
             Ok((piece, bytes))
@@ -70,6 +78,10 @@ impl Piece {
     }
 
     fn read(&self, span: &Span) -> Result<Bytes, StoreError> {
+        self.fetch(span).inspect_err(|_| self.failed_reads.note_cell(&self.entry, span))
+    }
+
+    fn fetch(&self, span: &Span) -> Result<Bytes, StoreError> {
         let (spans, id) = (&self.archive.spans, self.entry.id);
         format::content(&spans.get(id, &self.path, span)?, id ^ span.start).ok_or_else(|| {
             spans.forget(id, span.start);

@@ -90,7 +90,7 @@ impl SpanCache {
 
     fn start(&self, held: &mut Held, id: u64, path: &Path, span: Span) -> Answer<Bytes> {
         let (key, weight) = ((id, span.start), span.end - span.start + ENTRY_BYTES);
-        let answer = self.bucket.range(path.clone(), span.clone());
+        let answer = self.bucket.range(self.bucket.read_retry(), path.clone(), span.clone());
         held.ranges.extract_if(key..(id, span.end), |_, (end, _)| *end <= span.end).for_each(drop);
         held.ranges.insert(key, (span.end, answer.clone()));
         held.order.push_back((key, weight));

@@ -40,9 +40,9 @@ fn cell(block: &StoredBlock, column: Column) -> Option<Bytes> {
 }
 
 fn pack(shelf: &Shelf, numbers: Range<u64>, blocks: &[StoredBlock]) -> Packed {
-    Packer::new(shelf, numbers)
-        .finish(blocks, Vec::new(), |block, column| Ok(cell(block, column)))
-        .unwrap()
+    let fill =
+        |packer: Packer| packer.finish(blocks, Vec::new(), |it, column| Ok(cell(it, column)));
+    Attempts::default().upload(shelf, numbers, fill).unwrap()
 }
 
 fn publish(shelf: &Shelf, base: &Catalog, blocks: &[StoredBlock]) -> Option<Arc<Catalog>> {
@@ -169,6 +169,26 @@ fn a_piece_must_link_and_an_assumed_parent_number_is_corrected() {
     stranger[0].header.parent.hash = "x13".parse().unwrap();
     let error = shelf.draft(&catalog).add(pack(&shelf, 20..30, &stranger)).unwrap_err();
     assert!(error.to_string().contains("block 20 (m20) does not link"), "{error}");
+}
+
+#[test]
+fn another_attempt_at_a_piece_keeps_its_name_unless_its_bytes_have_changed() {
+    let (folder, blocks) = (tempfile::tempdir().unwrap(), chain(11..13, 10));
+    let (shelf, mut attempts) = (shelf(&folder), Attempts::default());
+    let mut upload = |orphans: &[crate::block::Header]| {
+        let fill = |packer: Packer| packer.finish(&blocks, orphans.to_vec(), |_, _| Ok(None));
+        attempts.upload(&shelf, 10..20, fill).unwrap().entry
+    };
+    let (first, orphans) = (upload(&[]), [header((12, "x12"), (11, "m11"), 0)]);
+    let path = folder.path().join(shelf.piece_path(10, first.id).as_ref());
+    assert_eq!(upload(&orphans), first, "a sound object is not packed again");
+
+    fs::write(&path, "damaged").unwrap();
+    assert_eq!((upload(&[]), shelf.check(&first)), (first.clone(), Ok(())));
+
+    fs::remove_file(&path).unwrap();
+    assert_ne!(upload(&orphans).id, first.id);
+    assert!(!path.exists());
 }
 
 #[test]

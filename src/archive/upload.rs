@@ -1,12 +1,20 @@
-//! Writes one object of any size, with two parts in memory at most.
+//! Writes one object of any size, with two parts in memory at most. A request that fails is sent
+//! again by itself, so the parts before it are kept.
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use bytes::Bytes;
-use object_store::{MultipartUpload, ObjectStoreExt, PutMode, path::Path};
+use object_store::{
+    MultipartId, MultipartUpload, ObjectStoreExt,
+    multipart::{MultipartStore, PartId},
+    path::Path,
+};
 use tokio::sync::Mutex;
 
-use super::bucket::{Answer, Bucket, wait};
+use super::{
+    bucket::{Answer, Bucket, Retry, wait},
+    url::Client,
+};
 use crate::store::StoreError;
 
 /// Some services want all parts but the last to be equal. They allow 10,000.
@@ -14,19 +22,69 @@ pub const PART_BYTES: usize = 8 << 20;
 /// Joining the parts may take as long as sending several.
 const JOINING_BYTES: u64 = 8 * PART_BYTES as u64;
 
-type Parts = Arc<Mutex<Box<dyn MultipartUpload>>>;
+/// A multipart upload that has begun.
+#[derive(Clone)]
+enum Multipart {
+    /// The caller numbers the parts, so that any request can be repeated.
+    Service(Arc<dyn MultipartStore>, MultipartId),
+    /// The library numbers the parts. Requests to a folder are never repeated.
+    Folder(Arc<Mutex<Box<dyn MultipartUpload>>>),
+}
+
+impl Multipart {
+    async fn begin(client: Client, path: Path) -> object_store::Result<Self> {
+        Ok(match client.multipart {
+            Some(store) => Self::Service(store.clone(), store.create_multipart(&path).await?),
+            None => Self::Folder(Arc::new(Mutex::new(client.objects.put_multipart(&path).await?))),
+        })
+    }
+
+    async fn put(self, path: Path, index: usize, part: Bytes) -> object_store::Result<PartId> {
+        match self {
+            Self::Service(store, id) => store.put_part(&path, &id, index, part.into()).await,
+            Self::Folder(upload) => {
+                let sent = upload.lock().await.put_part(part.into());
+                sent.await.map(|()| PartId { content_id: String::new() })
+            }
+        }
+    }
+
+    async fn complete(
+        self,
+        client: Client,
+        path: Path,
+        parts: Vec<PartId>,
+    ) -> object_store::Result<()> {
+        match self {
+            Self::Service(store, id) => match store.complete_multipart(&path, &id, parts).await {
+                // A service may have forgotten an upload that it completed, though the reply was lost.
+                Err(error) => client.objects.head(&path).await.map(drop).map_err(|_| error),
+                Ok(_) => Ok(()),
+            },
+            Self::Folder(upload) => upload.lock().await.complete().await.map(drop),
+        }
+    }
+
+    async fn abort(self, path: Path) -> object_store::Result<()> {
+        match self {
+            Self::Service(store, id) => store.abort_multipart(&path, &id).await,
+            Self::Folder(upload) => upload.lock().await.abort().await,
+        }
+    }
+}
 
 pub struct Upload {
     bucket: Arc<Bucket>,
     path: Path,
     buffer: Vec<u8>,
-    parts: Option<Parts>,
-    sending: Option<Answer<()>>,
+    multipart: Option<Multipart>,
+    sent: Vec<PartId>,
+    sending: Option<Answer<PartId>>,
 }
 
 impl Upload {
     pub fn new(bucket: Arc<Bucket>, path: Path) -> Self {
-        Self { bucket, path, buffer: Vec::new(), parts: None, sending: None }
+        Self { bucket, path, buffer: Vec::new(), multipart: None, sent: Vec::new(), sending: None }
     }
 
     pub fn write(&mut self, mut bytes: &[u8]) -> Result<(), StoreError> {
@@ -42,46 +100,52 @@ impl Upload {
         Ok(())
     }
 
-    fn send(&mut self) -> Result<Parts, StoreError> {
-        self.sending.as_ref().map_or(Ok(()), wait)?;
-        let parts = match &self.parts {
-            Some(parts) => parts.clone(),
-            None => {
-                let path = self.path.clone();
-                let begun = self.bucket.start(0, async move |client| {
-                    Ok(Arc::new(Mutex::new(client.put_multipart(&path).await?)))
-                });
-                self.parts.insert(wait(&begun)?).clone()
-            }
-        };
-        let (part, own) = (Bytes::from(std::mem::take(&mut self.buffer)), parts.clone());
-        self.bucket.traffic.uploaded_bytes.fetch_add(part.len() as u64, Relaxed);
-        self.sending = Some(self.bucket.start(part.len() as u64, async move |_| {
-            let sent = own.lock().await.put_part(part.into());
-            sent.await
-        }));
-        Ok(parts)
+    fn wait_for_part(&mut self) -> Result<(), StoreError> {
+        self.sent.extend(self.sending.take().as_ref().map(wait).transpose()?);
+        Ok(())
     }
 
-    /// The object appears now, or not at all.
+    fn send(&mut self) -> Result<Multipart, StoreError> {
+        self.wait_for_part()?;
+        let multipart = match &self.multipart {
+            Some(multipart) => multipart.clone(),
+            None => {
+                let path = self.path.clone();
+                let begun = self.bucket.start(Retry::Long, 0, |it| Multipart::begin(it, path));
+                self.multipart.insert(wait(&begun)?).clone()
+            }
+        };
+        let part = Bytes::from(std::mem::take(&mut self.buffer));
+        let (own, path) = (multipart.clone(), self.path.clone());
+        let (index, len) = (self.sent.len(), part.len() as u64);
+        self.bucket.traffic.uploaded_bytes.fetch_add(len, Relaxed);
+        self.sending =
+            Some(self.bucket.start(Retry::Long, len, move |_| own.put(path, index, part)));
+        Ok(multipart)
+    }
+
+    /// The object appears whole or not at all. It may appear after an error too, and only reading
+    /// it back shows what it holds.
     pub fn finish(mut self) -> Result<(), StoreError> {
-        if self.parts.is_none() {
-            let bytes = std::mem::take(&mut self.buffer).into();
-            return self.bucket.put(self.path.clone(), bytes, PutMode::Overwrite).map(drop);
+        let path = self.path.clone();
+        if self.multipart.is_none() {
+            return self.bucket.put(Retry::Long, path, std::mem::take(&mut self.buffer).into());
         }
-        let parts = self.send()?;
-        self.sending.as_ref().map_or(Ok(()), wait)?;
-        let join = async move |_| parts.lock().await.complete().await.map(drop);
-        wait(&self.bucket.start(JOINING_BYTES, join))?;
-        self.parts = None;
+        let multipart = self.send()?;
+        self.wait_for_part()?;
+        let parts = std::mem::take(&mut self.sent);
+        let join = |client| multipart.complete(client, path, parts);
+        wait(&self.bucket.start(Retry::Long, JOINING_BYTES, join))?;
+        self.multipart = None;
         Ok(())
     }
 }
 
 impl Drop for Upload {
     fn drop(&mut self) {
-        if let Some(parts) = self.parts.take() {
-            self.bucket.start(0, async move |_| parts.lock().await.abort().await);
+        if let Some(multipart) = self.multipart.take() {
+            let path = self.path.clone();
+            self.bucket.start(Retry::Long, 0, |_| multipart.abort(path));
         }
     }
 }

@@ -4,15 +4,37 @@
 use std::{fmt, path::PathBuf, str::FromStr, sync::Arc, time::Duration};
 
 use object_store::{
-    ClientConfigKey, ObjectStore, RetryConfig,
+    BackoffConfig, ClientConfigKey, ObjectStore, RetryConfig,
     aws::{AmazonS3Builder, AmazonS3ConfigKey},
-    azure::MicrosoftAzureBuilder,
-    gcp::GoogleCloudStorageBuilder,
+    azure::{AzureConfigKey, MicrosoftAzureBuilder},
+    gcp::{GoogleCloudStorageBuilder, GoogleConfigKey},
     local::LocalFileSystem,
+    multipart::MultipartStore,
     path::Path,
     prefix::PrefixStore,
 };
 use url::Url;
+
+/// The library's own retries, which take 1.3 s of pauses at most. A reader is better served by an
+/// error than by more.
+const RETRY: RetryConfig = RetryConfig {
+    max_retries: 5,
+    retry_timeout: Duration::from_secs(5),
+    backoff: BackoffConfig {
+        init_backoff: Duration::from_millis(50),
+        max_backoff: Duration::from_millis(500),
+        base: 2.0,
+    },
+};
+/// Each request has a limit of ours, by its size. The library's default of 30 s would cut it short.
+const LIBRARY_TIMEOUT: &str = "1day";
+
+#[derive(Clone)]
+pub(super) struct Client {
+    pub objects: Arc<dyn ObjectStore>,
+    /// A folder has none.
+    pub multipart: Option<Arc<dyn MultipartStore>>,
+}
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ArchiveUrl(Url);
@@ -49,34 +71,69 @@ impl ArchiveUrl {
         self.0.to_file_path().ok().filter(|_| self.0.scheme() == "file")
     }
 
-    pub(super) fn connect(&self) -> object_store::Result<Arc<dyn ObjectStore>> {
+    pub(super) fn connect(&self) -> object_store::Result<Client> {
         if let Some(folder) = self.folder() {
-            return Ok(Arc::new(LocalFileSystem::new_with_prefix(folder)?.with_fsync(true)));
+            let objects = Arc::new(LocalFileSystem::new_with_prefix(folder)?.with_fsync(true));
+            return Ok(Client { objects, multipart: None });
         }
-        // A reader is better served by an error than by minutes of retries.
-        let retry_timeout = Duration::from_secs(5);
-        let retry = RetryConfig { max_retries: 2, retry_timeout, ..Default::default() };
         let url = self.0.as_str();
-        let bucket: Box<dyn ObjectStore> = match self.0.scheme() {
-            "s3" => Box::new(s3().with_url(url).with_retry(retry).build()?),
-            "gs" => Box::new(
-                GoogleCloudStorageBuilder::from_env().with_url(url).with_retry(retry).build()?,
-            ),
-            _ => {
-                Box::new(MicrosoftAzureBuilder::from_env().with_url(url).with_retry(retry).build()?)
-            }
-        };
-        Ok(Arc::new(PrefixStore::new(bucket, Path::from_url_path(self.0.path())?)))
+        match self.0.scheme() {
+            "s3" => self.within(s3().with_url(url).build()?),
+            "gs" => self.within(google().with_url(url).build()?),
+            _ => self.within(azure().with_url(url).build()?),
+        }
     }
+
+    fn within(&self, bucket: impl ObjectStore + MultipartStore) -> object_store::Result<Client> {
+        let store = Arc::new(PrefixStore::new(bucket, Path::from_url_path(self.0.path())?));
+        Ok(Client { objects: store.clone(), multipart: Some(store) })
+    }
+}
+
+/// The operator's own limit, if this variable sets one.
+fn timeout(variable: &str) -> String {
+    std::env::var(variable).unwrap_or_else(|_| LIBRARY_TIMEOUT.to_owned())
+}
+
+fn google() -> GoogleCloudStorageBuilder {
+    let key = GoogleConfigKey::Client(ClientConfigKey::Timeout);
+    let builder = GoogleCloudStorageBuilder::from_env().with_retry(RETRY);
+    builder.with_config(key, timeout("GOOGLE_TIMEOUT"))
+}
+
+fn azure() -> MicrosoftAzureBuilder {
+    let key = AzureConfigKey::Client(ClientConfigKey::Timeout);
+    MicrosoftAzureBuilder::from_env().with_retry(RETRY).with_config(key, timeout("AZURE_TIMEOUT"))
 }
 
 /// An endpoint that is given as `http:` needs no second variable to allow that.
 fn s3() -> AmazonS3Builder {
-    let builder = AmazonS3Builder::from_env();
+    let key = AmazonS3ConfigKey::Client(ClientConfigKey::Timeout);
+    let builder =
+        AmazonS3Builder::from_env().with_retry(RETRY).with_config(key, timeout("AWS_TIMEOUT"));
     let keys = [AmazonS3ConfigKey::S3Endpoint, AmazonS3ConfigKey::Endpoint];
     let endpoint = keys.iter().find_map(|key| builder.get_config_value(key));
     if endpoint.is_some_and(|endpoint| endpoint.starts_with("http:")) {
         return builder.with_config(AmazonS3ConfigKey::Client(ClientConfigKey::AllowHttp), "true");
     }
     builder
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_service_keeps_the_librarys_time_limit() {
+        let key = ClientConfigKey::Timeout;
+        let limits = [
+            s3().get_config_value(&AmazonS3ConfigKey::Client(key)),
+            google().get_config_value(&GoogleConfigKey::Client(key)),
+            azure().get_config_value(&AzureConfigKey::Client(key)),
+        ];
+        for limit in limits {
+            let limit = humantime::parse_duration(&limit.unwrap()).unwrap();
+            assert_eq!(limit, Duration::from_secs(24 * 3600));
+        }
+    }
 }

@@ -151,8 +151,8 @@ impl Scrape {
         };
         #[rustfmt::skip]
         let per_chain: [(_, _, Reading); 2] = [
-            ("archive_up", "1 while the node keeps in step with its archive.",
-                |chain| chain.shelf.iter().all(|shelf| shelf.trouble.lock().is_none()).into()),
+            ("archive_up", "1 while the node keeps in step with its archive and can read it.",
+                |chain| chain.shelf.iter().all(|shelf| shelf.trouble().is_none()).into()),
             ("archive_lag_blocks", "Sealed numbers that the archive does not hold.",
                 |chain| chain.state().tip.extent.sealed.without(&chain.archived().published).count()),
         ];

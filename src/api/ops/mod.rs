@@ -40,7 +40,8 @@ async fn status(State(context): State<Arc<Context>>) -> impl IntoResponse {
     (NO_STORE, Json(status))
 }
 
-/// Ready means that what the node serves is keeping up with what it is sent.
+/// Ready means that what the node serves is keeping up with what it is sent, and that none of
+/// it is known to be lost from the archive.
 async fn ready(
     State(context): State<Arc<Context>>,
     caller: Option<Extension<Caller>>,
@@ -60,12 +61,12 @@ async fn ready(
             (SourceState::None | SourceState::Ended, _) => None,
         };
         // An archive that is only out of reach is no reason to turn away readers of the head.
-        let trouble = chain.shelf.as_ref().and_then(|shelf| shelf.trouble.lock().clone());
-        let refusal = trouble.filter(|trouble| trouble.is_refusal).map(|trouble| trouble.cause);
+        let trouble = chain.shelf.as_ref().and_then(|shelf| shelf.trouble());
+        let permanent = trouble.filter(|trouble| trouble.is_permanent).map(|trouble| trouble.cause);
         faults.extend(
             fault
                 .into_iter()
-                .chain(refusal)
+                .chain(permanent)
                 .map(|fault| format!("chain {}: {fault}", chain.name())),
         );
     }

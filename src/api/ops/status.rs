@@ -84,7 +84,7 @@ impl Archive {
             replica: record.is_replica,
             published: spans(&record.published),
             evicted: spans(&record.evicted),
-            error: shelf.trouble.lock().as_ref().map(|trouble| trouble.cause.clone()),
+            error: shelf.trouble().map(|trouble| trouble.cause),
         })
     }
 }

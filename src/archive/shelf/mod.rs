@@ -1,18 +1,22 @@
 //! One chain's part of the archive, and what of it this node relies on.
 
+mod audit;
+mod check;
 mod publish;
 
-use std::{ops::Range, sync::Arc};
+use std::{
+    ops::Range,
+    sync::{Arc, atomic::AtomicBool},
+};
 
 use object_store::path::Path;
 use parking_lot::{Mutex, RwLock};
-use xxhash_rust::xxh3::Xxh3;
 
+pub(super) use self::audit::FailedReads;
+pub use self::{check::LostPage, publish::Draft};
 use super::{
     Archive, Catalog, Entry, Piece,
-    bucket::wait,
     format::{self, Page},
-    upload::PART_BYTES,
 };
 use crate::{
     block::BlockRef,
@@ -22,12 +26,12 @@ use crate::{
     },
 };
 
-/// Why the node cannot keep up with its archive.
+/// Why the node cannot keep up with its archive, or cannot read from it.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Trouble {
     pub cause: String,
     /// It will not pass by itself.
-    pub is_refusal: bool,
+    pub is_permanent: bool,
 }
 
 pub struct Shelf {
@@ -38,14 +42,35 @@ pub struct Shelf {
     record: RwLock<Arc<Archived>>,
     /// The highest block that the store has no header below. Its hash vouches for what is borrowed.
     pub anchor: RwLock<Option<BlockRef>>,
-    pub trouble: Mutex<Option<Trouble>>,
+    /// What keeps the node from uploading, following the catalog or evicting.
+    pub keeper_trouble: Mutex<Option<Trouble>>,
+    audit_trouble: Mutex<Option<Trouble>>,
+    failed_reads: Arc<FailedReads>,
+    is_audited: AtomicBool,
 }
 
 impl Shelf {
     pub fn new(archive: Arc<Archive>, chain: &str, record: Archived) -> Self {
-        let (catalog, anchor, trouble) = Default::default();
-        let folder = Path::from_iter(["chains", chain]);
-        Self { archive, folder, catalog, record: RwLock::new(Arc::new(record)), anchor, trouble }
+        Self {
+            archive,
+            folder: Path::from_iter(["chains", chain]),
+            catalog: RwLock::default(),
+            record: RwLock::new(Arc::new(record)),
+            anchor: RwLock::default(),
+            keeper_trouble: Mutex::default(),
+            audit_trouble: Mutex::default(),
+            failed_reads: Arc::default(),
+            is_audited: AtomicBool::new(false),
+        }
+    }
+
+    /// The worst trouble that there is now.
+    pub fn trouble(&self) -> Option<Trouble> {
+        let retrying = self.archive.bucket.retrying();
+        let retrying = retrying.map(|it| Trouble { cause: it.to_string(), is_permanent: false });
+        let (keeper, audit) =
+            (self.keeper_trouble.lock().clone(), self.audit_trouble.lock().clone());
+        [keeper, audit, retrying].into_iter().flatten().min_by_key(|trouble| !trouble.is_permanent)
     }
 
     pub fn record(&self) -> Arc<Archived> {
@@ -83,8 +108,9 @@ impl Shelf {
             return Ok(catalog);
         }
         let lacks = || self.archive.bucket.unavailable(format!("it does not hold block {number}"));
-        self.load()?;
-        self.catalog.read().clone().filter(covers).ok_or_else(lacks)
+        let found =
+            self.load().and_then(|_| self.catalog.read().clone().filter(covers).ok_or_else(lacks));
+        found.inspect_err(|_| self.failed_reads.note_catalog())
     }
 
     /// Whether a catalog has the history that the store has borrowed from, if any.
@@ -97,16 +123,33 @@ impl Shelf {
         Ok(found.iter().any(|block| block.header.id == anchor))
     }
 
+    /// To a reader, a missing page is an outage, as a missing piece is, because it may be restored.
     fn page(&self, index: u64, id: u64) -> Result<Arc<Page>, StoreError> {
         self.archive.decoded((id, u64::MAX), || {
-            let (bucket, path) = (&self.archive.bucket, self.page_path(index, id));
-            let missing = || bucket.unavailable(format!("its object {path} is missing"));
-            let cell = bucket.get(path.clone())?.ok_or_else(missing)?;
-            let page: Page =
-                format::decode(&format::content(&cell, id).ok_or_else(|| damaged(&path))?)?;
+            let gone = || {
+                let path = self.page_path(index, id);
+                self.archive.bucket.unavailable(format!("its object {path} is missing"))
+            };
+            let page = self.fetch_page(index, id)?.ok_or_else(gone)?;
             let bytes = size_of_val(&page.0[..]);
             Ok((page, bytes))
         })
+    }
+
+    /// Reads a page past the cache. One that is gone counts as damaged.
+    fn read_page(&self, index: u64, id: u64) -> Result<Page, StoreError> {
+        self.fetch_page(index, id)?.ok_or_else(|| missing(&self.page_path(index, id)))
+    }
+
+    fn fetch_page(&self, index: u64, id: u64) -> Result<Option<Page>, StoreError> {
+        let path = self.page_path(index, id);
+        let decode =
+            |cell| format::decode(&format::content(&cell, id).ok_or_else(|| damaged(&path))?);
+        let page = self.archive.bucket.get(path.clone()).and_then(|it| it.map(decode).transpose());
+        if !matches!(page, Ok(Some(_))) {
+            self.failed_reads.note_page(index);
+        }
+        page
     }
 
     /// The entry nearest to one end of a range.
@@ -152,7 +195,8 @@ impl Shelf {
     }
 
     pub fn open(&self, entry: &Entry) -> Result<Arc<Piece>, StoreError> {
-        Piece::open(&self.archive, entry, || self.piece_path(entry.numbers.start, entry.id))
+        let path = || self.piece_path(entry.numbers.start, entry.id);
+        Piece::open(&self.archive, &self.failed_reads, entry, path)
     }
 
     /// The piece with an evicted number, or the next if the chain skips all around it.
@@ -197,30 +241,10 @@ impl Shelf {
         }
         Ok(blocks)
     }
+}
 
-    /// Whether an object is gone, or has lost its end, without which nothing in it can be found.
-    pub fn is_cut_short(&self, entry: &Entry) -> Result<bool, StoreError> {
-        let size = self.archive.bucket.size(self.piece_path(entry.numbers.start, entry.id))?;
-        Ok(size < Some(entry.bytes()))
-    }
-
-    /// Reads a whole object, past every cache. One that is gone counts as damaged.
-    pub fn check(&self, entry: &Entry) -> Result<(), StoreError> {
-        let (bucket, path) = (&self.archive.bucket, self.piece_path(entry.numbers.start, entry.id));
-        match bucket.size(path.clone())? {
-            None => {
-                return Err(StoreError::corrupt(format!("the archive's object {path} is missing")));
-            }
-            Some(size) if size != entry.bytes() => return Err(damaged(&path)),
-            Some(_) => {}
-        }
-        let mut checksum = Xxh3::new();
-        for start in (0..entry.bytes()).step_by(PART_BYTES) {
-            let part = start..entry.bytes().min(start + PART_BYTES as u64);
-            checksum.update(&wait(&bucket.range(path.clone(), part))?);
-        }
-        if checksum.digest() == entry.checksum { Ok(()) } else { Err(damaged(&path)) }
-    }
+fn missing(path: &Path) -> StoreError {
+    StoreError::corrupt(format!("the archive's object {path} is missing"))
 }
 
 fn damaged(path: &Path) -> StoreError {

@@ -5,12 +5,14 @@
 
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
-use object_store::{PutMode, path::Path};
+use object_store::path::Path;
+use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Shelf, damaged};
+use super::{LostPage, Shelf, damaged};
 use crate::{
     archive::{
-        Catalog, Packed,
+        Catalog, Entry, Packed,
+        bucket::Retry,
         format::{self, Page},
     },
     store::{Direction, StoreError},
@@ -34,7 +36,8 @@ impl Shelf {
     }
 
     fn exists(&self, generation: u64) -> Result<bool, StoreError> {
-        Ok(self.archive.bucket.size(self.catalog_path(generation))?.is_some())
+        let bucket = &self.archive.bucket;
+        Ok(bucket.size(bucket.read_retry(), self.catalog_path(generation))?.is_some())
     }
 
     /// The last generation, given one that exists.
@@ -50,32 +53,40 @@ impl Shelf {
         Ok(found)
     }
 
-    fn fetch(&self, generation: u64) -> Result<Option<Arc<Catalog>>, StoreError> {
+    pub(super) fn read_catalog(&self, generation: u64) -> Result<Option<Catalog>, StoreError> {
         let path = self.catalog_path(generation);
         let Some(cell) = self.archive.bucket.get(path.clone())? else { return Ok(None) };
-        let content = format::content(&cell, generation).ok_or_else(|| damaged(&path))?;
-        let catalog = format::decode(&content)?;
-        Ok(Some(if self.has_anchor(&catalog)? {
-            self.remember(catalog)
-        } else {
-            Arc::new(catalog)
-        }))
+        let Some(content) = format::content(&cell, generation) else {
+            self.failed_reads.note_catalog();
+            return Err(damaged(&path));
+        };
+        format::decode(&content).map(Some)
+    }
+
+    /// Makes a catalog the one that readers go by, if it has the history that they rely on.
+    pub(super) fn adopt(&self, catalog: Catalog) -> Result<Arc<Catalog>, StoreError> {
+        Ok(if self.has_anchor(&catalog)? { self.remember(catalog) } else { Arc::new(catalog) })
     }
 
     fn remember(&self, catalog: Catalog) -> Arc<Catalog> {
         self.catalog.write().insert(Arc::new(catalog)).clone()
     }
 
-    /// The latest catalog, found with no trust in what was seen before. It is empty if there is none.
-    pub fn load(&self) -> Result<Arc<Catalog>, StoreError> {
+    /// The latest catalog, found with no trust in what was seen before.
+    pub(super) fn latest(&self) -> Result<Option<Catalog>, StoreError> {
         let hint = self.archive.bucket.get(self.hint_path())?;
         let hint = hint.and_then(|text| str::from_utf8(&text).ok()?.parse::<u32>().ok());
         if let Some(hint) = hint
-            && let Some(catalog) = self.fetch(self.search(hint.into())?)?
+            && let Some(catalog) = self.read_catalog(self.search(hint.into())?)?
         {
-            return Ok(catalog);
+            return Ok(Some(catalog));
         }
-        Ok(self.fetch(self.search(0)?)?.unwrap_or_default())
+        self.read_catalog(self.search(0)?)
+    }
+
+    /// Finds the latest catalog and adopts it. It is empty if there is none.
+    pub fn load(&self) -> Result<Arc<Catalog>, StoreError> {
+        self.latest()?.map_or_else(|| Ok(Arc::default()), |catalog| self.adopt(catalog))
     }
 
     /// The latest catalog, for one request if it has not changed.
@@ -83,8 +94,23 @@ impl Shelf {
         let Some(known) = self.catalog.read().clone() else { return self.load() };
         match self.search(known.generation)? {
             same if same == known.generation => Ok(known),
-            newer => Ok(self.fetch(newer)?.unwrap_or(known)),
+            newer => self.read_catalog(newer)?.map_or(Ok(known), |catalog| self.adopt(catalog)),
         }
+    }
+
+    /// Returns the id under which the page has been read back. The id is a hash of the page, so that
+    /// publishing it again after a failure adds no object.
+    fn write_page(&self, index: u64, page: &Page) -> Result<u64, StoreError> {
+        let content = format::encode(page);
+        let create =
+            |id| self.archive.bucket.create(self.page_path(index, id), format::cell(&content, id));
+        let hash = xxh3_64(&content);
+        if create(hash)? {
+            return Ok(hash);
+        }
+        // A damaged copy has that name.
+        let id = fastrand::u64(..);
+        if create(id)? { Ok(id) } else { Err(damaged(&self.page_path(index, id))) }
     }
 
     pub fn draft(&self, base: &Catalog) -> Draft<'_> {
@@ -98,6 +124,13 @@ impl Draft<'_> {
             self.pages.insert(index, Arc::unwrap_or_clone(self.shelf.page(index, id)?));
         }
         Ok(self.pages.entry(index).or_default())
+    }
+
+    /// Starts a lost page again, with these entries.
+    pub fn replace_page(&mut self, lost: &LostPage, entries: Vec<Entry>) {
+        let index = self.catalog.page_of(lost.numbers.start);
+        self.catalog.pages.remove(&index);
+        self.pages.insert(index, Page(entries));
     }
 
     /// Adds a piece, in place of any that lie within it.
@@ -132,28 +165,19 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// `None` if another writer came first.
+    /// `None` if another writer came first. After an error, the generation may exist all the same.
     pub fn publish(mut self) -> Result<Option<Arc<Catalog>>, StoreError> {
         let (shelf, bucket) = (self.shelf, &self.shelf.archive.bucket);
-        let write = |path: Path, cell: bytes::Bytes| {
-            let is_new = bucket.put(path.clone(), cell.clone(), PutMode::Create)?;
-            match is_new && bucket.get(path.clone())? != Some(cell) {
-                true => Err(damaged(&path)),
-                false => Ok(is_new),
-            }
-        };
         for (index, page) in self.pages.iter().filter(|(_, page)| !page.0.is_empty()) {
-            let id = fastrand::u64(..);
-            write(shelf.page_path(*index, id), format::cell(&format::encode(page), id))?;
-            self.catalog.pages.insert(*index, id);
+            self.catalog.pages.insert(*index, shelf.write_page(*index, page)?);
         }
         self.catalog.generation += 1;
         let generation = self.catalog.generation;
         let cell = format::cell(&format::encode(&self.catalog), generation);
-        if !write(shelf.catalog_path(generation), cell)? {
+        if !bucket.create(shelf.catalog_path(generation), cell)? {
             return Ok(None);
         }
-        let _ = bucket.put(shelf.hint_path(), generation.to_string().into(), PutMode::Overwrite);
+        let _ = bucket.put(Retry::Short, shelf.hint_path(), generation.to_string().into());
         Ok(Some(shelf.remember(self.catalog)))
     }
 }

@@ -39,8 +39,7 @@ pub fn check_settings(chain: &Chain, catalog: &Catalog) -> Result<(), MaintainEr
 /// Fails if the two contradict each other. Returns whether a hash shows them to be one, which it
 /// cannot if they neither overlap nor touch. An empty catalog is one with any chain.
 pub fn agree(chain: &Chain, shelf: &Shelf, catalog: &Catalog) -> Result<bool, MaintainError> {
-    let mut held = catalog.covered();
-    held.add(&catalog.whole);
+    let held = catalog.held();
     if let Some(Range { start, end }) = chain.archived().evicted.without(&held).iter().next() {
         return Err(MaintainError::Refused(format!(
             "the archive lacks blocks {start}..{}, which this node holds only there. Check \

@@ -45,6 +45,7 @@ pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, Sto
     let (Some(archive), mut batch) = (chains.archive(), Batch::default()) else {
         return Ok(chains);
     };
+    archive.serve_clients();
     if let Some(options) = options {
         // Until a folder is known to be the archive, a missing one may be a missing mount.
         let url = options.url.to_string();
@@ -54,6 +55,7 @@ pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, Sto
             batch.put(&ArchiveKey, &url);
             store.commit(batch)?;
         }
+        chains.all().iter().try_for_each(|chain| start_audit(chain))?;
         return Ok(chains);
     }
     if chains.all().iter().any(|chain| !chain.archived().evicted.is_empty()) {
@@ -61,12 +63,19 @@ pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, Sto
             "reading evicted blocks from {}, and uploading none: no --archive was given",
             archive.url
         );
+        chains.all().iter().try_for_each(|chain| start_audit(chain))?;
         return Ok(chains);
     }
     batch.delete(&ArchiveKey);
     chains.all().iter().for_each(|chain| batch.delete(&ArchivedKey(chain.key)));
     store.commit(batch)?;
     Chains::load(store.clone())
+}
+
+/// From now on, the chain's status shows whether its archived blocks can be read.
+fn start_audit(chain: &Chain) -> Result<(), StoreError> {
+    let started = chain.shelf.iter().try_for_each(|shelf| shelf.start_audit(chain.name()));
+    started.map_err(|error| StoreError::Engine(format!("cannot start a thread: {error}").into()))
 }
 
 /// Creates a replica's chain as the archive describes it, unless it has blocks already.

@@ -8,7 +8,7 @@ use super::{
     upload::{self, Job},
 };
 use crate::{
-    archive::{Entry, Needs, Shelf},
+    archive::{Attempts, Entry, Needs, Shelf},
     chain::{Chain, Compressor},
     evm::{self, Deriver},
     maintain::{
@@ -94,7 +94,9 @@ fn replace(chain: &Chain, shelf: &Shelf, numbers: &Range<u64>) -> Result<bool, M
     }
     let segment = chain.segment_of(numbers.start);
     let job = Job { numbers: numbers.clone(), whole: (*numbers == segment).then_some(segment) };
-    match evm::index::index_all(chain).and_then(|()| job.pack(chain, shelf)) {
+    match evm::index::index_all(chain)
+        .and_then(|()| job.pack(chain, shelf, &mut Attempts::default()))
+    {
         Err(StoreError::Corrupt(_)) => Ok(false),
         ready => upload::publish(chain, shelf, &*shelf.load()?, &[ready?])?
             .map(|_| true)

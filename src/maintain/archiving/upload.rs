@@ -5,7 +5,7 @@ use std::{ops::Range, panic::resume_unwind, sync::Arc, thread};
 use bytes::Bytes;
 
 use crate::{
-    archive::{Catalog, Column, Packed, Packer, Shelf},
+    archive::{Attempts, Catalog, Column, Packed, Packer, Shelf, Unfinished},
     chain::{Chain, dictionary_id},
     evm,
     maintain::{MaintainError, by_segment},
@@ -62,6 +62,11 @@ impl Due {
         let edges = edges.without(&inner.collect::<Ranges>().without(&tip.borrowed.widened(size)));
         Ok(Self { whole, edges, first: first.map(|top| top.start) })
     }
+
+    pub fn remove(&mut self, numbers: Range<u64>) {
+        self.whole.remove(numbers.clone());
+        self.edges.remove(numbers);
+    }
 }
 
 /// A piece to be made.
@@ -72,12 +77,14 @@ pub struct Job {
 }
 
 impl Job {
-    pub fn segment(numbers: Range<u64>) -> Self {
-        Self { whole: Some(numbers.clone()), numbers }
-    }
-
-    pub fn pack(&self, chain: &Chain, shelf: &Shelf) -> Result<Ready, StoreError> {
-        Ok((pack(chain, shelf, self.numbers.clone())?, self.whole.clone()))
+    pub fn pack(
+        &self,
+        chain: &Chain,
+        shelf: &Shelf,
+        attempts: &mut Attempts,
+    ) -> Result<Ready, StoreError> {
+        let fill = |packer| pack(chain, packer, self.numbers.clone());
+        Ok((attempts.upload(shelf, self.numbers.clone(), fill)?, self.whole.clone()))
     }
 
     /// The next few, lowest first.
@@ -106,10 +113,16 @@ impl Job {
 pub type Ready = (Packed, Option<Range<u64>>);
 
 /// An outcome for each job.
-pub fn pack_all(chain: &Chain, shelf: &Shelf, jobs: &[Job]) -> Vec<Result<Ready, StoreError>> {
+pub fn pack_all(
+    chain: &Chain,
+    shelf: &Shelf,
+    jobs: &mut [(Job, Attempts)],
+) -> Vec<Result<Ready, StoreError>> {
     thread::scope(|scope| {
-        let running: Vec<_> =
-            jobs.iter().map(|job| scope.spawn(move || job.pack(chain, shelf))).collect();
+        let running: Vec<_> = jobs
+            .iter_mut()
+            .map(|(job, attempts)| scope.spawn(move || job.pack(chain, shelf, attempts)))
+            .collect();
         running
             .into_iter()
             .map(|it| it.join().unwrap_or_else(|panic| resume_unwind(panic)))
@@ -117,7 +130,7 @@ pub fn pack_all(chain: &Chain, shelf: &Shelf, jobs: &[Job]) -> Vec<Result<Ready,
     })
 }
 
-fn pack(chain: &Chain, shelf: &Shelf, numbers: Range<u64>) -> Result<Packed, StoreError> {
+fn pack(chain: &Chain, mut packer: Packer, numbers: Range<u64>) -> Result<Unfinished, StoreError> {
     let (store, key, segment) = (&chain.store, chain.key, chain.segment_of(numbers.start).start);
     let (blocks, mut orphans) = {
         let view = chain.view()?;
@@ -132,7 +145,6 @@ fn pack(chain: &Chain, shelf: &Shelf, numbers: Range<u64>) -> Result<Packed, Sto
     };
     orphans.retain(|fork| fork.is_linked());
 
-    let mut packer = Packer::new(shelf, numbers.clone());
     let dictionaries = DictionaryKey::numbered(key, &(segment..segment + 1));
     for frame in store.snapshot().scan(dictionaries, Direction::Up, usize::MAX)? {
         packer.dictionary(dictionary_id(&frame)?, &frame)?;

@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use serde_json::json;
 use tonic::Code;
 
-use super::{Bucket, evicted, flip, names, payloads, segments, trouble};
+use super::{Bucket, evicted, flip, names, noise, noisy_blocks, payloads, segments, trouble};
 use crate::{
     filters::client::firehose_all,
     harness::{
@@ -20,18 +20,11 @@ use crate::{
 
 const FINALIZED: &str = "/v1/stream/chains/default/finalized/blocks";
 
-fn noise(number: u64) -> Vec<u8> {
-    let mut bytes = vec![0; 1 << 20];
-    fastrand::Rng::with_seed(number).fill(&mut bytes);
-    bytes
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn a_kill_in_the_middle_of_an_upload_loses_nothing() {
     let Some(s3) = S3::start() else { return };
-    let line = |n: u64| fire::line(n, &format!("m{n}"), &format!("m{}", n - 1), n, noise(n));
     let home = Home::new();
-    home.write("in", fire::INIT.to_owned() + &(20..=40).map(line).collect::<String>());
+    home.write("in", fire::INIT.to_owned() + &noisy_blocks(20..=40, 1 << 20));
     home.run("backfill --segment-size 20 in");
 
     // Within the first part, and within the second.
@@ -191,9 +184,7 @@ async fn a_segment_whose_object_went_bad_is_uploaded_again_before_it_is_evicted(
 #[tokio::test]
 async fn a_damaged_segment_is_not_uploaded_and_holds_up_no_other() {
     let home = Home::new();
-    let line =
-        |n: u64| fire::line(n, &format!("m{n}"), &format!("m{}", n - 1), n, &noise(n)[..8000]);
-    home.write("in", fire::INIT.to_owned() + &(10..=70).map(line).collect::<String>());
+    home.write("in", fire::INIT.to_owned() + &noisy_blocks(10..=70, 8000));
     home.run("backfill --segment-size 10 in");
     home.run("compact --level 1");
     for (path, _) in crate::offline::files(&home) {

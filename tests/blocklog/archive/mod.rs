@@ -2,13 +2,16 @@
 
 mod failover;
 mod faults;
+mod losses;
 mod offline;
 mod replica;
+mod retries;
 mod serving;
 
 use std::{
     fs,
     net::SocketAddr,
+    ops::RangeInclusive,
     path::{Path, PathBuf},
     process::Stdio,
 };
@@ -53,10 +56,26 @@ impl Bucket {
 
 /// The objects of the segments in a home's bucket, in order.
 fn segments(home: &Home) -> Vec<PathBuf> {
-    let folder = fs::read_dir(home.path("bucket/chains/default/segments")).unwrap();
+    objects(home, "segments")
+}
+
+fn objects(home: &Home, kind: &str) -> Vec<PathBuf> {
+    let folder = fs::read_dir(home.path("bucket/chains/default").join(kind)).unwrap();
     let mut paths: Vec<_> = folder.map(|entry| entry.unwrap().path()).collect();
     paths.sort();
     paths
+}
+
+fn noise(number: u64) -> Vec<u8> {
+    let mut bytes = vec![0; 1 << 20];
+    fastrand::Rng::with_seed(number).fill(&mut bytes);
+    bytes
+}
+
+/// Blocks that are final at once, each with this many bytes of its noise, which do not compress.
+pub fn noisy_blocks(numbers: RangeInclusive<u64>, bytes: usize) -> String {
+    let line = |n| fire::line(n, &format!("m{n}"), &format!("m{}", n - 1), n, &noise(n)[..bytes]);
+    numbers.map(line).collect()
 }
 
 fn flip(path: &Path, place: usize) {

@@ -1,4 +1,7 @@
 //! Keeps a chain within its share of the local budget.
+//!
+//! A segment is evicted only when its object has been read back, and the latest catalog and page in
+//! the bucket have been seen to list that object.
 
 use std::time::{Duration, Instant};
 
@@ -6,10 +9,7 @@ use super::{Kept, POLL, VERIFIED_FOR};
 use crate::{
     archive::Entry,
     evm,
-    maintain::{
-        MaintainError,
-        archiving::{agree::agree, evict, upload::Job},
-    },
+    maintain::{MaintainError, archiving::evict},
     store::{Read, StoreError, kv::IndexedKey},
 };
 
@@ -18,12 +18,12 @@ const RECLAIM_PERIOD: Duration = Duration::from_secs(30);
 const EVICTIONS_AT_ONCE: usize = 16;
 
 impl Kept {
-    /// Evicts the lowest segments until the rest fit. Returns whether it evicted any.
+    /// Evicts the lowest segments until the rest fit. Returns whether it dealt with any.
     pub(super) fn evict(&mut self, room: u64) -> Result<bool, MaintainError> {
         let Some(catalog) = self.catalog.clone() else { return Ok(false) };
         let (chain, size) = (self.chain.clone(), catalog.segment_size.max(1));
-        let mut local =
-            catalog.whole.shared_with(&chain.state().tip.extent.sealed).without(&self.pinned);
+        let sealed = catalog.whole.shared_with(&chain.state().tip.extent.sealed);
+        let mut local = sealed.without(&self.pinned).without(&self.unsound);
         if evm::is_evm(&chain) {
             local = local.shared_with(
                 &chain.store.snapshot().get(&IndexedKey(chain.key))?.unwrap_or_default(),
@@ -41,59 +41,74 @@ impl Kept {
         }
 
         (self.local, self.local_bytes) = (local.clone(), bytes);
-        let (mut has_evicted, mut previous_end) = (false, 0);
+        let (mut starts, mut sound, mut previous_end) = (Vec::new(), Vec::new(), 0);
         for entry in lowest {
-            if self.local_bytes <= room {
+            if bytes <= room {
                 break;
             }
             let start = local.from(entry.numbers.start).map_or(0, |it| it.start).max(previous_end);
-            (has_evicted, previous_end) = (true, entry.numbers.end);
-            let Some(blocks) = evict::matching(&chain, &entry)? else {
-                tracing::warn!(
-                    chain = chain.name(),
-                    "the segment at block {} stays here: the archive has other payloads for it",
-                    entry.numbers.start
-                );
-                self.pinned.insert(start..entry.numbers.end);
-                continue;
-            };
-            if !self.verify(&entry)? {
-                break;
+            // A segment that must stay no longer counts, so no higher one goes in its place.
+            (previous_end, bytes) = (entry.numbers.end, bytes - entry.bytes());
+            if evict::matching(&chain, &entry)?.is_none() {
+                self.pin(start, &entry, "the archive has other payloads for it");
+            } else if self.verify(start, &entry)? {
+                starts.push(start);
+                sound.push(entry);
             }
+        }
+        if !sound.is_empty() && !self.shelf.are_listed(&sound)? {
+            // The catalog has changed, so it must be compared with the chain again.
+            self.catalog = None;
+            return Ok(false);
+        }
+        for (start, entry) in starts.into_iter().zip(sound) {
+            let Some(blocks) = evict::matching(&chain, &entry)? else { continue };
             evict::evict(&chain, start..entry.numbers.end, &blocks)?;
+            self.verified.remove(&entry.id);
             self.local_bytes -= entry.bytes();
             self.unreclaimed.0 += entry.bytes();
         }
         self.reclaim(room)?;
-        Ok(has_evicted)
+        Ok(previous_end > 0)
     }
 
-    /// Whether the object is sound. If it is not, a primary uploads the segment again.
-    fn verify(&mut self, entry: &Entry) -> Result<bool, MaintainError> {
-        let is_fresh =
-            self.verified.1.elapsed() < VERIFIED_FOR && self.verified.0.remove(&entry.id);
-        if is_fresh || self.writer.is_some() {
+    /// Keeps a segment in the store, with the skipped numbers from `start` on, until a restart.
+    fn pin(&mut self, start: u64, entry: &Entry, cause: impl std::fmt::Display) {
+        let (chain, first) = (self.chain.name(), entry.numbers.start);
+        tracing::warn!(chain, "the segment at block {first} stays here: {cause}");
+        self.pinned.insert(start..entry.numbers.end);
+    }
+
+    /// Whether the object is sound. If it is not, a primary will upload the segment again, and a
+    /// replica keeps it.
+    fn verify(&mut self, start: u64, entry: &Entry) -> Result<bool, StoreError> {
+        let is_fresh = self.verified.get(&entry.id).is_some_and(|at| at.elapsed() < VERIFIED_FOR);
+        if is_fresh && !self.shelf.is_cut_short(entry)? {
             return Ok(true);
         }
         match self.shelf.check(entry) {
-            Err(error @ StoreError::Corrupt(_)) => {
-                let catalog = self.shelf.load()?;
-                if agree(&self.chain, &self.shelf, &catalog)?
-                    && catalog.whole.contains(entry.numbers.start)
-                {
-                    tracing::warn!(chain = self.chain.name(), "uploading a segment again: {error}");
-                    self.pack(vec![Job::segment(entry.numbers.clone())])?;
-                    match self.ready.is_empty() {
-                        true => self.pinned.insert(entry.numbers.clone()),
-                        false => self.publish(&catalog)?,
-                    }
-                } else {
-                    self.catalog = None;
-                }
-                Ok(false)
+            Ok(()) => {
+                self.note_verified(entry);
+                return Ok(true);
             }
-            checked => Ok(checked.map(|()| true)?),
+            Err(error @ StoreError::Corrupt(_)) if self.writer.is_some() => {
+                self.pin(start, entry, error);
+            }
+            Err(error @ StoreError::Corrupt(_)) => {
+                tracing::warn!(chain = self.chain.name(), "uploading a segment again: {error}");
+                self.unsound.insert(entry.numbers.clone());
+            }
+            Err(error) => return Err(error),
         }
+        Ok(false)
+    }
+
+    pub(super) fn note_verified(&mut self, entry: &Entry) {
+        // Old entries are dropped only when the map would otherwise grow.
+        if self.verified.len() == self.verified.capacity() {
+            self.verified.retain(|_, at| at.elapsed() < VERIFIED_FOR);
+        }
+        self.verified.insert(entry.id, Instant::now());
     }
 
     fn reclaim(&mut self, room: u64) -> Result<(), MaintainError> {

@@ -5,7 +5,7 @@ mod evicting;
 mod uploading;
 
 use std::{
-    collections::HashSet,
+    collections::HashMap,
     io,
     sync::Arc,
     thread,
@@ -14,9 +14,14 @@ use std::{
 
 use crossbeam_channel::{Sender, bounded};
 
-use super::{Options, agree::agree, upload::Ready};
+use super::{
+    Options,
+    agree::agree,
+    start_audit,
+    upload::{Job, Ready},
+};
 use crate::{
-    archive::{Catalog, Shelf, Trouble},
+    archive::{Attempts, Catalog, Shelf, Trouble},
     chain::{Chain, SharedWriter},
     maintain::MaintainError,
     priority::come_second,
@@ -44,12 +49,16 @@ struct Kept {
     catalog: Option<Arc<Catalog>>,
     next_try: Instant,
     edges: (Ranges, Instant),
+    /// The uploads that failed, so that the next attempt takes up the object that each may have left.
+    failed: Vec<(Job, Attempts)>,
     /// Kept over a failure to publish, so that it is not uploaded again.
     ready: Vec<Ready>,
     /// Segments that are passed over for a while because they are damaged, why, and since when.
     damaged: Option<(Ranges, StoreError, Instant)>,
-    /// The ids of the objects that were read back, since when.
-    verified: (HashSet<u64>, Instant),
+    /// When each object was last read back, by its id.
+    verified: HashMap<u64, Instant>,
+    /// Segments that are to be uploaded again, because their objects are missing or damaged.
+    unsound: Ranges,
     /// Segments that have no equal and sound copy in the archive, and will get none.
     pinned: Ranges,
     /// The archived segments in the store when they were last counted, and their bytes.
@@ -90,9 +99,11 @@ impl Keeper {
             catalog: None,
             next_try: now,
             edges: (Ranges::default(), now),
+            failed: Vec::new(),
             ready: Vec::new(),
             damaged: None,
-            verified: (HashSet::new(), now),
+            verified: HashMap::new(),
+            unsound: Ranges::default(),
             pinned: Ranges::default(),
             local: Ranges::default(),
             local_bytes: 0,
@@ -102,7 +113,7 @@ impl Keeper {
             kept.follow(&writer)?;
         }
         self.chains.push(kept);
-        Ok(())
+        Ok(start_audit(chain)?)
     }
 
     /// It runs until what this returns is dropped.
@@ -150,7 +161,7 @@ impl Kept {
     fn report(&mut self, outcome: Result<bool, MaintainError>) -> bool {
         let (name, is_busy) = (self.chain.name(), matches!(outcome, Ok(true)));
         let trouble = outcome.err().map(|error| Trouble {
-            is_refusal: matches!(error, MaintainError::Refused(_)),
+            is_permanent: matches!(error, MaintainError::Refused(_)),
             cause: error.to_string(),
         });
         if trouble.is_some() || self.writer.is_some() && !is_busy {
@@ -159,13 +170,13 @@ impl Kept {
         self.catalog.take_if(|_| trouble.is_some());
         let damage = |(_, error, _): &(_, StoreError, _)| Trouble {
             cause: format!("a segment cannot be archived: {error}. Run: blocklog verify"),
-            is_refusal: false,
+            is_permanent: false,
         };
         let trouble = trouble.or(self.damaged.as_ref().map(damage));
-        let mut shown = self.shelf.trouble.lock();
-        match (shown.as_ref().map(|it| it.is_refusal), &trouble) {
+        let mut shown = self.shelf.keeper_trouble.lock();
+        match (shown.as_ref().map(|it| it.is_permanent), &trouble) {
             (Some(_), None) => tracing::info!(chain = name, "the archive is in step again"),
-            (before, Some(now)) if before != Some(now.is_refusal) => {
+            (before, Some(now)) if before != Some(now.is_permanent) => {
                 tracing::error!(chain = name, "{}", now.cause);
             }
             _ => {}

@@ -1,13 +1,10 @@
 //! When a primary uploads what, and what it does when that fails.
 
-use std::{
-    collections::HashSet,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
-use super::{Kept, VERIFIED_FOR};
+use super::Kept;
 use crate::{
-    archive::Catalog,
+    archive::{Attempts, Catalog},
     maintain::{
         MaintainError,
         archiving::{
@@ -21,12 +18,13 @@ use crate::{
 
 /// An edge moves while a backfill is under way, and is uploaded once it has rested this long.
 const EDGE_REST: Duration = Duration::from_secs(1);
-/// Each try may leave an object behind, so a damaged segment is not tried often.
+/// Each try uploads the parts before the damage, so a damaged segment is not tried often.
 const DAMAGE_PAUSE: Duration = Duration::from_secs(600);
 
 impl Kept {
     fn jobs(&mut self, catalog: &Catalog) -> Result<Vec<Job>, StoreError> {
         let mut due = Due::of(&self.chain, catalog)?;
+        due.whole.add(&self.unsound);
         self.damaged.take_if(|(.., since)| since.elapsed() > DAMAGE_PAUSE);
         if let Some((damaged, ..)) = &self.damaged {
             (due.whole, due.edges) = (due.whole.without(damaged), due.edges.without(damaged));
@@ -65,33 +63,43 @@ impl Kept {
     }
 
     /// Makes `ready` hold these jobs' pieces, apart from any that are damaged.
-    pub(super) fn pack(&mut self, mut jobs: Vec<Job>) -> Result<(), StoreError> {
+    fn pack(&mut self, mut jobs: Vec<Job>) -> Result<(), StoreError> {
         self.ready.retain(|(packed, _)| jobs.iter().any(|job| job.numbers == packed.entry.numbers));
         jobs.retain(|job| self.ready.iter().all(|(packed, _)| packed.entry.numbers != job.numbers));
-        let mut failure = Ok(());
-        for (job, outcome) in jobs.iter().zip(upload::pack_all(&self.chain, &self.shelf, &jobs)) {
+        let mut failed = std::mem::take(&mut self.failed);
+        let resume = |job: Job| {
+            let earlier = failed.iter().position(|(earlier, _)| earlier.numbers == job.numbers);
+            (job, earlier.map_or_else(Attempts::default, |index| failed.swap_remove(index).1))
+        };
+        let mut jobs: Vec<_> = jobs.into_iter().map(resume).collect();
+        let (outcomes, mut failure) =
+            (upload::pack_all(&self.chain, &self.shelf, &mut jobs), Ok(()));
+        for ((job, attempts), outcome) in jobs.into_iter().zip(outcomes) {
             match outcome {
-                Ok(ready) => self.ready.push(ready),
+                Ok(ready) => {
+                    self.note_verified(&ready.0.entry);
+                    self.ready.push(ready);
+                }
                 Err(error @ StoreError::Corrupt(_)) => {
                     let (numbers, ..) =
                         self.damaged.get_or_insert((Ranges::default(), error, Instant::now()));
-                    numbers.insert(job.numbers.clone());
+                    numbers.insert(job.numbers);
                 }
-                Err(error) => failure = Err(error),
+                Err(error) => {
+                    self.failed.push((job, attempts));
+                    failure = Err(error);
+                }
             }
         }
         failure
     }
 
-    pub(super) fn publish(&mut self, base: &Catalog) -> Result<(), MaintainError> {
+    fn publish(&mut self, base: &Catalog) -> Result<(), MaintainError> {
         self.catalog = None;
         let Some(catalog) = upload::publish(&self.chain, &self.shelf, base, &self.ready)? else {
             return Ok(());
         };
-        if self.verified.1.elapsed() > VERIFIED_FOR {
-            self.verified = (HashSet::new(), Instant::now());
-        }
-        self.verified.0.extend(self.ready.drain(..).map(|(packed, _)| packed.entry.id));
+        self.ready.drain(..).for_each(|(packed, _)| self.unsound.remove(packed.entry.numbers));
         Ok(self.accept(catalog)?)
     }
 }

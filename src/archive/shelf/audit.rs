@@ -1,0 +1,169 @@
+//! Finds out whether the archive still holds what a node relies on.
+//!
+//! One failed read proves nothing, so a reader only notes what it could not get. A thread reads that
+//! again, past every cache, and reports it for as long as it stays missing, damaged or out of reach.
+
+use std::{
+    collections::BTreeMap,
+    io,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    thread,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+
+use super::{Shelf, Trouble, damaged, missing};
+use crate::{
+    archive::{
+        Catalog, Entry,
+        bucket::{Retry, wait},
+        format::{self, Span},
+    },
+    ranges::Ranges,
+    store::{Direction, StoreError},
+};
+
+const TICK: Duration = Duration::from_secs(2);
+/// How often the catalog is checked while no read fails.
+const CATALOG_PERIOD: Duration = Duration::from_secs(60);
+/// Beyond these, a cell is noted only when a read of it fails again later.
+const MAX_CELLS: usize = 64;
+
+/// What could not be read, and has not been read since.
+#[derive(Default)]
+pub(in crate::archive) struct FailedReads(Mutex<Failed>);
+
+#[derive(Default, Clone, PartialEq, Eq)]
+struct Failed {
+    catalog: bool,
+    /// The pages that are not yet known to be sound, by index.
+    pages: Ranges,
+    /// One cell for each piece, by the piece's id.
+    cells: BTreeMap<u64, (Entry, Span)>,
+}
+
+impl FailedReads {
+    pub(super) fn note_catalog(&self) {
+        self.0.lock().catalog = true;
+    }
+
+    pub(super) fn note_page(&self, index: u64) {
+        self.0.lock().pages.insert(index..index + 1);
+    }
+
+    pub(in crate::archive) fn note_cell(&self, entry: &Entry, span: &Span) {
+        let cells = &mut self.0.lock().cells;
+        if cells.len() < MAX_CELLS {
+            cells.entry(entry.id).or_insert_with(|| (entry.clone(), span.clone()));
+        }
+    }
+}
+
+impl Shelf {
+    /// Starts the thread, unless it runs already. It ends with the shelf. If blocks are evicted, it
+    /// begins by reading every page of the catalog.
+    pub fn start_audit(self: &Arc<Self>, chain: &str) -> io::Result<()> {
+        if self.is_audited.swap(true, Relaxed) {
+            return Ok(());
+        }
+        if !self.record().evicted.is_empty() {
+            self.failed_reads.0.lock().pages.insert(0..u64::MAX);
+        }
+        let (shelf, chain, mut checked) = (Arc::downgrade(self), chain.to_owned(), Instant::now());
+        let run = move || {
+            while let Some(shelf) = shelf.upgrade() {
+                if checked.elapsed() > CATALOG_PERIOD && !shelf.record().evicted.is_empty() {
+                    shelf.failed_reads.note_catalog();
+                    checked = Instant::now();
+                }
+                shelf.report_audit(&chain, shelf.audit());
+                drop(shelf);
+                thread::sleep(TICK);
+            }
+        };
+        thread::Builder::new().name("archive-audit".into()).spawn(run).map(drop)
+    }
+
+    fn report_audit(&self, chain: &str, outcome: Result<(), StoreError>) {
+        let mut shown = self.audit_trouble.lock();
+        let was_lost = shown.as_ref().is_some_and(|trouble| trouble.is_permanent);
+        match outcome {
+            Ok(()) => {
+                if shown.take().is_some() {
+                    tracing::info!(chain, "the archive can be read again");
+                }
+            }
+            Err(StoreError::Corrupt(cause)) => {
+                let cause = format!(
+                    "archived blocks cannot be read: {cause}. Restore what is lost, or stop the \
+                     primary and verify its store with --repair"
+                );
+                if !was_lost {
+                    tracing::error!(chain, "{cause}");
+                }
+                *shown = Some(Trouble { cause, is_permanent: true });
+            }
+            // An outage does not show that what was lost is back.
+            Err(_) if was_lost => {}
+            Err(error) => {
+                if shown.is_none() {
+                    tracing::warn!(chain, "{error}");
+                }
+                *shown = Some(Trouble { cause: error.to_string(), is_permanent: false });
+            }
+        }
+    }
+
+    /// Reads again what has failed, and forgets what is sound. [`StoreError::Corrupt`] means that
+    /// the archive answered, and that something in it is missing or damaged.
+    fn audit(&self) -> Result<(), StoreError> {
+        let failed = self.failed_reads.0.lock().clone();
+        if failed == Failed::default() {
+            return Ok(());
+        }
+        // Read first, because a newer catalog always holds what was evicted under an older one.
+        let record = self.record();
+        let catalog = self.latest()?.unwrap_or_default();
+        if let Some(lacking) = record.evicted.without(&catalog.held()).iter().next() {
+            let (first, last) = (lacking.start, lacking.end - 1);
+            return Err(StoreError::corrupt(format!("the archive lacks blocks {first}..{last}")));
+        }
+        self.failed_reads.0.lock().catalog = false;
+        for indexes in failed.pages.iter() {
+            for (index, id) in catalog.pages.range(indexes.clone()) {
+                self.read_page(*index, *id)?;
+                self.failed_reads.0.lock().pages.remove(indexes.start..index + 1);
+            }
+            self.failed_reads.0.lock().pages.remove(indexes);
+        }
+        // One piece that is out of reach must not hide another that is lost.
+        let mut outcome = Ok(());
+        for (entry, span) in failed.cells.values() {
+            match self.audit_cell(&catalog, entry, span) {
+                Ok(()) => drop(self.failed_reads.0.lock().cells.remove(&entry.id)),
+                lost @ Err(StoreError::Corrupt(_)) => return lost,
+                failure => outcome = failure,
+            }
+        }
+        // Readers may have failed on a catalog that has been repaired since.
+        if self.catalog.read().as_ref().is_some_and(|known| known.generation < catalog.generation) {
+            self.adopt(catalog)?;
+        }
+        outcome
+    }
+
+    fn audit_cell(&self, catalog: &Catalog, entry: &Entry, span: &Span) -> Result<(), StoreError> {
+        if self.entry(catalog, &entry.numbers, Direction::Up)?.as_ref() != Some(entry) {
+            return Ok(());
+        }
+        let (bucket, path) = (&self.archive.bucket, self.piece_path(entry.numbers.start, entry.id));
+        match bucket.size(Retry::Short, path.clone())? {
+            None => return Err(missing(&path)),
+            Some(size) if size < span.end => return Err(damaged(&path)),
+            Some(_) => {}
+        }
+        let cell = wait(&bucket.range(Retry::Short, path.clone(), span.clone()))?;
+        format::content(&cell, entry.id ^ span.start).map(drop).ok_or_else(|| damaged(&path))
+    }
+}

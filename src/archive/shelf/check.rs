@@ -1,0 +1,111 @@
+//! Shows that something can be read from the bucket, by reading it past every cache.
+
+use std::ops::Range;
+
+use xxhash_rust::xxh3::Xxh3;
+
+use super::{Shelf, damaged, missing};
+use crate::{
+    archive::{
+        Catalog, Entry,
+        bucket::{Retry, wait},
+        upload::PART_BYTES,
+    },
+    store::StoreError,
+};
+
+/// How far back an earlier version of a lost page is looked for.
+const MAX_GENERATIONS_BACK: usize = 10_000;
+
+/// A page that the catalog names, and that is missing or damaged.
+pub struct LostPage {
+    /// The block numbers that belong in it.
+    pub numbers: Range<u64>,
+    pub cause: StoreError,
+}
+
+impl Shelf {
+    /// Whether an object is gone, or has lost its end, without which nothing in it can be found.
+    pub fn is_cut_short(&self, entry: &Entry) -> Result<bool, StoreError> {
+        let path = self.piece_path(entry.numbers.start, entry.id);
+        Ok(self.archive.bucket.size(Retry::Long, path)? < Some(entry.bytes()))
+    }
+
+    /// Reads a whole object. One that is gone counts as damaged. Damage must show in two reads,
+    /// because one may have gone wrong on the way.
+    pub fn check(&self, entry: &Entry) -> Result<(), StoreError> {
+        match self.check_once(entry) {
+            Err(StoreError::Corrupt(_)) => self.check_once(entry),
+            checked => checked,
+        }
+    }
+
+    fn check_once(&self, entry: &Entry) -> Result<(), StoreError> {
+        let (bucket, path) = (&self.archive.bucket, self.piece_path(entry.numbers.start, entry.id));
+        if bucket.size(Retry::Long, path.clone())?.ok_or_else(|| missing(&path))? != entry.bytes() {
+            return Err(damaged(&path));
+        }
+        let mut checksum = Xxh3::new();
+        for start in (0..entry.bytes()).step_by(PART_BYTES) {
+            let part = start..entry.bytes().min(start + PART_BYTES as u64);
+            checksum.update(&wait(&bucket.range(Retry::Long, path.clone(), part))?);
+        }
+        if checksum.digest() == entry.checksum { Ok(()) } else { Err(damaged(&path)) }
+    }
+
+    /// Whether a node that started now would find these whole segments, which come in order.
+    pub fn are_listed(&self, entries: &[Entry]) -> Result<bool, StoreError> {
+        let Some(catalog) = self.latest()? else { return Ok(false) };
+        let index_of = |entry: &Entry| catalog.page_of(entry.numbers.start);
+        for neighbours in entries.chunk_by(|a, b| index_of(a) == index_of(b)) {
+            let index = index_of(&neighbours[0]);
+            let Some(id) = catalog.pages.get(&index) else { return Ok(false) };
+            let page = self.read_page(index, *id)?;
+            let is_listed = |entry: &Entry| {
+                catalog.whole.contains(entry.numbers.start) && page.0.contains(entry)
+            };
+            if !neighbours.iter().all(is_listed) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    pub fn lost_pages(&self, catalog: &Catalog) -> Result<Vec<LostPage>, StoreError> {
+        let mut lost = Vec::new();
+        for (index, id) in &catalog.pages {
+            match self.read_page(*index, *id) {
+                Err(cause @ StoreError::Corrupt(_)) => {
+                    lost.push(LostPage { numbers: catalog.page_numbers(*index), cause });
+                }
+                read => drop(read?),
+            }
+        }
+        Ok(lost)
+    }
+
+    /// The entries of the last sound page that an earlier generation had in place of a lost one.
+    pub fn earlier_entries(
+        &self,
+        catalog: &Catalog,
+        lost: &LostPage,
+    ) -> Result<Vec<Entry>, StoreError> {
+        let index = catalog.page_of(lost.numbers.start);
+        let mut tried = catalog.pages.get(&index).copied();
+        for generation in (1..catalog.generation).rev().take(MAX_GENERATIONS_BACK) {
+            let earlier = match self.read_catalog(generation) {
+                Ok(Some(earlier)) => earlier,
+                Ok(None) | Err(StoreError::Corrupt(_)) => continue,
+                Err(error) => return Err(error),
+            };
+            let Some(id) = earlier.pages.get(&index).copied() else { break };
+            if tried.replace(id) != Some(id) {
+                match self.read_page(index, id) {
+                    Err(StoreError::Corrupt(_)) => {}
+                    page => return Ok(page?.0),
+                }
+            }
+        }
+        Ok(Vec::new())
+    }
+}
