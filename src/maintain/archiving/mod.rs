@@ -4,6 +4,7 @@
 mod agree;
 mod evict;
 mod keeper;
+mod pages;
 mod restore;
 mod upload;
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::{
     agree::agree,
-    evict,
+    evict, pages,
     upload::{self, Job},
 };
 use crate::{
@@ -15,7 +15,7 @@ use crate::{
         MaintainError, by_segment,
         verify::{Fault, Kind},
     },
-    ranges::overlap,
+    ranges::{Ranges, overlap},
     store::{
         Batch, Read, StoreError,
         kv::{CompactedKey, IndexedKey, PayloadKey, RowsKey},
@@ -31,7 +31,8 @@ fn raced() -> MaintainError {
 }
 
 /// Reads every object of the chain. With `repair`, a damaged one is replaced, unless payloads are lost
-/// with it. Its segment is then in the store again, where a backfill can restore them.
+/// with it. Its segment is then in the store again, where a backfill can restore them. A lost page of
+/// the catalog is rebuilt.
 pub fn check(chain: &Chain, repair: bool) -> Vec<Fault> {
     let mut faults = Vec::new();
     if let Some(Err(error)) =
@@ -49,6 +50,9 @@ fn check_all(
     repair: bool,
     faults: &mut Vec<Fault>,
 ) -> Result<(), MaintainError> {
+    if !check_pages(chain, shelf, repair, faults)? {
+        return Ok(());
+    }
     let catalog = shelf.load()?;
     let may_repair = agree(chain, shelf, &catalog)? && repair && !chain.is_replica();
     for entry in shelf.entries(&catalog, 0..u64::MAX) {
@@ -72,6 +76,37 @@ fn check_all(
         }
     }
     Ok(())
+}
+
+/// Returns whether every page of the catalog can now be read.
+fn check_pages(
+    chain: &Chain,
+    shelf: &Shelf,
+    repair: bool,
+    faults: &mut Vec<Fault>,
+) -> Result<bool, MaintainError> {
+    let catalog = shelf.load()?;
+    let lost = shelf.lost_pages(&catalog)?;
+    if lost.is_empty() {
+        return Ok(true);
+    }
+    let is_repaired = repair && !chain.is_replica() && agree(chain, shelf, &catalog)?;
+    if is_repaired {
+        let mut draft = shelf.draft(&catalog);
+        for page in &lost {
+            pages::rebuild(chain, shelf, &catalog, page, &mut draft)?;
+        }
+        draft.publish()?.ok_or_else(raced)?;
+    }
+    let covered = catalog.covered();
+    for page in lost {
+        let listed = covered.shared_with(&Ranges::from_iter([page.numbers.clone()]));
+        let start = listed.iter().next().map_or(page.numbers.start, |lowest| lowest.start);
+        let end = listed.iter().next_back().map_or(page.numbers.end, |highest| highest.end);
+        let fault = Fault::new(Kind::Archive, start..=end - 1, page.cause);
+        faults.push(Fault { is_repaired, ..fault });
+    }
+    Ok(is_repaired)
 }
 
 /// Takes a segment from its sound object, if the store's own copy is damaged.

@@ -97,3 +97,34 @@ async fn a_replica_keeps_a_segment_whose_object_is_damaged() {
     assert_eq!(chain["archive"]["evicted"], json!([[20, 29]]));
     assert_has(replica.log(), &["the segment at block 10 stays here", "checksum"]);
 }
+
+#[tokio::test]
+async fn a_lost_page_is_rebuilt_from_an_earlier_one_and_the_store() {
+    let (home, empty) = (Home::new(), Home::new());
+    let bucket = Bucket::within(&home);
+    evicted(&home, &bucket).await.kill();
+    let earlier = objects(&home, "pages");
+    let mut node = bucket.serve(&home, "--stdin");
+    node.feed(fire::INIT.to_owned() + &fire::main(46..=70, 65));
+    node.wait_for("/head/number", 70).await;
+    node.wait_for("/archive/published", json!([[1, 59]])).await;
+    node.kill();
+    let verify = |args| String::from_utf8(home.command(args).output().unwrap().stdout).unwrap();
+
+    // With no version of the page left, nothing says where the evicted blocks are.
+    let pages = home.path("bucket/chains/default/pages");
+    fs::rename(&pages, home.path("saved")).unwrap();
+    let generations = objects(&home, "catalog");
+    assert_has(verify("verify --repair"), &["cannot be rebuilt", "blocks 10..19"]);
+    assert_eq!(objects(&home, "catalog"), generations);
+    fs::rename(home.path("saved"), pages).unwrap();
+
+    for page in objects(&home, "pages").iter().filter(|page| !earlier.contains(page)) {
+        fs::remove_file(page).unwrap();
+    }
+    assert_has(verify("verify"), &["archived blocks 1..59", "is missing", "--repair"]);
+    assert_has(home.run("verify --repair"), &["archived blocks 1..59", "Repaired", "sound"]);
+    let primary = bucket.serve(&home, "");
+    let replica = bucket.replica(&empty, &primary, "");
+    assert_eq!(payloads(&replica, 1, 70).await.unwrap(), names('m', 1, 70));
+}

@@ -1,0 +1,73 @@
+//! Rebuilds a lost page of the catalog, from its last sound version and the blocks in the store.
+
+use std::ops::Range;
+
+use super::{
+    evict,
+    upload::{Due, Job},
+};
+use crate::{
+    archive::{Attempts, Catalog, Draft, LostPage, Shelf},
+    chain::Chain,
+    evm,
+    maintain::MaintainError,
+    ranges::Ranges,
+};
+
+/// Puts the page into a draft. It fails unless the page is complete, since readers would take a
+/// missing entry for numbers that the chain skips.
+pub fn rebuild(
+    chain: &Chain,
+    shelf: &Shelf,
+    catalog: &Catalog,
+    lost: &LostPage,
+    draft: &mut Draft,
+) -> Result<(), MaintainError> {
+    let (within, covered) = (Ranges::from_iter([lost.numbers.clone()]), catalog.covered());
+    let mut due = Due {
+        whole: catalog.whole.shared_with(&within),
+        edges: covered.without(&catalog.whole).shared_with(&within),
+        first: None,
+    };
+    let tip = &chain.state().tip;
+    let own = Ranges::from_iter(tip.final_stretches()).without(&tip.borrowed);
+    if let Some(foreign) = covered.shared_with(&within).without(&own).iter().next() {
+        return Err(refusal(lost, foreign));
+    }
+
+    // An earlier page may list pieces that a rewind has withdrawn, or that a larger one replaced.
+    let mut kept = Vec::new();
+    for entry in shelf.earlier_entries(catalog, lost)? {
+        let Range { start, end } = entry.numbers;
+        let is_due = match due.whole.contains(start) {
+            true => entry.numbers == chain.segment_of(start),
+            false => due.edges.contains(end - 1),
+        };
+        if is_due && evict::matching(chain, &entry)?.is_some() {
+            due.remove(start..end);
+            kept.push(entry);
+        }
+    }
+    draft.replace_page(lost, kept);
+
+    evm::index::index_all(chain)?;
+    while let jobs @ [_, ..] = &Job::next(chain, &due)?[..] {
+        for job in jobs {
+            if chain.is_evicted(job.numbers.end - 1) {
+                return Err(refusal(lost, job.numbers.clone()));
+            }
+            draft.add(job.pack(chain, shelf, &mut Attempts::default())?.0)?;
+            due.remove(job.numbers.clone());
+        }
+    }
+    Ok(())
+}
+
+fn refusal(lost: &LostPage, Range { start, end }: Range<u64>) -> MaintainError {
+    MaintainError::Refused(format!(
+        "{}, and cannot be rebuilt, because this store does not hold blocks {start}..{}. Restore \
+         the object, or repair it from a store that has them",
+        lost.cause,
+        end - 1
+    ))
+}
