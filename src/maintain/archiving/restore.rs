@@ -23,6 +23,8 @@ use crate::{
 };
 
 const BATCH_BYTES: usize = 32 << 20;
+/// A rewind may lose the race for a generation to the last write of a node that has just stopped.
+const WITHDRAWAL_ATTEMPTS: usize = 2;
 
 fn raced() -> MaintainError {
     MaintainError::Refused(
@@ -211,19 +213,37 @@ pub fn truncate(chain: &Chain, number: u64) -> Result<bool, MaintainError> {
     {
         bring_back(chain, shelf, evicted, false)?;
     }
+    for _ in 0..WITHDRAWAL_ATTEMPTS {
+        if let Some(had_any) = withdraw(chain, shelf, number)? {
+            return Ok(had_any);
+        }
+    }
+    Err(raced())
+}
+
+/// Returns whether the catalog had blocks above this number, or `None` if another writer came first.
+fn withdraw(chain: &Chain, shelf: &Shelf, number: u64) -> Result<Option<bool>, MaintainError> {
     let catalog = shelf.load()?;
     let is_ours = match agree(chain, shelf, &catalog) {
         Err(MaintainError::Refused(_)) => false,
         is_shown => is_shown?,
     };
-    if !is_ours || catalog.covered().from(number + 1).or(catalog.whole.from(number + 1)).is_none() {
-        return Ok(false);
+    let has_any = catalog.held().from(number + 1).is_some();
+    // A catalog with these blocks may still be on its way from the node. Taking its generation, even
+    // with nothing changed, makes that write fail.
+    let may_get_any = chain.state().tip.finalized().is_some_and(|block| block.number > number);
+    if !is_ours || !(has_any || may_get_any) {
+        return Ok(Some(false));
     }
     let mut draft = shelf.draft(&catalog);
-    draft.truncate(start)?;
-    let mut record = (*chain.archived()).clone();
-    record.published = draft.catalog.covered();
-    record.evicted.remove(draft.catalog.whole.iter().next_back().map_or(0, |it| it.end)..u64::MAX);
-    chain.save_archived(record, Batch::default())?;
-    draft.publish()?.map(|_| true).ok_or_else(raced)
+    draft.catalog.segment_size = chain.segment_of(0).end;
+    if has_any {
+        draft.truncate(chain.segment_of(number + 1).start)?;
+        let mut record = (*chain.archived()).clone();
+        let end = draft.catalog.whole.iter().next_back().map_or(0, |it| it.end);
+        record.published = draft.catalog.covered();
+        record.evicted.remove(end..u64::MAX);
+        chain.save_archived(record, Batch::default())?;
+    }
+    Ok(draft.publish()?.map(|_| has_any))
 }

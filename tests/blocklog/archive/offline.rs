@@ -4,7 +4,7 @@ use std::{fs, path::Path, process::Command};
 
 use serde_json::json;
 
-use super::{Bucket, evicted, names, payloads, serving::answers};
+use super::{Bucket, evicted, names, objects, payloads, serving::answers};
 use crate::harness::{Home, assert_has, fire, succeed};
 
 #[tokio::test]
@@ -81,6 +81,29 @@ async fn a_rewind_reopens_a_segment_whose_last_numbers_were_skipped() {
     primary.wait_for("/archive/published", json!([[10, 29]])).await;
     let expected = [names('m', 10, 17), names('x', 18, 31)].concat();
     assert_eq!(payloads(&bucket.replica(&empty, &primary, ""), 10, 31).await.unwrap(), expected);
+}
+
+#[tokio::test]
+async fn a_catalog_that_arrives_after_a_rewind_cannot_bring_its_blocks_back() {
+    let home = Home::new();
+    let bucket = Bucket::within(&home);
+    evicted(&home, &bucket).await.kill();
+    let mut node = bucket.serve(&home, "--stdin");
+    node.feed(fire::INIT.to_owned() + &fire::main(46..=55, 52));
+    node.wait_for("/archive/published", json!([[1, 49]])).await;
+    node.kill();
+    // The node's last write is still on its way. Like it, a link is made only if the name is free.
+    let last = objects(&home, "catalog").into_iter().rfind(|it| !it.ends_with("latest")).unwrap();
+    fs::rename(&last, home.path("late")).unwrap();
+    home.run("rewind --to 44");
+    let arrival = fs::hard_link(home.path("late"), last);
+    assert_eq!(arrival.unwrap_err().kind(), std::io::ErrorKind::AlreadyExists);
+
+    let mut node = bucket.serve(&home, "--stdin --local-budget 1B");
+    node.feed(fire::INIT.to_owned() + &fire::fork('x', 45..=54, 'm', 0));
+    node.feed(fire::fork('x', 55..=55, 'x', 52));
+    node.wait_for("/archive/evicted", json!([[10, 49]])).await;
+    assert_eq!(payloads(&node, 45, 55).await.unwrap(), names('x', 45, 55));
 }
 
 /// The fixture is made by `tools/fixture`.
