@@ -11,17 +11,21 @@ use fastrand::Rng;
 use futures_util::FutureExt;
 
 use super::{
-    Seed, report, setting,
+    Seed,
+    bucket::{FaultyBucket, WRITE_FAULTS, WRITES},
+    report, setting,
     shim::Shim,
     workload::{BASE, Workload},
 };
 use crate::{
-    harness::{Home, Node, assert_has, eventually, evm},
+    harness::{Home, Node, assert_has, eventually, evm, s3},
     views::{everything, replay},
 };
 
 /// A longer run takes the next seed and a new store.
 const CRASHES_IN_A_STORE: u64 = 40;
+/// A run with this many kills has time to give each fault to each kind of write.
+const KILLS_FOR_ALL_FAULTS: u64 = 80;
 
 type Counts = BTreeMap<&'static str, u64>;
 
@@ -30,6 +34,7 @@ struct Run<'a> {
     workload: Workload,
     random: Rng,
     shim: Option<Shim>,
+    bucket: Option<&'a FaultyBucket>,
     /// What `serve` is told beyond the usual.
     flags: String,
     /// How long each command took when it last finished, or got ready.
@@ -39,8 +44,9 @@ struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    fn new(seed: u64, counts: &'a mut Counts) -> Self {
-        let (home, workload) = (Home::new(), Workload::new(seed));
+    fn new(seed: u64, bucket: Option<&'a FaultyBucket>, counts: &'a mut Counts) -> Self {
+        let home = bucket.map_or_else(Home::new, |bucket| Home::with_s3(bucket.proxy.address));
+        let workload = Workload::new(seed);
         home.write("history", evm::INIT.to_owned() + &workload.chain.lines());
         home.run(&format!("backfill --segment-size 8 --final --range {BASE}..{BASE} history"));
         let (random, durations) = (Rng::with_seed(!seed), BTreeMap::new());
@@ -49,6 +55,7 @@ impl<'a> Run<'a> {
             workload,
             random,
             shim: None,
+            bucket,
             flags: replay::flags(),
             durations,
             crashes: 0,
@@ -123,7 +130,16 @@ impl<'a> Run<'a> {
         let flags = if self.random.u8(..4) == 0 { &backfill } else { "" };
         let (node, input) = self.start(flags).await;
         let time = Duration::from_millis(self.random.u64(5..500));
-        self.workload.live(&node, input, tokio::time::sleep(time)).await;
+        // Faults slow a bucket down, so there a life also lasts for some number of requests.
+        let goal = self.bucket.map(|it| (it, it.proxy.requests() + self.random.u64(..50)));
+        let life = async {
+            if let Some((bucket, goal)) = goal {
+                let is_over = || bucket.proxy.requests() >= goal;
+                eventually(async || is_over().then_some(()).ok_or_else(|| node.log())).await;
+            }
+            tokio::time::sleep(time).await;
+        };
+        self.workload.live(&node, input, life).await;
         let log = node.log();
         assert!(!log.contains("panicked") && !log.contains("ERROR"), "{log}");
         node.kill();
@@ -175,6 +191,10 @@ impl<'a> Run<'a> {
                     .ok_or(views.to_string())
             };
             eventually(is_rebuilt).await;
+            if let Some(bucket) = self.bucket {
+                eventually(async || bucket.check_injected()).await;
+                node.wait_for("/archive/evicted/0/0", 8).await;
+            }
             workload.converge(&node).await;
             workload.check_history(&node).await;
             node.wait_for("/views/position/hash", workload.chain.hash_at(workload.chain.head()))
@@ -183,6 +203,7 @@ impl<'a> Run<'a> {
             assert!(everything(&node).await == replayed, "the views differ from a replay");
         };
         workload.live(&node, input, check).await;
+        assert!(!node.log().contains("ERROR"), "{}", node.log());
         node.kill();
         assert_has(
             self.home.run("verify"),
@@ -202,19 +223,36 @@ impl<'a> Run<'a> {
 
 async fn crash(kind: &str, default: u64) {
     let (mut counts, total, first) = (Counts::new(), setting(kind, default), setting("SEED", 1));
+    let mut injected = BTreeMap::new();
     for (seed, done) in (first..).zip((0..total).step_by(CRASHES_IN_A_STORE as usize)) {
-        let (_seed, mut run) = (Seed(seed), Run::new(seed, &mut counts));
+        let (_seed, mut bucket) = (Seed(seed), None);
+        if kind == "S3_KILLS" {
+            let Some(started) = FaultyBucket::start(seed) else { return };
+            bucket = Some(started);
+        }
+        let mut run = Run::new(seed, bucket.as_ref(), &mut counts);
         if kind == "CUTS" {
             let Some(shim) = Shim::new(&run.home) else { return };
             run.shim = Some(shim);
         }
-        if kind == "ARCHIVED_KILLS" {
-            let bucket = url::Url::from_file_path(run.home.path("bucket")).unwrap();
-            run.flags += &format!(" --archive {bucket} --local-budget 20KiB");
+        let folder = url::Url::from_file_path(run.home.path("bucket")).unwrap();
+        match kind {
+            "ARCHIVED_KILLS" => run.flags += &format!(" --archive {folder} --local-budget 20KiB"),
+            "S3_KILLS" => run.flags += &format!(" --archive {} --local-budget 20KiB", s3::URL),
+            _ => {}
         }
         run.run(CRASHES_IN_A_STORE.min(total - done)).await;
+        for (fault, count) in bucket.iter().flat_map(|bucket| bucket.proxy.injected()) {
+            *injected.entry(fault).or_insert(0) += count;
+        }
     }
     report(format!("{} from seed {first}: {counts:?}", kind.to_lowercase()));
+    if kind == "S3_KILLS" {
+        report(format!("faults injected: {injected:?}"));
+        for pair in WRITES.into_iter().flat_map(|write| WRITE_FAULTS.map(|fault| (write, fault))) {
+            assert!(total < KILLS_FOR_ALL_FAULTS || injected.contains_key(&pair), "no {pair:?}");
+        }
+    }
 }
 
 #[tokio::test]
@@ -228,6 +266,11 @@ async fn the_checks_hold_over_kills_while_segments_are_archived_and_evicted() {
 }
 
 #[tokio::test]
+async fn the_checks_hold_over_kills_while_s3_fails_throttles_and_loses_replies() {
+    crash("S3_KILLS", 5).await;
+}
+
+#[tokio::test]
 async fn the_checks_hold_over_power_cuts() {
     crash("CUTS", 12).await;
 }
@@ -235,7 +278,7 @@ async fn the_checks_hold_over_power_cuts() {
 #[tokio::test]
 async fn the_checks_fail_when_syncing_is_switched_off() {
     let mut counts = Counts::new();
-    let mut run = Run::new(1, &mut counts);
+    let mut run = Run::new(1, None, &mut counts);
     let Some(shim) = Shim::new(&run.home) else { return };
     shim.set("skip-sync", "");
     run.shim = Some(shim);

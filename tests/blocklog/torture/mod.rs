@@ -2,6 +2,7 @@
 //!
 //! The seeded ones are short here. `tools/torture` runs them for long.
 
+mod bucket;
 mod clients;
 mod crashes;
 mod damage;
