@@ -62,8 +62,8 @@ impl FailedReads {
 
 impl Shelf {
     /// Starts the thread, unless it runs already. It ends with the shelf. If blocks are evicted, it
-    /// begins by reading every page of the catalog.
-    pub fn start_audit(self: &Arc<Self>, chain: &str) -> io::Result<()> {
+    /// begins by reading every page of the catalog. `remedy` is the advice for when something is lost.
+    pub fn start_audit(self: &Arc<Self>, chain: &str, remedy: String) -> io::Result<()> {
         if self.is_audited.swap(true, Relaxed) {
             return Ok(());
         }
@@ -77,7 +77,7 @@ impl Shelf {
                     shelf.failed_reads.note_catalog();
                     checked = Instant::now();
                 }
-                shelf.report_audit(&chain, shelf.audit());
+                shelf.report_audit(&chain, &remedy, shelf.audit());
                 drop(shelf);
                 thread::sleep(TICK);
             }
@@ -85,7 +85,7 @@ impl Shelf {
         thread::Builder::new().name("archive-audit".into()).spawn(run).map(drop)
     }
 
-    fn report_audit(&self, chain: &str, outcome: Result<(), StoreError>) {
+    fn report_audit(&self, chain: &str, remedy: &str, outcome: Result<(), StoreError>) {
         let mut shown = self.audit_trouble.lock();
         let was_lost = shown.as_ref().is_some_and(|trouble| trouble.is_permanent);
         match outcome {
@@ -95,10 +95,7 @@ impl Shelf {
                 }
             }
             Err(StoreError::Corrupt(cause)) => {
-                let cause = format!(
-                    "archived blocks cannot be read: {cause}. Restore what is lost, or stop the \
-                     primary and verify its store with --repair"
-                );
+                let cause = format!("archived blocks cannot be read: {cause}. {remedy}");
                 if !was_lost {
                     tracing::error!(chain, "{cause}");
                 }

@@ -75,7 +75,15 @@ pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, Sto
 
 /// From now on, the chain's status shows whether its archived blocks can be read.
 fn start_audit(chain: &Chain) -> Result<(), StoreError> {
-    let started = chain.shelf.iter().try_for_each(|shelf| shelf.start_audit(chain.name()));
+    let Some(shelf) = &chain.shelf else { return Ok(()) };
+    let remedy = match chain.is_replica() {
+        true => "Restore what is lost, or repair it on the primary".to_owned(),
+        false => format!(
+            "Restore what is lost, or stop the node and run: {}",
+            chain.state().command("verify --repair")
+        ),
+    };
+    let started = shelf.start_audit(chain.name(), remedy);
     started.map_err(|error| StoreError::Engine(format!("cannot start a thread: {error}").into()))
 }
 

@@ -169,7 +169,10 @@ impl Kept {
         }
         self.catalog.take_if(|_| trouble.is_some());
         let damage = |(_, error, _): &(_, StoreError, _)| Trouble {
-            cause: format!("a segment cannot be archived: {error}. Run: blocklog verify"),
+            cause: format!(
+                "a segment cannot be archived: {error}. Stop the node and run: {}",
+                self.chain.state().command("verify")
+            ),
             is_permanent: false,
         };
         let trouble = trouble.or(self.damaged.as_ref().map(damage));
