@@ -11,7 +11,7 @@ use std::{
 use crossbeam_channel::Receiver;
 
 use super::{
-    Event, IngestError, Origin, SourceStatus,
+    Event, IngestError, Origin, SourceStatus, dbin,
     pipeline::{Item, Role},
 };
 use crate::{
@@ -147,7 +147,7 @@ impl Committer {
     ) -> Result<(), WriteError> {
         match event {
             Event::Declare { payload_type, simulated } => {
-                writer.declare(payload_type, simulated)?
+                writer.declare(dbin::stored_name(&self.chain, &payload_type), simulated)?
             }
             Event::Partials(partials) => writer.set_partials(partials),
             Event::ChainId(chain_id) => {

@@ -5,15 +5,11 @@ use std::io::{self, BufRead, Read};
 use bytes::Bytes;
 use prost::Message;
 
-use super::DbinError;
+use super::{DbinError, legacy};
 use crate::{
     block::{self, BlockRef, Header, MAX_HASH_LEN},
-    evm,
     text::excerpt,
-    wire::{
-        TYPE_PREFIX,
-        bstream::{self, Protocol},
-    },
+    wire::{TYPE_PREFIX, bstream},
 };
 
 pub const MAGIC: [u8; 4] = *b"dbin";
@@ -127,11 +123,7 @@ fn convert(block: bstream::Block, content_type: &str) -> Result<Block, String> {
     let (payload_type, payload) = match block.payload {
         Some(any) if any.type_url.is_empty() => (type_name(content_type)?, any.value),
         Some(any) => (type_name(&any.type_url)?, any.value),
-        None if kind == Protocol::Eth => {
-            (evm::PAYLOAD_TYPE.to_owned(), block.payload_buffer.into())
-        }
-        // These buffers predate the chains' present schemas, so they must not carry those names.
-        None => (format!("sf.bstream.v0.{}", kind.as_str_name()), block.payload_buffer.into()),
+        None => (legacy::type_of(kind), block.payload_buffer.into()),
     };
     Ok(Block { header, payload_type, payload })
 }

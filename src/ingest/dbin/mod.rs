@@ -4,6 +4,7 @@
 //! ones, so that [`load`] stores nothing of a file that is cut short or fails its checksum.
 
 mod frames;
+mod legacy;
 mod survey;
 mod write;
 
@@ -12,11 +13,16 @@ use std::io::{self, BufRead};
 use self::frames::{Frame, Frames};
 pub use self::{
     frames::{MAGIC, type_name},
+    legacy::{real_name, stored_name, type_url},
     survey::{Survey, survey},
     write::{put_block, put_header},
 };
 use super::{Event, IngestError, Origin, Sink};
 use crate::{block::BlockRef, evm, simulate};
+
+/// What firehose-core calls its two stores, and so the folders within an export.
+pub const BUNDLES_FOLDER: &str = "merged-blocks";
+pub const ONE_BLOCKS_FOLDER: &str = "one-blocks";
 
 #[derive(Debug, thiserror::Error)]
 pub enum DbinError {
