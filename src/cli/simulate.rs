@@ -35,7 +35,7 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let pause = args.interval.unwrap_or(Duration::from_secs(args.blocks.is_none().into()));
     let mut out = BufWriter::with_capacity(64 << 10, io::stdout().lock());
-    fire::write_init(&mut out, evm::PAYLOAD_TYPE, simulate::NODE_NAME)?;
+    fire::write_init(&mut out, evm::PAYLOAD_TYPE)?;
     for slot in simulate::slots(args.seed, 0, args.blocks.unwrap_or(MAX_BLOCKS) - 1) {
         let (header, payload) = slot.build(GENESIS_SECONDS + slot.number * SECONDS_PER_BLOCK);
         fire::write_block(&mut out, &header, &payload)?;

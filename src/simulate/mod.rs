@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::xxh3_64;
 pub use self::payload::is_signed;
 use crate::block::{BlockRef, Header};
 
-/// The node name on the simulator's INIT line. It marks the chain as simulated.
+/// The node name on the INIT lines of earlier releases' simulators. It marks the chain as simulated.
 pub const NODE_NAME: &str = "blocklog-simulator";
 pub const DEFAULT_SEED: u64 = 1;
 

@@ -11,7 +11,7 @@ use std::{
 use super::{Outside, leave_out};
 use crate::{
     address,
-    ingest::{Endpoint, IngestError, Origin},
+    ingest::{Endpoint, IngestError, Origin, dbin},
     text,
 };
 
@@ -122,7 +122,12 @@ pub fn list(
 
 fn folder(folder: &File) -> Result<Vec<File>, IngestError> {
     let mut files = Vec::new();
-    for entry in fs::read_dir(&folder.path).map_err(folder.cannot_read())? {
+    let stores = [dbin::BUNDLES_FOLDER, dbin::ONE_BLOCKS_FOLDER].map(|name| folder.path.join(name));
+    let mut entries = Vec::new();
+    for path in stores.iter().filter(|path| path.is_dir()).chain([&folder.path]) {
+        entries.extend(fs::read_dir(path).map_err(folder.cannot_read())?);
+    }
+    for entry in entries {
         let file = File { path: entry.map_err(folder.cannot_read())?.path(), size: None };
         let is_unfinished = ["tmp", "partial"].iter().any(|extension| file.is_called(extension));
         let is_blocks = file.is_called("dbin") || file.is_called("fire");
@@ -131,7 +136,8 @@ fn folder(folder: &File) -> Result<Vec<File>, IngestError> {
         }
     }
     if files.is_empty() {
-        let cause = "the folder holds no .dbin or .fire files. Folders in it are not searched";
+        let cause = "the folder holds no .dbin or .fire files. Folders in it are not searched, except \
+                     merged-blocks and one-blocks";
         return Err(IngestError::Unfinished(Origin::named(folder.shown()), cause.to_owned()));
     }
     files.sort_by_cached_key(|file| {

@@ -21,7 +21,8 @@ pub struct Survey {
     pub numbers: Option<(u64, u64)>,
 }
 
-/// A part of the file with one block is a one-block file, unless the file is named as a bundle.
+/// A part of the file with one block is a one-block file, unless the file is named as a bundle. Its
+/// block is final only if its own `lib_num` says so.
 pub fn survey(input: impl BufRead, is_named_bundle: bool) -> Result<Survey, DbinError> {
     let (mut frames, mut verdicts, mut part) = (Frames::new(input), Vec::new(), Vec::new());
     let mut numbers = None;
@@ -38,8 +39,12 @@ pub fn survey(input: impl BufRead, is_named_bundle: bool) -> Result<Survey, Dbin
             part.push(block.header);
             continue;
         }
-        match part.len() {
-            1 if !is_named_bundle => verdicts.push(Some(Trust::Offered)),
+        match &part[..] {
+            [block] if !is_named_bundle => {
+                // A `lib_num` of 0 is what a block with no finality has.
+                let is_final = block.lib == block.number() && block.lib > 0;
+                verdicts.push(Some(if is_final { Trust::Final } else { Trust::Offered }));
+            }
             _ => verdicts.extend(judge(&part)),
         }
         part.clear();

@@ -14,6 +14,8 @@ mod write;
 
 use std::{io::BufRead, path::PathBuf, sync::Arc};
 
+use tokio::sync::watch;
+
 pub use self::{
     error::FireError,
     lines::HEAD_BYTES,
@@ -27,7 +29,11 @@ use self::{
     payload::Decoder,
 };
 use super::{Event, IngestError, Origin, Sink};
-use crate::{chain::Chain, simulate, store::kv::Partials};
+use crate::{
+    chain::{Chain, ChainState},
+    evm, simulate,
+    store::kv::Partials,
+};
 
 const INIT: &[u8] = b"FIRE INIT";
 const BLOCK: &[u8] = b"FIRE BLOCK";
@@ -51,16 +57,32 @@ pub struct FireReader {
     unrecognized: Option<Origin>,
     /// How large the last payload was, which is the best guess for the next.
     size_hint: usize,
+    chain: Option<watch::Receiver<Arc<ChainState>>>,
+    /// Whether this reader last declared the chain to be simulated.
+    simulated: bool,
+    /// The latest INIT named EVM blocks and no node, so the next payload shows if they are simulated.
+    is_unlabelled: bool,
 }
 
 impl FireReader {
     pub fn new(options: FireOptions, chain: &Chain) -> Self {
-        Self::with_stored(options, chain.state().record.partials)
+        let reader = Self::with_stored(options, chain.state().record.partials);
+        Self { chain: Some(chain.subscribe()), ..reader }
     }
 
     fn with_stored(options: FireOptions, stored: Option<Partials>) -> Self {
         let assembler = Assembler::new(options.partials, stored, options.max_line_bytes);
-        Self { options, layout: None, assembler, unrecognized: None, size_hint: 0 }
+        let (layout, unrecognized, size_hint, chain, simulated, is_unlabelled) = Default::default();
+        Self {
+            options,
+            layout,
+            assembler,
+            unrecognized,
+            size_hint,
+            chain,
+            simulated,
+            is_unlabelled,
+        }
     }
 
     /// Reads an input to its end, or to its first fault.
@@ -129,6 +151,12 @@ impl FireReader {
             let layout = self.layout.ok_or(FireError::BlockBeforeInit)?;
             let line = fields::block(rest, layout)?;
             let payload = self.read_payload(lines, line.payload, ending)?;
+            if std::mem::take(&mut self.is_unlabelled)
+                && simulate::is_signed(&payload) != self.simulated
+            {
+                self.simulated = !self.simulated;
+                self.declare(origin, evm::PAYLOAD_TYPE.to_owned(), events);
+            }
             let part = Part { origin: origin.clone(), header: line.header, payload };
             self.assembler.push(part, line.partial, events)?;
         } else if let Some(rest) = after_verb(text, INIT) {
@@ -137,8 +165,13 @@ impl FireReader {
             }
             let Init { layout, payload_type, node } = fields::init(rest)?;
             self.layout = Some(layout);
-            let simulated = node.as_deref() == Some(simulate::NODE_NAME);
-            events.push((origin.clone(), Event::Declare { payload_type, simulated }));
+            self.is_unlabelled = node.is_none() && payload_type == evm::PAYLOAD_TYPE;
+            let is_stored = self.chain.as_ref().is_some_and(|it| it.borrow().record.simulated);
+            self.simulated = match self.is_unlabelled {
+                true => self.simulated || is_stored,
+                false => node.as_deref() == Some(simulate::NODE_NAME),
+            };
+            self.declare(origin, payload_type, events);
             self.assembler.init(origin, layout == Layout::Partial && node.is_some(), events);
         } else {
             if ending == Ending::NotYet {
@@ -148,6 +181,10 @@ impl FireReader {
             sink.skipped(text);
         }
         Ok(true)
+    }
+
+    fn declare(&self, origin: &Origin, payload_type: String, events: &mut Vec<(Origin, Event)>) {
+        events.push((origin.clone(), Event::Declare { payload_type, simulated: self.simulated }));
     }
 
     fn read_payload(

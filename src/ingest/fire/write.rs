@@ -4,8 +4,9 @@ use std::io::{self, Write};
 
 use crate::block::Header;
 
-pub fn write_init(out: &mut impl Write, payload_type: &str, node: &str) -> io::Result<()> {
-    writeln!(out, "FIRE INIT 3.0 {payload_type} {node} {}", env!("CARGO_PKG_VERSION"))
+/// It names no node, because firehose-core takes all the text after the version for the type.
+pub fn write_init(out: &mut impl Write, payload_type: &str) -> io::Result<()> {
+    writeln!(out, "FIRE INIT 3.0 {payload_type}")
 }
 
 pub fn write_block(out: &mut impl Write, header: &Header, payload: &[u8]) -> io::Result<()> {

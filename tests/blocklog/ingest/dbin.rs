@@ -28,7 +28,7 @@ fn mainnet_loads_in_two_overlapping_ranges_the_later_first_and_survives_an_expor
     assert_has(home.run("verify"), &["8300 blocks checked", "sound"]);
 
     home.run("export out");
-    assert_eq!(fs::read_dir(home.path("out")).unwrap().count(), 83);
+    assert_eq!(fs::read_dir(home.path("out/merged-blocks")).unwrap().count(), 83);
     home.run("backfill --data-dir copy out");
     assert!(home.blocks("") == home.blocks("--data-dir copy"));
 }
@@ -78,7 +78,7 @@ fn one_block_files_are_not_final_and_hold_what_the_fire_lines_hold() {
     assert!(home.blocks("") == home.blocks("--data-dir fire"));
 }
 
-/// Blocks 1 to 250 in `out`, of which those above 240 are in one-block files.
+/// Blocks 1 to 250 in `out`, final up to 240, of which 100 to 199 are in a bundle.
 fn exported() -> Home {
     let home = Home::new();
     home.write("in", fire::INIT.to_owned() + &fire::main(1..=249, 0) + &fire::main(250..=250, 240));
@@ -90,10 +90,11 @@ fn exported() -> Home {
 #[test]
 fn files_may_be_plain_gzipped_joined_or_piped() {
     let home = exported();
+    let folders = ["out/merged-blocks", "out/one-blocks"].map(|name| fs::read_dir(home.path(name)));
     let mut names: Vec<_> =
-        fs::read_dir(home.path("out")).unwrap().map(|e| e.unwrap().path()).collect();
-    names.sort();
-    assert_eq!(names.len(), 13);
+        folders.into_iter().flat_map(Result::unwrap).map(|e| e.unwrap().path()).collect();
+    names.sort_by_key(|path| path.file_name().unwrap().to_owned());
+    assert_eq!(names.len(), 151);
     let joined: Vec<_> = names.iter().flat_map(|path| fs::read(path).unwrap()).collect();
     let plain = zstd::decode_all(&joined[..]).unwrap();
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
@@ -116,7 +117,7 @@ fn files_may_be_plain_gzipped_joined_or_piped() {
 
 #[test]
 fn a_truncated_or_corrupt_file_is_named_and_nothing_of_it_is_stored() {
-    let (home, name) = (exported(), "out/0000000100.dbin.zst");
+    let (home, name) = (exported(), "out/merged-blocks/0000000100.dbin.zst");
     let good = fs::read(home.path(name)).unwrap();
     let plain = zstd::decode_all(&good[..]).unwrap();
     let flipped = |at: usize| [&good[..at], &[good[at] ^ 1], &good[at + 1..]].concat();
@@ -140,13 +141,19 @@ fn a_truncated_or_corrupt_file_is_named_and_nothing_of_it_is_stored() {
 }
 
 #[test]
-fn an_export_never_replaces_a_bundle_with_one_that_holds_less() {
-    let home = exported();
-    home.run("export --data-dir first --range ..149 steps");
-    assert_has(
-        home.fail("export --data-dir first --range 150.. steps"),
-        &["holds blocks 100..149"],
-    );
-    home.run("export --data-dir first --range 100.. steps");
-    assert_has(home.run("backfill steps"), &["holds 1..250."]);
+fn older_blocks_get_the_type_that_firehose_reads_them_as() {
+    for (kind, tag, name) in [
+        (1, "EOS", "sf.antelope.type.v1.Block"),
+        (5, "CSM", "sf.cosmos.type.v1.Block"),
+        (4, "NEA", "sf.bstream.v0.NEAR"),
+    ] {
+        // Block 7, with its hash, its parent's, its kind and its bytes.
+        let block = [&b"\x08\x07\x12\x02m7\x1a\x02m6\x30"[..], &[kind], b"\x42\x03abc"].concat();
+        let length = (block.len() as u32).to_be_bytes();
+        let home = Home::new();
+        home.write("in", [b"dbin\0", tag.as_bytes(), b"01", &length, &block].concat());
+        home.run("backfill in");
+        assert_eq!(home.status()["payload_type"], name);
+        assert!(home.run("export -").starts_with(&format!("FIRE INIT 3.0 {name}\n")));
+    }
 }

@@ -1,0 +1,218 @@
+//! Writes bundles and one-block files as firehose-core keeps them.
+//!
+//! Its merger and readers take any bundle that exists for complete and final, and fail on any other name
+//! among the bundles. So a bundle is written only if all its numbers are in the export and final. The
+//! other blocks go into one-block files in another folder, from which the merger can make the rest.
+
+use std::{
+    fs::{self, File},
+    ops::Range,
+    path::{Path, PathBuf},
+};
+
+use rayon::prelude::*;
+
+use super::{
+    Compression, Export,
+    file::{cannot_write, write_whole},
+};
+use crate::{
+    archive::Needs,
+    block::Header,
+    ingest::{dbin, input},
+    maintain::{MaintainError, by_segment},
+    ranges::overlap,
+    store::{Direction, kv::StoredBlock},
+};
+
+const BUNDLE_BLOCKS: u64 = 100;
+const EXTENSION: &str = ".dbin.zst";
+/// How much of a hash's end goes into a one-block file's name.
+const NAME_HASH_LEN: usize = 16;
+
+/// The files of one kind that an export wrote.
+pub struct Written {
+    pub folder: PathBuf,
+    pub files: u64,
+}
+
+impl Export<'_> {
+    /// Returns what became of the bundles, and of the one-block files.
+    pub fn dbin(
+        &self,
+        output: &Path,
+        one_blocks: Option<&Path>,
+    ) -> Result<[Written; 2], MaintainError> {
+        let bundled = self.bundled();
+        let rest = match bundled.is_empty() {
+            true => [self.numbers.clone(), 0..0],
+            false => [self.numbers.start..bundled.start, bundled.end..self.numbers.end],
+        };
+        let has_rest = rest.iter().any(|numbers| !numbers.is_empty());
+        let [bundles, singles] = self.folders(output, one_blocks, has_rest)?;
+
+        let mut files = [0, 0];
+        if !bundled.is_empty() {
+            files[0] = self.write_bundles(&bundles, bundled)?;
+        }
+        for numbers in rest.into_iter().filter(|numbers| !numbers.is_empty()) {
+            files[1] += self.write_one_block_files(&singles, numbers)?;
+        }
+        Ok([
+            Written { folder: bundles, files: files[0] },
+            Written { folder: singles, files: files[1] },
+        ])
+    }
+
+    /// The numbers of the complete bundles.
+    fn bundled(&self) -> Range<u64> {
+        let base = |number: u64| number / BUNDLE_BLOCKS * BUNDLE_BLOCKS;
+        let start = base(self.numbers.start).max(self.whole_from.next_multiple_of(BUNDLE_BLOCKS));
+        start..base(self.numbers.end.min(self.final_end))
+    }
+
+    /// The output itself takes the bundles if it is clear that it is meant to. Otherwise it gets a folder
+    /// for each kind of file.
+    fn folders(
+        &self,
+        output: &Path,
+        one_blocks: Option<&Path>,
+        has_rest: bool,
+    ) -> Result<[PathBuf; 2], MaintainError> {
+        let [bundles, singles] =
+            [dbin::BUNDLES_FOLDER, dbin::ONE_BLOCKS_FOLDER].map(|name| output.join(name));
+        let is_split = bundles.is_dir() || singles.is_dir();
+        let holds_bundles = !is_split && holds_bundles(output);
+        match one_blocks {
+            Some(singles) if resolved(singles).starts_with(resolved(output)) => {
+                Err(MaintainError::Refused(format!(
+                    "--one-blocks must be outside {}, because Firehose's merger fails on any other \
+                     file among the bundles",
+                    output.display()
+                )))
+            }
+            Some(singles) => Ok([output.to_owned(), singles.to_owned()]),
+            None if holds_bundles && has_rest => Err(MaintainError::Refused(format!(
+                "{} holds bundles, and some of the blocks do not fill a final bundle. Name a folder \
+                 for them with --one-blocks, or give a --range of whole bundles",
+                output.display()
+            ))),
+            None if holds_bundles || self.has_end && !has_rest && !is_split => {
+                Ok([output.to_owned(), singles])
+            }
+            None => Ok([bundles, singles]),
+        }
+    }
+
+    fn write_bundles(&self, folder: &Path, numbers: Range<u64>) -> Result<u64, MaintainError> {
+        let path = |base: u64| folder.join(format!("{base:010}{EXTENSION}"));
+        for base in [numbers.start, numbers.end - BUNDLE_BLOCKS] {
+            check_covered(&path(base), &numbers)?;
+        }
+        fs::create_dir_all(folder).map_err(cannot_write(folder))?;
+        let indexes = numbers.start / BUNDLE_BLOCKS..numbers.end / BUNDLE_BLOCKS;
+        indexes.clone().into_par_iter().try_for_each(|index| {
+            let base = index * BUNDLE_BLOCKS;
+            let numbers = overlap(&self.numbers, &(base..base + BUNDLE_BLOCKS));
+            let blocks = self.chain.view()?.blocks(numbers.clone(), Direction::Up, usize::MAX)?;
+            self.file(&path(base), &blocks, |block| self.header(block))?;
+            self.progress.advance(numbers.end - numbers.start);
+            Ok::<_, MaintainError>(())
+        })?;
+        Ok(indexes.end - indexes.start)
+    }
+
+    fn write_one_block_files(
+        &self,
+        folder: &Path,
+        numbers: Range<u64>,
+    ) -> Result<u64, MaintainError> {
+        // Outside a bundle, only its own `lib_num` can say that a block is final.
+        let header = |block: &StoredBlock| match block.header.number() {
+            lib if lib < self.final_end => Header { lib, ..block.header.clone() },
+            _ => self.header(block),
+        };
+        fs::create_dir_all(folder).map_err(cannot_write(folder))?;
+        let mut files = 0;
+        for (numbers, blocks) in by_segment(self.chain, numbers) {
+            let blocks = blocks?;
+            blocks.par_iter().try_for_each(|block| {
+                let path = folder.join(one_block_name(&header(block)));
+                self.file(&path, std::slice::from_ref(block), header)
+            })?;
+            files += blocks.len() as u64;
+            self.progress.advance(numbers.end - numbers.start);
+        }
+        Ok(files)
+    }
+
+    fn file(
+        &self,
+        path: &Path,
+        blocks: &[StoredBlock],
+        header: impl Fn(&StoredBlock) -> Header,
+    ) -> Result<(), MaintainError> {
+        write_whole(path, Compression::Zstd, |out| {
+            let (mut bytes, type_url) = (Vec::new(), dbin::type_url(self.chain));
+            dbin::put_header(&mut bytes, &type_url);
+            let end = blocks.last().map_or(0, |last| last.header.number() + 1);
+            let mut ahead = self.chain.read_ahead(Needs::PAYLOAD, end);
+            for block in blocks {
+                ahead.reach(block.header.number());
+                out.write_all(&std::mem::take(&mut bytes)).map_err(cannot_write(path))?;
+                let payload = self.chain.stored_payload(block)?;
+                dbin::put_block(&mut bytes, &header(block), type_url.clone(), payload);
+            }
+            out.write_all(&bytes).map_err(cannot_write(path))
+        })
+    }
+}
+
+fn holds_bundles(folder: &Path) -> bool {
+    let is_bundle =
+        |name: &str| name.strip_suffix(EXTENSION).is_some_and(|base| base.parse::<u64>().is_ok());
+    let mut entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.any(|entry| entry.file_name().to_str().is_some_and(is_bundle))
+}
+
+/// The path with links followed as far as it exists.
+fn resolved(path: &Path) -> PathBuf {
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let resolve = |existing: &Path| {
+        let mut resolved = existing.canonicalize().ok()?;
+        for part in path.strip_prefix(existing).ok()? {
+            if part == ".." {
+                resolved.pop();
+            } else {
+                resolved.push(part);
+            }
+        }
+        Some(resolved)
+    };
+    path.ancestors().find_map(resolve).unwrap_or_else(|| path.clone())
+}
+
+/// A bundle must not replace a larger one that holds other blocks too, since it may be their only copy.
+fn check_covered(path: &Path, numbers: &Range<u64>) -> Result<(), MaintainError> {
+    let existing = File::open(path).and_then(input::decompressed).ok();
+    match existing.and_then(|file| dbin::survey(file, true).ok()?.numbers) {
+        Some((lowest, highest)) if lowest < numbers.start || highest >= numbers.end => {
+            Err(MaintainError::Refused(format!(
+                "{} holds blocks {lowest}..{highest}, and would lose some. Widen --range to cover them, or \
+                 export to another folder",
+                path.display()
+            )))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Hashes are a source's text, so only their letters and digits go into a name.
+fn one_block_name(header: &Header) -> String {
+    let [id, parent] = [&header.id, &header.parent].map(|block| {
+        let plain: String =
+            block.hash.as_str().chars().filter(char::is_ascii_alphanumeric).collect();
+        plain[plain.len().saturating_sub(NAME_HASH_LEN)..].to_owned()
+    });
+    format!("{:010}-{id}-{parent}-{}-blocklog{EXTENSION}", header.number(), header.lib)
+}
