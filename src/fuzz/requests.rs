@@ -6,10 +6,11 @@ use super::texts;
 use crate::{
     api::{
         chain::live::{topic, websocket::Control},
-        dna, firehose,
+        dna,
     },
     block::BlockRef,
     streams::{Offset, StreamPath, json},
+    wire::cursor::{self, Cursor},
 };
 
 pub fn cursors(data: &[u8]) {
@@ -17,9 +18,11 @@ pub fn cursors(data: &[u8]) {
     if let Ok(offset) = text.parse::<Offset>() {
         assert_eq!(offset.to_string(), text);
     }
-    for text in [&*text, &base64_simd::URL_SAFE_NO_PAD.encode_to_string(data)] {
-        if let Ok(cursor) = firehose::cursor::Cursor::decode(text) {
-            assert_eq!(firehose::cursor::Cursor::decode(&cursor.encode()).ok(), Some(cursor));
+    // Random bytes never pass the seal, so they are also tried as the text within it.
+    let plain = base64_simd::URL_SAFE_NO_PAD.encode_to_string(data);
+    for text in [&*text, &plain, &cursor::seal(data)] {
+        if let Ok(cursor) = Cursor::decode(text) {
+            assert_eq!(Cursor::decode(&cursor.encode()), Ok(cursor));
         }
     }
     if let Ok(block) = BlockRef::checked(1, &text) {
@@ -31,7 +34,9 @@ pub fn cursors(data: &[u8]) {
 }
 
 pub fn cursor_seeds() -> Vec<Vec<u8>> {
-    texts(&["0000000000000001_0000000000000042", "1 7 ab 6 c", "MSA3IGFi", "0x1cd", "a/b.c"])
+    let others = ["0000000000000001_0000000000000042", "1 7 ab 6 c", "MSA3IGFi", "0x1cd", "a/b.c"];
+    let published = cursor::VECTORS.into_iter().flatten().filter(|text| !text.is_empty());
+    texts(&Vec::from_iter(others.into_iter().chain(published)))
 }
 
 /// The messages must be just those that a whole parse finds.

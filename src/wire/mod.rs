@@ -1,6 +1,7 @@
 //! Firehose's messages, which blocklog both serves and reads.
 
 mod codec;
+pub mod cursor;
 
 pub use self::codec::CountingCodec;
 
@@ -27,4 +28,5 @@ pub const FINALITY_KEY: &str = "x-blocklog-finality";
 pub const ORPHANS_KEY: &str = "x-blocklog-orphans-from";
 /// Metadata in the answer.
 pub const CHAIN_ID_KEY: &str = "x-blocklog-chain-id";
+pub const HEAD_KEY: &str = "x-blocklog-head";
 pub const SIMULATED_KEY: &str = "x-blocklog-simulated";

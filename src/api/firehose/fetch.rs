@@ -5,7 +5,6 @@ use tonic::Status;
 
 use super::{
     block,
-    cursor::Cursor,
     pb::{
         InfoResponse, SingleBlockRequest, SingleBlockResponse, info_response::BlockIdEncoding,
         single_block_request::Reference,
@@ -15,7 +14,9 @@ use crate::{
     block::BlockHash,
     chain::{Chain, PositionError},
     evm::{self, RowsError},
+    ingest::dbin,
     store::StoreError,
+    wire::cursor::Cursor,
 };
 
 /// The height that a request is about, or 0 if it names none.
@@ -62,7 +63,7 @@ pub fn block(chain: &Chain, request: SingleBlockRequest) -> Result<SingleBlockRe
         RowsError::Store(StoreError::Absent(cause)) => Status::not_found(cause.to_string()),
         error => error.into(),
     })?;
-    let block = Some(Any { type_url: chain.type_url(), value: payload.into() });
+    let block = Some(Any { type_url: dbin::type_url(chain), value: payload.into() });
     Ok(SingleBlockResponse { block, metadata: Some(block::metadata(&found.header)) })
 }
 

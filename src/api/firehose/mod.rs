@@ -1,9 +1,10 @@
 //! Firehose gRPC: `sf.firehose.v2` Stream, Fetch and EndpointInfo.
 
 mod block;
-pub mod cursor;
 mod fetch;
 mod orphans;
+mod skipping;
+mod start;
 mod stream;
 
 use tonic::{
@@ -13,14 +14,17 @@ use tonic::{
 };
 
 use self::{
-    cursor::Cursor,
     pb::{endpoint_info_server, fetch_server, stream_server},
     stream::{Asked, Blocks},
 };
 use super::grpc::{
     CURSOR_WAIT, MAX_REQUEST_BYTES, Port, call, frames::Encoding, open_at, pump::pump,
 };
-use crate::wire::{self, firehose as pb};
+use crate::wire::{
+    self,
+    cursor::{Cursor, InvalidCursor},
+    firehose as pb,
+};
 
 pub const SERVICE_NAMES: [&str; 3] =
     [stream_server::SERVICE_NAME, fetch_server::SERVICE_NAME, endpoint_info_server::SERVICE_NAME];
@@ -59,7 +63,8 @@ impl stream_server::Stream for Port {
         let (chain, request) = (self.chain(request.metadata())?, request.into_inner());
         let cursor =
             (!request.cursor.is_empty()).then(|| Cursor::decode(&request.cursor)).transpose()?;
-        if let Some(number) = cursor.as_ref().map(|cursor| cursor.position().number) {
+        let resumes_at = cursor.as_ref().map(Cursor::height);
+        if let Some(number) = resumes_at {
             let mut changes = chain.subscribe();
             let reached = changes
                 .wait_for(|state| state.tip.head().is_some_and(|head| head.number() >= number));
@@ -72,18 +77,20 @@ impl stream_server::Stream for Port {
             self.context.draining.run_until_cancelled(has_block).await;
         }
         let record = chain.state().record.clone();
-        let head = chain.state().tip.head().map_or(0, |head| head.number());
-        let number = cursor.as_ref().map(|cursor| cursor.position().number);
-        let number = number.unwrap_or(stream::start_of(&request, head).saturating_sub(1));
+        let head = chain.state().tip.head().map(|head| head.number());
+        let start = start::first_number(&request, head.unwrap_or(0));
+        let number = resumes_at.unwrap_or(start.saturating_sub(1));
         let asked = Asked { request, cursor, tells_finality, orphans_from, encoding };
         let blocks = open_at(chain, Some(number), asked, Blocks::open).await?;
         let runs = pump(blocks, encoding, link);
         let mut response =
             call::respond(&self.context, &self.context.firehose_streams, runs, encoding);
         let simulated = record.simulated.then_some(1);
-        for (key, value) in
-            [(wire::CHAIN_ID_KEY, record.chain_id), (wire::SIMULATED_KEY, simulated)]
-        {
+        for (key, value) in [
+            (wire::CHAIN_ID_KEY, record.chain_id),
+            (wire::HEAD_KEY, head),
+            (wire::SIMULATED_KEY, simulated),
+        ] {
             if let Some(value) = value {
                 response.metadata_mut().insert(key, value.into());
             }
@@ -116,5 +123,11 @@ impl endpoint_info_server::EndpointInfo for Port {
         let chain = self.chain(request.metadata())?;
         let lane = chain.lane_at(chain.state().tip.head().map_or(0, |head| head.number()));
         Ok(Response::new(lane.run(move || fetch::info(&chain)).await?))
+    }
+}
+
+impl From<InvalidCursor> for Status {
+    fn from(error: InvalidCursor) -> Self {
+        Self::invalid_argument(format!("cursor: {error}. Start from a block number instead"))
     }
 }

@@ -7,9 +7,10 @@ use tonic::Status;
 
 use super::{
     block,
-    cursor::Cursor,
     orphans::Orphans,
     pb::{BlockMetadata, ForkStep, Request, Response},
+    skipping::Skipping,
+    start::{Start, reorg_floor},
 };
 use crate::{
     api::grpc::{
@@ -18,9 +19,11 @@ use crate::{
     },
     archive::Needs,
     block::BlockRef,
-    chain::{Chain, Mode, PositionError, Reader, Step, View},
+    chain::{Chain, Mode, Reader, Step},
     evm::{RowsError, filter::Transform, index::IndexSieve, rows},
+    ingest::dbin,
     store::{StoreError, kv::StoredBlock},
+    wire::cursor::Cursor,
 };
 
 /// `Response.block`, and `Any.value`.
@@ -47,37 +50,34 @@ pub struct Blocks {
     takes_frames: bool,
     /// For a replica, with the step that waits for those that are due.
     orphans: Option<(Orphans, Option<Step>)>,
-    /// Steps of lower blocks are not sent.
-    start: u64,
-    stop: u64,
+    start: Start,
+    skipping: Skipping,
+    /// The highest final ancestor of the reader's position, which each cursor names.
+    lib: Option<BlockRef>,
     is_complete: bool,
 }
 
 impl Blocks {
     /// Checks the request and finds its position. Blocks.
     pub fn open(chain: Arc<Chain>, asked: &Asked) -> Result<Self, Status> {
-        let &Asked { ref request, ref cursor, tells_finality, orphans_from, encoding } = asked;
+        let &Asked { ref request, tells_finality, orphans_from, encoding, .. } = asked;
         let transform = block::compile(&chain, &request.transforms)?;
-        let stop = Some(request.stop_block_num).filter(|stop| *stop > 0).unwrap_or(u64::MAX);
         let view = chain.view()?;
-        let (start, position) = match cursor {
-            Some(cursor) => (0, Some(resume(&view, cursor.position())?)),
-            None => begin(&view, request)?,
-        };
-        if start > stop {
-            return Err(Status::invalid_argument(format!(
-                "start_block_num: block {start} is above the stop, {stop}"
-            )));
-        }
+        let start = Start::find(&view, asked)?;
+        let (position, lib, stop) = (start.position.clone(), start.lib(&view)?, start.stop);
         let is_complete = match &position {
             Some(position) => position.number >= stop && view.is_canonical(position)?,
             None => false,
+        };
+        let skipping = match transform.skips_blocks() {
+            true => Skipping::history(&view, asked, &start)?,
+            false => Skipping::never(),
         };
         drop(view);
         let mode = if request.final_blocks_only { Mode::Finalized } else { Mode::Accepted };
         let needs = Needs::PAYLOAD | rows::HEADS.when(!transform.is_identity());
         let ahead = chain.read_ahead(needs, stop.saturating_add(1));
-        let sieve = IndexSieve::new(&chain, transform.probe(), Some(stop), &ahead);
+        let sieve = IndexSieve::new(&chain, transform.probe(), skipping.required(), &ahead);
         let lowest = position.as_ref().map_or(0, |it| it.number.saturating_sub(MAX_ORPHAN_DEPTH));
         let reader = Reader::new(chain, position, mode).reading(ahead).sifted(sieve);
         Ok(Self {
@@ -88,19 +88,21 @@ impl Blocks {
             final_only: request.final_blocks_only,
             tells_finality,
             start,
-            stop,
+            skipping,
+            lib,
             is_complete,
         })
     }
 
+    /// The response for a block, unless it is one to leave out.
     fn respond(
-        &self,
+        &mut self,
         block: &StoredBlock,
         step: ForkStep,
-        may_skip: bool,
+        is_final: bool,
     ) -> Result<Pulled, Status> {
         let (header, is_orphan) = (&block.header, step == ForkStep::StepUnset);
-        if header.number() < self.start && !is_orphan {
+        if header.number() < self.start.number && !is_orphan {
             return Ok(Pulled::Nothing);
         }
         let chain = self.reader.chain();
@@ -121,52 +123,70 @@ impl Blocks {
                 found => found.map(|(payload, matched)| (Bulk::Plain(payload), matched))?,
             },
         };
-        if may_skip && !matched && self.transform.skips_blocks() {
+        if !self.skipping.sends(header.number(), is_final && !matched) {
             return Ok(Pulled::Nothing);
         }
-        let undone_to = (step == ForkStep::StepUndo).then(|| header.parent.clone());
+        let cursor = match step {
+            ForkStep::StepUnset => String::new(),
+            ForkStep::StepUndo => {
+                let head = chain.state().tip.head().unwrap_or(header).id.clone();
+                Cursor::undone(header, head, self.lib.clone()).encode()
+            }
+            _ if is_final => Cursor::finalized(header.id.clone()).encode(),
+            _ => Cursor::accepted(header.id.clone(), self.lib.clone()).encode(),
+        };
         let response = Response {
             block: None,
             step: step.into(),
-            cursor: Cursor { block: header.id.clone(), undone_to }.encode(),
+            cursor,
             metadata: Some(block::metadata(header)),
         };
-        let any = Any { type_url: chain.type_url(), value: Vec::new() };
+        let any = Any { type_url: dbin::type_url(chain), value: Vec::new() };
         Ok(Pulled::Message(Outgoing::nested(
             &response,
             (BLOCK_FIELD, &any),
             (VALUE_FIELD, vec![payload]),
         )))
     }
-}
 
-fn resume(view: &View, position: &BlockRef) -> Result<BlockRef, Status> {
-    view.locate(position.number, |hash| *hash == position.hash).map_err(|error| match error {
-        // Behind a load balancer, another node may have been further along.
-        PositionError::AboveHead { .. } => {
-            Status::unavailable(format!("cannot start at that cursor yet: {error}"))
+    fn advance(&mut self, block: &StoredBlock, is_final: bool) -> Result<Pulled, Status> {
+        let header = &block.header;
+        if header.number() > self.start.stop {
+            return Ok(Pulled::End);
         }
-        error => error.into(),
-    })
-}
-
-/// A negative start counts back from the head.
-pub fn start_of(request: &Request, head: u64) -> u64 {
-    let start = request.start_block_num;
-    u64::try_from(start).unwrap_or_else(|_| head.saturating_add_signed(start))
-}
-
-/// The first number to send, and a position below it.
-fn begin(view: &View, request: &Request) -> Result<(u64, Option<BlockRef>), PositionError> {
-    let head = view.tip.head().map(|head| &head.id);
-    let start = start_of(request, head.map_or(0, |head| head.number));
-    // A final stream must not stand on a block that may yet be orphaned.
-    let highest = if request.final_blocks_only { view.tip.finalized() } else { head };
-    match (view.tip.first(), highest) {
-        (Some(first), Some(highest)) if start > first.number() => {
-            Ok((start, view.locate_height(highest.number.min(start - 1))?))
+        self.is_complete = header.number() == self.start.stop;
+        if is_final {
+            self.lib = Some(header.id.clone());
+        } else if self.lib.is_none() {
+            self.lib = Some(reorg_floor(header).clone());
         }
-        _ => Ok((start, None)),
+        // graph-node panics on FINAL, so it is sent only when asked for.
+        let is_told = self.final_only || self.tells_finality && is_final;
+        let step = if is_told { ForkStep::StepFinal } else { ForkStep::StepNew };
+        self.respond(block, step, is_final)
+    }
+
+    /// The index has ruled out all blocks up to this one, which is read only to show progress.
+    fn pass(&mut self, id: BlockRef) -> Result<Pulled, Status> {
+        if id.number >= self.start.stop {
+            return Ok(Pulled::End);
+        }
+        let block = match self.skipping.is_progress_due() {
+            true => self.reader.chain().view()?.block(&id)?,
+            false => None,
+        };
+        self.lib = Some(id);
+        block.map_or(Ok(Pulled::Nothing), |block| self.advance(&block, true))
+    }
+
+    fn finalize(&mut self, id: BlockRef) -> Pulled {
+        let id = self.lib.insert(id);
+        if !self.tells_finality {
+            return Pulled::Nothing;
+        }
+        let told = BlockMetadata { num: id.number, id: id.hash.to_string(), ..Default::default() };
+        let (step, metadata) = (ForkStep::StepFinal.into(), Some(told));
+        Pulled::Message(Outgoing::of(&Response { step, metadata, ..Default::default() }))
     }
 }
 
@@ -188,38 +208,97 @@ impl Source for Blocks {
                 }
             }
         };
+        if matches!(step, Some(Step::New { .. } | Step::Skip(_))) {
+            self.start.confirm(self.reader.chain())?;
+        }
         match step {
             None => Ok(Pulled::CaughtUp),
-            Some(Step::New { block, .. }) if block.header.number() > self.stop => Ok(Pulled::End),
-            Some(Step::Skip(id)) if id.number >= self.stop => Ok(Pulled::End),
-            Some(Step::New { block, finalized, .. }) => {
-                self.is_complete = block.header.number() == self.stop;
-                // graph-node panics on FINAL, so it is sent only when asked for.
-                let is_told = self.final_only || self.tells_finality && finalized;
-                let step = if is_told { ForkStep::StepFinal } else { ForkStep::StepNew };
-                self.respond(&block, step, finalized && !self.is_complete)
-            }
+            Some(Step::New { block, finalized, .. }) => self.advance(&block, finalized),
+            Some(Step::Skip(id)) => self.pass(id),
             Some(Step::Undo(block)) if self.final_only => Err(Status::invalid_argument(format!(
                 "cursor: block {} was orphaned, and final_blocks_only cannot undo it",
                 block.header.id
             ))),
             Some(Step::Undo(block)) => self.respond(&block, ForkStep::StepUndo, false),
-            Some(Step::Final(id)) if self.tells_finality => {
-                Ok(Pulled::Message(Outgoing::of(&Response {
-                    step: ForkStep::StepFinal.into(),
-                    metadata: Some(BlockMetadata {
-                        num: id.number,
-                        id: id.hash.to_string(),
-                        ..Default::default()
-                    }),
-                    ..Default::default()
-                })))
-            }
-            Some(Step::Skip(_) | Step::Final(_) | Step::Pending(_)) => Ok(Pulled::Nothing),
+            Some(Step::Final(id)) => Ok(self.finalize(id)),
+            Some(Step::Pending(_)) => Ok(Pulled::Nothing),
         }
     }
 
     fn reader(&mut self) -> &mut Reader {
         &mut self.reader
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use prost::Message;
+
+    use super::*;
+    use crate::{
+        api::grpc::frames::Frames,
+        chain::{ChainSettings, ChainWriter, Chains, Compressor, Trust},
+        evm::{self, index::index_next},
+        simulate,
+        store::Store,
+    };
+
+    /// Blocks 0 to 59, final up to 40, in segments of 16.
+    fn chain(folder: &tempfile::TempDir) -> Arc<Chain> {
+        let mut chains = Chains::load(Arc::new(Store::open(folder.path()).unwrap())).unwrap();
+        let settings =
+            ChainSettings { name: "test".parse().unwrap(), chain_id: None, segment_size: Some(16) };
+        let chain = chains.ensure(&settings).unwrap();
+        let mut writer = ChainWriter::open(chain.clone(), None).unwrap();
+        writer.declare(evm::PAYLOAD_TYPE.to_owned(), true).unwrap();
+        for (header, payload) in simulate::slots(1, 0, 59).map(|slot| slot.build(0)) {
+            let compressed = Compressor::new().unwrap().compress(&payload).unwrap();
+            writer.push(header, Some(compressed), Trust::Offered).unwrap();
+        }
+        writer.commit().unwrap();
+        chain
+    }
+
+    /// What a filter that matches nothing gets of blocks 2 to 35.
+    fn numbers_sent(chain: &Arc<Chain>, progress_interval: Duration) -> Vec<u64> {
+        let type_url = "sf.ethereum.transform.v1.CombinedFilter".to_owned();
+        let value = [&b"\x0a\x16\x0a\x14"[..], &[0x11; 20]].concat();
+        let transforms = vec![Any { type_url, value }];
+        let request =
+            Request { start_block_num: 2, stop_block_num: 35, transforms, ..Default::default() };
+        let encoding = Encoding::Identity;
+        let asked =
+            Asked { request, cursor: None, tells_finality: false, orphans_from: None, encoding };
+        let mut blocks = Blocks::open(chain.clone(), &asked).unwrap();
+        blocks.skipping.progress_interval = progress_interval;
+        let mut numbers = Vec::new();
+        loop {
+            match blocks.pull().unwrap() {
+                Pulled::Message(message) => {
+                    let mut frames = Frames::default();
+                    frames.push(message, encoding).unwrap();
+                    let response = Response::decode(&frames.finish().concat()[5..]).unwrap();
+                    let block = Cursor::decode(&response.cursor).unwrap().block;
+                    assert_eq!(block.hash.as_str(), response.metadata.unwrap().id);
+                    numbers.push(block.number);
+                }
+                Pulled::Nothing => {}
+                Pulled::CaughtUp | Pulled::End => return numbers,
+            }
+        }
+    }
+
+    #[test]
+    fn a_scan_that_finds_nothing_sends_a_block_whenever_progress_is_due() {
+        let folder = tempfile::tempdir().unwrap();
+        let chain = chain(&folder);
+        assert_eq!(numbers_sent(&chain, Duration::MAX), [2, 35]);
+        assert_eq!(numbers_sent(&chain, Duration::ZERO), Vec::from_iter(2..=35));
+
+        while index_next(&chain).unwrap() {}
+        assert_eq!(numbers_sent(&chain, Duration::MAX), [2, 35]);
+        assert_eq!(numbers_sent(&chain, Duration::ZERO), [2, 31, 32, 33, 34, 35]);
     }
 }

@@ -107,7 +107,7 @@ impl Transform {
         !self.header_only && !self.filters_transactions
     }
 
-    /// Whether a final block with no matching transaction is left out of a stream.
+    /// Whether a final block with no matching transaction may be left out of a stream.
     pub fn skips_blocks(&self) -> bool {
         self.filters_transactions && !self.sends_all
     }

@@ -38,8 +38,8 @@ pub struct IndexSieve {
     chain: Arc<Chain>,
     query: Arc<Query>,
     ahead: ReadAhead,
-    /// A block that is wanted whatever it holds, as the head is.
-    always: Option<u64>,
+    /// The blocks that are wanted whatever they hold, as the head is.
+    always: Vec<u64>,
     /// The segment that was last looked up, and its candidates.
     current: Option<(u64, RoaringBitmap)>,
 }
@@ -50,11 +50,11 @@ impl IndexSieve {
     pub fn new(
         chain: &Arc<Chain>,
         probe: Probe,
-        always: Option<u64>,
+        always: impl IntoIterator<Item = u64>,
         ahead: &ReadAhead,
     ) -> Option<Self> {
         let query = Arc::new(Query::new(probe)?);
-        let ahead = ahead.picking(query.clone());
+        let (ahead, always) = (ahead.picking(query.clone()), Vec::from_iter(always));
         Some(Self { chain: chain.clone(), query, ahead, always, current: None })
     }
 
@@ -135,7 +135,7 @@ impl IndexSieve {
 impl Sieve for IndexSieve {
     fn wanted(&mut self, view: &View, from: u64) -> Result<Range<u64>, StoreError> {
         let wanted = self.by_index(view, from)?;
-        let always = self.always.into_iter().chain(view.tip.head().map(|head| head.number()));
+        let always = self.always.iter().copied().chain(view.tip.head().map(|head| head.number()));
         let passed = always.filter(|number| (from..wanted.start).contains(number)).min();
         Ok(passed.map_or(wanted, |number| number..number + 1))
     }

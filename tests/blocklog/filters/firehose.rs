@@ -62,19 +62,19 @@ async fn the_requests_of_graph_node_work() {
     let rare =
         |all, stop| Request { transforms: combined(&evm::address(1), all), ..range(9, stop) };
     let matched = firehose_all(&node, rare(false, 34)).await.unwrap();
-    assert_eq!(steps(&matched), "+10 +20 +30 +33 +34");
+    assert_eq!(steps(&matched), "+9 +10 +20 +30 +33 +34");
     assert_eq!(
         matched.iter().map(|r| payload(r).transaction_traces.len()).collect::<Vec<_>>(),
-        [1, 1, 1, 0, 0]
+        [0, 1, 1, 1, 0, 0]
     );
     for (request, expected) in [
-        (rare(false, 17), "+10 +17"),
+        (rare(false, 17), "+9 +10 +17"),
         (rare(true, 12), "+9 +10 +11 +12"),
         (range(7, 7), "+7"),
         (range(0, 2), "+1 +2"),
         (range(-100, 1), "+1"),
         (Request { final_blocks_only: true, ..range(31, 32) }, "!31 !32"),
-        (Request { cursor: matched[0].cursor.clone(), ..range(1, 10) }, ""),
+        (Request { cursor: matched[1].cursor.clone(), ..range(1, 10) }, ""),
     ] {
         assert_eq!(steps(&firehose_all(&node, request).await.unwrap()), expected);
     }
@@ -98,7 +98,8 @@ async fn cursors_outlive_a_reorg_and_work_on_another_node() {
         .unwrap_err();
     assert_has(error.message(), &["block 5", "orphaned"]);
 
-    let other = node_with(&homes[1], &(lines(2..=3, [0, 0], 0) + &lines(4..=5, [1, 0], 0)));
+    // This node saw the start of the same fork, but not its end.
+    let other = node_with(&homes[1], &(lines(1..=4, [0, 0], 0) + &lines(4..=5, [1, 0], 0)));
     let request = Request { stop_block_num: 5, ..from(&resumed[1]) };
     assert_eq!(firehose_all(&other, request).await.unwrap(), resumed[2..4]);
     assert_eq!(

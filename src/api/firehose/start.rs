@@ -1,0 +1,169 @@
+//! Turns a request's cursor or start into a position, and refuses one that would skip blocks.
+
+use tonic::Status;
+
+use super::{pb::Request, stream::Asked};
+use crate::{
+    block::{BlockRef, Header},
+    chain::{Chain, PositionError, View},
+    store::StoreError,
+    wire::cursor::{Cursor, CursorStep},
+};
+
+/// How far a branch of orphans is followed to find its last final ancestor. Beyond that, cursors name
+/// the start of the chain instead.
+const MAX_BRANCH_WALK: usize = 1024;
+
+pub struct Start {
+    /// The reader starts after this block, or else at the first.
+    pub position: Option<BlockRef>,
+    /// Steps of lower blocks are not sent. It is 0 with a cursor.
+    pub number: u64,
+    pub stop: u64,
+    /// The check of a stream with no position, which is due again at its first block.
+    unconfirmed: Option<Below>,
+}
+
+/// What a start below the first stored block means.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Below {
+    /// The client named a block, and must get it.
+    Refused,
+    /// The client wants the chain from its beginning, wherever that is.
+    RaisedUnlessPruned,
+    /// The client wants whatever is stored.
+    Raised,
+}
+
+impl Start {
+    pub fn find(view: &View, asked: &Asked) -> Result<Self, Status> {
+        let request = &asked.request;
+        let stop = Some(request.stop_block_num).filter(|stop| *stop > 0).unwrap_or(u64::MAX);
+        if let Some(cursor) = &asked.cursor {
+            let position = Some(resume(view, cursor)?);
+            return Ok(Self { position, number: 0, stop, unconfirmed: None });
+        }
+        let head = view.tip.head().map(|head| &head.id);
+        let number = first_number(request, head.map_or(0, |head| head.number));
+        if number > stop {
+            return Err(Status::invalid_argument(format!(
+                "start_block_num: block {number} is above the stop, {stop}"
+            )));
+        }
+        let below = match request.start_block_num {
+            // Another blocklog starts below what it needs, and reports any gap itself.
+            _ if asked.tells_finality => Below::Raised,
+            1.. => Below::Refused,
+            0 => Below::RaisedUnlessPruned,
+            _ => Below::Raised,
+        };
+        let mut start = Self { position: None, number, stop, unconfirmed: None };
+        start.check(view, below)?;
+        // A final stream must not stand on a block that may yet be orphaned.
+        let highest = if request.final_blocks_only { view.tip.finalized() } else { head };
+        match (view.tip.first(), highest) {
+            (Some(first), Some(highest)) if number > first.number() => {
+                start.position = view.locate_height(highest.number.min(number - 1))?;
+            }
+            _ => start.unconfirmed = Some(below),
+        }
+        Ok(start)
+    }
+
+    /// A reader with no position starts at whatever block is first when it reads. By then an empty
+    /// chain may have begun above the start, or retention may have moved on. Blocks.
+    pub fn confirm(&mut self, chain: &Chain) -> Result<(), Status> {
+        self.unconfirmed.take().map_or(Ok(()), |below| self.check(&chain.view()?, below))
+    }
+
+    fn check(&self, view: &View, below: Below) -> Result<(), Status> {
+        let Some(first) = view.tip.first() else { return Ok(()) };
+        let is_outside = self.stop < first.number();
+        let cause = match view.check_start(self.number) {
+            Err(missing)
+                if is_outside || below == Below::Refused || self.number > first.number() =>
+            {
+                missing.to_string()
+            }
+            Err(missing) if below == Below::RaisedUnlessPruned && is_pruned(view, first)? => {
+                missing.to_string()
+            }
+            Ok(()) if is_outside => format!("the chain's first block is {}", first.number()),
+            _ => return Ok(()),
+        };
+        let stop = if self.stop < u64::MAX { self.stop.to_string() } else { String::new() };
+        Err(Status::invalid_argument(format!(
+            "start_block_num: the range {}..{stop} cannot be served: {cause}",
+            self.number
+        )))
+    }
+
+    /// The highest ancestor of the position that no reorg can undo.
+    pub fn lib(&self, view: &View) -> Result<Option<BlockRef>, StoreError> {
+        let Some(mut ancestor) = self.position.clone() else { return Ok(None) };
+        if let Some(finalized) = view.tip.finalized() {
+            for _ in 0..MAX_BRANCH_WALK {
+                if view.is_on_chain(&ancestor)? {
+                    return Ok(Some(ancestor.min(finalized.clone())));
+                }
+                let Some(fork) = view.fork(&ancestor)? else { break };
+                ancestor = fork.block.header.parent;
+            }
+        }
+        Ok(view.tip.first().map(|first| reorg_floor(first).clone()))
+    }
+}
+
+/// A negative start counts back from the head.
+pub fn first_number(request: &Request, head: u64) -> u64 {
+    let start = request.start_block_num;
+    u64::try_from(start).unwrap_or_else(|_| head.saturating_add_signed(start))
+}
+
+/// The lowest block that a reorg can go back to, on a chain with this first block.
+pub fn reorg_floor(first: &Header) -> &BlockRef {
+    if first.is_genesis() { &first.id } else { &first.parent }
+}
+
+/// Whether retention has dropped the blocks below the first. The store has no record of that, but
+/// retention is the only thing that makes the journal start at the first block's own entry. An
+/// archived chain has no retention.
+fn is_pruned(view: &View, first: &Header) -> Result<bool, StoreError> {
+    let journal_start = view.tip.breaks.journal_start;
+    if journal_start.0 == 0 || !view.tip.borrowed.is_empty() {
+        return Ok(false);
+    }
+    let announced = view.canonical_from(first.number())?.and_then(|found| found.announced);
+    Ok(announced == Some(journal_start))
+}
+
+/// The last block that the cursor's holder has.
+fn resume(view: &View, cursor: &Cursor) -> Result<BlockRef, Status> {
+    let locate = |block: &BlockRef| view.locate(block.number, |hash| *hash == block.hash);
+    let is_parent = |lib: &&BlockRef| lib.number + 1 == cursor.block.number;
+    let found = match (cursor.step, cursor.parent.as_ref().or(cursor.lib.iter().find(is_parent))) {
+        (CursorStep::Undo, Some(parent)) => locate(parent),
+        // The cursor names the block that was undone, and only that block's header names its parent.
+        (CursorStep::Undo, None) => locate(&cursor.block).and_then(|id| match view.block(&id)? {
+            Some(block) => locate(&block.header.parent),
+            None => view.check_start(id.number).map(|()| id),
+        }),
+        _ => locate(&cursor.block),
+    };
+    found.map_err(|error| match (&error, &cursor.lib) {
+        // Behind a load balancer, another node may have been further along.
+        (PositionError::AboveHead { .. }, _) => {
+            Status::unavailable(format!("cannot start at that cursor yet: {error}"))
+        }
+        (PositionError::UnknownHash { .. }, Some(lib)) if view.is_on_chain(lib) == Ok(true) => {
+            Status::invalid_argument(format!(
+                "cannot start at that cursor: {error}. It is on a fork that this node never saw. Go \
+                 back to the cursor's final block, {} with hash {}, and start from block {}",
+                lib.number,
+                lib.hash,
+                lib.number + 1
+            ))
+        }
+        _ => error.into(),
+    })
+}
