@@ -30,7 +30,8 @@ impl Progress {
 
     pub fn begin(&self, total: Option<u64>, unit: Unit) {
         let template = match (total, unit) {
-            (None, _) => "{spinner} {bytes} read, {bytes_per_sec}",
+            (None, Unit::Bytes) => "{spinner} {bytes} read, {bytes_per_sec}",
+            (None, Unit::Blocks) => "{spinner} {human_pos} blocks",
             (_, Unit::Bytes) => "{wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left",
             (_, Unit::Blocks) => "{wide_bar} {human_pos}/{human_len} blocks, {eta} left",
         };

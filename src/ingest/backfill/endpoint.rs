@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::{InRange, leave_out};
 use crate::{
-    block::{BlockRef, Header},
+    block::{BlockRef, Header, MAX_NUMBER},
     chain::{Chain, Holding},
     ingest::{Endpoint, Event, IngestError, Origin, RemoteOptions, Sink, firehose, remote, rpc},
     progress::{Progress, Unit},
@@ -30,28 +30,43 @@ pub fn load(
         let history = detect(endpoint, options, sink).await?;
         sink.feed.flush()?;
         // With no end given, a node's history ends where it could still change.
-        let (head, default_end) = match &history {
-            History::Rpc(node) => (node.head, node.finalized.unwrap_or(node.head)),
-            History::Firehose(endpoint) => (endpoint.head, endpoint.head),
+        let (first, head, default_end) = match &history {
+            History::Rpc(node) => (0, Some(node.head), Some(node.finalized.unwrap_or(node.head))),
+            History::Firehose(endpoint) => (endpoint.first, endpoint.head, endpoint.head),
         };
-        let last = Some(*sink.range.end()).filter(|last| *last < u64::MAX).unwrap_or(default_end);
-        if last > head {
+        let end = Some(*sink.range.end()).filter(|last| *last < u64::MAX).or(default_end);
+        let last = end.unwrap_or(MAX_NUMBER);
+        if let Some(head) = head.filter(|head| last > *head) {
             let cause = format!("--range ends at {last}, above the endpoint's head ({head})");
             return Err(IngestError::Unfinished(endpoint.origin(), cause));
         }
-        let numbers = half_open(&(*sink.range.start()..=last));
+        let start = Some(*sink.range.start()).filter(|start| *start > 0).unwrap_or(first);
+        let numbers = half_open(&(start..=last));
+        if numbers.is_empty() && last < first {
+            let cause =
+                format!("--range ends at {last}, below the endpoint's first block ({first})");
+            return Err(IngestError::Unfinished(endpoint.origin(), cause));
+        }
         if numbers.is_empty() {
-            [0, last].into_iter().for_each(|number| leave_out(&mut sink.outside, number));
+            [first, last].into_iter().for_each(|number| leave_out(&mut sink.outside, number));
         }
 
         let needed = needed(chain, numbers)?;
-        progress.begin(Some(needed.iter().map(|run| run.end - run.start).sum()), Unit::Blocks);
-        let mut sink = Counted { sink, progress };
+        progress.begin(end.map(|_| needed.count()), Unit::Blocks);
+        let mut sink = Counted { sink, progress, has_block: false };
         for numbers in needed.iter() {
             match &history {
                 History::Rpc(node) => node.read(numbers, &mut sink).await?,
-                History::Firehose(endpoint) => endpoint.read(numbers, &mut sink).await?,
+                History::Firehose(endpoint) => {
+                    if endpoint.read(numbers, end.is_none(), &mut sink).await?.is_break() {
+                        break;
+                    }
+                }
             }
+        }
+        if end.is_none() && !sink.has_block {
+            let cause = format!("it has no live source, and no block from {start} on");
+            return Err(IngestError::Unfinished(endpoint.origin(), cause));
         }
         Ok(())
     })
@@ -60,13 +75,13 @@ pub fn load(
 async fn detect(
     endpoint: &Endpoint,
     options: &RemoteOptions,
-    sink: &mut impl Sink,
+    sink: &mut InRange<'_>,
 ) -> Result<History, IngestError> {
     let as_rpc = match rpc::History::open(endpoint, options, sink).await {
         Err(IngestError::Remote(_, cause)) => cause,
         opened => return opened.map(History::Rpc),
     };
-    match firehose::History::open(endpoint, options).await {
+    match firehose::History::open(endpoint, options, &sink.range).await {
         Err(IngestError::Remote(origin, as_firehose)) => Err(IngestError::Unfinished(
             origin,
             format!("it answers neither as JSON-RPC ({as_rpc}) nor as Firehose ({as_firehose})"),
@@ -109,12 +124,14 @@ fn needed(chain: &Chain, numbers: Range<u64>) -> Result<Ranges, StoreError> {
 struct Counted<'a, S> {
     sink: &'a mut S,
     progress: &'a Progress,
+    has_block: bool,
 }
 
 impl<S: Sink> Sink for Counted<'_, S> {
     fn event(&mut self, origin: Origin, event: Event) -> Result<(), IngestError> {
         if matches!(event, Event::Block(..)) {
             self.progress.advance(1);
+            self.has_block = true;
         }
         self.sink.event(origin, event)
     }

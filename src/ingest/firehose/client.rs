@@ -3,27 +3,26 @@
 use std::{fmt, time::Duration};
 
 use prost::Message;
+use tokio::time::timeout;
 use tonic::{
     Code, Status, Streaming,
     codec::CompressionEncoding::{Gzip, Zstd},
     metadata::{AsciiMetadataValue, MetadataMap},
-    transport::{self, Channel, ClientTlsConfig},
 };
 
+use super::connection::{Connector, Stage};
 use crate::{
     block::{self, BlockRef, Header},
     evm,
-    ingest::{Endpoint, Event, IngestError, RemoteOptions, dbin::type_name, remote::with_causes},
+    ingest::{Endpoint, Event, IngestError, RemoteOptions, dbin::type_name},
     wire::{
         self,
+        cursor::Cursor,
         firehose::{BlockMetadata, ForkStep, Request, Response, stream_client::StreamClient},
     },
 };
 
 const MAX_BLOCK_BYTES: usize = 1 << 30;
-/// A chain may be silent for long, so it is the connection that is checked.
-const PING_INTERVAL: Duration = Duration::from_secs(30);
-const WINDOW_BYTES: u32 = 16 << 20;
 
 /// What is sent with each request.
 #[derive(Clone, Default)]
@@ -78,9 +77,28 @@ pub enum Step {
     Final(BlockRef),
 }
 
+/// Why a call gave no step.
+pub enum Failure {
+    /// Nothing came within the timeout. A server can hang like this while it answers pings.
+    Silent,
+    /// The endpoint does not take the request, or its cursor.
+    Invalid(IngestError),
+    /// The endpoint has reached blocks that it does not have.
+    Missing(IngestError),
+    Other(IngestError),
+}
+
+impl<E: Into<IngestError>> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self::Other(error.into())
+    }
+}
+
 pub struct Client {
-    grpc: StreamClient<Channel>,
+    connector: Connector,
     pub endpoint: Endpoint,
+    /// How long a stream may be silent.
+    pub timeout: Duration,
     metadata: MetadataMap,
     secrets: Vec<String>,
 }
@@ -93,100 +111,96 @@ pub struct Steps<'a> {
     has_orphans: bool,
     /// What the chain must be told before the last step. The caller takes it.
     pub declared: Vec<Event>,
-    /// Empty until a response has had one, and again once the endpoint has refused it.
+    /// The cursor of the last response that had one, or else of the request.
     pub cursor: String,
 }
 
 impl Client {
-    /// It connects when it is first used, and again after any failure.
     pub fn new(endpoint: &Endpoint, options: &RemoteOptions) -> Result<Self, IngestError> {
-        let failed = |error: transport::Error| endpoint.trouble(with_causes(&error));
-        let mut builder = transport::Endpoint::from_shared(endpoint.to_string())
-            .map_err(failed)?
-            .connect_timeout(options.timeout)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(options.timeout)
-            .initial_stream_window_size(WINDOW_BYTES)
-            .initial_connection_window_size(WINDOW_BYTES);
-        if endpoint.is_tls() {
-            builder =
-                builder.tls_config(ClientTlsConfig::new().with_native_roots()).map_err(failed)?;
-        }
-        let grpc = StreamClient::new(builder.connect_lazy())
-            .accept_compressed(Zstd)
-            .accept_compressed(Gzip)
-            .max_decoding_message_size(MAX_BLOCK_BYTES);
         let Credentials { token, api_key, .. } = &options.credentials;
-        let secrets = token.iter().chain(api_key).map(|secret| secret.trim().to_owned()).collect();
-        let metadata = options.credentials.metadata(endpoint)?;
-        Ok(Self { grpc, endpoint: endpoint.clone(), metadata, secrets })
+        Ok(Self {
+            connector: Connector::new(endpoint, options.timeout)?,
+            endpoint: endpoint.clone(),
+            timeout: options.timeout,
+            metadata: options.credentials.metadata(endpoint)?,
+            secrets: token.iter().chain(api_key).map(|secret| secret.trim().to_owned()).collect(),
+        })
     }
 
-    /// `None` if the endpoint refuses the request's cursor.
+    /// Some servers do not answer until they have a block to send, so this too may end in silence.
     pub async fn open(
         &self,
         request: Request,
         orphans_from: Option<u64>,
-    ) -> Result<Option<Steps<'_>>, IngestError> {
+    ) -> Result<Steps<'_>, Failure> {
         let (cursor, mut metadata) = (request.cursor.clone(), self.metadata.clone());
         if let Some(number) = orphans_from {
             metadata.insert(wire::ORPHANS_KEY, number.into());
         }
-        let request = tonic::Request::from_parts(metadata, Default::default(), request);
-        let (metadata, responses, _) = match self.grpc.clone().blocks(request).await {
-            Err(status) if status.code() == Code::InvalidArgument && !cursor.is_empty() => {
-                return Ok(None);
-            }
-            response => response.map_err(|status| self.trouble(&status))?.into_parts(),
-        };
+        let mut grpc = StreamClient::new(self.connector.connect())
+            .accept_compressed(Zstd)
+            .accept_compressed(Gzip)
+            .max_decoding_message_size(MAX_BLOCK_BYTES);
+        let call = grpc.blocks(tonic::Request::from_parts(metadata, Default::default(), request));
+        // A little longer than connecting may take, so that a failure to connect is told as that.
+        let answer = timeout(self.timeout + self.timeout / 8, call).await;
+        let answer = answer.map_err(|_| Failure::Silent)?;
+        let (metadata, responses, _) =
+            answer.map_err(|status| self.failure(&status, Stage::Opening))?.into_parts();
         let (payload_type, declared, has_orphans) = (None, Vec::new(), orphans_from.is_some());
-        Ok(Some(Steps {
-            client: self,
-            responses,
-            metadata,
-            payload_type,
-            has_orphans,
-            declared,
-            cursor,
-        }))
-    }
-
-    /// A block at or just below the endpoint's head, and whether it is final.
-    pub async fn probe(&self) -> Result<(Header, bool), IngestError> {
-        let steps = self.open(Request { start_block_num: -1, ..Default::default() }, None).await?;
-        let mut steps = steps.ok_or_else(|| self.ended())?;
-        loop {
-            if let Step::New { header, is_final, .. } =
-                steps.next().await?.ok_or_else(|| self.ended())?
-            {
-                return Ok((header, is_final));
-            }
-        }
+        Ok(Steps { client: self, responses, metadata, payload_type, has_orphans, declared, cursor })
     }
 
     pub fn ended(&self) -> IngestError {
         self.endpoint.trouble("the stream ended")
     }
 
-    fn trouble(&self, status: &Status) -> IngestError {
-        let cause = std::error::Error::source(status).map(with_causes);
-        let text = format!("{:?}: {}", status.code(), cause.as_deref().unwrap_or(status.message()));
+    pub fn error(&self, failure: Failure) -> IngestError {
+        match failure {
+            Failure::Silent => {
+                let waited = humantime::format_duration(self.timeout);
+                self.endpoint.trouble(format_args!("it has sent no block for {waited}"))
+            }
+            Failure::Invalid(error) | Failure::Missing(error) | Failure::Other(error) => error,
+        }
+    }
+
+    fn failure(&self, status: &Status, stage: Stage) -> Failure {
+        let text = self.connector.explain(status, stage);
         let secrets = self.secrets.iter().filter(|secret| !secret.is_empty());
-        self.endpoint.trouble(secrets.fold(text, |text, secret| text.replace(secret, "…")))
+        let error =
+            self.endpoint.trouble(secrets.fold(text, |text, secret| text.replace(secret, "…")));
+        match status.code() {
+            Code::InvalidArgument => Failure::Invalid(error),
+            Code::FailedPrecondition => Failure::Missing(error),
+            _ => Failure::Other(error),
+        }
     }
 }
 
 impl Steps<'_> {
-    /// Cancel-safe.
-    pub async fn next(&mut self) -> Result<Option<Step>, IngestError> {
-        let response = self.responses.message().await.map_err(|status| {
-            if status.code() == Code::InvalidArgument {
-                self.cursor.clear();
-            }
-            self.client.trouble(&status)
-        })?;
+    /// `None` at the end of the stream. Cancel-safe.
+    pub async fn next(&mut self) -> Result<Option<Step>, Failure> {
+        let response = timeout(self.client.timeout, self.responses.message()).await;
+        let response = response.map_err(|_| Failure::Silent)?;
+        let response = response.map_err(|status| self.client.failure(&status, Stage::Streaming))?;
         let step = response.map(|response| self.read(response)).transpose();
-        step.map_err(|cause| self.client.endpoint.trouble(cause))
+        Ok(step.map_err(|cause| self.client.endpoint.trouble(cause))?)
+    }
+
+    /// The next new block, or `None` at the end of the stream.
+    pub async fn next_block(&mut self) -> Result<Option<Header>, Failure> {
+        while let Some(step) = self.next().await? {
+            if let Step::New { header, .. } = step {
+                return Ok(Some(header));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The endpoint's head when the stream was opened, which only another blocklog tells.
+    pub fn head(&self) -> Option<u64> {
+        self.metadata.get(wire::HEAD_KEY)?.to_str().ok()?.parse().ok()
     }
 
     fn read(&mut self, response: Response) -> Result<Step, String> {
@@ -219,12 +233,13 @@ impl Steps<'_> {
             self.declared.push(Event::Declare { payload_type, simulated });
             self.declared.extend(chain_id.and_then(|id| id.parse().ok()).map(Event::ChainId));
         }
+        // Old bundles have no `lib_num`, and only the cursor shows that their blocks are final.
+        let is_final = step == ForkStep::StepFinal
+            || Cursor::decode(&cursor).is_ok_and(|told| told.is_final() && told.block == header.id);
         self.cursor = cursor;
         Ok(match step {
             ForkStep::StepUndo => Step::Undo(header),
-            step => {
-                Step::New { header, payload: block.value, is_final: step == ForkStep::StepFinal }
-            }
+            _ => Step::New { header, payload: block.value, is_final },
         })
     }
 }

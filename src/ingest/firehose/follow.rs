@@ -2,10 +2,16 @@
 //!
 //! Cursors are used only across reconnections. After a start the stream is opened at the stored
 //! head, and further back until it meets the stored chain, which works with any endpoint.
+//!
+//! An endpoint that is below the stored head may be catching up, or may have gone back for good. The
+//! head is lowered only once the endpoint has said that it is orphaned.
 
 use std::time::Duration;
 
-use super::client::{Client, Step, Steps};
+use super::{
+    client::{Client, Failure, Step, Steps},
+    probe::Latest,
+};
 use crate::{
     block::{BlockRef, Header},
     chain::{Chain, Trust, WriteError},
@@ -20,9 +26,8 @@ use crate::{
 
 /// Undo steps are held for this long, so that they and the new branch make one reorg.
 const UNDO_PATIENCE: Duration = Duration::from_millis(200);
-
-/// An endpoint that repeats our blocks and then stays silent below our head has a shorter chain.
-const ROLLBACK_PATIENCE: Duration = Duration::from_secs(3);
+/// An endpoint that rests below the stored head for this long is asked what became of that head.
+const LAG_PATIENCE: Duration = Duration::from_millis(500);
 
 pub fn follow(
     endpoint: &Endpoint,
@@ -32,10 +37,22 @@ pub fn follow(
     stop: &Stop,
 ) -> Result<(), IngestError> {
     remote::until_stopped(stop, async {
-        let client = Client::new(endpoint, options)?;
-        let (backoff, cursor) = Default::default();
-        let from_block = options.from_block.unwrap_or(0);
-        Follower { client: &client, chain, feed, from_block, backoff, cursor, back: 0 }.run().await
+        let client = &Client::new(endpoint, options)?;
+        let (backoff, cursor, unreached, position, notice) = Default::default();
+        let (from_block, back) = (options.from_block.unwrap_or(0), 0);
+        let mut follower = Follower {
+            client,
+            chain,
+            feed,
+            from_block,
+            backoff,
+            cursor,
+            back,
+            unreached,
+            position,
+            notice,
+        };
+        follower.run().await
     })
 }
 
@@ -48,6 +65,12 @@ struct Follower<'a> {
     cursor: String,
     /// How far below the head to start.
     back: u64,
+    /// The stored head, until the stream has come up to its height.
+    unreached: Option<BlockRef>,
+    /// The last block of the endpoint's chain, as far as the stream has told it.
+    position: Option<BlockRef>,
+    /// Why a source that works is bringing no blocks.
+    notice: Option<String>,
 }
 
 impl Follower<'_> {
@@ -55,7 +78,11 @@ impl Follower<'_> {
         loop {
             let outcome = self.connect().await;
             self.feed.flush()?;
-            match outcome {
+            let outcome = match outcome {
+                Err(Failure::Silent) => self.check_silence().await,
+                outcome => outcome,
+            };
+            match outcome.map_err(|failure| self.client.error(failure)) {
                 Err(trouble @ IngestError::Remote(..)) => {
                     self.backoff.ride_out(self.chain.name(), &self.feed.status, &trouble).await;
                 }
@@ -64,33 +91,76 @@ impl Follower<'_> {
         }
     }
 
-    /// Returns `Ok` to be called again at once.
-    async fn connect(&mut self) -> Result<(), IngestError> {
+    /// A silent stream is opened again either way, but it is no fault if the chain is only quiet.
+    async fn check_silence(&mut self) -> Result<(), Failure> {
+        let recent = self.client.latest().await?.number();
         let head = self.chain.state().tip.head().map(Header::number);
-        let cursor = std::mem::take(&mut self.cursor);
-        let start = match head.filter(|_| cursor.is_empty()) {
-            // The endpoint may have gone back to a shorter chain meanwhile.
-            Some(head) => head.min(self.client.probe().await?.0.number()).saturating_sub(self.back),
-            None => self.from_block,
-        };
-        let request = Request { start_block_num: start as i64, cursor, ..Default::default() };
-        let must_meet = request.cursor.is_empty() && head.is_some();
+        let next = self.position.as_ref().map(|block| block.number).or(head);
+        let next = next.map_or(self.from_block, |number| number + 1);
+        if recent < next {
+            self.show_running();
+            return Ok(());
+        }
+        let cause = format!("its stream went silent before block {next}, though it has {recent}");
+        Err(self.client.endpoint.trouble(cause).into())
+    }
+
+    /// Returns `Ok` to be called again at once.
+    async fn connect(&mut self) -> Result<(), Failure> {
+        let (mut request, mut unmet_start) = (Request::default(), None);
+        if self.cursor.is_empty() {
+            self.unreached = self.chain.state().tip.head().map(|head| head.id.clone());
+            self.position = None;
+            let start = self.start().await?;
+            request.start_block_num = start as i64;
+            unmet_start = self.unreached.is_some().then_some(start);
+        }
+        request.cursor.clone_from(&self.cursor);
         // Any block that the primary has orphaned since we last heard from it is above this one.
         let unsettled = self.chain.state().tip.finalized().map_or(0, |block| block.number + 1);
-        let opened =
-            self.client.open(request.clone(), self.chain.is_replica().then_some(unsettled)).await;
-        let Some(mut steps) = opened.inspect_err(|_| self.cursor = request.cursor)? else {
-            return Ok(());
+        let opened = self.client.open(request, self.chain.is_replica().then_some(unsettled)).await;
+        let mut steps = match opened {
+            Err(Failure::Invalid(_)) if !self.cursor.is_empty() => {
+                self.cursor.clear();
+                return Ok(());
+            }
+            opened => opened?,
         };
-        self.feed.status.set(SourceState::Running, None);
-        let (mut undone, mut unmet_start) = (None, must_meet.then_some(start));
+        self.show_running();
+        let mut undone = None;
         let outcome = self.read(&mut steps, &mut unmet_start, &mut undone).await;
         undone.map_or(Ok(()), |block| self.push(Event::Head(block)))?;
         // A cursor is of use only once its stream has met the chain.
-        if outcome.is_err() && unmet_start.is_none() {
-            self.cursor = steps.cursor;
-        }
+        let has_met = unmet_start.is_none() && self.position.is_some();
+        let is_usable = has_met && !matches!(outcome, Err(Failure::Invalid(_)));
+        self.cursor = if is_usable { steps.cursor } else { String::new() };
         outcome
+    }
+
+    /// The number at which a stream with no cursor starts.
+    async fn start(&mut self) -> Result<u64, Failure> {
+        let head = self.unreached.as_ref().map(|head| head.number);
+        let wanted = head.unwrap_or(self.from_block);
+        let latest = match self.client.latest_below(wanted).await {
+            // The stream may work all the same.
+            Err(Failure::Silent) => None,
+            found => found?,
+        };
+        if head.is_some() {
+            return Ok(latest.map_or(wanted, |latest| latest.number()).saturating_sub(self.back));
+        }
+        let theirs = match latest {
+            Some(Latest::Head(number)) => number.to_string(),
+            Some(Latest::Block(block)) if block.number() + 1 < wanted => {
+                format!("{} or {}", block.number(), block.number() + 1)
+            }
+            _ => return Ok(wanted),
+        };
+        self.announce(format!(
+            "--from-block {wanted} is above the endpoint's head, which is block {theirs}. The source \
+             is waiting for it"
+        ));
+        Ok(wanted)
     }
 
     async fn read(
@@ -98,24 +168,31 @@ impl Follower<'_> {
         steps: &mut Steps<'_>,
         unmet_start: &mut Option<u64>,
         undone: &mut Option<BlockRef>,
-    ) -> Result<(), IngestError> {
-        let mut repeated = None;
+    ) -> Result<(), Failure> {
+        let mut has_asked = false;
         loop {
-            let patience = match (&undone, &repeated) {
-                (Some(_), _) => UNDO_PATIENCE,
-                (_, Some(_)) => ROLLBACK_PATIENCE,
-                _ => Duration::MAX,
+            let lags = self.unreached.is_some() && self.position.is_some() && !has_asked;
+            let patience = match undone {
+                Some(_) => UNDO_PATIENCE,
+                None if lags => LAG_PATIENCE.min(self.client.timeout / 2),
+                None => Duration::MAX,
             };
             let Ok(step) = tokio::time::timeout(patience, steps.next()).await else {
-                let head = undone.take().or(repeated.take());
-                head.map_or(Ok(()), |block| self.push(Event::Head(block)))?;
+                match undone.take() {
+                    Some(block) => self.push(Event::Head(block))?,
+                    None => self.check_lag().await?,
+                }
+                has_asked = true;
                 continue;
             };
             let step = step?.ok_or_else(|| self.client.ended())?;
             steps.declared.drain(..).try_for_each(|event| self.push(event))?;
-            self.backoff = Backoff::default();
+            (self.backoff, has_asked) = Default::default();
             match step {
-                Step::Undo(header) => (*undone, repeated) = (Some(header.parent), None),
+                Step::Undo(header) => {
+                    *undone = self.unreached.is_none().then(|| header.parent.clone());
+                    self.position = Some(header.parent);
+                }
                 Step::Final(block) => self.push(Event::Final(block))?,
                 Step::Orphan(header, None) => self.push(Event::Orphan(header))?,
                 Step::Orphan(header, Some(payload)) => {
@@ -127,17 +204,77 @@ impl Follower<'_> {
                     {
                         return Ok(());
                     }
-                    *unmet_start = None;
-                    let tip = &self.chain.state().tip;
-                    let open = tip.finalized().map_or(0, |it| it.number)
-                        ..tip.head().map_or(0, Header::number);
-                    (*undone, repeated) =
-                        (None, open.contains(&header.number()).then(|| header.id.clone()));
-                    let trust = if is_final { Trust::Final } else { Trust::Best };
-                    self.push(Event::Block(header, payload, trust))?;
+                    self.check_first(&header)?;
+                    (*unmet_start, *undone) = (None, None);
+                    self.take_block(header, payload, is_final)?;
                 }
             }
         }
+    }
+
+    /// Servers raise a start that is below their first block, and say nothing of it.
+    fn check_first(&self, header: &Header) -> Result<(), IngestError> {
+        let (wanted, missing) = (self.from_block, header.parent.number);
+        let is_first = self.position.is_none() && self.chain.state().tip.head().is_none();
+        if is_first && (1..=missing).contains(&wanted) && !header.is_genesis() {
+            return Err(self.client.endpoint.trouble(format_args!(
+                "it does not have blocks {wanted}..{missing}. Raise --from-block to {}",
+                header.number()
+            )));
+        }
+        Ok(())
+    }
+
+    fn take_block(
+        &mut self,
+        header: Header,
+        payload: Vec<u8>,
+        is_final: bool,
+    ) -> Result<(), IngestError> {
+        self.position = Some(header.id.clone());
+        self.unreached.take_if(|head| head.number <= header.number());
+        let trust = match &self.unreached {
+            _ if is_final => Trust::Final,
+            // An endpoint that is catching up may pass through a fork that has since lost.
+            Some(_) => Trust::Offered,
+            None => Trust::Best,
+        };
+        if self.unreached.is_none() && self.notice.take().is_some() {
+            self.show_running();
+        }
+        self.push(Event::Block(header, payload, trust))
+    }
+
+    /// Follows an endpoint that has gone back to a shorter chain, and waits for one that is behind.
+    async fn check_lag(&mut self) -> Result<(), IngestError> {
+        let Some((head, position)) = self.unreached.clone().zip(self.position.clone()) else {
+            return Ok(());
+        };
+        let lib = self.chain.state().tip.finalized().unwrap_or(&position).min(&position).clone();
+        if self.client.has_orphaned(&head, lib).await {
+            (self.unreached, self.notice) = (None, None);
+            self.show_running();
+            return self.push(Event::Head(position));
+        }
+        self.announce(format!(
+            "the endpoint is at block {}, behind the stored head, {}. The source is waiting for it",
+            position.number, head.number
+        ));
+        Ok(())
+    }
+
+    /// The log gets only the first of a run of notices, and the status the latest.
+    fn announce(&mut self, notice: String) {
+        let notice = format!("{}{notice}", self.client.endpoint.origin());
+        if self.notice.is_none() {
+            tracing::warn!(chain = self.chain.name(), "{notice}");
+        }
+        self.notice = Some(notice);
+        self.show_running();
+    }
+
+    fn show_running(&self) {
+        self.feed.status.set(SourceState::Running, self.notice.clone());
     }
 
     /// Whether a stream's first block can be taken. If not, the next stream starts further back.

@@ -1,7 +1,9 @@
 //! Any Firehose v2 endpoint as a source, another blocklog included.
 
 mod client;
+mod connection;
 mod follow;
+mod probe;
 mod range;
 
 pub use self::client::Credentials;
