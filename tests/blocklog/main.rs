@@ -7,6 +7,7 @@ mod cli;
 mod clients;
 mod dna;
 mod filters;
+mod firehose;
 mod harness;
 mod http;
 mod ingest;
