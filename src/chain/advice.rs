@@ -4,7 +4,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::ChainState;
+use super::{ChainState, PositionError};
 use crate::{block::BlockRef, ranges::span, shell, store::kv::Gap};
 
 impl ChainState {
@@ -42,6 +42,11 @@ impl ChainState {
             "block {block} is on a branch that never meets the stored chain. The source is on \
              another chain{lost_fork}. Ingest it under another --chain or --data-dir"
         )
+    }
+
+    /// The error for a reader who needs these blocks.
+    pub fn missing(&self, missing: RangeInclusive<u64>) -> PositionError {
+        PositionError::Missing { command: self.backfill_command(&missing), missing }
     }
 
     pub fn remedy(&self, missing: &RangeInclusive<u64>) -> String {

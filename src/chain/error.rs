@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use crate::{block::BlockRef, store::StoreError};
+use crate::{block::BlockRef, ranges::span, store::StoreError};
 
 /// A chain cannot be set up as asked.
 #[derive(Debug, thiserror::Error)]
@@ -84,12 +84,8 @@ pub enum PositionError {
     #[error("block {number} is above the head ({})", head.as_ref().map_or(
         "the chain has no blocks yet".to_owned(), |head| format!("block {}", head.number)))]
     AboveHead { number: u64, head: Option<BlockRef> },
-    #[error(
-        "blocks {0}..{1} are not stored. Start later, or add them: \
-         blocklog backfill --range {0}..{1} <source>",
-        missing.start(), missing.end()
-    )]
-    Missing { missing: RangeInclusive<u64> },
+    #[error("blocks {} are not stored. Start later, or add them: {command}", span(missing))]
+    Missing { missing: RangeInclusive<u64>, command: String },
     #[error("this replica does not have that block {0} yet. Try again")]
     NotYet(u64),
     #[error("no block {number} with that hash is known: {}", canonical.as_ref().map_or(

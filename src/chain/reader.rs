@@ -225,7 +225,7 @@ impl Reader {
             let reaches = next <= last || self.position.as_ref() == view.tip.head().map(|h| &h.id);
             let missing = self.chain.missing_from(&view.tip, next).filter(|_| reaches);
             return missing
-                .map_or(Ok(()), |missing| self.stop_at(PositionError::Missing { missing }));
+                .map_or(Ok(()), |missing| self.stop_at(self.chain.state().missing(missing)));
         };
         let mut numbers = next..stretch.end.min(last + 1);
         let room = REFILL.saturating_sub(self.steps.len());

@@ -210,6 +210,6 @@ impl<'a> View<'a> {
     /// Whether reading from this number on would skip blocks that exist but are not stored.
     pub fn check_start(&self, number: u64) -> Result<(), PositionError> {
         let missing = self.tip.missing_from(number);
-        missing.map_or(Ok(()), |missing| Err(PositionError::Missing { missing }))
+        missing.map_or(Ok(()), |missing| Err(self.chain.state().missing(missing)))
     }
 }

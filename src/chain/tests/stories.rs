@@ -216,7 +216,7 @@ fn positions_outside_the_stored_chain_say_what_is_wrong() {
     let view = log.chain.view().unwrap();
     assert_eq!(view.locate_height(9), Ok(Some(at(9, "a9"))));
     assert_eq!(view.locate_height(12), Ok(Some(at(10, "a10"))));
-    assert_eq!(view.locate_height(3), Err(PositionError::Missing { missing: 4..=9 }));
+    assert_eq!(view.locate_height(3), Err(log.chain.state().missing(4..=9)));
     for number in [14, u64::MAX] {
         let above = || PositionError::AboveHead { number, head: Some(at(13, "a13")) };
         assert_eq!(view.locate_height(number), Err(above()));

@@ -7,7 +7,7 @@ use tokio::sync::watch;
 use super::{Feed, FeedId, Page, Start, Tail, bad_offset, check_beyond, gone, logs::Scan, step};
 use crate::{
     api::ApiError,
-    chain::{Chain, ChainState, PositionError, View},
+    chain::{Chain, ChainState, View},
     evm::filter::LogQuery,
     store::{Lane, kv::Sequence},
     streams::{ContentType, Offset},
@@ -107,7 +107,7 @@ impl Feed for JournalFeed {
             let entries = view.journal(Sequence(start.1)..Sequence(end))?;
             let count = entries.len() as u64;
             if count == 0 {
-                return Err(broken_off(&view));
+                return Err(broken_off(&chain, &view));
             }
             Ok::<_, ApiError>(match query {
                 Some(query) => Scan::new(&chain, &view, &query).accepted(entries)?,
@@ -123,9 +123,9 @@ impl Feed for JournalFeed {
     }
 }
 
-fn broken_off(view: &View) -> ApiError {
+fn broken_off(chain: &Chain, view: &View) -> ApiError {
     let cause = match view.tip.breaks.holes.last() {
-        Some(hole) => PositionError::Missing { missing: hole.numbers() }.to_string(),
+        Some(hole) => chain.state().missing(hole.numbers()).to_string(),
         None => "the steps that follow were dropped, or their blocks were backfilled".to_owned(),
     };
     gone(format!("the journal breaks off here, and starts again at offset -1: {cause}"))

@@ -23,7 +23,7 @@ use super::read;
 use crate::{
     api::{ApiError, Context, query::check_names},
     block::BlockRef,
-    chain::{Chain, PositionError},
+    chain::Chain,
     evm::{self, filter::LogQuery},
     store::Lane,
     streams::{ContentType, Offset},
@@ -144,7 +144,7 @@ pub async fn read_chain(
 /// Fails if blocks are missing just above this one, with no source to bring them.
 fn check_beyond(chain: &Chain, last: Option<&BlockRef>) -> Result<(), ApiError> {
     let missing = last.and_then(|last| chain.missing_from(&chain.state().tip, last.number + 1));
-    missing.map_or(Ok(()), |missing| Err(gone(PositionError::Missing { missing }.to_string())))
+    missing.map_or(Ok(()), |missing| Err(gone(chain.state().missing(missing).to_string())))
 }
 
 fn bad_offset(cause: impl Into<String>) -> ApiError {
