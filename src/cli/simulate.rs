@@ -6,8 +6,6 @@ use std::{
     time::Duration,
 };
 
-use clap::value_parser;
-
 use super::values;
 use crate::{evm, ingest::fire, simulate};
 
@@ -20,11 +18,11 @@ const MAX_BLOCKS: u64 = 1_000_000_000;
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The same seed gives the same chain
-    #[arg(long, value_name = "N", default_value_t = simulate::DEFAULT_SEED)]
+    #[arg(long, value_name = "N", default_value_t = simulate::DEFAULT_SEED, value_parser = values::number(0..=u64::MAX))]
     seed: u64,
 
     /// Stop after this many canonical blocks, counted from block 0 [default: go on]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=MAX_BLOCKS))]
+    #[arg(long, value_name = "N", value_parser = values::number(1..=MAX_BLOCKS))]
     blocks: Option<u64>,
 
     /// The pause between blocks [default: none with --blocks, otherwise 1s]
