@@ -1,6 +1,6 @@
 //! Fetches what a reader will want before it asks.
 //!
-//! Each piece ahead gets a plan, made on another thread: the blocks that matter, and the ranges that
+//! Each object ahead gets a plan, made on another thread: the blocks that matter, and the ranges that
 //! hold the columns that the reader needs of them. Ranges are then requested in order, a window ahead.
 
 use std::{
@@ -13,10 +13,10 @@ use roaring::RoaringBitmap;
 use tokio::runtime::{Builder, Runtime};
 
 use super::{
-    Column, Entry, Piece, Shelf,
+    ChainArchive, Column, Entry, SegmentObject,
     bucket::{Answer, wait},
     format::Span,
-    piece::{MAX_GAP_BYTES, MAX_RUN_BYTES},
+    object::{MAX_GAP_BYTES, MAX_RUN_BYTES},
 };
 use crate::store::StoreError;
 
@@ -57,10 +57,10 @@ impl BitOr for Needs {
     }
 }
 
-/// Chooses among a piece's blocks by its index.
+/// Chooses among an object's blocks by its index.
 pub trait Pick: Send + Sync {
-    /// Counted from the piece's start. `None` is all of them.
-    fn pick(&self, piece: &Piece) -> Result<Option<RoaringBitmap>, StoreError>;
+    /// Counted from the object's start. `None` is all of them.
+    fn pick(&self, object: &SegmentObject) -> Result<Option<RoaringBitmap>, StoreError>;
 
     /// Whether it reads so much of an index that few should be read at once.
     fn is_heavy(&self) -> bool;
@@ -72,7 +72,7 @@ struct Run {
 }
 
 struct Plan {
-    piece: Arc<Piece>,
+    object: Arc<SegmentObject>,
     picked: Option<RoaringBitmap>,
     /// By their first block.
     runs: Vec<Run>,
@@ -89,18 +89,18 @@ struct Wish {
 /// It does nothing until its reader reaches an evicted block.
 #[derive(Default)]
 pub struct ReadAhead {
-    shelf: Option<Arc<Shelf>>,
+    archive: Option<Arc<ChainArchive>>,
     wish: Wish,
     flight: Option<Box<Flight>>,
 }
 
 /// One pass upward through evicted blocks.
 struct Flight {
-    shelf: Arc<Shelf>,
+    archive: Arc<ChainArchive>,
     at: u64,
     /// Where the next plan starts.
     next: u64,
-    /// Each with its piece's numbers, and how many of its runs are dealt with.
+    /// Each with its object's numbers, and how many of its runs are dealt with.
     plans: VecDeque<(Range<u64>, Answer<Arc<Plan>>, usize)>,
     /// The end and size of each run that was requested and is not passed yet.
     requested: Vec<(u64, u64)>,
@@ -110,13 +110,13 @@ struct Flight {
 
 impl ReadAhead {
     /// Nothing is fetched from `end` on.
-    pub fn new(shelf: Option<Arc<Shelf>>, needs: Needs, end: u64) -> Self {
-        Self { shelf, wish: Wish { needs, pick: None, end }, flight: None }
+    pub fn new(archive: Option<Arc<ChainArchive>>, needs: Needs, end: u64) -> Self {
+        Self { archive, wish: Wish { needs, pick: None, end }, flight: None }
     }
 
     pub fn picking(&self, pick: Arc<dyn Pick>) -> Self {
         let wish = Wish { pick: Some(pick), ..self.wish.clone() };
-        Self { shelf: self.shelf.clone(), wish, flight: None }
+        Self { archive: self.archive.clone(), wish, flight: None }
     }
 
     /// Says that the reader is about to read this block. A failure is left for that read to meet.
@@ -124,19 +124,19 @@ impl ReadAhead {
         let _ = self.plan_at(number);
     }
 
-    /// What was picked in the piece with this number. `None` if that has no index, or is not evicted.
+    /// What was picked in the object with this number. `None` if that has no index, or is not evicted.
     pub fn picked(&mut self, number: u64) -> Result<Option<RoaringBitmap>, StoreError> {
         Ok(self.plan_at(number)?.and_then(|plan| plan.picked.clone()))
     }
 
     fn plan_at(&mut self, number: u64) -> Result<Option<Arc<Plan>>, StoreError> {
         let flight = self.flight.take().filter(|flight| flight.at <= number);
-        let Some(shelf) = &self.shelf else { return Ok(None) };
-        let Some(evicted) = shelf.record().evicted.from(number).filter(|it| it.contains(&number))
+        let Some(archive) = &self.archive else { return Ok(None) };
+        let Some(evicted) = archive.record().evicted.from(number).filter(|it| it.contains(&number))
         else {
             return Ok(None);
         };
-        let mut flight = flight.unwrap_or_else(|| Box::new(Flight::new(shelf.clone())));
+        let mut flight = flight.unwrap_or_else(|| Box::new(Flight::new(archive.clone())));
         let end = evicted.end.min(self.wish.end.max(number + 1));
         let plan = flight.advance(number..end, &self.wish)?;
         self.flight = Some(flight);
@@ -145,15 +145,15 @@ impl ReadAhead {
 }
 
 impl Flight {
-    fn new(shelf: Arc<Shelf>) -> Self {
-        shelf.archive.spans.readers.fetch_add(1, Relaxed);
+    fn new(archive: Arc<ChainArchive>) -> Self {
+        archive.client.spans.readers.fetch_add(1, Relaxed);
         let (plans, requested) = Default::default();
-        Self { shelf, at: 0, next: 0, plans, requested, depth: 2, passed_bytes: 0 }
+        Self { archive, at: 0, next: 0, plans, requested, depth: 2, passed_bytes: 0 }
     }
 
     /// All readers' windows together take a third of the cache.
     fn share(&self) -> u64 {
-        let spans = &self.shelf.archive.spans;
+        let spans = &self.archive.client.spans;
         WINDOW_BYTES.end.min(spans.capacity / 3 / spans.readers.load(Relaxed) as u64)
     }
 
@@ -177,16 +177,16 @@ impl Flight {
             self.plans.iter().skip(1).filter_map(|(_, plan, _)| plan.get()?.as_ref().ok());
         let is_enough = planned.map(|plan| plan.bytes).sum::<u64>() > 2 * share;
         while self.plans.len() < self.depth && !is_enough && self.next < numbers.end {
-            let entry = self.shelf.first_entry(&(self.next..numbers.end))?;
+            let entry = self.archive.first_entry(&(self.next..numbers.end))?;
             let from = self.next;
             self.next = entry.as_ref().map_or(numbers.end, |entry| entry.numbers.end);
             let Some(entry) = entry else { break };
-            let (shelf, wish, answer) = (self.shelf.clone(), wish.clone(), Answer::default());
+            let (archive, wish, answer) = (self.archive.clone(), wish.clone(), Answer::default());
             self.plans.push_back((entry.numbers.clone(), answer.clone(), 0));
             let run_bytes = MAX_RUN_BYTES.min(share / 4);
             PLANNERS.spawn_blocking(move || {
                 let make =
-                    std::panic::AssertUnwindSafe(|| plan(&shelf, &entry, from, &wish, run_bytes));
+                    std::panic::AssertUnwindSafe(|| plan(&archive, &entry, from, &wish, run_bytes));
                 let cut_short = |_| Err(StoreError::Engine("a read was cut short".into()));
                 let _ = answer.set(std::panic::catch_unwind(make).unwrap_or_else(cut_short));
             });
@@ -208,7 +208,7 @@ impl Flight {
                 }
                 *done += 1;
                 if numbers.end > self.at {
-                    plan.piece.expect([span.clone()]);
+                    plan.object.expect([span.clone()]);
                     self.requested.push((numbers.end, span.end - span.start));
                     bytes += span.end - span.start;
                 }
@@ -219,26 +219,26 @@ impl Flight {
 
 impl Drop for Flight {
     fn drop(&mut self) {
-        self.shelf.archive.spans.readers.fetch_sub(1, Relaxed);
+        self.archive.client.spans.readers.fetch_sub(1, Relaxed);
     }
 }
 
 fn plan(
-    shelf: &Shelf,
+    archive: &ChainArchive,
     entry: &Entry,
     from: u64,
     wish: &Wish,
     run_bytes: u64,
 ) -> Result<Arc<Plan>, StoreError> {
-    let piece = shelf.open(entry)?;
-    let picked = wish.pick.as_ref().map(|pick| pick.pick(&piece)).transpose()?.flatten();
+    let object = archive.open(entry)?;
+    let picked = wish.pick.as_ref().map(|pick| pick.pick(&object)).transpose()?.flatten();
     let is_wanted = |numbers: Range<u64>| {
         let (start, end) = (numbers.start.max(from), numbers.end.min(wish.end));
         let place = |number| (number - entry.numbers.start) as u32;
         start < end
             && picked.as_ref().is_none_or(|it| it.range_cardinality(place(start)..place(end)) > 0)
     };
-    let tables: Vec<_> = piece.tables(is_wanted).collect::<Result<_, _>>()?;
+    let tables: Vec<_> = object.tables(is_wanted).collect::<Result<_, _>>()?;
 
     let mut runs = Vec::new();
     for column in Column::all().filter(|column| wish.needs | Needs::of(*column) == wish.needs) {
@@ -260,5 +260,5 @@ fn plan(
     }
     runs.sort_by_key(|run| run.numbers.start);
     let bytes = runs.iter().map(|run| run.span.end - run.span.start).sum();
-    Ok(Arc::new(Plan { piece, picked, runs, bytes }))
+    Ok(Arc::new(Plan { object, picked, runs, bytes }))
 }

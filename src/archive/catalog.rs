@@ -1,6 +1,6 @@
 //! One generation of a chain's catalog: which blocks are archived, and where their entries are.
 //!
-//! It names pages and not pieces, so it stays small however long the chain is.
+//! It names pages and not objects, so it stays small however long the chain is.
 
 use std::{collections::BTreeMap, ops::Range};
 
@@ -24,7 +24,7 @@ pub struct Catalog {
     pub simulated: bool,
     /// In order, with holes between them.
     pub stretches: Vec<Stretch>,
-    /// The numbers of the segments that are archived whole, each as one piece.
+    /// The numbers of the segments that are archived whole, each as one object.
     pub whole: Ranges,
     /// The true parent numbers of blocks that were archived with an assumed one.
     pub parents: BTreeMap<u64, u64>,

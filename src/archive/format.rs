@@ -44,7 +44,7 @@ impl Column {
 /// Where a cell is in its object, checksum included. It is empty if there is no such cell.
 pub type Span = Range<u64>;
 
-/// A piece as the catalog lists it: one object, with the blocks of a segment or of part of one.
+/// An object as the catalog lists it: one object, with the blocks of a segment or of part of one.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Entry {
     pub numbers: Range<u64>,

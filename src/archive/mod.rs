@@ -7,10 +7,10 @@ mod ahead;
 mod attempts;
 mod bucket;
 mod catalog;
+mod chain;
 mod format;
+mod object;
 mod pack;
-mod piece;
-mod shelf;
 mod spans;
 #[cfg(test)]
 mod tests;
@@ -24,13 +24,13 @@ pub use self::{
     attempts::Attempts,
     bucket::Traffic,
     catalog::{Catalog, Stretch},
+    chain::{ArchiveFailure, ChainArchive, Draft, LostPage},
     format::{Column, Entry, digest},
+    object::SegmentObject,
     pack::{Packed, Packer, Unfinished},
-    piece::Piece,
-    shelf::{Draft, LostPage, Shelf, Trouble},
     url::ArchiveUrl,
 };
-use self::{bucket::Bucket, piece::Decoded, spans::SpanCache};
+use self::{bucket::Bucket, object::Decoded, spans::SpanCache};
 use crate::{
     cache::{ByteCache, byte_cache},
     memory::{MemoryBudget, Share},
@@ -38,7 +38,7 @@ use crate::{
 };
 
 /// What all chains of a node share: the connection and the caches.
-pub struct Archive {
+pub struct ArchiveClient {
     pub url: ArchiveUrl,
     bucket: Arc<Bucket>,
     spans: SpanCache,
@@ -46,7 +46,7 @@ pub struct Archive {
     decoded: ByteCache<(u64, u64), Decoded>,
 }
 
-impl Archive {
+impl ArchiveClient {
     /// Nothing is contacted until something is needed.
     pub fn new(url: ArchiveUrl, budget: MemoryBudget) -> Self {
         let bucket = Arc::new(Bucket::new(url.clone()));

@@ -1,4 +1,4 @@
-//! Writes one piece, cell by cell, straight into its upload.
+//! Writes one object, cell by cell, straight into its upload.
 
 use std::ops::Range;
 
@@ -6,7 +6,7 @@ use bytes::Bytes;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{
-    Column, Entry, Shelf, Stretch,
+    ChainArchive, Column, Entry, Stretch,
     format::{self, CHECKSUM_BYTES, COLUMNS, Directory, Orphans, Span, TABLE_BLOCKS, Table},
     upload::Upload,
 };
@@ -18,14 +18,14 @@ use crate::{
     },
 };
 
-/// A piece that no catalog names yet. It is published only after it has been read back whole.
+/// An object that no catalog names yet. It is published only after it has been read back whole.
 #[derive(Debug, Clone)]
 pub struct Packed {
     pub entry: Entry,
     pub(super) stretch: Stretch,
 }
 
-/// A piece with all its cells, whose object does not appear until the upload is finished.
+/// An object with all its cells, whose object does not appear until the upload is finished.
 pub struct Unfinished {
     pub(super) packed: Packed,
     pub(super) upload: Upload,
@@ -42,8 +42,9 @@ pub struct Packer {
 
 impl Packer {
     /// The numbers lie within one segment, and none of their blocks is missing.
-    pub(super) fn new(shelf: &Shelf, numbers: Range<u64>, id: u64) -> Self {
-        let upload = Upload::new(shelf.archive.bucket.clone(), shelf.piece_path(numbers.start, id));
+    pub(super) fn new(archive: &ChainArchive, numbers: Range<u64>, id: u64) -> Self {
+        let upload =
+            Upload::new(archive.client.bucket.clone(), archive.object_path(numbers.start, id));
         Self { numbers, id, upload, len: 0, checksum: Xxh3::new(), directory: Directory::default() }
     }
 

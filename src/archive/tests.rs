@@ -19,10 +19,14 @@ const SEGMENT: u64 = 10;
 type WithCells = (StoredBlock, Vec<Option<Bytes>>);
 
 /// A view with empty caches, for which everything is evicted.
-fn shelf(folder: &TempDir) -> Arc<Shelf> {
+fn archive(folder: &TempDir) -> Arc<ChainArchive> {
     let url = ::url::Url::from_file_path(folder.path()).unwrap().as_str().parse().unwrap();
     let record = Archived { evicted: std::iter::once(0..u64::MAX).collect(), ..Default::default() };
-    Arc::new(Shelf::new(Arc::new(Archive::new(url, MemoryBudget::DEFAULT)), "c", record))
+    Arc::new(ChainArchive::new(
+        Arc::new(ArchiveClient::new(url, MemoryBudget::DEFAULT)),
+        "c",
+        record,
+    ))
 }
 
 fn chain(numbers: impl IntoIterator<Item = u64>, mut parent: u64) -> Vec<StoredBlock> {
@@ -39,30 +43,33 @@ fn cell(block: &StoredBlock, column: Column) -> Option<Bytes> {
     is_stored.then(|| format!("{} {column:?}", block.header.id).into())
 }
 
-fn pack(shelf: &Shelf, numbers: Range<u64>, blocks: &[StoredBlock]) -> Packed {
+fn pack(archive: &ChainArchive, numbers: Range<u64>, blocks: &[StoredBlock]) -> Packed {
     let fill =
         |packer: Packer| packer.finish(blocks, Vec::new(), |it, column| Ok(cell(it, column)));
-    Attempts::default().upload(shelf, numbers, fill).unwrap()
+    Attempts::default().upload(archive, numbers, fill).unwrap()
 }
 
-fn publish(shelf: &Shelf, base: &Catalog, blocks: &[StoredBlock]) -> Option<Arc<Catalog>> {
-    let (start, mut draft) = (blocks[0].header.number() / SEGMENT * SEGMENT, shelf.draft(base));
+fn publish(archive: &ChainArchive, base: &Catalog, blocks: &[StoredBlock]) -> Option<Arc<Catalog>> {
+    let (start, mut draft) = (blocks[0].header.number() / SEGMENT * SEGMENT, archive.draft(base));
     draft.catalog.segment_size = SEGMENT;
-    draft.add(pack(shelf, start..start + SEGMENT, blocks)).unwrap();
+    draft.add(pack(archive, start..start + SEGMENT, blocks)).unwrap();
     draft.publish().unwrap()
 }
 
-fn read_all(shelf: &Arc<Shelf>, numbers: Range<u64>) -> Result<Vec<WithCells>, StoreError> {
-    let mut ahead = ReadAhead::new(Some(shelf.clone()), Needs::ALL, numbers.end);
+fn read_all(
+    archive: &Arc<ChainArchive>,
+    numbers: Range<u64>,
+) -> Result<Vec<WithCells>, StoreError> {
+    let mut ahead = ReadAhead::new(Some(archive.clone()), Needs::ALL, numbers.end);
     let read = |block: StoredBlock| {
         ahead.reach(block.header.number());
-        let piece = shelf.piece(block.header.number())?.unwrap();
+        let object = archive.object(block.header.number())?.unwrap();
         let cells = Column::all()
-            .map(|column| piece.cell(&block.header.id, column))
+            .map(|column| object.cell(&block.header.id, column))
             .collect::<Result<_, _>>()?;
         Ok((block, cells))
     };
-    shelf.blocks(numbers, Direction::Up, usize::MAX)?.into_iter().map(read).collect()
+    archive.blocks(numbers, Direction::Up, usize::MAX)?.into_iter().map(read).collect()
 }
 
 fn expected(blocks: &[StoredBlock]) -> Vec<WithCells> {
@@ -73,22 +80,22 @@ fn expected(blocks: &[StoredBlock]) -> Vec<WithCells> {
 }
 
 #[test]
-fn pieces_published_in_any_order_read_back_as_one_chain() {
+fn objects_published_in_any_order_read_back_as_one_chain() {
     let steps = prop::collection::vec(prop_oneof![6 => Just(1u64), 1 => 2..25u64], 1..40);
     seeded(24, (steps, any::<u64>()), |(steps, seed)| {
         let rise = |number: &mut u64, step| Some(std::mem::replace(number, *number + step));
         let (blocks, folder) =
             (chain(steps.into_iter().scan(7, rise), 6), tempfile::tempdir().unwrap());
-        let (writer, mut rng) = (shelf(&folder), fastrand::Rng::with_seed(seed));
-        let mut pieces: Vec<_> = blocks
+        let (writer, mut rng) = (archive(&folder), fastrand::Rng::with_seed(seed));
+        let mut objects: Vec<_> = blocks
             .chunk_by(|a, b| a.header.number() / SEGMENT == b.header.number() / SEGMENT)
             .collect();
-        rng.shuffle(&mut pieces);
-        pieces
+        rng.shuffle(&mut objects);
+        objects
             .into_iter()
-            .for_each(|piece| drop(publish(&writer, &writer.load().unwrap(), piece).unwrap()));
+            .for_each(|object| drop(publish(&writer, &writer.load().unwrap(), object).unwrap()));
 
-        let (reader, end) = (shelf(&folder), blocks.last().unwrap().header.number() + 1);
+        let (reader, end) = (archive(&folder), blocks.last().unwrap().header.number() + 1);
         assert_eq!(
             Vec::from_iter(reader.load().unwrap().covered().iter()),
             [Range { start: 7, end }]
@@ -119,7 +126,7 @@ fn pieces_published_in_any_order_read_back_as_one_chain() {
 #[test]
 fn a_flipped_bit_in_any_object_is_an_error_and_never_other_bytes() {
     let (folder, blocks) = (tempfile::tempdir().unwrap(), chain(11..13, 10));
-    publish(&shelf(&folder), &Catalog::default(), &blocks).unwrap();
+    publish(&archive(&folder), &Catalog::default(), &blocks).unwrap();
     for kind in ["catalog", "pages", "segments"] {
         for path in fs::read_dir(folder.path().join("chains/c").join(kind))
             .unwrap()
@@ -130,7 +137,7 @@ fn a_flipped_bit_in_any_object_is_an_error_and_never_other_bytes() {
                 let mut damaged = whole.clone();
                 damaged[place] ^= 4;
                 fs::write(&path, damaged).unwrap();
-                match read_all(&shelf(&folder), 11..13) {
+                match read_all(&archive(&folder), 11..13) {
                     Ok(found) => assert!(path.ends_with("latest") && found == expected(&blocks)),
                     Err(error) => assert!(matches!(error, StoreError::Corrupt(_)), "{error}"),
                 }
@@ -143,48 +150,48 @@ fn a_flipped_bit_in_any_object_is_an_error_and_never_other_bytes() {
 #[test]
 fn of_two_writers_who_start_from_one_generation_only_the_first_publishes() {
     let (folder, blocks) = (tempfile::tempdir().unwrap(), chain(10..140, 9));
-    let (first, second) = (shelf(&folder), shelf(&folder));
-    for (piece, generation) in blocks.chunks(10).zip(1..) {
+    let (first, second) = (archive(&folder), archive(&folder));
+    for (object, generation) in blocks.chunks(10).zip(1..) {
         let base = second.poll().unwrap();
-        assert_eq!(publish(&first, &base, piece).unwrap().generation, generation);
-        assert_eq!(publish(&second, &base, piece), None);
+        assert_eq!(publish(&first, &base, object).unwrap().generation, generation);
+        assert_eq!(publish(&second, &base, object), None);
         // The hint only saves a search.
         for hint in ["", "1", "999"] {
             fs::write(folder.path().join("chains/c/catalog/latest"), hint).unwrap();
-            assert_eq!(shelf(&folder).load().unwrap().generation, generation);
+            assert_eq!(archive(&folder).load().unwrap().generation, generation);
         }
     }
 }
 
 #[test]
-fn a_piece_must_link_and_an_assumed_parent_number_is_corrected() {
+fn a_object_must_link_and_an_assumed_parent_number_is_corrected() {
     let (folder, blocks) = (tempfile::tempdir().unwrap(), chain([5, 7, 12, 13], 4));
-    let (shelf, mut assumed) = (shelf(&folder), blocks[2..].to_vec());
+    let (archive, mut assumed) = (archive(&folder), blocks[2..].to_vec());
     assumed[0].header.parent.number = 11;
-    let catalog = publish(&shelf, &Catalog::default(), &assumed).unwrap();
-    let catalog = publish(&shelf, &catalog, &blocks[..2]).unwrap();
-    assert_eq!(shelf.blocks(5..14, Direction::Up, 9).unwrap(), blocks);
+    let catalog = publish(&archive, &Catalog::default(), &assumed).unwrap();
+    let catalog = publish(&archive, &catalog, &blocks[..2]).unwrap();
+    assert_eq!(archive.blocks(5..14, Direction::Up, 9).unwrap(), blocks);
 
     let mut stranger = chain([20], 13);
     stranger[0].header.parent.hash = "x13".parse().unwrap();
-    let error = shelf.draft(&catalog).add(pack(&shelf, 20..30, &stranger)).unwrap_err();
+    let error = archive.draft(&catalog).add(pack(&archive, 20..30, &stranger)).unwrap_err();
     assert!(error.to_string().contains("block 20 (m20) does not link"), "{error}");
 }
 
 #[test]
-fn another_attempt_at_a_piece_keeps_its_name_unless_its_bytes_have_changed() {
+fn another_attempt_at_a_object_keeps_its_name_unless_its_bytes_have_changed() {
     let (folder, blocks) = (tempfile::tempdir().unwrap(), chain(11..13, 10));
-    let (shelf, mut attempts) = (shelf(&folder), Attempts::default());
+    let (archive, mut attempts) = (archive(&folder), Attempts::default());
     let mut upload = |orphans: &[crate::block::Header]| {
         let fill = |packer: Packer| packer.finish(&blocks, orphans.to_vec(), |_, _| Ok(None));
-        attempts.upload(&shelf, 10..20, fill).unwrap().entry
+        attempts.upload(&archive, 10..20, fill).unwrap().entry
     };
     let (first, orphans) = (upload(&[]), [header((12, "x12"), (11, "m11"), 0)]);
-    let path = folder.path().join(shelf.piece_path(10, first.id).as_ref());
+    let path = folder.path().join(archive.object_path(10, first.id).as_ref());
     assert_eq!(upload(&orphans), first, "a sound object is not packed again");
 
     fs::write(&path, "damaged").unwrap();
-    assert_eq!((upload(&[]), shelf.check(&first)), (first.clone(), Ok(())));
+    assert_eq!((upload(&[]), archive.check(&first)), (first.clone(), Ok(())));
 
     fs::remove_file(&path).unwrap();
     assert_ne!(upload(&orphans).id, first.id);

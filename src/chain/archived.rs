@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use super::Chain;
 use crate::{
-    archive::{Column, Needs, Piece, ReadAhead},
+    archive::{Column, Needs, ReadAhead, SegmentObject},
     block::BlockRef,
     store::{
         Batch, Lane, Read, StoreError,
@@ -27,23 +27,28 @@ impl Chain {
         if local.is_some() {
             return Ok(local);
         }
-        let Some(piece) = self.evicted_piece(id.number)? else { return Ok(None) };
-        piece.cell(id, column)?.map(|cell| read(&cell)).transpose()
+        let Some(object) = self.evicted_object(id.number)? else { return Ok(None) };
+        object.cell(id, column)?.map(|cell| read(&cell)).transpose()
     }
 
     /// Blocks.
-    pub(super) fn evicted_piece(&self, number: u64) -> Result<Option<Arc<Piece>>, StoreError> {
-        let shelf = self.shelf.as_ref().filter(|shelf| shelf.is_evicted(number));
-        shelf.map_or(Ok(None), |shelf| shelf.piece(number))
+    pub(super) fn evicted_object(
+        &self,
+        number: u64,
+    ) -> Result<Option<Arc<SegmentObject>>, StoreError> {
+        let archive = self.archive.as_ref().filter(|archive| archive.is_evicted(number));
+        archive.map_or(Ok(None), |archive| archive.object(number))
     }
 
-    /// Tells the shelf which block the borrowed ones must lead to. Blocks, but on the store alone.
-    pub(super) fn anchor_shelf(&self) -> Result<(), StoreError> {
+    /// Tells the chain's archive which block the archive-only ones must lead to. Blocks, but on the store alone.
+    pub(super) fn set_trusted_block(&self) -> Result<(), StoreError> {
         let tip = &self.state().tip;
-        let (Some(shelf), Some(borrowed)) = (&self.shelf, tip.borrowed.iter().next_back()) else {
+        let (Some(archive), Some(archive_only)) =
+            (&self.archive, tip.archive_only.iter().next_back())
+        else {
             return Ok(());
         };
-        let top = borrowed.end - 1;
+        let top = archive_only.end - 1;
         let lowest = self
             .store
             .snapshot()
@@ -51,38 +56,38 @@ impl Chain {
         let named =
             lowest.into_iter().flat_map(|found| [found.block.header.id, found.block.header.parent]);
         let below_holes = tip.breaks.holes.iter().map(|hole| hole.below.clone());
-        *shelf.anchor.write() = named.chain(below_holes).find(|id| id.number == top);
+        *archive.anchor.write() = named.chain(below_holes).find(|id| id.number == top);
         Ok(())
     }
 
     pub fn archived(&self) -> Arc<Archived> {
-        self.shelf.as_ref().map(|shelf| shelf.record()).unwrap_or_default()
+        self.archive.as_ref().map(|archive| archive.record()).unwrap_or_default()
     }
 
     /// Whether another node may be a moment ahead of this one.
     pub fn is_replica(&self) -> bool {
-        self.shelf.as_ref().is_some_and(|shelf| shelf.record().is_replica)
+        self.archive.as_ref().is_some_and(|archive| archive.record().is_replica)
     }
 
     pub fn is_evicted(&self, number: u64) -> bool {
-        self.shelf.as_ref().is_some_and(|shelf| shelf.is_evicted(number))
+        self.archive.as_ref().is_some_and(|archive| archive.is_evicted(number))
     }
 
     /// Writes the record with a batch. While that is under way, readers take as evicted what is so
     /// before it or after it.
     pub fn save_archived(&self, record: Archived, mut batch: Batch) -> Result<(), StoreError> {
-        let Some(shelf) = &self.shelf else { return Ok(()) };
-        let mut meanwhile = Arc::unwrap_or_clone(shelf.record());
+        let Some(archive) = &self.archive else { return Ok(()) };
+        let mut meanwhile = Arc::unwrap_or_clone(archive.record());
         meanwhile.evicted.add(&record.evicted);
-        shelf.set_record(meanwhile);
+        archive.set_record(meanwhile);
         batch.put(&ArchivedKey(self.key), &record);
-        self.store.commit(batch).map(|()| shelf.set_record(record))
+        self.store.commit(batch).map(|()| archive.set_record(record))
     }
 
     /// The lane for a read of these numbers: `usual`, unless it may need the archive.
     pub fn lane(&self, numbers: Range<u64>, usual: Lane) -> Lane {
         let evicted =
-            self.shelf.as_ref().and_then(|shelf| shelf.record().evicted.from(numbers.start));
+            self.archive.as_ref().and_then(|archive| archive.record().evicted.from(numbers.start));
         if evicted.is_some_and(|evicted| evicted.start < numbers.end) {
             Lane::Archive
         } else {
@@ -97,6 +102,6 @@ impl Chain {
 
     /// For a reader who goes upward, and stops before `end`.
     pub fn read_ahead(&self, needs: Needs, end: u64) -> ReadAhead {
-        ReadAhead::new(self.shelf.clone(), needs, end)
+        ReadAhead::new(self.archive.clone(), needs, end)
     }
 }

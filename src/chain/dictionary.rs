@@ -58,8 +58,8 @@ impl Chain {
             };
             let mut found = self.store.with(&key, prepare)?.flatten();
             if found.is_none()
-                && let Some(piece) = self.evicted_piece(number)?
-                && let Some(frame) = piece.dictionary(key.id)?
+                && let Some(object) = self.evicted_object(number)?
+                && let Some(frame) = object.dictionary(key.id)?
             {
                 found = prepare(&frame)?;
             }

@@ -16,7 +16,7 @@ use zstd::zstd_safe::get_dict_id_from_frame;
 
 use super::{Tip, dictionary::Dictionaries, payload, view::View};
 use crate::{
-    archive::{Archive, Column, Shelf},
+    archive::{ArchiveClient, ChainArchive, Column},
     block::{BlockRef, Header},
     cache::{ByteCache, byte_cache},
     memory::{MemoryBudget, Share},
@@ -34,7 +34,7 @@ pub struct Chain {
     pub store: Arc<Store>,
     pub key: ChainKey,
     /// Its part of the archive, if the store has one.
-    pub shelf: Option<Arc<Shelf>>,
+    pub archive: Option<Arc<ChainArchive>>,
     name: String,
     pub(super) state: watch::Sender<Arc<ChainState>>,
     pub(super) has_writer: AtomicBool,
@@ -94,11 +94,14 @@ impl Chain {
             watch::Sender::new(Arc::new(ChainState { record, tip, pending: None, data_dir }));
         let (has_writer, at_rest, upkeep) = Default::default();
         let archived = store.snapshot().get(&ArchivedKey(key))?.unwrap_or_default();
-        let shelf = shared.archive.clone().map(|it| Arc::new(Shelf::new(it, &name, archived)));
+        let archive = shared
+            .archive_client
+            .clone()
+            .map(|it| Arc::new(ChainArchive::new(it, &name, archived)));
         let chain = Self {
             store,
             key,
-            shelf,
+            archive,
             name,
             state,
             has_writer,
@@ -107,7 +110,7 @@ impl Chain {
             segment_size,
             shared,
         };
-        chain.anchor_shelf().map(|()| chain)
+        chain.set_trusted_block().map(|()| chain)
     }
 
     pub fn name(&self) -> &str {
@@ -236,7 +239,7 @@ impl Chain {
     /// Reads the block back, if it is stored. Ingest never waits for the archive, so what is there is
     /// taken on trust. Blocks.
     pub fn holding(&self, id: &BlockRef) -> Result<Holding, StoreError> {
-        if self.state.borrow().tip.borrowed.contains(id.number) {
+        if self.state.borrow().tip.archive_only.contains(id.number) {
             return Ok(Holding::Intact);
         }
         let Some(block) = self.view()?.block(id)? else { return Ok(Holding::Absent) };
@@ -257,13 +260,13 @@ pub(super) struct Caches {
     /// Decompressed parts of the blocks near the heads.
     parts: ByteCache<(ChainKey, BlockRef, Part), Bytes>,
     pub dictionaries: Dictionaries,
-    pub archive: Option<Arc<Archive>>,
+    pub archive_client: Option<Arc<ArchiveClient>>,
 }
 
 impl Caches {
-    pub(super) fn new(budget: MemoryBudget, archive: Option<Arc<Archive>>) -> Self {
+    pub(super) fn new(budget: MemoryBudget, archive_client: Option<Arc<ArchiveClient>>) -> Self {
         Self {
-            archive,
+            archive_client,
             parts: byte_cache(budget.bytes(Share::HeadCache)),
             dictionaries: Dictionaries::new(budget.bytes(Share::DictionaryCache)),
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Chain, ChainName, SetupError, handle::Caches};
 use crate::{
-    archive::{Archive, ArchiveUrl},
+    archive::{ArchiveClient, ArchiveUrl},
     block::MAX_NUMBER,
     store::{
         Batch, Direction, Read, Store, StoreError,
@@ -40,16 +40,16 @@ impl Chains {
         let stored = store.snapshot().get(&ArchiveKey)?.map(|url| url.parse()).transpose();
         let url =
             url.or(stored.map_err(|_| StoreError::corrupt("the archive's URL does not parse"))?);
-        let archive = url.map(|url| Arc::new(Archive::new(url, store.budget())));
-        let shared = Arc::new(Caches::new(store.budget(), archive));
+        let archive_client = url.map(|url| Arc::new(ArchiveClient::new(url, store.budget())));
+        let shared = Arc::new(Caches::new(store.budget(), archive_client));
         let records = store.snapshot().scan(ChainRecordKey::ALL, Direction::Up, usize::MAX)?;
         let load = |record| Chain::load(store.clone(), record, shared.clone()).map(Arc::new);
         let chains = records.into_iter().map(load).collect::<Result<_, _>>()?;
         Ok(Self { store, shared, chains })
     }
 
-    pub fn archive(&self) -> Option<&Arc<Archive>> {
-        self.shared.archive.as_ref()
+    pub fn archive_client(&self) -> Option<&Arc<ArchiveClient>> {
+        self.shared.archive_client.as_ref()
     }
 
     pub fn all(&self) -> &[Arc<Chain>] {

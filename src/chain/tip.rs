@@ -7,7 +7,9 @@ use crate::{
     ranges::Ranges,
     store::{
         Read, StoreError,
-        kv::{BorrowedKey, Breaks, BreaksKey, ChainKey, Extent, ExtentKey, Finality, FinalityKey},
+        kv::{
+            ArchiveOnlyKey, Breaks, BreaksKey, ChainKey, Extent, ExtentKey, Finality, FinalityKey,
+        },
     },
 };
 
@@ -17,7 +19,7 @@ pub struct Tip {
     pub finality: Finality,
     pub breaks: Breaks,
     /// The final blocks that only the archive has headers for.
-    pub borrowed: Ranges,
+    pub archive_only: Ranges,
 }
 
 impl Tip {
@@ -26,7 +28,7 @@ impl Tip {
             extent: store.get(&ExtentKey(chain))?.unwrap_or_default(),
             finality: store.get(&FinalityKey(chain))?.unwrap_or_default(),
             breaks: store.get(&BreaksKey(chain))?.unwrap_or_default(),
-            borrowed: store.get(&BorrowedKey(chain))?.unwrap_or_default(),
+            archive_only: store.get(&ArchiveOnlyKey(chain))?.unwrap_or_default(),
         })
     }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::Tip;
 use crate::{
-    archive::Shelf,
+    archive::ChainArchive,
     block::{BlockRef, MAX_NUMBER},
     ranges::{Ranges, overlap},
     store::{
@@ -20,8 +20,8 @@ pub(super) struct Tree<'a, R> {
     pub store: &'a R,
     pub chain: ChainKey,
     pub tip: &'a Tip,
-    /// Where borrowed headers are. The writer does without, so that it never waits for the archive.
-    pub shelf: Option<&'a Shelf>,
+    /// Where archive-only headers are. The writer does without, so that it never waits for the archive.
+    pub archive: Option<&'a ChainArchive>,
 }
 
 impl<R: Read> Tree<'_, R> {
@@ -38,8 +38,8 @@ impl<R: Read> Tree<'_, R> {
         }
     }
 
-    fn lender(&self, number: u64) -> Option<&Shelf> {
-        self.shelf.filter(|_| self.tip.borrowed.contains(number))
+    fn lender(&self, number: u64) -> Option<&ChainArchive> {
+        self.archive.filter(|_| self.tip.archive_only.contains(number))
     }
 
     pub fn canonical_block(&self, id: &BlockRef) -> Result<Option<Canonical>, StoreError> {
@@ -56,14 +56,16 @@ impl<R: Read> Tree<'_, R> {
         let scan = |numbers: Range<u64>, limit| {
             self.store.scan(key(numbers.start)..key(numbers.end), direction, limit)
         };
-        let Some(shelf) = self.shelf.filter(|_| self.tip.borrowed.from(numbers.start).is_some())
+        let Some(archive) =
+            self.archive.filter(|_| self.tip.archive_only.from(numbers.start).is_some())
         else {
             return scan(numbers, limit);
         };
-        let own = Ranges::from_iter([numbers.clone()]).without(&self.tip.borrowed);
-        let borrowed = self.tip.borrowed.iter().map(|borrowed| overlap(&borrowed, &numbers));
+        let own = Ranges::from_iter([numbers.clone()]).without(&self.tip.archive_only);
+        let archive_only =
+            self.tip.archive_only.iter().map(|archive_only| overlap(&archive_only, &numbers));
         let mut parts: Vec<_> =
-            borrowed.filter(|part| !part.is_empty()).chain(own.iter()).collect();
+            archive_only.filter(|part| !part.is_empty()).chain(own.iter()).collect();
         parts.sort_by_key(|part| if direction == Direction::Up { part.start } else { !part.start });
         let mut found = Vec::new();
         for part in parts {
@@ -71,7 +73,7 @@ impl<R: Read> Tree<'_, R> {
                 0 => break,
                 room if own.contains(part.start) => found.extend(scan(part, room)?),
                 room => {
-                    let blocks = shelf.blocks(part, direction, room)?.into_iter();
+                    let blocks = archive.blocks(part, direction, room)?.into_iter();
                     found.extend(blocks.map(|block| Canonical { block, announced: None }));
                 }
             }
@@ -92,15 +94,21 @@ impl<R: Read> Tree<'_, R> {
 
     pub fn fork(&self, id: &BlockRef) -> Result<Option<Fork>, StoreError> {
         match self.store.get(&ForkKey(self.chain, id.clone()))? {
-            None => Ok(self.borrowed_orphans(id.number)?.find(|fork| fork.block.header.id == *id)),
+            None => {
+                Ok(self.archive_only_orphans(id.number)?.find(|fork| fork.block.header.id == *id))
+            }
             found => Ok(found),
         }
     }
 
     /// The archive's orphans at a height. It keeps only their headers.
-    pub fn borrowed_orphans(&self, number: u64) -> Result<impl Iterator<Item = Fork>, StoreError> {
-        let piece = self.lender(number).map(|shelf| shelf.piece(number)).transpose()?.flatten();
-        let headers = piece.map(|piece| piece.orphans()).transpose()?.into_iter().flatten();
+    pub fn archive_only_orphans(
+        &self,
+        number: u64,
+    ) -> Result<impl Iterator<Item = Fork>, StoreError> {
+        let object =
+            self.lender(number).map(|archive| archive.object(number)).transpose()?.flatten();
+        let headers = object.map(|object| object.orphans()).transpose()?.into_iter().flatten();
         Ok(headers.filter(move |header| header.number() == number).map(|header| Fork {
             block: StoredBlock { header, payload: Default::default() },
             standing: Standing::Dropped,

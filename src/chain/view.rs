@@ -44,7 +44,7 @@ impl<'a> View<'a> {
             store: &self.snapshot,
             chain: self.chain.key,
             tip: &self.tip,
-            shelf: self.chain.shelf.as_deref(),
+            archive: self.chain.archive.as_deref(),
         }
     }
 
@@ -183,7 +183,7 @@ impl<'a> View<'a> {
         }
         let at_height = ForkKey::numbered(self.chain.key, number..number.saturating_add(1));
         let mut forks = self.snapshot.scan(at_height, Direction::Up, usize::MAX)?;
-        forks.extend(self.tree().borrowed_orphans(number)?);
+        forks.extend(self.tree().archive_only_orphans(number)?);
         let mut linked = forks.into_iter().filter(Fork::is_linked).map(|f| f.block.header.id);
         if let Some(id) = linked.find(|id| is_hash(&id.hash)) {
             return Ok(id);

@@ -56,8 +56,8 @@ fn remove(args: &Args) -> anyhow::Result<()> {
     let freed = ByteSize(before.saturating_sub(folder_bytes(path)));
     let mut out = io::stdout().lock();
     writeln!(out, "Removed chain {name}, with {content}. That freed {freed}.")?;
-    if let Some(archive) = offline.chains.archive() {
-        writeln!(out, "What it had in {} is still there.", archive.url)?;
+    if let Some(archive_client) = offline.chains.archive_client() {
+        writeln!(out, "What it had in {} is still there.", archive_client.url)?;
     }
     if chain.state().tip.finalized().is_some() {
         writeln!(out, "Before another chain takes its name, purge these from every cache:")?;

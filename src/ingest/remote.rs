@@ -54,7 +54,7 @@ impl Endpoint {
     }
 
     /// A failure that may pass. Servers quote requests, so the keys are taken out of the text.
-    pub(super) fn trouble(&self, cause: impl fmt::Display) -> IngestError {
+    pub(super) fn failure(&self, cause: impl fmt::Display) -> IngestError {
         let url = &self.0;
         let query = url.query().unwrap_or_default().split(['&', '=']);
         let parts = url.path().split('/').chain(query).chain([url.username()]);
@@ -141,11 +141,11 @@ impl Backoff {
         pause.mul_f64(0.75 + fastrand::f64() / 4.0)
     }
 
-    /// For a live source, which shows the trouble and never gives up.
-    pub async fn ride_out(&mut self, chain: &str, status: &SourceStatus, trouble: &IngestError) {
+    /// For a live source, which shows the failure and never gives up.
+    pub async fn ride_out(&mut self, chain: &str, status: &SourceStatus, failure: &IngestError) {
         let pause = self.next();
-        tracing::warn!(chain, "{trouble}; trying again in {pause:.1?}");
-        status.set(SourceState::Restarting, Some(trouble.to_string()));
+        tracing::warn!(chain, "{failure}; trying again in {pause:.1?}");
+        status.set(SourceState::Restarting, Some(failure.to_string()));
         tokio::time::sleep(pause).await;
         status.restarts.fetch_add(1, Ordering::Relaxed);
     }
@@ -170,7 +170,7 @@ mod tests {
     fn no_part_of_a_url_that_may_be_a_key_is_shown() {
         let url = "https://someone:pw@node.example:8545/v2/KEY-IN-PATH?apikey=KEY%2Bin-query";
         let endpoint = Endpoint::parse(url).unwrap();
-        let shown = endpoint.trouble("v2 refuses KEY-IN-PATH, KEY+in-query and someone:pw\n");
+        let shown = endpoint.failure("v2 refuses KEY-IN-PATH, KEY+in-query and someone:pw\n");
         assert_eq!(shown.to_string(), "https://node.example:8545: v2 refuses …, … and …:…\\n");
         assert_eq!(format!("{endpoint:?}"), "https://node.example:8545");
         assert!(!Endpoint::parse("wss://node.example/KEY").unwrap_err().contains("KEY"));

@@ -42,7 +42,7 @@ pub struct Plan {
 
 impl Plan {
     pub fn of(chain: &Chain, options: &Options) -> Result<Self, MaintainError> {
-        if chain.shelf.is_some() && options.retention.is_set() {
+        if chain.archive.is_some() && options.retention.is_set() {
             return Err(archiving::refuse_retention(chain.name()));
         }
         let view = chain.view()?;

@@ -13,7 +13,7 @@ use crate::{
         backfill::{Job, Task},
         fire::FireOptions,
     },
-    maintain::archiving::{self, Keeper},
+    maintain::archiving::{self, Archiver},
 };
 
 /// A pipe may stay silent for good, so a backfill does not wait long for its first block.
@@ -24,8 +24,8 @@ pub struct Feeds {
     pub sources: Vec<Source>,
     /// By the chain's name, for those that have a source or a backfill.
     pub statuses: HashMap<String, Arc<SourceStatus>>,
-    /// The keeper of the archive stops when this is dropped.
-    keeper: Option<crossbeam_channel::Sender<()>>,
+    /// The archiver of the archive stops when this is dropped.
+    archiver: Option<crossbeam_channel::Sender<()>>,
 }
 
 impl Feeds {
@@ -53,20 +53,20 @@ impl Feeds {
                 true => archiving::ensure_replica(chains, &chain.settings)?,
                 false => chains.ensure(&chain.settings)?,
             };
-            if stored.shelf.is_some() && chain.retention.is_set() {
+            if stored.archive.is_some() && chain.retention.is_set() {
                 return Err(archiving::refuse_retention(stored.name()).into());
             }
             writers.push((chain, ChainWriter::open(stored, chain.finality_depth)?.shared()));
         }
         let mut feeds = Self::default();
-        if let Some(mut keeper) = options.archive.clone().map(Keeper::new) {
+        if let Some(mut archiver) = options.archive.clone().map(Archiver::new) {
             for chain in chains.all() {
                 let listed = writers
                     .iter()
                     .find(|(listed, _)| listed.settings.name.as_str() == chain.name());
-                keeper.add(chain, listed.map(|(_, writer)| writer))?;
+                archiver.add(chain, listed.map(|(_, writer)| writer))?;
             }
-            feeds.keeper = Some(keeper.start()?);
+            feeds.archiver = Some(archiver.start()?);
         }
         for (chain, writer) in writers {
             if chain.retention.is_set() {
@@ -111,7 +111,7 @@ impl Feeds {
     }
 
     pub fn stop(&mut self) {
-        self.keeper = None;
+        self.archiver = None;
         self.sources.iter().for_each(Source::stop);
         self.statuses
             .values()

@@ -55,7 +55,7 @@ impl Caller for rpc::Client {
         let answer = rpc::Client::call::<Hex>(self, METHOD, params).map(|answer| match answer {
             Ok(returned) => Ok(returned.map(|hex| hex.0.into())),
             Err(error) if error.is_answer() => Ok(None),
-            Err(error) => Err(self.trouble(METHOD, error).to_string()),
+            Err(error) => Err(self.failure(METHOD, error).to_string()),
         });
         answer.boxed()
     }

@@ -89,7 +89,7 @@ mod tests {
         let block = || at(7, "a");
         vec![
             entry(ArchivedKey(chain)),
-            entry(BorrowedKey(chain)),
+            entry(ArchiveOnlyKey(chain)),
             entry(BreaksKey(chain)),
             entry(CanonicalKey(chain, 7)),
             entry(ChainRecordKey(chain)),

@@ -130,7 +130,7 @@ pub fn reorg_floor(first: &Header) -> &BlockRef {
 /// archived chain has no retention.
 fn is_pruned(view: &View, first: &Header) -> Result<bool, StoreError> {
     let journal_start = view.tip.breaks.journal_start;
-    if journal_start.0 == 0 || !view.tip.borrowed.is_empty() {
+    if journal_start.0 == 0 || !view.tip.archive_only.is_empty() {
         return Ok(false);
     }
     let announced = view.canonical_from(first.number())?.and_then(|found| found.announced);

@@ -146,13 +146,15 @@ impl Collector for Scrape {
 impl Scrape {
     fn encode_archive(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
         type Reading = fn(&Chain) -> u64;
-        let Some(traffic) = self.0.chains.archive().map(|archive| archive.traffic()) else {
+        let Some(traffic) =
+            self.0.chains.archive_client().map(|archive_client| archive_client.traffic())
+        else {
             return Ok(());
         };
         #[rustfmt::skip]
         let per_chain: [(_, _, Reading); 2] = [
             ("archive_up", "1 while the node keeps in step with its archive and can read it.",
-                |chain| chain.shelf.iter().all(|shelf| shelf.trouble().is_none()).into()),
+                |chain| chain.archive.iter().all(|archive| archive.failure().is_none()).into()),
             ("archive_lag_blocks", "Sealed numbers that the archive does not hold.",
                 |chain| chain.state().tip.extent.sealed.without(&chain.archived().published).count()),
         ];

@@ -61,8 +61,8 @@ async fn ready(
             (SourceState::None | SourceState::Ended, _) => None,
         };
         // An archive that is only out of reach is no reason to turn away readers of the head.
-        let trouble = chain.shelf.as_ref().and_then(|shelf| shelf.trouble());
-        let permanent = trouble.filter(|trouble| trouble.is_permanent).map(|trouble| trouble.cause);
+        let failure = chain.archive.as_ref().and_then(|archive| archive.failure());
+        let permanent = failure.filter(|failure| failure.is_permanent).map(|failure| failure.cause);
         faults.extend(
             fault
                 .into_iter()

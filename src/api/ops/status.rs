@@ -77,14 +77,14 @@ pub struct Archive {
 
 impl Archive {
     fn of(chain: &Chain) -> Option<Self> {
-        let (shelf, record) = (chain.shelf.as_ref()?, chain.archived());
+        let (archive, record) = (chain.archive.as_ref()?, chain.archived());
         let spans = |ranges: &Ranges| ranges.iter().map(|it| [it.start, it.end - 1]).collect();
         Some(Self {
-            url: shelf.archive.url.to_string(),
+            url: archive.client.url.to_string(),
             replica: record.is_replica,
             published: spans(&record.published),
             evicted: spans(&record.evicted),
-            error: shelf.trouble().map(|trouble| trouble.cause),
+            error: archive.failure().map(|failure| failure.cause),
         })
     }
 }

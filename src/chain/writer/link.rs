@@ -26,7 +26,7 @@ impl ChainWriter {
         trust: Trust,
     ) -> Result<Outcome, WriteError> {
         let id = header.id.clone();
-        if self.tip.borrowed.contains(id.number) {
+        if self.tip.archive_only.contains(id.number) {
             return Ok(Outcome::Repeat);
         }
         if trust == Trust::Lost {
@@ -76,7 +76,7 @@ impl ChainWriter {
     ) -> Result<Outcome, StoreError> {
         let (tree, Header { id, parent, .. }) = (self.tree(), &header);
         let is_known = tree.canonical_block(id)?.is_some() || tree.fork(id)?.is_some();
-        if is_known || !(self.tip.borrowed.contains(parent.number) || tree.is_linked(parent)?) {
+        if is_known || !(self.tip.archive_only.contains(parent.number) || tree.is_linked(parent)?) {
             return Ok(Outcome::Repeat);
         }
         payload.iter().for_each(|payload| self.put_payload(id, payload));

@@ -4,9 +4,9 @@
 //! Every rule reads through that transaction, so it does not matter where commits fall. A refused
 //! block leaves the staged work before it intact.
 
+mod bootstrap;
 mod erase;
 mod finality;
-mod graft;
 mod holes;
 mod link;
 mod reorg;
@@ -24,7 +24,7 @@ use crate::{
     store::{
         Batch, StoreError, Txn,
         kv::{
-            BorrowedKey, BreaksKey, ChainRecord, ChainRecordKey, ExtentKey, FinalityKey,
+            ArchiveOnlyKey, BreaksKey, ChainRecord, ChainRecordKey, ExtentKey, FinalityKey,
             JournalEntry, JournalKey, Partials, Sequence, StepKind,
         },
     },
@@ -234,8 +234,8 @@ impl ChainWriter {
         if self.tip.breaks != shown.tip.breaks {
             self.txn.put(&BreaksKey(key), &self.tip.breaks);
         }
-        if self.tip.borrowed != shown.tip.borrowed {
-            self.txn.put(&BorrowedKey(key), &self.tip.borrowed);
+        if self.tip.archive_only != shown.tip.archive_only {
+            self.txn.put(&ArchiveOnlyKey(key), &self.tip.archive_only);
         }
         self.txn.commit(deletions)?;
 
@@ -258,7 +258,7 @@ impl ChainWriter {
     }
 
     fn tree(&self) -> Tree<'_, Txn> {
-        Tree { store: &self.txn, chain: self.chain.key, tip: &self.tip, shelf: None }
+        Tree { store: &self.txn, chain: self.chain.key, tip: &self.tip, archive: None }
     }
 
     fn journal(&mut self, kind: StepKind, header: Header) -> Sequence {

@@ -40,7 +40,7 @@ impl ChainWriter {
         let floor = if is_genesis { lowest } else { 0 };
         let whole = |s: Range<u64>| s.start.max(floor).next_multiple_of(size)..s.end / size * size;
         Ranges::from_iter(self.tip.final_stretches().map(whole))
-            .without(&self.tip.borrowed.widened(size))
+            .without(&self.tip.archive_only.widened(size))
     }
 
     /// Seals the segment of the lowest block in `numbers`, and returns where it ends.

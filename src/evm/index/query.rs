@@ -5,7 +5,7 @@ use roaring::RoaringBitmap;
 
 use super::shard;
 use crate::{
-    archive::{Pick, Piece},
+    archive::{Pick, SegmentObject},
     evm::filter::{Field, Probe},
     store::{StoreError, kv::SegmentIndex},
 };
@@ -100,7 +100,7 @@ impl Term {
     }
 }
 
-impl Shards for Piece {
+impl Shards for SegmentObject {
     fn expect(&self, field: u8, shards: impl Iterator<Item = u32>) {
         self.expect_shards(field, shards);
     }
@@ -116,8 +116,8 @@ impl Shards for Piece {
 }
 
 impl Pick for Query {
-    fn pick(&self, piece: &Piece) -> Result<Option<RoaringBitmap>, StoreError> {
-        piece.index().map(|index| self.candidates(index, piece)).transpose()
+    fn pick(&self, object: &SegmentObject) -> Result<Option<RoaringBitmap>, StoreError> {
+        object.index().map(|index| self.candidates(index, object)).transpose()
     }
 
     fn is_heavy(&self) -> bool {

@@ -152,14 +152,14 @@ impl Client {
     }
 
     pub fn ended(&self) -> IngestError {
-        self.endpoint.trouble("the stream ended")
+        self.endpoint.failure("the stream ended")
     }
 
     pub fn error(&self, failure: Failure) -> IngestError {
         match failure {
             Failure::Silent => {
                 let waited = humantime::format_duration(self.timeout);
-                self.endpoint.trouble(format_args!("it has sent no block for {waited}"))
+                self.endpoint.failure(format_args!("it has sent no block for {waited}"))
             }
             Failure::Invalid(error) | Failure::Missing(error) | Failure::Other(error) => error,
         }
@@ -169,7 +169,7 @@ impl Client {
         let text = self.connector.explain(status, stage);
         let secrets = self.secrets.iter().filter(|secret| !secret.is_empty());
         let error =
-            self.endpoint.trouble(secrets.fold(text, |text, secret| text.replace(secret, "…")));
+            self.endpoint.failure(secrets.fold(text, |text, secret| text.replace(secret, "…")));
         match status.code() {
             Code::InvalidArgument => Failure::Invalid(error),
             Code::FailedPrecondition => Failure::Missing(error),
@@ -185,7 +185,7 @@ impl Steps<'_> {
         let response = response.map_err(|_| Failure::Silent)?;
         let response = response.map_err(|status| self.client.failure(&status, Stage::Streaming))?;
         let step = response.map(|response| self.read(response)).transpose();
-        Ok(step.map_err(|cause| self.client.endpoint.trouble(cause))?)
+        Ok(step.map_err(|cause| self.client.endpoint.failure(cause))?)
     }
 
     /// The next new block, or `None` at the end of the stream.

@@ -36,7 +36,7 @@ pub struct Connector {
 impl Connector {
     pub fn new(endpoint: &Endpoint, timeout: Duration) -> Result<Self, IngestError> {
         let mut builder = transport::Endpoint::from_shared(endpoint.to_string())
-            .map_err(|_| endpoint.trouble("its host name cannot be used in a request"))?
+            .map_err(|_| endpoint.failure("its host name cannot be used in a request"))?
             .connect_timeout(timeout)
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(timeout)
@@ -45,7 +45,7 @@ impl Connector {
         if endpoint.is_tls() {
             let tls = ClientTlsConfig::new().with_native_roots();
             builder = builder.tls_config(tls).map_err(|error| {
-                endpoint.trouble(format_args!(
+                endpoint.failure(format_args!(
                     "TLS cannot be set up. Check that the system, or SSL_CERT_FILE, has root \
                      certificates ({})",
                     with_causes(&error)

@@ -83,8 +83,8 @@ impl Follower<'_> {
                 outcome => outcome,
             };
             match outcome.map_err(|failure| self.client.error(failure)) {
-                Err(trouble @ IngestError::Remote(..)) => {
-                    self.backoff.ride_out(self.chain.name(), &self.feed.status, &trouble).await;
+                Err(failure @ IngestError::Remote(..)) => {
+                    self.backoff.ride_out(self.chain.name(), &self.feed.status, &failure).await;
                 }
                 outcome => outcome?,
             }
@@ -102,7 +102,7 @@ impl Follower<'_> {
             return Ok(());
         }
         let cause = format!("its stream went silent before block {next}, though it has {recent}");
-        Err(self.client.endpoint.trouble(cause).into())
+        Err(self.client.endpoint.failure(cause).into())
     }
 
     /// Returns `Ok` to be called again at once.
@@ -217,7 +217,7 @@ impl Follower<'_> {
         let (wanted, missing) = (self.from_block, header.parent.number);
         let is_first = self.position.is_none() && self.chain.state().tip.head().is_none();
         if is_first && (1..=missing).contains(&wanted) && !header.is_genesis() {
-            return Err(self.client.endpoint.trouble(format_args!(
+            return Err(self.client.endpoint.failure(format_args!(
                 "it does not have blocks {wanted}..{missing}. Raise --from-block to {}",
                 header.number()
             )));
@@ -285,9 +285,9 @@ impl Follower<'_> {
         // Where the endpoint is ahead of all that is stored, the chain reports the gap.
         let is_ahead = view.tip.head().is_some_and(|head| header.parent.number > head.number());
         // Borrowed blocks are final, and looking at one would make ingest wait for the archive.
-        let is_borrowed = view.tip.borrowed.contains(header.number());
+        let is_archive_only = view.tip.archive_only.contains(header.number());
         if is_ahead
-            || is_borrowed
+            || is_archive_only
             || view.is_linked(&header.id)?
             || view.is_linked(&header.parent)?
         {
@@ -300,7 +300,7 @@ impl Follower<'_> {
             return Err(self
                 .client
                 .endpoint
-                .trouble(format_args!("it is at block {number}, below the stored chain")));
+                .failure(format_args!("it is at block {number}, below the stored chain")));
         }
         if start <= lowest {
             let foreign = WriteError::Foreign(header.id.clone());

@@ -199,7 +199,7 @@ impl History {
         self.check_next(&next, rest)?;
         if next.number() < rest.end {
             let cause = format!("the stream ended before block {}", next.number());
-            return Err(self.client.endpoint.trouble(cause).into());
+            return Err(self.client.endpoint.failure(cause).into());
         }
         Ok(())
     }

@@ -93,7 +93,7 @@ impl Client {
     pub fn new(endpoint: &Endpoint, options: &RemoteOptions) -> Result<Self, IngestError> {
         let http = http_client::builder(endpoint.is_tls()).timeout(options.timeout).build();
         Ok(Self {
-            http: http.map_err(|error| endpoint.trouble(with_causes(&error)))?,
+            http: http.map_err(|error| endpoint.failure(with_causes(&error)))?,
             endpoint: endpoint.clone(),
             in_flight: Semaphore::new(options.concurrency),
             paused_until: Mutex::new(Instant::now()),
@@ -101,8 +101,8 @@ impl Client {
     }
 
     /// The failure of a method as it may be shown.
-    pub fn trouble(&self, method: &str, error: CallError) -> IngestError {
-        self.endpoint.trouble(format_args!("{method}: {error}"))
+    pub fn failure(&self, method: &str, error: CallError) -> IngestError {
+        self.endpoint.failure(format_args!("{method}: {error}"))
     }
 
     /// The result, which is `None` if it is `null`.

@@ -52,8 +52,8 @@ impl Node {
         }))
     }
 
-    pub fn trouble(&self, cause: impl std::fmt::Display) -> IngestError {
-        self.client.endpoint.trouble(cause)
+    pub fn failure(&self, cause: impl std::fmt::Display) -> IngestError {
+        self.client.endpoint.failure(cause)
     }
 
     async fn ask<T: DeserializeOwned>(
@@ -61,12 +61,12 @@ impl Node {
         method: &str,
         params: Value,
     ) -> Result<Option<T>, IngestError> {
-        self.client.call(method, params).await.map_err(|error| self.client.trouble(method, error))
+        self.client.call(method, params).await.map_err(|error| self.client.failure(method, error))
     }
 
     pub async fn chain_id(&self) -> Result<u64, IngestError> {
         let id: Option<Quantity> = self.ask("eth_chainId", json!([])).await?;
-        id.map(|id| id.0).ok_or_else(|| self.trouble("eth_chainId: the answer is null"))
+        id.map(|id| id.0).ok_or_else(|| self.failure("eth_chainId: the answer is null"))
     }
 
     /// The node's block at a tag or a number in hex.
@@ -88,7 +88,7 @@ impl Node {
             let is_last =
                 backoff.failures >= ATTEMPTS - 1 || self.lacks_finality.load(Ordering::Relaxed);
             let block = match answer {
-                Err(error) if !error.is_answer() => return Err(self.client.trouble(METHOD, error)),
+                Err(error) if !error.is_answer() => return Err(self.client.failure(METHOD, error)),
                 answer => answer.ok().flatten().and_then(|block| block.id()),
             };
             if block.is_some() || is_last {
@@ -136,7 +136,7 @@ impl Node {
     }
 
     fn encode(&self, block: Result<evm::pb::Block, String>) -> Result<Fetched, IngestError> {
-        let block = block.map_err(|cause| self.trouble(cause))?;
+        let block = block.map_err(|cause| self.failure(cause))?;
         let header = block.header.as_ref().and_then(evm::header_of);
         Ok((header.ok_or_else(|| self.lacks(block.number))?, block.encode_to_vec()))
     }
@@ -158,7 +158,7 @@ impl Node {
                 }
                 // The answer may be too large for this node, for this block alone.
                 Err(error) if error.is_answer() => break,
-                Err(error) => return Err(self.client.trouble(BLOCK_RECEIPTS, error)),
+                Err(error) => return Err(self.client.failure(BLOCK_RECEIPTS, error)),
             }
         }
         let hashes: Vec<_> = transactions.iter().map(|given| given.hash.to_string()).collect();
@@ -181,12 +181,12 @@ impl Node {
                 }
                 Ok(Vec::new())
             }
-            Err(error) => Err(self.client.trouble(METHOD, error)),
+            Err(error) => Err(self.client.failure(METHOD, error)),
         }
     }
 
     fn lacks(&self, block: impl std::fmt::Display) -> IngestError {
-        self.trouble(format_args!("the node does not have block {block}"))
+        self.failure(format_args!("the node does not have block {block}"))
     }
 }
 

@@ -85,11 +85,11 @@ impl Follower<'_> {
             match outcome {
                 // Blocks keep coming, so this was one bad answer among good ones.
                 Err(IngestError::Remote(..)) if has_moved => backoff = Backoff::default(),
-                Err(trouble @ IngestError::Remote(..)) => {
+                Err(failure @ IngestError::Remote(..)) => {
                     // Whatever answers next may be another node.
                     (self.is_identified, self.preview) = (false, None);
                     self.push(Event::Disconnected)?;
-                    backoff.ride_out(self.chain.name(), &self.feed.status, &trouble).await;
+                    backoff.ride_out(self.chain.name(), &self.feed.status, &failure).await;
                 }
                 Err(error) => return Err(error),
                 Ok(()) => {
@@ -233,7 +233,7 @@ impl Follower<'_> {
 
         let is_prefix = ancestor.as_ref() == Some(latest) || latest.number < lowest;
         if is_prefix && (is_grave || !self.chain.view()?.is_canonical(latest)?) {
-            // Not through `trouble`, which might cut the command short.
+            // Not through `failure`, which might cut the command short.
             let cause = format!(
                 "the node is at block {}, below what is stored as final or first. If it has gone \
                  back for good, stop blocklog and run: {}",

@@ -69,7 +69,7 @@ impl History {
                 let number = numbers.start;
                 return Err(self
                     .node
-                    .trouble(format_args!("block {number} is not its child's parent")));
+                    .failure(format_args!("block {number} is not its child's parent")));
             }
             let Some((mut header, payload)) = std::mem::replace(&mut held, next) else { continue };
             let is_final = Some(header.number()) <= self.finalized;

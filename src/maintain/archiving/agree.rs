@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::{
-    archive::{Catalog, Shelf, Stretch},
+    archive::{Catalog, ChainArchive, Stretch},
     block::BlockRef,
     chain::{Chain, View},
     maintain::MaintainError,
@@ -38,7 +38,11 @@ pub fn check_settings(chain: &Chain, catalog: &Catalog) -> Result<(), MaintainEr
 
 /// Fails if the two contradict each other. Returns whether a hash shows them to be one, which it
 /// cannot if they neither overlap nor touch. An empty catalog is one with any chain.
-pub fn agree(chain: &Chain, shelf: &Shelf, catalog: &Catalog) -> Result<bool, MaintainError> {
+pub fn agree(
+    chain: &Chain,
+    archive: &ChainArchive,
+    catalog: &Catalog,
+) -> Result<bool, MaintainError> {
     let held = catalog.held();
     if let Some(Range { start, end }) = chain.archived().evicted.without(&held).iter().next() {
         return Err(MaintainError::Refused(format!(
@@ -51,13 +55,13 @@ pub fn agree(chain: &Chain, shelf: &Shelf, catalog: &Catalog) -> Result<bool, Ma
         return Ok(true);
     }
     check_settings(chain, catalog)?;
-    if !shelf.has_anchor(catalog)? {
+    if !archive.has_anchor(catalog)? {
         return Err(refusal(chain, "it no longer has the block that this node started from"));
     }
     let (view, mut is_shown) = (chain.view()?, false);
     for own in view.tip.final_stretches() {
         for stretch in &catalog.stretches {
-            let Some([ours, theirs]) = witness(&view, &own, shelf, catalog, stretch)? else {
+            let Some([ours, theirs]) = witness(&view, &own, archive, catalog, stretch)? else {
                 continue;
             };
             if ours.hash != theirs.hash {
@@ -86,7 +90,7 @@ pub fn unproven(chain: &Chain, catalog: &Catalog) -> MaintainError {
 fn witness(
     view: &View,
     own: &Range<u64>,
-    shelf: &Shelf,
+    archive: &ChainArchive,
     catalog: &Catalog,
     stretch: &Stretch,
 ) -> Result<Option<[BlockRef; 2]>, MaintainError> {
@@ -104,7 +108,7 @@ fn witness(
     let Some(ours) = end(common.clone(), Direction::Down)? else { return Ok(None) };
     let theirs = match common.contains(&top.number) {
         true => Some(top.clone()),
-        false => shelf
+        false => archive
             .blocks_in(catalog, common, Direction::Down, 1)?
             .pop()
             .map(|theirs| theirs.header.id),

@@ -2,8 +2,8 @@
 //! and both evict what is safely there.
 
 mod agree;
+mod archiver;
 mod evict;
-mod keeper;
 mod pages;
 mod restore;
 mod upload;
@@ -15,12 +15,12 @@ use std::{
 };
 
 pub use self::{
-    keeper::Keeper,
+    archiver::Archiver,
     restore::{check, truncate},
 };
 use super::MaintainError;
 use crate::{
-    archive::{ArchiveUrl, Shelf},
+    archive::{ArchiveUrl, ChainArchive},
     chain::{Chain, ChainSettings, Chains},
     store::{
         Batch, Read, Store, StoreError,
@@ -43,16 +43,16 @@ pub struct Options {
 /// otherwise forgets it when none is named.
 pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, StoreError> {
     let chains = Chains::load_with(store.clone(), options.map(|options| options.url.clone()))?;
-    let (Some(archive), mut batch) = (chains.archive(), Batch::default()) else {
+    let (Some(archive_client), mut batch) = (chains.archive_client(), Batch::default()) else {
         return Ok(chains);
     };
-    archive.serve_clients();
+    archive_client.serve_clients();
     if let Some(options) = options {
         // Until a folder is known to be the archive, a missing one may be a missing mount.
         let url = options.url.to_string();
         let is_new = store.snapshot().get(&ArchiveKey)?.as_ref() != Some(&url);
         if is_new {
-            archive.prepare(!options.is_replica)?;
+            archive_client.prepare(!options.is_replica)?;
             batch.put(&ArchiveKey, &url);
             store.commit(batch)?;
         }
@@ -62,7 +62,7 @@ pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, Sto
     if chains.all().iter().any(|chain| !chain.archived().evicted.is_empty()) {
         tracing::warn!(
             "reading evicted blocks from {}, and uploading none: no --archive was given",
-            archive.url
+            archive_client.url
         );
         chains.all().iter().try_for_each(|chain| start_audit(chain))?;
         return Ok(chains);
@@ -75,7 +75,7 @@ pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, Sto
 
 /// From now on, the chain's status shows whether its archived blocks can be read.
 fn start_audit(chain: &Chain) -> Result<(), StoreError> {
-    let Some(shelf) = &chain.shelf else { return Ok(()) };
+    let Some(archive) = &chain.archive else { return Ok(()) };
     let remedy = match chain.is_replica() {
         true => "Restore what is lost, or repair it on the primary".to_owned(),
         false => format!(
@@ -83,7 +83,7 @@ fn start_audit(chain: &Chain) -> Result<(), StoreError> {
             chain.state().command("verify --repair")
         ),
     };
-    let started = shelf.start_audit(chain.name(), remedy);
+    let started = archive.start_audit(chain.name(), remedy);
     started.map_err(|error| StoreError::Engine(format!("cannot start a thread: {error}").into()))
 }
 
@@ -99,21 +99,22 @@ pub fn ensure_replica(
             "chain {name} was not stored by a replica. Start a replica in an empty --data-dir"
         )));
     }
-    let (Some(archive), None) = (chains.archive(), stored) else {
+    let (Some(archive_client), None) = (chains.archive_client(), stored) else {
         return Ok(chains.ensure(settings)?);
     };
-    let (shelf, started) = (Shelf::new(archive.clone(), name, Archived::default()), Instant::now());
-    let mut catalog = shelf.load()?;
+    let (archive, started) =
+        (ChainArchive::new(archive_client.clone(), name, Archived::default()), Instant::now());
+    let mut catalog = archive.load()?;
     while catalog.generation == 0 {
         if started.elapsed() > CATALOG_PATIENCE {
             return Err(MaintainError::Refused(format!(
                 "{} has no chain {name}. Start the primary with this --archive first, and give the \
                  replica its --chain",
-                archive.url
+                archive_client.url
             )));
         }
         thread::sleep(CATALOG_PATIENCE / 20);
-        catalog = shelf.load()?;
+        catalog = archive.load()?;
     }
     let segment_size = settings.segment_size.or(Some(catalog.segment_size));
     let chain = chains.ensure(&ChainSettings { segment_size, ..settings.clone() })?;

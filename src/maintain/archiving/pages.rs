@@ -7,7 +7,7 @@ use super::{
     upload::{Due, Job},
 };
 use crate::{
-    archive::{Attempts, Catalog, Draft, LostPage, Shelf},
+    archive::{Attempts, Catalog, ChainArchive, Draft, LostPage},
     chain::Chain,
     evm,
     maintain::MaintainError,
@@ -18,7 +18,7 @@ use crate::{
 /// missing entry for numbers that the chain skips.
 pub fn rebuild(
     chain: &Chain,
-    shelf: &Shelf,
+    archive: &ChainArchive,
     catalog: &Catalog,
     lost: &LostPage,
     draft: &mut Draft,
@@ -26,22 +26,22 @@ pub fn rebuild(
     let (within, covered) = (Ranges::from_iter([lost.numbers.clone()]), catalog.covered());
     let mut due = Due {
         whole: catalog.whole.shared_with(&within),
-        edges: covered.without(&catalog.whole).shared_with(&within),
+        partial_segments: covered.without(&catalog.whole).shared_with(&within),
         first: None,
     };
     let tip = &chain.state().tip;
-    let own = Ranges::from_iter(tip.final_stretches()).without(&tip.borrowed);
+    let own = Ranges::from_iter(tip.final_stretches()).without(&tip.archive_only);
     if let Some(foreign) = covered.shared_with(&within).without(&own).iter().next() {
         return Err(refusal(lost, foreign));
     }
 
-    // An earlier page may list pieces that a rewind has withdrawn, or that a larger one replaced.
+    // An earlier page may list objects that a rewind has withdrawn, or that a larger one replaced.
     let mut kept = Vec::new();
-    for entry in shelf.earlier_entries(catalog, lost)? {
+    for entry in archive.earlier_entries(catalog, lost)? {
         let Range { start, end } = entry.numbers;
         let is_due = match due.whole.contains(start) {
             true => entry.numbers == chain.segment_of(start),
-            false => due.edges.contains(end - 1),
+            false => due.partial_segments.contains(end - 1),
         };
         if is_due && evict::matching(chain, &entry)?.is_some() {
             due.remove(start..end);
@@ -56,7 +56,7 @@ pub fn rebuild(
             if chain.is_evicted(job.numbers.end - 1) {
                 return Err(refusal(lost, job.numbers.clone()));
             }
-            draft.add(job.pack(chain, shelf, &mut Attempts::default())?.0)?;
+            draft.add(job.pack(chain, archive, &mut Attempts::default())?.0)?;
             due.remove(job.numbers.clone());
         }
     }

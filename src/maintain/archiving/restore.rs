@@ -8,7 +8,7 @@ use super::{
     upload::{self, Job},
 };
 use crate::{
-    archive::{Attempts, Entry, Needs, Shelf},
+    archive::{Attempts, ChainArchive, Entry, Needs},
     chain::{Chain, Compressor},
     evm::{self, Deriver},
     maintain::{
@@ -38,7 +38,7 @@ fn raced() -> MaintainError {
 pub fn check(chain: &Chain, repair: bool) -> Vec<Fault> {
     let mut faults = Vec::new();
     if let Some(Err(error)) =
-        chain.shelf.as_ref().map(|shelf| check_all(chain, shelf, repair, &mut faults))
+        chain.archive.as_ref().map(|archive| check_all(chain, archive, repair, &mut faults))
     {
         let numbers = 0..=chain.state().tip.finalized().map_or(0, |block| block.number);
         faults.push(Fault::new(Kind::Catalog, numbers, error));
@@ -48,31 +48,31 @@ pub fn check(chain: &Chain, repair: bool) -> Vec<Fault> {
 
 fn check_all(
     chain: &Chain,
-    shelf: &Shelf,
+    archive: &ChainArchive,
     repair: bool,
     faults: &mut Vec<Fault>,
 ) -> Result<(), MaintainError> {
-    if !check_pages(chain, shelf, repair, faults)? {
+    if !check_pages(chain, archive, repair, faults)? {
         return Ok(());
     }
-    let catalog = shelf.load()?;
-    let may_repair = agree(chain, shelf, &catalog)? && repair && !chain.is_replica();
-    for entry in shelf.entries(&catalog, 0..u64::MAX) {
+    let catalog = archive.load()?;
+    let may_repair = agree(chain, archive, &catalog)? && repair && !chain.is_replica();
+    for entry in archive.entries(&catalog, 0..u64::MAX) {
         let (entry, tip) = (entry?, &chain.state().tip);
         let Range { start, end } = entry.numbers;
         let may_repair = may_repair
             && tip.final_stretches().any(|it| it.contains(&start) && end <= it.end)
-            && tip.borrowed.from(start).is_none_or(|it| end <= it.start);
-        match shelf.check(&entry) {
+            && tip.archive_only.from(start).is_none_or(|it| end <= it.start);
+        match archive.check(&entry) {
             Err(error @ StoreError::Corrupt(_)) => {
-                let is_repaired = may_repair && replace(chain, shelf, &entry.numbers)?;
+                let is_repaired = may_repair && replace(chain, archive, &entry.numbers)?;
                 faults.push(Fault {
                     is_repaired,
                     ..Fault::new(Kind::Archive, start..=end - 1, error)
                 });
             }
             Ok(()) if may_repair && catalog.whole.contains(start) => {
-                faults.extend(restore(chain, shelf, &entry)?)
+                faults.extend(restore(chain, archive, &entry)?)
             }
             checked => checked?,
         }
@@ -83,20 +83,20 @@ fn check_all(
 /// Returns whether every page of the catalog can now be read.
 fn check_pages(
     chain: &Chain,
-    shelf: &Shelf,
+    archive: &ChainArchive,
     repair: bool,
     faults: &mut Vec<Fault>,
 ) -> Result<bool, MaintainError> {
-    let catalog = shelf.load()?;
-    let lost = shelf.lost_pages(&catalog)?;
+    let catalog = archive.load()?;
+    let lost = archive.lost_pages(&catalog)?;
     if lost.is_empty() {
         return Ok(true);
     }
-    let is_repaired = repair && !chain.is_replica() && agree(chain, shelf, &catalog)?;
+    let is_repaired = repair && !chain.is_replica() && agree(chain, archive, &catalog)?;
     if is_repaired {
-        let mut draft = shelf.draft(&catalog);
+        let mut draft = archive.draft(&catalog);
         for page in &lost {
-            pages::rebuild(chain, shelf, &catalog, page, &mut draft)?;
+            pages::rebuild(chain, archive, &catalog, page, &mut draft)?;
         }
         draft.publish()?.ok_or_else(raced)?;
     }
@@ -112,7 +112,11 @@ fn check_pages(
 }
 
 /// Takes a segment from its sound object, if the store's own copy is damaged.
-fn restore(chain: &Chain, shelf: &Shelf, entry: &Entry) -> Result<Option<Fault>, MaintainError> {
+fn restore(
+    chain: &Chain,
+    archive: &ChainArchive,
+    entry: &Entry,
+) -> Result<Option<Fault>, MaintainError> {
     let Range { start, end } = entry.numbers;
     let Some(blocks) = evict::matching(chain, entry)?.filter(|_| !chain.is_evicted(start)) else {
         return Ok(None);
@@ -121,21 +125,25 @@ fn restore(chain: &Chain, shelf: &Shelf, entry: &Entry) -> Result<Option<Fault>,
         return Ok(None);
     };
     evict::evict(chain, start..end, &blocks)?;
-    bring_back(chain, shelf, start..end, false)?;
+    bring_back(chain, archive, start..end, false)?;
     Ok(Some(Fault { is_repaired: true, ..Fault::new(Kind::Payloads, start..=end - 1, error) }))
 }
 
-fn replace(chain: &Chain, shelf: &Shelf, numbers: &Range<u64>) -> Result<bool, MaintainError> {
+fn replace(
+    chain: &Chain,
+    archive: &ChainArchive,
+    numbers: &Range<u64>,
+) -> Result<bool, MaintainError> {
     if chain.is_evicted(numbers.start) {
-        bring_back(chain, shelf, numbers.clone(), true)?;
+        bring_back(chain, archive, numbers.clone(), true)?;
     }
     let segment = chain.segment_of(numbers.start);
     let job = Job { numbers: numbers.clone(), whole: (*numbers == segment).then_some(segment) };
     match evm::index::index_all(chain)
-        .and_then(|()| job.pack(chain, shelf, &mut Attempts::default()))
+        .and_then(|()| job.pack(chain, archive, &mut Attempts::default()))
     {
         Err(StoreError::Corrupt(_)) => Ok(false),
-        ready => upload::publish(chain, shelf, &*shelf.load()?, &[ready?])?
+        ready => upload::publish(chain, archive, &*archive.load()?, &[ready?])?
             .map(|_| true)
             .ok_or_else(raced),
     }
@@ -144,7 +152,7 @@ fn replace(chain: &Chain, shelf: &Shelf, numbers: &Range<u64>) -> Result<bool, M
 /// Stores evicted segments again. If `is_damaged`, payloads that the archive has lost are left out.
 fn bring_back(
     chain: &Chain,
-    shelf: &Shelf,
+    archive: &ChainArchive,
     numbers: Range<u64>,
     is_damaged: bool,
 ) -> Result<(), MaintainError> {
@@ -154,9 +162,9 @@ fn bring_back(
     let (key, mut ahead) = (chain.key, chain.read_ahead(Needs::PAYLOAD, numbers.end));
     for (covered, blocks) in by_segment(chain, numbers) {
         let (blocks, mut batch) = (blocks?, Batch::default());
-        let entry = shelf.entries(&*shelf.load()?, covered.clone()).next().transpose()?;
-        let is_gone =
-            is_damaged && entry.map(|entry| shelf.is_cut_short(&entry)).transpose()? == Some(true);
+        let entry = archive.entries(&*archive.load()?, covered.clone()).next().transpose()?;
+        let is_gone = is_damaged
+            && entry.map(|entry| archive.is_cut_short(&entry)).transpose()? == Some(true);
         for block in blocks.iter().filter(|_| !is_gone) {
             let id = &block.header.id;
             ahead.reach(id.number);
@@ -196,9 +204,9 @@ fn bring_back(
 /// Before a rewind to this number: brings back the segments that it touches, and takes them out of
 /// the catalog. Returns whether the archive had any.
 pub fn truncate(chain: &Chain, number: u64) -> Result<bool, MaintainError> {
-    let Some(shelf) = &chain.shelf else { return Ok(false) };
+    let Some(archive) = &chain.archive else { return Ok(false) };
     let start = chain.segment_of(number + 1).start;
-    if chain.is_replica() || chain.state().tip.borrowed.from(start.min(number)).is_some() {
+    if chain.is_replica() || chain.state().tip.archive_only.from(start.min(number)).is_some() {
         return Err(MaintainError::Refused(
             "those blocks came to this store from the archive. Rewind the node that uploaded them, and \
              start its replicas again in empty folders".into(),
@@ -211,10 +219,10 @@ pub fn truncate(chain: &Chain, number: u64) -> Result<bool, MaintainError> {
         .map(|it| overlap(&it, &(start..u64::MAX)))
         .filter(|it| !it.is_empty())
     {
-        bring_back(chain, shelf, evicted, false)?;
+        bring_back(chain, archive, evicted, false)?;
     }
     for _ in 0..WITHDRAWAL_ATTEMPTS {
-        if let Some(had_any) = withdraw(chain, shelf, number)? {
+        if let Some(had_any) = withdraw(chain, archive, number)? {
             return Ok(had_any);
         }
     }
@@ -222,9 +230,13 @@ pub fn truncate(chain: &Chain, number: u64) -> Result<bool, MaintainError> {
 }
 
 /// Returns whether the catalog had blocks above this number, or `None` if another writer came first.
-fn withdraw(chain: &Chain, shelf: &Shelf, number: u64) -> Result<Option<bool>, MaintainError> {
-    let catalog = shelf.load()?;
-    let is_ours = match agree(chain, shelf, &catalog) {
+fn withdraw(
+    chain: &Chain,
+    archive: &ChainArchive,
+    number: u64,
+) -> Result<Option<bool>, MaintainError> {
+    let catalog = archive.load()?;
+    let is_ours = match agree(chain, archive, &catalog) {
         Err(MaintainError::Refused(_)) => false,
         is_shown => is_shown?,
     };
@@ -235,7 +247,7 @@ fn withdraw(chain: &Chain, shelf: &Shelf, number: u64) -> Result<Option<bool>, M
     if !is_ours || !(has_any || may_get_any) {
         return Ok(Some(false));
     }
-    let mut draft = shelf.draft(&catalog);
+    let mut draft = archive.draft(&catalog);
     draft.catalog.segment_size = chain.segment_of(0).end;
     if has_any {
         draft.truncate(chain.segment_of(number + 1).start)?;

@@ -5,7 +5,7 @@ use std::{ops::Range, panic::resume_unwind, sync::Arc, thread};
 use bytes::Bytes;
 
 use crate::{
-    archive::{Attempts, Catalog, Column, Packed, Packer, Shelf, Unfinished},
+    archive::{Attempts, Catalog, ChainArchive, Column, Packed, Packer, Unfinished},
     chain::{Chain, dictionary_id},
     evm,
     maintain::{MaintainError, by_segment},
@@ -17,14 +17,14 @@ use crate::{
 };
 
 /// Each holds two parts of an upload in memory.
-const PIECES_AT_ONCE: usize = 4;
+const OBJECTS_AT_ONCE: usize = 4;
 
 /// What the archive lacks.
 pub struct Due {
     /// Sealed segments that are ready.
     pub whole: Ranges,
     /// Final blocks of segments that cannot be sealed, because they hold an end of a stretch.
-    pub edges: Ranges,
+    pub partial_segments: Ranges,
     /// The start of the highest stretch, if holes lie below it and the archive has none of it. A
     /// replica starts from the archive's top, and could not get over a hole, so this goes first.
     pub first: Option<u64>,
@@ -44,7 +44,7 @@ impl Due {
             }
         }
         let finals = Ranges::from_iter(tip.final_stretches());
-        let mut edges =
+        let mut partial_segments =
             finals.without(&tip.extent.sealed).without(&covered).without(&catalog.whole);
         let top = finals
             .iter()
@@ -54,22 +54,24 @@ impl Due {
             .clone()
             .filter(|top| !tip.breaks.holes.is_empty() && covered.from(top.start).is_none());
         if let Some(top) = top.filter(|_| first.is_none()) {
-            edges.remove(chain.segment_of(top.end).start.max(top.start)..u64::MAX);
+            partial_segments.remove(chain.segment_of(top.end).start.max(top.start)..u64::MAX);
         }
-        // Whole segments that the writer is about to seal are no edges.
+        // Whole segments that the writer is about to seal are no partial segments.
         let size = chain.segment_of(0).end;
-        let inner = edges.iter().map(|it| it.start.next_multiple_of(size)..it.end / size * size);
-        let edges = edges.without(&inner.collect::<Ranges>().without(&tip.borrowed.widened(size)));
-        Ok(Self { whole, edges, first: first.map(|top| top.start) })
+        let inner =
+            partial_segments.iter().map(|it| it.start.next_multiple_of(size)..it.end / size * size);
+        let partial_segments = partial_segments
+            .without(&inner.collect::<Ranges>().without(&tip.archive_only.widened(size)));
+        Ok(Self { whole, partial_segments, first: first.map(|top| top.start) })
     }
 
     pub fn remove(&mut self, numbers: Range<u64>) {
         self.whole.remove(numbers.clone());
-        self.edges.remove(numbers);
+        self.partial_segments.remove(numbers);
     }
 }
 
-/// A piece to be made.
+/// An object to be made.
 pub struct Job {
     pub numbers: Range<u64>,
     /// For a whole segment: its numbers, and those of any before it that the chain skips.
@@ -80,16 +82,16 @@ impl Job {
     pub fn pack(
         &self,
         chain: &Chain,
-        shelf: &Shelf,
+        archive: &ChainArchive,
         attempts: &mut Attempts,
     ) -> Result<Ready, StoreError> {
         let fill = |packer| pack(chain, packer, self.numbers.clone());
-        Ok((attempts.upload(shelf, self.numbers.clone(), fill)?, self.whole.clone()))
+        Ok((attempts.upload(archive, self.numbers.clone(), fill)?, self.whole.clone()))
     }
 
     /// The next few, lowest first.
     pub fn next(chain: &Chain, due: &Due) -> Result<Vec<Self>, StoreError> {
-        let mut ranges: Vec<_> = due.whole.iter().chain(due.edges.iter()).collect();
+        let mut ranges: Vec<_> = due.whole.iter().chain(due.partial_segments.iter()).collect();
         ranges.sort_by_key(|numbers| (Some(numbers.start) != due.first, numbers.start));
         let job = |(numbers, blocks): (Range<u64>, Result<Vec<_>, StoreError>)| {
             let last =
@@ -103,7 +105,7 @@ impl Job {
         ranges
             .into_iter()
             .flat_map(|numbers| by_segment(chain, numbers))
-            .take(PIECES_AT_ONCE)
+            .take(OBJECTS_AT_ONCE)
             .map(job)
             .collect()
     }
@@ -115,13 +117,13 @@ pub type Ready = (Packed, Option<Range<u64>>);
 /// An outcome for each job.
 pub fn pack_all(
     chain: &Chain,
-    shelf: &Shelf,
+    archive: &ChainArchive,
     jobs: &mut [(Job, Attempts)],
 ) -> Vec<Result<Ready, StoreError>> {
     thread::scope(|scope| {
         let running: Vec<_> = jobs
             .iter_mut()
-            .map(|(job, attempts)| scope.spawn(move || job.pack(chain, shelf, attempts)))
+            .map(|(job, attempts)| scope.spawn(move || job.pack(chain, archive, attempts)))
             .collect();
         running
             .into_iter()
@@ -135,7 +137,7 @@ fn pack(chain: &Chain, mut packer: Packer, numbers: Range<u64>) -> Result<Unfini
     let (blocks, mut orphans) = {
         let view = chain.view()?;
         let blocks = view.blocks(numbers.clone(), Direction::Up, usize::MAX)?;
-        // No other piece has the numbers that the chain skips just below this one.
+        // No other object has the numbers that the chain skips just below this one.
         let skipped = blocks
             .first()
             .and_then(|first| first.header.parent_link())
@@ -167,11 +169,11 @@ fn pack(chain: &Chain, mut packer: Packer, numbers: Range<u64>) -> Result<Unfini
 /// `None` if another writer has published since `base`.
 pub fn publish(
     chain: &Chain,
-    shelf: &Shelf,
+    archive: &ChainArchive,
     base: &Catalog,
     ready: &[Ready],
 ) -> Result<Option<Arc<Catalog>>, MaintainError> {
-    let (mut draft, record) = (shelf.draft(base), chain.state().record.clone());
+    let (mut draft, record) = (archive.draft(base), chain.state().record.clone());
     draft.catalog.segment_size = record.segment_size;
     if !ready.is_empty() {
         draft.catalog.chain_id = record.chain_id.or(base.chain_id);

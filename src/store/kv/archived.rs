@@ -48,9 +48,9 @@ impl Key for ArchivedKey {
 }
 
 /// chain → the evicted blocks whose headers, too, are in the archive alone.
-pub struct BorrowedKey(pub ChainKey);
+pub struct ArchiveOnlyKey(pub ChainKey);
 
-impl Key for BorrowedKey {
+impl Key for ArchiveOnlyKey {
     const FAMILY: Family = Family::Meta;
     type Value = Ranges;
 

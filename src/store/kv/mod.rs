@@ -28,7 +28,7 @@ mod tests;
 mod views;
 
 pub use self::{
-    archived::{ArchiveKey, Archived, ArchivedKey, BorrowedKey},
+    archived::{ArchiveKey, ArchiveOnlyKey, Archived, ArchivedKey},
     breaks::{Breaks, BreaksKey, Hole},
     canonical::{Canonical, CanonicalKey},
     chains::{ChainKey, ChainRecord, ChainRecordKey, Partials},

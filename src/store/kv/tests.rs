@@ -70,7 +70,7 @@ fn meta_records() {
         Archived { published, evicted, is_replica: true },
         "01000a 010005 01",
     );
-    pin(BorrowedKey(CHAIN), "62 00000002", std::iter::once(2..5).collect(), "0205");
+    pin(ArchiveOnlyKey(CHAIN), "62 00000002", std::iter::once(2..5).collect(), "0205");
 }
 
 #[test]

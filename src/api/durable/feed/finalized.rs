@@ -142,7 +142,7 @@ impl Feed for FinalizedFeed {
         });
         match (&self.query, self.content) {
             (Some(_), _) => self.chain.lane(lowest..u64::MAX, usual),
-            _ if self.chain.state().tip.borrowed.from(lowest).is_some() => Lane::Archive,
+            _ if self.chain.state().tip.archive_only.from(lowest).is_some() => Lane::Archive,
             (None, Content::Blocks) => self.chain.lane(start.0..u64::MAX, usual),
             (None, Content::Headers) => usual,
         }

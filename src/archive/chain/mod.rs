@@ -15,7 +15,7 @@ use parking_lot::{Mutex, RwLock};
 pub(super) use self::audit::FailedReads;
 pub use self::{check::LostPage, publish::Draft};
 use super::{
-    Archive, Catalog, Entry, Piece,
+    ArchiveClient, Catalog, Entry, SegmentObject,
     format::{self, Page},
 };
 use crate::{
@@ -28,49 +28,53 @@ use crate::{
 
 /// Why the node cannot keep up with its archive, or cannot read from it.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Trouble {
+pub struct ArchiveFailure {
     pub cause: String,
     /// It will not pass by itself.
     pub is_permanent: bool,
 }
 
-pub struct Shelf {
-    pub archive: Arc<Archive>,
+pub struct ChainArchive {
+    pub client: Arc<ArchiveClient>,
     folder: Path,
     /// The latest that was seen to have the anchor.
     catalog: RwLock<Option<Arc<Catalog>>>,
     record: RwLock<Arc<Archived>>,
-    /// The highest block that the store has no header below. Its hash vouches for what is borrowed.
+    /// The highest block that the store has no header below. Its hash vouches for what is archive-only.
     pub anchor: RwLock<Option<BlockRef>>,
     /// What keeps the node from uploading, following the catalog or evicting.
-    pub keeper_trouble: Mutex<Option<Trouble>>,
-    audit_trouble: Mutex<Option<Trouble>>,
+    pub archiver_failure: Mutex<Option<ArchiveFailure>>,
+    audit_failure: Mutex<Option<ArchiveFailure>>,
     failed_reads: Arc<FailedReads>,
     is_audited: AtomicBool,
 }
 
-impl Shelf {
-    pub fn new(archive: Arc<Archive>, chain: &str, record: Archived) -> Self {
+impl ChainArchive {
+    pub fn new(client: Arc<ArchiveClient>, chain: &str, record: Archived) -> Self {
         Self {
-            archive,
+            client,
             folder: Path::from_iter(["chains", chain]),
             catalog: RwLock::default(),
             record: RwLock::new(Arc::new(record)),
             anchor: RwLock::default(),
-            keeper_trouble: Mutex::default(),
-            audit_trouble: Mutex::default(),
+            archiver_failure: Mutex::default(),
+            audit_failure: Mutex::default(),
             failed_reads: Arc::default(),
             is_audited: AtomicBool::new(false),
         }
     }
 
-    /// The worst trouble that there is now.
-    pub fn trouble(&self) -> Option<Trouble> {
-        let retrying = self.archive.bucket.retrying();
-        let retrying = retrying.map(|it| Trouble { cause: it.to_string(), is_permanent: false });
-        let (keeper, audit) =
-            (self.keeper_trouble.lock().clone(), self.audit_trouble.lock().clone());
-        [keeper, audit, retrying].into_iter().flatten().min_by_key(|trouble| !trouble.is_permanent)
+    /// The worst failure that there is now.
+    pub fn failure(&self) -> Option<ArchiveFailure> {
+        let retrying = self.client.bucket.retrying();
+        let retrying =
+            retrying.map(|it| ArchiveFailure { cause: it.to_string(), is_permanent: false });
+        let (archiver, audit) =
+            (self.archiver_failure.lock().clone(), self.audit_failure.lock().clone());
+        [archiver, audit, retrying]
+            .into_iter()
+            .flatten()
+            .min_by_key(|failure| !failure.is_permanent)
     }
 
     pub fn record(&self) -> Arc<Archived> {
@@ -90,7 +94,7 @@ impl Shelf {
         self.folder.clone().join(kind).join(name)
     }
 
-    pub(super) fn piece_path(&self, start: u64, id: u64) -> Path {
+    pub(super) fn object_path(&self, start: u64, id: u64) -> Path {
         self.path("segments", format!("{start:016}-{id:016x}"))
     }
 
@@ -107,7 +111,7 @@ impl Shelf {
         if let Some(catalog) = self.catalog.read().clone().filter(covers) {
             return Ok(catalog);
         }
-        let lacks = || self.archive.bucket.unavailable(format!("it does not hold block {number}"));
+        let lacks = || self.client.bucket.unavailable(format!("it does not hold block {number}"));
         let found =
             self.load().and_then(|_| self.catalog.read().clone().filter(covers).ok_or_else(lacks));
         found.inspect_err(|_| self.failed_reads.note_catalog())
@@ -123,12 +127,12 @@ impl Shelf {
         Ok(found.iter().any(|block| block.header.id == anchor))
     }
 
-    /// To a reader, a missing page is an outage, as a missing piece is, because it may be restored.
+    /// To a reader, a missing page is an outage, as a missing object is, because it may be restored.
     fn page(&self, index: u64, id: u64) -> Result<Arc<Page>, StoreError> {
-        self.archive.decoded((id, u64::MAX), || {
+        self.client.decoded((id, u64::MAX), || {
             let gone = || {
                 let path = self.page_path(index, id);
-                self.archive.bucket.unavailable(format!("its object {path} is missing"))
+                self.client.bucket.unavailable(format!("its object {path} is missing"))
             };
             let page = self.fetch_page(index, id)?.ok_or_else(gone)?;
             let bytes = size_of_val(&page.0[..]);
@@ -145,7 +149,7 @@ impl Shelf {
         let path = self.page_path(index, id);
         let decode =
             |cell| format::decode(&format::content(&cell, id).ok_or_else(|| damaged(&path))?);
-        let page = self.archive.bucket.get(path.clone()).and_then(|it| it.map(decode).transpose());
+        let page = self.client.bucket.get(path.clone()).and_then(|it| it.map(decode).transpose());
         if !matches!(page, Ok(Some(_))) {
             self.failed_reads.note_page(index);
         }
@@ -194,13 +198,13 @@ impl Shelf {
         self.entry(&*self.covering(numbers.start)?, numbers, Direction::Up)
     }
 
-    pub fn open(&self, entry: &Entry) -> Result<Arc<Piece>, StoreError> {
-        let path = || self.piece_path(entry.numbers.start, entry.id);
-        Piece::open(&self.archive, &self.failed_reads, entry, path)
+    pub fn open(&self, entry: &Entry) -> Result<Arc<SegmentObject>, StoreError> {
+        let path = || self.object_path(entry.numbers.start, entry.id);
+        SegmentObject::open(&self.client, &self.failed_reads, entry, path)
     }
 
-    /// The piece with an evicted number, or the next if the chain skips all around it.
-    pub fn piece(&self, number: u64) -> Result<Option<Arc<Piece>>, StoreError> {
+    /// The object with an evicted number, or the next if the chain skips all around it.
+    pub fn object(&self, number: u64) -> Result<Option<Arc<SegmentObject>>, StoreError> {
         self.first_entry(&(number..u64::MAX))?.map(|entry| self.open(&entry)).transpose()
     }
 

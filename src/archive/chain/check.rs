@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{Shelf, damaged, missing};
+use super::{ChainArchive, damaged, missing};
 use crate::{
     archive::{
         Catalog, Entry,
@@ -24,11 +24,11 @@ pub struct LostPage {
     pub cause: StoreError,
 }
 
-impl Shelf {
+impl ChainArchive {
     /// Whether an object is gone, or has lost its end, without which nothing in it can be found.
     pub fn is_cut_short(&self, entry: &Entry) -> Result<bool, StoreError> {
-        let path = self.piece_path(entry.numbers.start, entry.id);
-        Ok(self.archive.bucket.size(Retry::Long, path)? < Some(entry.bytes()))
+        let path = self.object_path(entry.numbers.start, entry.id);
+        Ok(self.client.bucket.size(Retry::Long, path)? < Some(entry.bytes()))
     }
 
     /// Reads a whole object. One that is gone counts as damaged. Damage must show in two reads,
@@ -41,7 +41,7 @@ impl Shelf {
     }
 
     fn check_once(&self, entry: &Entry) -> Result<(), StoreError> {
-        let (bucket, path) = (&self.archive.bucket, self.piece_path(entry.numbers.start, entry.id));
+        let (bucket, path) = (&self.client.bucket, self.object_path(entry.numbers.start, entry.id));
         if bucket.size(Retry::Long, path.clone())?.ok_or_else(|| missing(&path))? != entry.bytes() {
             return Err(damaged(&path));
         }

@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc};
 use object_store::path::Path;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{LostPage, Shelf, damaged};
+use super::{ChainArchive, LostPage, damaged};
 use crate::{
     archive::{
         Catalog, Entry, Packed,
@@ -20,12 +20,12 @@ use crate::{
 
 /// Changes to a catalog, which nobody sees until they are published.
 pub struct Draft<'a> {
-    shelf: &'a Shelf,
+    archive: &'a ChainArchive,
     pub catalog: Catalog,
     pages: BTreeMap<u64, Page>,
 }
 
-impl Shelf {
+impl ChainArchive {
     fn catalog_path(&self, generation: u64) -> Path {
         self.path("catalog", format!("{generation:016}"))
     }
@@ -36,7 +36,7 @@ impl Shelf {
     }
 
     fn exists(&self, generation: u64) -> Result<bool, StoreError> {
-        let bucket = &self.archive.bucket;
+        let bucket = &self.client.bucket;
         Ok(bucket.size(bucket.read_retry(), self.catalog_path(generation))?.is_some())
     }
 
@@ -55,7 +55,7 @@ impl Shelf {
 
     pub(super) fn read_catalog(&self, generation: u64) -> Result<Option<Catalog>, StoreError> {
         let path = self.catalog_path(generation);
-        let Some(cell) = self.archive.bucket.get(path.clone())? else { return Ok(None) };
+        let Some(cell) = self.client.bucket.get(path.clone())? else { return Ok(None) };
         let Some(content) = format::content(&cell, generation) else {
             self.failed_reads.note_catalog();
             return Err(damaged(&path));
@@ -74,7 +74,7 @@ impl Shelf {
 
     /// The latest catalog, found with no trust in what was seen before.
     pub(super) fn latest(&self) -> Result<Option<Catalog>, StoreError> {
-        let hint = self.archive.bucket.get(self.hint_path())?;
+        let hint = self.client.bucket.get(self.hint_path())?;
         let hint = hint.and_then(|text| str::from_utf8(&text).ok()?.parse::<u32>().ok());
         if let Some(hint) = hint
             && let Some(catalog) = self.read_catalog(self.search(hint.into())?)?
@@ -103,7 +103,7 @@ impl Shelf {
     fn write_page(&self, index: u64, page: &Page) -> Result<u64, StoreError> {
         let content = format::encode(page);
         let create =
-            |id| self.archive.bucket.create(self.page_path(index, id), format::cell(&content, id));
+            |id| self.client.bucket.create(self.page_path(index, id), format::cell(&content, id));
         let hash = xxh3_64(&content);
         if create(hash)? {
             return Ok(hash);
@@ -114,14 +114,14 @@ impl Shelf {
     }
 
     pub fn draft(&self, base: &Catalog) -> Draft<'_> {
-        Draft { shelf: self, catalog: base.clone(), pages: BTreeMap::new() }
+        Draft { archive: self, catalog: base.clone(), pages: BTreeMap::new() }
     }
 }
 
 impl Draft<'_> {
     fn page(&mut self, index: u64) -> Result<&mut Page, StoreError> {
         if let Some(id) = self.catalog.pages.remove(&index) {
-            self.pages.insert(index, Arc::unwrap_or_clone(self.shelf.page(index, id)?));
+            self.pages.insert(index, Arc::unwrap_or_clone(self.archive.page(index, id)?));
         }
         Ok(self.pages.entry(index).or_default())
     }
@@ -133,7 +133,7 @@ impl Draft<'_> {
         self.pages.insert(index, Page(entries));
     }
 
-    /// Adds a piece, in place of any that lie within it.
+    /// Adds an object, in place of any that lie within it.
     pub fn add(&mut self, Packed { entry, stretch }: Packed) -> Result<(), StoreError> {
         self.catalog.join(stretch).map_err(|block| {
             StoreError::corrupt(format!("block {block} does not link to the archived one below it"))
@@ -152,7 +152,7 @@ impl Draft<'_> {
         catalog.stretches.retain(|stretch| stretch.first.number() < start);
         if let Some(top) = catalog.stretches.last_mut().filter(|top| top.numbers().end > start)
             && let Some(last) =
-                self.shelf.blocks(top.numbers().start..start, Direction::Down, 1)?.pop()
+                self.archive.blocks(top.numbers().start..start, Direction::Down, 1)?.pop()
         {
             top.last = last;
         }
@@ -167,17 +167,17 @@ impl Draft<'_> {
 
     /// `None` if another writer came first. After an error, the generation may exist all the same.
     pub fn publish(mut self) -> Result<Option<Arc<Catalog>>, StoreError> {
-        let (shelf, bucket) = (self.shelf, &self.shelf.archive.bucket);
+        let (archive, bucket) = (self.archive, &self.archive.client.bucket);
         for (index, page) in self.pages.iter().filter(|(_, page)| !page.0.is_empty()) {
-            self.catalog.pages.insert(*index, shelf.write_page(*index, page)?);
+            self.catalog.pages.insert(*index, archive.write_page(*index, page)?);
         }
         self.catalog.generation += 1;
         let generation = self.catalog.generation;
         let cell = format::cell(&format::encode(&self.catalog), generation);
-        if !bucket.create(shelf.catalog_path(generation), cell)? {
+        if !bucket.create(archive.catalog_path(generation), cell)? {
             return Ok(None);
         }
-        let _ = bucket.put(Retry::Short, shelf.hint_path(), generation.to_string().into());
-        Ok(Some(shelf.remember(self.catalog)))
+        let _ = bucket.put(Retry::Short, archive.hint_path(), generation.to_string().into());
+        Ok(Some(archive.remember(self.catalog)))
     }
 }

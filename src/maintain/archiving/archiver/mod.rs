@@ -21,7 +21,7 @@ use super::{
     upload::{Job, Ready},
 };
 use crate::{
-    archive::{Attempts, Catalog, Shelf, Trouble},
+    archive::{ArchiveFailure, Attempts, Catalog, ChainArchive},
     chain::{Chain, SharedWriter},
     maintain::MaintainError,
     priority::come_second,
@@ -35,20 +35,20 @@ const POLL: Duration = Duration::from_secs(2);
 /// An object that was read back within this time is not read again before eviction.
 const VERIFIED_FOR: Duration = Duration::from_secs(600);
 
-pub struct Keeper {
+pub struct Archiver {
     options: Options,
-    chains: Vec<Kept>,
+    chains: Vec<ChainArchiver>,
 }
 
-struct Kept {
+struct ChainArchiver {
     chain: Arc<Chain>,
-    shelf: Arc<Shelf>,
+    archive: Arc<ChainArchive>,
     /// A replica's.
     writer: Option<SharedWriter>,
     /// The last that was found to agree with the chain.
     catalog: Option<Arc<Catalog>>,
     next_try: Instant,
-    edges: (Ranges, Instant),
+    partial_segments: (Ranges, Instant),
     /// The uploads that failed, so that the next attempt takes up the object that each may have left.
     failed: Vec<(Job, Attempts)>,
     /// Kept over a failure to publish, so that it is not uploaded again.
@@ -68,7 +68,7 @@ struct Kept {
     unreclaimed: (u64, Instant),
 }
 
-impl Keeper {
+impl Archiver {
     pub fn new(options: Options) -> Self {
         Self { options, chains: Vec::new() }
     }
@@ -79,7 +79,7 @@ impl Keeper {
         chain: &Arc<Chain>,
         writer: Option<&SharedWriter>,
     ) -> Result<(), MaintainError> {
-        let (Some(shelf), is_replica) = (chain.shelf.clone(), self.options.is_replica) else {
+        let (Some(archive), is_replica) = (chain.archive.clone(), self.options.is_replica) else {
             return Ok(());
         };
         if is_replica && writer.is_none() {
@@ -92,13 +92,13 @@ impl Keeper {
             )?;
         }
         let now = Instant::now();
-        let mut kept = Kept {
+        let mut chain_archiver = ChainArchiver {
             chain: chain.clone(),
-            shelf,
+            archive,
             writer: writer.filter(|_| is_replica).cloned(),
             catalog: None,
             next_try: now,
-            edges: (Ranges::default(), now),
+            partial_segments: (Ranges::default(), now),
             failed: Vec::new(),
             ready: Vec::new(),
             damaged: None,
@@ -109,10 +109,12 @@ impl Keeper {
             local_bytes: 0,
             unreclaimed: (0, now),
         };
-        if let Some(writer) = kept.writer.clone().filter(|_| chain.state().tip.head().is_none()) {
-            kept.follow(&writer)?;
+        if let Some(writer) =
+            chain_archiver.writer.clone().filter(|_| chain.state().tip.head().is_none())
+        {
+            chain_archiver.follow(&writer)?;
         }
-        self.chains.push(kept);
+        self.chains.push(chain_archiver);
         Ok(start_audit(chain)?)
     }
 
@@ -134,21 +136,23 @@ impl Keeper {
         let mut is_busy = false;
         for index in 0..self.chains.len() {
             // A chain may use what the others leave, and is always due an equal share.
-            let all: u64 = self.chains.iter().map(|kept| kept.local_bytes).sum();
-            let (count, kept) = (self.chains.len() as u64, &mut self.chains[index]);
-            let room =
-                |budget: u64| budget.saturating_sub(all - kept.local_bytes).max(budget / count);
+            let all: u64 =
+                self.chains.iter().map(|chain_archiver| chain_archiver.local_bytes).sum();
+            let (count, chain_archiver) = (self.chains.len() as u64, &mut self.chains[index]);
+            let room = |budget: u64| {
+                budget.saturating_sub(all - chain_archiver.local_bytes).max(budget / count)
+            };
             let room = self.options.local_budget.map(room);
-            if kept.next_try <= Instant::now() {
-                let outcome = kept.step(room);
-                is_busy |= kept.report(outcome);
+            if chain_archiver.next_try <= Instant::now() {
+                let outcome = chain_archiver.step(room);
+                is_busy |= chain_archiver.report(outcome);
             }
         }
         is_busy
     }
 }
 
-impl Kept {
+impl ChainArchiver {
     fn step(&mut self, room: Option<u64>) -> Result<bool, MaintainError> {
         let has_uploaded = match self.writer.clone() {
             Some(writer) => self.follow(&writer).map(|()| false)?,
@@ -160,31 +164,31 @@ impl Kept {
 
     fn report(&mut self, outcome: Result<bool, MaintainError>) -> bool {
         let (name, is_busy) = (self.chain.name(), matches!(outcome, Ok(true)));
-        let trouble = outcome.err().map(|error| Trouble {
+        let failure = outcome.err().map(|error| ArchiveFailure {
             is_permanent: matches!(error, MaintainError::Refused(_)),
             cause: error.to_string(),
         });
-        if trouble.is_some() || self.writer.is_some() && !is_busy {
+        if failure.is_some() || self.writer.is_some() && !is_busy {
             self.next_try = Instant::now() + POLL;
         }
-        self.catalog.take_if(|_| trouble.is_some());
-        let damage = |(_, error, _): &(_, StoreError, _)| Trouble {
+        self.catalog.take_if(|_| failure.is_some());
+        let damage = |(_, error, _): &(_, StoreError, _)| ArchiveFailure {
             cause: format!(
                 "a segment cannot be archived: {error}. Stop the node and run: {}",
                 self.chain.state().command("verify")
             ),
             is_permanent: false,
         };
-        let trouble = trouble.or(self.damaged.as_ref().map(damage));
-        let mut shown = self.shelf.keeper_trouble.lock();
-        match (shown.as_ref().map(|it| it.is_permanent), &trouble) {
+        let failure = failure.or(self.damaged.as_ref().map(damage));
+        let mut shown = self.archive.archiver_failure.lock();
+        match (shown.as_ref().map(|it| it.is_permanent), &failure) {
             (Some(_), None) => tracing::info!(chain = name, "the archive is in step again"),
             (before, Some(now)) if before != Some(now.is_permanent) => {
                 tracing::error!(chain = name, "{}", now.cause);
             }
             _ => {}
         }
-        *shown = trouble;
+        *shown = failure;
         is_busy
     }
 
@@ -200,12 +204,12 @@ impl Kept {
 
     fn follow(&mut self, writer: &SharedWriter) -> Result<(), MaintainError> {
         let catalog =
-            if self.catalog.is_some() { self.shelf.poll()? } else { self.shelf.load()? };
-        let is_shown = agree(&self.chain, &self.shelf, &catalog)?;
+            if self.catalog.is_some() { self.archive.poll()? } else { self.archive.load()? };
+        let is_shown = agree(&self.chain, &self.archive, &catalog)?;
         let upkeep = self.chain.upkeep();
         let mut writer = writer.lock();
         if is_shown || self.chain.state().tip.head().is_none() {
-            writer.graft(&catalog)?;
+            writer.bootstrap(&catalog)?;
         }
         drop((writer, upkeep));
         Ok(self.accept(catalog)?)

@@ -1,4 +1,4 @@
-//! Reads one piece by ranged requests. Nothing leaves here before its checksum has been checked.
+//! Reads one object by ranged requests. Nothing leaves here before its checksum has been checked.
 
 use std::{any::Any, ops::Range, sync::Arc};
 
@@ -6,9 +6,9 @@ use bytes::Bytes;
 use object_store::path::Path;
 
 use super::{
-    Archive, Column, Entry,
+    ArchiveClient, Column, Entry,
+    chain::FailedReads,
     format::{self, COLUMNS, Directory, Orphans, Span, Table},
-    shelf::FailedReads,
 };
 use crate::{
     block::{BlockRef, Header},
@@ -33,7 +33,7 @@ impl Weigh for Decoded {
     }
 }
 
-impl Archive {
+impl ArchiveClient {
     pub(super) fn decoded<T: Any + Send + Sync>(
         &self,
         key: (u64, u64),
@@ -48,32 +48,32 @@ impl Archive {
 /// A block, and where its cells are.
 pub(super) type Located = (StoredBlock, [Span; COLUMNS]);
 
-pub struct Piece {
-    archive: Arc<Archive>,
+pub struct SegmentObject {
+    client: Arc<ArchiveClient>,
     failed_reads: Arc<FailedReads>,
     path: Path,
     pub entry: Entry,
     directory: Directory,
 }
 
-impl Piece {
+impl SegmentObject {
     pub(super) fn open(
-        archive: &Arc<Archive>,
+        client: &Arc<ArchiveClient>,
         failed_reads: &Arc<FailedReads>,
         entry: &Entry,
         path: impl FnOnce() -> Path,
     ) -> Result<Arc<Self>, StoreError> {
-        archive.decoded((entry.id, entry.directory.start), || {
-            let mut piece = Self {
-                archive: archive.clone(),
+        client.decoded((entry.id, entry.directory.start), || {
+            let mut object = Self {
+                client: client.clone(),
                 failed_reads: failed_reads.clone(),
                 path: path(),
                 entry: entry.clone(),
                 directory: Directory::default(),
             };
-            piece.directory = piece.record(&piece.entry.directory)?;
-            let bytes = 24 * (piece.directory.shards.len() + piece.directory.tables.len());
-            Ok((piece, bytes))
+            object.directory = object.record(&object.entry.directory)?;
+            let bytes = 24 * (object.directory.shards.len() + object.directory.tables.len());
+            Ok((object, bytes))
         })
     }
 
@@ -82,7 +82,7 @@ impl Piece {
     }
 
     fn fetch(&self, span: &Span) -> Result<Bytes, StoreError> {
-        let (spans, id) = (&self.archive.spans, self.entry.id);
+        let (spans, id) = (&self.client.spans, self.entry.id);
         format::content(&spans.get(id, &self.path, span)?, id ^ span.start).ok_or_else(|| {
             spans.forget(id, span.start);
             StoreError::corrupt(format!(
@@ -108,11 +108,11 @@ impl Piece {
                 None => runs.push(span),
             }
         }
-        runs.into_iter().for_each(|run| self.archive.spans.expect(self.entry.id, &self.path, run));
+        runs.into_iter().for_each(|run| self.client.spans.expect(self.entry.id, &self.path, run));
     }
 
     fn table(&self, span: &Span) -> Result<Arc<Vec<Located>>, StoreError> {
-        self.archive.decoded((self.entry.id, span.start), || {
+        self.client.decoded((self.entry.id, span.start), || {
             let (Table { mut starts, blocks }, mut bytes) = (self.record(span)?, 0);
             let locate = |(block, lens): (StoredBlock, [u32; COLUMNS])| {
                 bytes += size_of::<Located>() + 2 * (block.header.id.hash.as_str().len() + 16);
@@ -136,8 +136,7 @@ impl Piece {
         let ends = tables.iter().skip(1).map(|(first, _)| *first).chain([self.entry.numbers.end]);
         let wanted = tables.iter().zip(ends).filter(|((first, _), end)| is_wanted(*first..*end));
         let spans: Vec<_> = wanted.map(|((_, span), _)| span).collect();
-        let is_new =
-            |span: &&Span| !self.archive.decoded.contains_key(&(self.entry.id, span.start));
+        let is_new = |span: &&Span| !self.client.decoded.contains_key(&(self.entry.id, span.start));
         self.expect(spans.iter().copied().filter(is_new).cloned());
         spans.into_iter().map(|span| self.table(span))
     }
@@ -178,7 +177,7 @@ impl Piece {
         Ok(())
     }
 
-    /// `None` if the block is not one of this piece's, or has nothing in that column.
+    /// `None` if the block is not one of this object's, or has nothing in that column.
     pub fn cell(&self, id: &BlockRef, column: Column) -> Result<Option<Bytes>, StoreError> {
         let tables = &self.directory.tables;
         let Some((_, span)) =

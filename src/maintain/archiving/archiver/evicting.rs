@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Kept, POLL, VERIFIED_FOR};
+use super::{ChainArchiver, POLL, VERIFIED_FOR};
 use crate::{
     archive::Entry,
     evm,
@@ -17,7 +17,7 @@ use crate::{
 const RECLAIM_PERIOD: Duration = Duration::from_secs(30);
 const EVICTIONS_AT_ONCE: usize = 16;
 
-impl Kept {
+impl ChainArchiver {
     /// Evicts the lowest segments until the rest fit. Returns whether it dealt with any.
     pub(super) fn evict(&mut self, room: u64) -> Result<bool, MaintainError> {
         let Some(catalog) = self.catalog.clone() else { return Ok(false) };
@@ -34,7 +34,7 @@ impl Kept {
             return self.reclaim(room).map(|()| false);
         }
         let (mut lowest, mut bytes) = (Vec::new(), 0);
-        for entry in local.iter().flat_map(|numbers| self.shelf.entries(&catalog, numbers)) {
+        for entry in local.iter().flat_map(|numbers| self.archive.entries(&catalog, numbers)) {
             let entry = entry?;
             bytes += entry.bytes();
             lowest.extend((lowest.len() < EVICTIONS_AT_ONCE).then_some(entry));
@@ -56,7 +56,7 @@ impl Kept {
                 sound.push(entry);
             }
         }
-        if !sound.is_empty() && !self.shelf.are_listed(&sound)? {
+        if !sound.is_empty() && !self.archive.are_listed(&sound)? {
             // The catalog has changed, so it must be compared with the chain again.
             self.catalog = None;
             return Ok(false);
@@ -83,10 +83,10 @@ impl Kept {
     /// replica keeps it.
     fn verify(&mut self, start: u64, entry: &Entry) -> Result<bool, StoreError> {
         let is_fresh = self.verified.get(&entry.id).is_some_and(|at| at.elapsed() < VERIFIED_FOR);
-        if is_fresh && !self.shelf.is_cut_short(entry)? {
+        if is_fresh && !self.archive.is_cut_short(entry)? {
             return Ok(true);
         }
-        match self.shelf.check(entry) {
+        match self.archive.check(entry) {
             Ok(()) => {
                 self.note_verified(entry);
                 return Ok(true);

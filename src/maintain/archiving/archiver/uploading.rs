@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::Kept;
+use super::ChainArchiver;
 use crate::{
     archive::{Attempts, Catalog},
     maintain::{
@@ -16,24 +16,26 @@ use crate::{
     store::StoreError,
 };
 
-/// An edge moves while a backfill is under way, and is uploaded once it has rested this long.
-const EDGE_REST: Duration = Duration::from_secs(1);
+/// A partial segment moves while a backfill is under way, and is uploaded once it has rested this long.
+const PARTIAL_SEGMENT_REST: Duration = Duration::from_secs(1);
 /// Each try uploads the parts before the damage, so a damaged segment is not tried often.
 const DAMAGE_PAUSE: Duration = Duration::from_secs(600);
 
-impl Kept {
+impl ChainArchiver {
     fn jobs(&mut self, catalog: &Catalog) -> Result<Vec<Job>, StoreError> {
         let mut due = Due::of(&self.chain, catalog)?;
         due.whole.add(&self.unsound);
         self.damaged.take_if(|(.., since)| since.elapsed() > DAMAGE_PAUSE);
         if let Some((damaged, ..)) = &self.damaged {
-            (due.whole, due.edges) = (due.whole.without(damaged), due.edges.without(damaged));
+            (due.whole, due.partial_segments) =
+                (due.whole.without(damaged), due.partial_segments.without(damaged));
         }
-        if due.edges != self.edges.0 {
-            self.edges = (due.edges.clone(), Instant::now());
+        if due.partial_segments != self.partial_segments.0 {
+            self.partial_segments = (due.partial_segments.clone(), Instant::now());
         }
-        if self.edges.1.elapsed() < EDGE_REST && !catalog.stretches.is_empty() {
-            due.edges = Ranges::default();
+        if self.partial_segments.1.elapsed() < PARTIAL_SEGMENT_REST && !catalog.stretches.is_empty()
+        {
+            due.partial_segments = Ranges::default();
         }
         Job::next(&self.chain, &due)
     }
@@ -45,14 +47,14 @@ impl Kept {
         {
             return Ok(false);
         }
-        let catalog = self.shelf.load()?;
-        let is_shown = agree(&self.chain, &self.shelf, &catalog)?;
+        let catalog = self.archive.load()?;
+        let is_shown = agree(&self.chain, &self.archive, &catalog)?;
         let jobs = self.jobs(&catalog)?;
         if !is_shown && !jobs.is_empty() {
             return Err(unproven(&self.chain, &catalog));
         }
         self.pack(jobs)?;
-        // A replica needs the chain's settings even before there is a piece.
+        // A replica needs the chain's settings even before there is an object.
         let is_unset =
             catalog.stretches.is_empty() && catalog.segment_size != self.chain.segment_of(0).end;
         if self.ready.is_empty() && !is_unset {
@@ -62,7 +64,7 @@ impl Kept {
         self.publish(&catalog).map(|()| true)
     }
 
-    /// Makes `ready` hold these jobs' pieces, apart from any that are damaged.
+    /// Makes `ready` hold these jobs' objects, apart from any that are damaged.
     fn pack(&mut self, mut jobs: Vec<Job>) -> Result<(), StoreError> {
         self.ready.retain(|(packed, _)| jobs.iter().any(|job| job.numbers == packed.entry.numbers));
         jobs.retain(|job| self.ready.iter().all(|(packed, _)| packed.entry.numbers != job.numbers));
@@ -73,7 +75,7 @@ impl Kept {
         };
         let mut jobs: Vec<_> = jobs.into_iter().map(resume).collect();
         let (outcomes, mut failure) =
-            (upload::pack_all(&self.chain, &self.shelf, &mut jobs), Ok(()));
+            (upload::pack_all(&self.chain, &self.archive, &mut jobs), Ok(()));
         for ((job, attempts), outcome) in jobs.into_iter().zip(outcomes) {
             match outcome {
                 Ok(ready) => {
@@ -96,7 +98,7 @@ impl Kept {
 
     fn publish(&mut self, base: &Catalog) -> Result<(), MaintainError> {
         self.catalog = None;
-        let Some(catalog) = upload::publish(&self.chain, &self.shelf, base, &self.ready)? else {
+        let Some(catalog) = upload::publish(&self.chain, &self.archive, base, &self.ready)? else {
             return Ok(());
         };
         self.ready.drain(..).for_each(|(packed, _)| self.unsound.remove(packed.entry.numbers));

@@ -13,7 +13,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Shelf, Trouble, damaged, missing};
+use super::{ArchiveFailure, ChainArchive, damaged, missing};
 use crate::{
     archive::{
         Catalog, Entry,
@@ -39,7 +39,7 @@ struct Failed {
     catalog: bool,
     /// The pages that are not yet known to be sound, by index.
     pages: Ranges,
-    /// One cell for each piece, by the piece's id.
+    /// One cell for each object, by the object's id.
     cells: BTreeMap<u64, (Entry, Span)>,
 }
 
@@ -60,8 +60,8 @@ impl FailedReads {
     }
 }
 
-impl Shelf {
-    /// Starts the thread, unless it runs already. It ends with the shelf. If blocks are evicted, it
+impl ChainArchive {
+    /// Starts the thread, unless it runs already. It ends with the chain's archive. If blocks are evicted, it
     /// begins by reading every page of the catalog. `remedy` is the advice for when something is lost.
     pub fn start_audit(self: &Arc<Self>, chain: &str, remedy: String) -> io::Result<()> {
         if self.is_audited.swap(true, Relaxed) {
@@ -70,15 +70,16 @@ impl Shelf {
         if !self.record().evicted.is_empty() {
             self.failed_reads.0.lock().pages.insert(0..u64::MAX);
         }
-        let (shelf, chain, mut checked) = (Arc::downgrade(self), chain.to_owned(), Instant::now());
+        let (archive, chain, mut checked) =
+            (Arc::downgrade(self), chain.to_owned(), Instant::now());
         let run = move || {
-            while let Some(shelf) = shelf.upgrade() {
-                if checked.elapsed() > CATALOG_PERIOD && !shelf.record().evicted.is_empty() {
-                    shelf.failed_reads.note_catalog();
+            while let Some(archive) = archive.upgrade() {
+                if checked.elapsed() > CATALOG_PERIOD && !archive.record().evicted.is_empty() {
+                    archive.failed_reads.note_catalog();
                     checked = Instant::now();
                 }
-                shelf.report_audit(&chain, &remedy, shelf.audit());
-                drop(shelf);
+                archive.report_audit(&chain, &remedy, archive.audit());
+                drop(archive);
                 thread::sleep(TICK);
             }
         };
@@ -86,8 +87,8 @@ impl Shelf {
     }
 
     fn report_audit(&self, chain: &str, remedy: &str, outcome: Result<(), StoreError>) {
-        let mut shown = self.audit_trouble.lock();
-        let was_lost = shown.as_ref().is_some_and(|trouble| trouble.is_permanent);
+        let mut shown = self.audit_failure.lock();
+        let was_lost = shown.as_ref().is_some_and(|failure| failure.is_permanent);
         match outcome {
             Ok(()) => {
                 if shown.take().is_some() {
@@ -99,7 +100,7 @@ impl Shelf {
                 if !was_lost {
                     tracing::error!(chain, "{cause}");
                 }
-                *shown = Some(Trouble { cause, is_permanent: true });
+                *shown = Some(ArchiveFailure { cause, is_permanent: true });
             }
             // An outage does not show that what was lost is back.
             Err(_) if was_lost => {}
@@ -107,7 +108,7 @@ impl Shelf {
                 if shown.is_none() {
                     tracing::warn!(chain, "{error}");
                 }
-                *shown = Some(Trouble { cause: error.to_string(), is_permanent: false });
+                *shown = Some(ArchiveFailure { cause: error.to_string(), is_permanent: false });
             }
         }
     }
@@ -134,7 +135,7 @@ impl Shelf {
             }
             self.failed_reads.0.lock().pages.remove(indexes);
         }
-        // One piece that is out of reach must not hide another that is lost.
+        // One object that is out of reach must not hide another that is lost.
         let mut outcome = Ok(());
         for (entry, span) in failed.cells.values() {
             match self.audit_cell(&catalog, entry, span) {
@@ -154,7 +155,7 @@ impl Shelf {
         if self.entry(catalog, &entry.numbers, Direction::Up)?.as_ref() != Some(entry) {
             return Ok(());
         }
-        let (bucket, path) = (&self.archive.bucket, self.piece_path(entry.numbers.start, entry.id));
+        let (bucket, path) = (&self.client.bucket, self.object_path(entry.numbers.start, entry.id));
         match bucket.size(Retry::Short, path.clone())? {
             None => return Err(missing(&path)),
             Some(size) if size < span.end => return Err(damaged(&path)),

@@ -15,9 +15,10 @@ impl ChainWriter {
     /// An empty chain takes all that the catalog has, and any other what lies below its own blocks.
     /// The caller has shown that the two are one history, and holds
     /// [`Chain::upkeep`](crate::chain::Chain::upkeep).
-    pub fn graft(&mut self, catalog: &Catalog) -> Result<(), WriteError> {
+    pub fn bootstrap(&mut self, catalog: &Catalog) -> Result<(), WriteError> {
         self.guarded(|writer| {
-            let (Some(shelf), Some(top)) = (writer.chain.shelf.clone(), catalog.stretches.last())
+            let (Some(archive), Some(top)) =
+                (writer.chain.archive.clone(), catalog.stretches.last())
             else {
                 return Ok(());
             };
@@ -28,8 +29,8 @@ impl ChainWriter {
             let Some(final_end) = writer.tip.finalized().map(|block| block.number + 1) else {
                 return Ok(());
             };
-            writer.borrow_below(catalog);
-            let mut sealed = catalog.whole.shared_with(&writer.tip.borrowed.widened(size));
+            writer.leave_to_archive(catalog);
+            let mut sealed = catalog.whole.shared_with(&writer.tip.archive_only.widened(size));
             sealed.remove(final_end / size * size..u64::MAX);
             writer.tip.extent.sealed.add(&sealed);
             if writer.tip == before {
@@ -39,12 +40,12 @@ impl ChainWriter {
             let mut indexed = writer.txn.get(&IndexedKey(key))?.unwrap_or_default();
             indexed.add(&sealed);
             writer.txn.put(&IndexedKey(key), &indexed);
-            let mut archived = (*shelf.record()).clone();
-            archived.evicted.add(&writer.tip.borrowed);
+            let mut archived = (*archive.record()).clone();
+            archived.evicted.add(&writer.tip.archive_only);
             writer.txn.put(&ArchivedKey(key), &archived);
-            shelf.set_record(archived);
+            archive.set_record(archived);
             writer.write(Batch::default())?;
-            Ok(writer.chain.anchor_shelf()?)
+            Ok(writer.chain.set_trusted_block()?)
         })
     }
 
@@ -60,12 +61,12 @@ impl ChainWriter {
         );
         self.tip.finality = Finality { lib: head.number(), block: Some(head.id.clone()) };
         self.tip.extent.span = Some(Span { first: top.first.clone(), head });
-        self.tip.borrowed.insert(top.numbers());
+        self.tip.archive_only.insert(top.numbers());
         // Sequence 0 is an offset that every node takes for its own beginning.
         (self.tip.breaks.journal_start, self.tip.extent.journal_end) = (Sequence(1), Sequence(1));
     }
 
-    fn borrow_below(&mut self, catalog: &Catalog) {
+    fn leave_to_archive(&mut self, catalog: &Catalog) {
         let own = self.tip.stretches().last().map_or(0, |top| top.start);
         let lower: Vec<_> =
             catalog.stretches.iter().filter(|it| it.numbers().start < own).collect();
@@ -81,7 +82,7 @@ impl ChainWriter {
             .map(|(below, missing)| Hole { below: below.last.header.id.clone(), missing });
         self.tip.breaks.holes = holes.filter(|hole| !hole.numbers().is_empty()).collect();
         self.tip
-            .borrowed
+            .archive_only
             .add(&catalog.covered().shared_with(&Ranges::from_iter(std::iter::once(0..own))));
         if let Some(span) = &mut self.tip.extent.span {
             span.first = lowest.first.clone();
