@@ -2,12 +2,12 @@
 //! good, and threads that it starts inherit that.
 
 /// Lets every other thread go first.
-pub fn give_way() {
+pub fn set_idle_priority() {
     lower(15);
 }
 
 /// On a busy core, takes about a tenth of what an ordinary thread does.
-pub fn come_second() {
+pub fn set_low_priority() {
     lower(10);
 }
 

@@ -23,7 +23,7 @@ use tokio::{
 };
 
 use super::connection::{Connection, SHORT_STALL_TIME, SWEEP_PERIOD, Stream};
-use crate::store::Lane;
+use crate::store::ReadPool;
 
 /// A smaller piece costs no more than its connection does.
 const FREE_BYTES: usize = 16 << 10;
@@ -95,7 +95,7 @@ pub struct Link {
 impl Transit {
     pub fn new(limit: usize) -> Arc<Self> {
         let (state, freed, line) = Default::default();
-        let archive_turns = Semaphore::new(Lane::ARCHIVE_THREADS).into();
+        let archive_turns = Semaphore::new(ReadPool::ARCHIVE_THREADS).into();
         Arc::new(Self { limit, state, freed, line, archive_turns })
     }
 
@@ -108,10 +108,10 @@ impl Transit {
     }
 
     /// Others wait behind this future, so it must be polled or dropped.
-    pub async fn room(self: &Arc<Self>, lane: Lane) -> Room {
-        let turn = match lane {
-            Lane::Archive => self.archive_turns.clone().acquire_owned().await.ok(),
-            Lane::Live | Lane::History => None,
+    pub async fn room(self: &Arc<Self>, read_pool: ReadPool) -> Room {
+        let turn = match read_pool {
+            ReadPool::Archive => self.archive_turns.clone().acquire_owned().await.ok(),
+            ReadPool::Live | ReadPool::History => None,
         };
         let _first = self.line.lock().await;
         loop {
@@ -124,9 +124,9 @@ impl Transit {
     }
 
     /// Room for a read that can be done without.
-    pub fn spare_room(self: &Arc<Self>, lane: Lane) -> Option<Room> {
-        match (self.room_below(self.limit / 2)?, lane) {
-            (_, Lane::Archive) => {
+    pub fn spare_room(self: &Arc<Self>, read_pool: ReadPool) -> Option<Room> {
+        match (self.room_below(self.limit / 2)?, read_pool) {
+            (_, ReadPool::Archive) => {
                 Some(Room::Archive { _turn: self.archive_turns.clone().try_acquire_owned().ok()? })
             }
             (room, _) => Some(room),
@@ -313,11 +313,11 @@ mod tests {
         drop(shared);
 
         sleep(100 * STALL_TIME).await;
-        drop(transit.room(Lane::History).await);
-        assert!(transit.spare_room(Lane::History).is_none() && !is_closed(&stalled));
+        drop(transit.room(ReadPool::History).await);
+        assert!(transit.spare_room(ReadPool::History).is_none() && !is_closed(&stalled));
 
         let fresh = prompt.hold(vec![0; 2 << 20].into());
-        let mut room = Box::pin(transit.room(Lane::History));
+        let mut room = Box::pin(transit.room(ReadPool::History));
         assert!((&mut room).now_or_never().is_none());
         assert!(is_closed(&stalled));
         assert!(!is_closed(&prompt) && !is_closed(&sharing));
@@ -337,7 +337,7 @@ mod tests {
             std::future::pending::<()>().await;
         }));
         let piece = unsent.recv().await.unwrap();
-        let waiting = tokio::spawn(async move { drop(transit.room(Lane::History).await) });
+        let waiting = tokio::spawn(async move { drop(transit.room(ReadPool::History).await) });
 
         sleep(STALL_TIME - SWEEP_PERIOD).await;
         assert!(!stream.is_finished());

@@ -3,7 +3,6 @@
 //! Only a chain's catalog says what exists, and each generation of it is created by a conditional
 //! write. All that it names is immutable and checksummed. Every call here blocks, for a bounded time.
 
-mod ahead;
 mod attempts;
 mod bucket;
 mod catalog;
@@ -11,6 +10,7 @@ mod chain;
 mod format;
 mod object;
 mod pack;
+mod prefetch;
 mod spans;
 #[cfg(test)]
 mod tests;
@@ -20,7 +20,6 @@ mod url;
 use std::sync::Arc;
 
 pub use self::{
-    ahead::{Needs, Pick, ReadAhead},
     attempts::Attempts,
     bucket::Traffic,
     catalog::{Catalog, Stretch},
@@ -28,6 +27,7 @@ pub use self::{
     format::{Column, Entry, digest},
     object::SegmentObject,
     pack::{Packed, Packer, Unfinished},
+    prefetch::{Predicate, Prefetcher, Projection},
     url::ArchiveUrl,
 };
 use self::{bucket::Bucket, object::Decoded, spans::SpanCache};

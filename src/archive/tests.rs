@@ -60,7 +60,7 @@ fn read_all(
     archive: &Arc<ChainArchive>,
     numbers: Range<u64>,
 ) -> Result<Vec<WithCells>, StoreError> {
-    let mut ahead = ReadAhead::new(Some(archive.clone()), Needs::ALL, numbers.end);
+    let mut ahead = Prefetcher::new(Some(archive.clone()), Projection::ALL, numbers.end);
     let read = |block: StoredBlock| {
         ahead.reach(block.header.number());
         let object = archive.object(block.header.number())?.unwrap();

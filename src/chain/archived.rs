@@ -4,10 +4,10 @@ use std::{ops::Range, sync::Arc};
 
 use super::Chain;
 use crate::{
-    archive::{Column, Needs, ReadAhead, SegmentObject},
+    archive::{Column, Prefetcher, Projection, SegmentObject},
     block::BlockRef,
     store::{
-        Batch, Lane, Read, StoreError,
+        Batch, Read, ReadPool, StoreError,
         kv::{Archived, ArchivedKey, CanonicalKey, PayloadKey, RowsKey},
     },
 };
@@ -84,24 +84,24 @@ impl Chain {
         self.store.commit(batch).map(|()| archive.set_record(record))
     }
 
-    /// The lane for a read of these numbers: `usual`, unless it may need the archive.
-    pub fn lane(&self, numbers: Range<u64>, usual: Lane) -> Lane {
+    /// The read pool for a read of these numbers: `usual`, unless it may need the archive.
+    pub fn read_pool(&self, numbers: Range<u64>, usual: ReadPool) -> ReadPool {
         let evicted =
             self.archive.as_ref().and_then(|archive| archive.record().evicted.from(numbers.start));
         if evicted.is_some_and(|evicted| evicted.start < numbers.end) {
-            Lane::Archive
+            ReadPool::Archive
         } else {
             usual
         }
     }
 
-    /// The lane for a look-up of one block, or of a position.
-    pub fn lane_at(&self, number: u64) -> Lane {
-        self.lane(number..number.saturating_add(1), Lane::Live)
+    /// The read pool for a look-up of one block, or of a position.
+    pub fn read_pool_at(&self, number: u64) -> ReadPool {
+        self.read_pool(number..number.saturating_add(1), ReadPool::Live)
     }
 
     /// For a reader who goes upward, and stops before `end`.
-    pub fn read_ahead(&self, needs: Needs, end: u64) -> ReadAhead {
-        ReadAhead::new(self.archive.clone(), needs, end)
+    pub fn prefetcher(&self, projection: Projection, end: u64) -> Prefetcher {
+        Prefetcher::new(self.archive.clone(), projection, end)
     }
 }

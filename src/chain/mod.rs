@@ -26,7 +26,7 @@ pub use self::{
     handle::{Chain, ChainState, Holding, Part, Pending},
     name::ChainName,
     payload::{Compressed, Compressor},
-    reader::{Mode, Reader, Sieve, Step},
+    reader::{Mode, Reader, SkipIndex, Step},
     registry::{ChainSettings, Chains},
     tip::Tip,
     view::{Fit, View},

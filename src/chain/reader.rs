@@ -10,10 +10,10 @@ use tokio::sync::watch;
 
 use super::{Chain, ChainState, Pending, PositionError, view::View};
 use crate::{
-    archive::ReadAhead,
+    archive::Prefetcher,
     block::BlockRef,
     store::{
-        Direction, Lane, StoreError,
+        Direction, ReadPool, StoreError,
         kv::{Fork, StoredBlock},
     },
 };
@@ -36,7 +36,7 @@ pub enum Mode {
 pub enum Step {
     /// The child of the position.
     New { block: StoredBlock, finalized: bool, is_head: bool },
-    /// The position moves up to this final block, past blocks that the [`Sieve`] did not want.
+    /// The position moves up to this final block, past blocks that the [`SkipIndex`] did not want.
     Skip(BlockRef),
     /// The block at the position was orphaned, and the position moves to its parent.
     Undo(StoredBlock),
@@ -47,12 +47,12 @@ pub enum Step {
 }
 
 /// Lets a reader pass over final blocks that cannot matter to it.
-pub trait Sieve: Send {
+pub trait SkipIndex: Send {
     /// The next run of numbers from `from` on whose blocks may matter. Only final blocks may lie
     /// before it. It may be empty, to show progress, but then it starts above `from`.
     fn wanted(&mut self, view: &View, from: u64) -> Result<Range<u64>, StoreError>;
 
-    /// Says that this block is about to be read. A sieve knows best what to read ahead.
+    /// Says that this block is about to be read. A skip index knows best what to read ahead.
     fn reach(&mut self, number: u64);
 }
 
@@ -60,8 +60,8 @@ pub struct Reader {
     chain: Arc<Chain>,
     changes: watch::Receiver<Arc<ChainState>>,
     mode: Mode,
-    sieve: Option<Box<dyn Sieve>>,
-    ahead: ReadAhead,
+    skip_index: Option<Box<dyn SkipIndex>>,
+    ahead: Prefetcher,
     steps: VecDeque<Step>,
     /// The position after the last of `steps`. `None` is before the first block.
     position: Option<BlockRef>,
@@ -80,8 +80,8 @@ impl Reader {
             changes: chain.subscribe(),
             chain,
             mode,
-            sieve: None,
-            ahead: ReadAhead::default(),
+            skip_index: None,
+            ahead: Prefetcher::default(),
             steps: VecDeque::new(),
             position: after,
             known_final: None,
@@ -90,12 +90,15 @@ impl Reader {
         }
     }
 
-    pub fn reading(self, ahead: ReadAhead) -> Self {
+    pub fn with_prefetcher(self, ahead: Prefetcher) -> Self {
         Self { ahead, ..self }
     }
 
-    pub fn sifted(self, sieve: Option<impl Sieve + 'static>) -> Self {
-        Self { sieve: sieve.map(|sieve| Box::new(sieve) as Box<dyn Sieve>), ..self }
+    pub fn with_skip_index(self, skip_index: Option<impl SkipIndex + 'static>) -> Self {
+        Self {
+            skip_index: skip_index.map(|skip_index| Box::new(skip_index) as Box<dyn SkipIndex>),
+            ..self
+        }
     }
 
     pub fn chain(&self) -> &Arc<Chain> {
@@ -103,7 +106,7 @@ impl Reader {
     }
 
     /// Where its next steps should be taken.
-    pub fn lane(&self) -> Lane {
+    pub fn read_pool(&self) -> ReadPool {
         let state = self.changes.borrow();
         let last = match self.mode {
             Mode::Finalized => state.tip.finalized(),
@@ -111,14 +114,17 @@ impl Reader {
         };
         let position = self.position.as_ref().or(state.tip.first().map(|first| &first.id));
         let behind = last.zip(position).map_or(0, |(a, b)| a.number.saturating_sub(b.number));
-        let usual =
-            if behind + self.steps.len() as u64 > LIVE_LAG { Lane::History } else { Lane::Live };
+        let usual = if behind + self.steps.len() as u64 > LIVE_LAG {
+            ReadPool::History
+        } else {
+            ReadPool::Live
+        };
         let next = self.steps.iter().find_map(|step| match step {
             Step::New { block, .. } => Some(block.header.number()),
             _ => None,
         });
         let next = next.or(self.position.as_ref().map(|position| position.number + 1));
-        self.chain.lane(next.unwrap_or(0)..u64::MAX, usual)
+        self.chain.read_pool(next.unwrap_or(0)..u64::MAX, usual)
     }
 
     /// The next step, or `None` when caught up. Blocks.
@@ -136,8 +142,10 @@ impl Reader {
             self.refill()?;
         }
         let step = self.steps.pop_front_if(|step| wanted(step));
-        match (&step, &mut self.sieve) {
-            (Some(Step::New { block, .. }), Some(sieve)) => sieve.reach(block.header.number()),
+        match (&step, &mut self.skip_index) {
+            (Some(Step::New { block, .. }), Some(skip_index)) => {
+                skip_index.reach(block.header.number())
+            }
             (Some(Step::New { block, .. }), None) => self.ahead.reach(block.header.number()),
             _ => {}
         }
@@ -230,8 +238,8 @@ impl Reader {
         let mut numbers = next..stretch.end.min(last + 1);
         let room = REFILL.saturating_sub(self.steps.len());
         while room > 0 && !numbers.is_empty() {
-            let Some(sieve) = &mut self.sieve else { break };
-            let wanted = sieve.wanted(view, numbers.start)?;
+            let Some(skip_index) = &mut self.skip_index else { break };
+            let wanted = skip_index.wanted(view, numbers.start)?;
             let (from, below) = (numbers.start, wanted.start.min(numbers.end));
             let passed = view.tree().canonical_range(from..below, Direction::Down, 1)?.pop();
             if let Some(id) = passed.map(|found| found.block.header.id) {

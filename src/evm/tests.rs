@@ -6,7 +6,7 @@ use prost::Message;
 
 use super::{
     filter::{DnaFilter, LogQuery, MAX_ENTRIES},
-    index::{IndexSieve, index_next},
+    index::{SegmentSkipIndex, index_next},
     *,
 };
 use crate::{
@@ -44,8 +44,10 @@ fn an_indexed_segment_with_no_candidate_is_not_read() {
     let chain = chain(&folder, false);
     let query = LogQuery::parse([("address", "11".repeat(20).as_str())]).unwrap();
     let first_read = || {
-        let sieve = IndexSieve::new(&chain, query.probe(), None, &Default::default());
-        let mut reader = Reader::new(chain.clone(), None, Mode::Finalized).sifted(sieve);
+        let skip_index =
+            SegmentSkipIndex::new(&chain, query.index_query(), None, &Default::default());
+        let mut reader =
+            Reader::new(chain.clone(), None, Mode::Finalized).with_skip_index(skip_index);
         std::iter::from_fn(|| reader.next().unwrap()).find_map(|step| match step {
             Step::New { block, .. } => Some(block.header.number()),
             _ => None,

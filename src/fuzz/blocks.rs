@@ -15,7 +15,7 @@ use crate::{
     chain::{Chain, ChainSettings, ChainWriter, Chains, Pending},
     evm::{
         self, Rows,
-        filter::{DnaFilter, LogQuery, Probe, Transform},
+        filter::{DnaFilter, IndexQuery, LogQuery, Transform},
         pb,
     },
     ingest::{
@@ -143,12 +143,12 @@ fn transform(name: &str, value: &[u8]) -> Option<Transform> {
 pub fn filters(data: &[u8]) {
     let rows = || Rows::pending(&CHAIN, &BLOCK).expect("a good block");
     if let Ok(filter) = DnaFilter::compile(Bytes::copy_from_slice(data), &mut 1000) {
-        filter.add_to(&mut Probe::default());
+        filter.add_to(&mut IndexQuery::default());
         filter.select(&rows(), true).expect("it compiled");
     }
     let names = ["CombinedFilter", "MultiLogFilter", "MultiCallToFilter", "HeaderOnly"];
     for transform in names.into_iter().filter_map(|name| transform(name, data)) {
-        transform.probe();
+        transform.index_query();
         transform.apply(&BLOCK.header.id, BLOCK.payload.clone()).expect("it compiled");
     }
     if let Ok(query) = LogQuery::parse(url::form_urlencoded::parse(data)) {

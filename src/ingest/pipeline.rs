@@ -19,7 +19,7 @@ use crate::{
     chain::{Chain, Compressed, Compressor, Holding, SharedWriter},
     evm::{self, Deriver},
     memory::Share,
-    priority::give_way,
+    priority::set_idle_priority,
 };
 
 /// From this size on, a block that has the node to itself is compressed and derived side by side.
@@ -138,7 +138,7 @@ impl Feed {
             let (waiting, mut preparer) = (waiting.clone(), Preparer::new(&chain, role)?);
             thread::Builder::new().name("compress".into()).spawn(move || {
                 if role == Role::Background {
-                    give_way();
+                    set_idle_priority();
                 }
                 for (job, result) in waiting {
                     let _ = result.send(preparer.prepare(job));

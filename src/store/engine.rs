@@ -12,7 +12,7 @@ use rocksdb::{
 };
 
 use super::{
-    Batch, StoreError, batch::Change, family::Family, lane::Writing, options, witness::Witness,
+    Batch, StoreError, batch::Change, family::Family, options, read_pool::Writing, witness::Witness,
 };
 use crate::memory::MemoryBudget;
 

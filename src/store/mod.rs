@@ -13,10 +13,10 @@ mod floor;
 mod folder;
 mod format;
 pub mod kv;
-mod lane;
 mod manifest;
 mod options;
 mod read;
+mod read_pool;
 mod removal;
 mod salvage;
 mod space;
@@ -40,8 +40,8 @@ pub use self::{
     engine::EngineStats,
     error::{OpenError, StoreError},
     folder::{ControlSocket, Folder},
-    lane::{Lane, blocking},
     read::{Direction, Read, Snapshot},
+    read_pool::{ReadPool, blocking},
     space::folder_bytes,
     txn::Txn,
 };

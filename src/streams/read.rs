@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use super::{AccessError, Head, ReadError, StreamPath, Streams, change::Change, json, slot::Slot};
 use crate::store::{
-    Direction, Lane, Snapshot, StoreError,
+    Direction, ReadPool, Snapshot, StoreError,
     kv::{Expiry, Piece},
 };
 
@@ -96,9 +96,9 @@ impl Reader {
     }
 
     /// The chunk at a position below the tail, as a response's body, and where it ends.
-    pub async fn read(&self, start: u64, lane: Lane) -> Result<(Vec<u8>, u64), ReadError> {
+    pub async fn read(&self, start: u64, read_pool: ReadPool) -> Result<(Vec<u8>, u64), ReadError> {
         let (store, head) = (self.streams.store.clone(), self.head.clone());
-        let chunk = lane.run(move || chunk(&store.snapshot(), &head, start)).await;
+        let chunk = read_pool.run(move || chunk(&store.snapshot(), &head, start)).await;
         self.streams.explain(&self.slot, &self.head, start, chunk).await
     }
 }

@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use super::*;
 use crate::{
     store::{
-        Direction, Lane,
+        Direction, ReadPool,
         kv::{Expiry, MAX_PIECE, ProducerMark, ReviewKey},
     },
     testing::seeded,
@@ -95,7 +95,7 @@ impl Fixture {
         let reader = self.streams.reader(&path(name)).await?;
         let (mut position, mut chunks) = (reader.head().record.floor, Vec::new());
         while position < reader.head().tail {
-            let (chunk, end) = reader.read(position, Lane::Live).await.unwrap();
+            let (chunk, end) = reader.read(position, ReadPool::Live).await.unwrap();
             chunks.push(chunk);
             position = end;
         }
@@ -253,7 +253,7 @@ async fn a_read_that_a_delete_overtakes_is_not_reported_as_damage() {
     let reader = fixture.streams.reader(&path("a")).await.unwrap();
     fixture.streams.delete(&path("a")).await.unwrap();
     fixture.create("a", expiring(Expiry::Never)).await;
-    assert_eq!(reader.read(0, Lane::Live).await, Err(AccessError::NotFound.into()));
+    assert_eq!(reader.read(0, ReadPool::Live).await, Err(AccessError::NotFound.into()));
 }
 
 #[tokio::test]
@@ -312,8 +312,8 @@ async fn json_chunks_hold_whole_messages_however_large() {
     assert!(fixture.chunks("a").await.unwrap() == [array(0..3), array(3..4), array(4..6)]);
 
     let reader = fixture.streams.reader(&path("a")).await.unwrap();
-    assert_eq!(reader.read(11, Lane::Live).await, Err(ReadError::InsideMessage));
-    assert!(reader.read(12, Lane::Live).await.is_ok());
+    assert_eq!(reader.read(11, ReadPool::Live).await, Err(ReadError::InsideMessage));
+    assert!(reader.read(12, ReadPool::Live).await.is_ok());
 }
 
 #[derive(Debug, Clone)]

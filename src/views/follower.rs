@@ -15,7 +15,7 @@ use super::{
     apply::{self, Builder, Reading},
 };
 use crate::{
-    archive::Needs,
+    archive::Projection,
     block::{BlockRef, Header},
     chain::{Chain, Mode, Reader, Step},
     evm::{self, pb},
@@ -126,8 +126,10 @@ impl Follower {
             }
             (None, _) => None,
         };
-        let ahead = self.chain.read_ahead(Needs::PAYLOAD.when(evm::is_evm(&self.chain)), u64::MAX);
-        let reader = Reader::new(self.chain.clone(), position, Mode::Accepted).reading(ahead);
+        let ahead =
+            self.chain.prefetcher(Projection::PAYLOAD.when(evm::is_evm(&self.chain)), u64::MAX);
+        let reader =
+            Reader::new(self.chain.clone(), position, Mode::Accepted).with_prefetcher(ahead);
         Ok(Run { follower: self, builder, setup, reader })
     }
 

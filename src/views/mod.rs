@@ -32,7 +32,7 @@ pub use self::{events::EventLog, settings::Settings, universe::estimate as unive
 use crate::{
     block::BlockRef,
     chain::Chain,
-    priority::give_way,
+    priority::set_idle_priority,
     store::{
         Store, StoreError,
         kv::{ChainKey, ViewHead},
@@ -124,7 +124,7 @@ impl Views {
         let follower = Follower { chain, handle, events: self.events.clone(), caller };
         let (runtime, running) = (tokio::runtime::Handle::current(), tasks.token());
         let run = move || {
-            give_way();
+            set_idle_priority();
             runtime.block_on(stop.run_until_cancelled(follower.run()));
             drop((follower, running));
         };

@@ -11,7 +11,7 @@ use crate::{
     chain::Chain,
     evm::{self, pb},
     store::{
-        Lane, Read, StoreError,
+        Read, ReadPool, StoreError,
         kv::{StoredBlock, SummaryKey},
     },
     views::shapes,
@@ -32,8 +32,9 @@ pub async fn recent(
 ) -> Result<Json<Vec<Value>>, ApiError> {
     let count = page::limit("n", query.n, DEFAULT_COUNT, MAX_COUNT)?;
     let head = chain.state().tip.head().map_or(0, |head| head.number());
-    let lane = chain.lane((head + 1).saturating_sub(count as u64)..u64::MAX, Lane::Live);
-    Ok(Json(lane.run(move || read(&chain, count)).await?))
+    let read_pool =
+        chain.read_pool((head + 1).saturating_sub(count as u64)..u64::MAX, ReadPool::Live);
+    Ok(Json(read_pool.run(move || read(&chain, count)).await?))
 }
 
 fn read(chain: &Chain, count: usize) -> Result<Vec<Value>, StoreError> {

@@ -6,13 +6,13 @@ use bytes::Bytes;
 use tonic::Status;
 
 use crate::{
-    archive::Needs,
+    archive::Projection,
     block::BlockRef,
     chain::{Chain, Mode, Part, Pending, Reader},
     evm::{
         self, Rows, RowsError,
-        filter::{DnaFilter, InvalidFilter, MAX_ENTRIES, Probe},
-        index::IndexSieve,
+        filter::{DnaFilter, IndexQuery, InvalidFilter, MAX_ENTRIES},
+        index::SegmentSkipIndex,
     },
     store::kv::StoredBlock,
 };
@@ -55,15 +55,16 @@ impl Filters {
     /// A reader that passes over the final blocks that no filter can match.
     pub fn reader(&self, chain: Arc<Chain>, after: Option<BlockRef>, mode: Mode) -> Reader {
         let Self::Evm(filters) = self else {
-            let ahead = chain.read_ahead(Needs::PAYLOAD, u64::MAX);
-            return Reader::new(chain, after, mode).reading(ahead);
+            let ahead = chain.prefetcher(Projection::PAYLOAD, u64::MAX);
+            return Reader::new(chain, after, mode).with_prefetcher(ahead);
         };
-        let mut probe = Probe::default();
-        filters.iter().for_each(|filter| filter.add_to(&mut probe));
-        let needs = filters.iter().fold(Needs::default(), |all, filter| all | filter.needs);
-        let ahead = chain.read_ahead(needs, u64::MAX);
-        let sieve = IndexSieve::new(&chain, probe, None, &ahead);
-        Reader::new(chain, after, mode).reading(ahead).sifted(sieve)
+        let mut index_query = IndexQuery::default();
+        filters.iter().for_each(|filter| filter.add_to(&mut index_query));
+        let projection =
+            filters.iter().fold(Projection::default(), |all, filter| all | filter.projection);
+        let ahead = chain.prefetcher(projection, u64::MAX);
+        let skip_index = SegmentSkipIndex::new(&chain, index_query, None, &ahead);
+        Reader::new(chain, after, mode).with_prefetcher(ahead).with_skip_index(skip_index)
     }
 
     /// An entry for each filter. Blocks.

@@ -107,7 +107,7 @@ impl fetch_server::Fetch for Port {
     ) -> Result<Response<pb::SingleBlockResponse>, Status> {
         let chain = self.chain(request.metadata())?;
         chain
-            .lane_at(fetch::number(request.get_ref()))
+            .read_pool_at(fetch::number(request.get_ref()))
             .run(move || fetch::block(&chain, request.into_inner()))
             .await
             .map(Response::new)
@@ -121,8 +121,9 @@ impl endpoint_info_server::EndpointInfo for Port {
         request: Request<pb::InfoRequest>,
     ) -> Result<Response<pb::InfoResponse>, Status> {
         let chain = self.chain(request.metadata())?;
-        let lane = chain.lane_at(chain.state().tip.head().map_or(0, |head| head.number()));
-        Ok(Response::new(lane.run(move || fetch::info(&chain)).await?))
+        let read_pool =
+            chain.read_pool_at(chain.state().tip.head().map_or(0, |head| head.number()));
+        Ok(Response::new(read_pool.run(move || fetch::info(&chain)).await?))
     }
 }
 

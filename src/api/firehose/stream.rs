@@ -17,10 +17,10 @@ use crate::{
         frames::{Bulk, Encoding, Outgoing},
         pump::{Pulled, Source},
     },
-    archive::Needs,
+    archive::Projection,
     block::BlockRef,
     chain::{Chain, Mode, Reader, Step},
-    evm::{RowsError, filter::Transform, index::IndexSieve, rows},
+    evm::{RowsError, filter::Transform, index::SegmentSkipIndex, rows},
     ingest::dbin,
     store::{StoreError, kv::StoredBlock},
     wire::cursor::Cursor,
@@ -75,11 +75,13 @@ impl Blocks {
         };
         drop(view);
         let mode = if request.final_blocks_only { Mode::Finalized } else { Mode::Accepted };
-        let needs = Needs::PAYLOAD | rows::HEADS.when(!transform.is_identity());
-        let ahead = chain.read_ahead(needs, stop.saturating_add(1));
-        let sieve = IndexSieve::new(&chain, transform.probe(), skipping.required(), &ahead);
+        let projection = Projection::PAYLOAD | rows::HEADS.when(!transform.is_identity());
+        let ahead = chain.prefetcher(projection, stop.saturating_add(1));
+        let skip_index =
+            SegmentSkipIndex::new(&chain, transform.index_query(), skipping.required(), &ahead);
         let lowest = position.as_ref().map_or(0, |it| it.number.saturating_sub(MAX_ORPHAN_DEPTH));
-        let reader = Reader::new(chain, position, mode).reading(ahead).sifted(sieve);
+        let reader =
+            Reader::new(chain, position, mode).with_prefetcher(ahead).with_skip_index(skip_index);
         Ok(Self {
             reader,
             orphans: orphans_from.map(|number| (Orphans::from(number.max(lowest)), None)),

@@ -17,7 +17,7 @@ use super::{Context, Handler, dna, firehose};
 use crate::{
     chain::{Chain, ChainName, PositionError},
     evm::{RowsError, filter::InvalidFilter},
-    store::{Lane, StoreError},
+    store::{ReadPool, StoreError},
     wire::CHAIN_KEY,
 };
 
@@ -68,11 +68,11 @@ pub(super) async fn open_at<R: Send + Sync + 'static, T: Send + 'static>(
 ) -> Result<T, Status> {
     let (request, deadline, mut changes) =
         (Arc::new(request), Instant::now() + CURSOR_WAIT, chain.subscribe());
-    let lane = number.map_or(Lane::Live, |number| chain.lane_at(number));
+    let read_pool = number.map_or(ReadPool::Live, |number| chain.read_pool_at(number));
     loop {
         changes.borrow_and_update();
         let (own, request) = (chain.clone(), request.clone());
-        let opened = lane.run(move || open(own, &request)).await;
+        let opened = read_pool.run(move || open(own, &request)).await;
         let is_early =
             chain.is_replica() && opened.as_ref().is_err_and(|it| it.code() == Code::Unavailable);
         if !is_early

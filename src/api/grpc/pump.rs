@@ -18,7 +18,7 @@ use super::frames::{Encoding, Frames, Outgoing};
 use crate::{
     api::transit::{Link, Room},
     chain::Reader,
-    store::Lane,
+    store::ReadPool,
 };
 
 /// A trip to a blocking thread costs more than a small message, so one trip makes a run of them.
@@ -75,10 +75,10 @@ impl Pump {
 
     /// With room, it reads history.
     fn start(mut self, room: Option<Room>) -> Running {
-        let lane = match room {
-            Some(Room::Archive { .. }) => Lane::Archive,
-            Some(Room::Counted(_)) => Lane::History,
-            None => Lane::Live,
+        let read_pool = match room {
+            Some(Room::Archive { .. }) => ReadPool::Archive,
+            Some(Room::Counted(_)) => ReadPool::History,
+            None => ReadPool::Live,
         };
         let run = move || {
             let mut frames = Frames::default();
@@ -87,7 +87,7 @@ impl Pump {
             drop(room);
             Ok((pieces, self))
         };
-        lane.run(run).boxed()
+        read_pool.run(run).boxed()
     }
 
     /// Starts the next run once there is reason to. `None` at the end.
@@ -100,22 +100,23 @@ impl Pump {
             }
             _ => {}
         }
-        let lane = self.source.reader().lane();
-        if lane == Lane::Live {
+        let read_pool = self.source.reader().read_pool();
+        if read_pool == ReadPool::Live {
             return Ok(Some(self.start(None)));
         }
         let transit = self.link.transit().clone();
         // A task of its own, because a client that is not reading stops this future from being polled,
         // and it would then keep its place at the front of the line.
-        let task = tokio::spawn(async move { self.start(Some(transit.room(lane).await)).await });
+        let task =
+            tokio::spawn(async move { self.start(Some(transit.room(read_pool).await)).await });
         let failed = |_| Status::internal("a read was cut short");
         Ok(Some(AbortOnDropHandle::new(task).map(move |run| run.map_err(failed)?).boxed()))
     }
 
     fn read_ahead(mut self) -> State {
-        let lane = self.source.reader().lane();
-        let is_behind = matches!(self.then, Ok(Pulled::Nothing)) && lane != Lane::Live;
-        match is_behind.then(|| self.link.transit().spare_room(lane)).flatten() {
+        let read_pool = self.source.reader().read_pool();
+        let is_behind = matches!(self.then, Ok(Pulled::Nothing)) && read_pool != ReadPool::Live;
+        match is_behind.then(|| self.link.transit().spare_room(read_pool)).flatten() {
             Some(room) => State::Running(self.start(Some(room))),
             None => State::Resting(Box::new(self)),
         }

@@ -4,12 +4,12 @@ use bytes::Bytes;
 use prost::Message;
 
 use super::{
-    Field, InvalidFilter, MAX_ENTRIES, Probe, Value,
+    Field, IndexQuery, InvalidFilter, MAX_ENTRIES, Value,
     matcher::{Conditions, Matcher},
     transform::fields,
 };
 use crate::{
-    archive::Needs,
+    archive::Projection,
     evm::{
         rows,
         v2::{self, HeaderFilter, TransactionStatusFilter},
@@ -24,7 +24,7 @@ pub struct DnaFilter {
     /// Of the encoded filter, if that is short enough for many clients to have it in common.
     pub digest: Option<u128>,
     /// What it is likely to read of a block.
-    pub needs: Needs,
+    pub projection: Projection,
     pub(super) header: HeaderFilter,
     pub(super) withdrawals: Matcher<u32>,
     pub(super) transactions: Matcher<Rule>,
@@ -47,10 +47,10 @@ pub(super) struct Rule {
 }
 
 impl Rule {
-    fn joined(&self) -> Needs {
+    fn joined(&self) -> Projection {
         rows::TRANSACTIONS.when(self.transaction || self.receipt)
             | rows::LOGS.when(self.logs)
-            | Needs::PAYLOAD.when(self.trace)
+            | Projection::PAYLOAD.when(self.trace)
     }
 }
 
@@ -81,7 +81,7 @@ impl DnaFilter {
             HeaderFilter::try_from(filter.header).map_err(|e| InvalidFilter::new("header", e))?;
         let (withdrawals, transactions, logs) = Default::default();
         let mut compiled =
-            Self { digest, needs: rows::HEADS, header, withdrawals, transactions, logs };
+            Self { digest, projection: rows::HEADS, header, withdrawals, transactions, logs };
 
         for entry in filter.withdrawals {
             let validator = entry
@@ -93,24 +93,24 @@ impl DnaFilter {
         for (index, entry) in filter.transactions.into_iter().enumerate() {
             let (conditions, rule) =
                 transaction(entry).map_err(|e| e.within(format!("transactions[{index}]")))?;
-            compiled.needs = compiled.needs | rows::TRANSACTIONS | rule.joined();
+            compiled.projection = compiled.projection | rows::TRANSACTIONS | rule.joined();
             compiled.transactions.add(conditions, rule);
         }
         for (index, entry) in filter.logs.into_iter().enumerate() {
             let (conditions, rule) = log(entry).map_err(|e| e.within(format!("logs[{index}]")))?;
-            compiled.needs = compiled.needs | rows::LOGS | rule.joined();
+            compiled.projection = compiled.projection | rows::LOGS | rule.joined();
             compiled.logs.add(conditions, rule);
         }
         Ok(compiled)
     }
 
-    pub fn add_to(&self, probe: &mut Probe) {
+    pub fn add_to(&self, index_query: &mut IndexQuery) {
         if self.header == HeaderFilter::Always {
-            probe.want_everything();
+            index_query.want_everything();
         }
-        self.withdrawals.add_to(probe);
-        self.transactions.add_to(probe);
-        self.logs.add_to(probe);
+        self.withdrawals.add_to(index_query);
+        self.transactions.add_to(index_query);
+        self.logs.add_to(index_query);
     }
 }
 

@@ -3,7 +3,7 @@
 use prost::Message;
 use serde_json::{Value as Json, json};
 
-use super::{Field, InvalidFilter, Probe, Value, matcher::Matcher, transform};
+use super::{Field, IndexQuery, InvalidFilter, Value, matcher::Matcher, transform};
 use crate::{
     evm::{Rows, RowsError, v2},
     text::excerpt,
@@ -73,10 +73,10 @@ impl LogQuery {
         self.digest
     }
 
-    pub fn probe(&self) -> Probe {
-        let mut probe = Probe::default();
-        self.matcher.add_to(&mut probe);
-        probe
+    pub fn index_query(&self) -> IndexQuery {
+        let mut index_query = IndexQuery::default();
+        self.matcher.add_to(&mut index_query);
+        index_query
     }
 
     pub fn select(&self, rows: &Rows) -> Result<MatchedLogs, RowsError> {

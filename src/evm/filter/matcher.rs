@@ -182,10 +182,10 @@ impl<R: Eq + Hash> Matcher<R> {
     }
 
     /// Adds what a block must hold for some entry to match one of its rows.
-    pub fn add_to(&self, probe: &mut Probe) {
+    pub fn add_to(&self, index_query: &mut IndexQuery) {
         for entry in &self.entries {
             let groups = entry.by_field().filter(|group| (group[0].0 as usize) < Field::INDEXED);
-            let clause = probe.0.entry(mask(groups.clone())).or_default();
+            let clause = index_query.0.entry(mask(groups.clone())).or_default();
             for group in groups {
                 let hashes = group.iter().map(|(field, value)| value.hash(*field));
                 clause.entry(group[0].0).or_default().extend(hashes);
@@ -205,9 +205,9 @@ pub type Clause = BTreeMap<Field, Vec<u64>>;
 /// What to ask the index. A block may match if it satisfies any clause, and entries that constrain
 /// the same fields share a clause, so a few blocks that do not match may satisfy it too.
 #[derive(Default)]
-pub struct Probe(BTreeMap<u16, Clause>);
+pub struct IndexQuery(BTreeMap<u16, Clause>);
 
-impl Probe {
+impl IndexQuery {
     pub fn want_everything(&mut self) {
         self.0.entry(0).or_default();
     }

@@ -9,7 +9,7 @@ mod transform;
 pub use self::{
     dna::DnaFilter,
     logs::{LogQuery, MatchedLogs},
-    matcher::{Field, Probe, Value},
+    matcher::{Field, IndexQuery, Value},
     transform::Transform,
 };
 use super::rows::{LogRow, TransactionRow, WithdrawalRow};

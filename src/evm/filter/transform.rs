@@ -8,7 +8,7 @@ use prost::{
 };
 
 use super::{
-    Field, InvalidFilter, MAX_ENTRIES, Probe, Row, Value,
+    Field, IndexQuery, InvalidFilter, MAX_ENTRIES, Row, Value,
     matcher::{Conditions, Matcher},
 };
 use crate::{
@@ -112,14 +112,14 @@ impl Transform {
         self.filters_transactions && !self.sends_all
     }
 
-    pub fn probe(&self) -> Probe {
-        let mut probe = Probe::default();
+    pub fn index_query(&self) -> IndexQuery {
+        let mut index_query = IndexQuery::default();
         if !self.skips_blocks() {
-            probe.want_everything();
+            index_query.want_everything();
         }
-        self.logs.add_to(&mut probe);
-        self.calls.add_to(&mut probe);
-        probe
+        self.logs.add_to(&mut index_query);
+        self.calls.add_to(&mut index_query);
+        index_query
     }
 
     /// The transformed payload, and whether any transaction matched.

@@ -7,13 +7,13 @@
 mod build;
 mod query;
 mod shard;
-mod sieve;
+mod skip;
 
 use std::{sync::Arc, thread, time::Duration};
 
 pub use self::{
     build::{build, index_all, index_next},
-    sieve::IndexSieve,
+    skip::SegmentSkipIndex,
 };
 use crate::{
     chain::Chain,

@@ -5,8 +5,8 @@ use roaring::RoaringBitmap;
 
 use super::shard;
 use crate::{
-    archive::{Pick, SegmentObject},
-    evm::filter::{Field, Probe},
+    archive::{Predicate, SegmentObject},
+    evm::filter::{Field, IndexQuery},
     store::{StoreError, kv::SegmentIndex},
 };
 
@@ -21,7 +21,7 @@ struct Term {
 }
 
 /// A block may match if it satisfies every term of some clause.
-pub struct Query(Vec<Vec<Term>>);
+pub struct PreparedQuery(Vec<Vec<Term>>);
 
 /// One segment's shards.
 pub trait Shards {
@@ -36,15 +36,15 @@ pub trait Shards {
     ) -> Result<Option<()>, StoreError>;
 }
 
-impl Query {
+impl PreparedQuery {
     /// `None` if the index cannot rule any block out.
-    pub fn new(probe: Probe) -> Option<Self> {
+    pub fn new(index_query: IndexQuery) -> Option<Self> {
         let term = |(field, sorted): (Field, Vec<u64>)| Term {
             field,
             set: sorted.iter().copied().collect(),
             sorted,
         };
-        let clauses = probe.into_clauses()?.into_iter();
+        let clauses = index_query.into_clauses()?.into_iter();
         Some(Self(clauses.map(|clause| clause.into_iter().map(term).collect()).collect()))
     }
 
@@ -115,8 +115,8 @@ impl Shards for SegmentObject {
     }
 }
 
-impl Pick for Query {
-    fn pick(&self, object: &SegmentObject) -> Result<Option<RoaringBitmap>, StoreError> {
+impl Predicate for PreparedQuery {
+    fn evaluate(&self, object: &SegmentObject) -> Result<Option<RoaringBitmap>, StoreError> {
         object.index().map(|index| self.candidates(index, object)).transpose()
     }
 

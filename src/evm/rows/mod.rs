@@ -20,7 +20,7 @@ pub use self::{
 };
 use super::{is_evm, limbs::Malformed, pb};
 use crate::{
-    archive::{Column, Needs},
+    archive::{Column, Projection},
     block::BlockRef,
     chain::{Chain, Part, Pending},
     store::{
@@ -44,9 +44,9 @@ pub enum RowsError {
     Store(#[from] StoreError),
 }
 
-pub const HEADS: Needs = Needs::of(Column::Rows(Kind::Head as u8));
-pub const LOGS: Needs = Needs::of(Column::Rows(Kind::Logs as u8));
-pub const TRANSACTIONS: Needs = Needs::of(Column::Rows(Kind::Transactions as u8));
+pub const HEADS: Projection = Projection::of(Column::Rows(Kind::Head as u8));
+pub const LOGS: Projection = Projection::of(Column::Rows(Kind::Logs as u8));
+pub const TRANSACTIONS: Projection = Projection::of(Column::Rows(Kind::Transactions as u8));
 
 /// The kinds that an old orphan loses. Its logs stay, because journal pages hold them.
 pub const BULKY_KINDS: [u8; 2] = [Kind::Transactions as u8, Kind::Callees as u8];

@@ -22,7 +22,7 @@ use super::{
     pipeline::{Feed, Role},
     source::Stop,
 };
-use crate::{chain::SharedWriter, priority::give_way, progress::Progress};
+use crate::{chain::SharedWriter, priority::set_idle_priority, progress::Progress};
 
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -61,7 +61,7 @@ impl Job {
         let mut reader = FireReader::new(self.fire.clone(), &chain);
         let mut read = || {
             if role == Role::Background {
-                give_way();
+                set_idle_priority();
             }
             for group in self.options.inputs.chunk_by(|a, b| a.path().and(b.path()).is_some()) {
                 if let [Input::Endpoint(endpoint)] = group {

@@ -8,7 +8,7 @@ use super::{
     upload::{self, Job},
 };
 use crate::{
-    archive::{Attempts, ChainArchive, Entry, Needs},
+    archive::{Attempts, ChainArchive, Entry, Projection},
     chain::{Chain, Compressor},
     evm::{self, Deriver},
     maintain::{
@@ -159,7 +159,7 @@ fn bring_back(
     let failed = || MaintainError::io("compress a payload");
     let (mut compressor, mut deriver) =
         (Compressor::new().map_err(failed())?, Deriver::new().map_err(failed())?);
-    let (key, mut ahead) = (chain.key, chain.read_ahead(Needs::PAYLOAD, numbers.end));
+    let (key, mut ahead) = (chain.key, chain.prefetcher(Projection::PAYLOAD, numbers.end));
     for (covered, blocks) in by_segment(chain, numbers) {
         let (blocks, mut batch) = (blocks?, Batch::default());
         let entry = archive.entries(&*archive.load()?, covered.clone()).next().transpose()?;

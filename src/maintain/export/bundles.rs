@@ -17,7 +17,7 @@ use super::{
     file::{cannot_write, write_whole},
 };
 use crate::{
-    archive::Needs,
+    archive::Projection,
     block::Header,
     ingest::{dbin, input},
     maintain::{MaintainError, by_segment},
@@ -156,7 +156,7 @@ impl Export<'_> {
             let (mut bytes, type_url) = (Vec::new(), dbin::type_url(self.chain));
             dbin::put_header(&mut bytes, &type_url);
             let end = blocks.last().map_or(0, |last| last.header.number() + 1);
-            let mut ahead = self.chain.read_ahead(Needs::PAYLOAD, end);
+            let mut ahead = self.chain.prefetcher(Projection::PAYLOAD, end);
             for block in blocks {
                 ahead.reach(block.header.number());
                 out.write_all(&std::mem::take(&mut bytes)).map_err(cannot_write(path))?;

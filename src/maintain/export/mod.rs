@@ -11,7 +11,7 @@ use std::{
 pub use self::file::{Compression, write_whole};
 use super::{MaintainError, by_segment};
 use crate::{
-    archive::Needs,
+    archive::Projection,
     block::Header,
     chain::Chain,
     ingest::{dbin, fire},
@@ -73,7 +73,7 @@ impl<'a> Export<'a> {
         let record = &self.chain.state().record;
         let payload_type = dbin::real_name(record.payload_type.as_deref().unwrap_or_default());
         fire::write_init(out, payload_type).map_err(failed())?;
-        let mut ahead = self.chain.read_ahead(Needs::PAYLOAD, self.numbers.end);
+        let mut ahead = self.chain.prefetcher(Projection::PAYLOAD, self.numbers.end);
         for (numbers, blocks) in by_segment(self.chain, self.numbers.clone()) {
             for block in blocks? {
                 ahead.reach(block.header.number());

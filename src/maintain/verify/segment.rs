@@ -2,7 +2,7 @@
 
 use super::{Fault, Kind};
 use crate::{
-    archive::Needs,
+    archive::Projection,
     chain::{Chain, manifest},
     evm::{self, Deriver, index, rows},
     store::{
@@ -22,7 +22,7 @@ pub fn check(
     let below = chain.view()?.blocks(0..first.number(), Direction::Down, 1);
     let mut parent = below.map_or(Some(first.parent.clone()), |mut b| b.pop().map(|b| b.header.id));
     let numbers = chain.segment_of(first.number());
-    let mut ahead = chain.read_ahead(Needs::ALL, numbers.end);
+    let mut ahead = chain.prefetcher(Projection::ALL, numbers.end);
     for block in blocks {
         let header = &block.header;
         ahead.reach(header.number());

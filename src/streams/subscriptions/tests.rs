@@ -74,7 +74,7 @@ async fn a_wake_that_nobody_claims_is_announced_again() {
         tokio::time::timeout(Duration::from_secs(60), wakes.changed()).await.unwrap();
         wakes.refresh().unwrap();
         let event =
-            String::from_utf8(wakes.read(position, crate::store::Lane::Live).await.unwrap().0)
+            String::from_utf8(wakes.read(position, crate::store::ReadPool::Live).await.unwrap().0)
                 .unwrap();
         assert!(event.contains(&format!("\"generation\":{generation}")), "{event}");
         fixture.pass(60_000);

@@ -17,13 +17,13 @@ use super::{
 };
 use crate::{
     api::ApiError,
-    archive::Needs,
+    archive::Projection,
     block::{BlockRef, Header, MAX_NUMBER},
     chain::{Chain, ChainState, PositionError, View},
     evm::filter::LogQuery,
     ingest::dbin,
     store::{
-        Direction, Lane, StoreError,
+        Direction, ReadPool, StoreError,
         kv::{StepKind, StoredBlock},
     },
     streams::{ContentType, Offset},
@@ -115,7 +115,7 @@ impl Feed for FinalizedFeed {
             Start::Offset(offset) => {
                 let chain = self.chain.clone();
                 let before = chain
-                    .lane_at(offset.0 - 1)
+                    .read_pool_at(offset.0 - 1)
                     .run(move || Ok::<_, StoreError>(chain.view()?.locate_height(offset.0 - 1)));
                 let is_ours = matches!(before.await?, Ok(Some(block)) if after(&block) == offset);
                 match (is_ours, self.chain.is_replica()) {
@@ -132,39 +132,40 @@ impl Feed for FinalizedFeed {
     }
 
     /// Placing a chunk's boundaries looks back as well as ahead.
-    fn lane(&self, start: Offset, usual: Lane) -> Lane {
+    fn read_pool(&self, start: Offset, usual: ReadPool) -> ReadPool {
         let is_in_window = start.0 >> WINDOW_BITS == self.tail.0 >> WINDOW_BITS;
-        let is_near = usual == Lane::Live && (self.query.is_none() || is_in_window);
+        let is_near = usual == ReadPool::Live && (self.query.is_none() || is_in_window);
         let lowest = start.0.saturating_sub(if is_near {
             2 * Self::NEAR
         } else {
             CHUNK_BYTES / OVERHEAD_BYTES
         });
         match (&self.query, self.content) {
-            (Some(_), _) => self.chain.lane(lowest..u64::MAX, usual),
-            _ if self.chain.state().tip.archive_only.from(lowest).is_some() => Lane::Archive,
-            (None, Content::Blocks) => self.chain.lane(start.0..u64::MAX, usual),
+            (Some(_), _) => self.chain.read_pool(lowest..u64::MAX, usual),
+            _ if self.chain.state().tip.archive_only.from(lowest).is_some() => ReadPool::Archive,
+            (None, Content::Blocks) => self.chain.read_pool(start.0..u64::MAX, usual),
             (None, Content::Headers) => usual,
         }
     }
 
-    async fn load(&self, start: Offset, lane: Lane) -> Result<Page, ApiError> {
+    async fn load(&self, start: Offset, read_pool: ReadPool) -> Result<Page, ApiError> {
         let (chain, content, end) = (self.chain.clone(), self.content, self.tail.0);
         if let Some(query) = self.query.clone() {
-            return lane.run(move || page_of_logs(&chain, &query, start, end)).await;
+            return read_pool.run(move || page_of_logs(&chain, &query, start, end)).await;
         }
-        lane.run(move || {
-            let (blocks, settled) = select(&chain.view()?, content, start, end)?;
-            let next = blocks.last().map_or(start, |last| after(&last.header.id));
-            let body = match content {
-                Content::Headers => {
-                    step::to_array(blocks.into_iter().map(|b| (StepKind::Final, b.header)))
-                }
-                Content::Blocks => frame(&chain, &blocks)?,
-            };
-            Ok(Page { body, next, settled })
-        })
-        .await
+        read_pool
+            .run(move || {
+                let (blocks, settled) = select(&chain.view()?, content, start, end)?;
+                let next = blocks.last().map_or(start, |last| after(&last.header.id));
+                let body = match content {
+                    Content::Headers => {
+                        step::to_array(blocks.into_iter().map(|b| (StepKind::Final, b.header)))
+                    }
+                    Content::Blocks => frame(&chain, &blocks)?,
+                };
+                Ok(Page { body, next, settled })
+            })
+            .await
     }
 }
 
@@ -289,7 +290,7 @@ fn frame(chain: &Chain, blocks: &[StoredBlock]) -> Result<Vec<u8>, StoreError> {
     let numbers =
         blocks.first().zip(blocks.last()).map(|(a, b)| (a.header.number(), b.header.number() + 1));
     let mut ahead =
-        chain.read_ahead(Needs::PAYLOAD, numbers.map_or(0, |(start, end)| 2 * end - start));
+        chain.prefetcher(Projection::PAYLOAD, numbers.map_or(0, |(start, end)| 2 * end - start));
     for block in blocks {
         ahead.reach(block.header.number());
         // What a source said of `lib` varies from node to node. This is true of every final block.

@@ -9,7 +9,7 @@ use crate::{
     api::ApiError,
     chain::{Chain, ChainState, View},
     evm::filter::LogQuery,
-    store::{Lane, kv::Sequence},
+    store::{ReadPool, kv::Sequence},
     streams::{ContentType, Offset},
 };
 
@@ -85,24 +85,24 @@ impl Feed for JournalFeed {
             Start::Block(number) => {
                 let chain = self.chain.clone();
                 Ok(self.offset(
-                    chain.lane_at(number).run(move || announcement(&chain, number)).await?.0,
+                    chain.read_pool_at(number).run(move || announcement(&chain, number)).await?.0,
                 ))
             }
         }
     }
 
     /// An offset does not tell its block, but each block has an entry, so it is no further back than this.
-    fn lane(&self, start: Offset, usual: Lane) -> Lane {
+    fn read_pool(&self, start: Offset, usual: ReadPool) -> ReadPool {
         let head = self.chain.state().tip.head().map_or(0, |head| head.number());
         let lowest = head.saturating_sub(self.end.saturating_sub(start.1));
-        if self.query.is_some() { self.chain.lane(lowest..u64::MAX, usual) } else { usual }
+        if self.query.is_some() { self.chain.read_pool(lowest..u64::MAX, usual) } else { usual }
     }
 
-    async fn load(&self, start: Offset, lane: Lane) -> Result<Page, ApiError> {
+    async fn load(&self, start: Offset, read_pool: ReadPool) -> Result<Page, ApiError> {
         let (chain, end) =
             (self.chain.clone(), self.end.min((start.1 + 1).next_multiple_of(CHUNK_STEPS)));
         let query = self.query.clone();
-        let page = lane.run(move || {
+        let page = read_pool.run(move || {
             let view = chain.view()?;
             let entries = view.journal(Sequence(start.1)..Sequence(end))?;
             let count = entries.len() as u64;

@@ -11,13 +11,13 @@ use super::{
 };
 use crate::{
     api::ApiError,
-    archive::ReadAhead,
+    archive::Prefetcher,
     block::{BlockRef, Header},
-    chain::{Chain, Sieve, View},
+    chain::{Chain, SkipIndex, View},
     evm::{
         Rows, RowsError,
         filter::{InvalidFilter, LogQuery, MatchedLogs},
-        index::IndexSieve,
+        index::SegmentSkipIndex,
         rows,
     },
     store::{
@@ -69,21 +69,21 @@ pub struct Scan<'a> {
     chain: &'a Chain,
     view: &'a View<'a>,
     query: &'a LogQuery,
-    sieve: Option<IndexSieve>,
-    /// For when there is no sieve to do it.
-    ahead: ReadAhead,
-    /// The last question to the sieve, which may look far ahead, and its answer.
+    skip_index: Option<SegmentSkipIndex>,
+    /// For when there is no skip index to do it.
+    ahead: Prefetcher,
+    /// The last question to the skip index, which may look far ahead, and its answer.
     asked: (u64, Range<u64>),
 }
 
 impl<'a> Scan<'a> {
     pub fn new(chain: &'a Arc<Chain>, view: &'a View<'a>, query: &'a LogQuery) -> Self {
-        let ahead = chain.read_ahead(rows::HEADS | rows::LOGS, u64::MAX);
+        let ahead = chain.prefetcher(rows::HEADS | rows::LOGS, u64::MAX);
         Self {
             chain,
             view,
             query,
-            sieve: IndexSieve::new(chain, query.probe(), None, &ahead),
+            skip_index: SegmentSkipIndex::new(chain, query.index_query(), None, &ahead),
             ahead,
             asked: (0, 0..0),
         }
@@ -183,9 +183,9 @@ impl<'a> Scan<'a> {
     }
 
     fn wanted(&mut self, from: u64) -> Result<Range<u64>, StoreError> {
-        let Some(sieve) = &mut self.sieve else { return Ok(from..u64::MAX) };
+        let Some(skip_index) = &mut self.skip_index else { return Ok(from..u64::MAX) };
         if !(self.asked.0..self.asked.1.end).contains(&from) {
-            self.asked = (from, sieve.wanted(self.view, from)?);
+            self.asked = (from, skip_index.wanted(self.view, from)?);
         }
         Ok(self.asked.1.start.max(from)..self.asked.1.end)
     }
@@ -196,8 +196,8 @@ impl<'a> Scan<'a> {
     }
 
     fn logs(&mut self, id: &BlockRef) -> Result<MatchedLogs, RowsError> {
-        match &mut self.sieve {
-            Some(sieve) => sieve.reach(id.number),
+        match &mut self.skip_index {
+            Some(skip_index) => skip_index.reach(id.number),
             None => self.ahead.reach(id.number),
         }
         self.query.select(&Rows::stored(self.chain, id)?)

@@ -25,7 +25,7 @@ use crate::{
     block::BlockRef,
     chain::Chain,
     evm::{self, filter::LogQuery},
-    store::Lane,
+    store::ReadPool,
     streams::{ContentType, Offset},
 };
 
@@ -80,8 +80,8 @@ pub trait Feed: Send + Sync + 'static {
 
     fn locate(&self, start: Start) -> impl Future<Output = Result<Offset, ApiError>> + Send;
 
-    /// The lane for loading from this offset: `usual`, unless that may need the archive.
-    fn lane(&self, _start: Offset, usual: Lane) -> Lane {
+    /// The read pool for loading from this offset: `usual`, unless that may need the archive.
+    fn read_pool(&self, _start: Offset, usual: ReadPool) -> ReadPool {
         usual
     }
 
@@ -89,7 +89,7 @@ pub trait Feed: Send + Sync + 'static {
     fn load(
         &self,
         start: Offset,
-        lane: Lane,
+        read_pool: ReadPool,
     ) -> impl Future<Output = Result<Page, ApiError>> + Send;
 
     /// Fails if the tail will never move on, because the blocks that follow it are missing.

@@ -3,7 +3,7 @@
 use super::{Feed, FeedId, Page, Start, Tail};
 use crate::{
     api::ApiError,
-    store::{Lane, kv::Expiry},
+    store::{ReadPool, kv::Expiry},
     streams::{ContentType, Offset, Reader},
 };
 
@@ -44,9 +44,9 @@ impl Feed for StreamFeed {
         }
     }
 
-    async fn load(&self, start: Offset, lane: Lane) -> Result<Page, ApiError> {
+    async fn load(&self, start: Offset, read_pool: ReadPool) -> Result<Page, ApiError> {
         let head = self.0.head();
-        let (body, end) = self.0.read(head.position(start)?, lane).await?;
+        let (body, end) = self.0.read(head.position(start)?, read_pool).await?;
         Ok(Page { body, next: head.offset(end), settled: end < head.tail })
     }
 

@@ -16,7 +16,7 @@ use crate::{
         transit::Transit,
     },
     cache::{ByteCache, Weigh, byte_cache},
-    store::Lane,
+    store::ReadPool,
     streams::Offset,
 };
 
@@ -72,7 +72,7 @@ impl ChunkCache {
         // Another reader may have settled it from a later tail than ours.
         let is_within = |chunk: &Arc<Chunk>| F::progress(chunk.next) < F::progress(tail.offset);
         if let Some(chunk) = self.0.get(&settled).filter(is_within) {
-            Box::pin(lane::<F>(start, tail).pace()).await;
+            Box::pin(read_pool::<F>(start, tail).pace()).await;
             return Ok(Some(chunk));
         }
         let current = Key { tail: Some(tail), ..settled };
@@ -92,8 +92,12 @@ impl ChunkCache {
     }
 }
 
-fn lane<F: Feed>(start: Offset, tail: Tail) -> Lane {
-    if F::progress(tail.offset) - F::progress(start) > F::NEAR { Lane::History } else { Lane::Live }
+fn read_pool<F: Feed>(start: Offset, tail: Tail) -> ReadPool {
+    if F::progress(tail.offset) - F::progress(start) > F::NEAR {
+        ReadPool::History
+    } else {
+        ReadPool::Live
+    }
 }
 
 async fn load<F: Feed>(
@@ -103,9 +107,10 @@ async fn load<F: Feed>(
     tail: Tail,
     mut form: Form,
 ) -> Result<Arc<Chunk>, ApiError> {
-    let lane = feed.lane(start, lane::<F>(start, tail));
-    let _room = if lane == Lane::Live { None } else { Some(transit.room(lane).await) };
-    let Page { mut body, mut next, settled } = feed.load(start, lane).await?;
+    let read_pool = feed.read_pool(start, read_pool::<F>(start, tail));
+    let _room =
+        if read_pool == ReadPool::Live { None } else { Some(transit.room(read_pool).await) };
+    let Page { mut body, mut next, settled } = feed.load(start, read_pool).await?;
     // Only application streams hold plain text, and their offsets count bytes.
     if form == Form::TextEvent && !(tail.closed && next == tail.offset) {
         let held = unfinished(&body);
@@ -127,5 +132,5 @@ async fn load<F: Feed>(
         body.shrink_to_fit();
         Ok(Arc::new(Chunk { body: body.into(), form, next, settled, digest }))
     };
-    if is_quick { finish() } else { lane.run(finish).await }
+    if is_quick { finish() } else { read_pool.run(finish).await }
 }

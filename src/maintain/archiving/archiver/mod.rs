@@ -24,7 +24,7 @@ use crate::{
     archive::{ArchiveFailure, Attempts, Catalog, ChainArchive},
     chain::{Chain, SharedWriter},
     maintain::MaintainError,
-    priority::come_second,
+    priority::set_low_priority,
     ranges::Ranges,
     store::{Batch, StoreError, kv::Archived},
 };
@@ -122,7 +122,7 @@ impl Archiver {
     pub fn start(mut self) -> io::Result<Sender<()>> {
         let (running, stopped) = bounded(0);
         let run = move || {
-            come_second();
+            set_low_priority();
             let mut pause = Duration::ZERO;
             while stopped.recv_timeout(pause).is_err_and(|error| error.is_timeout()) {
                 pause = if self.round() { Duration::ZERO } else { TICK };

@@ -34,9 +34,9 @@ static PLANNERS: LazyLock<Runtime> = LazyLock::new(|| {
 
 /// The columns that a reader will ask for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Needs(u8);
+pub struct Projection(u8);
 
-impl Needs {
+impl Projection {
     pub const PAYLOAD: Self = Self::of(Column::Payload);
     pub const ALL: Self = Self(u8::MAX);
 
@@ -49,7 +49,7 @@ impl Needs {
     }
 }
 
-impl BitOr for Needs {
+impl BitOr for Projection {
     type Output = Self;
 
     fn bitor(self, other: Self) -> Self {
@@ -58,9 +58,9 @@ impl BitOr for Needs {
 }
 
 /// Chooses among an object's blocks by its index.
-pub trait Pick: Send + Sync {
+pub trait Predicate: Send + Sync {
     /// Counted from the object's start. `None` is all of them.
-    fn pick(&self, object: &SegmentObject) -> Result<Option<RoaringBitmap>, StoreError>;
+    fn evaluate(&self, object: &SegmentObject) -> Result<Option<RoaringBitmap>, StoreError>;
 
     /// Whether it reads so much of an index that few should be read at once.
     fn is_heavy(&self) -> bool;
@@ -73,29 +73,29 @@ struct Run {
 
 struct Plan {
     object: Arc<SegmentObject>,
-    picked: Option<RoaringBitmap>,
+    candidates: Option<RoaringBitmap>,
     /// By their first block.
     runs: Vec<Run>,
     bytes: u64,
 }
 
 #[derive(Clone, Default)]
-struct Wish {
-    needs: Needs,
-    pick: Option<Arc<dyn Pick>>,
+struct PrefetchSpec {
+    projection: Projection,
+    predicate: Option<Arc<dyn Predicate>>,
     end: u64,
 }
 
 /// It does nothing until its reader reaches an evicted block.
 #[derive(Default)]
-pub struct ReadAhead {
+pub struct Prefetcher {
     archive: Option<Arc<ChainArchive>>,
-    wish: Wish,
-    flight: Option<Box<Flight>>,
+    spec: PrefetchSpec,
+    pass: Option<Box<Pass>>,
 }
 
 /// One pass upward through evicted blocks.
-struct Flight {
+struct Pass {
     archive: Arc<ChainArchive>,
     at: u64,
     /// Where the next plan starts.
@@ -108,15 +108,15 @@ struct Flight {
     passed_bytes: u64,
 }
 
-impl ReadAhead {
+impl Prefetcher {
     /// Nothing is fetched from `end` on.
-    pub fn new(archive: Option<Arc<ChainArchive>>, needs: Needs, end: u64) -> Self {
-        Self { archive, wish: Wish { needs, pick: None, end }, flight: None }
+    pub fn new(archive: Option<Arc<ChainArchive>>, projection: Projection, end: u64) -> Self {
+        Self { archive, spec: PrefetchSpec { projection, predicate: None, end }, pass: None }
     }
 
-    pub fn picking(&self, pick: Arc<dyn Pick>) -> Self {
-        let wish = Wish { pick: Some(pick), ..self.wish.clone() };
-        Self { archive: self.archive.clone(), wish, flight: None }
+    pub fn with_predicate(&self, predicate: Arc<dyn Predicate>) -> Self {
+        let spec = PrefetchSpec { predicate: Some(predicate), ..self.spec.clone() };
+        Self { archive: self.archive.clone(), spec, pass: None }
     }
 
     /// Says that the reader is about to read this block. A failure is left for that read to meet.
@@ -125,26 +125,26 @@ impl ReadAhead {
     }
 
     /// What was picked in the object with this number. `None` if that has no index, or is not evicted.
-    pub fn picked(&mut self, number: u64) -> Result<Option<RoaringBitmap>, StoreError> {
-        Ok(self.plan_at(number)?.and_then(|plan| plan.picked.clone()))
+    pub fn candidates(&mut self, number: u64) -> Result<Option<RoaringBitmap>, StoreError> {
+        Ok(self.plan_at(number)?.and_then(|plan| plan.candidates.clone()))
     }
 
     fn plan_at(&mut self, number: u64) -> Result<Option<Arc<Plan>>, StoreError> {
-        let flight = self.flight.take().filter(|flight| flight.at <= number);
+        let pass = self.pass.take().filter(|pass| pass.at <= number);
         let Some(archive) = &self.archive else { return Ok(None) };
         let Some(evicted) = archive.record().evicted.from(number).filter(|it| it.contains(&number))
         else {
             return Ok(None);
         };
-        let mut flight = flight.unwrap_or_else(|| Box::new(Flight::new(archive.clone())));
-        let end = evicted.end.min(self.wish.end.max(number + 1));
-        let plan = flight.advance(number..end, &self.wish)?;
-        self.flight = Some(flight);
+        let mut pass = pass.unwrap_or_else(|| Box::new(Pass::new(archive.clone())));
+        let end = evicted.end.min(self.spec.end.max(number + 1));
+        let plan = pass.advance(number..end, &self.spec)?;
+        self.pass = Some(pass);
         Ok(plan)
     }
 }
 
-impl Flight {
+impl Pass {
     fn new(archive: Arc<ChainArchive>) -> Self {
         archive.client.spans.readers.fetch_add(1, Relaxed);
         let (plans, requested) = Default::default();
@@ -160,12 +160,15 @@ impl Flight {
     fn advance(
         &mut self,
         numbers: Range<u64>,
-        wish: &Wish,
+        spec: &PrefetchSpec,
     ) -> Result<Option<Arc<Plan>>, StoreError> {
         let at = numbers.start;
         (self.at, self.next) = (at, self.next.max(at));
-        let max_depth =
-            if wish.pick.as_ref().is_some_and(|pick| pick.is_heavy()) { 4 } else { MAX_PLANS };
+        let max_depth = if spec.predicate.as_ref().is_some_and(|predicate| predicate.is_heavy()) {
+            4
+        } else {
+            MAX_PLANS
+        };
         while self.plans.pop_front_if(|(numbers, ..)| numbers.end <= at).is_some() {
             self.depth = max_depth.min(2 * self.depth);
         }
@@ -181,12 +184,12 @@ impl Flight {
             let from = self.next;
             self.next = entry.as_ref().map_or(numbers.end, |entry| entry.numbers.end);
             let Some(entry) = entry else { break };
-            let (archive, wish, answer) = (self.archive.clone(), wish.clone(), Answer::default());
+            let (archive, spec, answer) = (self.archive.clone(), spec.clone(), Answer::default());
             self.plans.push_back((entry.numbers.clone(), answer.clone(), 0));
             let run_bytes = MAX_RUN_BYTES.min(share / 4);
             PLANNERS.spawn_blocking(move || {
                 let make =
-                    std::panic::AssertUnwindSafe(|| plan(&archive, &entry, from, &wish, run_bytes));
+                    std::panic::AssertUnwindSafe(|| plan(&archive, &entry, from, &spec, run_bytes));
                 let cut_short = |_| Err(StoreError::Engine("a read was cut short".into()));
                 let _ = answer.set(std::panic::catch_unwind(make).unwrap_or_else(cut_short));
             });
@@ -217,7 +220,7 @@ impl Flight {
     }
 }
 
-impl Drop for Flight {
+impl Drop for Pass {
     fn drop(&mut self) {
         self.archive.client.spans.readers.fetch_sub(1, Relaxed);
     }
@@ -227,21 +230,26 @@ fn plan(
     archive: &ChainArchive,
     entry: &Entry,
     from: u64,
-    wish: &Wish,
+    spec: &PrefetchSpec,
     run_bytes: u64,
 ) -> Result<Arc<Plan>, StoreError> {
     let object = archive.open(entry)?;
-    let picked = wish.pick.as_ref().map(|pick| pick.pick(&object)).transpose()?.flatten();
+    let candidates =
+        spec.predicate.as_ref().map(|predicate| predicate.evaluate(&object)).transpose()?.flatten();
     let is_wanted = |numbers: Range<u64>| {
-        let (start, end) = (numbers.start.max(from), numbers.end.min(wish.end));
+        let (start, end) = (numbers.start.max(from), numbers.end.min(spec.end));
         let place = |number| (number - entry.numbers.start) as u32;
         start < end
-            && picked.as_ref().is_none_or(|it| it.range_cardinality(place(start)..place(end)) > 0)
+            && candidates
+                .as_ref()
+                .is_none_or(|it| it.range_cardinality(place(start)..place(end)) > 0)
     };
     let tables: Vec<_> = object.tables(is_wanted).collect::<Result<_, _>>()?;
 
     let mut runs = Vec::new();
-    for column in Column::all().filter(|column| wish.needs | Needs::of(*column) == wish.needs) {
+    for column in
+        Column::all().filter(|column| spec.projection | Projection::of(*column) == spec.projection)
+    {
         let mut own: Vec<Run> = Vec::new();
         for (block, spans) in tables.iter().flat_map(|table| table.iter()) {
             let (number, span) = (block.header.number(), &spans[column.index()]);
@@ -260,5 +268,5 @@ fn plan(
     }
     runs.sort_by_key(|run| run.numbers.start);
     let bytes = runs.iter().map(|run| run.span.end - run.span.start).sum();
-    Ok(Arc::new(Plan { object, picked, runs, bytes }))
+    Ok(Arc::new(Plan { object, candidates, runs, bytes }))
 }

@@ -4,11 +4,11 @@ use std::{ops::Range, sync::Arc};
 
 use roaring::RoaringBitmap;
 
-use super::query::{Query, Shards};
+use super::query::{PreparedQuery, Shards};
 use crate::{
-    archive::ReadAhead,
-    chain::{Chain, Sieve, View},
-    evm::filter::Probe,
+    archive::Prefetcher,
+    chain::{Chain, SkipIndex, View},
+    evm::filter::IndexQuery,
     ranges::overlap,
     store::{
         Read, Snapshot, StoreError,
@@ -34,27 +34,27 @@ impl Shards for Stored<'_> {
     }
 }
 
-pub struct IndexSieve {
+pub struct SegmentSkipIndex {
     chain: Arc<Chain>,
-    query: Arc<Query>,
-    ahead: ReadAhead,
+    query: Arc<PreparedQuery>,
+    ahead: Prefetcher,
     /// The blocks that are wanted whatever they hold, as the head is.
     always: Vec<u64>,
     /// The segment that was last looked up, and its candidates.
     current: Option<(u64, RoaringBitmap)>,
 }
 
-impl IndexSieve {
+impl SegmentSkipIndex {
     /// `None` if the index cannot rule any block out. It reads ahead as `ahead` would, but only
     /// candidates.
     pub fn new(
         chain: &Arc<Chain>,
-        probe: Probe,
+        index_query: IndexQuery,
         always: impl IntoIterator<Item = u64>,
-        ahead: &ReadAhead,
+        ahead: &Prefetcher,
     ) -> Option<Self> {
-        let query = Arc::new(Query::new(probe)?);
-        let (ahead, always) = (ahead.picking(query.clone()), Vec::from_iter(always));
+        let query = Arc::new(PreparedQuery::new(index_query)?);
+        let (ahead, always) = (ahead.with_predicate(query.clone()), Vec::from_iter(always));
         Some(Self { chain: chain.clone(), query, ahead, always, current: None })
     }
 
@@ -88,7 +88,7 @@ impl IndexSieve {
         let key = self.chain.key;
         match snapshot.get(&SegmentIndexKey(key, segment))? {
             Some(index) => self.query.candidates(&index, &Stored(snapshot, key, segment)).map(Some),
-            None => self.ahead.picked(from),
+            None => self.ahead.candidates(from),
         }
     }
 
@@ -132,7 +132,7 @@ impl IndexSieve {
     }
 }
 
-impl Sieve for IndexSieve {
+impl SkipIndex for SegmentSkipIndex {
     fn wanted(&mut self, view: &View, from: u64) -> Result<Range<u64>, StoreError> {
         let wanted = self.by_index(view, from)?;
         let always = self.always.iter().copied().chain(view.tip.head().map(|head| head.number()));

@@ -21,7 +21,7 @@ use tokio::{
 };
 
 use super::StoreError;
-use crate::priority::come_second;
+use crate::priority::set_low_priority;
 
 /// About what it costs to send one read's data.
 const SENDING: Duration = Duration::from_millis(1);
@@ -31,21 +31,22 @@ const MAX_REST: Duration = Duration::from_millis(100);
 
 /// Two threads for each core keep them busy while some wait for the disk.
 static HISTORY: LazyLock<Runtime> =
-    LazyLock::new(|| pool("history", 2 * available_parallelism().map_or(1, NonZero::get)));
-static ARCHIVE: LazyLock<Runtime> = LazyLock::new(|| pool("archived", Lane::ARCHIVE_THREADS));
+    LazyLock::new(|| runtime("history", 2 * available_parallelism().map_or(1, NonZero::get)));
+static ARCHIVE: LazyLock<Runtime> =
+    LazyLock::new(|| runtime("archived", ReadPool::ARCHIVE_THREADS));
 
 /// Only its blocking threads are used.
-fn pool(name: &str, threads: usize) -> Runtime {
+fn runtime(name: &str, threads: usize) -> Runtime {
     Builder::new_current_thread()
         .max_blocking_threads(threads)
         .thread_name(name)
-        .on_thread_start(come_second)
+        .on_thread_start(set_low_priority)
         .build()
         .expect("a runtime without drivers needs nothing from the system")
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Lane {
+pub enum ReadPool {
     Live,
     /// For readers who are far behind. They get the time that writes and live readers leave.
     History,
@@ -53,7 +54,7 @@ pub enum Lane {
     Archive,
 }
 
-impl Lane {
+impl ReadPool {
     /// Reads that may be waiting for the archive at once. Further ones queue.
     pub const ARCHIVE_THREADS: usize = 32;
 
@@ -65,14 +66,14 @@ impl Lane {
         F: FnOnce() -> Result<T, E> + Send + 'static,
     {
         let (sender, outcome) = oneshot::channel();
-        let pool = match self {
+        let runtime = match self {
             Self::Live => None,
             Self::History => Some(&HISTORY),
             Self::Archive => Some(&ARCHIVE),
         };
-        match pool {
+        match runtime {
             None => spawn_blocking(move || drop(sender.send(read()))),
-            Some(pool) => pool.spawn_blocking(move || {
+            Some(runtime) => runtime.spawn_blocking(move || {
                 let started = Instant::now();
                 drop(sender.send(read()));
                 if Writing::is_now() {
@@ -117,5 +118,5 @@ impl Drop for Writing {
 pub async fn blocking<T: Send + 'static, E: From<StoreError> + Send + 'static>(
     read: impl FnOnce() -> Result<T, E> + Send + 'static,
 ) -> Result<T, E> {
-    Lane::Live.run(read).await
+    ReadPool::Live.run(read).await
 }
