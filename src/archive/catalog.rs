@@ -23,7 +23,7 @@ pub struct Catalog {
     pub payload_type: Option<String>,
     pub simulated: bool,
     /// In order, with holes between them.
-    pub stretches: Vec<Stretch>,
+    pub contiguous_ranges: Vec<ContiguousRange>,
     /// The numbers of the segments that are archived whole, each as one object.
     pub whole: Ranges,
     /// The true parent numbers of blocks that were archived with an assumed one.
@@ -36,12 +36,12 @@ impl Record for Catalog {}
 
 /// A run of blocks that link by parent.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
-pub struct Stretch {
+pub struct ContiguousRange {
     pub first: Header,
     pub last: StoredBlock,
 }
 
-impl Stretch {
+impl ContiguousRange {
     pub fn numbers(&self) -> Range<u64> {
         let start = if self.first.is_genesis() { 0 } else { self.first.parent.number + 1 };
         start..self.last.header.number() + 1
@@ -51,7 +51,7 @@ impl Stretch {
 impl Catalog {
     /// The numbers among which no block is missing.
     pub fn covered(&self) -> Ranges {
-        self.stretches.iter().map(Stretch::numbers).collect()
+        self.contiguous_ranges.iter().map(ContiguousRange::numbers).collect()
     }
 
     /// The numbers that may be evicted: those that are covered, and all of each whole segment.
@@ -71,13 +71,13 @@ impl Catalog {
     }
 
     /// Joins a run of blocks to its neighbours. Fails with a block that should link and does not.
-    pub(super) fn join(&mut self, new: Stretch) -> Result<(), BlockRef> {
-        let mut all = std::mem::take(&mut self.stretches);
+    pub(super) fn join(&mut self, new: ContiguousRange) -> Result<(), BlockRef> {
+        let mut all = std::mem::take(&mut self.contiguous_ranges);
         all.push(new);
-        all.sort_by_key(|stretch| stretch.first.number());
+        all.sort_by_key(|contiguous_range| contiguous_range.first.number());
         for next in all {
-            let Some(below) = self.stretches.last_mut() else {
-                self.stretches.push(next);
+            let Some(below) = self.contiguous_ranges.last_mut() else {
+                self.contiguous_ranges.push(next);
                 continue;
             };
             let top = below.last.header.id.clone();
@@ -88,7 +88,7 @@ impl Catalog {
                 } else if next.numbers().start <= top.number + 1 {
                     return Err(next.first.id);
                 } else {
-                    self.stretches.push(next);
+                    self.contiguous_ranges.push(next);
                     continue;
                 }
             }

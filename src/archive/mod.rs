@@ -22,7 +22,7 @@ use std::sync::Arc;
 pub use self::{
     attempts::Attempts,
     bucket::Traffic,
-    catalog::{Catalog, Stretch},
+    catalog::{Catalog, ContiguousRange},
     chain::{ArchiveFailure, ChainArchive, Draft, LostPage},
     format::{Column, Entry, digest},
     object::SegmentObject,

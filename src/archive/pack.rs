@@ -6,7 +6,7 @@ use bytes::Bytes;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{
-    ChainArchive, Column, Entry, Stretch,
+    ChainArchive, Column, ContiguousRange, Entry,
     format::{self, CHECKSUM_BYTES, COLUMNS, Directory, Orphans, Span, TABLE_BLOCKS, Table},
     upload::Upload,
 };
@@ -22,7 +22,7 @@ use crate::{
 #[derive(Debug, Clone)]
 pub struct Packed {
     pub entry: Entry,
-    pub(super) stretch: Stretch,
+    pub(super) contiguous_range: ContiguousRange,
 }
 
 /// An object with all its cells, whose object does not appear until the upload is finished.
@@ -120,7 +120,7 @@ impl Packer {
 
         let (checksum, digest) = (self.checksum.digest(), format::digest(blocks));
         let entry = Entry { numbers: self.numbers, id: self.id, directory, checksum, digest };
-        let stretch = Stretch { first: first.header.clone(), last: last.clone() };
-        Ok(Unfinished { packed: Packed { entry, stretch }, upload: self.upload })
+        let contiguous_range = ContiguousRange { first: first.header.clone(), last: last.clone() };
+        Ok(Unfinished { packed: Packed { entry, contiguous_range }, upload: self.upload })
     }
 }

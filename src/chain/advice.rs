@@ -10,13 +10,13 @@ use crate::{block::BlockRef, ranges::span, shell, store::kv::Gap};
 impl ChainState {
     /// Why the head cannot reach the blocks above it.
     pub fn describe_gap(&self) -> Option<String> {
-        let Gap { block, missing } = self.tip.extent.gap.as_ref()?;
-        let (first, head) = (self.tip.first()?, self.tip.head()?.number());
+        let Gap { block, missing } = self.meta.extent.gap.as_ref()?;
+        let (first, head) = (self.meta.first()?, self.meta.head()?.number());
         if missing.number < first.number() || missing.number >= block.number {
-            return Some(self.describe_stranger(block));
+            return Some(self.describe_foreign(block));
         }
         // At or below the head, the missing branch may start anywhere above finality.
-        let start = match self.tip.finalized() {
+        let start = match self.meta.finalized() {
             _ if missing.number > head => head + 1,
             Some(finalized) => finalized.number + 1,
             None => first.number(),
@@ -30,11 +30,11 @@ impl ChainState {
     }
 
     /// Nothing shows that such a branch is the same chain, so it is never adopted on trust.
-    fn describe_stranger(&self, block: &BlockRef) -> String {
-        let lost_fork = match self.tip.anchor().filter(|_| self.tip.finalized().is_none()) {
-            Some(anchor) => format!(
+    fn describe_foreign(&self, block: &BlockRef) -> String {
+        let lost_fork = match self.meta.base_parent().filter(|_| self.meta.finalized().is_none()) {
+            Some(base_parent) => format!(
                 ", or the stored chain began on a fork that lost, below its first block's parent \
-                 {anchor}"
+                 {base_parent}"
             ),
             None => String::new(),
         };
@@ -69,10 +69,10 @@ impl ChainState {
 
     /// The command that takes out the blocks above a number, which may be all of them.
     pub fn rewind_command(&self, number: u64) -> String {
-        if self.tip.first().is_none_or(|first| number < first.number()) {
+        if self.meta.first().is_none_or(|first| number < first.number()) {
             return self.remove_command();
         }
-        let hole = self.tip.breaks.holes.iter().find(|hole| hole.numbers().contains(&number));
+        let hole = self.meta.coverage.holes.iter().find(|hole| hole.numbers().contains(&number));
         self.command(&format!("rewind --to {}", hole.map_or(number, |hole| hole.below.number)))
     }
 }

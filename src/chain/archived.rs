@@ -42,9 +42,9 @@ impl Chain {
 
     /// Tells the chain's archive which block the archive-only ones must lead to. Blocks, but on the store alone.
     pub(super) fn set_trusted_block(&self) -> Result<(), StoreError> {
-        let tip = &self.state().tip;
+        let meta = &self.state().meta;
         let (Some(archive), Some(archive_only)) =
-            (&self.archive, tip.archive_only.iter().next_back())
+            (&self.archive, meta.archive_only.iter().next_back())
         else {
             return Ok(());
         };
@@ -55,8 +55,8 @@ impl Chain {
             .first(CanonicalKey(self.key, top)..CanonicalKey(self.key, u64::MAX))?;
         let named =
             lowest.into_iter().flat_map(|found| [found.block.header.id, found.block.header.parent]);
-        let below_holes = tip.breaks.holes.iter().map(|hole| hole.below.clone());
-        *archive.anchor.write() = named.chain(below_holes).find(|id| id.number == top);
+        let below_holes = meta.coverage.holes.iter().map(|hole| hole.below.clone());
+        *archive.trusted_block.write() = named.chain(below_holes).find(|id| id.number == top);
         Ok(())
     }
 

@@ -17,7 +17,7 @@ impl<'a> Candidate<'a> {
         let state = chain.state();
         Self {
             name: chain.name(),
-            has_blocks: state.tip.head().is_some(),
+            has_blocks: state.meta.head().is_some(),
             is_fed,
             is_simulated: state.record.simulated,
         }

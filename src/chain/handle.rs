@@ -14,7 +14,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 use zstd::zstd_safe::get_dict_id_from_frame;
 
-use super::{Tip, dictionary::Dictionaries, payload, view::View};
+use super::{ChainMeta, dictionary::Dictionaries, payload, view::View};
 use crate::{
     archive::{ArchiveClient, ChainArchive, Column},
     block::{BlockRef, Header},
@@ -39,8 +39,8 @@ pub struct Chain {
     pub(super) state: watch::Sender<Arc<ChainState>>,
     pub(super) has_writer: AtomicBool,
     /// Nothing is adding blocks, so it is no use waiting for any.
-    at_rest: AtomicBool,
-    upkeep: Mutex<()>,
+    has_ingest_ended: AtomicBool,
+    maintenance_lock: Mutex<()>,
     segment_size: u64,
     pub(super) shared: Arc<Caches>,
 }
@@ -67,8 +67,8 @@ pub enum Holding {
 #[derive(Debug, Clone)]
 pub struct ChainState {
     pub record: ChainRecord,
-    pub tip: Tip,
-    /// A preview of the head's child.
+    pub meta: ChainMeta,
+    /// A pending block of the head's child.
     pub pending: Option<Arc<Pending>>,
     /// The store's folder, for the commands that are given as advice.
     pub(super) data_dir: Arc<Path>,
@@ -88,11 +88,11 @@ impl Chain {
         shared: Arc<Caches>,
     ) -> Result<Self, StoreError> {
         let (key, name, segment_size) = (record.key, record.name.clone(), record.segment_size);
-        let tip = Tip::load(&store.snapshot(), key)?;
+        let meta = ChainMeta::load(&store.snapshot(), key)?;
         let data_dir = store.path().into();
         let state =
-            watch::Sender::new(Arc::new(ChainState { record, tip, pending: None, data_dir }));
-        let (has_writer, at_rest, upkeep) = Default::default();
+            watch::Sender::new(Arc::new(ChainState { record, meta, pending: None, data_dir }));
+        let (has_writer, has_ingest_ended, maintenance_lock) = Default::default();
         let archived = store.snapshot().get(&ArchivedKey(key))?.unwrap_or_default();
         let archive = shared
             .archive_client
@@ -105,8 +105,8 @@ impl Chain {
             name,
             state,
             has_writer,
-            at_rest,
-            upkeep,
+            has_ingest_ended,
+            maintenance_lock,
             segment_size,
             shared,
         };
@@ -135,15 +135,15 @@ impl Chain {
         let view = View::new(self)?;
         // A commit can be read a moment before its writer publishes it. A client must not get a
         // block and then be told that the head is lower, so whoever sees it first publishes it.
-        let is_behind = |state: &ChainState| state.tip.extent.revision < view.tip.extent.revision;
+        let is_behind = |state: &ChainState| state.meta.extent.revision < view.meta.extent.revision;
         if is_behind(&self.state.borrow())
             && let Some(record) = view.record()?
         {
             self.state.send_if_modified(|state| {
                 let behind = is_behind(state);
                 if behind {
-                    let (tip, data_dir) = (view.tip.clone(), state.data_dir.clone());
-                    *state = Arc::new(ChainState { record, tip, pending: None, data_dir });
+                    let (meta, data_dir) = (view.meta.clone(), state.data_dir.clone());
+                    *state = Arc::new(ChainState { record, meta, pending: None, data_dir });
                 }
                 behind
             });
@@ -159,23 +159,23 @@ impl Chain {
 
     /// Held while final blocks are being indexed or removed, so that the two never cross. Take it
     /// before the writer.
-    pub fn upkeep(&self) -> MutexGuard<'_, ()> {
-        self.upkeep.lock()
+    pub fn maintenance_lock(&self) -> MutexGuard<'_, ()> {
+        self.maintenance_lock.lock()
     }
 
     /// Says that no source or backfill is adding blocks any more.
-    pub fn come_to_rest(&self) {
-        self.at_rest.store(true, Ordering::Release);
+    pub fn mark_ingest_ended(&self) {
+        self.has_ingest_ended.store(true, Ordering::Release);
         self.state.send_modify(|_| {});
     }
 
     /// The missing range that stops a reader who wants this number next. Blocks that wait above
     /// the head count only at rest, because a live source may be about to close the gap.
-    pub fn missing_from(&self, tip: &Tip, number: u64) -> Option<RangeInclusive<u64>> {
+    pub fn missing_from(&self, meta: &ChainMeta, number: u64) -> Option<RangeInclusive<u64>> {
         let is_ahead = |hole: &&RangeInclusive<u64>| {
-            *hole.start() == number && self.at_rest.load(Ordering::Acquire)
+            *hole.start() == number && self.has_ingest_ended.load(Ordering::Acquire)
         };
-        tip.missing_from(number).or_else(|| tip.extent.holes.iter().find(is_ahead).cloned())
+        meta.missing_from(number).or_else(|| meta.extent.holes.iter().find(is_ahead).cloned())
     }
 
     /// The block's payload, byte for byte. Blocks.
@@ -191,7 +191,7 @@ impl Chain {
         part: Part,
         load: impl FnOnce() -> Result<Bytes, E>,
     ) -> Result<Bytes, E> {
-        let head = self.state.borrow().tip.head().map_or(0, Header::number);
+        let head = self.state.borrow().meta.head().map_or(0, Header::number);
         if id.number + NEAR_HEAD <= head {
             return load();
         }
@@ -239,7 +239,7 @@ impl Chain {
     /// Reads the block back, if it is stored. Ingest never waits for the archive, so what is there is
     /// taken on trust. Blocks.
     pub fn holding(&self, id: &BlockRef) -> Result<Holding, StoreError> {
-        if self.state.borrow().tip.archive_only.contains(id.number) {
+        if self.state.borrow().meta.archive_only.contains(id.number) {
             return Ok(Holding::Intact);
         }
         let Some(block) = self.view()?.block(id)? else { return Ok(Holding::Absent) };

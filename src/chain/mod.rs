@@ -9,13 +9,13 @@ pub mod choice;
 mod dictionary;
 mod error;
 mod handle;
+mod meta;
 mod name;
 mod payload;
 mod reader;
 mod registry;
 #[cfg(test)]
 mod tests;
-mod tip;
 mod tree;
 mod view;
 mod writer;
@@ -24,11 +24,11 @@ pub use self::{
     dictionary::{MAX_DICTIONARY_BYTES, dictionary_id},
     error::{PositionError, SetupError, WriteError},
     handle::{Chain, ChainState, Holding, Part, Pending},
+    meta::ChainMeta,
     name::ChainName,
     payload::{Compressed, Compressor},
     reader::{Mode, Reader, SkipIndex, Step},
     registry::{ChainSettings, Chains},
-    tip::Tip,
     view::{Fit, View},
     writer::{ChainWriter, Outcome, SharedWriter, Trust, manifest},
 };

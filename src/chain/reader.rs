@@ -28,7 +28,7 @@ const LIVE_LAG: u64 = 16;
 pub enum Mode {
     Finalized,
     Accepted,
-    /// Accepted blocks, and previews while at the head.
+    /// Accepted blocks, and pending blocks while at the head.
     Pending,
 }
 
@@ -42,7 +42,7 @@ pub enum Step {
     Undo(StoredBlock),
     /// This block, at or below the position, has become final, as have all below it.
     Final(BlockRef),
-    /// Replaces any earlier preview, and does not move the position.
+    /// Replaces any earlier pending block, and does not move the position.
     Pending(Arc<Pending>),
 }
 
@@ -67,8 +67,8 @@ pub struct Reader {
     position: Option<BlockRef>,
     /// The highest block that was reported as final.
     known_final: Option<u64>,
-    /// The preview that was last given at this position.
-    previewed: Option<Arc<Pending>>,
+    /// The pending block that was last given at this position.
+    last_pending: Option<Arc<Pending>>,
     /// The last refill found all that there was, so another is no use until the chain changes.
     reached_head: bool,
 }
@@ -85,7 +85,7 @@ impl Reader {
             steps: VecDeque::new(),
             position: after,
             known_final: None,
-            previewed: None,
+            last_pending: None,
             reached_head: false,
         }
     }
@@ -109,10 +109,10 @@ impl Reader {
     pub fn read_pool(&self) -> ReadPool {
         let state = self.changes.borrow();
         let last = match self.mode {
-            Mode::Finalized => state.tip.finalized(),
-            Mode::Accepted | Mode::Pending => state.tip.head().map(|head| &head.id),
+            Mode::Finalized => state.meta.finalized(),
+            Mode::Accepted | Mode::Pending => state.meta.head().map(|head| &head.id),
         };
-        let position = self.position.as_ref().or(state.tip.first().map(|first| &first.id));
+        let position = self.position.as_ref().or(state.meta.first().map(|first| &first.id));
         let behind = last.zip(position).map_or(0, |(a, b)| a.number.saturating_sub(b.number));
         let usual = if behind + self.steps.len() as u64 > LIVE_LAG {
             ReadPool::History
@@ -170,17 +170,17 @@ impl Reader {
             self.report_finality(&view);
             self.walk_forward(&view)?;
             self.reached_head = (pending.is_none() || self.mode != Mode::Pending)
-                && view.tip.extent.holes.is_empty()
-                && self.position.as_ref() == view.tip.head().map(|head| &head.id);
+                && view.meta.extent.holes.is_empty()
+                && self.position.as_ref() == view.meta.head().map(|head| &head.id);
         }
         if !self.steps.is_empty() {
             return Ok(());
         }
         if let Some(pending) = pending.filter(|_| self.mode == Mode::Pending)
             && self.position.as_ref() == Some(&pending.header.parent)
-            && !self.previewed.as_ref().is_some_and(|last| Arc::ptr_eq(last, &pending))
+            && !self.last_pending.as_ref().is_some_and(|last| Arc::ptr_eq(last, &pending))
         {
-            self.previewed = Some(pending.clone());
+            self.last_pending = Some(pending.clone());
             self.steps.push_back(Step::Pending(pending));
         }
         Ok(())
@@ -197,7 +197,7 @@ impl Reader {
             // Retention may have dropped the position since the reader was there.
             view.check_start(position.number + 1).or_else(|error| self.stop_at(error))?;
             let Some(Fork { block, .. }) = view.fork(position)? else {
-                if view.tip.missing_from(position.number + 1).is_some() {
+                if view.meta.missing_from(position.number + 1).is_some() {
                     return Ok(false);
                 }
                 return Err(StoreError::corrupt(format!(
@@ -210,32 +210,33 @@ impl Reader {
     }
 
     fn report_finality(&mut self, view: &View) {
-        let (Some(position), Some(finalized)) = (&self.position, view.tip.finalized()) else {
+        let (Some(position), Some(finalized)) = (&self.position, view.meta.finalized()) else {
             return;
         };
         let reached = finalized.min(position);
-        if Some(reached.number) > self.known_final && view.tip.anchors().all(|a| a != reached) {
+        if Some(reached.number) > self.known_final && view.meta.base_parents().all(|a| a != reached)
+        {
             self.known_final = Some(reached.number);
             self.steps.push_back(Step::Final(reached.clone()));
         }
     }
 
     fn walk_forward(&mut self, view: &View) -> Result<(), StoreError> {
-        let finalized = view.tip.finalized().map(|block| block.number);
+        let finalized = view.meta.finalized().map(|block| block.number);
         let last = match self.mode {
             Mode::Finalized => finalized,
-            Mode::Accepted | Mode::Pending => view.tip.head().map(|head| head.number()),
+            Mode::Accepted | Mode::Pending => view.meta.head().map(|head| head.number()),
         };
         let Some(last) = last else { return Ok(()) };
-        let first = view.tip.first().map_or(0, |first| first.number());
+        let first = view.meta.first().map_or(0, |first| first.number());
         let next = self.position.as_ref().map_or(first, |position| position.number + 1);
-        let Some(stretch) = view.tip.stretch_at(next) else {
-            let reaches = next <= last || self.position.as_ref() == view.tip.head().map(|h| &h.id);
-            let missing = self.chain.missing_from(&view.tip, next).filter(|_| reaches);
+        let Some(contiguous_range) = view.meta.contiguous_range_at(next) else {
+            let reaches = next <= last || self.position.as_ref() == view.meta.head().map(|h| &h.id);
+            let missing = self.chain.missing_from(&view.meta, next).filter(|_| reaches);
             return missing
                 .map_or(Ok(()), |missing| self.stop_at(self.chain.state().missing(missing)));
         };
-        let mut numbers = next..stretch.end.min(last + 1);
+        let mut numbers = next..contiguous_range.end.min(last + 1);
         let room = REFILL.saturating_sub(self.steps.len());
         while room > 0 && !numbers.is_empty() {
             let Some(skip_index) = &mut self.skip_index else { break };
@@ -268,7 +269,7 @@ impl Reader {
             if finalized {
                 self.known_final = Some(id.number);
             }
-            let is_head = view.tip.head().is_some_and(|head| head.id == id);
+            let is_head = view.meta.head().is_some_and(|head| head.id == id);
             self.move_to(id, Step::New { block, finalized, is_head });
         }
         Ok(())
@@ -281,7 +282,7 @@ impl Reader {
 
     fn move_to(&mut self, position: BlockRef, step: Step) {
         self.position = Some(position);
-        self.previewed = None;
+        self.last_pending = None;
         self.steps.push_back(step);
     }
 }

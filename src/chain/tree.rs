@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::Tip;
+use super::ChainMeta;
 use crate::{
     archive::ChainArchive,
     block::{BlockRef, MAX_NUMBER},
@@ -19,7 +19,7 @@ pub(super) const TOP: u64 = MAX_NUMBER + 1;
 pub(super) struct Tree<'a, R> {
     pub store: &'a R,
     pub chain: ChainKey,
-    pub tip: &'a Tip,
+    pub meta: &'a ChainMeta,
     /// Where archive-only headers are. The writer does without, so that it never waits for the archive.
     pub archive: Option<&'a ChainArchive>,
 }
@@ -27,7 +27,7 @@ pub(super) struct Tree<'a, R> {
 impl<R: Read> Tree<'_, R> {
     pub fn canonical(&self, number: u64) -> Result<Option<Canonical>, StoreError> {
         // Nearly every arriving block is above the head, and needs no read.
-        if self.tip.head().is_none_or(|head| number > head.number()) {
+        if self.meta.head().is_none_or(|head| number > head.number()) {
             return Ok(None);
         }
         match self.store.get(&CanonicalKey(self.chain, number))? {
@@ -39,7 +39,7 @@ impl<R: Read> Tree<'_, R> {
     }
 
     fn lender(&self, number: u64) -> Option<&ChainArchive> {
-        self.archive.filter(|_| self.tip.archive_only.contains(number))
+        self.archive.filter(|_| self.meta.archive_only.contains(number))
     }
 
     pub fn canonical_block(&self, id: &BlockRef) -> Result<Option<Canonical>, StoreError> {
@@ -57,13 +57,13 @@ impl<R: Read> Tree<'_, R> {
             self.store.scan(key(numbers.start)..key(numbers.end), direction, limit)
         };
         let Some(archive) =
-            self.archive.filter(|_| self.tip.archive_only.from(numbers.start).is_some())
+            self.archive.filter(|_| self.meta.archive_only.from(numbers.start).is_some())
         else {
             return scan(numbers, limit);
         };
-        let own = Ranges::from_iter([numbers.clone()]).without(&self.tip.archive_only);
+        let own = Ranges::from_iter([numbers.clone()]).without(&self.meta.archive_only);
         let archive_only =
-            self.tip.archive_only.iter().map(|archive_only| overlap(&archive_only, &numbers));
+            self.meta.archive_only.iter().map(|archive_only| overlap(&archive_only, &numbers));
         let mut parts: Vec<_> =
             archive_only.filter(|part| !part.is_empty()).chain(own.iter()).collect();
         parts.sort_by_key(|part| if direction == Direction::Up { part.start } else { !part.start });
@@ -83,7 +83,7 @@ impl<R: Read> Tree<'_, R> {
 
     /// The highest canonical block at or below a number. Slot chains skip numbers.
     pub fn canonical_at_or_below(&self, number: u64) -> Result<Option<Canonical>, StoreError> {
-        if self.tip.first().is_none_or(|first| number < first.number()) {
+        if self.meta.first().is_none_or(|first| number < first.number()) {
             return Ok(None);
         }
         match self.canonical(number)? {
@@ -121,11 +121,11 @@ impl<R: Read> Tree<'_, R> {
             .ok_or_else(|| StoreError::corrupt(format!("the header of block {id} is missing")))
     }
 
-    /// Whether the position is a canonical block or an anchor.
+    /// Whether the position is a canonical block or a base parent.
     pub fn is_on_chain(&self, id: &BlockRef) -> Result<bool, StoreError> {
-        Ok(self.tip.head().is_some_and(|head| head.id == *id)
-            || self.tip.anchors().any(|anchor| anchor == id)
-            || self.tip.breaks.holes.iter().any(|hole| hole.below == *id)
+        Ok(self.meta.head().is_some_and(|head| head.id == *id)
+            || self.meta.base_parents().any(|base_parent| base_parent == id)
+            || self.meta.coverage.holes.iter().any(|hole| hole.below == *id)
             || self.canonical_block(id)?.is_some())
     }
 

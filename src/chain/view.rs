@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::{
-    Chain, PositionError, Tip,
+    Chain, ChainMeta, PositionError,
     tree::{TOP, Tree},
 };
 use crate::{
@@ -30,20 +30,20 @@ pub enum Fit {
 pub struct View<'a> {
     snapshot: Snapshot<'a>,
     chain: &'a Chain,
-    pub tip: Tip,
+    pub meta: ChainMeta,
 }
 
 impl<'a> View<'a> {
     pub(super) fn new(chain: &'a Chain) -> Result<Self, StoreError> {
         let snapshot = chain.store.snapshot();
-        Ok(Self { tip: Tip::load(&snapshot, chain.key)?, snapshot, chain })
+        Ok(Self { meta: ChainMeta::load(&snapshot, chain.key)?, snapshot, chain })
     }
 
     pub(super) fn tree(&self) -> Tree<'_, Snapshot<'a>> {
         Tree {
             store: &self.snapshot,
             chain: self.chain.key,
-            tip: &self.tip,
+            meta: &self.meta,
             archive: self.chain.archive.as_deref(),
         }
     }
@@ -77,7 +77,7 @@ impl<'a> View<'a> {
     pub fn journal(&self, range: Range<Sequence>) -> Result<Vec<JournalEntry>, StoreError> {
         let (start, end) = (range.start.0, range.end.0);
         let key = |sequence| JournalKey(self.chain.key, Sequence(sequence));
-        if range.start < self.tip.breaks.journal_start {
+        if range.start < self.meta.coverage.journal_start {
             let entries = (start..end).map_while(|at| self.snapshot.get(&key(at)).transpose());
             return entries.collect();
         }
@@ -112,13 +112,14 @@ impl<'a> View<'a> {
         let tree = self.tree();
         // An orphan that lies in a hole since a rewind has no more standing than a waiting block.
         let is_loose = |fork: &Fork| {
-            !fork.is_linked() || self.tip.missing_from(fork.block.header.number()).is_some()
+            !fork.is_linked() || self.meta.missing_from(fork.block.header.number()).is_some()
         };
         let Some(mut root) = tree.fork(top)?.filter(is_loose).map(|f| f.block.header) else {
             return Ok(Fit::Linked);
         };
         let is_taken = |number| {
-            self.tip.stretch_at(number).is_some() || self.tip.anchors().any(|a| a.number == number)
+            self.meta.contiguous_range_at(number).is_some()
+                || self.meta.base_parents().any(|a| a.number == number)
         };
         loop {
             let Some(parent) = root.parent_link().filter(|_| !root.is_genesis()) else {
@@ -164,8 +165,9 @@ impl<'a> View<'a> {
     pub fn locate_height(&self, number: u64) -> Result<Option<BlockRef>, PositionError> {
         self.check_within(number)?;
         let block = self.tree().canonical_at_or_below(number)?.map(|found| found.block.header.id);
-        let anchor = self.tip.anchors().filter(|anchor| anchor.number <= number).last();
-        Ok(block.max(anchor.cloned()).or_else(|| self.tip.anchor().cloned()))
+        let base_parent =
+            self.meta.base_parents().filter(|base_parent| base_parent.number <= number).last();
+        Ok(block.max(base_parent.cloned()).or_else(|| self.meta.base_parent().cloned()))
     }
 
     /// The position, canonical or orphaned, with this number and a hash that `is_hash` accepts.
@@ -176,7 +178,9 @@ impl<'a> View<'a> {
     ) -> Result<BlockRef, PositionError> {
         let canonical = match self.tree().canonical(number)? {
             Some(found) => Some(found.block.header.id),
-            None => self.tip.anchors().find(|anchor| anchor.number == number).cloned(),
+            None => {
+                self.meta.base_parents().find(|base_parent| base_parent.number == number).cloned()
+            }
         };
         if let Some(id) = canonical.clone().filter(|id| is_hash(&id.hash)) {
             return Ok(id);
@@ -189,7 +193,8 @@ impl<'a> View<'a> {
             return Ok(id);
         }
         self.check_within(number)?;
-        if self.chain.is_replica() && self.tip.finalized().is_none_or(|block| block.number < number)
+        if self.chain.is_replica()
+            && self.meta.finalized().is_none_or(|block| block.number < number)
         {
             return Err(PositionError::NotYet(number));
         }
@@ -198,7 +203,7 @@ impl<'a> View<'a> {
 
     /// Whether reading on from this height would neither skip blocks nor start beyond the head.
     fn check_within(&self, number: u64) -> Result<(), PositionError> {
-        match self.tip.head() {
+        match self.meta.head() {
             Some(head) if number <= head.number() => self.check_start(number + 1),
             _ if self.chain.is_replica() => Err(PositionError::NotYet(number)),
             head => {
@@ -209,7 +214,7 @@ impl<'a> View<'a> {
 
     /// Whether reading from this number on would skip blocks that exist but are not stored.
     pub fn check_start(&self, number: u64) -> Result<(), PositionError> {
-        let missing = self.tip.missing_from(number);
+        let missing = self.meta.missing_from(number);
         missing.map_or(Ok(()), |missing| Err(self.chain.state().missing(missing)))
     }
 }

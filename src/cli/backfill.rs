@@ -69,7 +69,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     };
     let (outcome, indexed) =
         evm::index::alongside(&chain, || job.run(&Progress::new("backfill", true)));
-    if is_new && outcome.is_err() && chain.state().tip.head().is_none() {
+    if is_new && outcome.is_err() && chain.state().meta.head().is_none() {
         // The backfill's own error is the one to report.
         let _ = store.remove_chain(chain.key);
     }
@@ -86,16 +86,16 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 fn holdings(state: &ChainState) -> String {
-    let (tip, mut text) = (&state.tip, String::new());
-    if let Some((first, head)) = tip.first().zip(tip.head()) {
+    let (meta, mut text) = (&state.meta, String::new());
+    if let Some((first, head)) = meta.first().zip(meta.head()) {
         text +=
             &format!(". Chain {} holds {}..{}", state.record.name, first.number(), head.number());
     }
-    if tip.extent.waiting > 0 {
-        text += &format!(", and {} blocks wait for a parent", tip.extent.waiting);
+    if meta.extent.waiting > 0 {
+        text += &format!(", and {} blocks wait for a parent", meta.extent.waiting);
     }
     text += ".";
-    for hole in &tip.extent.holes {
+    for hole in &meta.extent.holes {
         text += &format!("\nBlocks {} are missing. {}", span(hole), state.remedy(hole));
     }
     text

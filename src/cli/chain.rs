@@ -59,7 +59,7 @@ fn remove(args: &Args) -> anyhow::Result<()> {
     if let Some(archive_client) = offline.chains.archive_client() {
         writeln!(out, "What it had in {} is still there.", archive_client.url)?;
     }
-    if chain.state().tip.finalized().is_some() {
+    if chain.state().meta.finalized().is_some() {
         writeln!(out, "Before another chain takes its name, purge these from every cache:")?;
         write!(out, "{}", cached_paths(chain))?;
     }
@@ -69,7 +69,7 @@ fn remove(args: &Args) -> anyhow::Result<()> {
 fn content(chain: &Chain) -> String {
     let state = chain.state();
     let kind = if state.record.simulated { "simulated blocks" } else { "blocks" };
-    match state.tip.first().zip(state.tip.head()) {
+    match state.meta.first().zip(state.meta.head()) {
         Some((first, head)) => format!("its {kind} {}..{}", first.number(), head.number()),
         None => "no blocks".to_owned(),
     }

@@ -77,7 +77,7 @@ fn missing_or_damaged_rows_are_derived_again_from_the_payload() {
         [(true, false), (false, false), (true, true)].map(|(with_rows, is_damaged)| {
             let folder = tempfile::tempdir().unwrap();
             let chain = chain(&folder, with_rows);
-            let head = chain.state().tip.head().unwrap().id.clone();
+            let head = chain.state().meta.head().unwrap().id.clone();
             if is_damaged {
                 let mut damage = Batch::default();
                 damage.put(&RowsKey(chain.key, 1, head.clone()), &Bytes::from("not a part"));

@@ -17,7 +17,8 @@ use super::{
 use crate::{
     block::{BlockRef, Header},
     chain::{
-        Chain, ChainWriter, Compressed, Outcome, Pending, SharedWriter, Tip, Trust, WriteError,
+        Chain, ChainMeta, ChainWriter, Compressed, Outcome, Pending, SharedWriter, Trust,
+        WriteError,
     },
     store::StoreError,
 };
@@ -160,10 +161,10 @@ impl Committer {
                 writer.finalize(&block)?;
                 self.chain_id.map_or(Ok(()), |id| writer.identify(id, &block))?;
             }
-            Event::Preview(header, payload) => {
-                writer.preview(Pending { header, payload: payload.into() });
+            Event::PendingBlock(header, payload) => {
+                writer.pending_block(Pending { header, payload: payload.into() });
             }
-            Event::Disconnected => writer.withdraw_preview(),
+            Event::Disconnected => writer.withdraw_pending_block(),
             Event::Block(header, payload, trust) => {
                 let len = payload.as_ref().map_or(0, Compressed::original_len);
                 if writer.push(header.clone(), payload, trust)? == Outcome::Stored {
@@ -188,7 +189,7 @@ impl Committer {
         self.status.payload_bytes.store(self.summary.payload_bytes, Ordering::Relaxed);
 
         let state = self.chain.state();
-        if let Some(gap) = &state.tip.extent.gap
+        if let Some(gap) = &state.meta.extent.gap
             && let Some(found) = self.staged.iter().find(|(id, _)| *id == gap.block)
         {
             self.summary.gap = Some(found.clone());
@@ -201,7 +202,7 @@ impl Committer {
             tracing::warn!(
                 chain = state.record.name,
                 "{}{gap}",
-                self.summary.gap_origin(&state.tip)
+                self.summary.gap_origin(&state.meta)
             );
             self.last_warning = Some(Instant::now());
         }
@@ -224,8 +225,8 @@ impl Summary {
     }
 
     /// Where the block behind the chain's present gap came from, if it came from this source.
-    pub(super) fn gap_origin(&self, tip: &Tip) -> Origin {
-        let current = tip.extent.gap.as_ref().map(|gap| &gap.block);
+    pub(super) fn gap_origin(&self, meta: &ChainMeta) -> Origin {
+        let current = meta.extent.gap.as_ref().map(|gap| &gap.block);
         let known = self.gap.as_ref().filter(|(id, _)| Some(id) == current);
         known.map(|(_, origin)| origin.clone()).unwrap_or_default()
     }

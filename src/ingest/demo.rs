@@ -18,7 +18,7 @@ pub(super) fn run(chain: &Chain, feed: &mut Feed, stop: &Stop) -> Result<(), Ing
     let declare = Event::Declare { payload_type: evm::PAYLOAD_TYPE.to_owned(), simulated: true };
     feed.push(Origin::default(), declare)?;
 
-    let head = chain.state().tip.head().map_or(0, |head| head.number());
+    let head = chain.state().meta.head().map_or(0, |head| head.number());
     let mut highest = head.max(HISTORY);
     for slot in simulate::slots(simulate::DEFAULT_SEED, head, MAX_NUMBER - HISTORY) {
         if slot.number > highest {

@@ -24,7 +24,7 @@ pub enum Event<P = Vec<u8>> {
     /// The source's chain now ends with this block, though it was longer.
     Head(BlockRef),
     Final(BlockRef),
-    Preview(Header, Vec<u8>),
+    PendingBlock(Header, Vec<u8>),
     /// The node is gone, and so is the block that it was building.
     Disconnected,
 }
@@ -45,7 +45,7 @@ impl<P> Event<P> {
             Self::Orphan(header) => Event::Orphan(header),
             Self::Head(block) => Event::Head(block),
             Self::Final(block) => Event::Final(block),
-            Self::Preview(header, payload) => Event::Preview(header, payload),
+            Self::PendingBlock(header, payload) => Event::PendingBlock(header, payload),
             Self::Disconnected => Event::Disconnected,
         })
     }

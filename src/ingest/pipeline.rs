@@ -66,8 +66,8 @@ impl Preparer {
 
     fn prepare(&mut self, Job { id, payload, is_evm, is_alone }: Job) -> Prepared {
         let may_hold = |chain: &&Arc<Chain>| {
-            let tip = &chain.state().tip;
-            tip.extent.waiting > 0 || tip.head().is_some_and(|head| id.number <= head.number())
+            let meta = &chain.state().meta;
+            meta.extent.waiting > 0 || meta.head().is_some_and(|head| id.number <= head.number())
         };
         let holding = self.checks.as_ref().filter(may_hold).map(|c| c.holding(&id)).transpose()?;
         if holding == Some(Holding::Intact) {
@@ -167,7 +167,9 @@ impl Feed {
     /// Queues an event, waiting for room if need be.
     pub fn push(&mut self, origin: Origin, event: Event) -> Result<(), IngestError> {
         let permit = self.budget.acquire(match &event {
-            Event::Block(_, payload, _) | Event::Preview(_, payload) => EVENT_BYTES + payload.len(),
+            Event::Block(_, payload, _) | Event::PendingBlock(_, payload) => {
+                EVENT_BYTES + payload.len()
+            }
             _ => EVENT_BYTES,
         });
         if let Event::Declare { payload_type, .. } = &event {

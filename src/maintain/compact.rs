@@ -46,9 +46,9 @@ impl Plan {
             return Err(archiving::refuse_retention(chain.name()));
         }
         let view = chain.view()?;
-        let first = view.tip.first().map_or(0, |first| first.number());
+        let first = view.meta.first().map_or(0, |first| first.number());
         let floor = options.retention.floor(&view)?.max(first);
-        let end = view.tip.finalized().map_or(0, |block| block.number + 1);
+        let end = view.meta.finalized().map_or(0, |block| block.number + 1);
         let old_orphans = 0..end.saturating_sub(options.orphan_depth).max(floor);
         let mut orphans = 0;
         for_forks(chain, old_orphans.clone(), is_whole_orphan, |page| {
@@ -56,7 +56,7 @@ impl Plan {
             Ok(())
         })?;
         let compacted = chain.store.snapshot().get(&CompactedKey(chain.key))?.unwrap_or_default();
-        let mut due = Ranges::from_iter(view.tip.final_stretches())
+        let mut due = Ranges::from_iter(view.meta.final_ranges())
             .without(&compacted)
             .without(&chain.archived().evicted);
         due.remove(0..floor);

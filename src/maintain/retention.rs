@@ -46,7 +46,7 @@ impl Retention {
 
     fn lowest_number(&self, view: &View) -> Result<u64, StoreError> {
         let (Some(first), Some(head), Some(finalized)) =
-            (view.tip.first(), view.tip.head(), view.tip.finalized())
+            (view.meta.first(), view.meta.head(), view.meta.finalized())
         else {
             return Ok(0);
         };
@@ -94,7 +94,7 @@ impl Retention {
     /// Returns the first block's number.
     fn trim(&self, chain: &Chain, writer: &SharedWriter) -> Result<u64, MaintainError> {
         let view = chain.view()?;
-        let Some((first, head)) = view.tip.first().zip(view.tip.head()) else { return Ok(0) };
+        let Some((first, head)) = view.meta.first().zip(view.meta.head()) else { return Ok(0) };
         let (first, head, floor) = (first.number(), head.number(), self.floor(&view)?);
         drop(view);
         let segment = chain.segment_of(0).end;
@@ -107,17 +107,17 @@ impl Retention {
 
 /// Drops everything below a number but the headers of orphans.
 pub(super) fn prune(chain: &Chain, writer: &SharedWriter, floor: u64) -> Result<(), MaintainError> {
-    let tip = &chain.state().tip;
-    let first = tip.first().map_or(0, |first| first.number());
+    let meta = &chain.state().meta;
+    let first = meta.first().map_or(0, |first| first.number());
     if floor <= first {
         return Ok(());
     }
     drop_orphans(chain, writer, first..floor)?;
-    if tip.extent.waiting > 0 {
+    if meta.extent.waiting > 0 {
         let is_waiting = |fork: &Fork| !fork.is_linked();
         for_forks(chain, 0..floor, is_waiting, |page| Ok(writer.lock().forget(page)?))?;
     }
-    let _upkeep = chain.upkeep();
+    let _maintenance = chain.maintenance_lock();
     Ok(writer.lock().prune(floor)?)
 }
 

@@ -22,8 +22,8 @@ pub struct Plan {
 
 /// What [`rewind`] would do, or why it would be refused.
 pub fn plan(chain: &Chain, number: u64) -> Result<Plan, MaintainError> {
-    let tip = chain.state().tip.clone();
-    let (Some(first), Some(old_head)) = (tip.first(), tip.head()) else {
+    let meta = chain.state().meta.clone();
+    let (Some(first), Some(old_head)) = (meta.first(), meta.head()) else {
         return Err(MaintainError::Refused(format!("chain {} has no blocks", chain.name())));
     };
     let found = chain.view()?.blocks(0..number.saturating_add(1), Direction::Down, 1)?.pop();
@@ -33,7 +33,7 @@ pub fn plan(chain: &Chain, number: u64) -> Result<Plan, MaintainError> {
         return Err(MaintainError::Refused(format!("--to must be within {first}..{last}")));
     };
 
-    if let Some(hole) = tip.breaks.holes.iter().find(|hole| hole.numbers().contains(&number)) {
+    if let Some(hole) = meta.coverage.holes.iter().find(|hole| hole.numbers().contains(&number)) {
         return Err(MaintainError::Refused(format!(
             "--to is within the hole {}",
             span(&hole.numbers())
@@ -41,8 +41,8 @@ pub fn plan(chain: &Chain, number: u64) -> Result<Plan, MaintainError> {
     }
     Ok(Plan {
         old_head: old_head.id.clone(),
-        old_final: tip.finalized().filter(|block| block.number > head.number).cloned(),
-        hole: tip.breaks.holes.iter().find(|hole| hole.below.number >= head.number).cloned(),
+        old_final: meta.finalized().filter(|block| block.number > head.number).cloned(),
+        hole: meta.coverage.holes.iter().find(|hole| hole.below.number >= head.number).cloned(),
         head,
     })
 }

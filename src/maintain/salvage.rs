@@ -23,7 +23,7 @@ pub fn salvage(store: &Store, chains: &Chains) -> Result<(), StoreError> {
             salvage.keep(&PayloadKey(chain.key, id))
         };
         let own = Ranges::from_iter(std::iter::once(0..u64::MAX))
-            .without(&chain.state().tip.archive_only);
+            .without(&chain.state().meta.archive_only);
         for (_, blocks) in own.iter().flat_map(|numbers| by_segment(chain, numbers)) {
             blocks?.into_iter().try_for_each(|block| keep(block.header.id))?;
         }

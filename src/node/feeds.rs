@@ -77,7 +77,7 @@ impl Feeds {
         for chain in chains.all() {
             chores.spawn(evm::index::keep_up(chain.clone()));
             if !feeds.statuses.contains_key(chain.name()) {
-                chain.come_to_rest();
+                chain.mark_ingest_ended();
             }
         }
         Ok(feeds)

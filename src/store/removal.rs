@@ -90,7 +90,7 @@ mod tests {
         vec![
             entry(ArchivedKey(chain)),
             entry(ArchiveOnlyKey(chain)),
-            entry(BreaksKey(chain)),
+            entry(CoverageKey(chain)),
             entry(CanonicalKey(chain, 7)),
             entry(ChainRecordKey(chain)),
             entry(CompactedKey(chain)),

@@ -43,7 +43,7 @@ pub struct Fork {
 struct Source {
     slot: Arc<Slot>,
     head: Head,
-    anchor: u64,
+    fork_position: u64,
     position: u64,
 }
 
@@ -93,12 +93,13 @@ impl Streams {
             return Err(CreateError::TooDeep(self.options.max_fork_depth));
         }
         let offset = fork.offset.unwrap_or(head.tail_offset());
-        let anchor = head.position(offset).map_err(CreateError::ForkOffset)?;
+        let fork_position = head.position(offset).map_err(CreateError::ForkOffset)?;
 
         let (store, source, sub_offset) = (self.store.clone(), head.clone(), fork.sub_offset);
-        let found = blocking(move || advance(&store.snapshot(), &source, anchor, sub_offset)).await;
-        match self.explain(&slot, &head, anchor, found).await {
-            Ok(Some(position)) => Ok(Source { slot, head, anchor, position }),
+        let found =
+            blocking(move || advance(&store.snapshot(), &source, fork_position, sub_offset)).await;
+        match self.explain(&slot, &head, fork_position, found).await {
+            Ok(Some(position)) => Ok(Source { slot, head, fork_position, position }),
             Ok(None) => Err(CreateError::SubOffset),
             Err(ReadError::Access(error)) => Err(source_error(error)),
             Err(error) => Err(CreateError::ForkOffset(error)),
@@ -178,7 +179,7 @@ fn new_head(
         let older = record.ancestors().iter().map(|(id, end)| (*id, source.position.min(*end)));
         Origin {
             source: record.path.clone(),
-            anchor: source.anchor,
+            fork_position: source.fork_position,
             sub_offset: fork.sub_offset,
             inherited_expiry: create.expiry.is_none(),
             ancestors: older.chain([(record.id, source.position)]).collect(),
@@ -214,7 +215,7 @@ fn check_same(head: &Head, create: &Create) -> Result<(), CreateError> {
         (Some(origin), Some(fork)) => {
             *origin.source == *fork.source.as_str()
                 && origin.sub_offset == fork.sub_offset
-                && fork.offset.is_none_or(|offset| offset == head.offset(origin.anchor))
+                && fork.offset.is_none_or(|offset| offset == head.offset(origin.fork_position))
         }
         (origin, fork) => origin.is_none() && fork.is_none(),
     };
@@ -236,17 +237,17 @@ fn check_same(head: &Head, create: &Create) -> Result<(), CreateError> {
         .try_for_each(|(what, same)| same.then_some(()).ok_or(CreateError::Differs(what)))
 }
 
-/// The position `count` bytes or messages past `anchor`, if that is within one append.
+/// The position `count` bytes or messages past `fork_position`, if that is within one append.
 fn advance(
     snapshot: &Snapshot,
     head: &Head,
-    anchor: u64,
+    fork_position: u64,
     count: u64,
 ) -> Result<Option<u64>, ReadError> {
-    read::check_boundary(snapshot, head, anchor)?;
-    let (mut left, mut found) = (count, (count == 0).then_some(anchor));
+    read::check_boundary(snapshot, head, fork_position)?;
+    let (mut left, mut found) = (count, (count == 0).then_some(fork_position));
     if count > 0 {
-        read::walk(snapshot, head, anchor, |piece| {
+        read::walk(snapshot, head, fork_position, |piece| {
             let mut step = |end: usize| {
                 left -= 1;
                 (left == 0).then_some(piece.start() + end as u64 + 1)

@@ -52,7 +52,7 @@ pub struct Follower {
     pub caller: Option<Arc<dyn Caller>>,
 }
 
-/// One stretch of following, until the views must be built again.
+/// One contiguous range of following, until the views must be built again.
 struct Run<'a> {
     follower: &'a Follower,
     builder: Builder,
@@ -62,7 +62,7 @@ struct Run<'a> {
 
 impl Follower {
     pub async fn run(&self) {
-        let _ = self.chain.subscribe().wait_for(|state| state.tip.head().is_some()).await;
+        let _ = self.chain.subscribe().wait_for(|state| state.meta.head().is_some()).await;
         let mut must_rebuild = false;
         loop {
             let run = async { self.open(must_rebuild).await?.follow().await };
@@ -87,13 +87,13 @@ impl Follower {
 
     /// Where a replay would start now: above the highest hole.
     fn start(&self) -> u64 {
-        let tip = &self.chain.state().tip;
-        let start = tip.stretches().last().map_or(0, |top| top.start);
+        let meta = &self.chain.state().meta;
+        let start = meta.contiguous_ranges().last().map_or(0, |top| top.start);
         if evm::is_evm(&self.chain) {
             return start;
         }
-        let recent = tip.head().map_or(0, |head| head.number().saturating_sub(PLAIN_HISTORY));
-        start.max(recent.min(tip.finalized().map_or(0, |block| block.number)))
+        let recent = meta.head().map_or(0, |head| head.number().saturating_sub(PLAIN_HISTORY));
+        start.max(recent.min(meta.finalized().map_or(0, |block| block.number)))
     }
 
     async fn open(&self, must_rebuild: bool) -> Result<Run<'_>, StoreError> {
@@ -120,7 +120,7 @@ impl Follower {
                 Some(view.locate(head.position.number, |h| *h == head.position.hash)?)
             }
             (None, Some(before))
-                if view.tip.first().is_some_and(|it| it.number() < setup.start) =>
+                if view.meta.first().is_some_and(|it| it.number() < setup.start) =>
             {
                 view.locate_height(before)?
             }
@@ -193,11 +193,11 @@ impl Run<'_> {
 
     fn is_at_head(&self) -> bool {
         let position = self.builder.head.as_ref().map(|head| &head.position);
-        position == self.follower.chain.state().tip.head().map(|head| &head.id)
+        position == self.follower.chain.state().meta.head().map(|head| &head.id)
     }
 
     fn final_number(&self) -> u64 {
-        self.follower.chain.state().tip.finalized().map_or(0, |block| block.number)
+        self.follower.chain.state().meta.finalized().map_or(0, |block| block.number)
     }
 
     async fn apply(&mut self, block: &StoredBlock, is_final: bool) -> Result<(), StoreError> {
@@ -216,7 +216,7 @@ impl Run<'_> {
     async fn ask(&self, block: &BlockRef, reading: &mut Reading<'_>) {
         let Follower { chain, handle, caller, .. } = self.follower;
         let is_recent =
-            || chain.state().tip.head().is_some_and(|it| it.number() < block.number + CALL_DEPTH);
+            || chain.state().meta.head().is_some_and(|it| it.number() < block.number + CALL_DEPTH);
         let started = Instant::now();
         while let Some(caller) =
             caller.as_ref().filter(|_| is_recent() && started.elapsed() < CALL_PATIENCE)

@@ -79,12 +79,12 @@ impl Handle {
     }
 
     pub fn report(&self, chain: &Chain) -> Report {
-        let (head, tip) = (self.head.lock().clone(), &chain.state().tip);
+        let (head, meta) = (self.head.lock().clone(), &chain.state().meta);
         let next = head.as_ref().map(|head| head.position.number + 1);
-        let next = next.or(tip.first().map(|first| first.number())).unwrap_or(0);
+        let next = next.or(meta.first().map(|first| first.number())).unwrap_or(0);
         Report {
             start: *self.start.lock(),
-            lag_blocks: tip.head().map_or(0, |head| (head.number() + 1).saturating_sub(next)),
+            lag_blocks: meta.head().map_or(0, |head| (head.number() + 1).saturating_sub(next)),
             undecodable_blocks: head.as_ref().map_or(0, |head| head.undecodable_blocks),
             position: head.map(|head| head.position),
             error: self.error.lock().clone(),

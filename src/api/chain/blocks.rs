@@ -31,7 +31,7 @@ pub async fn recent(
     Params(query): Params<Query>,
 ) -> Result<Json<Vec<Value>>, ApiError> {
     let count = page::limit("n", query.n, DEFAULT_COUNT, MAX_COUNT)?;
-    let head = chain.state().tip.head().map_or(0, |head| head.number());
+    let head = chain.state().meta.head().map_or(0, |head| head.number());
     let read_pool =
         chain.read_pool((head + 1).saturating_sub(count as u64)..u64::MAX, ReadPool::Live);
     Ok(Json(read_pool.run(move || read(&chain, count)).await?))
@@ -40,7 +40,7 @@ pub async fn recent(
 fn read(chain: &Chain, count: usize) -> Result<Vec<Value>, StoreError> {
     let (blocks, finalized) = {
         let view = chain.view()?;
-        (view.recent(count)?, view.tip.finalized().map(|block| block.number))
+        (view.recent(count)?, view.meta.finalized().map(|block| block.number))
     };
     let describe = |block: StoredBlock| {
         let (header, number) = (&block.header, block.header.number());

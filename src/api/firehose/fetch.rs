@@ -38,7 +38,7 @@ pub fn block(chain: &Chain, request: SingleBlockRequest) -> Result<SingleBlockRe
                 "reference: give a number, a hash and number, or a cursor",
             ));
         }
-        Some(Reference::BlockNumber(by)) if view.tip.missing_from(by.num).is_some() => {
+        Some(Reference::BlockNumber(by)) if view.meta.missing_from(by.num).is_some() => {
             (by.num, None)
         }
         Some(Reference::BlockNumber(by)) => {
@@ -83,7 +83,7 @@ fn is_same(stored: &BlockHash, asked: &str) -> bool {
 pub fn info(chain: &Chain) -> Result<InfoResponse, StoreError> {
     let mut info = InfoResponse { chain_name: chain.name().to_owned(), ..Default::default() };
     let view = chain.view()?;
-    let (Some(first), Some(head)) = (view.tip.first(), view.recent(1)?.pop()) else {
+    let (Some(first), Some(head)) = (view.meta.first(), view.recent(1)?.pop()) else {
         return Ok(info);
     };
     info.first_streamable_block_num = first.number();

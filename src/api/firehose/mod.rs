@@ -67,17 +67,17 @@ impl stream_server::Stream for Port {
         if let Some(number) = resumes_at {
             let mut changes = chain.subscribe();
             let reached = changes
-                .wait_for(|state| state.tip.head().is_some_and(|head| head.number() >= number));
+                .wait_for(|state| state.meta.head().is_some_and(|head| head.number() >= number));
             let _ = tokio::time::timeout(CURSOR_WAIT, reached).await;
         }
         if tells_finality {
             // Until there is a block, nothing is known about the chain that could be passed on.
             let mut changes = chain.subscribe();
-            let has_block = changes.wait_for(|state| state.tip.head().is_some());
+            let has_block = changes.wait_for(|state| state.meta.head().is_some());
             self.context.draining.run_until_cancelled(has_block).await;
         }
         let record = chain.state().record.clone();
-        let head = chain.state().tip.head().map(|head| head.number());
+        let head = chain.state().meta.head().map(|head| head.number());
         let start = start::first_number(&request, head.unwrap_or(0));
         let number = resumes_at.unwrap_or(start.saturating_sub(1));
         let asked = Asked { request, cursor, tells_finality, orphans_from, encoding };
@@ -122,7 +122,7 @@ impl endpoint_info_server::EndpointInfo for Port {
     ) -> Result<Response<pb::InfoResponse>, Status> {
         let chain = self.chain(request.metadata())?;
         let read_pool =
-            chain.read_pool_at(chain.state().tip.head().map_or(0, |head| head.number()));
+            chain.read_pool_at(chain.state().meta.head().map_or(0, |head| head.number()));
         Ok(Response::new(read_pool.run(move || fetch::info(&chain)).await?))
     }
 }

@@ -29,7 +29,7 @@ impl Orphans {
 
     /// Takes note of a reader's next step, or that it has none. Blocks.
     pub fn note(&mut self, chain: &Chain, step: Option<&Step>) -> Result<(), StoreError> {
-        let reorgs = chain.state().tip.extent.reorgs;
+        let reorgs = chain.state().meta.extent.reorgs;
         if std::mem::replace(&mut self.reorgs, reorgs) != reorgs {
             (self.next, self.has_sent_all) = (self.floor, false);
         }

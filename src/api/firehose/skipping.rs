@@ -30,8 +30,8 @@ impl Skipping {
     /// cursor names. Blocks.
     pub fn history(view: &View, asked: &Asked, start: &Start) -> Result<Self, StoreError> {
         let last = match asked.request.final_blocks_only {
-            true => view.tip.finalized(),
-            false => view.tip.head().map(|head| &head.id),
+            true => view.meta.finalized(),
+            false => view.meta.head().map(|head| &head.id),
         };
         let live_from = last.map_or(0, |block| block.number);
         let wanted = match (&asked.cursor, start.lib(view)?) {

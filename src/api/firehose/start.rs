@@ -43,7 +43,7 @@ impl Start {
             let position = Some(resume(view, cursor)?);
             return Ok(Self { position, number: 0, stop, unconfirmed: None });
         }
-        let head = view.tip.head().map(|head| &head.id);
+        let head = view.meta.head().map(|head| &head.id);
         let number = first_number(request, head.map_or(0, |head| head.number));
         if number > stop {
             return Err(Status::invalid_argument(format!(
@@ -60,8 +60,8 @@ impl Start {
         let mut start = Self { position: None, number, stop, unconfirmed: None };
         start.check(view, below)?;
         // A final stream must not stand on a block that may yet be orphaned.
-        let highest = if request.final_blocks_only { view.tip.finalized() } else { head };
-        match (view.tip.first(), highest) {
+        let highest = if request.final_blocks_only { view.meta.finalized() } else { head };
+        match (view.meta.first(), highest) {
             (Some(first), Some(highest)) if number > first.number() => {
                 start.position = view.locate_height(highest.number.min(number - 1))?;
             }
@@ -77,7 +77,7 @@ impl Start {
     }
 
     fn check(&self, view: &View, below: Below) -> Result<(), Status> {
-        let Some(first) = view.tip.first() else { return Ok(()) };
+        let Some(first) = view.meta.first() else { return Ok(()) };
         let is_outside = self.stop < first.number();
         let cause = match view.check_start(self.number) {
             Err(missing)
@@ -101,7 +101,7 @@ impl Start {
     /// The highest ancestor of the position that no reorg can undo.
     pub fn lib(&self, view: &View) -> Result<Option<BlockRef>, StoreError> {
         let Some(mut ancestor) = self.position.clone() else { return Ok(None) };
-        if let Some(finalized) = view.tip.finalized() {
+        if let Some(finalized) = view.meta.finalized() {
             for _ in 0..MAX_BRANCH_WALK {
                 if view.is_on_chain(&ancestor)? {
                     return Ok(Some(ancestor.min(finalized.clone())));
@@ -110,7 +110,7 @@ impl Start {
                 ancestor = fork.block.header.parent;
             }
         }
-        Ok(view.tip.first().map(|first| reorg_floor(first).clone()))
+        Ok(view.meta.first().map(|first| reorg_floor(first).clone()))
     }
 }
 
@@ -129,8 +129,8 @@ pub fn reorg_floor(first: &Header) -> &BlockRef {
 /// retention is the only thing that makes the journal start at the first block's own entry. An
 /// archived chain has no retention.
 fn is_pruned(view: &View, first: &Header) -> Result<bool, StoreError> {
-    let journal_start = view.tip.breaks.journal_start;
-    if journal_start.0 == 0 || !view.tip.archive_only.is_empty() {
+    let journal_start = view.meta.coverage.journal_start;
+    if journal_start.0 == 0 || !view.meta.archive_only.is_empty() {
         return Ok(false);
     }
     let announced = view.canonical_from(first.number())?.and_then(|found| found.announced);

@@ -131,7 +131,7 @@ impl Blocks {
         let cursor = match step {
             ForkStep::StepUnset => String::new(),
             ForkStep::StepUndo => {
-                let head = chain.state().tip.head().unwrap_or(header).id.clone();
+                let head = chain.state().meta.head().unwrap_or(header).id.clone();
                 Cursor::undone(header, head, self.lib.clone()).encode()
             }
             _ if is_final => Cursor::finalized(header.id.clone()).encode(),

@@ -20,7 +20,7 @@ use prometheus_client::{
 use super::NO_STORE;
 use crate::{
     api::{ApiError, Context},
-    chain::{Chain, Tip},
+    chain::{Chain, ChainMeta},
     clock::Clock,
     ingest::{SourceState, SourceStatus},
     store::blocking,
@@ -29,22 +29,22 @@ use crate::{
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// A value, or `None` while it is unknown.
-type Reading = fn(&Tip, &SourceStatus) -> Option<f64>;
+type Reading = fn(&ChainMeta, &SourceStatus) -> Option<f64>;
 
 #[rustfmt::skip]
 const PER_CHAIN: &[(&str, MetricType, &str, Reading)] = &[
     ("head_block", Gauge, "The head's number.",
-        |tip, _| Some(tip.head()?.number() as f64)),
+        |meta, _| Some(meta.head()?.number() as f64)),
     ("finalized_block", Gauge, "The highest final block's number.",
-        |tip, _| Some(tip.finalized()?.number as f64)),
+        |meta, _| Some(meta.finalized()?.number as f64)),
     ("head_lag_seconds", Gauge, "How far the head's timestamp is behind this machine's clock.",
-        |tip, _| Some(Clock::system().now() as f64 / 1e3 - tip.head()?.timestamp_nanos as f64 / 1e9)),
+        |meta, _| Some(Clock::system().now() as f64 / 1e3 - meta.head()?.timestamp_nanos as f64 / 1e9)),
     ("finality_lag_blocks", Gauge, "How far finality is behind the head.",
-        |tip, _| Some((tip.head()?.number() - tip.finalized()?.number) as f64)),
+        |meta, _| Some((meta.head()?.number() - meta.finalized()?.number) as f64)),
     ("waiting_blocks", Gauge, "Stored blocks whose parent has not arrived.",
-        |tip, _| Some(tip.extent.waiting as f64)),
+        |meta, _| Some(meta.extent.waiting as f64)),
     ("reorgs", Counter, "Reorgs in the life of the store.",
-        |tip, _| Some(tip.extent.reorgs as f64)),
+        |meta, _| Some(meta.extent.reorgs as f64)),
     ("source_up", Gauge, "1 while the source runs. Absent for a chain with no source.",
         |_, source| match source.get().0 {
             SourceState::None => None,
@@ -84,7 +84,7 @@ impl Collector for Scrape {
         for (name, kind, help, reading) in PER_CHAIN {
             let mut family = encoder.encode_descriptor(name, help, None, *kind)?;
             for chain in context.chains.all() {
-                if let Some(value) = reading(&chain.state().tip, &context.source(chain)) {
+                if let Some(value) = reading(&chain.state().meta, &context.source(chain)) {
                     sample(family.encode_family(&[("chain", chain.name())])?, *kind, value)?;
                 }
             }
@@ -156,7 +156,7 @@ impl Scrape {
             ("archive_up", "1 while the node keeps in step with its archive and can read it.",
                 |chain| chain.archive.iter().all(|archive| archive.failure().is_none()).into()),
             ("archive_lag_blocks", "Sealed numbers that the archive does not hold.",
-                |chain| chain.state().tip.extent.sealed.without(&chain.archived().published).count()),
+                |chain| chain.state().meta.extent.sealed.without(&chain.archived().published).count()),
         ];
         for (name, help, reading) in per_chain {
             let mut family = encoder.encode_descriptor(name, help, None, Gauge)?;

@@ -135,8 +135,8 @@ impl ChainStatus {
             ingested_bytes: source.payload_bytes.load(Ordering::Relaxed),
         };
         let state = chain.state();
-        let (record, tip) = (&state.record, &state.tip);
-        let sealed = tip.extent.sealed.iter().next().zip(tip.extent.sealed.iter().next_back());
+        let (record, meta) = (&state.record, &state.meta);
+        let sealed = meta.extent.sealed.iter().next().zip(meta.extent.sealed.iter().next_back());
         let partials = record.partials.map(|partials| match partials {
             Partials::Flash => "flash".to_owned(),
             Partials::Chunks => "chunks".to_owned(),
@@ -147,16 +147,16 @@ impl ChainStatus {
             payload_type: record.payload_type.clone(),
             simulated: record.simulated,
             partials,
-            first: tip.first().map(|first| first.id.clone()),
-            finalized: tip.finalized().cloned(),
-            head: tip.head().map(|head| head.id.clone()),
-            head_timestamp_ms: tip.head().map(|head| head.timestamp_millis()),
+            first: meta.first().map(|first| first.id.clone()),
+            finalized: meta.finalized().cloned(),
+            head: meta.head().map(|head| head.id.clone()),
+            head_timestamp_ms: meta.head().map(|head| head.timestamp_millis()),
             pending: state.pending.as_ref().map(|pending| pending.header.id.clone()),
-            holes: tip.extent.holes.iter().map(|hole| [*hole.start(), *hole.end()]).collect(),
-            waiting_blocks: tip.extent.waiting,
+            holes: meta.extent.holes.iter().map(|hole| [*hole.start(), *hole.end()]).collect(),
+            waiting_blocks: meta.extent.waiting,
             gap: state.describe_gap(),
             sealed: sealed.map(|(lowest, highest)| [lowest.start, highest.end - 1]),
-            reorgs: tip.extent.reorgs,
+            reorgs: meta.extent.reorgs,
             source,
             backfill,
             views: None,

@@ -37,11 +37,11 @@ pub struct ArchiveFailure {
 pub struct ChainArchive {
     pub client: Arc<ArchiveClient>,
     folder: Path,
-    /// The latest that was seen to have the anchor.
+    /// The latest that was seen to have the trusted block.
     catalog: RwLock<Option<Arc<Catalog>>>,
     record: RwLock<Arc<Archived>>,
     /// The highest block that the store has no header below. Its hash vouches for what is archive-only.
-    pub anchor: RwLock<Option<BlockRef>>,
+    pub trusted_block: RwLock<Option<BlockRef>>,
     /// What keeps the node from uploading, following the catalog or evicting.
     pub archiver_failure: Mutex<Option<ArchiveFailure>>,
     audit_failure: Mutex<Option<ArchiveFailure>>,
@@ -56,7 +56,7 @@ impl ChainArchive {
             folder: Path::from_iter(["chains", chain]),
             catalog: RwLock::default(),
             record: RwLock::new(Arc::new(record)),
-            anchor: RwLock::default(),
+            trusted_block: RwLock::default(),
             archiver_failure: Mutex::default(),
             audit_failure: Mutex::default(),
             failed_reads: Arc::default(),
@@ -105,7 +105,10 @@ impl ChainArchive {
     /// A catalog that has a number which the store relies on the archive for.
     fn covering(&self, number: u64) -> Result<Arc<Catalog>, StoreError> {
         let covers = |catalog: &Arc<Catalog>| {
-            catalog.stretches.iter().any(|stretch| stretch.numbers().contains(&number))
+            catalog
+                .contiguous_ranges
+                .iter()
+                .any(|contiguous_range| contiguous_range.numbers().contains(&number))
                 || catalog.whole.contains(number)
         };
         if let Some(catalog) = self.catalog.read().clone().filter(covers) {
@@ -118,13 +121,22 @@ impl ChainArchive {
     }
 
     /// Whether a catalog has the history that the store has borrowed from, if any.
-    pub fn has_anchor(&self, catalog: &Catalog) -> Result<bool, StoreError> {
-        let Some(anchor) = self.anchor.read().clone() else { return Ok(true) };
-        if catalog.stretches.iter().any(|stretch| stretch.last.header.id == anchor) {
+    pub fn has_trusted_block(&self, catalog: &Catalog) -> Result<bool, StoreError> {
+        let Some(trusted_block) = self.trusted_block.read().clone() else { return Ok(true) };
+        if catalog
+            .contiguous_ranges
+            .iter()
+            .any(|contiguous_range| contiguous_range.last.header.id == trusted_block)
+        {
             return Ok(true);
         }
-        let found = self.blocks_in(catalog, anchor.number..anchor.number + 1, Direction::Up, 1)?;
-        Ok(found.iter().any(|block| block.header.id == anchor))
+        let found = self.blocks_in(
+            catalog,
+            trusted_block.number..trusted_block.number + 1,
+            Direction::Up,
+            1,
+        )?;
+        Ok(found.iter().any(|block| block.header.id == trusted_block))
     }
 
     /// To a reader, a missing page is an outage, as a missing object is, because it may be restored.

@@ -65,7 +65,11 @@ impl ChainArchive {
 
     /// Makes a catalog the one that readers go by, if it has the history that they rely on.
     pub(super) fn adopt(&self, catalog: Catalog) -> Result<Arc<Catalog>, StoreError> {
-        Ok(if self.has_anchor(&catalog)? { self.remember(catalog) } else { Arc::new(catalog) })
+        Ok(if self.has_trusted_block(&catalog)? {
+            self.remember(catalog)
+        } else {
+            Arc::new(catalog)
+        })
     }
 
     fn remember(&self, catalog: Catalog) -> Arc<Catalog> {
@@ -134,8 +138,8 @@ impl Draft<'_> {
     }
 
     /// Adds an object, in place of any that lie within it.
-    pub fn add(&mut self, Packed { entry, stretch }: Packed) -> Result<(), StoreError> {
-        self.catalog.join(stretch).map_err(|block| {
+    pub fn add(&mut self, Packed { entry, contiguous_range }: Packed) -> Result<(), StoreError> {
+        self.catalog.join(contiguous_range).map_err(|block| {
             StoreError::corrupt(format!("block {block} does not link to the archived one below it"))
         })?;
         let Range { start, end } = entry.numbers;
@@ -149,14 +153,17 @@ impl Draft<'_> {
     /// Takes out every block from the start of a segment on. Their objects stay, unnamed.
     pub fn truncate(&mut self, start: u64) -> Result<(), StoreError> {
         let catalog = &mut self.catalog;
-        catalog.stretches.retain(|stretch| stretch.first.number() < start);
-        if let Some(top) = catalog.stretches.last_mut().filter(|top| top.numbers().end > start)
+        catalog
+            .contiguous_ranges
+            .retain(|contiguous_range| contiguous_range.first.number() < start);
+        if let Some(top) =
+            catalog.contiguous_ranges.last_mut().filter(|top| top.numbers().end > start)
             && let Some(last) =
                 self.archive.blocks(top.numbers().start..start, Direction::Down, 1)?.pop()
         {
             top.last = last;
         }
-        let end = catalog.stretches.last().map_or(0, |top| top.numbers().end);
+        let end = catalog.contiguous_ranges.last().map_or(0, |top| top.numbers().end);
         catalog.whole.remove(end.next_multiple_of(catalog.segment_size.max(1))..u64::MAX);
         catalog.parents.retain(|number, _| *number < start);
         let index = catalog.page_of(start);

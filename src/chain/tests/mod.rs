@@ -67,13 +67,13 @@ impl Log {
         self.writer.commit().unwrap();
     }
 
-    fn tip(&self) -> Tip {
-        self.chain.state().tip.clone()
+    fn meta(&self) -> ChainMeta {
+        self.chain.state().meta.clone()
     }
 
     fn journal(&self) -> Vec<(StepKind, String)> {
         let view = self.chain.view().unwrap();
-        let entries = view.journal(Sequence(0)..view.tip.extent.journal_end).unwrap();
+        let entries = view.journal(Sequence(0)..view.meta.extent.journal_end).unwrap();
         entries.into_iter().map(|entry| (entry.kind, entry.header.id.hash.to_string())).collect()
     }
 }

@@ -33,18 +33,19 @@ impl Model {
         self.chain.iter().rfind(|id| id.number <= self.lib)
     }
 
-    pub fn anchor(&self) -> Option<&BlockRef> {
+    pub fn base_parent(&self) -> Option<&BlockRef> {
         self.blocks[self.chain.first()?].parent_link()
     }
 
     pub fn is_linked(&self, id: &BlockRef) -> bool {
-        self.anchor() == Some(id) || self.blocks.contains_key(id) && !self.waiting.contains(id)
+        self.base_parent() == Some(id) || self.blocks.contains_key(id) && !self.waiting.contains(id)
     }
 
     /// The stored blocks from the bottom of the chain up to `id`.
     pub fn path_to(&self, id: &BlockRef) -> Vec<BlockRef> {
         let parent = |id: &&BlockRef| self.blocks.get(*id)?.parent_link();
-        let stored = |id: &&BlockRef| self.blocks.contains_key(*id) && self.anchor() != Some(*id);
+        let stored =
+            |id: &&BlockRef| self.blocks.contains_key(*id) && self.base_parent() != Some(*id);
         let mut path: Vec<_> =
             std::iter::successors(Some(id), parent).take_while(stored).cloned().collect();
         path.reverse();
@@ -75,7 +76,9 @@ impl Model {
             {
                 self.waiting.remove(&id);
                 outcome = self.choose(&id).and(outcome);
-            } else if let Some(id) = self.anchor().filter(|id| self.waiting.contains(id)).cloned() {
+            } else if let Some(id) =
+                self.base_parent().filter(|id| self.waiting.contains(id)).cloned()
+            {
                 let finalized = self.finalized().cloned();
                 self.waiting.remove(&id);
                 self.chain.insert(0, id);

@@ -146,7 +146,7 @@ impl Client {
 
     fn check_caught_up(&self, model: &Model) {
         if self.mode == Mode::Finalized {
-            let on_chain = |id| model.chain.contains(id) || model.anchor() == Some(id);
+            let on_chain = |id| model.chain.contains(id) || model.base_parent() == Some(id);
             assert!(self.position.as_ref().is_none_or(on_chain));
             assert!(self.position.as_ref() >= model.finalized());
         } else {
@@ -159,21 +159,21 @@ impl Client {
 /// Returns how many segments are sealed.
 fn check_log(log: &Log, model: &Model) -> usize {
     let view = log.chain.view().unwrap();
-    assert_eq!(view.tip, log.tip(), "what is published is what is stored");
+    assert_eq!(view.meta, log.meta(), "what is published is what is stored");
     let recent = view.recent(usize::MAX).unwrap();
     let chain: Vec<_> = recent.iter().rev().map(|block| block.header.id.clone()).collect();
     assert_eq!(chain, model.chain);
-    assert_eq!(view.tip.first().map(|first| &first.id), model.chain.first());
-    assert_eq!(view.tip.head().map(|head| &head.id), model.chain.last());
-    assert_eq!(view.tip.finalized(), model.finalized());
-    assert_eq!(view.tip.extent.waiting, model.waiting.len() as u64);
+    assert_eq!(view.meta.first().map(|first| &first.id), model.chain.first());
+    assert_eq!(view.meta.head().map(|head| &head.id), model.chain.last());
+    assert_eq!(view.meta.finalized(), model.finalized());
+    assert_eq!(view.meta.extent.waiting, model.waiting.len() as u64);
     let gaps = GapKey::numbered(log.chain.key, 0..u64::MAX);
     let gaps = log.chain.store.snapshot().scan(gaps, Direction::Up, usize::MAX).unwrap();
     let is_root = |id: &&BlockRef| !model.blocks.contains_key(&model.blocks[*id].parent);
     assert!(gaps.iter().map(|gap| &gap.block).eq(model.waiting.iter().filter(is_root)));
     let above_head = |id: &BlockRef| id.number > model.chain.last().unwrap().number;
-    assert!(view.tip.extent.gap.is_none() || model.waiting.iter().any(above_head));
-    assert_eq!(view.tip.extent.reorgs, model.reorgs);
+    assert!(view.meta.extent.gap.is_none() || model.waiting.iter().any(above_head));
+    assert_eq!(view.meta.extent.reorgs, model.reorgs);
     assert_eq!(log.journal(), model.journal);
     for id in model.blocks.keys() {
         let located = view.locate(id.number, |hash| *hash == id.hash).ok();
@@ -184,7 +184,7 @@ fn check_log(log: &Log, model: &Model) -> usize {
     for id in &model.chain {
         let start = id.number / SEGMENT_SIZE * SEGMENT_SIZE;
         let is_final = model.finalized().is_some_and(|f| f.number >= start + SEGMENT_SIZE - 1);
-        if is_final && model.anchor().is_none_or(|anchor| anchor.number < start) {
+        if is_final && model.base_parent().is_none_or(|base_parent| base_parent.number < start) {
             due.entry(start).or_default().push(id);
         }
     }
@@ -241,7 +241,7 @@ fn the_log_and_its_readers_agree_with_the_model() {
                     }
                     Action::Join(at, mode) => {
                         log.writer.commit().unwrap();
-                        let known = model.blocks.keys().chain(model.anchor());
+                        let known = model.blocks.keys().chain(model.base_parent());
                         let known: Vec<_> = known.filter(|id| model.is_linked(id)).collect();
                         let position = at.map(|at| (*at.get(&known)).clone());
                         let mode = *mode;

@@ -35,7 +35,7 @@ fn steps(reader: &mut Reader) -> Vec<String> {
     std::iter::from_fn(|| reader.next().unwrap()).map(describe).collect()
 }
 
-fn preview(id: (u64, &str), parent: (u64, &str)) -> Pending {
+fn pending_block(id: (u64, &str), parent: (u64, &str)) -> Pending {
     Pending { header: header(id, parent, 0), payload: "preview".into() }
 }
 
@@ -44,7 +44,7 @@ fn a_reader_on_an_orphan_is_sent_back_to_the_fork() {
     let mut log = Log::new(None);
     log.add(run("a", 1..=3, "a"));
     log.add(run("b", 2..=3, "a"));
-    assert_eq!(log.tip().head().unwrap().id, at(3, "a3"), "a tie keeps the head");
+    assert_eq!(log.meta().head().unwrap().id, at(3, "a3"), "a tie keeps the head");
     log.add(run("b", 4..=4, "b"));
 
     let log = log.restart();
@@ -71,7 +71,7 @@ fn a_reorg_below_finality_is_refused_and_changes_nothing() {
     let mut log = Log::new(Some(1));
     log.add(run("a", 1..=4, "a"));
     log.add(run("b", 3..=4, "a"));
-    let (tip, syncs) = (log.tip(), log.chain.store.stats().syncs);
+    let (meta, syncs) = (log.meta(), log.chain.store.stats().syncs);
 
     let error = push(&mut log.writer, &header((5, "b5"), (4, "b4"), 5)).unwrap_err();
     assert_eq!(
@@ -83,7 +83,7 @@ fn a_reorg_below_finality_is_refused_and_changes_nothing() {
         }
     );
     log.writer.commit().unwrap();
-    assert_eq!((log.tip(), log.chain.store.stats().syncs), (tip, syncs));
+    assert_eq!((log.meta(), log.chain.store.stats().syncs), (meta, syncs));
 }
 
 #[test]
@@ -91,7 +91,7 @@ fn nothing_shows_before_its_commit() {
     let mut log = Log::new(None);
     let mut reader = Reader::new(log.chain.clone(), None, Mode::Accepted);
     push(&mut log.writer, &header((1, "a1"), (0, "a0"), 0)).unwrap();
-    assert!(steps(&mut reader).is_empty() && log.tip().head().is_none());
+    assert!(steps(&mut reader).is_empty() && log.meta().head().is_none());
     assert!(reader.changed().now_or_never().is_none());
 
     log.writer.commit().unwrap();
@@ -107,7 +107,7 @@ fn the_published_head_is_never_behind_what_a_reader_got() {
     // The moment between a commit and its publication.
     log.chain.state.send_replace(unpublished);
     assert_eq!(steps(&mut Reader::new(log.chain.clone(), None, Mode::Accepted)), ["new a1"]);
-    assert_eq!(log.tip().head().unwrap().id, at(1, "a1"));
+    assert_eq!(log.meta().head().unwrap().id, at(1, "a1"));
 }
 
 #[test]
@@ -115,7 +115,7 @@ fn a_block_beyond_a_gap_waits_is_reported_and_finalizes_nothing() {
     let mut log = Log::new(None);
     log.add(run("a", 1..=3, "a"));
     log.add([header((9, "b9"), (8, "b8"), 7)]);
-    assert_eq!((log.tip().extent.holes, log.tip().finalized()), (vec![4..=8], None));
+    assert_eq!((log.meta().extent.holes, log.meta().finalized()), (vec![4..=8], None));
     assert_eq!(
         log.chain.state().describe_gap().unwrap(),
         format!(
@@ -127,8 +127,8 @@ fn a_block_beyond_a_gap_waits_is_reported_and_finalizes_nothing() {
 
     let mut log = log.restart();
     log.add(run("b", 3..=8, "a"));
-    assert_eq!(log.tip().head().unwrap().id, at(9, "b9"));
-    assert_eq!((log.tip().extent.holes, log.tip().finalized()), (vec![], Some(&at(7, "b7"))));
+    assert_eq!(log.meta().head().unwrap().id, at(9, "b9"));
+    assert_eq!((log.meta().extent.holes, log.meta().finalized()), (vec![], Some(&at(7, "b7"))));
 }
 
 #[test]
@@ -137,18 +137,18 @@ fn every_hole_around_the_chain_is_listed() {
     for numbers in [100..=109, 140..=149, 120..=129, 1..=9, 50..=59, 115..=119] {
         log.add(run("a", numbers, "a"));
     }
-    assert_eq!(log.tip().extent.holes, [10..=49, 60..=99, 110..=114, 130..=139]);
-    assert_eq!(log.tip().extent.gap.unwrap().missing, at(114, "a114"));
+    assert_eq!(log.meta().extent.holes, [10..=49, 60..=99, 110..=114, 130..=139]);
+    assert_eq!(log.meta().extent.gap.unwrap().missing, at(114, "a114"));
 }
 
 #[test]
 fn a_refused_branch_does_not_hide_a_later_gap() {
     let mut log = Log::new(Some(1));
     log.add([run("a", 1..=5, "a"), run("b", 3..=7, "b")].concat());
-    assert_eq!(log.tip().extent.gap.unwrap().missing, at(2, "b2"));
+    assert_eq!(log.meta().extent.gap.unwrap().missing, at(2, "b2"));
     assert!(push(&mut log.writer, &header((2, "b2"), (1, "a1"), 0)).is_err());
     log.add(run("a", 20..=21, "a"));
-    assert_eq!(log.tip().extent.gap.unwrap().missing, at(19, "a19"));
+    assert_eq!(log.meta().extent.gap.unwrap().missing, at(19, "a19"));
 }
 
 #[test]
@@ -167,13 +167,13 @@ fn linking_that_a_crash_cut_short_resumes_on_open() {
     let mut log = Log::new(None);
     log.add(run("a", 1..=1, "a"));
     log.add(run("a", 3..=200, "a"));
-    // Linking commits as it goes, and the last stretch is still only staged.
+    // Linking commits as it goes, and the last contiguous range is still only staged.
     push(&mut log.writer, &header((2, "a2"), (1, "a1"), 0)).unwrap();
     let stored = log.chain.store.snapshot().get(&ExtentKey(log.chain.key)).unwrap().unwrap();
     assert!(stored.waiting > 0 && !stored.frontier.is_empty(), "{stored:?}");
 
     let log = log.restart();
-    assert_eq!((log.tip().head().unwrap().number(), log.tip().extent.waiting), (200, 0));
+    assert_eq!((log.meta().head().unwrap().number(), log.meta().extent.waiting), (200, 0));
     let expected: Vec<_> = (1..=200).map(|n| (StepKind::New, format!("a{n}"))).collect();
     assert_eq!(log.journal(), expected);
 }
@@ -182,25 +182,25 @@ fn linking_that_a_crash_cut_short_resumes_on_open() {
 fn a_wrong_parent_number_is_corrected_but_a_changed_parent_is_refused() {
     let mut log = Log::new(None);
     log.add([header((5, "a5"), (0, ""), 0), header((9, "a9"), (8, "a5"), 0)]);
-    assert_eq!(log.tip().head().unwrap().parent, at(5, "a5"));
+    assert_eq!(log.meta().head().unwrap().parent, at(5, "a5"));
     assert_eq!(push(&mut log.writer, &header((9, "a9"), (8, "a5"), 0)), Ok(Outcome::Repeat));
     let lie = push(&mut log.writer, &header((9, "a9"), (5, "x5"), 0));
     assert!(matches!(lie, Err(WriteError::ParentChanged { .. })));
 
     log.add([header((20, "a20"), (0, "a12"), 0), header((12, "a12"), (0, "a9"), 0)]);
-    assert_eq!(log.tip().head().unwrap().parent, at(12, "a12"));
+    assert_eq!(log.meta().head().unwrap().parent, at(12, "a12"));
 }
 
 #[test]
-fn a_preview_shows_only_at_the_head_and_only_on_its_parent() {
+fn a_pending_block_shows_only_at_the_head_and_only_on_its_parent() {
     let mut log = Log::new(None);
-    log.writer.preview(preview((2, "p"), (1, "a1")));
+    log.writer.pending_block(pending_block((2, "p"), (1, "a1")));
     log.add(run("a", 1..=1, "a"));
     let mut reader = Reader::new(log.chain.clone(), None, Mode::Pending);
     assert_eq!(steps(&mut reader), ["new a1", "pending p"]);
     assert_eq!(steps(&mut Reader::new(log.chain.clone(), None, Mode::Accepted)), ["new a1"]);
 
-    log.writer.preview(preview((3, "q"), (2, "a2")));
+    log.writer.pending_block(pending_block((3, "q"), (2, "a2")));
     log.add([]);
     assert!(steps(&mut reader).is_empty(), "its parent has not come yet");
     log.add(run("a", 2..=2, "a"));

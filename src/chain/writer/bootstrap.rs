@@ -2,7 +2,7 @@
 
 use super::ChainWriter;
 use crate::{
-    archive::{Catalog, Stretch},
+    archive::{Catalog, ContiguousRange},
     chain::WriteError,
     ranges::Ranges,
     store::{
@@ -14,26 +14,26 @@ use crate::{
 impl ChainWriter {
     /// An empty chain takes all that the catalog has, and any other what lies below its own blocks.
     /// The caller has shown that the two are one history, and holds
-    /// [`Chain::upkeep`](crate::chain::Chain::upkeep).
+    /// [`Chain::maintenance_lock`](crate::chain::Chain::upkeep).
     pub fn bootstrap(&mut self, catalog: &Catalog) -> Result<(), WriteError> {
         self.guarded(|writer| {
             let (Some(archive), Some(top)) =
-                (writer.chain.archive.clone(), catalog.stretches.last())
+                (writer.chain.archive.clone(), catalog.contiguous_ranges.last())
             else {
                 return Ok(());
             };
-            let (key, size, before) = (writer.chain.key, catalog.segment_size, writer.tip.clone());
-            if writer.tip.head().is_none() {
+            let (key, size, before) = (writer.chain.key, catalog.segment_size, writer.meta.clone());
+            if writer.meta.head().is_none() {
                 writer.start_at(catalog, top);
             }
-            let Some(final_end) = writer.tip.finalized().map(|block| block.number + 1) else {
+            let Some(final_end) = writer.meta.finalized().map(|block| block.number + 1) else {
                 return Ok(());
             };
             writer.leave_to_archive(catalog);
-            let mut sealed = catalog.whole.shared_with(&writer.tip.archive_only.widened(size));
+            let mut sealed = catalog.whole.shared_with(&writer.meta.archive_only.widened(size));
             sealed.remove(final_end / size * size..u64::MAX);
-            writer.tip.extent.sealed.add(&sealed);
-            if writer.tip == before {
+            writer.meta.extent.sealed.add(&sealed);
+            if writer.meta == before {
                 return Ok(());
             }
 
@@ -41,7 +41,7 @@ impl ChainWriter {
             indexed.add(&sealed);
             writer.txn.put(&IndexedKey(key), &indexed);
             let mut archived = (*archive.record()).clone();
-            archived.evicted.add(&writer.tip.archive_only);
+            archived.evicted.add(&writer.meta.archive_only);
             writer.txn.put(&ArchivedKey(key), &archived);
             archive.set_record(archived);
             writer.write(Batch::default())?;
@@ -50,7 +50,7 @@ impl ChainWriter {
     }
 
     /// The head's header is stored too, because the next block must link to it.
-    fn start_at(&mut self, catalog: &Catalog, top: &Stretch) {
+    fn start_at(&mut self, catalog: &Catalog, top: &ContiguousRange) {
         let (block, head) = (top.last.clone(), top.last.header.clone());
         self.record.payload_type.clone_from(&catalog.payload_type);
         self.record.chain_id = catalog.chain_id.or(self.record.chain_id);
@@ -59,32 +59,37 @@ impl ChainWriter {
             &CanonicalKey(self.chain.key, head.number()),
             &Canonical { block, announced: None },
         );
-        self.tip.finality = Finality { lib: head.number(), block: Some(head.id.clone()) };
-        self.tip.extent.span = Some(Span { first: top.first.clone(), head });
-        self.tip.archive_only.insert(top.numbers());
+        self.meta.finality = Finality { lib: head.number(), block: Some(head.id.clone()) };
+        self.meta.extent.span = Some(Span { first: top.first.clone(), head });
+        self.meta.archive_only.insert(top.numbers());
         // Sequence 0 is an offset that every node takes for its own beginning.
-        (self.tip.breaks.journal_start, self.tip.extent.journal_end) = (Sequence(1), Sequence(1));
+        (self.meta.coverage.journal_start, self.meta.extent.journal_end) =
+            (Sequence(1), Sequence(1));
     }
 
     fn leave_to_archive(&mut self, catalog: &Catalog) {
-        let own = self.tip.stretches().last().map_or(0, |top| top.start);
+        let own = self.meta.contiguous_ranges().last().map_or(0, |top| top.start);
         let lower: Vec<_> =
-            catalog.stretches.iter().filter(|it| it.numbers().start < own).collect();
-        let (Some(lowest), Some(anchor)) = (lower.first(), self.tip.anchors().last().cloned())
+            catalog.contiguous_ranges.iter().filter(|it| it.numbers().start < own).collect();
+        let (Some(lowest), Some(base_parent)) =
+            (lower.first(), self.meta.base_parents().last().cloned())
         else {
             return;
         };
-        let above =
-            lower.iter().skip(1).map(|stretch| stretch.first.parent.clone()).chain([anchor]);
+        let above = lower
+            .iter()
+            .skip(1)
+            .map(|contiguous_range| contiguous_range.first.parent.clone())
+            .chain([base_parent]);
         let holes = lower
             .iter()
             .zip(above)
             .map(|(below, missing)| Hole { below: below.last.header.id.clone(), missing });
-        self.tip.breaks.holes = holes.filter(|hole| !hole.numbers().is_empty()).collect();
-        self.tip
+        self.meta.coverage.holes = holes.filter(|hole| !hole.numbers().is_empty()).collect();
+        self.meta
             .archive_only
             .add(&catalog.covered().shared_with(&Ranges::from_iter(std::iter::once(0..own))));
-        if let Some(span) = &mut self.tip.extent.span {
+        if let Some(span) = &mut self.meta.extent.span {
             span.first = lowest.first.clone();
         }
     }

@@ -1,7 +1,7 @@
 //! Takes blocks out: old history, old orphans' payloads, a rewound top, and a refused branch.
 //!
 //! Each call is one batch that leaves the chain whole, so a long job is many calls and may be killed
-//! between any two. Hold [`Chain::upkeep`](crate::chain::Chain::upkeep) around those that move an end.
+//! between any two. Hold [`Chain::maintenance_lock`](crate::chain::Chain::upkeep) around those that move an end.
 
 use std::ops::Range;
 
@@ -28,12 +28,12 @@ impl ChainWriter {
         self.guarded(|writer| {
             let (key, floor) = (writer.chain.key, floor.min(writer.final_number().unwrap_or(0)));
             let kept = writer.tree().canonical_range(floor..TOP, Direction::Up, 1)?.pop();
-            let old = writer.tip.first().map_or(TOP, |first| first.number());
+            let old = writer.meta.first().map_or(TOP, |first| first.number());
             let Some(kept) = kept.filter(|kept| kept.block.header.number() > old) else {
                 return Ok(());
             };
             let (first, mut batch) = (kept.block.header, Batch::default());
-            writer.tip.breaks.holes.retain(|hole| hole.below.number >= first.number());
+            writer.meta.coverage.holes.retain(|hole| hole.below.number >= first.number());
             // The caller has seen to the forks, but a backfill may have added one since.
             let forks = ForkKey::numbered(key, old..first.number());
             for Fork { block, standing } in writer.txn.scan(forks, Direction::Up, usize::MAX)? {
@@ -49,10 +49,10 @@ impl ChainWriter {
             // Every later entry is about this block or a higher one.
             if let Some(start) = kept.announced {
                 batch.delete_range(&(JournalKey(key, Sequence(0))..JournalKey(key, start)));
-                writer.tip.breaks.journal_start = writer.tip.breaks.journal_start.max(start);
+                writer.meta.coverage.journal_start = writer.meta.coverage.journal_start.max(start);
             }
             let gone = 0..first.parent.number + 1;
-            if let Some(span) = &mut writer.tip.extent.span {
+            if let Some(span) = &mut writer.meta.extent.span {
                 span.first = first;
             }
             writer.unseal(gone, &mut batch)?;
@@ -65,7 +65,8 @@ impl ChainWriter {
     pub fn rewind(&mut self, to: &BlockRef) -> Result<bool, WriteError> {
         self.guarded(|writer| {
             let (key, mut batch) = (writer.chain.key, Batch::default());
-            let hole = writer.tip.breaks.holes.last().filter(|hole| hole.below.number >= to.number);
+            let hole =
+                writer.meta.coverage.holes.last().filter(|hole| hole.below.number >= to.number);
             let beyond = hole.map(|hole| hole.below.number + 1);
             let numbers = to.number..beyond.unwrap_or(TOP);
             let step = if beyond.is_some() { 1 } else { REWIND_STEP + 1 };
@@ -75,19 +76,20 @@ impl ChainWriter {
 
             if let Some(start) = beyond {
                 writer.erase(&(start..TOP), &mut batch);
-                writer.tip.breaks.holes.pop();
-                writer.tip.extent.journal_end.0 += 1;
-                writer.tip.breaks.journal_start = writer.tip.extent.journal_end;
+                writer.meta.coverage.holes.pop();
+                writer.meta.extent.journal_end.0 += 1;
+                writer.meta.coverage.journal_start = writer.meta.extent.journal_end;
                 batch.delete_range(&(JournalKey(key, Sequence(0))..JournalKey(key, Sequence(TOP))));
             } else {
                 writer.orphan_above(&head.id)?;
             }
-            if writer.tip.finality.lib > head.number() {
-                writer.tip.finality = Finality { lib: head.number(), block: Some(head.id.clone()) };
+            if writer.meta.finality.lib > head.number() {
+                writer.meta.finality =
+                    Finality { lib: head.number(), block: Some(head.id.clone()) };
             }
             let (has_arrived, above) = (head.id == *to, head.number() + 1..TOP);
-            if let Some(span) = &mut writer.tip.extent.span {
-                writer.tip.extent.reorgs += u64::from(has_arrived && span.head != head);
+            if let Some(span) = &mut writer.meta.extent.span {
+                writer.meta.extent.reorgs += u64::from(has_arrived && span.head != head);
                 span.head = head;
             }
             writer.unseal(above, &mut batch)?;
@@ -122,7 +124,7 @@ impl ChainWriter {
         let Some(fork) = self.tree().fork(id)? else { return Ok(()) };
         if !fork.is_linked() {
             self.stop_waiting(&fork.block.header)?;
-            self.tip.extent.frontier.remove(id);
+            self.meta.extent.frontier.remove(id);
         }
         for block in self.txn.scan(WaitingKey::children_of(key, id), Direction::Up, usize::MAX)? {
             let gap = Gap { block: block.clone(), missing: id.clone() };
@@ -151,7 +153,7 @@ impl ChainWriter {
     fn unseal(&mut self, numbers: Range<u64>, batch: &mut Batch) -> Result<(), StoreError> {
         let (key, size) = (self.chain.key, self.record.segment_size);
         let Range { start, end } = numbers.start / size * size..numbers.end.next_multiple_of(size);
-        self.tip.extent.sealed.remove(start..end);
+        self.meta.extent.sealed.remove(start..end);
         batch.delete_range(&(SegmentKey(key, start)..SegmentKey(key, end)));
         batch.delete_range(&(SegmentIndexKey(key, start)..SegmentIndexKey(key, end)));
         for field in 0..ShardKey::FIELDS {

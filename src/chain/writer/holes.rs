@@ -1,8 +1,8 @@
 //! History that arrives out of order.
 //!
-//! A stretch of the chain grows downward by parent hash, which proves each block that it takes in.
-//! A final range that touches no stretch becomes one of its own, and the holes around it close as
-//! the stretches above them reach down.
+//! A contiguous range of the chain grows downward by parent hash, which proves each block that it takes in.
+//! A final range that touches no contiguous range becomes one of its own, and the holes around it close as
+//! the contiguous ranges above them reach down.
 
 use super::ChainWriter;
 use crate::{
@@ -18,13 +18,13 @@ use crate::{
 const MAX_HOLES: usize = 256;
 
 impl ChainWriter {
-    /// Makes a stored block the bottom of the stretch that names it as its parent, if there is one.
+    /// Makes a stored block the bottom of the contiguous range that names it as its parent, if there is one.
     pub(super) fn extend_down(&mut self) -> Result<bool, StoreError> {
         if self.may_extend {
-            for anchor in Vec::from_iter(self.tip.anchors().cloned()) {
+            for base_parent in Vec::from_iter(self.meta.base_parents().cloned()) {
                 let usable = |fork: &Fork| fork.standing != Standing::Dropped;
-                if let Some(fork) = self.tree().fork_named(&anchor)?.filter(usable)
-                    && self.take_in(fork, Some(&anchor))?
+                if let Some(fork) = self.tree().fork_named(&base_parent)?.filter(usable)
+                    && self.take_in(fork, Some(&base_parent))?
                 {
                     return Ok(true);
                 }
@@ -34,43 +34,43 @@ impl ChainWriter {
         Ok(false)
     }
 
-    /// Makes a final run of waiting blocks, from `root` to `top`, a stretch of the chain. Above the
-    /// head that takes `may_leap`, and a head that is final. Returns whether it was done.
-    pub fn plant(
+    /// Makes a final run of waiting blocks, from `root` to `top`, a contiguous range of the chain. Above the
+    /// head that takes `may_jump`, and a head that is final. Returns whether it was done.
+    pub fn insert_range(
         &mut self,
         root: &BlockRef,
         top: &BlockRef,
-        may_leap: bool,
+        may_jump: bool,
     ) -> Result<bool, WriteError> {
         self.guarded(|writer| {
-            if writer.tip.breaks.holes.len() >= MAX_HOLES {
+            if writer.meta.coverage.holes.len() >= MAX_HOLES {
                 return Err(WriteError::TooManyHoles(MAX_HOLES));
             }
-            let head = writer.tip.head().map(|head| head.id.clone());
-            let planted = if writer.tip.missing_from(top.number).is_some() {
+            let head = writer.meta.head().map(|head| head.id.clone());
+            let is_inserted = if writer.meta.missing_from(top.number).is_some() {
                 let fork = writer.tree().required_fork(top)?;
                 writer.take_in(fork, None)?
-            } else if let Some(head) = head.filter(|head| writer.tip.finalized() == Some(head))
-                && may_leap
+            } else if let Some(head) = head.filter(|head| writer.meta.finalized() == Some(head))
+                && may_jump
             {
-                writer.leap(head, root)?
+                writer.jump_hole(head, root)?
             } else {
                 false
             };
-            if planted {
+            if is_inserted {
                 writer.may_extend = true;
                 writer.settle()?;
                 if writer.tree().canonical_block(top)?.is_some() {
                     writer.raise_finality(top.number)?;
                 }
             }
-            Ok(planted)
+            Ok(is_inserted)
         })
     }
 
     /// Moves the head over a hole. The journal starts again there, after a sequence that is never
     /// used, so that its readers are stopped instead of skipping the hole.
-    fn leap(&mut self, head: BlockRef, root: &BlockRef) -> Result<bool, StoreError> {
+    fn jump_hole(&mut self, head: BlockRef, root: &BlockRef) -> Result<bool, StoreError> {
         let block = self.tree().required_fork(root)?.block;
         let header = block.header.clone();
         if header.parent_link().is_none_or(|parent| parent.number <= head.number) {
@@ -78,28 +78,28 @@ impl ChainWriter {
         }
         self.stop_waiting(&header)?;
         self.txn.delete(&ForkKey(self.chain.key, root.clone()));
-        self.tip.breaks.holes.push(Hole { below: head, missing: header.parent.clone() });
-        self.tip.extent.journal_end.0 += 1;
-        self.tip.breaks.journal_start = self.tip.extent.journal_end;
+        self.meta.coverage.holes.push(Hole { below: head, missing: header.parent.clone() });
+        self.meta.extent.journal_end.0 += 1;
+        self.meta.coverage.journal_start = self.meta.extent.journal_end;
         let announced = Some(self.journal(StepKind::New, header.clone()));
         self.txn.put(&CanonicalKey(self.chain.key, root.number), &Canonical { block, announced });
-        if let Some(span) = &mut self.tip.extent.span {
+        if let Some(span) = &mut self.meta.extent.span {
             span.head = header;
         }
         Ok(true)
     }
 
-    /// Makes a block in a hole, or below the first, canonical. `named_by` is the anchor that it
-    /// stands for, if it is the parent of the stretch above. Returns false, with nothing staged, if
-    /// it contradicts the stretch below.
+    /// Makes a block in a hole, or below the first, canonical. `named_by` is the base parent that it
+    /// stands for, if it is the parent of the contiguous range above. Returns false, with nothing staged, if
+    /// it contradicts the contiguous range below.
     fn take_in(&mut self, fork: Fork, named_by: Option<&BlockRef>) -> Result<bool, StoreError> {
-        let (mut block, holes) = (fork.block.clone(), &self.tip.breaks.holes);
+        let (mut block, holes) = (fork.block.clone(), &self.meta.coverage.holes);
         let id = block.header.id.clone();
-        if self.tip.missing_from(id.number).is_none() {
+        if self.meta.missing_from(id.number).is_none() {
             return Ok(false);
         }
         let index = holes.iter().position(|hole| hole.numbers().contains(&id.number));
-        let above = index.map(|index| &holes[index].missing).or(self.tip.anchor()).cloned();
+        let above = index.map(|index| &holes[index].missing).or(self.meta.base_parent()).cloned();
         let below = index.map(|index| holes[index].below.clone());
         let joins_below = below.as_ref().filter(|below| below.hash == block.header.parent.hash);
         match (joins_below, &below) {
@@ -114,8 +114,8 @@ impl ChainWriter {
         let upper = above.filter(|_| named_by.is_none());
         let upper = upper.map(|missing| Hole { below: id.clone(), missing });
         let replaced = index.map_or(0..0, |index| index..index + 1);
-        self.tip.breaks.holes.splice(replaced, lower.into_iter().chain(upper));
-        if named_by.is_some_and(|anchor| *anchor != id) {
+        self.meta.coverage.holes.splice(replaced, lower.into_iter().chain(upper));
+        if named_by.is_some_and(|base_parent| *base_parent != id) {
             self.correct_parent(&id)?;
         }
 
@@ -125,9 +125,9 @@ impl ChainWriter {
         self.txn.delete(&ForkKey(self.chain.key, id.clone()));
         self.txn
             .put(&CanonicalKey(self.chain.key, id.number), &Canonical { block, announced: None });
-        self.tip.extent.frontier.extend(header.parent_link().cloned());
+        self.meta.extent.frontier.extend(header.parent_link().cloned());
         let lib = header.valid_lib();
-        if let Some(span) = self.tip.extent.span.as_mut().filter(|_| below.is_none()) {
+        if let Some(span) = self.meta.extent.span.as_mut().filter(|_| below.is_none()) {
             span.first = header;
         }
         self.raise_finality(lib)?;
@@ -144,8 +144,9 @@ impl ChainWriter {
         };
         child.block.header.parent = parent.clone();
         let header: &Header = &child.block.header;
-        self.tip.extent.sealed.remove(self.chain.segment_of(header.number()));
-        if let Some(span) = self.tip.extent.span.as_mut().filter(|span| span.head.id == header.id) {
+        self.meta.extent.sealed.remove(self.chain.segment_of(header.number()));
+        if let Some(span) = self.meta.extent.span.as_mut().filter(|span| span.head.id == header.id)
+        {
             span.head = header.clone();
         }
         self.txn.put(&CanonicalKey(self.chain.key, header.number()), &child);

@@ -15,7 +15,7 @@ use crate::{
 
 /// Linking a long run of waiting blocks commits whenever this much is staged.
 const SETTLE_BYTES: usize = if cfg!(test) { 4 << 10 } else { 8 << 20 };
-/// Blocks that join a stretch from below in one go, while nobody else can write.
+/// Blocks that join a contiguous range from below in one go, while nobody else can write.
 const EXTENSIONS_AT_ONCE: usize = 512;
 
 impl ChainWriter {
@@ -26,7 +26,7 @@ impl ChainWriter {
         trust: Trust,
     ) -> Result<Outcome, WriteError> {
         let id = header.id.clone();
-        if self.tip.archive_only.contains(id.number) {
+        if self.meta.archive_only.contains(id.number) {
             return Ok(Outcome::Repeat);
         }
         if trust == Trust::Lost {
@@ -39,7 +39,7 @@ impl ChainWriter {
         } else if let Some(fork) = self.tree().fork(&id)? {
             self.repeat_fork(fork, &header, payload, trust)?
         } else if let Some(payload) = payload {
-            let linked = self.tip.head().is_none() || self.resolve_parent(&mut header)?;
+            let linked = self.meta.head().is_none() || self.resolve_parent(&mut header)?;
             if trust == Trust::Final {
                 self.check_final(&header, linked)?;
             }
@@ -52,8 +52,8 @@ impl ChainWriter {
                 self.start_waiting(&block.header)?;
                 self.put_fork(block, Standing::Waiting);
             }
-            if linked && self.tip.extent.waiting > 0 {
-                self.tip.extent.frontier.insert(id.clone());
+            if linked && self.meta.extent.waiting > 0 {
+                self.meta.extent.frontier.insert(id.clone());
             }
             self.put_payload(&id, &payload);
             Outcome::Stored
@@ -61,7 +61,7 @@ impl ChainWriter {
             // Retention dropped it a moment ago.
             return Ok(Outcome::Repeat);
         };
-        self.may_extend |= self.tip.anchors().any(|anchor| anchor.hash == id.hash);
+        self.may_extend |= self.meta.base_parents().any(|base_parent| base_parent.hash == id.hash);
         if trust == Trust::Final && self.tree().canonical_block(&id)?.is_some() {
             self.vouched = self.vouched.max(id.number);
         }
@@ -76,7 +76,9 @@ impl ChainWriter {
     ) -> Result<Outcome, StoreError> {
         let (tree, Header { id, parent, .. }) = (self.tree(), &header);
         let is_known = tree.canonical_block(id)?.is_some() || tree.fork(id)?.is_some();
-        if is_known || !(self.tip.archive_only.contains(parent.number) || tree.is_linked(parent)?) {
+        if is_known
+            || !(self.meta.archive_only.contains(parent.number) || tree.is_linked(parent)?)
+        {
             return Ok(Outcome::Repeat);
         }
         payload.iter().for_each(|payload| self.put_payload(id, payload));
@@ -88,11 +90,14 @@ impl ChainWriter {
 
     /// A final block that contradicts what is stored is refused before anything is staged.
     fn check_final(&self, header: &Header, linked: bool) -> Result<(), WriteError> {
-        let is_settled =
-            |number| self.tip.stretch_at(number).is_some() && Some(number) <= self.final_number();
-        let differs = |anchor: &BlockRef| anchor.number == header.number() && *anchor != header.id;
+        let is_settled = |number| {
+            self.meta.contiguous_range_at(number).is_some() && Some(number) <= self.final_number()
+        };
+        let differs = |base_parent: &BlockRef| {
+            base_parent.number == header.number() && *base_parent != header.id
+        };
         // Only a branch that meets the chain can be a reorg, and adopting it reports that.
-        if !linked && (is_settled(header.number()) || self.tip.anchors().any(differs)) {
+        if !linked && (is_settled(header.number()) || self.meta.base_parents().any(differs)) {
             return Err(WriteError::Foreign(header.id.clone()));
         }
         let parent = &header.parent;
@@ -139,9 +144,9 @@ impl ChainWriter {
         }
         // A linked block above the head was refused before, and is refused as loudly again.
         let is_wanted = fork.is_linked()
-            && self.tip.missing_from(offered.number()).is_none()
+            && self.meta.missing_from(offered.number()).is_none()
             && (trust != Trust::Offered || self.outgrows_head(&offered.id));
-        let is_needed = is_wanted || self.tip.missing_from(offered.number()).is_some();
+        let is_needed = is_wanted || self.meta.missing_from(offered.number()).is_some();
         let outcome = match payload {
             Some(payload) if fork.standing == Standing::Dropped && is_needed => {
                 (fork.block.payload, fork.standing) = (payload.info, Standing::Linked);
@@ -163,7 +168,7 @@ impl ChainWriter {
     /// stored block of that hash is corrected. A block in a hole always waits, since only the block
     /// above the hole can show that it belongs there.
     fn resolve_parent(&self, header: &mut Header) -> Result<bool, StoreError> {
-        let (tree, in_hole) = (self.tree(), self.tip.missing_from(header.number()).is_some());
+        let (tree, in_hole) = (self.tree(), self.meta.missing_from(header.number()).is_some());
         let Some(below) = header.number().checked_sub(1) else { return Ok(false) };
         if let Some(parent) = header.parent_link() {
             if tree.is_on_chain(parent)? {
@@ -189,12 +194,12 @@ impl ChainWriter {
         let mut last_refused = None;
         let mut extensions = 0..EXTENSIONS_AT_ONCE;
         loop {
-            let parent = self.tip.extent.frontier.first().filter(|_| self.tip.extent.waiting > 0);
+            let parent = self.meta.extent.frontier.first().filter(|_| self.meta.extent.waiting > 0);
             if let Some(parent) = parent.cloned() {
                 let children = WaitingKey::children_of(self.chain.key, &parent);
-                let is_below_hole = self.tip.missing_from(parent.number + 1).is_some();
+                let is_below_hole = self.meta.missing_from(parent.number + 1).is_some();
                 let Some(child) = self.txn.first(children)?.filter(|_| !is_below_hole) else {
-                    self.tip.extent.frontier.remove(&parent);
+                    self.meta.extent.frontier.remove(&parent);
                     continue;
                 };
                 // The child of a refused block is refused too, without walking its branch again.
@@ -216,7 +221,7 @@ impl ChainWriter {
                 self.write(Batch::default())?;
             }
         }
-        self.tip.extent.frontier.clear();
+        self.meta.extent.frontier.clear();
         refusal.map_or(Ok(()), Err)
     }
 
@@ -232,7 +237,7 @@ impl ChainWriter {
     }
 
     fn outgrows_head(&self, id: &BlockRef) -> bool {
-        self.tip.head().is_none_or(|head| id.number > head.number())
+        self.meta.head().is_none_or(|head| id.number > head.number())
     }
 
     pub(super) fn put_fork(&mut self, block: StoredBlock, standing: Standing) {

@@ -18,13 +18,15 @@ use std::sync::{Arc, atomic::Ordering};
 use parking_lot::FairMutex;
 
 pub use self::seal::manifest;
-use super::{Chain, ChainState, Compressed, Pending, SetupError, Tip, WriteError, tree::Tree};
+use super::{
+    Chain, ChainMeta, ChainState, Compressed, Pending, SetupError, WriteError, tree::Tree,
+};
 use crate::{
     block::{BlockRef, Header},
     store::{
         Batch, StoreError, Txn,
         kv::{
-            ArchiveOnlyKey, BreaksKey, ChainRecord, ChainRecordKey, ExtentKey, FinalityKey,
+            ArchiveOnlyKey, ChainRecord, ChainRecordKey, CoverageKey, ExtentKey, FinalityKey,
             JournalEntry, JournalKey, Partials, Sequence, StepKind,
         },
     },
@@ -56,11 +58,11 @@ pub struct ChainWriter {
     chain: Arc<Chain>,
     txn: Txn,
     record: ChainRecord,
-    tip: Tip,
+    meta: ChainMeta,
     finality_depth: Option<u64>,
-    /// The latest preview. It may be waiting for its parent to become the head.
-    preview: Option<Arc<Pending>>,
-    /// A stretch of the chain may have its next block waiting below it.
+    /// The latest pending block. It may be waiting for its parent to become the head.
+    pending_block: Option<Arc<Pending>>,
+    /// A contiguous range of the chain may have its next block waiting below it.
     may_extend: bool,
     /// The highest canonical block that was vouched for as final since the last commit.
     vouched: u64,
@@ -75,11 +77,20 @@ impl ChainWriter {
         if chain.has_writer.swap(true, Ordering::AcqRel) {
             return Err(SetupError::TwoWriters(chain.name().to_owned()));
         }
-        let ChainState { record, tip, .. } = Arc::unwrap_or_clone(chain.state());
+        let ChainState { record, meta, .. } = Arc::unwrap_or_clone(chain.state());
         let txn = Txn::new(chain.store.clone());
-        let (preview, broken, may_extend, vouched) = (None, None, true, 0);
-        let mut writer =
-            Self { chain, txn, record, tip, finality_depth, preview, may_extend, vouched, broken };
+        let (pending_block, broken, may_extend, vouched) = (None, None, true, 0);
+        let mut writer = Self {
+            chain,
+            txn,
+            record,
+            meta,
+            finality_depth,
+            pending_block,
+            may_extend,
+            vouched,
+            broken,
+        };
         // A crash may have cut linking or sealing short.
         writer.commit()?;
         Ok(writer)
@@ -95,7 +106,7 @@ impl ChainWriter {
 
     /// Records what the source sends. Once the chain has blocks, that cannot change.
     pub fn declare(&mut self, payload_type: String, simulated: bool) -> Result<(), WriteError> {
-        if self.tip.head().is_some() {
+        if self.meta.head().is_some() {
             if let Some(stored) = self.record.payload_type.clone().filter(|t| *t != payload_type) {
                 return Err(WriteError::PayloadType { stored, offered: payload_type });
             }
@@ -166,16 +177,16 @@ impl ChainWriter {
         })
     }
 
-    /// Offers a preview. It is shown while its parent is the head.
-    pub fn preview(&mut self, pending: Pending) {
-        if self.tip.head().is_none_or(|head| head.number() < pending.header.number()) {
-            self.preview = Some(Arc::new(pending));
+    /// Offers a pending block. It is shown while its parent is the head.
+    pub fn pending_block(&mut self, pending: Pending) {
+        if self.meta.head().is_none_or(|head| head.number() < pending.header.number()) {
+            self.pending_block = Some(Arc::new(pending));
         }
     }
 
-    /// Withdraws the preview, because whoever was building that block is gone.
-    pub fn withdraw_preview(&mut self) {
-        self.preview = None;
+    /// Withdraws the pending block, because whoever was building that block is gone.
+    pub fn withdraw_pending_block(&mut self) {
+        self.pending_block = None;
     }
 
     /// Makes the staged changes durable, and then shows them.
@@ -224,25 +235,25 @@ impl ChainWriter {
         if self.record != shown.record {
             self.txn.put(&ChainRecordKey(key), &self.record);
         }
-        if self.tip != shown.tip {
-            self.tip.extent.revision += 1;
-            self.txn.put(&ExtentKey(key), &self.tip.extent);
+        if self.meta != shown.meta {
+            self.meta.extent.revision += 1;
+            self.txn.put(&ExtentKey(key), &self.meta.extent);
         }
-        if self.tip.finality != shown.tip.finality {
-            self.txn.put(&FinalityKey(key), &self.tip.finality);
+        if self.meta.finality != shown.meta.finality {
+            self.txn.put(&FinalityKey(key), &self.meta.finality);
         }
-        if self.tip.breaks != shown.tip.breaks {
-            self.txn.put(&BreaksKey(key), &self.tip.breaks);
+        if self.meta.coverage != shown.meta.coverage {
+            self.txn.put(&CoverageKey(key), &self.meta.coverage);
         }
-        if self.tip.archive_only != shown.tip.archive_only {
-            self.txn.put(&ArchiveOnlyKey(key), &self.tip.archive_only);
+        if self.meta.archive_only != shown.meta.archive_only {
+            self.txn.put(&ArchiveOnlyKey(key), &self.meta.archive_only);
         }
         self.txn.commit(deletions)?;
 
-        let head = self.tip.head();
-        self.preview.take_if(|p| head.is_some_and(|head| head.number() >= p.header.number()));
+        let head = self.meta.head();
+        self.pending_block.take_if(|p| head.is_some_and(|head| head.number() >= p.header.number()));
         let pending =
-            self.preview.clone().filter(|p| head.is_some_and(|h| h.id == p.header.parent));
+            self.pending_block.clone().filter(|p| head.is_some_and(|h| h.id == p.header.parent));
         self.chain.state.send_replace(Arc::new(ChainState { pending, ..self.staged_state() }));
         Ok(())
     }
@@ -251,20 +262,20 @@ impl ChainWriter {
     fn staged_state(&self) -> ChainState {
         ChainState {
             record: self.record.clone(),
-            tip: self.tip.clone(),
+            meta: self.meta.clone(),
             pending: None,
             data_dir: self.chain.state().data_dir.clone(),
         }
     }
 
     fn tree(&self) -> Tree<'_, Txn> {
-        Tree { store: &self.txn, chain: self.chain.key, tip: &self.tip, archive: None }
+        Tree { store: &self.txn, chain: self.chain.key, meta: &self.meta, archive: None }
     }
 
     fn journal(&mut self, kind: StepKind, header: Header) -> Sequence {
-        let sequence = self.tip.extent.journal_end;
+        let sequence = self.meta.extent.journal_end;
         self.txn.put(&JournalKey(self.chain.key, sequence), &JournalEntry { kind, header });
-        self.tip.extent.journal_end.0 += 1;
+        self.meta.extent.journal_end.0 += 1;
         sequence
     }
 }

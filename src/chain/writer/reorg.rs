@@ -12,16 +12,16 @@ use crate::{
 
 impl ChainWriter {
     /// Makes a linked block the head. If finality forbids that, nothing is staged.
-    pub(super) fn adopt(&mut self, tip: StoredBlock, is_fork: bool) -> Result<(), WriteError> {
-        let (key, head) = (self.chain.key, tip.header.clone());
-        let branch = self.branch_to(tip)?;
+    pub(super) fn adopt(&mut self, meta: StoredBlock, is_fork: bool) -> Result<(), WriteError> {
+        let (key, head) = (self.chain.key, meta.header.clone());
+        let branch = self.branch_to(meta)?;
         let lowest = branch.last().map_or(&head, |block| &block.header).clone();
 
         let first =
-            self.tip.first().filter(|first| first.number() <= lowest.parent.number).cloned();
-        if self.tip.head().is_some_and(|head| head.id != lowest.parent) {
+            self.meta.first().filter(|first| first.number() <= lowest.parent.number).cloned();
+        if self.meta.head().is_some_and(|head| head.id != lowest.parent) {
             self.orphan_above(&lowest.parent)?;
-            self.tip.extent.reorgs += 1;
+            self.meta.extent.reorgs += 1;
         }
 
         let mut lib = 0;
@@ -34,7 +34,7 @@ impl ChainWriter {
             self.txn
                 .put(&CanonicalKey(key, block.header.number()), &Canonical { block, announced });
         }
-        self.tip.extent.span = Some(Span { first: first.unwrap_or(lowest), head });
+        self.meta.extent.span = Some(Span { first: first.unwrap_or(lowest), head });
         Ok(self.raise_finality(lib)?)
     }
 
@@ -44,7 +44,7 @@ impl ChainWriter {
             return Ok(true);
         }
         let Some(fork) = self.tree().fork(id)?.filter(|fork| {
-            fork.standing == Standing::Linked && self.tip.missing_from(id.number).is_none()
+            fork.standing == Standing::Linked && self.meta.missing_from(id.number).is_none()
         }) else {
             return Ok(false);
         };
@@ -54,11 +54,11 @@ impl ChainWriter {
     /// Makes a canonical block the head.
     pub(super) fn lower_head(&mut self, head: Header) -> Result<(), WriteError> {
         self.check_reorg(&head.id, &head.id)?;
-        if self.tip.head() != Some(&head) {
+        if self.meta.head() != Some(&head) {
             self.orphan_above(&head.id)?;
-            self.tip.extent.reorgs += 1;
+            self.meta.extent.reorgs += 1;
         }
-        if let Some(span) = &mut self.tip.extent.span {
+        if let Some(span) = &mut self.meta.extent.span {
             span.head = head;
         }
         Ok(())
@@ -75,15 +75,15 @@ impl ChainWriter {
             }
             self.put_fork(block, Standing::Linked);
         }
-        self.tip.breaks.holes.retain(|hole| hole.below.number < ancestor.number);
+        self.meta.coverage.holes.retain(|hole| hole.below.number < ancestor.number);
         Ok(())
     }
 
-    /// The blocks from `tip` down to just above the canonical chain.
-    fn branch_to(&self, tip: StoredBlock) -> Result<Vec<StoredBlock>, WriteError> {
-        let (id, mut parent) = (tip.header.id.clone(), tip.header.parent.clone());
-        let (mut branch, mut dropped) = (vec![tip], None);
-        while self.tip.head().is_some() && !self.tree().is_on_chain(&parent)? {
+    /// The blocks from `meta` down to just above the canonical chain.
+    fn branch_to(&self, meta: StoredBlock) -> Result<Vec<StoredBlock>, WriteError> {
+        let (id, mut parent) = (meta.header.id.clone(), meta.header.parent.clone());
+        let (mut branch, mut dropped) = (vec![meta], None);
+        while self.meta.head().is_some() && !self.tree().is_on_chain(&parent)? {
             let Some(fork) = self.tree().fork(&parent)? else {
                 dropped = Some(parent.clone());
                 break;

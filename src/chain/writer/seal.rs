@@ -23,24 +23,24 @@ impl ChainWriter {
     pub(super) fn seal_some(&mut self) -> Result<bool, StoreError> {
         let sealable = self.sealable();
         for _ in 0..SEGMENTS_PER_BATCH {
-            let Some(due) = sealable.without(&self.tip.extent.sealed).iter().next_back() else {
+            let Some(due) = sealable.without(&self.meta.extent.sealed).iter().next_back() else {
                 return Ok(true);
             };
             let end = self.seal_lowest(due.clone())?.unwrap_or(due.end);
-            self.tip.extent.sealed.insert(due.start..end);
+            self.meta.extent.sealed.insert(due.start..end);
         }
         Ok(false)
     }
 
-    /// The whole segments within the final part of each stretch, whose headers are all in the store.
+    /// The whole segments within the final part of each contiguous range, whose headers are all in the store.
     pub(super) fn sealable(&self) -> Ranges {
         let size = self.record.segment_size;
-        let lowest = self.tip.first().map_or(0, |first| first.number() / size * size);
-        let is_genesis = self.tip.first().is_some_and(|first| first.is_genesis());
+        let lowest = self.meta.first().map_or(0, |first| first.number() / size * size);
+        let is_genesis = self.meta.first().is_some_and(|first| first.is_genesis());
         let floor = if is_genesis { lowest } else { 0 };
         let whole = |s: Range<u64>| s.start.max(floor).next_multiple_of(size)..s.end / size * size;
-        Ranges::from_iter(self.tip.final_stretches().map(whole))
-            .without(&self.tip.archive_only.widened(size))
+        Ranges::from_iter(self.meta.final_ranges().map(whole))
+            .without(&self.meta.archive_only.widened(size))
     }
 
     /// Seals the segment of the lowest block in `numbers`, and returns where it ends.

@@ -14,7 +14,7 @@ use crate::{
     },
 };
 
-/// The most branches between two stretches whose holes are reported.
+/// The most branches between two contiguous ranges whose holes are reported.
 const MAX_HOLES: usize = 32;
 
 impl ChainWriter {
@@ -28,7 +28,7 @@ impl ChainWriter {
             self.txn.delete(&GapKey(chain, child));
         }
         self.txn.put(&self.waiting_key(header), id);
-        self.tip.extent.waiting += 1;
+        self.meta.extent.waiting += 1;
         Ok(())
     }
 
@@ -39,8 +39,8 @@ impl ChainWriter {
             self.txn.delete(&gap);
         }
         self.txn.delete(&self.waiting_key(header));
-        self.tip.extent.waiting -= 1;
-        self.tip.extent.frontier.insert(header.id.clone());
+        self.meta.extent.waiting -= 1;
+        self.meta.extent.frontier.insert(header.id.clone());
         Ok(())
     }
 
@@ -51,12 +51,12 @@ impl ChainWriter {
 
     /// Brings `gap` and `holes` up to date. Nothing is missing while linking is under way.
     pub(super) fn survey(&mut self) -> Result<(), StoreError> {
-        let extent = &self.tip.extent;
+        let extent = &self.meta.extent;
         let span =
             extent.span.as_ref().filter(|_| extent.waiting > 0 && extent.frontier.is_empty());
-        (self.tip.extent.gap, self.tip.extent.holes) = match span {
+        (self.meta.extent.gap, self.meta.extent.holes) = match span {
             Some(span) => (self.gap(span)?, self.holes(span)?),
-            None => (None, self.tip.breaks.holes.iter().map(Hole::numbers).collect()),
+            None => (None, self.meta.coverage.holes.iter().map(Hole::numbers).collect()),
         };
         Ok(())
     }
@@ -75,24 +75,25 @@ impl ChainWriter {
         Ok(starts_above)
     }
 
-    /// What is missing below each stretch, and below each waiting branch that lies between them.
+    /// What is missing below each contiguous range, and below each waiting branch that lies between them.
     fn holes(&self, span: &Span) -> Result<Vec<RangeInclusive<u64>>, StoreError> {
         let chain = self.chain.key;
         let (mut holes, mut floor) = (Vec::new(), None);
-        let stretches = self.tip.stretches().chain(std::iter::once(TOP..TOP));
-        for stretch in stretches {
-            let between = floor.map_or(0, |floor| floor + 1)..stretch.start;
+        let contiguous_ranges = self.meta.contiguous_ranges().chain(std::iter::once(TOP..TOP));
+        for contiguous_range in contiguous_ranges {
+            let between = floor.map_or(0, |floor| floor + 1)..contiguous_range.start;
             let gaps = self.txn.scan(GapKey::numbered(chain, between), Direction::Up, MAX_HOLES)?;
             let tops = gaps.iter().map(|gap| gap.missing.number);
-            let anchor = stretch.start.checked_sub(1).filter(|top| *top < span.head.number());
-            for top in tops.chain(anchor) {
+            let base_parent =
+                contiguous_range.start.checked_sub(1).filter(|top| *top < span.head.number());
+            for top in tops.chain(base_parent) {
                 let numbers = floor.unwrap_or(0)..top + 1;
                 let below = self.txn.last(ForkKey::numbered(chain, numbers))?;
                 let below = below.filter(|fork| !fork.is_linked());
                 let below = below.map(|fork| fork.block.header.number()).or(floor);
                 holes.extend(below.map(|below| below + 1..=top).filter(|hole| !hole.is_empty()));
             }
-            floor = Some(stretch.end - 1);
+            floor = Some(contiguous_range.end - 1);
         }
         holes.dedup();
         Ok(holes)

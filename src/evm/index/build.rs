@@ -54,9 +54,9 @@ pub fn index_all(chain: &Chain) -> Result<(), StoreError> {
 
 /// Indexes one more sealed segment. Returns whether there was any to index. Blocks.
 pub fn index_next(chain: &Chain) -> Result<bool, StoreError> {
-    let _upkeep = chain.upkeep();
+    let _maintenance = chain.maintenance_lock();
     let mut indexed = chain.store.snapshot().get(&IndexedKey(chain.key))?.unwrap_or_default();
-    let due = chain.state().tip.extent.sealed.without(&indexed).iter().next_back();
+    let due = chain.state().meta.extent.sealed.without(&indexed).iter().next_back();
     let Some(due) = due.filter(|_| is_evm(chain)) else { return Ok(false) };
 
     let lowest = chain.view()?.blocks(due.clone(), Direction::Up, 1)?.pop();

@@ -24,11 +24,11 @@ use crate::{
 pub async fn keep_up(chain: Arc<Chain>) {
     let mut changes = chain.subscribe();
     loop {
-        let sealed = changes.borrow_and_update().tip.extent.sealed.clone();
+        let sealed = changes.borrow_and_update().meta.extent.sealed.clone();
         let next = chain.clone();
         match blocking(move || index_next(&next)).await {
             Ok(true) => {}
-            Ok(false) => drop(changes.wait_for(|state| state.tip.extent.sealed != sealed).await),
+            Ok(false) => drop(changes.wait_for(|state| state.meta.extent.sealed != sealed).await),
             Err(StoreError::Closed) => return,
             Err(error) => {
                 return tracing::error!(

@@ -97,7 +97,7 @@ impl SegmentSkipIndex {
         let (snapshot, size) = (chain.store.snapshot(), chain.state().record.segment_size);
         let indexed = snapshot.get(&IndexedKey(chain.key))?.unwrap_or_default();
         // The index may be newer than the reader's view.
-        let both = indexed.from(from).zip(view.tip.extent.sealed.from(from));
+        let both = indexed.from(from).zip(view.meta.extent.sealed.from(from));
         let indexed = both.map(|(indexed, sealed)| overlap(&indexed, &sealed)).unwrap_or_default();
         if from < indexed.start {
             return Ok(from..indexed.start);
@@ -135,7 +135,7 @@ impl SegmentSkipIndex {
 impl SkipIndex for SegmentSkipIndex {
     fn wanted(&mut self, view: &View, from: u64) -> Result<Range<u64>, StoreError> {
         let wanted = self.by_index(view, from)?;
-        let always = self.always.iter().copied().chain(view.tip.head().map(|head| head.number()));
+        let always = self.always.iter().copied().chain(view.meta.head().map(|head| head.number()));
         let passed = always.filter(|number| (from..wanted.start).contains(number)).min();
         Ok(passed.map_or(wanted, |number| number..number + 1))
     }

@@ -104,7 +104,9 @@ fn finalize(job: &Job, chain: &Chain, top: &BlockRef, is_vouched: bool) -> Resul
     };
     let mut writer = job.writer.lock();
     match fit {
-        Fit::Apart(root) => drop(writer.plant(&root, top, !job.has_source).map_err(refused)?),
+        Fit::Apart(root) => {
+            drop(writer.insert_range(&root, top, !job.has_source).map_err(refused)?)
+        }
         _ if is_canonical || is_vouched => drop(writer.finalize(top).map_err(refused)?),
         _ => {
             let cause = format!("block {top} is not canonical, so --final was not applied");
@@ -127,15 +129,15 @@ fn check_whole(
     highest: &BlockRef,
 ) -> Result<(), IngestError> {
     let state = chain.state();
-    let mut holes = state.tip.extent.holes.iter();
+    let mut holes = state.meta.extent.holes.iter();
     let Some(hole) =
         holes.find(|hole| lowest.number < *hole.start() && *hole.end() < highest.number)
     else {
         return Ok(());
     };
-    let is_at_head = state.tip.head().is_some_and(|head| head.number() + 1 == *hole.start());
+    let is_at_head = state.meta.head().is_some_and(|head| head.number() + 1 == *hole.start());
     Err(match state.describe_gap().filter(|_| is_at_head) {
-        Some(gap) => IngestError::Unfinished(summary.gap_origin(&state.tip), gap),
+        Some(gap) => IngestError::Unfinished(summary.gap_origin(&state.meta), gap),
         None => IngestError::Unfinished(
             Origin::default(),
             format!(

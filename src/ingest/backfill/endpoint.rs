@@ -104,8 +104,8 @@ fn needed(chain: &Chain, numbers: Range<u64>) -> Result<Ranges, StoreError> {
         }
         Ok::<_, StoreError>(())
     };
-    for stretch in chain.state().tip.final_stretches() {
-        let mut rest = overlap(&stretch, &numbers);
+    for contiguous_range in chain.state().meta.final_ranges() {
+        let mut rest = overlap(&contiguous_range, &numbers);
         while !rest.is_empty() {
             let page = chain.view()?.blocks(rest.clone(), Direction::Up, HEADERS_AT_ONCE)?;
             rest.start = page.last().map_or(rest.end, |last| last.header.number() + 1);

@@ -112,7 +112,7 @@ impl Sink for InRange<'_> {
                 leave_out(&mut self.outside, header.number());
                 Ok(())
             }
-            Event::Preview(..) => Ok(()),
+            Event::PendingBlock(..) => Ok(()),
             _ => self.feed.push(origin, event),
         }
     }

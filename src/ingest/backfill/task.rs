@@ -44,7 +44,7 @@ impl Task {
         let _ = source.backfill.set(task.clone());
         let (chain, started) = (job.writer.lock().chain().clone(), Instant::now());
         let run = move || {
-            while chain.state().tip.head().is_none()
+            while chain.state().meta.head().is_none()
                 && matches!(source.get().0, SourceState::Running | SourceState::Restarting)
                 && started.elapsed() < head_start
                 && !task.stop.wait(POLL)
@@ -65,7 +65,7 @@ impl Task {
                 }
             };
             if !has_source {
-                chain.come_to_rest();
+                chain.mark_ingest_ended();
             }
         };
         thread::Builder::new().name("backfill".into()).spawn(run).map(drop)

@@ -3,7 +3,7 @@
 //! | Index | chunks | flash |
 //! |---|---|---|
 //! | 0 | the first piece | a whole block |
-//! | 1 to 999 | a further piece | a preview |
+//! | 1 to 999 | a further piece | a pending block |
 //! | 1000 | a whole block | a whole block |
 //! | 1001 to 1999 | the last piece | a whole block, just sealed |
 
@@ -57,7 +57,7 @@ impl Assembler {
         Self { meaning, stored, held: None, max_bytes }
     }
 
-    /// `suggests_flash` is set for a 3.1 INIT with a node name: every such node prints previews.
+    /// `suggests_flash` is set for a 3.1 INIT with a node name: every such node prints pending blocks.
     pub fn init(&mut self, origin: &Origin, suggests_flash: bool, events: &mut Events) {
         if self.meaning == Some(Partials::Chunks)
             && let Some((part, _)) = self.held.take()
@@ -96,7 +96,7 @@ impl Assembler {
         }
         match self.meaning {
             Some(Partials::Flash) if (1..LAST).contains(&index) => {
-                events.push((part.origin, Event::Preview(part.header, part.payload)));
+                events.push((part.origin, Event::PendingBlock(part.header, part.payload)));
             }
             Some(Partials::Flash) => events.push(part.into_block()),
             // While undecided, index 0 is held and index 1000 goes out, just as with chunks.

@@ -41,7 +41,7 @@ impl Found {
             Event::Block(header, payload, _) => {
                 Some(format!("{} {}", header.id.hash, text(payload)))
             }
-            Event::Preview(header, payload) => {
+            Event::PendingBlock(header, payload) => {
                 Some(format!("~{} {}", header.id.hash, text(payload)))
             }
             Event::Partials(meaning) => Some(format!("{meaning:?}")),
@@ -66,7 +66,7 @@ fn read(input: impl AsRef<[u8]>) -> Found {
     read_with(FireReader::with_stored(options(None), None), input.as_ref(), 64)
 }
 
-/// A 3.1 line for block `b{number}`, or for a preview with a hash of its own.
+/// A 3.1 line for block `b{number}`, or for a pending block with a hash of its own.
 fn line(number: u64, index: i32, suffix: &str, payload: &str) -> String {
     let (parent, payload) = (number - 1, base64_simd::STANDARD.encode_to_string(payload));
     format!("FIRE BLOCK {number} {index} b{number}{suffix} {parent} b{parent} 0 7 {payload}\n")

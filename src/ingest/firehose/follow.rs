@@ -94,7 +94,7 @@ impl Follower<'_> {
     /// A silent stream is opened again either way, but it is no fault if the chain is only quiet.
     async fn check_silence(&mut self) -> Result<(), Failure> {
         let recent = self.client.latest().await?.number();
-        let head = self.chain.state().tip.head().map(Header::number);
+        let head = self.chain.state().meta.head().map(Header::number);
         let next = self.position.as_ref().map(|block| block.number).or(head);
         let next = next.map_or(self.from_block, |number| number + 1);
         if recent < next {
@@ -109,7 +109,7 @@ impl Follower<'_> {
     async fn connect(&mut self) -> Result<(), Failure> {
         let (mut request, mut unmet_start) = (Request::default(), None);
         if self.cursor.is_empty() {
-            self.unreached = self.chain.state().tip.head().map(|head| head.id.clone());
+            self.unreached = self.chain.state().meta.head().map(|head| head.id.clone());
             self.position = None;
             let start = self.start().await?;
             request.start_block_num = start as i64;
@@ -117,7 +117,7 @@ impl Follower<'_> {
         }
         request.cursor.clone_from(&self.cursor);
         // Any block that the primary has orphaned since we last heard from it is above this one.
-        let unsettled = self.chain.state().tip.finalized().map_or(0, |block| block.number + 1);
+        let unsettled = self.chain.state().meta.finalized().map_or(0, |block| block.number + 1);
         let opened = self.client.open(request, self.chain.is_replica().then_some(unsettled)).await;
         let mut steps = match opened {
             Err(Failure::Invalid(_)) if !self.cursor.is_empty() => {
@@ -215,7 +215,7 @@ impl Follower<'_> {
     /// Servers raise a start that is below their first block, and say nothing of it.
     fn check_first(&self, header: &Header) -> Result<(), IngestError> {
         let (wanted, missing) = (self.from_block, header.parent.number);
-        let is_first = self.position.is_none() && self.chain.state().tip.head().is_none();
+        let is_first = self.position.is_none() && self.chain.state().meta.head().is_none();
         if is_first && (1..=missing).contains(&wanted) && !header.is_genesis() {
             return Err(self.client.endpoint.failure(format_args!(
                 "it does not have blocks {wanted}..{missing}. Raise --from-block to {}",
@@ -250,7 +250,7 @@ impl Follower<'_> {
         let Some((head, position)) = self.unreached.clone().zip(self.position.clone()) else {
             return Ok(());
         };
-        let lib = self.chain.state().tip.finalized().unwrap_or(&position).min(&position).clone();
+        let lib = self.chain.state().meta.finalized().unwrap_or(&position).min(&position).clone();
         if self.client.has_orphaned(&head, lib).await {
             (self.unreached, self.notice) = (None, None);
             self.show_running();
@@ -283,9 +283,9 @@ impl Follower<'_> {
         self.feed.flush()?;
         let view = self.chain.view()?;
         // Where the endpoint is ahead of all that is stored, the chain reports the gap.
-        let is_ahead = view.tip.head().is_some_and(|head| header.parent.number > head.number());
+        let is_ahead = view.meta.head().is_some_and(|head| header.parent.number > head.number());
         // Borrowed blocks are final, and looking at one would make ingest wait for the archive.
-        let is_archive_only = view.tip.archive_only.contains(header.number());
+        let is_archive_only = view.meta.archive_only.contains(header.number());
         if is_ahead
             || is_archive_only
             || view.is_linked(&header.id)?
@@ -294,7 +294,7 @@ impl Follower<'_> {
             self.back = 0;
             return Ok(true);
         }
-        let lowest = view.tip.stretches().last().map_or(0, |top| top.start);
+        let lowest = view.meta.contiguous_ranges().last().map_or(0, |top| top.start);
         if header.number() + 1 < lowest {
             let number = header.number();
             return Err(self

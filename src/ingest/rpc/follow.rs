@@ -43,7 +43,7 @@ pub fn follow(
     stop: &Stop,
 ) -> Result<(), IngestError> {
     let node = Node::new(endpoint, options)?;
-    let (finalized, doubt, preview) = (None, None, None);
+    let (finalized, doubt, pending_block) = (None, None, None);
     let mut follower = Follower {
         node,
         options,
@@ -52,7 +52,7 @@ pub fn follow(
         is_identified: false,
         finalized,
         doubt,
-        preview,
+        pending_block,
         waiting_for_start: None,
     };
     remote::until_stopped(stop, follower.run())
@@ -68,8 +68,8 @@ struct Follower<'a> {
     finalized: Option<(Option<BlockRef>, Instant)>,
     /// Since when, and for how many polls, the node has been behind.
     doubt: Option<(Instant, u32)>,
-    /// A hash of the last preview.
-    preview: Option<u64>,
+    /// A hash of the last pending block.
+    pending_block: Option<u64>,
     /// Why an empty chain has no blocks yet, if the node has not reached `--from-block`.
     waiting_for_start: Option<String>,
 }
@@ -87,7 +87,7 @@ impl Follower<'_> {
                 Err(IngestError::Remote(..)) if has_moved => backoff = Backoff::default(),
                 Err(failure @ IngestError::Remote(..)) => {
                     // Whatever answers next may be another node.
-                    (self.is_identified, self.preview) = (false, None);
+                    (self.is_identified, self.pending_block) = (false, None);
                     self.push(Event::Disconnected)?;
                     backoff.ride_out(self.chain.name(), &self.feed.status, &failure).await;
                 }
@@ -104,7 +104,7 @@ impl Follower<'_> {
     }
 
     fn head(&self) -> Option<BlockRef> {
-        self.chain.state().tip.head().map(|head| head.id.clone())
+        self.chain.state().meta.head().map(|head| head.id.clone())
     }
 
     fn push(&mut self, event: Event) -> Result<(), IngestError> {
@@ -180,7 +180,7 @@ impl Follower<'_> {
         latest: &BlockRef,
         finalized: &Option<BlockRef>,
     ) -> Result<bool, IngestError> {
-        let mut lib = self.chain.state().tip.finality.lib;
+        let mut lib = self.chain.state().meta.finality.lib;
         if let Some(block) = finalized
             && self.chain.view()?.is_canonical(block)?
         {
@@ -216,23 +216,26 @@ impl Follower<'_> {
     ) -> Result<(), IngestError> {
         self.identify().await?;
         let state = self.chain.state();
-        let final_number = state.tip.finalized().map(|block| block.number);
-        let lowest = state.tip.stretches().last().map_or(0, |top| top.start.saturating_sub(1));
+        let final_number = state.meta.finalized().map(|block| block.number);
+        let lowest =
+            state.meta.contiguous_ranges().last().map_or(0, |top| top.start.saturating_sub(1));
         let ancestor = self.ancestor(lowest, head.number.min(latest.number)).await?;
         if ancestor.as_ref() == Some(head) {
             return Ok(());
         }
-        let is_grave = ancestor.as_ref().is_none_or(|block| Some(block.number) < final_number);
+        let is_below_finality =
+            ancestor.as_ref().is_none_or(|block| Some(block.number) < final_number);
         let is_behind = latest.number < head.number
             || latest.number == head.number && self.chain.view()?.block(latest)?.is_some();
         let (since, polls) = doubt.unwrap_or((Instant::now(), 0));
         self.doubt = Some((since, polls + 1));
-        if (is_grave || is_behind) && (since.elapsed() < DOUBT_TIME || polls < DOUBT_POLLS) {
+        if (is_below_finality || is_behind) && (since.elapsed() < DOUBT_TIME || polls < DOUBT_POLLS)
+        {
             return Ok(());
         }
 
         let is_prefix = ancestor.as_ref() == Some(latest) || latest.number < lowest;
-        if is_prefix && (is_grave || !self.chain.view()?.is_canonical(latest)?) {
+        if is_prefix && (is_below_finality || !self.chain.view()?.is_canonical(latest)?) {
             // Not through `failure`, which might cut the command short.
             let cause = format!(
                 "the node is at block {}, below what is stored as final or first. If it has gone \
@@ -278,9 +281,9 @@ impl Follower<'_> {
     async fn offer_pending(&mut self) -> Result<(), IngestError> {
         if self.options.pending
             && let Some((header, payload)) = self.node.pending().await
-            && self.preview.replace(xxh3_64(&payload)) != self.preview
+            && self.pending_block.replace(xxh3_64(&payload)) != self.pending_block
         {
-            self.push(Event::Preview(header, payload))?;
+            self.push(Event::PendingBlock(header, payload))?;
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::{
-    archive::{Catalog, ChainArchive, Stretch},
+    archive::{Catalog, ChainArchive, ContiguousRange},
     block::BlockRef,
     chain::{Chain, View},
     maintain::MaintainError,
@@ -51,17 +51,18 @@ pub fn agree(
             end - 1
         )));
     }
-    if catalog.stretches.is_empty() {
+    if catalog.contiguous_ranges.is_empty() {
         return Ok(true);
     }
     check_settings(chain, catalog)?;
-    if !archive.has_anchor(catalog)? {
+    if !archive.has_trusted_block(catalog)? {
         return Err(refusal(chain, "it no longer has the block that this node started from"));
     }
     let (view, mut is_shown) = (chain.view()?, false);
-    for own in view.tip.final_stretches() {
-        for stretch in &catalog.stretches {
-            let Some([ours, theirs]) = witness(&view, &own, archive, catalog, stretch)? else {
+    for own in view.meta.final_ranges() {
+        for contiguous_range in &catalog.contiguous_ranges {
+            let Some([ours, theirs]) = witness(&view, &own, archive, catalog, contiguous_range)?
+            else {
                 continue;
             };
             if ours.hash != theirs.hash {
@@ -78,7 +79,7 @@ pub fn agree(
 
 /// For when there is something to upload, and [`agree`] could not tell.
 pub fn unproven(chain: &Chain, catalog: &Catalog) -> MaintainError {
-    let top = catalog.stretches.last().map_or(0, |top| top.last.header.number());
+    let top = catalog.contiguous_ranges.last().map_or(0, |top| top.last.header.number());
     MaintainError::Refused(format!(
         "this node shares no final block with the archive, so nothing shows that they are one \
          history, and nothing is uploaded. Give it an --archive of its own, or run: {}",
@@ -92,9 +93,9 @@ fn witness(
     own: &Range<u64>,
     archive: &ChainArchive,
     catalog: &Catalog,
-    stretch: &Stretch,
+    contiguous_range: &ContiguousRange,
 ) -> Result<Option<[BlockRef; 2]>, MaintainError> {
-    let (numbers, top) = (stretch.numbers(), &stretch.last.header.id);
+    let (numbers, top) = (contiguous_range.numbers(), &contiguous_range.last.header.id);
     let end =
         |numbers, direction| Ok::<_, MaintainError>(view.blocks(numbers, direction, 1)?.pop());
     if own.start == numbers.end {
@@ -102,7 +103,7 @@ fn witness(
     }
     if own.end == numbers.start {
         let ours = end(own.clone(), Direction::Down)?;
-        return Ok(ours.map(|ours| [ours.header.id, stretch.first.parent.clone()]));
+        return Ok(ours.map(|ours| [ours.header.id, contiguous_range.first.parent.clone()]));
     }
     let common = overlap(own, &numbers);
     let Some(ours) = end(common.clone(), Direction::Down)? else { return Ok(None) };
@@ -113,5 +114,5 @@ fn witness(
             .pop()
             .map(|theirs| theirs.header.id),
     };
-    Ok(Some([ours.header.id, theirs.unwrap_or_else(|| stretch.first.parent.clone())]))
+    Ok(Some([ours.header.id, theirs.unwrap_or_else(|| contiguous_range.first.parent.clone())]))
 }

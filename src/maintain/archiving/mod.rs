@@ -93,7 +93,7 @@ pub fn ensure_replica(
     settings: &ChainSettings,
 ) -> Result<Arc<Chain>, MaintainError> {
     let name = settings.name.as_str();
-    let stored = chains.named(name).filter(|chain| chain.state().tip.head().is_some());
+    let stored = chains.named(name).filter(|chain| chain.state().meta.head().is_some());
     if stored.is_some_and(|chain| !chain.is_replica()) {
         return Err(MaintainError::Refused(format!(
             "chain {name} was not stored by a replica. Start a replica in an empty --data-dir"

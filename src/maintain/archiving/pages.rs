@@ -29,8 +29,8 @@ pub fn rebuild(
         partial_segments: covered.without(&catalog.whole).shared_with(&within),
         first: None,
     };
-    let tip = &chain.state().tip;
-    let own = Ranges::from_iter(tip.final_stretches()).without(&tip.archive_only);
+    let meta = &chain.state().meta;
+    let own = Ranges::from_iter(meta.final_ranges()).without(&meta.archive_only);
     if let Some(foreign) = covered.shared_with(&within).without(&own).iter().next() {
         return Err(refusal(lost, foreign));
     }

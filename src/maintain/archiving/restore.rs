@@ -40,7 +40,7 @@ pub fn check(chain: &Chain, repair: bool) -> Vec<Fault> {
     if let Some(Err(error)) =
         chain.archive.as_ref().map(|archive| check_all(chain, archive, repair, &mut faults))
     {
-        let numbers = 0..=chain.state().tip.finalized().map_or(0, |block| block.number);
+        let numbers = 0..=chain.state().meta.finalized().map_or(0, |block| block.number);
         faults.push(Fault::new(Kind::Catalog, numbers, error));
     }
     faults
@@ -58,11 +58,11 @@ fn check_all(
     let catalog = archive.load()?;
     let may_repair = agree(chain, archive, &catalog)? && repair && !chain.is_replica();
     for entry in archive.entries(&catalog, 0..u64::MAX) {
-        let (entry, tip) = (entry?, &chain.state().tip);
+        let (entry, meta) = (entry?, &chain.state().meta);
         let Range { start, end } = entry.numbers;
         let may_repair = may_repair
-            && tip.final_stretches().any(|it| it.contains(&start) && end <= it.end)
-            && tip.archive_only.from(start).is_none_or(|it| end <= it.start);
+            && meta.final_ranges().any(|it| it.contains(&start) && end <= it.end)
+            && meta.archive_only.from(start).is_none_or(|it| end <= it.start);
         match archive.check(&entry) {
             Err(error @ StoreError::Corrupt(_)) => {
                 let is_repaired = may_repair && replace(chain, archive, &entry.numbers)?;
@@ -206,7 +206,7 @@ fn bring_back(
 pub fn truncate(chain: &Chain, number: u64) -> Result<bool, MaintainError> {
     let Some(archive) = &chain.archive else { return Ok(false) };
     let start = chain.segment_of(number + 1).start;
-    if chain.is_replica() || chain.state().tip.archive_only.from(start.min(number)).is_some() {
+    if chain.is_replica() || chain.state().meta.archive_only.from(start.min(number)).is_some() {
         return Err(MaintainError::Refused(
             "those blocks came to this store from the archive. Rewind the node that uploaded them, and \
              start its replicas again in empty folders".into(),
@@ -243,7 +243,7 @@ fn withdraw(
     let has_any = catalog.held().from(number + 1).is_some();
     // A catalog with these blocks may still be on its way from the node. Taking its generation, even
     // with nothing changed, makes that write fail.
-    let may_get_any = chain.state().tip.finalized().is_some_and(|block| block.number > number);
+    let may_get_any = chain.state().meta.finalized().is_some_and(|block| block.number > number);
     if !is_ours || !(has_any || may_get_any) {
         return Ok(Some(false));
     }

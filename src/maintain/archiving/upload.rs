@@ -23,17 +23,17 @@ const OBJECTS_AT_ONCE: usize = 4;
 pub struct Due {
     /// Sealed segments that are ready.
     pub whole: Ranges,
-    /// Final blocks of segments that cannot be sealed, because they hold an end of a stretch.
+    /// Final blocks of segments that cannot be sealed, because they hold an end of a contiguous range.
     pub partial_segments: Ranges,
-    /// The start of the highest stretch, if holes lie below it and the archive has none of it. A
+    /// The start of the highest contiguous range, if holes lie below it and the archive has none of it. A
     /// replica starts from the archive's top, and could not get over a hole, so this goes first.
     pub first: Option<u64>,
 }
 
 impl Due {
     pub fn of(chain: &Chain, catalog: &Catalog) -> Result<Self, StoreError> {
-        let (tip, covered) = (&chain.state().tip, catalog.covered());
-        let mut whole = tip.extent.sealed.without(&catalog.whole);
+        let (meta, covered) = (&chain.state().meta, catalog.covered());
+        let mut whole = meta.extent.sealed.without(&catalog.whole);
         if evm::is_evm(chain) && !whole.is_empty() {
             whole = whole.shared_with(
                 &chain.store.snapshot().get(&IndexedKey(chain.key))?.unwrap_or_default(),
@@ -43,16 +43,16 @@ impl Due {
                 evm::index::index_next(chain)?;
             }
         }
-        let finals = Ranges::from_iter(tip.final_stretches());
+        let finals = Ranges::from_iter(meta.final_ranges());
         let mut partial_segments =
-            finals.without(&tip.extent.sealed).without(&covered).without(&catalog.whole);
+            finals.without(&meta.extent.sealed).without(&covered).without(&catalog.whole);
         let top = finals
             .iter()
             .next_back()
-            .filter(|top| Some(top.start) == tip.stretches().last().map(|it| it.start));
+            .filter(|top| Some(top.start) == meta.contiguous_ranges().last().map(|it| it.start));
         let first = top
             .clone()
-            .filter(|top| !tip.breaks.holes.is_empty() && covered.from(top.start).is_none());
+            .filter(|top| !meta.coverage.holes.is_empty() && covered.from(top.start).is_none());
         if let Some(top) = top.filter(|_| first.is_none()) {
             partial_segments.remove(chain.segment_of(top.end).start.max(top.start)..u64::MAX);
         }
@@ -61,7 +61,7 @@ impl Due {
         let inner =
             partial_segments.iter().map(|it| it.start.next_multiple_of(size)..it.end / size * size);
         let partial_segments = partial_segments
-            .without(&inner.collect::<Ranges>().without(&tip.archive_only.widened(size)));
+            .without(&inner.collect::<Ranges>().without(&meta.archive_only.widened(size)));
         Ok(Self { whole, partial_segments, first: first.map(|top| top.start) })
     }
 

@@ -40,7 +40,7 @@ impl<'a> Export<'a> {
         progress: &'a Progress,
     ) -> Result<Self, MaintainError> {
         let view = chain.view()?;
-        let stored = view.tip.first().zip(view.tip.head());
+        let stored = view.meta.first().zip(view.meta.head());
         let stored = stored.map_or(0..0, |(first, head)| first.number()..head.number() + 1);
         let numbers = overlap(&half_open(range), &stored);
         let is_beyond = *range.end() < u64::MAX && *range.end() >= stored.end;
@@ -51,13 +51,14 @@ impl<'a> Export<'a> {
             }));
         }
         view.check_start(Some(*range.start()).filter(|start| *start > 0).unwrap_or(numbers.start))?;
-        let stretch = view.tip.stretch_at(numbers.start).unwrap_or_default();
-        if stretch.end < numbers.end {
-            view.check_start(stretch.end)?;
+        let contiguous_range = view.meta.contiguous_range_at(numbers.start).unwrap_or_default();
+        if contiguous_range.end < numbers.end {
+            view.check_start(contiguous_range.end)?;
         }
         progress.begin(Some(numbers.end - numbers.start), Unit::Blocks);
-        let final_end = view.tip.finalized().map_or(0, |block| block.number + 1);
-        let (whole_from, has_end) = (stretch.start.max(*range.start()), *range.end() < u64::MAX);
+        let final_end = view.meta.finalized().map_or(0, |block| block.number + 1);
+        let (whole_from, has_end) =
+            (contiguous_range.start.max(*range.start()), *range.end() < u64::MAX);
         Ok(Self { chain, numbers, whole_from, has_end, final_end, progress })
     }
 

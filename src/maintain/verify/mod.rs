@@ -98,12 +98,14 @@ impl Findings {
 
 /// With `repair`, derived data that is wrong or not built yet is written again.
 pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findings, StoreError> {
-    let (tip, mut findings) = (&chain.state().tip, Findings::default());
-    let first = tip.first().map_or(0, |first| first.number());
-    let stretches: Vec<_> = tip.stretches().map(|s| s.start.max(first)..s.end).collect();
-    progress.begin(Some(stretches.iter().map(|s| s.end - s.start).sum()), Unit::Blocks);
-    for stretch in stretches {
-        let (mut segments, mut top) = (by_segment(chain, stretch.clone()).peekable(), None);
+    let (meta, mut findings) = (&chain.state().meta, Findings::default());
+    let first = meta.first().map_or(0, |first| first.number());
+    let contiguous_ranges: Vec<_> =
+        meta.contiguous_ranges().map(|s| s.start.max(first)..s.end).collect();
+    progress.begin(Some(contiguous_ranges.iter().map(|s| s.end - s.start).sum()), Unit::Blocks);
+    for contiguous_range in contiguous_ranges {
+        let (mut segments, mut top) =
+            (by_segment(chain, contiguous_range.clone()).peekable(), None);
         while segments.peek().is_some() {
             let some: Vec<_> = segments.by_ref().take(SEGMENTS_AT_ONCE).collect();
             let check = |(numbers, blocks): &(std::ops::Range<u64>, Result<Vec<_>, _>)| {
@@ -122,8 +124,9 @@ pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findin
                 top = blocks.map_or(Some(numbers.end - 1), |b| Some(b.last()?.header.number()));
             }
         }
-        if top != Some(stretch.end - 1) {
-            let numbers = top.map_or(stretch.start, |top| top + 1)..=stretch.end - 1;
+        if top != Some(contiguous_range.end - 1) {
+            let numbers =
+                top.map_or(contiguous_range.start, |top| top + 1)..=contiguous_range.end - 1;
             findings.add(Fault::new(Kind::Headers, numbers, "they are missing"));
         }
     }
@@ -139,9 +142,9 @@ pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findin
 /// The blocks that the chain's own records point to.
 fn check_marks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
     let view = chain.view()?;
-    let ends = view.tip.first().into_iter().chain(view.tip.head()).map(|header| &header.id);
-    let holes = view.tip.breaks.holes.iter().map(|hole| &hole.below);
-    for id in ends.chain(holes).chain(view.tip.finalized()) {
+    let ends = view.meta.first().into_iter().chain(view.meta.head()).map(|header| &header.id);
+    let holes = view.meta.coverage.holes.iter().map(|hole| &hole.below);
+    for id in ends.chain(holes).chain(view.meta.finalized()) {
         if view.is_canonical(id) == Ok(false) {
             let cause = format!("block {id} is recorded as canonical, but is not stored so");
             findings.faults.push(Fault::new(Kind::Links, id.number..=id.number, cause));
@@ -169,7 +172,7 @@ fn check_forks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError>
 
 fn check_journal(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
     let view = chain.view()?;
-    let (start, end) = (view.tip.breaks.journal_start.0, view.tip.extent.journal_end.0);
+    let (start, end) = (view.meta.coverage.journal_start.0, view.meta.extent.journal_end.0);
     for start in (start..end).step_by(ENTRIES_AT_ONCE as usize) {
         let end = end.min(start + ENTRIES_AT_ONCE);
         if let Err(error) = view.journal(Sequence(start)..Sequence(end)) {

@@ -18,7 +18,7 @@ pub fn check(
     repair: bool,
 ) -> Result<Vec<Fault>, StoreError> {
     let Some(first) = blocks.first().map(|block| &block.header) else { return Ok(Vec::new()) };
-    let (tip, mut faults) = (&chain.state().tip, Vec::new());
+    let (meta, mut faults) = (&chain.state().meta, Vec::new());
     let below = chain.view()?.blocks(0..first.number(), Direction::Down, 1);
     let mut parent = below.map_or(Some(first.parent.clone()), |mut b| b.pop().map(|b| b.header.id));
     let numbers = chain.segment_of(first.number());
@@ -29,8 +29,8 @@ pub fn check(
         // From just above the parent, so that faults join across numbers that the chain skips.
         let start = if header.is_genesis() { header.number() } else { header.parent.number + 1 };
         let fault = |kind, cause: String| Fault::new(kind, start..=header.number(), cause);
-        let is_bottom =
-            tip.anchors().any(|anchor| *anchor == header.parent) || tip.first() == Some(header);
+        let is_bottom = meta.base_parents().any(|base_parent| *base_parent == header.parent)
+            || meta.first() == Some(header);
         if parent.replace(header.id.clone()).as_ref() != Some(&header.parent) && !is_bottom {
             let cause = format!("parent {} is not the block before it", header.parent);
             faults.push(fault(Kind::Links, cause));
@@ -51,7 +51,7 @@ pub fn check(
     }
 
     // An archived index is checked with the rest of its object.
-    if !tip.extent.sealed.contains(numbers.start) || chain.is_evicted(first.number()) {
+    if !meta.extent.sealed.contains(numbers.start) || chain.is_evicted(first.number()) {
         return Ok(faults);
     }
     let is_sound = faults.iter().all(|fault| fault.is_repaired);

@@ -4,10 +4,10 @@
 //! A released one changes only with a new format version and a migration.
 
 mod archived;
-mod breaks;
 mod canonical;
 mod chains;
 mod compacted;
+mod coverage;
 mod credentials;
 mod derived;
 mod events;
@@ -29,10 +29,10 @@ mod views;
 
 pub use self::{
     archived::{ArchiveKey, ArchiveOnlyKey, Archived, ArchivedKey},
-    breaks::{Breaks, BreaksKey, Hole},
     canonical::{Canonical, CanonicalKey},
     chains::{ChainKey, ChainRecord, ChainRecordKey, Partials},
     compacted::{CompactedKey, DictionaryKey},
+    coverage::{Coverage, CoverageKey, Hole},
     credentials::{ApiKey, ApiKeyKey, Scope, TokenSecretKey},
     derived::{IndexedKey, RowsKey, SegmentIndex, SegmentIndexKey, ShardKey},
     events::{Event, EventKey, EventKind},

@@ -74,7 +74,7 @@ pub enum Expiry {
 pub struct Origin {
     pub source: Arc<str>,
     /// The position and sub-offset as they were asked for, to recognize a repeated request.
-    pub anchor: u64,
+    pub fork_position: u64,
     pub sub_offset: u64,
     pub inherited_expiry: bool,
     /// From the root down to the source: each stream, and the position up to which it supplies data.

@@ -60,8 +60,8 @@ fn meta_records() {
         format!("05 01 {HEADER} {HEADER} 06 07 01000a 08 01 010163 01 030164 020165 01 0102");
     pin(ExtentKey(CHAIN), "65 00000002", extent, &value);
     let holes = vec![Hole { below: at(1, "c"), missing: at(3, "d") }];
-    let breaks = Breaks { holes, journal_start: Sequence(6) };
-    pin(BreaksKey(CHAIN), "68 00000002", breaks, "01 010163 030164 06");
+    let coverage = Coverage { holes, journal_start: Sequence(6) };
+    pin(CoverageKey(CHAIN), "68 00000002", coverage, "01 010163 030164 06");
     pin(ArchiveKey, "75", "a:".into(), "02 613a");
     let [published, evicted] = [0..10, 0..5].map(|numbers| std::iter::once(numbers).collect());
     pin(
@@ -133,7 +133,7 @@ fn stream_records() {
     let mark = ProducerMark { id: "p".into(), epoch: 1, seq: 2 };
     let origin = Origin {
         source: "s".into(),
-        anchor: 3,
+        fork_position: 3,
         sub_offset: 4,
         inherited_expiry: true,
         ancestors: vec![(StreamId(5), 7)],

@@ -107,7 +107,7 @@ impl pb::stream_server::Stream for Port {
         request: Request<pb::StatusRequest>,
     ) -> Result<Response<pb::StatusResponse>, Status> {
         let state = self.chain(request.metadata())?.state();
-        let head = state.tip.head().map(|head| Cursor::from(&head.id));
+        let head = state.meta.head().map(|head| Cursor::from(&head.id));
         Ok(Response::new(pb::StatusResponse { current_head: head.clone(), last_ingested: head }))
     }
 }

@@ -73,13 +73,13 @@ impl pb::dna_stream_server::DnaStream for Port {
         &self,
         request: Request<pb::StatusRequest>,
     ) -> Result<Response<pb::StatusResponse>, Status> {
-        let tip = &self.chain(request.metadata())?.state().tip;
-        let head = tip.head().map(|head| Cursor::from(&head.id));
+        let meta = &self.chain(request.metadata())?.state().meta;
+        let head = meta.head().map(|head| Cursor::from(&head.id));
         Ok(Response::new(pb::StatusResponse {
             current_head: head.clone(),
             last_ingested: head,
-            finalized: tip.finalized().map(Cursor::from),
-            starting: tip.first().map(|first| Cursor::from(&first.id)),
+            finalized: meta.finalized().map(Cursor::from),
+            starting: meta.first().map(|first| Cursor::from(&first.id)),
         }))
     }
 }

@@ -60,7 +60,7 @@ impl Subscription {
             }
             located => located.transpose()?.flatten(),
         };
-        let told_final = chain.state().tip.finalized().map(|block| block.number);
+        let told_final = chain.state().meta.finalized().map(|block| block.number);
         let reader = filters.reader(chain, position, mode);
         Ok(Self { reader, filters, told_final, passed_final: None, pending: None })
     }

@@ -57,7 +57,7 @@ impl FinalizedFeed {
             chain.state().record.journal_id,
             content as u8,
             query.as_deref().map(LogQuery::digest),
-            chain.state().tip.first().map_or(0, |first| first.number()),
+            chain.state().meta.first().map_or(0, |first| first.number()),
         );
         Self { changes: chain.subscribe(), chain, content, query, id, tail: Offset::ZERO }
     }
@@ -87,7 +87,7 @@ impl Feed for FinalizedFeed {
     }
 
     fn tail(&mut self) -> Result<Tail, ApiError> {
-        self.tail = self.changes.borrow_and_update().tip.finalized().map_or(Offset::ZERO, after);
+        self.tail = self.changes.borrow_and_update().meta.finalized().map_or(Offset::ZERO, after);
         Ok(Tail { offset: self.tail, closed: false })
     }
 
@@ -97,7 +97,7 @@ impl Feed for FinalizedFeed {
     }
 
     fn check_tail(&self) -> Result<(), ApiError> {
-        check_beyond(&self.chain, self.chain.state().tip.finalized())
+        check_beyond(&self.chain, self.chain.state().meta.finalized())
     }
 
     /// An offset before the tail is checked when it is loaded.
@@ -142,7 +142,7 @@ impl Feed for FinalizedFeed {
         });
         match (&self.query, self.content) {
             (Some(_), _) => self.chain.read_pool(lowest..u64::MAX, usual),
-            _ if self.chain.state().tip.archive_only.from(lowest).is_some() => ReadPool::Archive,
+            _ if self.chain.state().meta.archive_only.from(lowest).is_some() => ReadPool::Archive,
             (None, Content::Blocks) => self.chain.read_pool(start.0..u64::MAX, usual),
             (None, Content::Headers) => usual,
         }
@@ -193,8 +193,8 @@ fn select(
     start: Offset,
     end: u64,
 ) -> Result<(Vec<StoredBlock>, bool), ApiError> {
-    let (_, stretch) = first_block(view, start, end)?;
-    let end = stretch.end;
+    let (_, contiguous_range) = first_block(view, start, end)?;
+    let end = contiguous_range.end;
     let mut blocks = gather(view, content, start.0..end, Direction::Up)?;
     let weigh =
         |blocks: &[StoredBlock]| blocks.iter().map(|b| content.weigh(b)).collect::<Vec<_>>();
@@ -204,11 +204,11 @@ fn select(
         return Ok((blocks, false));
     }
 
-    let behind = weigh(&gather(view, content, stretch.start..start.0, Direction::Down)?);
+    let behind = weigh(&gather(view, content, contiguous_range.start..start.0, Direction::Down)?);
     let chunk = chunk_of(&behind, &ahead, CHUNK_BYTES);
     blocks.retain(|block| chunk.contains(&block.header.number()));
     let next = blocks.last().map_or(end, |last| last.header.number() + 1);
-    Ok((blocks, is_settled(start, chunk.start..next, stretch)))
+    Ok((blocks, is_settled(start, chunk.start..next, contiguous_range)))
 }
 
 fn page_of_logs(
@@ -218,13 +218,13 @@ fn page_of_logs(
     end: u64,
 ) -> Result<Page, ApiError> {
     let view = chain.view()?;
-    let (first, stretch) = first_block(&view, start, end)?;
-    let (body, chunk) = Scan::new(chain, &view, query).finalized(&first, &stretch)?;
+    let (first, contiguous_range) = first_block(&view, start, end)?;
+    let (body, chunk) = Scan::new(chain, &view, query).finalized(&first, &contiguous_range)?;
     let last = view
         .blocks(chunk.clone(), Direction::Down, 1)?
         .pop()
         .map_or(first, |block| block.header.id);
-    Ok(Page { body, next: after(&last), settled: is_settled(start, chunk, stretch) })
+    Ok(Page { body, next: after(&last), settled: is_settled(start, chunk, contiguous_range) })
 }
 
 fn names_this_chain(start: Offset) -> bool {
@@ -243,15 +243,18 @@ fn first_block(view: &View, start: Offset, end: u64) -> Result<(BlockRef, Range<
     match first.block.header {
         header if names_this_chain(start) && start != after(&header.parent) => Err(foreign()),
         header => {
-            let stretch = view.tip.stretch_at(header.number()).unwrap_or_default();
-            Ok((header.id, stretch.start..stretch.end.min(end)))
+            let contiguous_range =
+                view.meta.contiguous_range_at(header.number()).unwrap_or_default();
+            Ok((header.id, contiguous_range.start..contiguous_range.end.min(end)))
         }
     }
 }
 
 /// A chunk that reaches a missing block may be cut elsewhere by a fuller node.
-fn is_settled(start: Offset, chunk: Range<u64>, stretch: Range<u64>) -> bool {
-    names_this_chain(start) && stretch.start <= chunk.start && chunk.end < stretch.end
+fn is_settled(start: Offset, chunk: Range<u64>, contiguous_range: Range<u64>) -> bool {
+    names_this_chain(start)
+        && contiguous_range.start <= chunk.start
+        && chunk.end < contiguous_range.end
 }
 
 /// Blocks from one end of a range, until they weigh more than a chunk.

@@ -31,7 +31,7 @@ impl JournalFeed {
         Self {
             changes: chain.subscribe(),
             journal_id: chain.state().record.journal_id,
-            start: chain.state().tip.breaks.journal_start.0,
+            start: chain.state().meta.coverage.journal_start.0,
             chain,
             query,
             end: 0,
@@ -59,7 +59,7 @@ impl Feed for JournalFeed {
     }
 
     fn tail(&mut self) -> Result<Tail, ApiError> {
-        self.end = self.changes.borrow_and_update().tip.extent.journal_end.0;
+        self.end = self.changes.borrow_and_update().meta.extent.journal_end.0;
         Ok(Tail { offset: self.offset(self.end), closed: false })
     }
 
@@ -69,7 +69,7 @@ impl Feed for JournalFeed {
     }
 
     fn check_tail(&self) -> Result<(), ApiError> {
-        check_beyond(&self.chain, self.chain.state().tip.head().map(|head| &head.id))
+        check_beyond(&self.chain, self.chain.state().meta.head().map(|head| &head.id))
     }
 
     async fn locate(&self, start: Start) -> Result<Offset, ApiError> {
@@ -93,7 +93,7 @@ impl Feed for JournalFeed {
 
     /// An offset does not tell its block, but each block has an entry, so it is no further back than this.
     fn read_pool(&self, start: Offset, usual: ReadPool) -> ReadPool {
-        let head = self.chain.state().tip.head().map_or(0, |head| head.number());
+        let head = self.chain.state().meta.head().map_or(0, |head| head.number());
         let lowest = head.saturating_sub(self.end.saturating_sub(start.1));
         if self.query.is_some() { self.chain.read_pool(lowest..u64::MAX, usual) } else { usual }
     }
@@ -124,7 +124,7 @@ impl Feed for JournalFeed {
 }
 
 fn broken_off(chain: &Chain, view: &View) -> ApiError {
-    let cause = match view.tip.breaks.holes.last() {
+    let cause = match view.meta.coverage.holes.last() {
         Some(hole) => chain.state().missing(hole.numbers()).to_string(),
         None => "the steps that follow were dropped, or their blocks were backfilled".to_owned(),
     };
@@ -135,13 +135,13 @@ fn broken_off(chain: &Chain, view: &View) -> ApiError {
 fn announcement(chain: &Chain, number: u64) -> Result<Sequence, ApiError> {
     let view = chain.view()?;
     view.check_start(number).map_err(|error| gone(error.to_string()))?;
-    match (view.canonical_from(number)?, view.tip.head()) {
+    match (view.canonical_from(number)?, view.meta.head()) {
         (Some(found), _) => found.announced.ok_or_else(|| {
             gone(format!(
                 "block {number} was backfilled, and is not in the journal. Read finalized/headers"
             ))
         }),
-        (None, Some(head)) if number == head.number() + 1 => Ok(view.tip.extent.journal_end),
+        (None, Some(head)) if number == head.number() + 1 => Ok(view.meta.extent.journal_end),
         (None, None) if number == 0 => Ok(Sequence(0)),
         (None, _) => Err(bad_offset(format!("from_block {number} is beyond the head's child"))),
     }

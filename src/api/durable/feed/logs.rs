@@ -117,7 +117,7 @@ impl<'a> Scan<'a> {
         Ok((array.finish(), covered))
     }
 
-    /// The page from a block on, and the range of its chunk. `stretch` holds the final blocks that
+    /// The page from a block on, and the range of its chunk. `contiguous_range` holds the final blocks that
     /// are stored around it.
     ///
     /// A chunk is the largest aligned range, a power of two long, whose logs fit. So it grows by
@@ -125,9 +125,9 @@ impl<'a> Scan<'a> {
     pub fn finalized(
         &mut self,
         first: &BlockRef,
-        stretch: &Range<u64>,
+        contiguous_range: &Range<u64>,
     ) -> Result<(Vec<u8>, Range<u64>), RowsError> {
-        let end = stretch.end;
+        let end = contiguous_range.end;
         let aligned = |bits| aligned(first.number, bits);
         let mut page = vec![self.logs(first)?];
         let (mut room, mut chunk) = (CHUNK_BYTES.saturating_sub(page[0].weight()), aligned(0));
@@ -143,7 +143,7 @@ impl<'a> Scan<'a> {
                 let half = if is_ahead {
                     chunk.end..wider.end.min(end)
                 } else {
-                    wider.start.max(stretch.start)..chunk.start
+                    wider.start.max(contiguous_range.start)..chunk.start
                 };
                 let Some(logs) = self.weigh(half, &mut room)? else { break };
                 page.extend(logs.into_iter().filter(|_| is_ahead));

@@ -143,7 +143,7 @@ pub async fn read_chain(
 
 /// Fails if blocks are missing just above this one, with no source to bring them.
 fn check_beyond(chain: &Chain, last: Option<&BlockRef>) -> Result<(), ApiError> {
-    let missing = last.and_then(|last| chain.missing_from(&chain.state().tip, last.number + 1));
+    let missing = last.and_then(|last| chain.missing_from(&chain.state().meta, last.number + 1));
     missing.map_or(Ok(()), |missing| Err(gone(chain.state().missing(missing).to_string())))
 }
 

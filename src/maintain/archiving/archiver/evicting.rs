@@ -22,7 +22,7 @@ impl ChainArchiver {
     pub(super) fn evict(&mut self, room: u64) -> Result<bool, MaintainError> {
         let Some(catalog) = self.catalog.clone() else { return Ok(false) };
         let (chain, size) = (self.chain.clone(), catalog.segment_size.max(1));
-        let sealed = catalog.whole.shared_with(&chain.state().tip.extent.sealed);
+        let sealed = catalog.whole.shared_with(&chain.state().meta.extent.sealed);
         let mut local = sealed.without(&self.pinned).without(&self.unsound);
         if evm::is_evm(&chain) {
             local = local.shared_with(

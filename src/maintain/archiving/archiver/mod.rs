@@ -110,7 +110,7 @@ impl Archiver {
             unreclaimed: (0, now),
         };
         if let Some(writer) =
-            chain_archiver.writer.clone().filter(|_| chain.state().tip.head().is_none())
+            chain_archiver.writer.clone().filter(|_| chain.state().meta.head().is_none())
         {
             chain_archiver.follow(&writer)?;
         }
@@ -206,12 +206,12 @@ impl ChainArchiver {
         let catalog =
             if self.catalog.is_some() { self.archive.poll()? } else { self.archive.load()? };
         let is_shown = agree(&self.chain, &self.archive, &catalog)?;
-        let upkeep = self.chain.upkeep();
+        let maintenance_lock = self.chain.maintenance_lock();
         let mut writer = writer.lock();
-        if is_shown || self.chain.state().tip.head().is_none() {
+        if is_shown || self.chain.state().meta.head().is_none() {
             writer.bootstrap(&catalog)?;
         }
-        drop((writer, upkeep));
+        drop((writer, maintenance_lock));
         Ok(self.accept(catalog)?)
     }
 }

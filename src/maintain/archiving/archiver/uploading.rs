@@ -33,7 +33,8 @@ impl ChainArchiver {
         if due.partial_segments != self.partial_segments.0 {
             self.partial_segments = (due.partial_segments.clone(), Instant::now());
         }
-        if self.partial_segments.1.elapsed() < PARTIAL_SEGMENT_REST && !catalog.stretches.is_empty()
+        if self.partial_segments.1.elapsed() < PARTIAL_SEGMENT_REST
+            && !catalog.contiguous_ranges.is_empty()
         {
             due.partial_segments = Ranges::default();
         }
@@ -55,8 +56,8 @@ impl ChainArchiver {
         }
         self.pack(jobs)?;
         // A replica needs the chain's settings even before there is an object.
-        let is_unset =
-            catalog.stretches.is_empty() && catalog.segment_size != self.chain.segment_of(0).end;
+        let is_unset = catalog.contiguous_ranges.is_empty()
+            && catalog.segment_size != self.chain.segment_of(0).end;
         if self.ready.is_empty() && !is_unset {
             self.accept(catalog)?;
             return Ok(false);

@@ -14,14 +14,14 @@ use crate::{
 };
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
-pub struct Breaks {
+pub struct Coverage {
     /// In order. Every block below one is final.
     pub holes: Vec<Hole>,
     /// The journal has no gap from here on. Earlier entries may be gone.
     pub journal_start: Sequence,
 }
 
-/// Blocks that are missing between two stretches of the canonical chain.
+/// Blocks that are missing between two contiguous ranges of the canonical chain.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Hole {
     /// The last stored block before them.
@@ -36,13 +36,13 @@ impl Hole {
     }
 }
 
-impl Record for Breaks {}
+impl Record for Coverage {}
 
-pub struct BreaksKey(pub ChainKey);
+pub struct CoverageKey(pub ChainKey);
 
-impl Key for BreaksKey {
+impl Key for CoverageKey {
     const FAMILY: Family = Family::Meta;
-    type Value = Breaks;
+    type Value = Coverage;
 
     fn encode(&self) -> Vec<u8> {
         KeyBuf::tagged(b'h').u32(self.0.0).finish()

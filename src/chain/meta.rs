@@ -8,26 +8,27 @@ use crate::{
     store::{
         Read, StoreError,
         kv::{
-            ArchiveOnlyKey, Breaks, BreaksKey, ChainKey, Extent, ExtentKey, Finality, FinalityKey,
+            ArchiveOnlyKey, ChainKey, Coverage, CoverageKey, Extent, ExtentKey, Finality,
+            FinalityKey,
         },
     },
 };
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Tip {
+pub struct ChainMeta {
     pub extent: Extent,
     pub finality: Finality,
-    pub breaks: Breaks,
+    pub coverage: Coverage,
     /// The final blocks that only the archive has headers for.
     pub archive_only: Ranges,
 }
 
-impl Tip {
+impl ChainMeta {
     pub(super) fn load(store: &impl Read, chain: ChainKey) -> Result<Self, StoreError> {
         Ok(Self {
             extent: store.get(&ExtentKey(chain))?.unwrap_or_default(),
             finality: store.get(&FinalityKey(chain))?.unwrap_or_default(),
-            breaks: store.get(&BreaksKey(chain))?.unwrap_or_default(),
+            coverage: store.get(&CoverageKey(chain))?.unwrap_or_default(),
             archive_only: store.get(&ArchiveOnlyKey(chain))?.unwrap_or_default(),
         })
     }
@@ -46,18 +47,18 @@ impl Tip {
 
     /// The parent of the first block. It is not stored, but it is a position on the chain: readers
     /// may start there, and a reorg may go back to it.
-    pub fn anchor(&self) -> Option<&BlockRef> {
+    pub fn base_parent(&self) -> Option<&BlockRef> {
         self.first()?.parent_link()
     }
 
-    /// The anchor, and the like position above each hole.
-    pub fn anchors(&self) -> impl Iterator<Item = &BlockRef> {
-        self.anchor().into_iter().chain(self.breaks.holes.iter().map(|hole| &hole.missing))
+    /// The base parent, and the like position above each hole.
+    pub fn base_parents(&self) -> impl Iterator<Item = &BlockRef> {
+        self.base_parent().into_iter().chain(self.coverage.holes.iter().map(|hole| &hole.missing))
     }
 
     /// The runs of numbers in which no canonical block is missing, in order.
-    pub fn stretches(&self) -> impl Iterator<Item = Range<u64>> {
-        let holes = &self.breaks.holes;
+    pub fn contiguous_ranges(&self) -> impl Iterator<Item = Range<u64>> {
+        let holes = &self.coverage.holes;
         let start = self.first().map(|f| if f.is_genesis() { 0 } else { f.parent.number + 1 });
         let starts = start.into_iter().chain(holes.iter().map(|hole| hole.missing.number + 1));
         let lasts = holes.iter().map(|hole| hole.below.number);
@@ -65,19 +66,20 @@ impl Tip {
         starts.zip(lasts).map(|(start, last)| start..last + 1)
     }
 
-    /// The final part of each stretch.
-    pub fn final_stretches(&self) -> impl Iterator<Item = Range<u64>> {
+    /// The final part of each contiguous range.
+    pub fn final_ranges(&self) -> impl Iterator<Item = Range<u64>> {
         let end = self.finalized().map_or(0, |block| block.number + 1);
-        self.stretches().map(move |s| s.start..s.end.min(end)).filter(|s| !s.is_empty())
+        self.contiguous_ranges().map(move |s| s.start..s.end.min(end)).filter(|s| !s.is_empty())
     }
 
-    pub fn stretch_at(&self, number: u64) -> Option<Range<u64>> {
-        self.stretches().find(|stretch| stretch.contains(&number))
+    pub fn contiguous_range_at(&self, number: u64) -> Option<Range<u64>> {
+        self.contiguous_ranges().find(|contiguous_range| contiguous_range.contains(&number))
     }
 
     /// The numbers from this one up to the next stored block, if it is in a hole or below them all.
     pub fn missing_from(&self, number: u64) -> Option<RangeInclusive<u64>> {
-        let next = self.stretches().find(|stretch| number < stretch.end)?;
+        let next =
+            self.contiguous_ranges().find(|contiguous_range| number < contiguous_range.end)?;
         (number < next.start).then(|| number..=next.start - 1)
     }
 }
