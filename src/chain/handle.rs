@@ -14,7 +14,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 use zstd::zstd_safe::get_dict_id_from_frame;
 
-use super::{ChainMeta, dictionary::Dictionaries, payload, view::View};
+use super::{ChainMeta, dictionary::Dictionaries, payload, snapshot::ChainSnapshot};
 use crate::{
     archive::{ArchiveClient, ChainArchive, Column},
     block::{BlockRef, Header},
@@ -130,25 +130,26 @@ impl Chain {
         self.state.subscribe()
     }
 
-    /// The chain as it is stored now. [`Chain::state`] is never behind a view that came before it.
-    pub fn view(&self) -> Result<View<'_>, StoreError> {
-        let view = View::new(self)?;
+    /// The chain as it is stored now. [`Chain::state`] is never behind a snapshot that came before it.
+    pub fn snapshot(&self) -> Result<ChainSnapshot<'_>, StoreError> {
+        let snapshot = ChainSnapshot::new(self)?;
         // A commit can be read a moment before its writer publishes it. A client must not get a
         // block and then be told that the head is lower, so whoever sees it first publishes it.
-        let is_behind = |state: &ChainState| state.meta.extent.revision < view.meta.extent.revision;
+        let is_behind =
+            |state: &ChainState| state.meta.extent.revision < snapshot.meta.extent.revision;
         if is_behind(&self.state.borrow())
-            && let Some(record) = view.record()?
+            && let Some(record) = snapshot.record()?
         {
             self.state.send_if_modified(|state| {
                 let behind = is_behind(state);
                 if behind {
-                    let (meta, data_dir) = (view.meta.clone(), state.data_dir.clone());
+                    let (meta, data_dir) = (snapshot.meta.clone(), state.data_dir.clone());
                     *state = Arc::new(ChainState { record, meta, pending: None, data_dir });
                 }
                 behind
             });
         }
-        Ok(view)
+        Ok(snapshot)
     }
 
     /// The numbers of the segment that holds this one.
@@ -223,14 +224,14 @@ impl Chain {
     /// The error for data of a block that cannot be found. That is damage, unless it was dropped.
     pub fn explain(&self, id: &BlockRef, damage: impl Into<Arc<str>>) -> StoreError {
         let dropped = || {
-            let view = self.view()?;
-            match view.fork(id)?.map(|fork| fork.standing) {
+            let snapshot = self.snapshot()?;
+            match snapshot.side_block(id)?.map(|side_block| side_block.standing) {
                 Some(Standing::Dropped) => {
                     let cause = format!("block {id} is an old orphan, and only its header is kept");
                     Err(StoreError::Absent(cause.into()))
                 }
                 Some(Standing::Waiting | Standing::Linked) => Ok(()),
-                None => Ok(view.check_start(id.number)?),
+                None => Ok(snapshot.check_start(id.number)?),
             }
         };
         dropped().err().unwrap_or_else(|| StoreError::corrupt(damage))
@@ -242,7 +243,7 @@ impl Chain {
         if self.state.borrow().meta.archive_only.contains(id.number) {
             return Ok(Holding::Intact);
         }
-        let Some(block) = self.view()?.block(id)? else { return Ok(Holding::Absent) };
+        let Some(block) = self.snapshot()?.block(id)? else { return Ok(Holding::Absent) };
         if self.is_evicted(id.number) {
             return Ok(Holding::Intact);
         }

@@ -14,10 +14,10 @@ mod name;
 mod payload;
 mod reader;
 mod registry;
+mod snapshot;
 #[cfg(test)]
 mod tests;
 mod tree;
-mod view;
 mod writer;
 
 pub use self::{
@@ -29,6 +29,6 @@ pub use self::{
     payload::{Compressed, Compressor},
     reader::{Mode, Reader, SkipIndex, Step},
     registry::{ChainSettings, Chains},
-    view::{Fit, View},
+    snapshot::{ChainSnapshot, Fit},
     writer::{ChainWriter, Outcome, SharedWriter, Trust, manifest},
 };

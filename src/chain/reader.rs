@@ -8,13 +8,13 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use tokio::sync::watch;
 
-use super::{Chain, ChainState, Pending, PositionError, view::View};
+use super::{Chain, ChainState, Pending, PositionError, snapshot::ChainSnapshot};
 use crate::{
     archive::Prefetcher,
     block::BlockRef,
     store::{
         Direction, ReadPool, StoreError,
-        kv::{Fork, StoredBlock},
+        kv::{SideBlock, StoredBlock},
     },
 };
 
@@ -50,7 +50,7 @@ pub enum Step {
 pub trait SkipIndex: Send {
     /// The next run of numbers from `from` on whose blocks may matter. Only final blocks may lie
     /// before it. It may be empty, to show progress, but then it starts above `from`.
-    fn wanted(&mut self, view: &View, from: u64) -> Result<Range<u64>, StoreError>;
+    fn wanted(&mut self, snapshot: &ChainSnapshot, from: u64) -> Result<Range<u64>, StoreError>;
 
     /// Says that this block is about to be read. A skip index knows best what to read ahead.
     fn reach(&mut self, number: u64);
@@ -74,7 +74,7 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Starts after a position that a [`View`] has located, or else at the first block.
+    /// Starts after a position that a [`ChainSnapshot`] has located, or else at the first block.
     pub fn new(chain: Arc<Chain>, after: Option<BlockRef>, mode: Mode) -> Self {
         Self {
             changes: chain.subscribe(),
@@ -164,14 +164,14 @@ impl Reader {
         let pending = self.changes.borrow_and_update().pending.clone();
         self.reached_head = false;
         let chain = self.chain.clone();
-        let view = chain.view()?;
+        let snapshot = chain.snapshot()?;
 
-        if self.walk_back(&view)? {
-            self.report_finality(&view);
-            self.walk_forward(&view)?;
+        if self.walk_back(&snapshot)? {
+            self.report_finality(&snapshot);
+            self.walk_forward(&snapshot)?;
             self.reached_head = (pending.is_none() || self.mode != Mode::Pending)
-                && view.meta.extent.holes.is_empty()
-                && self.position.as_ref() == view.meta.head().map(|head| &head.id);
+                && snapshot.meta.extent.holes.is_empty()
+                && self.position.as_ref() == snapshot.meta.head().map(|head| &head.id);
         }
         if !self.steps.is_empty() {
             return Ok(());
@@ -187,17 +187,17 @@ impl Reader {
     }
 
     /// Undoes orphans. Returns whether the position is on the canonical chain now.
-    fn walk_back(&mut self, view: &View) -> Result<bool, StoreError> {
+    fn walk_back(&mut self, snapshot: &ChainSnapshot) -> Result<bool, StoreError> {
         while let Some(position) = &self.position
-            && !view.tree().is_on_chain(position)?
+            && !snapshot.tree().is_on_chain(position)?
         {
             if self.steps.len() >= REFILL {
                 return Ok(false);
             }
             // Retention may have dropped the position since the reader was there.
-            view.check_start(position.number + 1).or_else(|error| self.stop_at(error))?;
-            let Some(Fork { block, .. }) = view.fork(position)? else {
-                if view.meta.missing_from(position.number + 1).is_some() {
+            snapshot.check_start(position.number + 1).or_else(|error| self.stop_at(error))?;
+            let Some(SideBlock { block, .. }) = snapshot.side_block(position)? else {
+                if snapshot.meta.missing_from(position.number + 1).is_some() {
                     return Ok(false);
                 }
                 return Err(StoreError::corrupt(format!(
@@ -209,30 +209,32 @@ impl Reader {
         Ok(true)
     }
 
-    fn report_finality(&mut self, view: &View) {
-        let (Some(position), Some(finalized)) = (&self.position, view.meta.finalized()) else {
+    fn report_finality(&mut self, snapshot: &ChainSnapshot) {
+        let (Some(position), Some(finalized)) = (&self.position, snapshot.meta.finalized()) else {
             return;
         };
         let reached = finalized.min(position);
-        if Some(reached.number) > self.known_final && view.meta.base_parents().all(|a| a != reached)
+        if Some(reached.number) > self.known_final
+            && snapshot.meta.base_parents().all(|a| a != reached)
         {
             self.known_final = Some(reached.number);
             self.steps.push_back(Step::Final(reached.clone()));
         }
     }
 
-    fn walk_forward(&mut self, view: &View) -> Result<(), StoreError> {
-        let finalized = view.meta.finalized().map(|block| block.number);
+    fn walk_forward(&mut self, snapshot: &ChainSnapshot) -> Result<(), StoreError> {
+        let finalized = snapshot.meta.finalized().map(|block| block.number);
         let last = match self.mode {
             Mode::Finalized => finalized,
-            Mode::Accepted | Mode::Pending => view.meta.head().map(|head| head.number()),
+            Mode::Accepted | Mode::Pending => snapshot.meta.head().map(|head| head.number()),
         };
         let Some(last) = last else { return Ok(()) };
-        let first = view.meta.first().map_or(0, |first| first.number());
+        let first = snapshot.meta.first().map_or(0, |first| first.number());
         let next = self.position.as_ref().map_or(first, |position| position.number + 1);
-        let Some(contiguous_range) = view.meta.contiguous_range_at(next) else {
-            let reaches = next <= last || self.position.as_ref() == view.meta.head().map(|h| &h.id);
-            let missing = self.chain.missing_from(&view.meta, next).filter(|_| reaches);
+        let Some(contiguous_range) = snapshot.meta.contiguous_range_at(next) else {
+            let reaches =
+                next <= last || self.position.as_ref() == snapshot.meta.head().map(|h| &h.id);
+            let missing = self.chain.missing_from(&snapshot.meta, next).filter(|_| reaches);
             return missing
                 .map_or(Ok(()), |missing| self.stop_at(self.chain.state().missing(missing)));
         };
@@ -240,16 +242,17 @@ impl Reader {
         let room = REFILL.saturating_sub(self.steps.len());
         while room > 0 && !numbers.is_empty() {
             let Some(skip_index) = &mut self.skip_index else { break };
-            let wanted = skip_index.wanted(view, numbers.start)?;
+            let wanted = skip_index.wanted(snapshot, numbers.start)?;
             let (from, below) = (numbers.start, wanted.start.min(numbers.end));
-            let passed = view.tree().canonical_range(from..below, Direction::Down, 1)?.pop();
+            let passed = snapshot.tree().canonical_range(from..below, Direction::Down, 1)?.pop();
             if let Some(id) = passed.map(|found| found.block.header.id) {
                 self.known_final = Some(id.number);
                 self.move_to(id.clone(), Step::Skip(id));
             }
             // Numbers that the chain skips must not make this refill come up empty.
-            let next =
-                view.canonical_from(wanted.start)?.map_or(numbers.end, |c| c.block.header.number());
+            let next = snapshot
+                .canonical_from(wanted.start)?
+                .map_or(numbers.end, |c| c.block.header.number());
             if next < wanted.end || !self.steps.is_empty() {
                 numbers = below..wanted.end.min(numbers.end);
                 break;
@@ -257,7 +260,7 @@ impl Reader {
             numbers.start = next;
         }
 
-        for canonical in view.tree().canonical_range(numbers, Direction::Up, room)? {
+        for canonical in snapshot.tree().canonical_range(numbers, Direction::Up, room)? {
             let block = canonical.block;
             let id = block.header.id.clone();
             if let Some(position) = self.position.as_ref().filter(|p| **p != block.header.parent) {
@@ -269,7 +272,7 @@ impl Reader {
             if finalized {
                 self.known_final = Some(id.number);
             }
-            let is_head = view.meta.head().is_some_and(|head| head.id == id);
+            let is_head = snapshot.meta.head().is_some_and(|head| head.id == id);
             self.move_to(id, Step::New { block, finalized, is_head });
         }
         Ok(())

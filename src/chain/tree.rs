@@ -9,7 +9,7 @@ use crate::{
     ranges::{Ranges, overlap},
     store::{
         Direction, Read, StoreError,
-        kv::{Canonical, CanonicalKey, ChainKey, Fork, ForkKey, Standing, StoredBlock},
+        kv::{Canonical, CanonicalKey, ChainKey, SideBlock, SideBlockKey, Standing, StoredBlock},
     },
 };
 
@@ -92,11 +92,11 @@ impl<R: Read> Tree<'_, R> {
         }
     }
 
-    pub fn fork(&self, id: &BlockRef) -> Result<Option<Fork>, StoreError> {
-        match self.store.get(&ForkKey(self.chain, id.clone()))? {
-            None => {
-                Ok(self.archive_only_orphans(id.number)?.find(|fork| fork.block.header.id == *id))
-            }
+    pub fn side_block(&self, id: &BlockRef) -> Result<Option<SideBlock>, StoreError> {
+        match self.store.get(&SideBlockKey(self.chain, id.clone()))? {
+            None => Ok(self
+                .archive_only_orphans(id.number)?
+                .find(|side_block| side_block.block.header.id == *id)),
             found => Ok(found),
         }
     }
@@ -105,19 +105,19 @@ impl<R: Read> Tree<'_, R> {
     pub fn archive_only_orphans(
         &self,
         number: u64,
-    ) -> Result<impl Iterator<Item = Fork>, StoreError> {
+    ) -> Result<impl Iterator<Item = SideBlock>, StoreError> {
         let object =
             self.lender(number).map(|archive| archive.object(number)).transpose()?.flatten();
         let headers = object.map(|object| object.orphans()).transpose()?.into_iter().flatten();
-        Ok(headers.filter(move |header| header.number() == number).map(|header| Fork {
+        Ok(headers.filter(move |header| header.number() == number).map(|header| SideBlock {
             block: StoredBlock { header, payload: Default::default() },
             standing: Standing::Dropped,
         }))
     }
 
     /// A block that another record points to, so its absence is damage.
-    pub fn required_fork(&self, id: &BlockRef) -> Result<Fork, StoreError> {
-        self.fork(id)?
+    pub fn required_side_block(&self, id: &BlockRef) -> Result<SideBlock, StoreError> {
+        self.side_block(id)?
             .ok_or_else(|| StoreError::corrupt(format!("the header of block {id} is missing")))
     }
 
@@ -131,16 +131,17 @@ impl<R: Read> Tree<'_, R> {
 
     /// Whether the position is on the chain, or on a branch that leads to it.
     pub fn is_linked(&self, id: &BlockRef) -> Result<bool, StoreError> {
-        Ok(self.is_on_chain(id)? || self.fork(id)?.is_some_and(|fork| fork.is_linked()))
+        Ok(self.is_on_chain(id)?
+            || self.side_block(id)?.is_some_and(|side_block| side_block.is_linked()))
     }
 
     /// The block off the canonical chain that a parent link names. Old files do not record a
     /// parent's number, so on a chain that skips numbers it may be lower than the link says.
-    pub fn fork_named(&self, parent: &BlockRef) -> Result<Option<Fork>, StoreError> {
-        if let Some(fork) = self.fork(parent)? {
-            return Ok(Some(fork));
+    pub fn side_block_named(&self, parent: &BlockRef) -> Result<Option<SideBlock>, StoreError> {
+        if let Some(side_block) = self.side_block(parent)? {
+            return Ok(Some(side_block));
         }
-        let nearest = self.store.last(ForkKey::numbered(self.chain, 0..parent.number))?;
-        Ok(nearest.filter(|fork| fork.block.header.id.hash == parent.hash))
+        let nearest = self.store.last(SideBlockKey::numbered(self.chain, 0..parent.number))?;
+        Ok(nearest.filter(|side_block| side_block.block.header.id.hash == parent.hash))
     }
 }

@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc};
 use super::{
     MaintainError, Retention, archiving, by_segment,
     recompress::{Recompressor, Saving},
-    retention::{self, for_forks, is_whole_orphan},
+    retention::{self, for_side_blocks, is_whole_orphan},
 };
 use crate::{
     chain::{Chain, ChainWriter},
@@ -45,24 +45,24 @@ impl Plan {
         if chain.archive.is_some() && options.retention.is_set() {
             return Err(archiving::refuse_retention(chain.name()));
         }
-        let view = chain.view()?;
-        let first = view.meta.first().map_or(0, |first| first.number());
-        let floor = options.retention.floor(&view)?.max(first);
-        let end = view.meta.finalized().map_or(0, |block| block.number + 1);
+        let snapshot = chain.snapshot()?;
+        let first = snapshot.meta.first().map_or(0, |first| first.number());
+        let floor = options.retention.floor(&snapshot)?.max(first);
+        let end = snapshot.meta.finalized().map_or(0, |block| block.number + 1);
         let old_orphans = 0..end.saturating_sub(options.orphan_depth).max(floor);
         let mut orphans = 0;
-        for_forks(chain, old_orphans.clone(), is_whole_orphan, |page| {
+        for_side_blocks(chain, old_orphans.clone(), is_whole_orphan, |page| {
             orphans += page.len() as u64;
             Ok(())
         })?;
         let compacted = chain.store.snapshot().get(&CompactedKey(chain.key))?.unwrap_or_default();
-        let mut due = Ranges::from_iter(view.meta.final_ranges())
+        let mut due = Ranges::from_iter(snapshot.meta.final_ranges())
             .without(&compacted)
             .without(&chain.archived().evicted);
         due.remove(0..floor);
         // What is left between recompressed blocks may be only numbers that the chain skips.
         for numbers in due.clone().iter() {
-            if view.blocks(numbers.clone(), Direction::Up, 1)?.is_empty() {
+            if snapshot.blocks(numbers.clone(), Direction::Up, 1)?.is_empty() {
                 due.remove(numbers);
             }
         }

@@ -49,7 +49,9 @@ fn by_segment(
     mut numbers: Range<u64>,
 ) -> impl Iterator<Item = (Range<u64>, Result<Vec<StoredBlock>, StoreError>)> {
     std::iter::from_fn(move || {
-        let lowest = chain.view().and_then(|view| view.blocks(numbers.clone(), Direction::Up, 1));
+        let lowest = chain
+            .snapshot()
+            .and_then(|snapshot| snapshot.blocks(numbers.clone(), Direction::Up, 1));
         let start = match lowest {
             Ok(found) => found.first()?.header.number(),
             Err(_) if numbers.is_empty() => return None,
@@ -59,7 +61,9 @@ fn by_segment(
         let covered = std::mem::replace(&mut numbers.start, end)..end;
         Some((
             covered,
-            chain.view().and_then(|view| view.blocks(start..end, Direction::Up, usize::MAX)),
+            chain
+                .snapshot()
+                .and_then(|snapshot| snapshot.blocks(start..end, Direction::Up, usize::MAX)),
         ))
     })
 }

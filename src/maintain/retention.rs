@@ -7,16 +7,16 @@ use tokio::time::{Instant, sleep};
 use super::MaintainError;
 use crate::{
     block::BlockRef,
-    chain::{Chain, SharedWriter, View},
+    chain::{Chain, ChainSnapshot, SharedWriter},
     clock::Clock,
     evm::rows::BULKY_KINDS,
     store::{
         StoreError, blocking,
-        kv::{CanonicalKey, Fork, PayloadKey, RowsKey, Standing},
+        kv::{CanonicalKey, PayloadKey, RowsKey, SideBlock, Standing},
     },
 };
 
-const FORKS_AT_ONCE: usize = 1024;
+const SIDE_BLOCKS_AT_ONCE: usize = 1024;
 const TICK: Duration = Duration::from_millis(500);
 /// Giving space back flushes every family, so a live node does not do it often.
 const RECLAIM_PERIOD: Duration = Duration::from_secs(30);
@@ -39,14 +39,14 @@ impl Retention {
     }
 
     /// The number of the lowest block to keep.
-    pub(super) fn floor(&self, view: &View) -> Result<u64, StoreError> {
-        let kept = view.canonical_from(self.lowest_number(view)?)?;
+    pub(super) fn floor(&self, snapshot: &ChainSnapshot) -> Result<u64, StoreError> {
+        let kept = snapshot.canonical_from(self.lowest_number(snapshot)?)?;
         Ok(kept.map_or(0, |kept| kept.block.header.number()))
     }
 
-    fn lowest_number(&self, view: &View) -> Result<u64, StoreError> {
+    fn lowest_number(&self, snapshot: &ChainSnapshot) -> Result<u64, StoreError> {
         let (Some(first), Some(head), Some(finalized)) =
-            (view.meta.first(), view.meta.head(), view.meta.finalized())
+            (snapshot.meta.first(), snapshot.meta.head(), snapshot.meta.finalized())
         else {
             return Ok(0);
         };
@@ -57,7 +57,7 @@ impl Retention {
         let cutoff = cutoff.saturating_sub(age.as_millis() as u64);
         while !open.is_empty() {
             let middle = open.start.midpoint(open.end);
-            match view.canonical_from(middle)?.map(|found| found.block.header) {
+            match snapshot.canonical_from(middle)?.map(|found| found.block.header) {
                 Some(header) if header.timestamp_millis() < cutoff => open.start = middle + 1,
                 _ => open.end = middle,
             }
@@ -93,10 +93,12 @@ impl Retention {
 
     /// Returns the first block's number.
     fn trim(&self, chain: &Chain, writer: &SharedWriter) -> Result<u64, MaintainError> {
-        let view = chain.view()?;
-        let Some((first, head)) = view.meta.first().zip(view.meta.head()) else { return Ok(0) };
-        let (first, head, floor) = (first.number(), head.number(), self.floor(&view)?);
-        drop(view);
+        let snapshot = chain.snapshot()?;
+        let Some((first, head)) = snapshot.meta.first().zip(snapshot.meta.head()) else {
+            return Ok(0);
+        };
+        let (first, head, floor) = (first.number(), head.number(), self.floor(&snapshot)?);
+        drop(snapshot);
         let segment = chain.segment_of(0).end;
         if floor < first + ((head - floor) / SLACK).clamp(1, segment) {
             return Ok(first);
@@ -114,8 +116,8 @@ pub(super) fn prune(chain: &Chain, writer: &SharedWriter, floor: u64) -> Result<
     }
     drop_orphans(chain, writer, first..floor)?;
     if meta.extent.waiting > 0 {
-        let is_waiting = |fork: &Fork| !fork.is_linked();
-        for_forks(chain, 0..floor, is_waiting, |page| Ok(writer.lock().forget(page)?))?;
+        let is_waiting = |side_block: &SideBlock| !side_block.is_linked();
+        for_side_blocks(chain, 0..floor, is_waiting, |page| Ok(writer.lock().forget(page)?))?;
     }
     let _maintenance = chain.maintenance_lock();
     Ok(writer.lock().prune(floor)?)
@@ -126,26 +128,28 @@ pub(super) fn drop_orphans(
     writer: &SharedWriter,
     numbers: Range<u64>,
 ) -> Result<(), MaintainError> {
-    for_forks(chain, numbers, is_whole_orphan, |page| {
+    for_side_blocks(chain, numbers, is_whole_orphan, |page| {
         Ok(writer.lock().drop_orphans(page, &BULKY_KINDS)?)
     })
 }
 
-pub(super) fn is_whole_orphan(fork: &Fork) -> bool {
-    fork.standing == Standing::Linked
+pub(super) fn is_whole_orphan(side_block: &SideBlock) -> bool {
+    side_block.standing == Standing::Linked
 }
 
 /// Hands the chosen blocks that are off the canonical chain to `act`, a page at a time.
-pub(super) fn for_forks(
+pub(super) fn for_side_blocks(
     chain: &Chain,
     numbers: Range<u64>,
-    is_chosen: impl Fn(&Fork) -> bool,
+    is_chosen: impl Fn(&SideBlock) -> bool,
     mut act: impl FnMut(&[BlockRef]) -> Result<(), MaintainError>,
 ) -> Result<(), MaintainError> {
-    let (view, mut page) = (chain.view()?, Vec::new());
-    for fork in view.forks(numbers) {
-        page.extend(Some(fork?).filter(&is_chosen).map(|fork| fork.block.header.id));
-        if page.len() == FORKS_AT_ONCE {
+    let (snapshot, mut page) = (chain.snapshot()?, Vec::new());
+    for side_block in snapshot.side_blocks(numbers) {
+        page.extend(
+            Some(side_block?).filter(&is_chosen).map(|side_block| side_block.block.header.id),
+        );
+        if page.len() == SIDE_BLOCKS_AT_ONCE {
             act(&std::mem::take(&mut page))?;
         }
     }

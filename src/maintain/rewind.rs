@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{MaintainError, archiving, retention::for_forks};
+use super::{MaintainError, archiving, retention::for_side_blocks};
 use crate::{
     block::BlockRef,
     chain::{Chain, ChainWriter},
@@ -26,7 +26,7 @@ pub fn plan(chain: &Chain, number: u64) -> Result<Plan, MaintainError> {
     let (Some(first), Some(old_head)) = (meta.first(), meta.head()) else {
         return Err(MaintainError::Refused(format!("chain {} has no blocks", chain.name())));
     };
-    let found = chain.view()?.blocks(0..number.saturating_add(1), Direction::Down, 1)?.pop();
+    let found = chain.snapshot()?.blocks(0..number.saturating_add(1), Direction::Down, 1)?.pop();
     let Some(head) = found.map(|block| block.header.id).filter(|_| number <= old_head.number())
     else {
         let (first, last) = (first.number(), old_head.number());
@@ -55,7 +55,7 @@ pub fn rewind(chain: &Arc<Chain>, number: u64) -> Result<(Plan, bool), MaintainE
     let has_unpublished = archiving::truncate(chain, plan.head.number)?;
     if let Some(hole) = &plan.hole {
         let numbers = hole.below.number + 1..u64::MAX;
-        for_forks(chain, numbers, |_| true, |page| Ok(writer.lock().forget(page)?))?;
+        for_side_blocks(chain, numbers, |_| true, |page| Ok(writer.lock().forget(page)?))?;
     }
     while !writer.lock().rewind(&plan.head)? {}
     Ok((plan, has_unpublished))

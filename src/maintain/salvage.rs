@@ -27,7 +27,10 @@ pub fn salvage(store: &Store, chains: &Chains) -> Result<(), StoreError> {
         for (_, blocks) in own.iter().flat_map(|numbers| by_segment(chain, numbers)) {
             blocks?.into_iter().try_for_each(|block| keep(block.header.id))?;
         }
-        chain.view()?.forks(0..u64::MAX).try_for_each(|fork| keep(fork?.block.header.id))?;
+        chain
+            .snapshot()?
+            .side_blocks(0..u64::MAX)
+            .try_for_each(|side_block| keep(side_block?.block.header.id))?;
     }
     salvage.finish()
 }

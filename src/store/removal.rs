@@ -97,7 +97,7 @@ mod tests {
             entry(DictionaryKey { chain, segment: 0, id: 1 }),
             entry(ExtentKey(chain)),
             entry(FinalityKey(chain)),
-            entry(ForkKey(chain, block())),
+            entry(SideBlockKey(chain, block())),
             entry(GapKey(chain, block())),
             entry(IndexedKey(chain)),
             entry(JournalKey(chain, Sequence(7))),

@@ -114,15 +114,15 @@ impl Follower {
         let builder = Builder::load(self.chain.clone(), settings)?;
         self.handle.head.lock().clone_from(&builder.head);
         *self.handle.start.lock() = Some(setup.start);
-        let view = self.chain.view()?;
+        let snapshot = self.chain.snapshot()?;
         let position = match (&builder.head, setup.start.checked_sub(1)) {
             (Some(head), _) => {
-                Some(view.locate(head.position.number, |h| *h == head.position.hash)?)
+                Some(snapshot.locate(head.position.number, |h| *h == head.position.hash)?)
             }
             (None, Some(before))
-                if view.meta.first().is_some_and(|it| it.number() < setup.start) =>
+                if snapshot.meta.first().is_some_and(|it| it.number() < setup.start) =>
             {
-                view.locate_height(before)?
+                snapshot.locate_height(before)?
             }
             (None, _) => None,
         };

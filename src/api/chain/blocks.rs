@@ -39,8 +39,8 @@ pub async fn recent(
 
 fn read(chain: &Chain, count: usize) -> Result<Vec<Value>, StoreError> {
     let (blocks, finalized) = {
-        let view = chain.view()?;
-        (view.recent(count)?, view.meta.finalized().map(|block| block.number))
+        let snapshot = chain.snapshot()?;
+        (snapshot.recent(count)?, snapshot.meta.finalized().map(|block| block.number))
     };
     let describe = |block: StoredBlock| {
         let (header, number) = (&block.header, block.header.number());

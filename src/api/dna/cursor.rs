@@ -15,11 +15,11 @@ pub fn key(position: &BlockRef) -> Bytes {
 
 /// The position that a client's cursor stands for. `None` is before the first block. Blocks.
 pub fn locate(chain: &Chain, number: u64, key: &[u8]) -> Result<Option<BlockRef>, PositionError> {
-    let view = chain.view()?;
+    let snapshot = chain.snapshot()?;
     if key.is_empty() || key == NO_HASH {
-        return view.locate_height(number);
+        return snapshot.locate_height(number);
     }
-    view.locate(number, |hash| matches(hash, key)).map(Some)
+    snapshot.locate(number, |hash| matches(hash, key)).map(Some)
 }
 
 /// Starknet prints hashes without leading zeros, while its clients keep them 32 bytes wide.

@@ -31,30 +31,30 @@ pub fn number(request: &SingleBlockRequest) -> u64 {
 
 pub fn block(chain: &Chain, request: SingleBlockRequest) -> Result<SingleBlockResponse, Status> {
     let transform = block::compile(chain, &request.transforms)?;
-    let view = chain.view()?;
+    let snapshot = chain.snapshot()?;
     let (number, found) = match request.reference {
         None => {
             return Err(Status::invalid_argument(
                 "reference: give a number, a hash and number, or a cursor",
             ));
         }
-        Some(Reference::BlockNumber(by)) if view.meta.missing_from(by.num).is_some() => {
+        Some(Reference::BlockNumber(by)) if snapshot.meta.missing_from(by.num).is_some() => {
             (by.num, None)
         }
         Some(Reference::BlockNumber(by)) => {
-            let found = view.canonical_from(by.num)?.map(|found| found.block);
+            let found = snapshot.canonical_from(by.num)?.map(|found| found.block);
             (by.num, found.filter(|block| block.header.number() == by.num))
         }
         Some(Reference::BlockHashAndNumber(by)) => {
-            match view.locate(by.num, |hash| is_same(hash, &by.hash)) {
-                Ok(id) => (by.num, view.block(&id)?),
+            match snapshot.locate(by.num, |hash| is_same(hash, &by.hash)) {
+                Ok(id) => (by.num, snapshot.block(&id)?),
                 Err(PositionError::Store(error)) => return Err(error.into()),
                 Err(_) => (by.num, None),
             }
         }
         Some(Reference::Cursor(by)) => {
             let id = Cursor::decode(&by.cursor)?.block;
-            (id.number, view.block(&id)?)
+            (id.number, snapshot.block(&id)?)
         }
     };
     let found =
@@ -82,8 +82,8 @@ fn is_same(stored: &BlockHash, asked: &str) -> bool {
 
 pub fn info(chain: &Chain) -> Result<InfoResponse, StoreError> {
     let mut info = InfoResponse { chain_name: chain.name().to_owned(), ..Default::default() };
-    let view = chain.view()?;
-    let (Some(first), Some(head)) = (view.meta.first(), view.recent(1)?.pop()) else {
+    let snapshot = chain.snapshot()?;
+    let (Some(first), Some(head)) = (snapshot.meta.first(), snapshot.recent(1)?.pop()) else {
         return Ok(info);
     };
     info.first_streamable_block_num = first.number();

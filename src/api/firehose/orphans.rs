@@ -43,8 +43,12 @@ impl Orphans {
             None if !std::mem::replace(&mut self.has_sent_all, true) => (u64::MAX, false),
             _ => return Ok(()),
         };
-        for fork in chain.view()?.forks(self.next..end) {
-            self.due.extend(Some(fork?).filter(|fork| fork.is_linked()).map(|fork| fork.block));
+        for side_block in chain.snapshot()?.side_blocks(self.next..end) {
+            self.due.extend(
+                Some(side_block?)
+                    .filter(|side_block| side_block.is_linked())
+                    .map(|side_block| side_block.block),
+            );
         }
         self.next = if step.is_some() { self.next.max(end) } else { self.next };
         self.floor = if is_final { self.floor.max(end) } else { self.floor };

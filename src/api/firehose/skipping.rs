@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use super::{start::Start, stream::Asked};
-use crate::{chain::View, store::StoreError};
+use crate::{chain::ChainSnapshot, store::StoreError};
 
 /// After this long with nothing to send, a block is sent so that the client gets a newer cursor.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(30);
@@ -28,13 +28,17 @@ impl Skipping {
 
     /// It keeps the first and last blocks of the stream, and the blocks at and after each that the
     /// cursor names. Blocks.
-    pub fn history(view: &View, asked: &Asked, start: &Start) -> Result<Self, StoreError> {
+    pub fn history(
+        snapshot: &ChainSnapshot,
+        asked: &Asked,
+        start: &Start,
+    ) -> Result<Self, StoreError> {
         let last = match asked.request.final_blocks_only {
-            true => view.meta.finalized(),
-            false => view.meta.head().map(|head| &head.id),
+            true => snapshot.meta.finalized(),
+            false => snapshot.meta.head().map(|head| &head.id),
         };
         let live_from = last.map_or(0, |block| block.number);
-        let wanted = match (&asked.cursor, start.lib(view)?) {
+        let wanted = match (&asked.cursor, start.lib(snapshot)?) {
             (Some(cursor), Some(lib)) => {
                 let named = [&cursor.block, &lib].into_iter().chain(&cursor.lib);
                 let numbers = named.flat_map(|block| [block.number, block.number + 1]);
@@ -45,7 +49,7 @@ impl Skipping {
         let mut required = vec![live_from, start.stop];
         for number in wanted {
             // The chain may skip that number, or start above it.
-            let found = if number < live_from { view.canonical_from(number)? } else { None };
+            let found = if number < live_from { snapshot.canonical_from(number)? } else { None };
             required.push(found.map_or(number, |found| found.block.header.number()));
         }
         Ok(Self { required, live_from, ..Self::never() })

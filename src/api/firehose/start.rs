@@ -5,7 +5,7 @@ use tonic::Status;
 use super::{pb::Request, stream::Asked};
 use crate::{
     block::{BlockRef, Header},
-    chain::{Chain, PositionError, View},
+    chain::{Chain, ChainSnapshot, PositionError},
     store::StoreError,
     wire::cursor::{Cursor, CursorStep},
 };
@@ -36,14 +36,14 @@ enum Below {
 }
 
 impl Start {
-    pub fn find(view: &View, asked: &Asked) -> Result<Self, Status> {
+    pub fn find(snapshot: &ChainSnapshot, asked: &Asked) -> Result<Self, Status> {
         let request = &asked.request;
         let stop = Some(request.stop_block_num).filter(|stop| *stop > 0).unwrap_or(u64::MAX);
         if let Some(cursor) = &asked.cursor {
-            let position = Some(resume(view, cursor)?);
+            let position = Some(resume(snapshot, cursor)?);
             return Ok(Self { position, number: 0, stop, unconfirmed: None });
         }
-        let head = view.meta.head().map(|head| &head.id);
+        let head = snapshot.meta.head().map(|head| &head.id);
         let number = first_number(request, head.map_or(0, |head| head.number));
         if number > stop {
             return Err(Status::invalid_argument(format!(
@@ -58,12 +58,12 @@ impl Start {
             _ => Below::Raised,
         };
         let mut start = Self { position: None, number, stop, unconfirmed: None };
-        start.check(view, below)?;
+        start.check(snapshot, below)?;
         // A final stream must not stand on a block that may yet be orphaned.
-        let highest = if request.final_blocks_only { view.meta.finalized() } else { head };
-        match (view.meta.first(), highest) {
+        let highest = if request.final_blocks_only { snapshot.meta.finalized() } else { head };
+        match (snapshot.meta.first(), highest) {
             (Some(first), Some(highest)) if number > first.number() => {
-                start.position = view.locate_height(highest.number.min(number - 1))?;
+                start.position = snapshot.locate_height(highest.number.min(number - 1))?;
             }
             _ => start.unconfirmed = Some(below),
         }
@@ -73,19 +73,19 @@ impl Start {
     /// A reader with no position starts at whatever block is first when it reads. By then an empty
     /// chain may have begun above the start, or retention may have moved on. Blocks.
     pub fn confirm(&mut self, chain: &Chain) -> Result<(), Status> {
-        self.unconfirmed.take().map_or(Ok(()), |below| self.check(&chain.view()?, below))
+        self.unconfirmed.take().map_or(Ok(()), |below| self.check(&chain.snapshot()?, below))
     }
 
-    fn check(&self, view: &View, below: Below) -> Result<(), Status> {
-        let Some(first) = view.meta.first() else { return Ok(()) };
+    fn check(&self, snapshot: &ChainSnapshot, below: Below) -> Result<(), Status> {
+        let Some(first) = snapshot.meta.first() else { return Ok(()) };
         let is_outside = self.stop < first.number();
-        let cause = match view.check_start(self.number) {
+        let cause = match snapshot.check_start(self.number) {
             Err(missing)
                 if is_outside || below == Below::Refused || self.number > first.number() =>
             {
                 missing.to_string()
             }
-            Err(missing) if below == Below::RaisedUnlessPruned && is_pruned(view, first)? => {
+            Err(missing) if below == Below::RaisedUnlessPruned && is_pruned(snapshot, first)? => {
                 missing.to_string()
             }
             Ok(()) if is_outside => format!("the chain's first block is {}", first.number()),
@@ -99,18 +99,18 @@ impl Start {
     }
 
     /// The highest ancestor of the position that no reorg can undo.
-    pub fn lib(&self, view: &View) -> Result<Option<BlockRef>, StoreError> {
+    pub fn lib(&self, snapshot: &ChainSnapshot) -> Result<Option<BlockRef>, StoreError> {
         let Some(mut ancestor) = self.position.clone() else { return Ok(None) };
-        if let Some(finalized) = view.meta.finalized() {
+        if let Some(finalized) = snapshot.meta.finalized() {
             for _ in 0..MAX_BRANCH_WALK {
-                if view.is_on_chain(&ancestor)? {
+                if snapshot.is_on_chain(&ancestor)? {
                     return Ok(Some(ancestor.min(finalized.clone())));
                 }
-                let Some(fork) = view.fork(&ancestor)? else { break };
-                ancestor = fork.block.header.parent;
+                let Some(side_block) = snapshot.side_block(&ancestor)? else { break };
+                ancestor = side_block.block.header.parent;
             }
         }
-        Ok(view.meta.first().map(|first| reorg_floor(first).clone()))
+        Ok(snapshot.meta.first().map(|first| reorg_floor(first).clone()))
     }
 }
 
@@ -128,26 +128,28 @@ pub fn reorg_floor(first: &Header) -> &BlockRef {
 /// Whether retention has dropped the blocks below the first. The store has no record of that, but
 /// retention is the only thing that makes the journal start at the first block's own entry. An
 /// archived chain has no retention.
-fn is_pruned(view: &View, first: &Header) -> Result<bool, StoreError> {
-    let journal_start = view.meta.coverage.journal_start;
-    if journal_start.0 == 0 || !view.meta.archive_only.is_empty() {
+fn is_pruned(snapshot: &ChainSnapshot, first: &Header) -> Result<bool, StoreError> {
+    let journal_start = snapshot.meta.coverage.journal_start;
+    if journal_start.0 == 0 || !snapshot.meta.archive_only.is_empty() {
         return Ok(false);
     }
-    let announced = view.canonical_from(first.number())?.and_then(|found| found.announced);
+    let announced = snapshot.canonical_from(first.number())?.and_then(|found| found.announced);
     Ok(announced == Some(journal_start))
 }
 
 /// The last block that the cursor's holder has.
-fn resume(view: &View, cursor: &Cursor) -> Result<BlockRef, Status> {
-    let locate = |block: &BlockRef| view.locate(block.number, |hash| *hash == block.hash);
+fn resume(snapshot: &ChainSnapshot, cursor: &Cursor) -> Result<BlockRef, Status> {
+    let locate = |block: &BlockRef| snapshot.locate(block.number, |hash| *hash == block.hash);
     let is_parent = |lib: &&BlockRef| lib.number + 1 == cursor.block.number;
     let found = match (cursor.step, cursor.parent.as_ref().or(cursor.lib.iter().find(is_parent))) {
         (CursorStep::Undo, Some(parent)) => locate(parent),
         // The cursor names the block that was undone, and only that block's header names its parent.
-        (CursorStep::Undo, None) => locate(&cursor.block).and_then(|id| match view.block(&id)? {
-            Some(block) => locate(&block.header.parent),
-            None => view.check_start(id.number).map(|()| id),
-        }),
+        (CursorStep::Undo, None) => {
+            locate(&cursor.block).and_then(|id| match snapshot.block(&id)? {
+                Some(block) => locate(&block.header.parent),
+                None => snapshot.check_start(id.number).map(|()| id),
+            })
+        }
         _ => locate(&cursor.block),
     };
     found.map_err(|error| match (&error, &cursor.lib) {
@@ -155,7 +157,7 @@ fn resume(view: &View, cursor: &Cursor) -> Result<BlockRef, Status> {
         (PositionError::AboveHead { .. }, _) => {
             Status::unavailable(format!("cannot start at that cursor yet: {error}"))
         }
-        (PositionError::UnknownHash { .. }, Some(lib)) if view.is_on_chain(lib) == Ok(true) => {
+        (PositionError::UnknownHash { .. }, Some(lib)) if snapshot.is_on_chain(lib) == Ok(true) => {
             Status::invalid_argument(format!(
                 "cannot start at that cursor: {error}. It is on a fork that this node never saw. Go \
                  back to the cursor's final block, {} with hash {}, and start from block {}",

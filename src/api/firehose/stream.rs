@@ -62,18 +62,18 @@ impl Blocks {
     pub fn open(chain: Arc<Chain>, asked: &Asked) -> Result<Self, Status> {
         let &Asked { ref request, tells_finality, orphans_from, encoding, .. } = asked;
         let transform = block::compile(&chain, &request.transforms)?;
-        let view = chain.view()?;
-        let start = Start::find(&view, asked)?;
-        let (position, lib, stop) = (start.position.clone(), start.lib(&view)?, start.stop);
+        let snapshot = chain.snapshot()?;
+        let start = Start::find(&snapshot, asked)?;
+        let (position, lib, stop) = (start.position.clone(), start.lib(&snapshot)?, start.stop);
         let is_complete = match &position {
-            Some(position) => position.number >= stop && view.is_canonical(position)?,
+            Some(position) => position.number >= stop && snapshot.is_canonical(position)?,
             None => false,
         };
         let skipping = match transform.skips_blocks() {
-            true => Skipping::history(&view, asked, &start)?,
+            true => Skipping::history(&snapshot, asked, &start)?,
             false => Skipping::never(),
         };
-        drop(view);
+        drop(snapshot);
         let mode = if request.final_blocks_only { Mode::Finalized } else { Mode::Accepted };
         let projection = Projection::PAYLOAD | rows::HEADS.when(!transform.is_identity());
         let ahead = chain.prefetcher(projection, stop.saturating_add(1));
@@ -174,7 +174,7 @@ impl Blocks {
             return Ok(Pulled::End);
         }
         let block = match self.skipping.is_progress_due() {
-            true => self.reader.chain().view()?.block(&id)?,
+            true => self.reader.chain().snapshot()?.block(&id)?,
             false => None,
         };
         self.lib = Some(id);

@@ -72,8 +72,8 @@ impl Log {
     }
 
     fn journal(&self) -> Vec<(StepKind, String)> {
-        let view = self.chain.view().unwrap();
-        let entries = view.journal(Sequence(0)..view.meta.extent.journal_end).unwrap();
+        let snapshot = self.chain.snapshot().unwrap();
+        let entries = snapshot.journal(Sequence(0)..snapshot.meta.extent.journal_end).unwrap();
         entries.into_iter().map(|entry| (entry.kind, entry.header.id.hash.to_string())).collect()
     }
 }

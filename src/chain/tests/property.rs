@@ -158,25 +158,25 @@ impl Client {
 
 /// Returns how many segments are sealed.
 fn check_log(log: &Log, model: &Model) -> usize {
-    let view = log.chain.view().unwrap();
-    assert_eq!(view.meta, log.meta(), "what is published is what is stored");
-    let recent = view.recent(usize::MAX).unwrap();
+    let snapshot = log.chain.snapshot().unwrap();
+    assert_eq!(snapshot.meta, log.meta(), "what is published is what is stored");
+    let recent = snapshot.recent(usize::MAX).unwrap();
     let chain: Vec<_> = recent.iter().rev().map(|block| block.header.id.clone()).collect();
     assert_eq!(chain, model.chain);
-    assert_eq!(view.meta.first().map(|first| &first.id), model.chain.first());
-    assert_eq!(view.meta.head().map(|head| &head.id), model.chain.last());
-    assert_eq!(view.meta.finalized(), model.finalized());
-    assert_eq!(view.meta.extent.waiting, model.waiting.len() as u64);
+    assert_eq!(snapshot.meta.first().map(|first| &first.id), model.chain.first());
+    assert_eq!(snapshot.meta.head().map(|head| &head.id), model.chain.last());
+    assert_eq!(snapshot.meta.finalized(), model.finalized());
+    assert_eq!(snapshot.meta.extent.waiting, model.waiting.len() as u64);
     let gaps = GapKey::numbered(log.chain.key, 0..u64::MAX);
     let gaps = log.chain.store.snapshot().scan(gaps, Direction::Up, usize::MAX).unwrap();
     let is_root = |id: &&BlockRef| !model.blocks.contains_key(&model.blocks[*id].parent);
     assert!(gaps.iter().map(|gap| &gap.block).eq(model.waiting.iter().filter(is_root)));
     let above_head = |id: &BlockRef| id.number > model.chain.last().unwrap().number;
-    assert!(view.meta.extent.gap.is_none() || model.waiting.iter().any(above_head));
-    assert_eq!(view.meta.extent.reorgs, model.reorgs);
+    assert!(snapshot.meta.extent.gap.is_none() || model.waiting.iter().any(above_head));
+    assert_eq!(snapshot.meta.extent.reorgs, model.reorgs);
     assert_eq!(log.journal(), model.journal);
     for id in model.blocks.keys() {
-        let located = view.locate(id.number, |hash| *hash == id.hash).ok();
+        let located = snapshot.locate(id.number, |hash| *hash == id.hash).ok();
         assert_eq!(located.as_ref(), Some(id).filter(|id| model.is_linked(id)));
     }
 

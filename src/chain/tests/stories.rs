@@ -213,18 +213,18 @@ fn a_pending_block_shows_only_at_the_head_and_only_on_its_parent() {
 fn positions_outside_the_stored_chain_say_what_is_wrong() {
     let mut log = Log::new(None);
     log.add([header((10, "a10"), (9, "a9"), 0), header((13, "a13"), (10, "a10"), 0)]);
-    let view = log.chain.view().unwrap();
-    assert_eq!(view.locate_height(9), Ok(Some(at(9, "a9"))));
-    assert_eq!(view.locate_height(12), Ok(Some(at(10, "a10"))));
-    assert_eq!(view.locate_height(3), Err(log.chain.state().missing(4..=9)));
+    let snapshot = log.chain.snapshot().unwrap();
+    assert_eq!(snapshot.locate_height(9), Ok(Some(at(9, "a9"))));
+    assert_eq!(snapshot.locate_height(12), Ok(Some(at(10, "a10"))));
+    assert_eq!(snapshot.locate_height(3), Err(log.chain.state().missing(4..=9)));
     for number in [14, u64::MAX] {
         let above = || PositionError::AboveHead { number, head: Some(at(13, "a13")) };
-        assert_eq!(view.locate_height(number), Err(above()));
-        assert_eq!(view.locate(number, |_| true), Err(above()));
+        assert_eq!(snapshot.locate_height(number), Err(above()));
+        assert_eq!(snapshot.locate(number, |_| true), Err(above()));
     }
     let canonical = Some(at(10, "a10"));
     assert_eq!(
-        view.locate(10, |_| false),
+        snapshot.locate(10, |_| false),
         Err(PositionError::UnknownHash { number: 10, canonical })
     );
 }

@@ -12,9 +12,9 @@ use crate::{
     store::{
         Batch, Direction, Read, StoreError,
         kv::{
-            CanonicalKey, CompactedKey, DictionaryKey, Finality, Fork, ForkKey, Gap, GapKey,
-            IndexedKey, JournalKey, PayloadKey, RowsKey, SegmentIndexKey, SegmentKey, Sequence,
-            ShardKey, Standing, WaitingKey,
+            CanonicalKey, CompactedKey, DictionaryKey, Finality, Gap, GapKey, IndexedKey,
+            JournalKey, PayloadKey, RowsKey, SegmentIndexKey, SegmentKey, Sequence, ShardKey,
+            SideBlock, SideBlockKey, Standing, WaitingKey,
         },
     },
 };
@@ -35,11 +35,13 @@ impl ChainWriter {
             let (first, mut batch) = (kept.block.header, Batch::default());
             writer.meta.coverage.holes.retain(|hole| hole.below.number >= first.number());
             // The caller has seen to the forks, but a backfill may have added one since.
-            let forks = ForkKey::numbered(key, old..first.number());
-            for Fork { block, standing } in writer.txn.scan(forks, Direction::Up, usize::MAX)? {
+            let side_blocks = SideBlockKey::numbered(key, old..first.number());
+            for SideBlock { block, standing } in
+                writer.txn.scan(side_blocks, Direction::Up, usize::MAX)?
+            {
                 match standing {
                     Standing::Waiting => writer.remove(&block.header.id)?,
-                    Standing::Linked => writer.put_fork(block, Standing::Dropped),
+                    Standing::Linked => writer.put_side_block(block, Standing::Dropped),
                     Standing::Dropped => {}
                 }
             }
@@ -102,8 +104,9 @@ impl ChainWriter {
     pub fn drop_orphans(&mut self, orphans: &[BlockRef], kinds: &[u8]) -> Result<(), WriteError> {
         self.guarded(|writer| {
             for id in orphans {
-                if let Some(fork) = writer.tree().fork(id)?.filter(Fork::is_linked) {
-                    writer.put_fork(fork.block, Standing::Dropped);
+                if let Some(side_block) = writer.tree().side_block(id)?.filter(SideBlock::is_linked)
+                {
+                    writer.put_side_block(side_block.block, Standing::Dropped);
                     writer.delete_data(id, kinds.iter().copied());
                 }
             }
@@ -121,16 +124,16 @@ impl ChainWriter {
 
     fn remove(&mut self, id: &BlockRef) -> Result<(), StoreError> {
         let key = self.chain.key;
-        let Some(fork) = self.tree().fork(id)? else { return Ok(()) };
-        if !fork.is_linked() {
-            self.stop_waiting(&fork.block.header)?;
+        let Some(side_block) = self.tree().side_block(id)? else { return Ok(()) };
+        if !side_block.is_linked() {
+            self.stop_waiting(&side_block.block.header)?;
             self.meta.extent.frontier.remove(id);
         }
         for block in self.txn.scan(WaitingKey::children_of(key, id), Direction::Up, usize::MAX)? {
             let gap = Gap { block: block.clone(), missing: id.clone() };
             self.txn.put(&GapKey(key, block), &gap);
         }
-        self.txn.delete(&ForkKey(key, id.clone()));
+        self.txn.delete(&SideBlockKey(key, id.clone()));
         self.delete_data(id, 0..RowsKey::KINDS);
         Ok(())
     }

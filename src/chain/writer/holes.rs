@@ -10,7 +10,7 @@ use crate::{
     chain::{WriteError, tree::TOP},
     store::{
         Direction, StoreError,
-        kv::{Canonical, CanonicalKey, Fork, ForkKey, Hole, Standing, StepKind},
+        kv::{Canonical, CanonicalKey, Hole, SideBlock, SideBlockKey, Standing, StepKind},
     },
 };
 
@@ -22,9 +22,9 @@ impl ChainWriter {
     pub(super) fn extend_down(&mut self) -> Result<bool, StoreError> {
         if self.may_extend {
             for base_parent in Vec::from_iter(self.meta.base_parents().cloned()) {
-                let usable = |fork: &Fork| fork.standing != Standing::Dropped;
-                if let Some(fork) = self.tree().fork_named(&base_parent)?.filter(usable)
-                    && self.take_in(fork, Some(&base_parent))?
+                let usable = |side_block: &SideBlock| side_block.standing != Standing::Dropped;
+                if let Some(side_block) = self.tree().side_block_named(&base_parent)?.filter(usable)
+                    && self.take_in(side_block, Some(&base_parent))?
                 {
                     return Ok(true);
                 }
@@ -48,8 +48,8 @@ impl ChainWriter {
             }
             let head = writer.meta.head().map(|head| head.id.clone());
             let is_inserted = if writer.meta.missing_from(top.number).is_some() {
-                let fork = writer.tree().required_fork(top)?;
-                writer.take_in(fork, None)?
+                let side_block = writer.tree().required_side_block(top)?;
+                writer.take_in(side_block, None)?
             } else if let Some(head) = head.filter(|head| writer.meta.finalized() == Some(head))
                 && may_jump
             {
@@ -71,13 +71,13 @@ impl ChainWriter {
     /// Moves the head over a hole. The journal starts again there, after a sequence that is never
     /// used, so that its readers are stopped instead of skipping the hole.
     fn jump_hole(&mut self, head: BlockRef, root: &BlockRef) -> Result<bool, StoreError> {
-        let block = self.tree().required_fork(root)?.block;
+        let block = self.tree().required_side_block(root)?.block;
         let header = block.header.clone();
         if header.parent_link().is_none_or(|parent| parent.number <= head.number) {
             return Ok(false);
         }
         self.stop_waiting(&header)?;
-        self.txn.delete(&ForkKey(self.chain.key, root.clone()));
+        self.txn.delete(&SideBlockKey(self.chain.key, root.clone()));
         self.meta.coverage.holes.push(Hole { below: head, missing: header.parent.clone() });
         self.meta.extent.journal_end.0 += 1;
         self.meta.coverage.journal_start = self.meta.extent.journal_end;
@@ -92,8 +92,12 @@ impl ChainWriter {
     /// Makes a block in a hole, or below the first, canonical. `named_by` is the base parent that it
     /// stands for, if it is the parent of the contiguous range above. Returns false, with nothing staged, if
     /// it contradicts the contiguous range below.
-    fn take_in(&mut self, fork: Fork, named_by: Option<&BlockRef>) -> Result<bool, StoreError> {
-        let (mut block, holes) = (fork.block.clone(), &self.meta.coverage.holes);
+    fn take_in(
+        &mut self,
+        side_block: SideBlock,
+        named_by: Option<&BlockRef>,
+    ) -> Result<bool, StoreError> {
+        let (mut block, holes) = (side_block.block.clone(), &self.meta.coverage.holes);
         let id = block.header.id.clone();
         if self.meta.missing_from(id.number).is_none() {
             return Ok(false);
@@ -119,10 +123,10 @@ impl ChainWriter {
             self.correct_parent(&id)?;
         }
 
-        if !fork.is_linked() {
-            self.stop_waiting(&fork.block.header)?;
+        if !side_block.is_linked() {
+            self.stop_waiting(&side_block.block.header)?;
         }
-        self.txn.delete(&ForkKey(self.chain.key, id.clone()));
+        self.txn.delete(&SideBlockKey(self.chain.key, id.clone()));
         self.txn
             .put(&CanonicalKey(self.chain.key, id.number), &Canonical { block, announced: None });
         self.meta.extent.frontier.extend(header.parent_link().cloned());

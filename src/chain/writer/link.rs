@@ -9,7 +9,7 @@ use crate::{
     chain::{Compressed, WriteError},
     store::{
         Batch, Read, StoreError,
-        kv::{Fork, ForkKey, PayloadKey, RowsKey, Standing, StoredBlock, WaitingKey},
+        kv::{PayloadKey, RowsKey, SideBlock, SideBlockKey, Standing, StoredBlock, WaitingKey},
     },
 };
 
@@ -36,8 +36,8 @@ impl ChainWriter {
             check_repeat(&stored.block.header, &header)?;
             self.raise_finality(header.valid_lib())?;
             self.restore(&stored.block, payload)?
-        } else if let Some(fork) = self.tree().fork(&id)? {
-            self.repeat_fork(fork, &header, payload, trust)?
+        } else if let Some(side_block) = self.tree().side_block(&id)? {
+            self.repeat_fork(side_block, &header, payload, trust)?
         } else if let Some(payload) = payload {
             let linked = self.meta.head().is_none() || self.resolve_parent(&mut header)?;
             if trust == Trust::Final {
@@ -47,10 +47,10 @@ impl ChainWriter {
             if linked && (trust != Trust::Offered || self.outgrows_head(&id)) {
                 self.adopt(block, false)?;
             } else if linked {
-                self.put_fork(block, Standing::Linked);
+                self.put_side_block(block, Standing::Linked);
             } else {
                 self.start_waiting(&block.header)?;
-                self.put_fork(block, Standing::Waiting);
+                self.put_side_block(block, Standing::Waiting);
             }
             if linked && self.meta.extent.waiting > 0 {
                 self.meta.extent.frontier.insert(id.clone());
@@ -75,7 +75,7 @@ impl ChainWriter {
         payload: Option<Compressed>,
     ) -> Result<Outcome, StoreError> {
         let (tree, Header { id, parent, .. }) = (self.tree(), &header);
-        let is_known = tree.canonical_block(id)?.is_some() || tree.fork(id)?.is_some();
+        let is_known = tree.canonical_block(id)?.is_some() || tree.side_block(id)?.is_some();
         if is_known
             || !(self.meta.archive_only.contains(parent.number) || tree.is_linked(parent)?)
         {
@@ -84,7 +84,7 @@ impl ChainWriter {
         payload.iter().for_each(|payload| self.put_payload(id, payload));
         let standing = if payload.is_some() { Standing::Linked } else { Standing::Dropped };
         let payload = payload.map(|payload| payload.info).unwrap_or_default();
-        self.put_fork(StoredBlock { header, payload }, standing);
+        self.put_side_block(StoredBlock { header, payload }, standing);
         Ok(Outcome::Stored)
     }
 
@@ -132,34 +132,34 @@ impl ChainWriter {
 
     fn repeat_fork(
         &mut self,
-        stored: Fork,
+        stored: SideBlock,
         offered: &Header,
         payload: Option<Compressed>,
         trust: Trust,
     ) -> Result<Outcome, WriteError> {
         check_repeat(&stored.block.header, offered)?;
-        let mut fork = stored.clone();
-        if offered.valid_lib() > fork.block.header.valid_lib() {
-            fork.block.header.lib = offered.lib;
+        let mut side_block = stored.clone();
+        if offered.valid_lib() > side_block.block.header.valid_lib() {
+            side_block.block.header.lib = offered.lib;
         }
         // A linked block above the head was refused before, and is refused as loudly again.
-        let is_wanted = fork.is_linked()
+        let is_wanted = side_block.is_linked()
             && self.meta.missing_from(offered.number()).is_none()
             && (trust != Trust::Offered || self.outgrows_head(&offered.id));
         let is_needed = is_wanted || self.meta.missing_from(offered.number()).is_some();
         let outcome = match payload {
-            Some(payload) if fork.standing == Standing::Dropped && is_needed => {
-                (fork.block.payload, fork.standing) = (payload.info, Standing::Linked);
+            Some(payload) if side_block.standing == Standing::Dropped && is_needed => {
+                (side_block.block.payload, side_block.standing) = (payload.info, Standing::Linked);
                 self.put_payload(&offered.id, &payload);
-                self.put_fork(fork.block.clone(), fork.standing);
+                self.put_side_block(side_block.block.clone(), side_block.standing);
                 Outcome::Stored
             }
-            payload => self.restore(&fork.block, payload)?,
+            payload => self.restore(&side_block.block, payload)?,
         };
-        if is_wanted && fork.standing == Standing::Linked {
-            self.adopt(fork.block, true)?;
-        } else if fork != stored {
-            self.put_fork(fork.block, fork.standing);
+        if is_wanted && side_block.standing == Standing::Linked {
+            self.adopt(side_block.block, true)?;
+        } else if side_block != stored {
+            self.put_side_block(side_block.block, side_block.standing);
         }
         Ok(outcome)
     }
@@ -174,9 +174,9 @@ impl ChainWriter {
             if tree.is_on_chain(parent)? {
                 return Ok(!in_hole);
             }
-            if let Some(fork) = tree.fork_named(parent)? {
-                header.parent = fork.block.header.id.clone();
-                return Ok(fork.is_linked() && !in_hole);
+            if let Some(side_block) = tree.side_block_named(parent)? {
+                header.parent = side_block.block.header.id.clone();
+                return Ok(side_block.is_linked() && !in_hole);
             }
         }
         let below = tree.canonical_at_or_below(below)?.map(|found| found.block.header.id);
@@ -226,10 +226,10 @@ impl ChainWriter {
     }
 
     fn link(&mut self, id: &BlockRef, parent: BlockRef, may_adopt: bool) -> Result<(), WriteError> {
-        let mut block = self.tree().required_fork(id)?.block;
+        let mut block = self.tree().required_side_block(id)?.block;
         self.stop_waiting(&block.header)?;
         block.header.parent = parent;
-        self.put_fork(block.clone(), Standing::Linked);
+        self.put_side_block(block.clone(), Standing::Linked);
         if may_adopt && self.outgrows_head(id) {
             self.adopt(block, true)?;
         }
@@ -240,8 +240,11 @@ impl ChainWriter {
         self.meta.head().is_none_or(|head| id.number > head.number())
     }
 
-    pub(super) fn put_fork(&mut self, block: StoredBlock, standing: Standing) {
-        self.txn.put(&ForkKey(self.chain.key, block.header.id.clone()), &Fork { block, standing });
+    pub(super) fn put_side_block(&mut self, block: StoredBlock, standing: Standing) {
+        self.txn.put(
+            &SideBlockKey(self.chain.key, block.header.id.clone()),
+            &SideBlock { block, standing },
+        );
     }
 }
 

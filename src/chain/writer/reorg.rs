@@ -6,7 +6,7 @@ use crate::{
     chain::{WriteError, tree::TOP},
     store::{
         Direction, StoreError,
-        kv::{Canonical, CanonicalKey, ForkKey, Span, Standing, StepKind, StoredBlock},
+        kv::{Canonical, CanonicalKey, SideBlockKey, Span, Standing, StepKind, StoredBlock},
     },
 };
 
@@ -28,7 +28,7 @@ impl ChainWriter {
         for block in branch.into_iter().rev() {
             lib = lib.max(block.header.valid_lib());
             if is_fork || block.header.id != head.id {
-                self.txn.delete(&ForkKey(key, block.header.id.clone()));
+                self.txn.delete(&SideBlockKey(key, block.header.id.clone()));
             }
             let announced = Some(self.journal(StepKind::New, block.header.clone()));
             self.txn
@@ -43,12 +43,12 @@ impl ChainWriter {
         if self.tree().canonical_block(id)?.is_some() {
             return Ok(true);
         }
-        let Some(fork) = self.tree().fork(id)?.filter(|fork| {
-            fork.standing == Standing::Linked && self.meta.missing_from(id.number).is_none()
+        let Some(side_block) = self.tree().side_block(id)?.filter(|side_block| {
+            side_block.standing == Standing::Linked && self.meta.missing_from(id.number).is_none()
         }) else {
             return Ok(false);
         };
-        self.adopt(fork.block, true).map(|()| true)
+        self.adopt(side_block.block, true).map(|()| true)
     }
 
     /// Makes a canonical block the head.
@@ -73,7 +73,7 @@ impl ChainWriter {
             if announced.is_some() {
                 self.journal(StepKind::Undo, block.header.clone());
             }
-            self.put_fork(block, Standing::Linked);
+            self.put_side_block(block, Standing::Linked);
         }
         self.meta.coverage.holes.retain(|hole| hole.below.number < ancestor.number);
         Ok(())
@@ -84,17 +84,17 @@ impl ChainWriter {
         let (id, mut parent) = (meta.header.id.clone(), meta.header.parent.clone());
         let (mut branch, mut dropped) = (vec![meta], None);
         while self.meta.head().is_some() && !self.tree().is_on_chain(&parent)? {
-            let Some(fork) = self.tree().fork(&parent)? else {
+            let Some(side_block) = self.tree().side_block(&parent)? else {
                 dropped = Some(parent.clone());
                 break;
             };
-            if fork.standing == Standing::Dropped {
+            if side_block.standing == Standing::Dropped {
                 dropped = Some(parent);
             }
-            parent = fork.block.header.parent.clone();
+            parent = side_block.block.header.parent.clone();
             // Below finality the walk goes on only to tell where the branch begins.
             if Some(parent.number) >= self.final_number() {
-                branch.push(fork.block);
+                branch.push(side_block.block);
             }
         }
         self.check_reorg(&id, &parent)?;

@@ -10,7 +10,7 @@ use crate::{
     chain::tree::TOP,
     store::{
         Direction, Read, StoreError,
-        kv::{ForkKey, Gap, GapKey, Hole, Span, WaitingKey},
+        kv::{Gap, GapKey, Hole, SideBlockKey, Span, WaitingKey},
     },
 };
 
@@ -20,7 +20,7 @@ const MAX_HOLES: usize = 32;
 impl ChainWriter {
     pub(super) fn start_waiting(&mut self, header: &Header) -> Result<(), StoreError> {
         let (chain, id) = (self.chain.key, &header.id);
-        if self.tree().fork(&header.parent)?.is_none() {
+        if self.tree().side_block(&header.parent)?.is_none() {
             let gap = Gap { block: id.clone(), missing: header.parent.clone() };
             self.txn.put(&GapKey(chain, id.clone()), &gap);
         }
@@ -65,7 +65,7 @@ impl ChainWriter {
         let (chain, next) = (self.chain.key, span.head.number() + 1);
         let starts_above = self.txn.first(GapKey::numbered(chain, next..TOP))?;
         let lowest =
-            self.txn.first(ForkKey::numbered(chain, next..TOP))?.filter(|f| !f.is_linked());
+            self.txn.first(SideBlockKey::numbered(chain, next..TOP))?.filter(|f| !f.is_linked());
         let reaches_up_from_below = lowest.is_some_and(|lowest| {
             starts_above.as_ref().is_none_or(|gap| gap.block != lowest.block.header.id)
         });
@@ -88,9 +88,9 @@ impl ChainWriter {
                 contiguous_range.start.checked_sub(1).filter(|top| *top < span.head.number());
             for top in tops.chain(base_parent) {
                 let numbers = floor.unwrap_or(0)..top + 1;
-                let below = self.txn.last(ForkKey::numbered(chain, numbers))?;
-                let below = below.filter(|fork| !fork.is_linked());
-                let below = below.map(|fork| fork.block.header.number()).or(floor);
+                let below = self.txn.last(SideBlockKey::numbered(chain, numbers))?;
+                let below = below.filter(|side_block| !side_block.is_linked());
+                let below = below.map(|side_block| side_block.block.header.number()).or(floor);
                 holes.extend(below.map(|below| below + 1..=top).filter(|hole| !hole.is_empty()));
             }
             floor = Some(contiguous_range.end - 1);

@@ -59,7 +59,7 @@ pub fn index_next(chain: &Chain) -> Result<bool, StoreError> {
     let due = chain.state().meta.extent.sealed.without(&indexed).iter().next_back();
     let Some(due) = due.filter(|_| is_evm(chain)) else { return Ok(false) };
 
-    let lowest = chain.view()?.blocks(due.clone(), Direction::Up, 1)?.pop();
+    let lowest = chain.snapshot()?.blocks(due.clone(), Direction::Up, 1)?.pop();
     let segment = lowest.map(|block| chain.segment_of(block.header.number()));
     let mut batch = Batch::default();
     if let Some(segment) = segment.clone() {
@@ -73,7 +73,7 @@ pub fn index_next(chain: &Chain) -> Result<bool, StoreError> {
 /// Blocks.
 pub fn build(chain: &Chain, numbers: std::ops::Range<u64>) -> Result<Built, StoreError> {
     let (segment, mut pairs, mut undecodable) = (numbers.start, Pairs::default(), Vec::new());
-    let blocks = chain.view()?.blocks(numbers, Direction::Up, usize::MAX)?;
+    let blocks = chain.snapshot()?.blocks(numbers, Direction::Up, usize::MAX)?;
     for id in blocks.iter().map(|block| &block.header.id) {
         let position = (id.number - segment) as u32;
         match Rows::stored(chain, id).and_then(|rows| collect(&rows, position, &mut pairs)) {

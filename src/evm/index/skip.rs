@@ -7,7 +7,7 @@ use roaring::RoaringBitmap;
 use super::query::{PreparedQuery, Shards};
 use crate::{
     archive::Prefetcher,
-    chain::{Chain, SkipIndex, View},
+    chain::{Chain, ChainSnapshot, SkipIndex},
     evm::filter::IndexQuery,
     ranges::overlap,
     store::{
@@ -92,12 +92,16 @@ impl SegmentSkipIndex {
         }
     }
 
-    fn by_index(&mut self, view: &View, mut from: u64) -> Result<Range<u64>, StoreError> {
+    fn by_index(
+        &mut self,
+        chain_snapshot: &ChainSnapshot,
+        mut from: u64,
+    ) -> Result<Range<u64>, StoreError> {
         let chain = self.chain.clone();
         let (snapshot, size) = (chain.store.snapshot(), chain.state().record.segment_size);
         let indexed = snapshot.get(&IndexedKey(chain.key))?.unwrap_or_default();
-        // The index may be newer than the reader's view.
-        let both = indexed.from(from).zip(view.meta.extent.sealed.from(from));
+        // The index may be newer than the reader's snapshot.
+        let both = indexed.from(from).zip(chain_snapshot.meta.extent.sealed.from(from));
         let indexed = both.map(|(indexed, sealed)| overlap(&indexed, &sealed)).unwrap_or_default();
         if from < indexed.start {
             return Ok(from..indexed.start);
@@ -108,7 +112,7 @@ impl SegmentSkipIndex {
             }
             let segment = from / size * size;
             let Some(candidates) = self.candidates(&snapshot, from)? else {
-                let next = view
+                let next = chain_snapshot
                     .canonical_from(from)?
                     .map_or(indexed.end, |found| found.block.header.number());
                 if next < segment + size {
@@ -133,9 +137,14 @@ impl SegmentSkipIndex {
 }
 
 impl SkipIndex for SegmentSkipIndex {
-    fn wanted(&mut self, view: &View, from: u64) -> Result<Range<u64>, StoreError> {
-        let wanted = self.by_index(view, from)?;
-        let always = self.always.iter().copied().chain(view.meta.head().map(|head| head.number()));
+    fn wanted(
+        &mut self,
+        chain_snapshot: &ChainSnapshot,
+        from: u64,
+    ) -> Result<Range<u64>, StoreError> {
+        let wanted = self.by_index(chain_snapshot, from)?;
+        let always =
+            self.always.iter().copied().chain(chain_snapshot.meta.head().map(|head| head.number()));
         let passed = always.filter(|number| (from..wanted.start).contains(number)).min();
         Ok(passed.map_or(wanted, |number| number..number + 1))
     }

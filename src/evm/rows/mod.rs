@@ -197,7 +197,7 @@ impl<'a> Rows<'a> {
             return Ok(block);
         }
         let lost = || self.chain.explain(self.id, format!("block {} has no header", self.id));
-        let stored = self.chain.view()?.block(self.id)?.ok_or_else(lost)?;
+        let stored = self.chain.snapshot()?.block(self.id)?.ok_or_else(lost)?;
         let block = self.decode(self.chain.payload(&stored)?)?;
         Ok(self.block.get_or_init(|| block))
     }

@@ -30,7 +30,7 @@ pub fn conclude(
     tops.dedup();
 
     let outcome = outcome.and_then(|()| {
-        tops.iter().rev().try_for_each(|top| match chain.view()?.fit(top)? {
+        tops.iter().rev().try_for_each(|top| match chain.snapshot()?.fit(top)? {
             Fit::Foreign(block) => Err(refused(WriteError::Foreign(block))),
             _ => Ok(()),
         })
@@ -46,7 +46,7 @@ pub fn conclude(
     }
     check_whole(chain, summary, lowest, highest)?;
     // A source may yet bring the blocks that are missing below these.
-    if job.options.finalize && !job.has_source && !chain.view()?.is_canonical(highest)? {
+    if job.options.finalize && !job.has_source && !chain.snapshot()?.is_canonical(highest)? {
         let state = chain.state();
         let why = state.describe_gap().unwrap_or_else(|| "they do not join the chain".to_owned());
         let cause = format!("the blocks are stored and wait, but --final was not applied: {why}");
@@ -58,13 +58,14 @@ pub fn conclude(
 /// Fails if the run of blocks that ends with the highest breaks off within the input, where there is
 /// a block of the right number but of another hash. No later backfill could mend that.
 fn check_linked(chain: &Chain, lowest: &BlockRef, highest: &BlockRef) -> Result<(), IngestError> {
-    let view = chain.view()?;
-    let Fit::Apart(root) = view.fit(highest)? else { return Ok(()) };
-    let parent = view.block(&root)?.map(|block| block.header.parent);
+    let snapshot = chain.snapshot()?;
+    let Fit::Apart(root) = snapshot.fit(highest)? else { return Ok(()) };
+    let parent = snapshot.block(&root)?.map(|block| block.header.parent);
     let Some(parent) = parent.filter(|it| (lowest.number..root.number).contains(&it.number)) else {
         return Ok(());
     };
-    let Some(other) = view.forks(parent.number..parent.number + 1).next().transpose()? else {
+    let Some(other) = snapshot.side_blocks(parent.number..parent.number + 1).next().transpose()?
+    else {
         return Ok(());
     };
     let cause = format!(
@@ -82,12 +83,13 @@ fn refused(error: WriteError) -> IngestError {
 /// Takes out the waiting blocks from `top` down to `floor`.
 fn discard(job: &Job, chain: &Chain, mut top: BlockRef, floor: u64) -> Result<(), IngestError> {
     loop {
-        let (view, mut blocks) = (chain.view()?, Vec::new());
+        let (snapshot, mut blocks) = (chain.snapshot()?, Vec::new());
         while blocks.len() < DISCARDED_AT_ONCE
             && blocks.last() != Some(&top)
-            && let Some(fork) = view.fork(&top)?.filter(|f| !f.is_linked() && top.number >= floor)
+            && let Some(side_block) =
+                snapshot.side_block(&top)?.filter(|f| !f.is_linked() && top.number >= floor)
         {
-            blocks.push(std::mem::replace(&mut top, fork.block.header.parent));
+            blocks.push(std::mem::replace(&mut top, side_block.block.header.parent));
         }
         if blocks.is_empty() {
             return Ok(());
@@ -99,8 +101,8 @@ fn discard(job: &Job, chain: &Chain, mut top: BlockRef, floor: u64) -> Result<()
 /// `--final` alone is no reason for a reorg: the highest block of a log may be on a fork that lost.
 fn finalize(job: &Job, chain: &Chain, top: &BlockRef, is_vouched: bool) -> Result<(), IngestError> {
     let (fit, is_canonical) = {
-        let view = chain.view()?;
-        (view.fit(top)?, view.is_canonical(top)?)
+        let snapshot = chain.snapshot()?;
+        (snapshot.fit(top)?, snapshot.is_canonical(top)?)
     };
     let mut writer = job.writer.lock();
     match fit {

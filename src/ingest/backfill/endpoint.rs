@@ -107,15 +107,15 @@ fn needed(chain: &Chain, numbers: Range<u64>) -> Result<Ranges, StoreError> {
     for contiguous_range in chain.state().meta.final_ranges() {
         let mut rest = overlap(&contiguous_range, &numbers);
         while !rest.is_empty() {
-            let page = chain.view()?.blocks(rest.clone(), Direction::Up, HEADERS_AT_ONCE)?;
+            let page = chain.snapshot()?.blocks(rest.clone(), Direction::Up, HEADERS_AT_ONCE)?;
             rest.start = page.last().map_or(rest.end, |last| last.header.number() + 1);
             page.iter().try_for_each(|block| note(&block.header))?;
         }
     }
-    for fork in chain.view()?.forks(numbers.clone()) {
-        let fork = fork?;
-        if !fork.is_linked() {
-            note(&fork.block.header)?;
+    for side_block in chain.snapshot()?.side_blocks(numbers.clone()) {
+        let side_block = side_block?;
+        if !side_block.is_linked() {
+            note(&side_block.block.header)?;
         }
     }
     Ok(Ranges::from_iter([numbers]).without(&held))

@@ -281,20 +281,21 @@ impl Follower<'_> {
     fn meets(&mut self, header: &Header, start: u64) -> Result<bool, IngestError> {
         // Refusals of what was declared say more than anything below.
         self.feed.flush()?;
-        let view = self.chain.view()?;
+        let snapshot = self.chain.snapshot()?;
         // Where the endpoint is ahead of all that is stored, the chain reports the gap.
-        let is_ahead = view.meta.head().is_some_and(|head| header.parent.number > head.number());
+        let is_ahead =
+            snapshot.meta.head().is_some_and(|head| header.parent.number > head.number());
         // Borrowed blocks are final, and looking at one would make ingest wait for the archive.
-        let is_archive_only = view.meta.archive_only.contains(header.number());
+        let is_archive_only = snapshot.meta.archive_only.contains(header.number());
         if is_ahead
             || is_archive_only
-            || view.is_linked(&header.id)?
-            || view.is_linked(&header.parent)?
+            || snapshot.is_linked(&header.id)?
+            || snapshot.is_linked(&header.parent)?
         {
             self.back = 0;
             return Ok(true);
         }
-        let lowest = view.meta.contiguous_ranges().last().map_or(0, |top| top.start);
+        let lowest = snapshot.meta.contiguous_ranges().last().map_or(0, |top| top.start);
         if header.number() + 1 < lowest {
             let number = header.number();
             return Err(self

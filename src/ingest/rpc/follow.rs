@@ -182,7 +182,7 @@ impl Follower<'_> {
     ) -> Result<bool, IngestError> {
         let mut lib = self.chain.state().meta.finality.lib;
         if let Some(block) = finalized
-            && self.chain.view()?.is_canonical(block)?
+            && self.chain.snapshot()?.is_canonical(block)?
         {
             lib = lib.max(block.number);
         }
@@ -226,7 +226,7 @@ impl Follower<'_> {
         let is_below_finality =
             ancestor.as_ref().is_none_or(|block| Some(block.number) < final_number);
         let is_behind = latest.number < head.number
-            || latest.number == head.number && self.chain.view()?.block(latest)?.is_some();
+            || latest.number == head.number && self.chain.snapshot()?.block(latest)?.is_some();
         let (since, polls) = doubt.unwrap_or((Instant::now(), 0));
         self.doubt = Some((since, polls + 1));
         if (is_below_finality || is_behind) && (since.elapsed() < DOUBT_TIME || polls < DOUBT_POLLS)
@@ -235,7 +235,7 @@ impl Follower<'_> {
         }
 
         let is_prefix = ancestor.as_ref() == Some(latest) || latest.number < lowest;
-        if is_prefix && (is_below_finality || !self.chain.view()?.is_canonical(latest)?) {
+        if is_prefix && (is_below_finality || !self.chain.snapshot()?.is_canonical(latest)?) {
             // Not through `failure`, which might cut the command short.
             let cause = format!(
                 "the node is at block {}, below what is stored as final or first. If it has gone \
@@ -269,7 +269,7 @@ impl Follower<'_> {
                 Some(_) => open.start.midpoint(open.end - 1),
             };
             let theirs = self.node.position(&tag(number)).await?;
-            if self.chain.view()?.is_on_chain(&theirs)? {
+            if self.chain.snapshot()?.is_on_chain(&theirs)? {
                 (found, open.start) = (Some(theirs), number + 1);
             } else {
                 (open.end, stride) = (number, stride * 2);

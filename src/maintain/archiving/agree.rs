@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::{
     archive::{Catalog, ChainArchive, ContiguousRange},
     block::BlockRef,
-    chain::{Chain, View},
+    chain::{Chain, ChainSnapshot},
     maintain::MaintainError,
     ranges::overlap,
     store::Direction,
@@ -58,10 +58,11 @@ pub fn agree(
     if !archive.has_trusted_block(catalog)? {
         return Err(refusal(chain, "it no longer has the block that this node started from"));
     }
-    let (view, mut is_shown) = (chain.view()?, false);
-    for own in view.meta.final_ranges() {
+    let (snapshot, mut is_shown) = (chain.snapshot()?, false);
+    for own in snapshot.meta.final_ranges() {
         for contiguous_range in &catalog.contiguous_ranges {
-            let Some([ours, theirs]) = witness(&view, &own, archive, catalog, contiguous_range)?
+            let Some([ours, theirs]) =
+                witness(&snapshot, &own, archive, catalog, contiguous_range)?
             else {
                 continue;
             };
@@ -89,7 +90,7 @@ pub fn unproven(chain: &Chain, catalog: &Catalog) -> MaintainError {
 
 /// The highest block that both sides name, as each names it. Its hash vouches for all below it.
 fn witness(
-    view: &View,
+    snapshot: &ChainSnapshot,
     own: &Range<u64>,
     archive: &ChainArchive,
     catalog: &Catalog,
@@ -97,7 +98,7 @@ fn witness(
 ) -> Result<Option<[BlockRef; 2]>, MaintainError> {
     let (numbers, top) = (contiguous_range.numbers(), &contiguous_range.last.header.id);
     let end =
-        |numbers, direction| Ok::<_, MaintainError>(view.blocks(numbers, direction, 1)?.pop());
+        |numbers, direction| Ok::<_, MaintainError>(snapshot.blocks(numbers, direction, 1)?.pop());
     if own.start == numbers.end {
         return Ok(end(own.clone(), Direction::Up)?.map(|ours| [ours.header.parent, top.clone()]));
     }

@@ -16,7 +16,7 @@ use crate::{
 /// The segment's blocks, if the entry holds just the same. Another node may have uploaded it from
 /// another kind of source.
 pub fn matching(chain: &Chain, entry: &Entry) -> Result<Option<Vec<StoredBlock>>, StoreError> {
-    let blocks = chain.view()?.blocks(entry.numbers.clone(), Direction::Up, usize::MAX)?;
+    let blocks = chain.snapshot()?.blocks(entry.numbers.clone(), Direction::Up, usize::MAX)?;
     Ok((digest(&blocks) == entry.digest).then_some(blocks))
 }
 
@@ -31,7 +31,11 @@ pub fn evict(chain: &Chain, numbers: Range<u64>, blocks: &[StoredBlock]) -> Resu
     (0..ShardKey::FIELDS)
         .for_each(|field| batch.delete_range(&ShardKey::numbered(key, field, &numbers)));
     // A block that was compacted and then orphaned by a rewind still needs them.
-    if !chain.view()?.forks(numbers.clone()).any(|fork| fork.is_ok_and(|it| is_whole_orphan(&it))) {
+    if !chain
+        .snapshot()?
+        .side_blocks(numbers.clone())
+        .any(|side_block| side_block.is_ok_and(|it| is_whole_orphan(&it)))
+    {
         batch.delete_range(&DictionaryKey::numbered(key, &numbers));
     }
     let mut record = (*chain.archived()).clone();

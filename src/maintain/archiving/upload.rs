@@ -135,17 +135,17 @@ pub fn pack_all(
 fn pack(chain: &Chain, mut packer: Packer, numbers: Range<u64>) -> Result<Unfinished, StoreError> {
     let (store, key, segment) = (&chain.store, chain.key, chain.segment_of(numbers.start).start);
     let (blocks, mut orphans) = {
-        let view = chain.view()?;
-        let blocks = view.blocks(numbers.clone(), Direction::Up, usize::MAX)?;
+        let snapshot = chain.snapshot()?;
+        let blocks = snapshot.blocks(numbers.clone(), Direction::Up, usize::MAX)?;
         // No other object has the numbers that the chain skips just below this one.
         let skipped = blocks
             .first()
             .and_then(|first| first.header.parent_link())
             .map(|parent| parent.number + 1);
         let start = skipped.map_or(numbers.start, |skipped| skipped.min(numbers.start));
-        (blocks, view.forks(start..numbers.end).collect::<Result<Vec<_>, _>>()?)
+        (blocks, snapshot.side_blocks(start..numbers.end).collect::<Result<Vec<_>, _>>()?)
     };
-    orphans.retain(|fork| fork.is_linked());
+    orphans.retain(|side_block| side_block.is_linked());
 
     let dictionaries = DictionaryKey::numbered(key, &(segment..segment + 1));
     for frame in store.snapshot().scan(dictionaries, Direction::Up, usize::MAX)? {
@@ -157,7 +157,7 @@ fn pack(chain: &Chain, mut packer: Packer, numbers: Range<u64>) -> Result<Unfini
             store.snapshot().get(&ShardKey { chain: key, field, segment, shard })
         })?;
     }
-    let orphans = orphans.into_iter().map(|fork| fork.block.header).collect();
+    let orphans = orphans.into_iter().map(|side_block| side_block.block.header).collect();
     packer.finish(&blocks, orphans, |block, column| {
         if column == Column::Payload {
             chain.stored_payload(block)?;

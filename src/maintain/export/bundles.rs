@@ -114,7 +114,8 @@ impl Export<'_> {
         indexes.clone().into_par_iter().try_for_each(|index| {
             let base = index * BUNDLE_BLOCKS;
             let numbers = overlap(&self.numbers, &(base..base + BUNDLE_BLOCKS));
-            let blocks = self.chain.view()?.blocks(numbers.clone(), Direction::Up, usize::MAX)?;
+            let blocks =
+                self.chain.snapshot()?.blocks(numbers.clone(), Direction::Up, usize::MAX)?;
             self.file(&path(base), &blocks, |block| self.header(block))?;
             self.progress.advance(numbers.end - numbers.start);
             Ok::<_, MaintainError>(())

@@ -39,8 +39,8 @@ impl<'a> Export<'a> {
         range: &RangeInclusive<u64>,
         progress: &'a Progress,
     ) -> Result<Self, MaintainError> {
-        let view = chain.view()?;
-        let stored = view.meta.first().zip(view.meta.head());
+        let snapshot = chain.snapshot()?;
+        let stored = snapshot.meta.first().zip(snapshot.meta.head());
         let stored = stored.map_or(0..0, |(first, head)| first.number()..head.number() + 1);
         let numbers = overlap(&half_open(range), &stored);
         let is_beyond = *range.end() < u64::MAX && *range.end() >= stored.end;
@@ -50,13 +50,15 @@ impl<'a> Export<'a> {
                 false => format!("--range must be within {}..{}", stored.start, stored.end - 1),
             }));
         }
-        view.check_start(Some(*range.start()).filter(|start| *start > 0).unwrap_or(numbers.start))?;
-        let contiguous_range = view.meta.contiguous_range_at(numbers.start).unwrap_or_default();
+        snapshot.check_start(
+            Some(*range.start()).filter(|start| *start > 0).unwrap_or(numbers.start),
+        )?;
+        let contiguous_range = snapshot.meta.contiguous_range_at(numbers.start).unwrap_or_default();
         if contiguous_range.end < numbers.end {
-            view.check_start(contiguous_range.end)?;
+            snapshot.check_start(contiguous_range.end)?;
         }
         progress.begin(Some(numbers.end - numbers.start), Unit::Blocks);
-        let final_end = view.meta.finalized().map_or(0, |block| block.number + 1);
+        let final_end = snapshot.meta.finalized().map_or(0, |block| block.number + 1);
         let (whole_from, has_end) =
             (contiguous_range.start.max(*range.start()), *range.end() < u64::MAX);
         Ok(Self { chain, numbers, whole_from, has_end, final_end, progress })

@@ -131,7 +131,7 @@ pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findin
         }
     }
     check_marks(chain, &mut findings)?;
-    check_forks(chain, &mut findings)?;
+    check_side_blocks(chain, &mut findings)?;
     check_journal(chain, &mut findings)?;
     if repair && findings.faults.iter().all(|fault| fault.is_repaired) {
         evm::index::index_all(chain)?;
@@ -141,11 +141,12 @@ pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findin
 
 /// The blocks that the chain's own records point to.
 fn check_marks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
-    let view = chain.view()?;
-    let ends = view.meta.first().into_iter().chain(view.meta.head()).map(|header| &header.id);
-    let holes = view.meta.coverage.holes.iter().map(|hole| &hole.below);
-    for id in ends.chain(holes).chain(view.meta.finalized()) {
-        if view.is_canonical(id) == Ok(false) {
+    let snapshot = chain.snapshot()?;
+    let ends =
+        snapshot.meta.first().into_iter().chain(snapshot.meta.head()).map(|header| &header.id);
+    let holes = snapshot.meta.coverage.holes.iter().map(|hole| &hole.below);
+    for id in ends.chain(holes).chain(snapshot.meta.finalized()) {
+        if snapshot.is_canonical(id) == Ok(false) {
             let cause = format!("block {id} is recorded as canonical, but is not stored so");
             findings.faults.push(Fault::new(Kind::Links, id.number..=id.number, cause));
         }
@@ -153,14 +154,16 @@ fn check_marks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError>
     Ok(())
 }
 
-fn check_forks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
-    let (view, mut number) = (chain.view()?, 0);
-    for fork in view.forks(0..u64::MAX) {
-        let checked = fork.and_then(|fork| {
-            number = fork.block.header.number();
-            match fork.standing {
+fn check_side_blocks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
+    let (snapshot, mut number) = (chain.snapshot()?, 0);
+    for side_block in snapshot.side_blocks(0..u64::MAX) {
+        let checked = side_block.and_then(|side_block| {
+            number = side_block.block.header.number();
+            match side_block.standing {
                 Standing::Dropped => Ok(()),
-                Standing::Waiting | Standing::Linked => chain.stored_payload(&fork.block).map(drop),
+                Standing::Waiting | Standing::Linked => {
+                    chain.stored_payload(&side_block.block).map(drop)
+                }
             }
         });
         if let Err(error) = checked {
@@ -171,11 +174,11 @@ fn check_forks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError>
 }
 
 fn check_journal(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
-    let view = chain.view()?;
-    let (start, end) = (view.meta.coverage.journal_start.0, view.meta.extent.journal_end.0);
+    let snapshot = chain.snapshot()?;
+    let (start, end) = (snapshot.meta.coverage.journal_start.0, snapshot.meta.extent.journal_end.0);
     for start in (start..end).step_by(ENTRIES_AT_ONCE as usize) {
         let end = end.min(start + ENTRIES_AT_ONCE);
-        if let Err(error) = view.journal(Sequence(start)..Sequence(end)) {
+        if let Err(error) = snapshot.journal(Sequence(start)..Sequence(end)) {
             findings.add(Fault::new(Kind::Journal, start..=end - 1, error));
         }
     }

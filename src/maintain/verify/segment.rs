@@ -19,7 +19,7 @@ pub fn check(
 ) -> Result<Vec<Fault>, StoreError> {
     let Some(first) = blocks.first().map(|block| &block.header) else { return Ok(Vec::new()) };
     let (meta, mut faults) = (&chain.state().meta, Vec::new());
-    let below = chain.view()?.blocks(0..first.number(), Direction::Down, 1);
+    let below = chain.snapshot()?.blocks(0..first.number(), Direction::Down, 1);
     let mut parent = below.map_or(Some(first.parent.clone()), |mut b| b.pop().map(|b| b.header.id));
     let numbers = chain.segment_of(first.number());
     let mut ahead = chain.prefetcher(Projection::ALL, numbers.end);

@@ -13,7 +13,6 @@ mod derived;
 mod events;
 mod extent;
 mod finality;
-mod forks;
 mod format;
 mod journal;
 mod payloads;
@@ -21,6 +20,7 @@ mod producers;
 mod records;
 mod secrets;
 mod segments;
+mod side_blocks;
 mod streams;
 mod subscriptions;
 #[cfg(test)]
@@ -38,7 +38,6 @@ pub use self::{
     events::{Event, EventKey, EventKind},
     extent::{Extent, ExtentKey, Span},
     finality::{Finality, FinalityKey},
-    forks::{Fork, ForkKey, Gap, GapKey, Standing, WaitingKey},
     format::FormatKey,
     journal::{JournalEntry, JournalKey, Sequence, StepKind},
     payloads::{PayloadInfo, PayloadKey, StoredBlock},
@@ -46,6 +45,7 @@ pub use self::{
     records::{MAX_PIECE, Piece, PieceKey},
     secrets::{Secrets, SecretsKey, random_secret},
     segments::{Segment, SegmentKey},
+    side_blocks::{Gap, GapKey, SideBlock, SideBlockKey, Standing, WaitingKey},
     streams::{
         Expiry, LastStreamKey, Origin, ProducerMark, Review, ReviewKey, StreamId, StreamKey,
         StreamRecord,

@@ -79,8 +79,13 @@ fn block_records() {
     let canonical = Canonical { block: block(), announced: Some(Sequence(6)) };
     let key = "00000002 000000000000012c";
     pin(CanonicalKey(CHAIN, 300), key, canonical, &format!("{HEADER} 0304 0106"));
-    let fork = Fork { block: block(), standing: Standing::Linked };
-    pin(ForkKey(CHAIN, id.clone()), &format!("66 {key} 6200"), fork, &format!("{HEADER} 0304 01"));
+    let side_block = SideBlock { block: block(), standing: Standing::Linked };
+    pin(
+        SideBlockKey(CHAIN, id.clone()),
+        &format!("66 {key} 6200"),
+        side_block,
+        &format!("{HEADER} 0304 01"),
+    );
     let waiting = WaitingKey { chain: CHAIN, parent: id.hash.clone(), child: at(1, "c") };
     pin(waiting, "77 00000002 6200 0000000000000001 6300", at(1, "c"), "010163");
     let gap = Gap { block: at(3, "d"), missing: at(2, "e") };

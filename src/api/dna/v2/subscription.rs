@@ -99,7 +99,7 @@ impl Subscription {
 
     fn skipped(&mut self, id: BlockRef) -> Result<Option<Message>, StoreError> {
         let block =
-            if self.pending.is_some() { self.reader.chain().view()?.block(&id)? } else { None };
+            if self.pending.is_some() { self.reader.chain().snapshot()?.block(&id)? } else { None };
         self.passed_final = Some(id);
         Ok(block.and_then(|block| {
             self.data(&block.header, DataFinality::Finalized, false, self.filters.nothing())

@@ -19,7 +19,7 @@ use crate::{
     api::ApiError,
     archive::Projection,
     block::{BlockRef, Header, MAX_NUMBER},
-    chain::{Chain, ChainState, PositionError, View},
+    chain::{Chain, ChainSnapshot, ChainState, PositionError},
     evm::filter::LogQuery,
     ingest::dbin,
     store::{
@@ -114,9 +114,9 @@ impl Feed for FinalizedFeed {
             // A node that is further along with finality may have issued it. Then we wait for it.
             Start::Offset(offset) => {
                 let chain = self.chain.clone();
-                let before = chain
-                    .read_pool_at(offset.0 - 1)
-                    .run(move || Ok::<_, StoreError>(chain.view()?.locate_height(offset.0 - 1)));
+                let before = chain.read_pool_at(offset.0 - 1).run(move || {
+                    Ok::<_, StoreError>(chain.snapshot()?.locate_height(offset.0 - 1))
+                });
                 let is_ours = matches!(before.await?, Ok(Some(block)) if after(&block) == offset);
                 match (is_ours, self.chain.is_replica()) {
                     (true, _) => Ok(offset),
@@ -155,7 +155,7 @@ impl Feed for FinalizedFeed {
         }
         read_pool
             .run(move || {
-                let (blocks, settled) = select(&chain.view()?, content, start, end)?;
+                let (blocks, settled) = select(&chain.snapshot()?, content, start, end)?;
                 let next = blocks.last().map_or(start, |last| after(&last.header.id));
                 let body = match content {
                     Content::Headers => {
@@ -188,14 +188,14 @@ impl Content {
 
 /// The blocks of one page, and whether every node will always cut it there.
 fn select(
-    view: &View,
+    snapshot: &ChainSnapshot,
     content: Content,
     start: Offset,
     end: u64,
 ) -> Result<(Vec<StoredBlock>, bool), ApiError> {
-    let (_, contiguous_range) = first_block(view, start, end)?;
+    let (_, contiguous_range) = first_block(snapshot, start, end)?;
     let end = contiguous_range.end;
-    let mut blocks = gather(view, content, start.0..end, Direction::Up)?;
+    let mut blocks = gather(snapshot, content, start.0..end, Direction::Up)?;
     let weigh =
         |blocks: &[StoredBlock]| blocks.iter().map(|b| content.weigh(b)).collect::<Vec<_>>();
     let ahead = weigh(&blocks);
@@ -204,7 +204,8 @@ fn select(
         return Ok((blocks, false));
     }
 
-    let behind = weigh(&gather(view, content, contiguous_range.start..start.0, Direction::Down)?);
+    let behind =
+        weigh(&gather(snapshot, content, contiguous_range.start..start.0, Direction::Down)?);
     let chunk = chunk_of(&behind, &ahead, CHUNK_BYTES);
     blocks.retain(|block| chunk.contains(&block.header.number()));
     let next = blocks.last().map_or(end, |last| last.header.number() + 1);
@@ -217,10 +218,10 @@ fn page_of_logs(
     start: Offset,
     end: u64,
 ) -> Result<Page, ApiError> {
-    let view = chain.view()?;
-    let (first, contiguous_range) = first_block(&view, start, end)?;
-    let (body, chunk) = Scan::new(chain, &view, query).finalized(&first, &contiguous_range)?;
-    let last = view
+    let snapshot = chain.snapshot()?;
+    let (first, contiguous_range) = first_block(&snapshot, start, end)?;
+    let (body, chunk) = Scan::new(chain, &snapshot, query).finalized(&first, &contiguous_range)?;
+    let last = snapshot
         .blocks(chunk.clone(), Direction::Down, 1)?
         .pop()
         .map_or(first, |block| block.header.id);
@@ -233,18 +234,22 @@ fn names_this_chain(start: Offset) -> bool {
 
 /// Checks an offset that is before the tail, and gives the block after it and the numbers around
 /// that block, up to `end`, in which none is missing.
-fn first_block(view: &View, start: Offset, end: u64) -> Result<(BlockRef, Range<u64>), ApiError> {
+fn first_block(
+    snapshot: &ChainSnapshot,
+    start: Offset,
+    end: u64,
+) -> Result<(BlockRef, Range<u64>), ApiError> {
     if start != Offset::ZERO {
-        view.check_start(start.0).map_err(|error| gone(error.to_string()))?;
+        snapshot.check_start(start.0).map_err(|error| gone(error.to_string()))?;
     }
-    let first = view
+    let first = snapshot
         .canonical_from(start.0)?
         .ok_or_else(|| StoreError::corrupt("the finalized block is missing"))?;
     match first.block.header {
         header if names_this_chain(start) && start != after(&header.parent) => Err(foreign()),
         header => {
             let contiguous_range =
-                view.meta.contiguous_range_at(header.number()).unwrap_or_default();
+                snapshot.meta.contiguous_range_at(header.number()).unwrap_or_default();
             Ok((header.id, contiguous_range.start..contiguous_range.end.min(end)))
         }
     }
@@ -259,14 +264,14 @@ fn is_settled(start: Offset, chunk: Range<u64>, contiguous_range: Range<u64>) ->
 
 /// Blocks from one end of a range, until they weigh more than a chunk.
 fn gather(
-    view: &View,
+    snapshot: &ChainSnapshot,
     content: Content,
     mut numbers: Range<u64>,
     direction: Direction,
 ) -> Result<Vec<StoredBlock>, StoreError> {
     let (mut blocks, mut weight) = (Vec::new(), 0);
     loop {
-        let page = view.blocks(numbers.clone(), direction, blocks.len().max(8))?;
+        let page = snapshot.blocks(numbers.clone(), direction, blocks.len().max(8))?;
         if page.is_empty() {
             return Ok(blocks);
         }

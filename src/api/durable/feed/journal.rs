@@ -7,7 +7,7 @@ use tokio::sync::watch;
 use super::{Feed, FeedId, Page, Start, Tail, bad_offset, check_beyond, gone, logs::Scan, step};
 use crate::{
     api::ApiError,
-    chain::{Chain, ChainState, View},
+    chain::{Chain, ChainSnapshot, ChainState},
     evm::filter::LogQuery,
     store::{ReadPool, kv::Sequence},
     streams::{ContentType, Offset},
@@ -103,14 +103,14 @@ impl Feed for JournalFeed {
             (self.chain.clone(), self.end.min((start.1 + 1).next_multiple_of(CHUNK_STEPS)));
         let query = self.query.clone();
         let page = read_pool.run(move || {
-            let view = chain.view()?;
-            let entries = view.journal(Sequence(start.1)..Sequence(end))?;
+            let snapshot = chain.snapshot()?;
+            let entries = snapshot.journal(Sequence(start.1)..Sequence(end))?;
             let count = entries.len() as u64;
             if count == 0 {
-                return Err(broken_off(&chain, &view));
+                return Err(broken_off(&chain, &snapshot));
             }
             Ok::<_, ApiError>(match query {
-                Some(query) => Scan::new(&chain, &view, &query).accepted(entries)?,
+                Some(query) => Scan::new(&chain, &snapshot, &query).accepted(entries)?,
                 None => (
                     step::to_array(entries.into_iter().map(|entry| (entry.kind, entry.header))),
                     count,
@@ -123,8 +123,8 @@ impl Feed for JournalFeed {
     }
 }
 
-fn broken_off(chain: &Chain, view: &View) -> ApiError {
-    let cause = match view.meta.coverage.holes.last() {
+fn broken_off(chain: &Chain, snapshot: &ChainSnapshot) -> ApiError {
+    let cause = match snapshot.meta.coverage.holes.last() {
         Some(hole) => chain.state().missing(hole.numbers()).to_string(),
         None => "the steps that follow were dropped, or their blocks were backfilled".to_owned(),
     };
@@ -133,15 +133,15 @@ fn broken_off(chain: &Chain, view: &View) -> ApiError {
 
 /// Where the journal announced the first canonical block from `number` on.
 fn announcement(chain: &Chain, number: u64) -> Result<Sequence, ApiError> {
-    let view = chain.view()?;
-    view.check_start(number).map_err(|error| gone(error.to_string()))?;
-    match (view.canonical_from(number)?, view.meta.head()) {
+    let snapshot = chain.snapshot()?;
+    snapshot.check_start(number).map_err(|error| gone(error.to_string()))?;
+    match (snapshot.canonical_from(number)?, snapshot.meta.head()) {
         (Some(found), _) => found.announced.ok_or_else(|| {
             gone(format!(
                 "block {number} was backfilled, and is not in the journal. Read finalized/headers"
             ))
         }),
-        (None, Some(head)) if number == head.number() + 1 => Ok(view.meta.extent.journal_end),
+        (None, Some(head)) if number == head.number() + 1 => Ok(snapshot.meta.extent.journal_end),
         (None, None) if number == 0 => Ok(Sequence(0)),
         (None, _) => Err(bad_offset(format!("from_block {number} is beyond the head's child"))),
     }

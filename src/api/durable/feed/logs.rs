@@ -13,7 +13,7 @@ use crate::{
     api::ApiError,
     archive::Prefetcher,
     block::{BlockRef, Header},
-    chain::{Chain, SkipIndex, View},
+    chain::{Chain, ChainSnapshot, SkipIndex},
     evm::{
         Rows, RowsError,
         filter::{InvalidFilter, LogQuery, MatchedLogs},
@@ -67,7 +67,7 @@ impl Undo {
 
 pub struct Scan<'a> {
     chain: &'a Chain,
-    view: &'a View<'a>,
+    snapshot: &'a ChainSnapshot<'a>,
     query: &'a LogQuery,
     skip_index: Option<SegmentSkipIndex>,
     /// For when there is no skip index to do it.
@@ -77,11 +77,15 @@ pub struct Scan<'a> {
 }
 
 impl<'a> Scan<'a> {
-    pub fn new(chain: &'a Arc<Chain>, view: &'a View<'a>, query: &'a LogQuery) -> Self {
+    pub fn new(
+        chain: &'a Arc<Chain>,
+        snapshot: &'a ChainSnapshot<'a>,
+        query: &'a LogQuery,
+    ) -> Self {
         let ahead = chain.prefetcher(rows::HEADS | rows::LOGS, u64::MAX);
         Self {
             chain,
-            view,
+            snapshot,
             query,
             skip_index: SegmentSkipIndex::new(chain, query.index_query(), None, &ahead),
             ahead,
@@ -100,7 +104,7 @@ impl<'a> Scan<'a> {
                     Err(RowsError::Undecodable { .. }) if covered > 0 => break,
                     // Its undo follows, so a reader loses nothing by it.
                     Err(RowsError::Undecodable { .. })
-                        if !self.view.is_canonical(&header.id)? =>
+                        if !self.snapshot.is_canonical(&header.id)? =>
                     {
                         MatchedLogs::default()
                     }
@@ -166,7 +170,7 @@ impl<'a> Scan<'a> {
         while !numbers.is_empty() {
             let wanted = self.wanted(numbers.start)?;
             let wanted = wanted.start.min(numbers.end)..wanted.end.min(numbers.end);
-            let blocks = self.view.blocks(wanted.clone(), Direction::Up, HEADERS_AT_ONCE)?;
+            let blocks = self.snapshot.blocks(wanted.clone(), Direction::Up, HEADERS_AT_ONCE)?;
             numbers.start =
                 blocks.get(HEADERS_AT_ONCE - 1).map_or(wanted.end, |last| last.header.number() + 1);
             for block in blocks {
@@ -185,14 +189,14 @@ impl<'a> Scan<'a> {
     fn wanted(&mut self, from: u64) -> Result<Range<u64>, StoreError> {
         let Some(skip_index) = &mut self.skip_index else { return Ok(from..u64::MAX) };
         if !(self.asked.0..self.asked.1.end).contains(&from) {
-            self.asked = (from, skip_index.wanted(self.view, from)?);
+            self.asked = (from, skip_index.wanted(self.snapshot, from)?);
         }
         Ok(self.asked.1.start.max(from)..self.asked.1.end)
     }
 
     /// The index knows nothing of orphans.
     fn may_match(&mut self, id: &BlockRef) -> Result<bool, StoreError> {
-        Ok(self.wanted(id.number)?.contains(&id.number) || !self.view.is_canonical(id)?)
+        Ok(self.wanted(id.number)?.contains(&id.number) || !self.snapshot.is_canonical(id)?)
     }
 
     fn logs(&mut self, id: &BlockRef) -> Result<MatchedLogs, RowsError> {

@@ -14,7 +14,7 @@ use crate::{
 };
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
-pub struct Fork {
+pub struct SideBlock {
     pub block: StoredBlock,
     pub standing: Standing,
 }
@@ -28,26 +28,26 @@ pub enum Standing {
     Dropped,
 }
 
-impl Fork {
+impl SideBlock {
     pub fn is_linked(&self) -> bool {
         self.standing != Standing::Waiting
     }
 }
 
-impl Record for Fork {}
+impl Record for SideBlock {}
 
-pub struct ForkKey(pub ChainKey, pub BlockRef);
+pub struct SideBlockKey(pub ChainKey, pub BlockRef);
 
-impl ForkKey {
+impl SideBlockKey {
     pub fn numbered(chain: ChainKey, numbers: Range<u64>) -> Range<Self> {
         let bound = |number| Self(chain, BlockRef::lowest_at(number));
         bound(numbers.start)..bound(numbers.end)
     }
 }
 
-impl Key for ForkKey {
+impl Key for SideBlockKey {
     const FAMILY: Family = Family::Forks;
-    type Value = Fork;
+    type Value = SideBlock;
 
     fn encode(&self) -> Vec<u8> {
         KeyBuf::tagged(b'f').u32(self.0.0).block(&self.1).finish()

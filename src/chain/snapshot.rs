@@ -1,5 +1,5 @@
 //! One chain at one moment. Every method blocks, and none should be followed by a socket write
-//! while the view is alive.
+//! while the snapshot is alive.
 
 use std::ops::Range;
 
@@ -12,8 +12,8 @@ use crate::{
     store::{
         Direction, Read, Snapshot, StoreError,
         kv::{
-            Canonical, ChainRecord, ChainRecordKey, Fork, ForkKey, JournalEntry, JournalKey,
-            Sequence, StoredBlock,
+            Canonical, ChainRecord, ChainRecordKey, JournalEntry, JournalKey, Sequence, SideBlock,
+            SideBlockKey, StoredBlock,
         },
     },
 };
@@ -27,13 +27,13 @@ pub enum Fit {
     Foreign(BlockRef),
 }
 
-pub struct View<'a> {
+pub struct ChainSnapshot<'a> {
     snapshot: Snapshot<'a>,
     chain: &'a Chain,
     pub meta: ChainMeta,
 }
 
-impl<'a> View<'a> {
+impl<'a> ChainSnapshot<'a> {
     pub(super) fn new(chain: &'a Chain) -> Result<Self, StoreError> {
         let snapshot = chain.store.snapshot();
         Ok(Self { meta: ChainMeta::load(&snapshot, chain.key)?, snapshot, chain })
@@ -89,32 +89,36 @@ impl<'a> View<'a> {
     }
 
     /// The blocks off the canonical chain with these numbers, a page at a time.
-    pub fn forks(&self, numbers: Range<u64>) -> impl Iterator<Item = Result<Fork, StoreError>> {
+    pub fn side_blocks(
+        &self,
+        numbers: Range<u64>,
+    ) -> impl Iterator<Item = Result<SideBlock, StoreError>> {
         const PAGE: usize = 256;
-        let mut keys = Some(ForkKey::numbered(self.chain.key, numbers));
+        let mut keys = Some(SideBlockKey::numbered(self.chain.key, numbers));
         let pages = std::iter::from_fn(move || {
             let Range { start, end } = keys.take()?;
-            let last = ForkKey(self.chain.key, end.1.clone());
+            let last = SideBlockKey(self.chain.key, end.1.clone());
             let mut page = self.snapshot.scan(start..end, Direction::Up, PAGE + 1);
             let next = page.as_mut().ok().filter(|page| page.len() > PAGE).and_then(Vec::pop);
-            keys = next.map(|next| ForkKey(self.chain.key, next.block.header.id)..last);
+            keys = next.map(|next| SideBlockKey(self.chain.key, next.block.header.id)..last);
             Some(page.map_or_else(|e| vec![Err(e)], |page| page.into_iter().map(Ok).collect()))
         });
         pages.flatten()
     }
 
-    pub fn fork(&self, id: &BlockRef) -> Result<Option<Fork>, StoreError> {
-        self.tree().fork(id)
+    pub fn side_block(&self, id: &BlockRef) -> Result<Option<SideBlock>, StoreError> {
+        self.tree().side_block(id)
     }
 
     /// How the run of blocks that ends with this stored one relates to the canonical chain.
     pub fn fit(&self, top: &BlockRef) -> Result<Fit, StoreError> {
         let tree = self.tree();
         // An orphan that lies in a hole since a rewind has no more standing than a waiting block.
-        let is_loose = |fork: &Fork| {
-            !fork.is_linked() || self.meta.missing_from(fork.block.header.number()).is_some()
+        let is_loose = |side_block: &SideBlock| {
+            !side_block.is_linked()
+                || self.meta.missing_from(side_block.block.header.number()).is_some()
         };
-        let Some(mut root) = tree.fork(top)?.filter(is_loose).map(|f| f.block.header) else {
+        let Some(mut root) = tree.side_block(top)?.filter(is_loose).map(|f| f.block.header) else {
             return Ok(Fit::Linked);
         };
         let is_taken = |number| {
@@ -129,8 +133,8 @@ impl<'a> View<'a> {
             if is_taken(root.number()) {
                 return Ok(Fit::Foreign(root.id));
             }
-            match tree.fork_named(parent)?.filter(is_loose) {
-                Some(fork) => root = fork.block.header,
+            match tree.side_block_named(parent)?.filter(is_loose) {
+                Some(side_block) => root = side_block.block.header,
                 None if is_taken(parent.number) && !tree.is_on_chain(parent)? => {
                     return Ok(Fit::Foreign(parent.clone()));
                 }
@@ -143,7 +147,7 @@ impl<'a> View<'a> {
     pub fn block(&self, id: &BlockRef) -> Result<Option<StoredBlock>, StoreError> {
         match self.tree().canonical_block(id)? {
             Some(found) => Ok(Some(found.block)),
-            None => Ok(self.tree().fork(id)?.map(|fork| fork.block)),
+            None => Ok(self.tree().side_block(id)?.map(|side_block| side_block.block)),
         }
     }
 
@@ -185,10 +189,11 @@ impl<'a> View<'a> {
         if let Some(id) = canonical.clone().filter(|id| is_hash(&id.hash)) {
             return Ok(id);
         }
-        let at_height = ForkKey::numbered(self.chain.key, number..number.saturating_add(1));
-        let mut forks = self.snapshot.scan(at_height, Direction::Up, usize::MAX)?;
-        forks.extend(self.tree().archive_only_orphans(number)?);
-        let mut linked = forks.into_iter().filter(Fork::is_linked).map(|f| f.block.header.id);
+        let at_height = SideBlockKey::numbered(self.chain.key, number..number.saturating_add(1));
+        let mut side_blocks = self.snapshot.scan(at_height, Direction::Up, usize::MAX)?;
+        side_blocks.extend(self.tree().archive_only_orphans(number)?);
+        let mut linked =
+            side_blocks.into_iter().filter(SideBlock::is_linked).map(|f| f.block.header.id);
         if let Some(id) = linked.find(|id| is_hash(&id.hash)) {
             return Ok(id);
         }
