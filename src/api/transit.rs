@@ -1,6 +1,6 @@
 //! Bounds the memory of responses that their clients have yet to take.
 //!
-//! Every large piece of a response is counted until it has been sent, once however many clients
+//! Every large buffer of a response is counted until it has been sent, once however many clients
 //! share it. While the count is over its limit, readers of history wait in turn, and responses that
 //! have stalled are ended. On HTTP/2 that resets one stream and spares the others on its connection.
 //! Live readers never wait.
@@ -25,7 +25,7 @@ use tokio::{
 use super::connection::{Connection, SHORT_STALL_TIME, SWEEP_PERIOD, Stream};
 use crate::store::ReadPool;
 
-/// A smaller piece costs no more than its connection does.
+/// A smaller buffer costs no more than its connection does.
 const FREE_BYTES: usize = 16 << 10;
 /// What a read is taken to need until its size is known.
 const READ_BYTES: usize = 2 << 20;
@@ -45,15 +45,15 @@ pub struct Transit {
 #[derive(Default)]
 struct State {
     bytes: usize,
-    /// How many hold each piece, by its address and length.
-    pieces: HashMap<(usize, usize), usize>,
+    /// How many hold each buffer, by its address and length.
+    buffers: HashMap<(usize, usize), usize>,
     /// Oldest first.
     holders: BTreeMap<u64, Holder>,
     last_holder: u64,
     last_sweep: Option<Instant>,
 }
 
-/// One response's claim on one piece.
+/// One response's claim on one buffer.
 struct Holder {
     since: Instant,
     bytes: usize,
@@ -188,26 +188,26 @@ impl Link {
     }
 
     /// The same bytes, counted until they are dropped.
-    pub fn hold(&self, piece: Bytes) -> Bytes {
-        if piece.len() <= FREE_BYTES {
-            return piece;
+    pub fn hold(&self, buffer: Bytes) -> Bytes {
+        if buffer.len() <= FREE_BYTES {
+            return buffer;
         }
         let mut state = self.transit.state.lock();
-        let holders = state.pieces.entry(identity(&piece)).or_default();
+        let holders = state.buffers.entry(identity(&buffer)).or_default();
         *holders += 1;
         if *holders == 1 {
-            state.bytes += piece.len();
+            state.bytes += buffer.len();
         }
         state.last_holder += 1;
         let holder = state.last_holder;
         let client = self.client.clone();
-        state.holders.insert(holder, Holder { since: Instant::now(), bytes: piece.len(), client });
+        state.holders.insert(holder, Holder { since: Instant::now(), bytes: buffer.len(), client });
         self.client.stream.iter().for_each(|stream| stream.buffer_queued());
         state.end_stalled(self.transit.limit);
-        Bytes::from_owner(Held { piece, holder, transit: self.transit.clone() })
+        Bytes::from_owner(Held { buffer, holder, transit: self.transit.clone() })
     }
 
-    /// Counts the pieces of the response that the calling task is making.
+    /// Counts the buffers of the response that the calling task is making.
     pub fn count(&self, body: Body) -> Body {
         match body.size_hint().upper() {
             Some(most) if most <= FREE_BYTES as u64 => body,
@@ -216,45 +216,45 @@ impl Link {
     }
 }
 
-fn identity(piece: &[u8]) -> (usize, usize) {
-    (piece.as_ptr().addr(), piece.len())
+fn identity(buffer: &[u8]) -> (usize, usize) {
+    (buffer.as_ptr().addr(), buffer.len())
 }
 
 struct Held {
-    piece: Bytes,
+    buffer: Bytes,
     holder: u64,
     transit: Arc<Transit>,
 }
 
 impl AsRef<[u8]> for Held {
     fn as_ref(&self) -> &[u8] {
-        &self.piece
+        &self.buffer
     }
 }
 
 impl Drop for Held {
     fn drop(&mut self) {
-        let (mut state, key) = (self.transit.state.lock(), identity(&self.piece));
+        let (mut state, key) = (self.transit.state.lock(), identity(&self.buffer));
         if let Some(stream) = state.holders.remove(&self.holder).and_then(|it| it.client.stream) {
             stream.buffer_released();
         }
-        match state.pieces.get_mut(&key) {
+        match state.buffers.get_mut(&key) {
             Some(holders @ 2..) => *holders -= 1,
             _ => {
-                state.pieces.remove(&key);
-                state.bytes -= self.piece.len();
+                state.buffers.remove(&key);
+                state.bytes -= self.buffer.len();
                 self.transit.freed.notify_one();
             }
         }
     }
 }
 
-/// A body whose pieces are counted. On HTTP/2 it ends only once they have been sent, because a stream
+/// A body whose buffers are counted. On HTTP/2 it ends only once they have been sent, because a stream
 /// can no longer be reset after its body has ended.
 struct Counted {
     body: Body,
     link: Link,
-    /// The trailers, while they wait for the pieces before them to be sent.
+    /// The trailers, while they wait for the buffers before them to be sent.
     trailers: Option<Frame<Bytes>>,
 }
 
@@ -268,7 +268,7 @@ impl hyper::body::Body for Counted {
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         let Self { body, link, trailers } = &mut *self;
         let polled = Pin::new(&mut *body).poll_frame(cx);
-        let polled = polled.map_ok(|frame| frame.map_data(|piece| link.hold(piece)));
+        let polled = polled.map_ok(|frame| frame.map_data(|buffer| link.hold(buffer)));
         let Some(stream) = &link.client.stream else { return polled };
         // hyper asks for the next frame only when the client has made room for this one.
         stream.set_blocked(polled.is_ready());
@@ -277,7 +277,7 @@ impl hyper::body::Body for Counted {
             Some(frame) => *trailers = Some(frame),
             None => {}
         }
-        // The body may hold pieces that it had read ahead.
+        // The body may hold buffers that it had read ahead.
         *body = Body::empty();
         stream.poll_sent(cx).map(|()| trailers.take().map(Ok))
     }
@@ -307,8 +307,8 @@ mod tests {
     async fn a_stalled_client_is_closed_only_when_others_need_its_memory() {
         let transit = Transit::new(4 << 20);
         let (stalled, sharing, prompt) = (transit.link(), transit.link(), transit.link());
-        let piece = Bytes::from(vec![0; 3 << 20]);
-        let (held, shared) = (stalled.hold(piece.clone()), sharing.hold(piece));
+        let buffer = Bytes::from(vec![0; 3 << 20]);
+        let (held, shared) = (stalled.hold(buffer.clone()), sharing.hold(buffer));
         assert_eq!(transit.bytes(), 3 << 20);
         drop(shared);
 
@@ -336,7 +336,7 @@ mod tests {
             socket.send(own.for_this_response().hold(vec![0; 2 << 20].into())).unwrap();
             std::future::pending::<()>().await;
         }));
-        let piece = unsent.recv().await.unwrap();
+        let buffer = unsent.recv().await.unwrap();
         let waiting = tokio::spawn(async move { drop(transit.room(ReadPool::History).await) });
 
         sleep(STALL_TIME - SWEEP_PERIOD).await;
@@ -345,7 +345,7 @@ mod tests {
         assert!(stream.is_finished() && !is_closed(&link));
         sleep(RESET_TIME).await;
         assert!(is_closed(&link));
-        drop(piece);
+        drop(buffer);
         waiting.await.unwrap();
     }
 }

@@ -47,9 +47,9 @@ impl Plan {
         }
         let snapshot = chain.snapshot()?;
         let first = snapshot.meta.first().map_or(0, |first| first.number());
-        let floor = options.retention.floor(&snapshot)?.max(first);
+        let horizon = options.retention.horizon(&snapshot)?.max(first);
         let end = snapshot.meta.finalized().map_or(0, |block| block.number + 1);
-        let old_orphans = 0..end.saturating_sub(options.orphan_depth).max(floor);
+        let old_orphans = 0..end.saturating_sub(options.orphan_depth).max(horizon);
         let mut orphans = 0;
         for_side_blocks(chain, old_orphans.clone(), is_whole_orphan, |page| {
             orphans += page.len() as u64;
@@ -59,14 +59,14 @@ impl Plan {
         let mut due = Ranges::from_iter(snapshot.meta.final_ranges())
             .without(&compacted)
             .without(&chain.archived().evicted);
-        due.remove(0..floor);
+        due.remove(0..horizon);
         // What is left between recompressed blocks may be only numbers that the chain skips.
         for numbers in due.clone().iter() {
             if snapshot.blocks(numbers.clone(), Direction::Up, 1)?.is_empty() {
                 due.remove(numbers);
             }
         }
-        Ok(Self { dropped: first..floor, orphans, due, old_orphans })
+        Ok(Self { dropped: first..horizon, orphans, due, old_orphans })
     }
 
     /// How many block numbers are to be recompressed.

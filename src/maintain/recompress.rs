@@ -22,7 +22,7 @@ use crate::{
 /// A dictionary is trained on about this much, spread over the segment.
 const SAMPLE_BYTES: u64 = 32 << 20;
 /// The trainer wants many samples, so large payloads are cut up.
-const PIECE_BYTES: usize = 64 << 10;
+const SLICE_BYTES: usize = 64 << 10;
 /// A dictionary is this many times smaller than its samples. A larger one costs more than it saves.
 const SAMPLES_PER_DICTIONARY: usize = 32;
 const MIN_DICTIONARY_BYTES: usize = 1024;
@@ -167,14 +167,14 @@ fn failed(error: io::Error) -> MaintainError {
 
 /// A dictionary with its id, unless there is too little to learn from.
 fn dictionary(samples: &[Bytes]) -> Option<(u32, Vec<u8>)> {
-    let pieces = samples.iter().flat_map(|sample| sample.chunks(PIECE_BYTES));
-    let pieces: Vec<_> =
-        pieces.take(2 * SAMPLE_BYTES as usize / PIECE_BYTES + samples.len()).collect();
-    let total: usize = pieces.iter().map(|piece| piece.len()).sum();
+    let slices = samples.iter().flat_map(|sample| sample.chunks(SLICE_BYTES));
+    let slices: Vec<_> =
+        slices.take(2 * SAMPLE_BYTES as usize / SLICE_BYTES + samples.len()).collect();
+    let total: usize = slices.iter().map(|slice| slice.len()).sum();
     let size = (total / SAMPLES_PER_DICTIONARY).min(MAX_DICTIONARY_BYTES);
     if size < MIN_DICTIONARY_BYTES || samples.len() < 2 {
         return None;
     }
-    let dictionary = zstd::dict::from_samples(&pieces, size).ok()?;
+    let dictionary = zstd::dict::from_samples(&slices, size).ok()?;
     Some((zstd_safe::get_dict_id_from_dict(&dictionary)?.get(), dictionary))
 }

@@ -39,7 +39,7 @@ impl Retention {
     }
 
     /// The number of the lowest block to keep.
-    pub(super) fn floor(&self, snapshot: &ChainSnapshot) -> Result<u64, StoreError> {
+    pub(super) fn horizon(&self, snapshot: &ChainSnapshot) -> Result<u64, StoreError> {
         let kept = snapshot.canonical_from(self.lowest_number(snapshot)?)?;
         Ok(kept.map_or(0, |kept| kept.block.header.number()))
     }
@@ -74,10 +74,10 @@ impl Retention {
             let (chain, writer) = (Arc::clone(&chain), writer.clone());
             let name = chain.name().to_owned();
             let work = move || {
-                let floor = self.trim(&chain, &writer)?;
-                if floor > reclaimed.0 && reclaimed.1.elapsed() > RECLAIM_PERIOD {
-                    reclaim(&chain, &(0..floor))?;
-                    return Ok((floor, Instant::now()));
+                let horizon = self.trim(&chain, &writer)?;
+                if horizon > reclaimed.0 && reclaimed.1.elapsed() > RECLAIM_PERIOD {
+                    reclaim(&chain, &(0..horizon))?;
+                    return Ok((horizon, Instant::now()));
                 }
                 Ok(reclaimed)
             };
@@ -97,30 +97,34 @@ impl Retention {
         let Some((first, head)) = snapshot.meta.first().zip(snapshot.meta.head()) else {
             return Ok(0);
         };
-        let (first, head, floor) = (first.number(), head.number(), self.floor(&snapshot)?);
+        let (first, head, horizon) = (first.number(), head.number(), self.horizon(&snapshot)?);
         drop(snapshot);
         let segment = chain.segment_of(0).end;
-        if floor < first + ((head - floor) / SLACK).clamp(1, segment) {
+        if horizon < first + ((head - horizon) / SLACK).clamp(1, segment) {
             return Ok(first);
         }
-        prune(chain, writer, floor).map(|()| floor)
+        prune(chain, writer, horizon).map(|()| horizon)
     }
 }
 
 /// Drops everything below a number but the headers of orphans.
-pub(super) fn prune(chain: &Chain, writer: &SharedWriter, floor: u64) -> Result<(), MaintainError> {
+pub(super) fn prune(
+    chain: &Chain,
+    writer: &SharedWriter,
+    horizon: u64,
+) -> Result<(), MaintainError> {
     let meta = &chain.state().meta;
     let first = meta.first().map_or(0, |first| first.number());
-    if floor <= first {
+    if horizon <= first {
         return Ok(());
     }
-    drop_orphans(chain, writer, first..floor)?;
+    drop_orphans(chain, writer, first..horizon)?;
     if meta.extent.waiting > 0 {
         let is_waiting = |side_block: &SideBlock| !side_block.is_linked();
-        for_side_blocks(chain, 0..floor, is_waiting, |page| Ok(writer.lock().forget(page)?))?;
+        for_side_blocks(chain, 0..horizon, is_waiting, |page| Ok(writer.lock().forget(page)?))?;
     }
     let _maintenance = chain.maintenance_lock();
-    Ok(writer.lock().prune(floor)?)
+    Ok(writer.lock().prune(horizon)?)
 }
 
 pub(super) fn drop_orphans(

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::{
     codec::{Key, Value},
-    family::Family,
+    family::ColumnFamily,
     read::encode_range,
 };
 
@@ -35,7 +35,7 @@ impl Change {
 
 #[derive(Debug, Default)]
 pub struct Batch {
-    changes: Vec<(Family, Vec<u8>, Change)>,
+    changes: Vec<(ColumnFamily, Vec<u8>, Change)>,
     size: usize,
 }
 
@@ -63,12 +63,12 @@ impl Batch {
         self.size
     }
 
-    pub(super) fn push(&mut self, family: Family, key: Vec<u8>, change: Change) {
+    pub(super) fn push(&mut self, family: ColumnFamily, key: Vec<u8>, change: Change) {
         self.size += change.size(&key);
         self.changes.push((family, key, change));
     }
 
-    pub(super) fn changes(&self) -> &[(Family, Vec<u8>, Change)] {
+    pub(super) fn changes(&self) -> &[(ColumnFamily, Vec<u8>, Change)] {
         &self.changes
     }
 }

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{StoreError, family::Family};
+use super::{StoreError, family::ColumnFamily};
 use crate::{
     block::{BlockHash, BlockRef},
     ranges::Ranges,
@@ -10,7 +10,7 @@ use crate::{
 
 /// A kind of key. Its bytes sort as its fields do, so a range of keys is a range on disk.
 pub trait Key {
-    const FAMILY: Family;
+    const FAMILY: ColumnFamily;
     type Value: Value;
 
     fn encode(&self) -> Vec<u8>;

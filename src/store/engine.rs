@@ -7,12 +7,13 @@ use std::{
 };
 
 use rocksdb::{
-    ColumnFamily, ColumnFamilyDescriptor, DB, FlushOptions, Options, WriteBatch,
-    checkpoint::Checkpoint, properties, statistics::Ticker,
+    ColumnFamilyDescriptor, DB, FlushOptions, Options, WriteBatch, checkpoint::Checkpoint,
+    properties, statistics::Ticker,
 };
 
 use super::{
-    Batch, StoreError, batch::Change, family::Family, options, read_pool::Writing, witness::Witness,
+    Batch, StoreError, batch::Change, family::ColumnFamily, high_water_mark::HighWaterMark,
+    options, read_pool::Writing,
 };
 use crate::memory::MemoryBudget;
 
@@ -21,7 +22,7 @@ pub struct Engine {
     /// Owns the statistics that the database updates.
     options: Options,
     /// `None` when it is read-only.
-    witness: Option<Witness>,
+    high_water_mark: Option<HighWaterMark>,
 }
 
 /// How the storage engine is doing.
@@ -46,17 +47,18 @@ impl Engine {
         let db = DB::open_cf_descriptors(
             &options,
             Self::path(folder),
-            descriptors(&Family::ALL, budget),
+            descriptors(&ColumnFamily::ALL, budget),
         )?;
-        let witness = Witness::open(folder).map_err(StoreError::io("open the witness"))?;
-        Ok(Self { db, options, witness: Some(witness) })
+        let high_water_mark =
+            HighWaterMark::open(folder).map_err(StoreError::io("open the witness"))?;
+        Ok(Self { db, options, high_water_mark: Some(high_water_mark) })
     }
 
-    pub fn open_read_only(folder: &Path, families: &[Family]) -> Result<Self, StoreError> {
+    pub fn open_read_only(folder: &Path, families: &[ColumnFamily]) -> Result<Self, StoreError> {
         let (path, budget) = (Self::path(folder), MemoryBudget::DEFAULT);
         let (options, families) = (options::database(budget), descriptors(families, budget));
         let db = DB::open_cf_descriptors_read_only(&options, path, families, false)?;
-        Ok(Self { db, options, witness: None })
+        Ok(Self { db, options, high_water_mark: None })
     }
 
     /// The names of the column families on disk, or `None` if there is no database.
@@ -69,7 +71,7 @@ impl Engine {
     }
 
     /// An older store that is only being read may lack a family. The empty default stands in.
-    pub fn handle(&self, family: Family) -> &ColumnFamily {
+    pub fn handle(&self, family: ColumnFamily) -> &rocksdb::ColumnFamily {
         let handle = self.db.cf_handle(family.name()).or_else(|| self.db.cf_handle("default"));
         handle.expect("the default family is always open")
     }
@@ -79,7 +81,7 @@ impl Engine {
         &self,
         batches: impl Iterator<Item = &'a Batch> + Clone,
     ) -> Result<(), rocksdb::Error> {
-        let handles = Family::ALL.map(|family| self.handle(family));
+        let handles = ColumnFamily::ALL.map(|family| self.handle(family));
         let size = batches.clone().map(Batch::size).sum();
         let mut group = WriteBatch::with_capacity_bytes(size);
         for (family, key, change) in batches.flat_map(Batch::changes) {
@@ -95,13 +97,15 @@ impl Engine {
         }
         let _writing = Writing::begin();
         self.db.write_opt(group, &options::synced())?;
-        self.witness.iter().for_each(|witness| witness.note(self.db.latest_sequence_number()));
+        self.high_water_mark
+            .iter()
+            .for_each(|high_water_mark| high_water_mark.note(self.db.latest_sequence_number()));
         Ok(())
     }
 
     pub fn stats(&self) -> EngineStats {
         let whole = |name| self.db.property_int_value(name).ok().flatten().unwrap_or(0);
-        let pending = Family::ALL.into_iter().filter_map(|family| {
+        let pending = ColumnFamily::ALL.into_iter().filter_map(|family| {
             let name = properties::ESTIMATE_PENDING_COMPACTION_BYTES;
             self.db.property_int_value_cf(self.handle(family), name).ok().flatten()
         });
@@ -114,12 +118,12 @@ impl Engine {
         }
     }
 
-    pub fn table_bytes(&self, family: Family, keys: &Range<Vec<u8>>) -> u64 {
+    pub fn table_bytes(&self, family: ColumnFamily, keys: &Range<Vec<u8>>) -> u64 {
         let keys = [rocksdb::Range::new(&keys.start, &keys.end)];
         self.db.get_approximate_sizes_cf(self.handle(family), &keys).iter().sum()
     }
 
-    pub fn compact(&self, family: Family, keys: &Range<Vec<u8>>) -> Result<(), StoreError> {
+    pub fn compact(&self, family: ColumnFamily, keys: &Range<Vec<u8>>) -> Result<(), StoreError> {
         self.flush()?;
         let (start, end) = (Some(&keys.start), Some(&keys.end));
         self.db.compact_range_cf_opt(self.handle(family), start, end, &options::reclaiming());
@@ -128,7 +132,7 @@ impl Engine {
 
     /// A blob file goes only when all of it is garbage. Once garbage is more than this share of a
     /// family's files, the family is rewritten to move the live blobs out.
-    pub fn collect_blobs(&self, family: Family, share: f64) -> Result<(), StoreError> {
+    pub fn collect_blobs(&self, family: ColumnFamily, share: f64) -> Result<(), StoreError> {
         let handle = self.handle(family);
         let size =
             |name| self.db.property_int_value_cf(handle, name).map(Option::unwrap_or_default);
@@ -141,7 +145,7 @@ impl Engine {
         Ok(self.db.set_options_cf(handle, &options::blob_collection(false))?)
     }
 
-    pub fn compact_whole(&self, family: Family) -> Result<(), StoreError> {
+    pub fn compact_whole(&self, family: ColumnFamily) -> Result<(), StoreError> {
         let (handle, all) = (self.handle(family), None::<&[u8]>);
         self.db.compact_range_cf_opt(handle, all, all, &options::reclaiming());
         // A compaction reports nothing itself, but one that failed makes the next flush fail.
@@ -150,7 +154,7 @@ impl Engine {
 
     /// The write-ahead log holds a copy of recent data until every family has been flushed.
     pub fn flush(&self) -> Result<(), StoreError> {
-        let handles = Family::ALL.map(|family| self.handle(family));
+        let handles = ColumnFamily::ALL.map(|family| self.handle(family));
         Ok(self.db.flush_cfs_opt(&handles, &FlushOptions::default())?)
     }
 
@@ -163,9 +167,9 @@ impl Engine {
     }
 }
 
-fn descriptors(families: &[Family], budget: MemoryBudget) -> Vec<ColumnFamilyDescriptor> {
+fn descriptors(families: &[ColumnFamily], budget: MemoryBudget) -> Vec<ColumnFamilyDescriptor> {
     let cache = options::block_cache(budget);
-    let describe = |&family: &Family| {
+    let describe = |&family: &ColumnFamily| {
         ColumnFamilyDescriptor::new(family.name(), options::family(family, &cache))
     };
     families.iter().map(describe).collect()

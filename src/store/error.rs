@@ -23,9 +23,9 @@ pub enum StoreError {
     Absent(Arc<str>),
     #[error(
         "the disk has {} free, and writes stop at {}. They go on once there is room",
-        ByteSize(*free), ByteSize(*floor)
+        ByteSize(*free), ByteSize(*min_free)
     )]
-    Full { free: u64, floor: u64 },
+    Full { free: u64, min_free: u64 },
     /// The archive cannot be reached now. Trying again may work.
     #[error("the archive is unavailable: {0}")]
     Unavailable(Arc<str>),
@@ -70,9 +70,9 @@ pub enum OpenError {
     #[error(
         "the store is damaged: its last {lost} acknowledged changes cannot be read. Nothing was \
          changed. Restore a backup{}",
-        witness.as_ref().map_or(String::new(), |file| format!(", or delete {} to go on without them", file.display()))
+        high_water_mark.as_ref().map_or(String::new(), |file| format!(", or delete {} to go on without them", file.display()))
     )]
-    Lost { lost: u64, witness: Option<PathBuf> },
+    Lost { lost: u64, high_water_mark: Option<PathBuf> },
     #[error("{0} holds a database that blocklog did not write. Choose another with --data-dir")]
     Foreign(PathBuf),
     #[error("cannot use {path} as the data folder")]

@@ -1,7 +1,7 @@
 //! The column families. `schema/store.md` says what each one holds.
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Family {
+pub enum ColumnFamily {
     Meta,
     Canonical,
     Forks,
@@ -18,7 +18,7 @@ pub enum Family {
     Views,
 }
 
-impl Family {
+impl ColumnFamily {
     pub const ALL: [Self; 14] = [
         Self::Meta,
         Self::Canonical,

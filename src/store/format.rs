@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use super::{
-    Batch, OpenError, Read, Snapshot, Store, StoreError, engine::Engine, family::Family,
-    kv::FormatKey, manifest, witness::Witness,
+    Batch, OpenError, Read, Snapshot, Store, StoreError, engine::Engine, family::ColumnFamily,
+    high_water_mark::HighWaterMark, kv::FormatKey, manifest,
 };
 
 /// Version 2 only adds kinds of record, so version 1 is read as it is, and upgraded by a new stamp.
@@ -15,20 +15,20 @@ pub const VERSION: u32 = 2;
 pub fn check(path: &Path) -> Result<bool, OpenError> {
     let failed = |source| OpenError::Store { path: path.to_owned(), source };
     manifest::check(path).map_err(failed)?;
-    let acknowledged = Witness::read(path);
+    let acknowledged = HighWaterMark::read(path);
     let check_log = |recovered: u64| match acknowledged.checked_sub(recovered) {
         Some(lost @ 1..) => {
             // The engine refuses a store in which some family has a table from after the damage.
-            let opens = Engine::open_read_only(path, &Family::ALL).is_ok();
-            Err(OpenError::Lost { lost, witness: opens.then(|| Witness::path(path)) })
+            let opens = Engine::open_read_only(path, &ColumnFamily::ALL).is_ok();
+            Err(OpenError::Lost { lost, high_water_mark: opens.then(|| HighWaterMark::path(path)) })
         }
         _ => Ok(()),
     };
     let Some(names) = Engine::stored_families(path).map_err(failed)? else {
         return check_log(0).map(|()| false);
     };
-    let stored = if names.iter().any(|name| name == Family::Meta.name()) {
-        let engine = Engine::open_read_only(path, &[Family::Meta]).map_err(failed)?;
+    let stored = if names.iter().any(|name| name == ColumnFamily::Meta.name()) {
+        let engine = Engine::open_read_only(path, &[ColumnFamily::Meta]).map_err(failed)?;
         let stored = Snapshot::new(&engine).get(&FormatKey).map_err(failed)?;
         if stored <= Some(VERSION) {
             check_log(engine.db.latest_sequence_number())?;
@@ -47,7 +47,8 @@ pub fn check(path: &Path) -> Result<bool, OpenError> {
 
 /// A crash during the very first open leaves some of our families and no data.
 fn is_unfinished(path: &Path, names: &[String]) -> Result<bool, StoreError> {
-    let ours = |name: &String| name == "default" || Family::ALL.iter().any(|f| f.name() == name);
+    let ours =
+        |name: &String| name == "default" || ColumnFamily::ALL.iter().any(|f| f.name() == name);
     Ok(names.iter().all(ours)
         && Engine::open_read_only(path, &[])?.db.latest_sequence_number() == 0)
 }

@@ -9,9 +9,10 @@ mod codec;
 mod engine;
 mod error;
 mod family;
-mod floor;
 mod folder;
 mod format;
+mod free_space;
+mod high_water_mark;
 pub mod kv;
 mod manifest;
 mod options;
@@ -23,7 +24,6 @@ mod space;
 #[cfg(test)]
 mod tests;
 mod txn;
-mod witness;
 mod writer;
 
 use std::{
@@ -45,14 +45,16 @@ pub use self::{
     space::folder_bytes,
     txn::Txn,
 };
-use self::{codec::Key, engine::Engine, family::Family, floor::Floor, writer::Writer};
+use self::{
+    codec::Key, engine::Engine, family::ColumnFamily, free_space::FreeSpaceLimit, writer::Writer,
+};
 use crate::memory::MemoryBudget;
 
 /// The promise of a queued batch. The default one has nothing to wait for.
 #[derive(Default)]
-pub struct Receipt(Option<oneshot::Receiver<Result<(), StoreError>>>);
+pub struct WriteHandle(Option<oneshot::Receiver<Result<(), StoreError>>>);
 
-impl Receipt {
+impl WriteHandle {
     pub async fn durable(self) -> Result<(), StoreError> {
         let Some(receiver) = self.0 else { return Ok(()) };
         receiver.await.unwrap_or(Err(StoreError::Closed))
@@ -73,7 +75,7 @@ pub struct Store {
     writer: Writer,
     path: PathBuf,
     budget: MemoryBudget,
-    floor: Floor,
+    min_free: FreeSpaceLimit,
     // Declared last, so that the lock outlives the database.
     folder: Option<Folder>,
 }
@@ -93,9 +95,9 @@ impl Store {
         let is_new = !Self::exists(path);
         let engine = Arc::new(Engine::open(path, budget).map_err(failed)?);
         let writer = Writer::start(engine.clone()).map_err(failed)?;
-        let floor = Floor::new(path, min_free_bytes);
+        let min_free = FreeSpaceLimit::new(path, min_free_bytes);
         let store =
-            Self { engine, writer, path: path.to_owned(), budget, floor, folder: Some(folder) };
+            Self { engine, writer, path: path.to_owned(), budget, min_free, folder: Some(folder) };
         format::stamp(&store).map_err(failed)?;
         if is_new {
             let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
@@ -117,8 +119,8 @@ impl Store {
             return Err(OpenError::Missing(path.to_owned()));
         }
         let stored = Engine::stored_families(path).map_err(failed)?.unwrap_or_default();
-        let is_stored = |family: &Family| stored.iter().any(|name| name == family.name());
-        let families: Vec<_> = Family::ALL.into_iter().filter(is_stored).collect();
+        let is_stored = |family: &ColumnFamily| stored.iter().any(|name| name == family.name());
+        let families: Vec<_> = ColumnFamily::ALL.into_iter().filter(is_stored).collect();
         let engine = Arc::new(Engine::open_read_only(path, &families).map_err(failed)?);
         let (writer, budget) = (Writer::closed(), MemoryBudget::DEFAULT);
         Ok(Self {
@@ -126,7 +128,7 @@ impl Store {
             writer,
             path: path.to_owned(),
             budget,
-            floor: Floor::new(path, None),
+            min_free: FreeSpaceLimit::new(path, None),
             folder: None,
         })
     }
@@ -184,11 +186,11 @@ impl Store {
     /// Queues a batch at once, to be written whether or not anyone waits for the receipt. Batches
     /// become durable in the order of these calls, and `on_durable` then runs on the writer's
     /// thread in that same order, so it must be quick.
-    pub fn enqueue(&self, batch: Batch, on_durable: impl FnOnce() + Send + 'static) -> Receipt {
+    pub fn enqueue(&self, batch: Batch, on_durable: impl FnOnce() + Send + 'static) -> WriteHandle {
         let (sender, receiver) = oneshot::channel();
         let done = move |result: Result<(), _>| drop(sender.send(result.map(|()| on_durable())));
         self.writer.submit(batch, Box::new(done));
-        Receipt(Some(receiver))
+        WriteHandle(Some(receiver))
     }
 
     /// The failed write after which the store refuses writes, if there was one.

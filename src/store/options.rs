@@ -5,7 +5,7 @@ use rocksdb::{
     DBRecoveryMode, InfoLogger, LogLevel, Options, WriteOptions, statistics::StatsLevel,
 };
 
-use super::family::Family;
+use super::family::ColumnFamily;
 use crate::{
     descriptors,
     memory::{MemoryBudget, Share},
@@ -59,19 +59,22 @@ pub fn database(budget: MemoryBudget) -> Options {
     options
 }
 
-pub fn family(family: Family, cache: &Cache) -> Options {
+pub fn family(family: ColumnFamily, cache: &Cache) -> Options {
     let mut table = BlockBasedOptions::default();
     table.set_block_cache(cache);
     // Indexes and filters count against the cache, or memory would grow with history.
     table.set_cache_index_and_filter_blocks(true);
     table.set_pin_l0_filter_and_index_blocks_in_cache(true);
     // Most lookups here ask for a key that is absent: "have we seen this one?"
-    if matches!(family, Family::Forks | Family::Streams | Family::Producers | Family::Views) {
+    if matches!(
+        family,
+        ColumnFamily::Forks | ColumnFamily::Streams | ColumnFamily::Producers | ColumnFamily::Views
+    ) {
         table.set_bloom_filter(10.0, false);
     }
 
     // Streams are read a megabyte at a time, and each block costs a system call.
-    if family == Family::Records {
+    if family == ColumnFamily::Records {
         table.set_block_size(64 << 10);
     }
 
@@ -81,7 +84,7 @@ pub fn family(family: Family, cache: &Cache) -> Options {
     // The default, Snappy, is not compiled in.
     options.set_compression_type(DBCompressionType::Lz4);
 
-    if matches!(family, Family::Blocks | Family::Rows | Family::Dictionaries) {
+    if matches!(family, ColumnFamily::Blocks | ColumnFamily::Rows | ColumnFamily::Dictionaries) {
         // These are zstd frames already.
         options.set_compression_type(DBCompressionType::None);
         options.set_enable_blob_files(true);
@@ -91,7 +94,7 @@ pub fn family(family: Family, cache: &Cache) -> Options {
         // A backfill fills the next buffer while the last is being flushed.
         options.set_max_write_buffer_number(3);
     }
-    if family == Family::Records {
+    if family == ColumnFamily::Records {
         options.set_enable_blob_files(true);
         // Catch-up reads scan, and each blob costs them a read of its own.
         options.set_min_blob_size(64 << 10);

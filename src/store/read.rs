@@ -8,7 +8,7 @@ use super::{
     StoreError,
     codec::{Key, Value},
     engine::Engine,
-    family::Family,
+    family::ColumnFamily,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -66,7 +66,7 @@ impl<'a> Snapshot<'a> {
 
     pub(super) fn cursor(
         &self,
-        family: Family,
+        family: ColumnFamily,
         range: Range<Vec<u8>>,
         direction: Direction,
     ) -> Cursor<'_> {
@@ -75,7 +75,7 @@ impl<'a> Snapshot<'a> {
         // With bounds, a seek stops at the range's end instead of wading through tombstones.
         options.set_iterate_range(range);
         // Streams have a cache of their own, and one catch-up would push all else out of this one.
-        options.fill_cache(family != Family::Records || direction == Direction::Down);
+        options.fill_cache(family != ColumnFamily::Records || direction == Direction::Down);
         let mut inner = self.engine.db.raw_iterator_cf_opt(self.engine.handle(family), options);
         match direction {
             Direction::Up => inner.seek_to_first(),

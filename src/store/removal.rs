@@ -6,7 +6,7 @@ use super::{
     Batch, Read, Store, StoreError,
     batch::Change,
     codec::KeyBuf,
-    family::Family,
+    family::ColumnFamily,
     kv::{ChainKey, Finality, FinalityKey},
 };
 
@@ -39,8 +39,8 @@ impl Store {
 }
 
 /// The ranges of keys that belong to a chain.
-fn ranges(chain: ChainKey) -> impl Iterator<Item = (Family, Range<Vec<u8>>)> {
-    Family::ALL.into_iter().flat_map(move |family| {
+fn ranges(chain: ChainKey) -> impl Iterator<Item = (ColumnFamily, Range<Vec<u8>>)> {
+    ColumnFamily::ALL.into_iter().flat_map(move |family| {
         prefixes(family).iter().map(move |prefix| {
             let bound = |key| KeyBuf::new().bytes(prefix.as_bytes()).u32(key).finish();
             (family, bound(chain.0)..bound(chain.0 + 1))
@@ -49,20 +49,20 @@ fn ranges(chain: ChainKey) -> impl Iterator<Item = (Family, Range<Vec<u8>>)> {
 }
 
 /// What comes before the chain in each kind of key that has one.
-fn prefixes(family: Family) -> &'static [&'static str] {
+fn prefixes(family: ColumnFamily) -> &'static [&'static str] {
     match family {
-        Family::Meta => &["b", "c", "e", "h", "o", "z"],
-        Family::Forks => &["f", "g", "w"],
-        Family::Indexes => &["m", "r", "s"],
-        Family::Blocks
-        | Family::Canonical
-        | Family::Dictionaries
-        | Family::Finality
-        | Family::Journal
-        | Family::Rows
-        | Family::Segments
-        | Family::Views => &[""],
-        Family::Producers | Family::Records | Family::Streams => &[],
+        ColumnFamily::Meta => &["b", "c", "e", "h", "o", "z"],
+        ColumnFamily::Forks => &["f", "g", "w"],
+        ColumnFamily::Indexes => &["m", "r", "s"],
+        ColumnFamily::Blocks
+        | ColumnFamily::Canonical
+        | ColumnFamily::Dictionaries
+        | ColumnFamily::Finality
+        | ColumnFamily::Journal
+        | ColumnFamily::Rows
+        | ColumnFamily::Segments
+        | ColumnFamily::Views => &[""],
+        ColumnFamily::Producers | ColumnFamily::Records | ColumnFamily::Streams => &[],
     }
 }
 
@@ -80,12 +80,12 @@ mod tests {
         },
     };
 
-    fn entry<K: Key>(key: K) -> (Family, Vec<u8>) {
+    fn entry<K: Key>(key: K) -> (ColumnFamily, Vec<u8>) {
         (K::FAMILY, key.encode())
     }
 
     /// One key of each kind that belongs to a chain.
-    fn keys_of(chain: ChainKey) -> Vec<(Family, Vec<u8>)> {
+    fn keys_of(chain: ChainKey) -> Vec<(ColumnFamily, Vec<u8>)> {
         let block = || at(7, "a");
         vec![
             entry(ArchivedKey(chain)),
@@ -125,7 +125,7 @@ mod tests {
 
         store.remove_chain(ChainKey(1)).unwrap();
         let mut left = BTreeSet::new();
-        for family in Family::ALL {
+        for family in ColumnFamily::ALL {
             let note = |key: &[u8], _: &[u8]| {
                 left.insert((family, key.to_vec()));
                 Ok(())

@@ -11,11 +11,12 @@ use rustix::fs::{CWD, RenameFlags, renameat_with};
 use tempfile::TempDir;
 
 use super::{
-    Direction, Store, StoreError, checkpoint::PREFIX, codec::Key, engine::Engine, family::Family,
-    options,
+    Direction, Store, StoreError, checkpoint::PREFIX, codec::Key, engine::Engine,
+    family::ColumnFamily, options,
 };
 
-const REPLACEABLE: [Family; 3] = [Family::Blocks, Family::Rows, Family::Indexes];
+const REPLACEABLE: [ColumnFamily; 3] =
+    [ColumnFamily::Blocks, ColumnFamily::Rows, ColumnFamily::Indexes];
 const BATCH_BYTES: usize = 16 << 20;
 
 pub struct Salvage<'a> {
@@ -35,7 +36,7 @@ impl Store {
 
     pub(super) fn walk(
         &self,
-        family: Family,
+        family: ColumnFamily,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), StoreError>,
     ) -> Result<(), StoreError> {
         let snapshot = self.snapshot();
@@ -56,7 +57,7 @@ impl Store {
             .map_err(StoreError::io("make a folder for the copy"))?;
         let new = Engine::open(folder.path(), self.budget)?;
         let mut salvage = Salvage { old: self, batch: WriteBatch::default(), new, folder };
-        for family in Family::ALL.into_iter().filter(|family| !REPLACEABLE.contains(family)) {
+        for family in ColumnFamily::ALL.into_iter().filter(|family| !REPLACEABLE.contains(family)) {
             self.walk(family, |key, value| salvage.put(family, key, value))?;
         }
         Ok(salvage)
@@ -72,7 +73,7 @@ impl Salvage<'_> {
         }
     }
 
-    fn put(&mut self, family: Family, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
+    fn put(&mut self, family: ColumnFamily, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
         self.batch.put_cf(self.new.handle(family), key, value);
         if self.batch.size_in_bytes() < BATCH_BYTES { Ok(()) } else { self.write() }
     }

@@ -3,7 +3,9 @@
 
 use std::{fs, ops::Range, path::Path};
 
-use super::{Store, StoreError, codec::Key, engine::Engine, family::Family, read::encode_range};
+use super::{
+    Store, StoreError, codec::Key, engine::Engine, family::ColumnFamily, read::encode_range,
+};
 
 /// On a live node, garbage may be this share of a family before the family is rewritten.
 const LIVE_GARBAGE: f64 = 1.0 / 3.0;
@@ -29,7 +31,7 @@ impl Store {
     /// Gives back all the space that can be had.
     pub fn compact_all(&self) -> Result<(), StoreError> {
         self.engine.flush()?;
-        Family::ALL.into_iter().try_for_each(|family| {
+        ColumnFamily::ALL.into_iter().try_for_each(|family| {
             self.engine.compact_whole(family)?;
             self.engine.collect_blobs(family, OFFLINE_GARBAGE)
         })
@@ -37,8 +39,13 @@ impl Store {
 
     /// Reads the families that hold no block data, and gives the first fault in each.
     pub fn check_records(&self) -> Vec<(&'static str, StoreError)> {
-        let families =
-            [Family::Meta, Family::Finality, Family::Streams, Family::Producers, Family::Views];
+        let families = [
+            ColumnFamily::Meta,
+            ColumnFamily::Finality,
+            ColumnFamily::Streams,
+            ColumnFamily::Producers,
+            ColumnFamily::Views,
+        ];
         families
             .into_iter()
             .filter_map(|f| Some((f.name(), self.walk(f, |_, _| Ok(())).err()?)))

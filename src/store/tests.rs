@@ -7,7 +7,7 @@ use proptest::prelude::*;
 
 use super::{
     codec::{Key, KeyBuf},
-    family::Family,
+    family::ColumnFamily,
     kv::{ChainKey, FormatKey, PayloadKey},
     *,
 };
@@ -65,7 +65,7 @@ fn large_payloads_stay_out_of_the_tables_that_compaction_rewrites() {
     let mut batch = Batch::default();
     batch.put(&PayloadKey(ChainKey(0), at(1, "a")), &Bytes::from(vec![7; 1 << 20]));
     store.commit(batch).unwrap();
-    store.engine.db.flush_cf(store.engine.handle(Family::Blocks)).unwrap();
+    store.engine.db.flush_cf(store.engine.handle(ColumnFamily::Blocks)).unwrap();
 
     let total = |extension: &str| -> usize {
         let of_kind = |path: &PathBuf| path.extension().is_some_and(|found| found == extension);
@@ -78,7 +78,7 @@ fn large_payloads_stay_out_of_the_tables_that_compaction_rewrites() {
 struct Slot(u32);
 
 impl Key for Slot {
-    const FAMILY: Family = Family::Segments;
+    const FAMILY: ColumnFamily = ColumnFamily::Segments;
     type Value = u32;
 
     fn encode(&self) -> Vec<u8> {

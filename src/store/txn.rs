@@ -8,7 +8,7 @@ use super::{
     Batch, Direction, Read, Store, StoreError,
     batch::Change,
     codec::{Key, Value},
-    family::Family,
+    family::ColumnFamily,
     kv::Undo,
     read::encode_range,
 };
@@ -18,7 +18,7 @@ type Before = Result<Option<Vec<u8>>, StoreError>;
 
 pub struct Txn {
     store: Arc<Store>,
-    staged: BTreeMap<(Family, Vec<u8>), Change>,
+    staged: BTreeMap<(ColumnFamily, Vec<u8>), Change>,
     size: usize,
     /// While it records: what each key that it changed held before.
     recorded: Option<BTreeMap<Vec<u8>, Before>>,
@@ -40,7 +40,7 @@ impl Txn {
     fn stage<K: Key>(&mut self, key: &K, change: Change) {
         let encoded = key.encode();
         if let Some(recorded) = &mut self.recorded {
-            debug_assert_eq!(K::FAMILY, Family::Views);
+            debug_assert_eq!(K::FAMILY, ColumnFamily::Views);
             let before = || match self.staged.get(&(K::FAMILY, encoded.clone())) {
                 Some(Change::Put(bytes)) => Ok(Some(bytes.to_vec())),
                 Some(_) => Ok(None),
@@ -51,7 +51,7 @@ impl Txn {
         self.stage_raw(K::FAMILY, encoded, change);
     }
 
-    fn stage_raw(&mut self, family: Family, key: Vec<u8>, change: Change) {
+    fn stage_raw(&mut self, family: ColumnFamily, key: Vec<u8>, change: Change) {
         self.size += change.size(&key);
         self.staged.insert((family, key), change);
     }
@@ -71,7 +71,7 @@ impl Txn {
     pub fn undo(&mut self, undo: Undo) {
         for (key, before) in undo.0 {
             let change = before.map_or(Change::Delete, |bytes| Change::Put(bytes.into()));
-            self.stage_raw(Family::Views, key, change);
+            self.stage_raw(ColumnFamily::Views, key, change);
         }
     }
 

@@ -6,9 +6,9 @@ use bytes::Bytes;
 use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 
 use super::{
-    AppendError, ContentType, Head, Offset, StreamPath, Streams,
+    AppendError, ContentType, Offset, StreamPath, StreamState, Streams,
     change::Change,
-    content::Pieces,
+    content::Fragments,
     json::InvalidJson,
     slot::{Slot, Staged},
 };
@@ -41,7 +41,7 @@ pub struct Appended {
 }
 
 /// `None` for a request with no body.
-type Content = Option<Result<Pieces, InvalidJson>>;
+type Content = Option<Result<Fragments, InvalidJson>>;
 
 impl Streams {
     pub async fn append(
@@ -60,23 +60,23 @@ impl Streams {
         let slot = self.open(path).await?;
         let mut patience = None;
         loop {
-            let (outcome, receipt, mut shown) = {
+            let (outcome, write, mut committed) = {
                 let (mut staged, mut change) = (slot.staged.lock(), Change::default());
                 change.rests_on(&slot);
                 let outcome =
                     self.stage_append(&slot, &mut staged, &mut append, &content, &mut change);
-                let shown = is_early(&outcome, &append).then(|| slot.shown.subscribe());
-                (outcome, change.submit(self), shown)
+                let committed = is_early(&outcome, &append).then(|| slot.committed.subscribe());
+                (outcome, change.submit(self), committed)
             };
-            if let Some(shown) = &mut shown {
+            if let Some(committed) = &mut committed {
                 let deadline = *patience.get_or_insert_with(|| Instant::now() + REORDER_WAIT);
                 if Instant::now() < deadline
-                    && tokio::time::timeout_at(deadline, shown.changed()).await.is_ok()
+                    && tokio::time::timeout_at(deadline, committed.changed()).await.is_ok()
                 {
                     continue;
                 }
             }
-            receipt.durable().await?;
+            write.durable().await?;
             return outcome;
         }
     }
@@ -89,12 +89,12 @@ impl Streams {
         content: &Content,
         change: &mut Change,
     ) -> Result<Appended, AppendError> {
-        let mut head = Head::usable(staged.head.as_ref())?.clone();
-        let pieces = self.admit(staged, &head, append, content)?;
+        let mut head = StreamState::usable(staged.head.as_ref())?.clone();
+        let fragments = self.admit(staged, &head, append, content)?;
         let renewed = staged.renew(&mut head, || self.clock.now());
 
-        if let Some(pieces) = pieces {
-            change.extend(&mut head, pieces);
+        if let Some(fragments) = fragments {
+            change.extend(&mut head, fragments);
             change.memory = append.memory.take();
             if let Some(mark) = &append.producer {
                 change.batch.put(&ProducerKey(head.record.id, &mark.id), mark);
@@ -113,24 +113,24 @@ impl Streams {
         let appended = Appended {
             tail: head.tail_offset(),
             closed: head.record.closed,
-            stored_data: pieces.is_some_and(|pieces| !pieces.is_empty()),
+            stored_data: fragments.is_some_and(|fragments| !fragments.is_empty()),
             producer: mark.map(|mark| (mark.epoch, mark.seq)),
         };
-        if pieces.is_some() || renewed {
+        if fragments.is_some() || renewed {
             change.set(slot, staged, Some(head));
         }
         Ok(appended)
     }
 
-    /// The pieces to store, or `None` for a request that has already taken effect.
+    /// The fragments to store, or `None` for a request that has already taken effect.
     fn admit<'a>(
         &self,
         staged: &Staged,
-        head: &Head,
+        head: &StreamState,
         append: &Append,
         content: &'a Content,
-    ) -> Result<Option<&'a Pieces>, AppendError> {
-        const NOTHING: &Pieces = &Vec::new();
+    ) -> Result<Option<&'a Fragments>, AppendError> {
+        const NOTHING: &Fragments = &Vec::new();
         let record = &head.record;
         if content.is_none() && !append.close {
             return Err(AppendError::Empty);
@@ -146,15 +146,17 @@ impl Streams {
                 Err(AppendError::Closed { tail: head.tail_offset() })
             };
         }
-        let pieces = match (content, append.content_type) {
+        let fragments = match (content, append.content_type) {
             (None, _) => NOTHING,
             (Some(_), None) => return Err(AppendError::NoContentType),
             (Some(_), Some(given)) if !head.content_type().matches(given) => {
                 return Err(AppendError::ContentType(record.content_type.clone()));
             }
             (Some(Err(invalid)), _) => return Err(invalid.clone().into()),
-            (Some(Ok(pieces)), _) if pieces.is_empty() => return Err(AppendError::EmptyArray),
-            (Some(Ok(pieces)), _) => pieces,
+            (Some(Ok(fragments)), _) if fragments.is_empty() => {
+                return Err(AppendError::EmptyArray);
+            }
+            (Some(Ok(fragments)), _) => fragments,
         };
         if let Some(mark) = &append.producer {
             let known = staged.producers.get(&mark.id);
@@ -169,7 +171,7 @@ impl Streams {
         if append.seq.is_some() && append.seq <= record.last_seq.as_deref() {
             return Err(AppendError::SeqRegressed);
         }
-        Ok(Some(pieces))
+        Ok(Some(fragments))
     }
 }
 

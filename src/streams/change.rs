@@ -12,14 +12,14 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit};
 
 use super::{
-    Head, StreamPath, Streams,
-    content::Pieces,
+    StreamPath, StreamState, Streams,
+    content::Fragments,
     janitor::Garbage,
     slot::{Slot, Staged},
 };
 use crate::store::{
-    Batch, Receipt,
-    kv::{Piece, PieceKey, StreamId, StreamKey},
+    Batch, WriteHandle,
+    kv::{Fragment, FragmentKey, StreamId, StreamKey},
 };
 
 #[derive(Default)]
@@ -28,7 +28,7 @@ pub(super) struct Change {
     /// The request's share of memory, which is in use until the batch is written.
     pub memory: Option<OwnedSemaphorePermit>,
     pub garbage: Option<Garbage>,
-    heads: Vec<(Arc<Slot>, Option<Head>)>,
+    heads: Vec<(Arc<Slot>, Option<StreamState>)>,
     rests_on_unsynced: bool,
 }
 
@@ -38,16 +38,16 @@ impl Change {
         self.rests_on_unsynced |= slot.unsynced.load(Ordering::Acquire) > 0;
     }
 
-    /// Puts the pieces at the stream's end.
-    pub fn extend(&mut self, head: &mut Head, pieces: &Pieces) {
-        for piece in pieces {
-            head.tail += Piece::len_of(piece);
-            self.batch.put(&PieceKey(head.record.id, head.tail), piece);
+    /// Puts the fragments at the stream's end.
+    pub fn extend(&mut self, head: &mut StreamState, fragments: &Fragments) {
+        for fragment in fragments {
+            head.tail += Fragment::len_of(fragment);
+            self.batch.put(&FragmentKey(head.record.id, head.tail), fragment);
         }
     }
 
     /// Stages a stream's new state, and stores its record unless that is the same allocation.
-    pub fn set(&mut self, slot: &Arc<Slot>, staged: &mut Staged, head: Option<Head>) {
+    pub fn set(&mut self, slot: &Arc<Slot>, staged: &mut Staged, head: Option<StreamState>) {
         let key = || StreamKey::new(slot.path.as_str());
         match (&staged.head, &head) {
             (Some(old), Some(new)) if Arc::ptr_eq(&old.record, &new.record) => {}
@@ -60,10 +60,10 @@ impl Change {
     }
 
     /// Call this before unlocking the slots, so that changes are queued in the order staged.
-    pub fn submit(self, streams: &Streams) -> Receipt {
+    pub fn submit(self, streams: &Streams) -> WriteHandle {
         let Self { batch, memory, garbage, heads, rests_on_unsynced } = self;
         if batch.is_empty() && heads.is_empty() && !rests_on_unsynced {
-            return Receipt::default();
+            return WriteHandle::default();
         }
         let changes = streams.changes.clone();
         let garbage = garbage.map(|garbage| (garbage, streams.garbage.clone()));
@@ -83,7 +83,7 @@ impl Change {
 /// The latest durable state of a path.
 #[derive(Debug, Clone)]
 pub(super) enum Update {
-    Live(Head),
+    Live(StreamState),
     Gone(StreamId),
 }
 
@@ -96,10 +96,10 @@ pub(super) struct Changes {
 }
 
 impl Changes {
-    fn publish(&self, slot: &Slot, head: Option<Head>) {
+    fn publish(&self, slot: &Slot, head: Option<StreamState>) {
         let wanted = self.wanted.load(Ordering::SeqCst);
         let live = head.as_ref().filter(|head| wanted && !head.record.deleted).cloned();
-        let before = slot.shown.send_replace(head);
+        let before = slot.committed.send_replace(head);
         let gone = before.filter(|_| wanted).map(|before| Update::Gone(before.record.id));
         if let Some(update) = live.map(Update::Live).or(gone) {
             self.updates.lock().insert(slot.path.clone(), update);

@@ -1,11 +1,11 @@
-//! Content types, and how a request's body becomes pieces that are ready to be stored.
+//! Content types, and how a request's body becomes fragments that are ready to be stored.
 
 use bytes::Bytes;
 
 use super::{Streams, json, json::InvalidJson};
 use crate::store::{
     StoreError, blocking,
-    kv::{MAX_PIECE, Piece},
+    kv::{Fragment, MAX_FRAGMENT},
 };
 
 /// A body up to this size is prepared on the async thread.
@@ -44,8 +44,8 @@ impl ContentType<'_> {
     }
 }
 
-/// The encoded pieces of one append. There are none for an empty body or an empty JSON array.
-pub(super) type Pieces = Vec<Bytes>;
+/// The encoded fragments of one append. There are none for an empty body or an empty JSON array.
+pub(super) type Fragments = Vec<Bytes>;
 
 impl Streams {
     /// The inner error is the client's, and other refusals may take precedence over it.
@@ -53,7 +53,7 @@ impl Streams {
         &self,
         body: Bytes,
         is_json: bool,
-    ) -> Result<Result<Pieces, InvalidJson>, StoreError> {
+    ) -> Result<Result<Fragments, InvalidJson>, StoreError> {
         let (time, depth, is_small) =
             (self.clock.now(), self.options.max_json_depth, body.len() <= INLINE_BYTES);
         let prepare = move || match is_json && !body.is_empty() {
@@ -64,8 +64,8 @@ impl Streams {
     }
 }
 
-fn split(bytes: &[u8], time: u64) -> Pieces {
-    let count = bytes.len().div_ceil(MAX_PIECE);
-    let encode = |(index, piece)| Piece::encode(time, index + 1 == count, piece);
-    bytes.chunks(MAX_PIECE).enumerate().map(encode).collect()
+fn split(bytes: &[u8], time: u64) -> Fragments {
+    let count = bytes.len().div_ceil(MAX_FRAGMENT);
+    let encode = |(index, fragment)| Fragment::encode(time, index + 1 == count, fragment);
+    bytes.chunks(MAX_FRAGMENT).enumerate().map(encode).collect()
 }

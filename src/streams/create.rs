@@ -7,14 +7,14 @@ use parking_lot::MutexGuard;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
-    AccessError, ContentType, CreateError, Head, Offset, ReadError, StreamPath, Streams,
+    AccessError, ContentType, CreateError, Offset, ReadError, StreamPath, StreamState, Streams,
     change::Change,
-    content::Pieces,
+    content::Fragments,
     expiry, json, read,
     slot::{Slot, Staged},
 };
 use crate::store::{
-    Receipt, Snapshot, blocking,
+    Snapshot, WriteHandle, blocking,
     kv::{Expiry, LastStreamKey, Origin, StreamId, StreamRecord},
 };
 
@@ -42,13 +42,13 @@ pub struct Fork {
 /// A fork's source as it was when the fork's position was worked out.
 struct Source {
     slot: Arc<Slot>,
-    head: Head,
+    head: StreamState,
     fork_position: u64,
     position: u64,
 }
 
 /// The stream, and whether this request created it.
-type Created = (Head, bool);
+type Created = (StreamState, bool);
 
 impl Streams {
     pub async fn create(
@@ -70,8 +70,8 @@ impl Streams {
                 let is_json = ContentType(content_type(&create, source.as_ref())).is_json();
                 fresh = Some((source, self.prepare(create.body.clone(), is_json).await??));
             }
-            if let Some((outcome, receipt)) = self.stage_creation(&slot, &mut create, fresh) {
-                receipt.durable().await?;
+            if let Some((outcome, write)) = self.stage_creation(&slot, &mut create, fresh) {
+                write.durable().await?;
                 return outcome;
             }
         }
@@ -85,7 +85,8 @@ impl Streams {
         let slot = self.open(&fork.source).await?;
         // Whatever is staged now is what the fork will be checked against.
         self.settled(&slot).await?;
-        let head = Head::usable(slot.shown.borrow().as_ref()).cloned().map_err(source_error)?;
+        let head =
+            StreamState::usable(slot.committed.borrow().as_ref()).cloned().map_err(source_error)?;
         if content_type.is_some_and(|given| !head.content_type().matches(given)) {
             return Err(CreateError::SourceContentType(head.record.content_type.clone()));
         }
@@ -111,8 +112,8 @@ impl Streams {
         &self,
         slot: &Arc<Slot>,
         create: &mut Create,
-        fresh: Option<(Option<Source>, Pieces)>,
-    ) -> Option<(Result<Created, CreateError>, Receipt)> {
+        fresh: Option<(Option<Source>, Fragments)>,
+    ) -> Option<(Result<Created, CreateError>, WriteHandle)> {
         let mut last_id = self.structure.lock();
         let (mut staged, mut change) = (slot.staged.lock(), Change::default());
         if let Some(head) = &staged.head {
@@ -122,7 +123,7 @@ impl Streams {
                 change.submit(self),
             ));
         }
-        let (source, pieces) = fresh?;
+        let (source, fragments) = fresh?;
         let mut locked_source: Option<MutexGuard<Staged>> = None;
         if let Some(source) = &source {
             let other = Some(&source.slot).filter(|other| !Arc::ptr_eq(other, slot))?;
@@ -136,9 +137,9 @@ impl Streams {
         let mut head = new_head(&slot.path, *last_id, create, source.as_ref(), now);
         if head.record.expiry != Expiry::Never {
             let at = head.record.alive_until.max(now);
-            change.review(&mut head, Some(at));
+            change.expiry_check(&mut head, Some(at));
         }
-        change.extend(&mut head, &pieces);
+        change.extend(&mut head, &fragments);
         change.memory = create.memory.take();
         staged.expires_at = head.record.alive_until;
         change.set(slot, &mut staged, Some(head.clone()));
@@ -150,9 +151,9 @@ impl Streams {
 impl Change {
     /// `None`, with nothing staged, if the source is no longer as it was found.
     fn add_fork(&mut self, source: &Source, staged: &mut Staged) -> Option<()> {
-        let mut head = Head::usable(staged.head.as_ref()).ok()?.clone();
+        let mut head = StreamState::usable(staged.head.as_ref()).ok()?.clone();
         let found = &source.head.record;
-        if (head.record.id, head.record.floor) != (found.id, found.floor) {
+        if (head.record.id, head.record.trim_point) != (found.id, found.trim_point) {
             return None;
         }
         let record = Arc::make_mut(&mut head.record);
@@ -173,7 +174,7 @@ fn new_head(
     create: &Create,
     source: Option<&Source>,
     now: u64,
-) -> Head {
+) -> StreamState {
     let origin = source.zip(create.fork.as_ref()).map(|(source, fork)| {
         let record = &source.head.record;
         let older = record.ancestors().iter().map(|(id, end)| (*id, source.position.min(*end)));
@@ -192,8 +193,8 @@ fn new_head(
         content_type: content_type(create, source).to_owned(),
         expiry,
         alive_until: expiry::deadline(expiry, now),
-        review_at: None,
-        floor: source.map_or(0, |source| source.head.record.floor),
+        expiry_check_at: None,
+        trim_point: source.map_or(0, |source| source.head.record.trim_point),
         last_seq: None,
         closed: create.closed,
         closed_by: None,
@@ -202,11 +203,11 @@ fn new_head(
         pinned: 0,
         origin,
     };
-    Head { record: Arc::new(record), tail: source.map_or(0, |source| source.position) }
+    StreamState { record: Arc::new(record), tail: source.map_or(0, |source| source.position) }
 }
 
 /// Whether the request asks for the stream that exists.
-fn check_same(head: &Head, create: &Create) -> Result<(), CreateError> {
+fn check_same(head: &StreamState, create: &Create) -> Result<(), CreateError> {
     let record = &head.record;
     if record.deleted {
         return Err(CreateError::PathHeld);
@@ -240,23 +241,23 @@ fn check_same(head: &Head, create: &Create) -> Result<(), CreateError> {
 /// The position `count` bytes or messages past `fork_position`, if that is within one append.
 fn advance(
     snapshot: &Snapshot,
-    head: &Head,
+    head: &StreamState,
     fork_position: u64,
     count: u64,
 ) -> Result<Option<u64>, ReadError> {
     read::check_boundary(snapshot, head, fork_position)?;
     let (mut left, mut found) = (count, (count == 0).then_some(fork_position));
     if count > 0 {
-        read::walk(snapshot, head, fork_position, |piece| {
+        read::walk(snapshot, head, fork_position, |fragment| {
             let mut step = |end: usize| {
                 left -= 1;
-                (left == 0).then_some(piece.start() + end as u64 + 1)
+                (left == 0).then_some(fragment.start() + end as u64 + 1)
             };
             found = match head.content_type().is_json() {
-                true => memchr::memchr_iter(json::SEPARATOR, piece.bytes).find_map(&mut step),
-                false => (0..piece.bytes.len()).find_map(&mut step),
+                true => memchr::memchr_iter(json::SEPARATOR, fragment.bytes).find_map(&mut step),
+                false => (0..fragment.bytes.len()).find_map(&mut step),
             };
-            if found.is_some() || piece.ends_append {
+            if found.is_some() || fragment.ends_append {
                 ControlFlow::Break(())
             } else {
                 ControlFlow::Continue(())

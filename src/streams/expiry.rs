@@ -6,19 +6,19 @@
 use std::sync::{Arc, atomic::Ordering};
 
 use super::{
-    Head, StreamPath, Streams,
+    StreamPath, StreamState, Streams,
     change::Change,
     remove::When,
     slot::{Slot, Staged},
 };
 use crate::store::{
     Direction, Read, StoreError, blocking,
-    kv::{Expiry, Review, ReviewKey, StreamId},
+    kv::{Expiry, ExpiryCheck, ExpiryCheckKey, StreamId},
 };
 
 /// The stored deadline runs ahead by a tenth of the TTL, up to this.
 const MAX_SLACK_MS: u64 = 60_000;
-const REVIEWS_PER_PASS: usize = 256;
+const EXPIRY_CHECKS_PER_PASS: usize = 256;
 
 /// When a stream that was used just now expires.
 pub(super) fn deadline(expiry: Expiry, now: u64) -> u64 {
@@ -42,7 +42,7 @@ impl Staged {
     }
 
     /// Restarts a sliding TTL. Returns whether the record in `head` had to change.
-    pub fn renew(&mut self, head: &mut Head, now: impl FnOnce() -> u64) -> bool {
+    pub fn renew(&mut self, head: &mut StreamState, now: impl FnOnce() -> u64) -> bool {
         let Expiry::Idle(seconds) = head.record.expiry else { return false };
         self.expires_at = self.expires_at.max(deadline(head.record.expiry, now()));
         let is_behind = head.record.alive_until < self.expires_at;
@@ -56,13 +56,16 @@ impl Staged {
 
 impl Change {
     /// Moves the stream's entry in the expiry index.
-    pub(super) fn review(&mut self, head: &mut Head, at: Option<u64>) {
+    pub(super) fn expiry_check(&mut self, head: &mut StreamState, at: Option<u64>) {
         let record = Arc::make_mut(&mut head.record);
-        if let Some(old) = std::mem::replace(&mut record.review_at, at) {
-            self.batch.delete(&ReviewKey(old, record.id));
+        if let Some(old) = std::mem::replace(&mut record.expiry_check_at, at) {
+            self.batch.delete(&ExpiryCheckKey(old, record.id));
         }
         if let Some(at) = at {
-            self.batch.put(&ReviewKey(at, record.id), &Review { path: record.path.clone(), at });
+            self.batch.put(
+                &ExpiryCheckKey(at, record.id),
+                &ExpiryCheck { path: record.path.clone(), at },
+            );
         }
     }
 }
@@ -80,7 +83,7 @@ impl Streams {
     /// Restarts a sliding TTL for a read, which does not wait for that to be synced.
     pub(super) fn touch(&self, slot: &Arc<Slot>) {
         let mut staged = slot.staged.lock();
-        let Ok(mut head) = Head::usable(staged.head.as_ref()).cloned() else { return };
+        let Ok(mut head) = StreamState::usable(staged.head.as_ref()).cloned() else { return };
         if staged.renew(&mut head, || self.clock.now()) {
             let mut change = Change::default();
             change.set(slot, &mut staged, Some(head));
@@ -92,35 +95,37 @@ impl Streams {
     pub(super) async fn expire_due(&self, mut since: u64) -> Result<(), StoreError> {
         loop {
             let (store, now) = (self.store.clone(), self.clock.now());
-            let range = ReviewKey(since, StreamId(0))..ReviewKey(now + 1, StreamId(0));
-            let due =
-                blocking(move || store.snapshot().scan(range, Direction::Up, REVIEWS_PER_PASS));
+            let range = ExpiryCheckKey(since, StreamId(0))..ExpiryCheckKey(now + 1, StreamId(0));
+            let due = blocking(move || {
+                store.snapshot().scan(range, Direction::Up, EXPIRY_CHECKS_PER_PASS)
+            });
             let due = due.await?;
-            futures_util::future::try_join_all(due.iter().map(|due| self.review(due, now))).await?;
+            futures_util::future::try_join_all(due.iter().map(|due| self.expiry_check(due, now)))
+                .await?;
             match due.last() {
-                Some(last) if due.len() == REVIEWS_PER_PASS => since = last.at,
+                Some(last) if due.len() == EXPIRY_CHECKS_PER_PASS => since = last.at,
                 _ => return Ok(()),
             }
         }
     }
 
-    async fn review(&self, due: &Review, now: u64) -> Result<(), StoreError> {
+    async fn expiry_check(&self, due: &ExpiryCheck, now: u64) -> Result<(), StoreError> {
         let slot = self.open(&StreamPath::stored(&due.path)).await?;
-        let receipt = {
+        let write = {
             let (mut staged, mut change) = (slot.staged.lock(), Change::default());
             change.rests_on(&slot);
             if let Some(mut head) =
-                staged.head.clone().filter(|h| h.record.review_at == Some(due.at))
+                staged.head.clone().filter(|h| h.record.expiry_check_at == Some(due.at))
             {
                 // It was used since, or a reader is waiting on it now.
                 if slot.waiting_readers.load(Ordering::Acquire) > 0 {
                     staged.renew(&mut head, || now);
                 }
-                change.review(&mut head, Some(staged.expires_at.max(now + 1)));
+                change.expiry_check(&mut head, Some(staged.expires_at.max(now + 1)));
                 change.set(&slot, &mut staged, Some(head));
             }
             change.submit(self)
         };
-        receipt.durable().await
+        write.durable().await
     }
 }

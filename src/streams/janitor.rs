@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use super::{Streams, change::Change};
 use crate::store::{
     Direction, Read, StoreError, blocking,
-    kv::{PieceKey, Review, ReviewKey, StreamId, StreamKey},
+    kv::{ExpiryCheck, ExpiryCheckKey, FragmentKey, StreamId, StreamKey},
 };
 
 const TICK: Duration = Duration::from_millis(500);
@@ -23,7 +23,7 @@ const MIN_GARBAGE_BYTES: u64 = 1 << 20;
 /// Deleted data that still takes space, and a range of keys that covers it.
 #[derive(Debug, Clone)]
 pub(super) struct Garbage {
-    keys: Range<PieceKey>,
+    keys: Range<FragmentKey>,
     bytes: u64,
 }
 
@@ -36,10 +36,10 @@ impl Garbage {
 }
 
 impl Change {
-    /// Deletes a stream's pieces that end within `positions`, which hold about `bytes`.
+    /// Deletes a stream's fragments that end within `positions`, which hold about `bytes`.
     pub(super) fn discard(&mut self, stream: StreamId, positions: Range<u64>, bytes: u64) {
         if !positions.is_empty() {
-            let keys = PieceKey::ending_in(stream, positions);
+            let keys = FragmentKey::ending_in(stream, positions);
             self.batch.delete_range(&keys);
             Garbage { keys, bytes }.add_to(&mut self.garbage);
         }
@@ -59,9 +59,9 @@ impl Streams {
     /// How many streams [`Streams::tidy_once`] would find expired. Blocks.
     pub fn count_expired(&self) -> Result<usize, StoreError> {
         let (snapshot, now) = (self.store.snapshot(), self.clock.now());
-        let due = ReviewKey(0, StreamId(0))..ReviewKey(now + 1, StreamId(0));
-        let is_over = |review: Review| {
-            let record = snapshot.get(&StreamKey::new(&review.path))?;
+        let due = ExpiryCheckKey(0, StreamId(0))..ExpiryCheckKey(now + 1, StreamId(0));
+        let is_over = |expiry_check: ExpiryCheck| {
+            let record = snapshot.get(&StreamKey::new(&expiry_check.path))?;
             Ok(usize::from(record.is_some_and(|it| !it.deleted && it.alive_until <= now)))
         };
         snapshot.scan(due, Direction::Up, usize::MAX)?.into_iter().map(is_over).sum()
@@ -114,7 +114,7 @@ impl Streams {
                 Some(garbage) => garbage.add_to(&mut total.lock()),
                 None => {}
             }
-            store.collect_blobs::<PieceKey>()
+            store.collect_blobs::<FragmentKey>()
         })
         .await
     }

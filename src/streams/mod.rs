@@ -36,7 +36,7 @@ pub use self::{
     offset::Offset,
     path::{InvalidPath, StreamPath},
     read::Reader,
-    slot::Head,
+    slot::StreamState,
     verify::verify,
 };
 use self::{change::Changes, janitor::Garbage, slot::Slots};

@@ -7,10 +7,12 @@ use std::{
 
 use tokio::sync::watch;
 
-use super::{AccessError, Head, ReadError, StreamPath, Streams, change::Change, json, slot::Slot};
+use super::{
+    AccessError, ReadError, StreamPath, StreamState, Streams, change::Change, json, slot::Slot,
+};
 use crate::store::{
     Direction, ReadPool, Snapshot, StoreError,
-    kv::{Expiry, Piece},
+    kv::{Expiry, Fragment},
 };
 
 /// Chunks end on multiples of this, or at the end of the JSON message there, so readers who start
@@ -23,45 +25,45 @@ const MIN_CHUNK_BYTES: u64 = 4;
 pub struct Reader {
     streams: Arc<Streams>,
     slot: Arc<Slot>,
-    shown: watch::Receiver<Option<Head>>,
-    head: Head,
+    committed: watch::Receiver<Option<StreamState>>,
+    head: StreamState,
 }
 
 impl Streams {
     /// A stream's state, without renewing its TTL.
-    pub async fn head(&self, path: &StreamPath) -> Result<Head, AccessError> {
-        Head::usable(self.open(path).await?.shown.borrow().as_ref()).cloned()
+    pub async fn head(&self, path: &StreamPath) -> Result<StreamState, AccessError> {
+        StreamState::usable(self.open(path).await?.committed.borrow().as_ref()).cloned()
     }
 
     pub async fn reader(self: &Arc<Self>, path: &StreamPath) -> Result<Reader, AccessError> {
         let slot = self.open(path).await?;
-        let mut shown = slot.shown.subscribe();
-        let head = Head::usable(shown.borrow_and_update().as_ref())?.clone();
+        let mut committed = slot.committed.subscribe();
+        let head = StreamState::usable(committed.borrow_and_update().as_ref())?.clone();
         self.touch(&slot);
-        Ok(Reader { streams: self.clone(), slot, shown, head })
+        Ok(Reader { streams: self.clone(), slot, committed, head })
     }
 
     /// Waits until everything that is staged for the slot now is shown.
     pub(super) async fn settled(&self, slot: &Slot) -> Result<(), StoreError> {
-        let receipt = {
+        let write = {
             let (_staged, mut change) = (slot.staged.lock(), Change::default());
             change.rests_on(slot);
             change.submit(self)
         };
-        receipt.durable().await
+        write.durable().await
     }
 
     /// Missing data is damage, unless the stream was deleted or trimmed while it was being read.
     pub(super) async fn explain<T>(
         &self,
         slot: &Slot,
-        head: &Head,
+        head: &StreamState,
         position: u64,
         outcome: Result<T, ReadError>,
     ) -> Result<T, ReadError> {
         if matches!(outcome, Err(ReadError::Access(AccessError::Store(StoreError::Corrupt(_))))) {
             self.settled(slot).await?;
-            same_stream(slot.shown.borrow().as_ref(), head)?.position(head.offset(position))?;
+            same_stream(slot.committed.borrow().as_ref(), head)?.position(head.offset(position))?;
         }
         outcome
     }
@@ -69,12 +71,12 @@ impl Streams {
 
 impl Reader {
     /// The state that the last `refresh` found. Reads stop at its tail.
-    pub fn head(&self) -> &Head {
+    pub fn head(&self) -> &StreamState {
         &self.head
     }
 
-    pub fn refresh(&mut self) -> Result<&Head, AccessError> {
-        self.head = same_stream(self.shown.borrow_and_update().as_ref(), &self.head)?.clone();
+    pub fn refresh(&mut self) -> Result<&StreamState, AccessError> {
+        self.head = same_stream(self.committed.borrow_and_update().as_ref(), &self.head)?.clone();
         Ok(&self.head)
     }
 
@@ -92,7 +94,7 @@ impl Reader {
             Waiting(&self.streams, &self.slot)
         });
         // The sender lives in the slot, so the channel cannot be closed.
-        let _ = self.shown.changed().await;
+        let _ = self.committed.changed().await;
     }
 
     /// The chunk at a position below the tail, as a response's body, and where it ends.
@@ -103,11 +105,14 @@ impl Reader {
     }
 }
 
-fn same_stream<'a>(now: Option<&'a Head>, before: &Head) -> Result<&'a Head, AccessError> {
-    Head::usable(now.filter(|now| now.record.id == before.record.id))
+fn same_stream<'a>(
+    now: Option<&'a StreamState>,
+    before: &StreamState,
+) -> Result<&'a StreamState, AccessError> {
+    StreamState::usable(now.filter(|now| now.record.id == before.record.id))
 }
 
-fn chunk(snapshot: &Snapshot, head: &Head, start: u64) -> Result<(Vec<u8>, u64), ReadError> {
+fn chunk(snapshot: &Snapshot, head: &StreamState, start: u64) -> Result<(Vec<u8>, u64), ReadError> {
     check_boundary(snapshot, head, start)?;
     let is_json = head.content_type().is_json();
     let target = head.tail.min((start + MIN_CHUNK_BYTES).next_multiple_of(CHUNK_BYTES));
@@ -115,14 +120,14 @@ fn chunk(snapshot: &Snapshot, head: &Head, start: u64) -> Result<(Vec<u8>, u64),
     // Room for the array's opening bracket.
     body.extend(is_json.then_some(0));
     let mut end = start;
-    walk(snapshot, head, start, |piece| {
+    walk(snapshot, head, start, |fragment| {
         let wanted = target.saturating_sub(end).max(1) as usize;
-        let last = match piece.bytes.get(wanted - 1..) {
+        let last = match fragment.bytes.get(wanted - 1..) {
             Some(rest) if is_json => memchr::memchr(json::SEPARATOR, rest).map(|at| wanted + at),
             Some([_, ..]) => Some(wanted),
             _ => None,
         };
-        let taken = &piece.bytes[..last.unwrap_or(piece.bytes.len())];
+        let taken = &fragment.bytes[..last.unwrap_or(fragment.bytes.len())];
         body.extend_from_slice(taken);
         end += taken.len() as u64;
         if last.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
@@ -136,15 +141,15 @@ fn chunk(snapshot: &Snapshot, head: &Head, start: u64) -> Result<(Vec<u8>, u64),
 /// In a JSON stream, a position must come right after a message.
 pub(super) fn check_boundary(
     snapshot: &Snapshot,
-    head: &Head,
+    head: &StreamState,
     position: u64,
 ) -> Result<(), ReadError> {
-    if !head.content_type().is_json() || [head.record.floor, head.tail].contains(&position) {
+    if !head.content_type().is_json() || [head.record.trim_point, head.tail].contains(&position) {
         return Ok(());
     }
     let mut before = None;
-    walk(snapshot, head, position - 1, |piece| {
-        before = piece.bytes.first().copied();
+    walk(snapshot, head, position - 1, |fragment| {
+        before = fragment.bytes.first().copied();
         ControlFlow::Break(())
     })?;
     if before == Some(json::SEPARATOR) { Ok(()) } else { Err(ReadError::InsideMessage) }
@@ -154,9 +159,9 @@ pub(super) fn check_boundary(
 /// The point where a fork leaves its source counts as the end of an append.
 pub(super) fn walk(
     snapshot: &Snapshot,
-    head: &Head,
+    head: &StreamState,
     mut position: u64,
-    mut visit: impl FnMut(Piece) -> ControlFlow<()>,
+    mut visit: impl FnMut(Fragment) -> ControlFlow<()>,
 ) -> Result<(), StoreError> {
     let ancestors = head.record.ancestors().iter().copied();
     for (stream, limit) in ancestors.chain([(head.record.id, head.tail)]) {
@@ -164,17 +169,17 @@ pub(super) fn walk(
             continue;
         }
         let mut flow = ControlFlow::Continue(());
-        snapshot.pieces(stream, position, Direction::Up, |piece| {
-            let Some(skip) = position.checked_sub(piece.start()) else {
+        snapshot.fragments(stream, position, Direction::Up, |fragment| {
+            let Some(skip) = position.checked_sub(fragment.start()) else {
                 return ControlFlow::Break(());
             };
-            let end = piece.end.min(limit);
-            let bytes = &piece.bytes[skip as usize..(end - piece.start()) as usize];
-            flow = visit(Piece {
+            let end = fragment.end.min(limit);
+            let bytes = &fragment.bytes[skip as usize..(end - fragment.start()) as usize];
+            flow = visit(Fragment {
                 end,
                 bytes,
-                ends_append: piece.ends_append || end == limit,
-                ..piece
+                ends_append: fragment.ends_append || end == limit,
+                ..fragment
             });
             position = end;
             if end == limit { ControlFlow::Break(()) } else { flow }

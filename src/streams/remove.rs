@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::{
-    AccessError, Head, StreamPath, Streams,
+    AccessError, StreamPath, StreamState, Streams,
     change::Change,
     slot::{Slot, Staged},
 };
-use crate::store::{Receipt, StoreError, kv::ProducerKey};
+use crate::store::{StoreError, WriteHandle, kv::ProducerKey};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum When {
@@ -35,8 +35,8 @@ impl Streams {
             {
                 lineage.push(self.slot(&source).await?);
             }
-            if let Some((outcome, receipt)) = self.stage_removal(&lineage, when) {
-                return receipt.durable().await.map(|()| outcome);
+            if let Some((outcome, write)) = self.stage_removal(&lineage, when) {
+                return write.durable().await.map(|()| outcome);
             }
         }
     }
@@ -46,7 +46,7 @@ impl Streams {
         &self,
         lineage: &[Arc<Slot>],
         when: When,
-    ) -> Option<(Result<(), AccessError>, Receipt)> {
+    ) -> Option<(Result<(), AccessError>, WriteHandle)> {
         let _structure = self.structure.lock();
         let mut locked: Vec<_> = lineage.iter().map(|slot| slot.staged.lock()).collect();
         let sources = lineage.iter().skip(1).map(|slot| Some(slot.path.clone())).chain([None]);
@@ -56,7 +56,7 @@ impl Streams {
 
         let mut change = Change::default();
         change.rests_on(&lineage[0]);
-        let outcome = Head::usable(locked[0].head.as_ref()).map(drop);
+        let outcome = StreamState::usable(locked[0].head.as_ref()).map(drop);
         let is_due = when == When::Now || locked[0].has_expired(&lineage[0], || self.clock.now());
         if outcome.is_ok() && is_due {
             for (depth, (slot, staged)) in lineage.iter().zip(&mut locked).enumerate() {
@@ -77,7 +77,7 @@ impl Change {
             Arc::make_mut(&mut head.record).forks -= 1;
         } else {
             Arc::make_mut(&mut head.record).deleted = true;
-            self.review(&mut head, None);
+            self.expiry_check(&mut head, None);
             if !std::mem::take(&mut staged.producers).is_empty() {
                 self.batch.delete_range(&ProducerKey::all_of(head.record.id));
             }
@@ -87,8 +87,8 @@ impl Change {
         let is_gone = record.deleted && record.forks == 0;
         if record.forks == 0 {
             // Retention may have had to leave data for the forks.
-            let left_behind = record.floor.min(std::mem::take(&mut record.pinned));
-            self.discard(record.id, 0..record.floor, left_behind);
+            let left_behind = record.trim_point.min(std::mem::take(&mut record.pinned));
+            self.discard(record.id, 0..record.trim_point, left_behind);
         }
         if record.deleted {
             let start = record.own_start().max(record.needed_by_forks()).min(head.tail);

@@ -1,26 +1,28 @@
 //! Drops whole appends from the start of streams, by age or by size.
 //!
-//! Each stream has its own floor. What a fork inherits stays on disk for as long as the fork does,
-//! even once it is below its source's floor.
+//! Each stream has its own trim point. What a fork inherits stays on disk for as long as the fork does,
+//! even once it is below its source's trim point.
 
 use std::{ops::ControlFlow, sync::Arc};
 
 use futures_util::future::try_join_all;
 
-use super::{AccessError, Head, ReadError, StreamPath, Streams, change::Change, read, slot::Slot};
-use crate::store::{Direction, Read, Receipt, Snapshot, StoreError, blocking, kv::StreamKey};
+use super::{
+    AccessError, ReadError, StreamPath, StreamState, Streams, change::Change, read, slot::Slot,
+};
+use crate::store::{Direction, Read, Snapshot, StoreError, WriteHandle, blocking, kv::StreamKey};
 
 const STREAMS_PER_PASS: usize = 64;
-/// Finding a new floor reads what it drops, and one read should not hold a snapshot for long.
+/// Finding a new trim point reads what it drops, and one read should not hold a snapshot for long.
 const BYTES_PER_PASS: u64 = 256 << 20;
 
 impl Streams {
     /// Waits for an eighth too much, so that a busy stream is not trimmed after every append.
-    pub(super) fn note_growth(&self, slot: &Slot, head: &Head) {
+    pub(super) fn note_growth(&self, slot: &Slot, head: &StreamState) {
         if self
             .options
             .keep_bytes
-            .is_some_and(|keep| head.tail - head.record.floor > keep + keep / 8)
+            .is_some_and(|keep| head.tail - head.record.trim_point > keep + keep / 8)
         {
             self.oversized.lock().insert(slot.path.clone());
         }
@@ -51,7 +53,7 @@ impl Streams {
     async fn trim(&self, path: StreamPath) -> Result<(), StoreError> {
         let slot = self.slot(&path).await?;
         loop {
-            let Ok(seen) = Head::usable(slot.shown.borrow().as_ref()).cloned() else {
+            let Ok(seen) = StreamState::usable(slot.committed.borrow().as_ref()).cloned() else {
                 return Ok(());
             };
             let (store, head, keep_bytes) =
@@ -59,31 +61,38 @@ impl Streams {
             let age = self.options.keep_for.map(|age| age.as_millis() as u64);
             let cutoff = age.and_then(|age| self.clock.now().checked_sub(age));
             let found =
-                blocking(move || new_floor(&store.snapshot(), &head, keep_bytes, cutoff)).await;
-            let floor = match self.explain(&slot, &seen, seen.record.floor, found).await {
-                Ok(floor) if floor > seen.record.floor => floor,
+                blocking(move || new_trim_point(&store.snapshot(), &head, keep_bytes, cutoff))
+                    .await;
+            let trim_point = match self.explain(&slot, &seen, seen.record.trim_point, found).await {
+                Ok(trim_point) if trim_point > seen.record.trim_point => trim_point,
                 Err(error @ ReadError::Access(AccessError::Store(_))) => {
                     tracing::error!("cannot apply retention to stream {path}: {error}");
                     return Ok(());
                 }
                 _ => return Ok(()),
             };
-            self.raise_floor(&slot, &seen, floor).durable().await?;
-            if floor - seen.record.floor < BYTES_PER_PASS {
+            self.raise_trim_point(&slot, &seen, trim_point).durable().await?;
+            if trim_point - seen.record.trim_point < BYTES_PER_PASS {
                 return Ok(());
             }
         }
     }
 
-    fn raise_floor(&self, slot: &Arc<Slot>, seen: &Head, floor: u64) -> Receipt {
+    fn raise_trim_point(
+        &self,
+        slot: &Arc<Slot>,
+        seen: &StreamState,
+        trim_point: u64,
+    ) -> WriteHandle {
         let (mut staged, mut change) = (slot.staged.lock(), Change::default());
-        let is_unchanged =
-            |head: &Head| head.record.id == seen.record.id && head.record.floor < floor;
+        let is_unchanged = |head: &StreamState| {
+            head.record.id == seen.record.id && head.record.trim_point < trim_point
+        };
         if let Some(mut head) = staged.head.clone().filter(is_unchanged) {
             let record = Arc::make_mut(&mut head.record);
             let start = record.own_start().max(record.needed_by_forks());
-            change.discard(record.id, start..floor, floor.saturating_sub(start));
-            record.floor = floor;
+            change.discard(record.id, start..trim_point, trim_point.saturating_sub(start));
+            record.trim_point = trim_point;
             change.set(slot, &mut staged, Some(head));
         }
         change.submit(self)
@@ -91,24 +100,24 @@ impl Streams {
 }
 
 /// The end of the last append that is old enough, or followed by enough bytes, to be dropped.
-fn new_floor(
+fn new_trim_point(
     snapshot: &Snapshot,
-    head: &Head,
+    head: &StreamState,
     keep_bytes: Option<u64>,
     cutoff: Option<u64>,
 ) -> Result<u64, ReadError> {
-    let mut floor = head.record.floor;
-    read::walk(snapshot, head, floor, |piece| {
-        let is_surplus = keep_bytes.is_some_and(|keep| head.tail - piece.end >= keep);
-        if !(is_surplus || Some(piece.time) <= cutoff)
-            || floor - head.record.floor >= BYTES_PER_PASS
+    let mut trim_point = head.record.trim_point;
+    read::walk(snapshot, head, trim_point, |fragment| {
+        let is_surplus = keep_bytes.is_some_and(|keep| head.tail - fragment.end >= keep);
+        if !(is_surplus || Some(fragment.time) <= cutoff)
+            || trim_point - head.record.trim_point >= BYTES_PER_PASS
         {
             return ControlFlow::Break(());
         }
-        if piece.ends_append {
-            floor = piece.end;
+        if fragment.ends_append {
+            trim_point = fragment.end;
         }
         ControlFlow::Continue(())
     })?;
-    Ok(floor)
+    Ok(trim_point)
 }

@@ -26,16 +26,16 @@ const MAX_IDLE_SLOTS: usize = 65_536;
 
 /// A stream at one moment.
 #[derive(Debug, Clone)]
-pub struct Head {
+pub struct StreamState {
     pub record: Arc<StreamRecord>,
     /// The position of the end: how many bytes the stream has ever held, inherited ones included.
     pub tail: u64,
 }
 
-impl Head {
+impl StreamState {
     pub(super) fn load(snapshot: &Snapshot, record: StreamRecord) -> Result<Self, StoreError> {
         let mut tail = record.own_start();
-        snapshot.pieces(record.id, tail, Direction::Down, |last| {
+        snapshot.fragments(record.id, tail, Direction::Down, |last| {
             tail = last.end;
             ControlFlow::Break(())
         })?;
@@ -73,8 +73,8 @@ impl Head {
         match offset.1 {
             position if position > self.tail => Err(ReadError::PastTail(self.tail_offset())),
             position if offset != self.offset(position) => Err(ReadError::Foreign),
-            position if position < self.record.floor => {
-                Err(ReadError::Dropped(self.offset(self.record.floor)))
+            position if position < self.record.trim_point => {
+                Err(ReadError::Dropped(self.offset(self.record.trim_point)))
             }
             position => Ok(position),
         }
@@ -84,7 +84,7 @@ impl Head {
 /// The stream as it will be once every queued change is durable.
 #[derive(Default)]
 pub(super) struct Staged {
-    pub head: Option<Head>,
+    pub head: Option<StreamState>,
     pub producers: HashMap<Arc<str>, ProducerMark>,
     /// The exact deadline in Unix milliseconds, which the record only bounds from above.
     pub expires_at: u64,
@@ -93,7 +93,7 @@ pub(super) struct Staged {
 pub(super) struct Slot {
     pub path: StreamPath,
     pub staged: Mutex<Staged>,
-    pub shown: watch::Sender<Option<Head>>,
+    pub committed: watch::Sender<Option<StreamState>>,
     /// Changes that are staged and not shown. After a failed write it never returns to zero.
     pub unsynced: AtomicUsize,
     /// Readers who are waiting for data, and keep a sliding TTL from running out.
@@ -126,7 +126,7 @@ impl Slots {
         let slot = || Slot {
             path: path.clone(),
             staged: Mutex::default(),
-            shown: watch::Sender::new(None),
+            committed: watch::Sender::new(None),
             unsynced: AtomicUsize::new(0),
             waiting_readers: AtomicUsize::new(0),
             loaded: OnceCell::new(),
@@ -153,7 +153,7 @@ impl Streams {
         let load = async || {
             let (store, path) = (self.store.clone(), path.clone());
             let staged = blocking(move || load(&store.snapshot(), &path)).await?;
-            slot.shown.send_replace(staged.head.clone());
+            slot.committed.send_replace(staged.head.clone());
             *slot.staged.lock() = staged;
             Ok::<_, StoreError>(())
         };
@@ -172,6 +172,6 @@ fn load(snapshot: &Snapshot, path: &StreamPath) -> Result<Staged, StoreError> {
     Ok(Staged {
         producers: marks.into_iter().map(|mark| (mark.id.clone(), mark)).collect(),
         expires_at: record.alive_until,
-        head: Some(Head::load(snapshot, record)?),
+        head: Some(StreamState::load(snapshot, record)?),
     })
 }

@@ -14,7 +14,7 @@ use super::*;
 use crate::{
     store::{
         Direction, ReadPool,
-        kv::{Expiry, MAX_PIECE, ProducerMark, ReviewKey},
+        kv::{Expiry, ExpiryCheckKey, MAX_FRAGMENT, ProducerMark},
     },
     testing::seeded,
 };
@@ -78,7 +78,7 @@ impl Fixture {
         self.now.fetch_add(millis, Ordering::SeqCst);
     }
 
-    pub(super) async fn create(&self, name: &str, create: Create<'_>) -> Head {
+    pub(super) async fn create(&self, name: &str, create: Create<'_>) -> StreamState {
         self.streams.create(&path(name), create).await.unwrap().0
     }
 
@@ -90,10 +90,10 @@ impl Fixture {
         self.streams.head(&path(name)).await.is_ok()
     }
 
-    /// The chunks from the floor to the tail.
+    /// The chunks from the trim point to the tail.
     async fn chunks(&self, name: &str) -> Result<Vec<Vec<u8>>, AccessError> {
         let reader = self.streams.reader(&path(name)).await?;
-        let (mut position, mut chunks) = (reader.head().record.floor, Vec::new());
+        let (mut position, mut chunks) = (reader.head().record.trim_point, Vec::new());
         while position < reader.head().tail {
             let (chunk, end) = reader.read(position, ReadPool::Live).await.unwrap();
             chunks.push(chunk);
@@ -108,11 +108,11 @@ impl Fixture {
 
     fn stored_bytes(&self, stream: StreamId) -> usize {
         let mut total = 0;
-        let count = |piece: crate::store::kv::Piece| {
-            total += piece.bytes.len();
+        let count = |fragment: crate::store::kv::Fragment| {
+            total += fragment.bytes.len();
             ControlFlow::Continue(())
         };
-        self.streams.store.snapshot().pieces(stream, 0, Direction::Up, count).unwrap();
+        self.streams.store.snapshot().fragments(stream, 0, Direction::Up, count).unwrap();
         total
     }
 }
@@ -181,7 +181,7 @@ async fn streams_that_nobody_asks_for_expire_and_leave_nothing_behind() {
         fixture.streams.expire_due(0).await.unwrap();
         assert_eq!(stored(), left);
     }
-    let index = ReviewKey(0, StreamId(0))..ReviewKey(u64::MAX, StreamId(0));
+    let index = ExpiryCheckKey(0, StreamId(0))..ExpiryCheckKey(u64::MAX, StreamId(0));
     assert_eq!(fixture.streams.store.snapshot().first(index), Ok(None));
 }
 
@@ -214,7 +214,7 @@ async fn retention_spares_what_a_fork_inherits_until_the_fork_is_gone() {
     let id =
         fixture.create("a", Create { body: "shared".into(), ..Create::default() }).await.record.id;
     fixture.create("b", fork("a", Some(Offset::ZERO), 5)).await;
-    fixture.append("a", vec![b'x'; 3 * MAX_PIECE]).await;
+    fixture.append("a", vec![b'x'; 3 * MAX_FRAGMENT]).await;
     fixture.append("a", "0123456789").await;
     fixture.streams.trim_oversized().await.unwrap();
 
@@ -257,7 +257,7 @@ async fn a_read_that_a_delete_overtakes_is_not_reported_as_damage() {
 }
 
 #[tokio::test]
-async fn an_append_is_shown_even_if_its_caller_has_gone() {
+async fn an_append_is_committed_even_if_its_caller_has_gone() {
     let fixture = Fixture::new(options());
     fixture.create("a", Create::default()).await;
     let (a, mut reader) = (path("a"), fixture.streams.reader(&path("a")).await.unwrap());
@@ -335,7 +335,7 @@ struct Modelled {
 #[test]
 fn forks_appends_and_deletes_agree_with_a_model_that_copies() {
     let name = || 0..5u8;
-    let length = prop_oneof![9 => 1..20usize, 1 => MAX_PIECE - 2..2 * MAX_PIECE];
+    let length = prop_oneof![9 => 1..20usize, 1 => MAX_FRAGMENT - 2..2 * MAX_FRAGMENT];
     let action = prop_oneof![
         4 => name().prop_map(Action::Create),
         12 => (name(), name(), 0.0..=1.0).prop_map(|(target, source, share)| Action::Fork { target, source, share }),

@@ -1,8 +1,8 @@
-//! Reads every stream from its floor to its tail.
+//! Reads every stream from its trim point to its tail.
 
 use std::{ops::ControlFlow, sync::Arc};
 
-use super::{Head, read};
+use super::{StreamState, read};
 use crate::store::{Direction, Read, Store, StoreError, kv::StreamKey};
 
 const STREAMS_PER_PASS: usize = 256;
@@ -17,9 +17,10 @@ pub fn verify(store: &Store, mut fault: impl FnMut(&str, StoreError)) -> Result<
         after = Some(last.path.clone());
         // What a deleted stream keeps is read through its forks.
         for record in page.into_iter().filter(|record| !record.deleted) {
-            let (path, floor) = (record.path.clone(), record.floor);
-            let head = Head::load(&snapshot, record);
-            let walk = |head| read::walk(&snapshot, &head, floor, |_| ControlFlow::Continue(()));
+            let (path, trim_point) = (record.path.clone(), record.trim_point);
+            let head = StreamState::load(&snapshot, record);
+            let walk =
+                |head| read::walk(&snapshot, &head, trim_point, |_| ControlFlow::Continue(()));
             if let Err(error) = head.and_then(walk) {
                 fault(&path, error);
             }

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::store::{
-    Batch, Direction, Read, Receipt, Store, StoreError, blocking,
+    Batch, Direction, Read, Store, StoreError, WriteHandle, blocking,
     kv::{Event, EventKey},
 };
 
@@ -44,7 +44,7 @@ impl EventLog {
     }
 
     /// Gives the events their sequences, and writes them with the batch.
-    pub(super) fn append(&self, mut batch: Batch, mut events: Vec<Event>) -> Receipt {
+    pub(super) fn append(&self, mut batch: Batch, mut events: Vec<Event>) -> WriteHandle {
         let mut queued = self.queued.lock();
         let (first, next) = &mut *queued;
         if *next - *first > 2 * self.keep {

@@ -106,7 +106,7 @@ impl Follower {
             None => {
                 let start = self.start();
                 let setup =
-                    ViewSetup { fingerprint, start, history_floor: start, undo_floor: start };
+                    ViewSetup { fingerprint, start, history_start: start, undo_start: start };
                 self.reset(&setup, stored.is_some()).await?;
                 setup
             }
@@ -250,8 +250,8 @@ impl Run<'_> {
             removed.push(block.header);
         }
         let next = removed.last().map_or(0, |lowest| lowest.parent.number + 1);
-        self.setup.history_floor = self.setup.history_floor.min(next);
-        self.setup.undo_floor = self.setup.undo_floor.min(next);
+        self.setup.history_start = self.setup.history_start.min(next);
+        self.setup.undo_start = self.setup.undo_start.min(next);
         self.builder.undo(&removed)
     }
 
@@ -276,8 +276,8 @@ impl Run<'_> {
         let reached = self.builder.head.as_ref().map_or(0, |head| head.position.number);
         let txn = &mut self.builder.txn;
 
-        let undo_floor = (final_number + 1).saturating_sub(UNDO_DEPTH).min(reached);
-        let due = self.setup.undo_floor..undo_floor;
+        let undo_start = (final_number + 1).saturating_sub(UNDO_DEPTH).min(reached);
+        let due = self.setup.undo_start..undo_start;
         // While catching up there are none, and a needless deletion would slow later reads.
         if txn.first(UndoKey(key, due.start)..UndoKey(key, due.end))?.is_some() {
             if due.end > due.start + UNDO_DEPTH {
@@ -286,10 +286,11 @@ impl Run<'_> {
                 due.for_each(|number| txn.delete(&UndoKey(key, number)));
             }
         }
-        self.setup.undo_floor = undo_floor.max(self.setup.undo_floor);
+        self.setup.undo_start = undo_start.max(self.setup.undo_start);
 
-        let floor = final_number.min(reached).saturating_sub(self.builder.settings.history_blocks);
-        let due = SummaryKey(key, self.setup.history_floor)..SummaryKey(key, floor);
+        let lower_bound =
+            final_number.min(reached).saturating_sub(self.builder.settings.history_blocks);
+        let due = SummaryKey(key, self.setup.history_start)..SummaryKey(key, lower_bound);
         let summaries = txn.scan(due, Direction::Up, PRUNED_AT_ONCE)?;
         for summary in &summaries {
             let number = summary.block.number;
@@ -297,7 +298,7 @@ impl Run<'_> {
             let relevant = summary.relevant.iter().flatten();
             relevant.for_each(|index| txn.delete(&TriageKey(key, number, (*index).into())));
             txn.delete(&SummaryKey(key, number));
-            self.setup.history_floor = number + 1;
+            self.setup.history_start = number + 1;
         }
         Ok(summaries.len() < PRUNED_AT_ONCE)
     }

@@ -43,7 +43,7 @@ pub async fn read(
                 None => memory = Some(more),
             }
         }
-        // Most bodies come in one piece, which needs no copy.
+        // Most bodies come in one buffer, which needs no copy.
         if length == data.len() {
             first = data;
         } else {

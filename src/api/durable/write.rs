@@ -19,7 +19,7 @@ use crate::{
     api::ApiError,
     clock,
     store::kv::{Expiry, ProducerMark},
-    streams::{Append, ContentType, Create, Fork, Head, StreamPath},
+    streams::{Append, ContentType, Create, Fork, StreamPath, StreamState},
 };
 
 pub async fn create(
@@ -93,7 +93,7 @@ pub async fn describe(durable: &Durable, path: &StreamPath) -> Result<Response, 
     Ok(state(&durable.streams.head(path).await?))
 }
 
-fn state(head: &Head) -> Response {
+fn state(head: &StreamState) -> Response {
     let mut headers = HeaderMap::from_iter([
         (CONTENT_TYPE, value(&head.record.content_type)),
         (NEXT_OFFSET, offset(head.tail_offset())),

@@ -12,7 +12,7 @@ use crate::{
 
 pub struct Orphans {
     /// No new orphan can appear below this number.
-    floor: u64,
+    lower_bound: u64,
     /// Those below this number were sent, after their parents.
     next: u64,
     /// The chain's count of reorgs when those above the head were last sent.
@@ -24,14 +24,20 @@ pub struct Orphans {
 
 impl Orphans {
     pub fn from(number: u64) -> Self {
-        Self { floor: number, next: number, reorgs: 0, has_sent_all: false, due: VecDeque::new() }
+        Self {
+            lower_bound: number,
+            next: number,
+            reorgs: 0,
+            has_sent_all: false,
+            due: VecDeque::new(),
+        }
     }
 
     /// Takes note of a reader's next step, or that it has none. Blocks.
     pub fn note(&mut self, chain: &Chain, step: Option<&Step>) -> Result<(), StoreError> {
         let reorgs = chain.state().meta.extent.reorgs;
         if std::mem::replace(&mut self.reorgs, reorgs) != reorgs {
-            (self.next, self.has_sent_all) = (self.floor, false);
+            (self.next, self.has_sent_all) = (self.lower_bound, false);
         }
         let (end, is_final) = match step {
             Some(Step::New { block, finalized, .. }) => (block.header.number() + 1, *finalized),
@@ -51,7 +57,7 @@ impl Orphans {
             );
         }
         self.next = if step.is_some() { self.next.max(end) } else { self.next };
-        self.floor = if is_final { self.floor.max(end) } else { self.floor };
+        self.lower_bound = if is_final { self.lower_bound.max(end) } else { self.lower_bound };
         Ok(())
     }
 }

@@ -110,7 +110,7 @@ impl Start {
                 ancestor = side_block.block.header.parent;
             }
         }
-        Ok(snapshot.meta.first().map(|first| reorg_floor(first).clone()))
+        Ok(snapshot.meta.first().map(|first| reorg_limit(first).clone()))
     }
 }
 
@@ -121,7 +121,7 @@ pub fn first_number(request: &Request, head: u64) -> u64 {
 }
 
 /// The lowest block that a reorg can go back to, on a chain with this first block.
-pub fn reorg_floor(first: &Header) -> &BlockRef {
+pub fn reorg_limit(first: &Header) -> &BlockRef {
     if first.is_genesis() { &first.id } else { &first.parent }
 }
 

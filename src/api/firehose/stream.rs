@@ -10,7 +10,7 @@ use super::{
     orphans::Orphans,
     pb::{BlockMetadata, ForkStep, Request, Response},
     skipping::Skipping,
-    start::{Start, reorg_floor},
+    start::{Start, reorg_limit},
 };
 use crate::{
     api::grpc::{
@@ -160,7 +160,7 @@ impl Blocks {
         if is_final {
             self.lib = Some(header.id.clone());
         } else if self.lib.is_none() {
-            self.lib = Some(reorg_floor(header).clone());
+            self.lib = Some(reorg_limit(header).clone());
         }
         // graph-node panics on FINAL, so it is sent only when asked for.
         let is_told = self.final_only || self.tells_finality && is_final;

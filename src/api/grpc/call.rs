@@ -62,8 +62,8 @@ pub fn respond<M>(
     let frames = stream::unfold(call, |call| async move {
         let (mut runs, draining, counted) = call?;
         let status = match draining.run_until_cancelled(runs.next()).await {
-            Some(Some(Ok(pieces))) => {
-                let frames: Vec<_> = pieces.into_iter().map(Frame::data).collect();
+            Some(Some(Ok(buffers))) => {
+                let frames: Vec<_> = buffers.into_iter().map(Frame::data).collect();
                 return Some((frames, Some((runs, draining, counted))));
             }
             Some(Some(Err(status))) => status,

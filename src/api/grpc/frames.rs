@@ -14,7 +14,7 @@ use prost::{
 };
 use tonic::{Status, metadata::MetadataMap};
 
-/// A smaller part is copied, so that a run of small messages makes one piece.
+/// A smaller part is copied, so that a run of small messages makes one buffer.
 const COPY_BYTES: usize = 16 << 10;
 /// Compressing less than this saves nothing.
 const MIN_COMPRESSED_BYTES: usize = 256;
@@ -97,24 +97,24 @@ impl Outgoing {
     fn compressed(self, encoding: Encoding) -> io::Result<Vec<Bytes>> {
         let mut gzip =
             (encoding == Encoding::Gzip).then(|| GzEncoder::new(Vec::new(), Compression::fast()));
-        let mut pieces = Vec::new();
+        let mut buffers = Vec::new();
         for part in self.0 {
             match (part, &mut gzip) {
                 (Bulk::Plain(bytes), Some(gzip)) => gzip.write_all(&bytes)?,
                 // A zstd stream may be any number of frames.
-                (Bulk::Plain(bytes), None) => pieces.push(zstd::bulk::compress(&bytes, 1)?.into()),
-                (Bulk::Zstd(frame, _), _) => pieces.push(frame),
+                (Bulk::Plain(bytes), None) => buffers.push(zstd::bulk::compress(&bytes, 1)?.into()),
+                (Bulk::Zstd(frame, _), _) => buffers.push(frame),
             }
         }
-        pieces.extend(gzip.map(GzEncoder::finish).transpose()?.map(Bytes::from));
-        Ok(pieces)
+        buffers.extend(gzip.map(GzEncoder::finish).transpose()?.map(Bytes::from));
+        Ok(buffers)
     }
 }
 
 /// Whole messages, framed.
 #[derive(Default)]
 pub struct Frames {
-    pieces: Vec<Bytes>,
+    buffers: Vec<Bytes>,
     open: Vec<u8>,
     pub len: usize,
 }
@@ -143,19 +143,19 @@ impl Frames {
                 self.open.extend_from_slice(&part);
             } else {
                 self.close();
-                self.pieces.push(part);
+                self.buffers.push(part);
             }
         }
         Ok(())
     }
 
     fn close(&mut self) {
-        self.pieces.extend((!self.open.is_empty()).then(|| take(&mut self.open).into()));
+        self.buffers.extend((!self.open.is_empty()).then(|| take(&mut self.open).into()));
     }
 
     pub fn finish(mut self) -> Vec<Bytes> {
         self.close();
-        self.pieces
+        self.buffers
     }
 }
 

@@ -25,7 +25,7 @@ use crate::{
 const RUN_BYTES: usize = 256 << 10;
 const RUN_TIME: Duration = Duration::from_millis(5);
 
-/// Each item is the pieces of some whole messages.
+/// Each item is the buffers of some whole messages.
 pub type Runs = BoxStream<'static, Result<Vec<Bytes>, Status>>;
 
 pub enum Pulled {
@@ -83,9 +83,10 @@ impl Pump {
         let run = move || {
             let mut frames = Frames::default();
             self.then = self.fill(&mut frames);
-            let pieces = frames.finish().into_iter().map(|piece| self.link.hold(piece)).collect();
+            let buffers =
+                frames.finish().into_iter().map(|buffer| self.link.hold(buffer)).collect();
             drop(room);
-            Ok((pieces, self))
+            Ok((buffers, self))
         };
         read_pool.run(run).boxed()
     }
@@ -138,10 +139,10 @@ pub fn pump(source: impl Source, encoding: Encoding, link: Link) -> Runs {
                 State::Resting(pump) => pump.resume().await?,
             };
             let Some(running) = running else { return Ok(None) };
-            let (pieces, pump) = running.await?;
+            let (buffers, pump) = running.await?;
             state = pump.read_ahead();
-            if !pieces.is_empty() {
-                return Ok(Some((pieces, state)));
+            if !buffers.is_empty() {
+                return Ok(Some((buffers, state)));
             }
         }
     };

@@ -24,10 +24,11 @@ const REWIND_STEP: usize = if cfg!(test) { 3 } else { 10_000 };
 
 impl ChainWriter {
     /// Drops the canonical blocks below a number, but never the final block or any above it.
-    pub fn prune(&mut self, floor: u64) -> Result<(), WriteError> {
+    pub fn prune(&mut self, horizon: u64) -> Result<(), WriteError> {
         self.guarded(|writer| {
-            let (key, floor) = (writer.chain.key, floor.min(writer.final_number().unwrap_or(0)));
-            let kept = writer.tree().canonical_range(floor..TOP, Direction::Up, 1)?.pop();
+            let (key, horizon) =
+                (writer.chain.key, horizon.min(writer.final_number().unwrap_or(0)));
+            let kept = writer.tree().canonical_range(horizon..TOP, Direction::Up, 1)?.pop();
             let old = writer.meta.first().map_or(TOP, |first| first.number());
             let Some(kept) = kept.filter(|kept| kept.block.header.number() > old) else {
                 return Ok(());

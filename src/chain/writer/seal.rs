@@ -37,8 +37,9 @@ impl ChainWriter {
         let size = self.record.segment_size;
         let lowest = self.meta.first().map_or(0, |first| first.number() / size * size);
         let is_genesis = self.meta.first().is_some_and(|first| first.is_genesis());
-        let floor = if is_genesis { lowest } else { 0 };
-        let whole = |s: Range<u64>| s.start.max(floor).next_multiple_of(size)..s.end / size * size;
+        let lower_bound = if is_genesis { lowest } else { 0 };
+        let whole =
+            |s: Range<u64>| s.start.max(lower_bound).next_multiple_of(size)..s.end / size * size;
         Ranges::from_iter(self.meta.final_ranges().map(whole))
             .without(&self.meta.archive_only.widened(size))
     }

@@ -78,22 +78,24 @@ impl ChainWriter {
     /// What is missing below each contiguous range, and below each waiting branch that lies between them.
     fn holes(&self, span: &Span) -> Result<Vec<RangeInclusive<u64>>, StoreError> {
         let chain = self.chain.key;
-        let (mut holes, mut floor) = (Vec::new(), None);
+        let (mut holes, mut lower_bound) = (Vec::new(), None);
         let contiguous_ranges = self.meta.contiguous_ranges().chain(std::iter::once(TOP..TOP));
         for contiguous_range in contiguous_ranges {
-            let between = floor.map_or(0, |floor| floor + 1)..contiguous_range.start;
+            let between =
+                lower_bound.map_or(0, |lower_bound| lower_bound + 1)..contiguous_range.start;
             let gaps = self.txn.scan(GapKey::numbered(chain, between), Direction::Up, MAX_HOLES)?;
             let tops = gaps.iter().map(|gap| gap.missing.number);
             let base_parent =
                 contiguous_range.start.checked_sub(1).filter(|top| *top < span.head.number());
             for top in tops.chain(base_parent) {
-                let numbers = floor.unwrap_or(0)..top + 1;
+                let numbers = lower_bound.unwrap_or(0)..top + 1;
                 let below = self.txn.last(SideBlockKey::numbered(chain, numbers))?;
                 let below = below.filter(|side_block| !side_block.is_linked());
-                let below = below.map(|side_block| side_block.block.header.number()).or(floor);
+                let below =
+                    below.map(|side_block| side_block.block.header.number()).or(lower_bound);
                 holes.extend(below.map(|below| below + 1..=top).filter(|hole| !hole.is_empty()));
             }
-            floor = Some(contiguous_range.end - 1);
+            lower_bound = Some(contiguous_range.end - 1);
         }
         holes.dedup();
         Ok(holes)

@@ -64,11 +64,11 @@ pub fn unpack(
     }
 }
 
-/// Appends a length-delimited protobuf field whose content is these pieces.
-pub fn put_field(out: &mut Vec<u8>, number: u32, pieces: &[&[u8]]) {
+/// Appends a length-delimited protobuf field whose content is these slices.
+pub fn put_field(out: &mut Vec<u8>, number: u32, slices: &[&[u8]]) {
     encode_key(number, WireType::LengthDelimited, out);
-    encode_varint(pieces.iter().map(|piece| piece.len() as u64).sum(), out);
-    pieces.iter().for_each(|piece| out.extend_from_slice(piece));
+    encode_varint(slices.iter().map(|slice| slice.len() as u64).sum(), out);
+    slices.iter().for_each(|slice| out.extend_from_slice(slice));
 }
 
 /// Appends whatever `write` does, after its length.

@@ -80,14 +80,19 @@ fn refused(error: WriteError) -> IngestError {
     IngestError::Chain(Origin::default(), error)
 }
 
-/// Takes out the waiting blocks from `top` down to `floor`.
-fn discard(job: &Job, chain: &Chain, mut top: BlockRef, floor: u64) -> Result<(), IngestError> {
+/// Takes out the waiting blocks from `top` down to `lower_bound`.
+fn discard(
+    job: &Job,
+    chain: &Chain,
+    mut top: BlockRef,
+    lower_bound: u64,
+) -> Result<(), IngestError> {
     loop {
         let (snapshot, mut blocks) = (chain.snapshot()?, Vec::new());
         while blocks.len() < DISCARDED_AT_ONCE
             && blocks.last() != Some(&top)
             && let Some(side_block) =
-                snapshot.side_block(&top)?.filter(|f| !f.is_linked() && top.number >= floor)
+                snapshot.side_block(&top)?.filter(|f| !f.is_linked() && top.number >= lower_bound)
         {
             blocks.push(std::mem::replace(&mut top, side_block.block.header.parent));
         }

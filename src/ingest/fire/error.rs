@@ -63,14 +63,14 @@ pub enum FireError {
         "block {block} has partial_idx {index} where piece {expected} was due. If this node prints \
          previews, pass --partials flash"
     )]
-    PieceOrder { block: BlockRef, index: u16, expected: u16 },
+    ChunkOrder { block: BlockRef, index: u16, expected: u16 },
     #[error(
         "the header changed between the pieces of block {0}. If this node prints previews, pass \
          --partials flash"
     )]
-    PieceHeader(BlockRef),
+    ChunkHeader(BlockRef),
     #[error("the pieces of block {0} exceed the limit of {1} bytes. Raise --max-line-bytes")]
-    PiecesTooLong(BlockRef, u64),
+    ChunksTooLong(BlockRef, u64),
     #[error("the input ended before the last piece of block {0}, so it was not stored")]
     Unfinished(BlockRef),
 }

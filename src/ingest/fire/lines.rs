@@ -1,4 +1,4 @@
-//! Splits input into lines without holding a whole line: first its head, then the rest in pieces.
+//! Splits input into lines without holding a whole line: first its head, then the rest in chunks.
 
 use std::io::{BufRead, ErrorKind};
 
@@ -32,13 +32,13 @@ impl<R: BufRead> Lines<R> {
     pub fn start(&mut self, head: &mut Vec<u8>) -> Result<Ending, FireError> {
         head.clear();
         self.length = 0;
-        self.read(HEAD_BYTES, |piece| {
-            head.extend_from_slice(piece);
+        self.read(HEAD_BYTES, |chunk| {
+            head.extend_from_slice(chunk);
             Ok(())
         })
     }
 
-    /// Lends the rest of the line to `take`, a piece at a time.
+    /// Lends the rest of the line to `take`, a chunk at a time.
     pub fn rest(
         &mut self,
         take: impl FnMut(&[u8]) -> Result<(), FireError>,

@@ -2,10 +2,10 @@
 //!
 //! | Index | chunks | flash |
 //! |---|---|---|
-//! | 0 | the first piece | a whole block |
-//! | 1 to 999 | a further piece | a pending block |
+//! | 0 | the first chunk | a whole block |
+//! | 1 to 999 | a further chunk | a pending block |
 //! | 1000 | a whole block | a whole block |
-//! | 1001 to 1999 | the last piece | a whole block, just sealed |
+//! | 1001 to 1999 | the last chunk | a whole block, just sealed |
 
 use super::FireError;
 use crate::{
@@ -26,7 +26,7 @@ pub enum PartialsChoice {
     Fixed(Partials),
 }
 
-/// One BLOCK line, or the pieces of one block so far.
+/// One BLOCK line, or the chunks of one block so far.
 pub struct Part {
     pub origin: Origin,
     pub header: Header,
@@ -42,7 +42,7 @@ impl Part {
 pub struct Assembler {
     meaning: Option<Partials>,
     stored: Option<Partials>,
-    /// A block that is not known to be whole, and the piece that is due next.
+    /// A block that is not known to be whole, and the chunk that is due next.
     held: Option<(Part, u16)>,
     max_bytes: u64,
 }
@@ -127,17 +127,17 @@ impl Assembler {
         let held = self.held.take();
         let expected = held.as_ref().map_or(0, |(_, due)| *due);
         if index % LAST != expected {
-            return Err(FireError::PieceOrder { block: part.header.id, index, expected });
+            return Err(FireError::ChunkOrder { block: part.header.id, index, expected });
         }
         let joined = match held {
             None => part,
             Some((held, _)) if held.header != part.header => {
-                return Err(FireError::PieceHeader(held.header.id));
+                return Err(FireError::ChunkHeader(held.header.id));
             }
             Some((held, _))
                 if (held.payload.len() + part.payload.len()) as u64 > self.max_bytes =>
             {
-                return Err(FireError::PiecesTooLong(held.header.id, self.max_bytes));
+                return Err(FireError::ChunksTooLong(held.header.id, self.max_bytes));
             }
             Some((mut held, _)) => {
                 held.payload.extend_from_slice(&part.payload);

@@ -1,4 +1,4 @@
-//! Decodes base64 as it streams by, in pieces of any length.
+//! Decodes base64 as it streams by, in chunks of any length.
 //!
 //! A line's length is known only at its end, so past a point the bytes wait in an unnamed file. A
 //! line that turns out to be too long has then cost no memory.
@@ -16,7 +16,7 @@ use super::FireError;
 const MEMORY_BYTES: usize = if cfg!(test) { 5000 } else { 32 << 20 };
 /// The last group may be padded and followed by a CR, so two bytes past any group are held back.
 const HELD_BACK: usize = 2;
-/// A piece shorter than this is only collected.
+/// A chunk shorter than this is only collected.
 const SHORT: usize = 16;
 
 pub struct Decoder<'a> {

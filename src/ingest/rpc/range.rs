@@ -59,8 +59,8 @@ impl History {
         sink: &mut impl Sink,
     ) -> Result<(), IngestError> {
         let last = numbers.end - 1;
-        let witness = if self.finalized > Some(last) { last + 1 } else { last };
-        let mut blocks = pin!(self.node.blocks(numbers.start..=witness));
+        let last_fetched = if self.finalized > Some(last) { last + 1 } else { last };
+        let mut blocks = pin!(self.node.blocks(numbers.start..=last_fetched));
         let mut held: Option<Fetched> = None;
         while !numbers.is_empty() {
             let next = blocks.try_next().await?;

@@ -62,7 +62,7 @@ pub fn agree(
     for own in snapshot.meta.final_ranges() {
         for contiguous_range in &catalog.contiguous_ranges {
             let Some([ours, theirs]) =
-                witness(&snapshot, &own, archive, catalog, contiguous_range)?
+                shared_block(&snapshot, &own, archive, catalog, contiguous_range)?
             else {
                 continue;
             };
@@ -89,7 +89,7 @@ pub fn unproven(chain: &Chain, catalog: &Catalog) -> MaintainError {
 }
 
 /// The highest block that both sides name, as each names it. Its hash vouches for all below it.
-fn witness(
+fn shared_block(
     snapshot: &ChainSnapshot,
     own: &Range<u64>,
     archive: &ChainArchive,

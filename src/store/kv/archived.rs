@@ -7,7 +7,7 @@ use crate::{
     ranges::Ranges,
     store::{
         codec::{Key, KeyBuf, Record},
-        family::Family,
+        family::ColumnFamily,
     },
 };
 
@@ -17,7 +17,7 @@ pub struct ArchiveKey;
 impl Record for String {}
 
 impl Key for ArchiveKey {
-    const FAMILY: Family = Family::Meta;
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
     type Value = String;
 
     fn encode(&self) -> Vec<u8> {
@@ -39,7 +39,7 @@ impl Record for Archived {}
 pub struct ArchivedKey(pub ChainKey);
 
 impl Key for ArchivedKey {
-    const FAMILY: Family = Family::Meta;
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
     type Value = Archived;
 
     fn encode(&self) -> Vec<u8> {
@@ -51,7 +51,7 @@ impl Key for ArchivedKey {
 pub struct ArchiveOnlyKey(pub ChainKey);
 
 impl Key for ArchiveOnlyKey {
-    const FAMILY: Family = Family::Meta;
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
     type Value = Ranges;
 
     fn encode(&self) -> Vec<u8> {

@@ -5,7 +5,7 @@ use bincode::{Decode, Encode};
 use super::{ChainKey, Sequence, StoredBlock};
 use crate::store::{
     codec::{Key, KeyBuf, Record},
-    family::Family,
+    family::ColumnFamily,
 };
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
@@ -20,7 +20,7 @@ impl Record for Canonical {}
 pub struct CanonicalKey(pub ChainKey, pub u64);
 
 impl Key for CanonicalKey {
-    const FAMILY: Family = Family::Canonical;
+    const FAMILY: ColumnFamily = ColumnFamily::Canonical;
     type Value = Canonical;
 
     fn encode(&self) -> Vec<u8> {

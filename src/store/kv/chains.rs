@@ -6,7 +6,7 @@ use bincode::{Decode, Encode};
 
 use crate::store::{
     codec::{Key, KeyBuf, Record},
-    family::Family,
+    family::ColumnFamily,
 };
 
 /// The number that stands for a chain in keys. It is local to a store, and not the EVM chain id.
@@ -18,7 +18,7 @@ pub struct ChainKey(pub u32);
 pub enum Partials {
     /// Previews of the block being built; index 0 is an ordinary block.
     Flash,
-    /// Pieces of one payload; index 0 is the first piece.
+    /// Chunks of one payload; index 0 is the first chunk.
     Chunks,
 }
 
@@ -47,7 +47,7 @@ impl ChainRecordKey {
 }
 
 impl Key for ChainRecordKey {
-    const FAMILY: Family = Family::Meta;
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
     type Value = ChainRecord;
 
     fn encode(&self) -> Vec<u8> {

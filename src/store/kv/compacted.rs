@@ -9,7 +9,7 @@ use crate::{
     ranges::Ranges,
     store::{
         codec::{Key, KeyBuf},
-        family::Family,
+        family::ColumnFamily,
     },
 };
 
@@ -17,7 +17,7 @@ use crate::{
 pub struct CompactedKey(pub ChainKey);
 
 impl Key for CompactedKey {
-    const FAMILY: Family = Family::Meta;
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
     type Value = Ranges;
 
     fn encode(&self) -> Vec<u8> {
@@ -42,7 +42,7 @@ impl DictionaryKey {
 }
 
 impl Key for DictionaryKey {
-    const FAMILY: Family = Family::Dictionaries;
+    const FAMILY: ColumnFamily = ColumnFamily::Dictionaries;
     type Value = Bytes;
 
     fn encode(&self) -> Vec<u8> {

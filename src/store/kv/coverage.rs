@@ -9,7 +9,7 @@ use crate::{
     block::BlockRef,
     store::{
         codec::{Key, KeyBuf, Record},
-        family::Family,
+        family::ColumnFamily,
     },
 };
 
@@ -41,7 +41,7 @@ impl Record for Coverage {}
 pub struct CoverageKey(pub ChainKey);
 
 impl Key for CoverageKey {
-    const FAMILY: Family = Family::Meta;
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
     type Value = Coverage;
 
     fn encode(&self) -> Vec<u8> {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::store::{
     codec::{Key, KeyBuf, Record},
-    family::Family,
+    family::ColumnFamily,
 };
 
 /// Write includes read.
@@ -40,7 +40,7 @@ impl ApiKeyKey {
 }
 
 impl Key for ApiKeyKey {
-    const FAMILY: Family = Family::Meta;
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
     type Value = ApiKey;
 
     fn encode(&self) -> Vec<u8> {
@@ -53,7 +53,7 @@ pub struct TokenSecretKey;
 impl Record for [u8; 32] {}
 
 impl Key for TokenSecretKey {
-    const FAMILY: Family = Family::Meta;
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
     type Value = [u8; 32];
 
     fn encode(&self) -> Vec<u8> {

@@ -13,7 +13,7 @@ use crate::{
     ranges::Ranges,
     store::{
         codec::{Key, KeyBuf, Record},
-        family::Family,
+        family::ColumnFamily,
     },
 };
 
@@ -30,7 +30,7 @@ impl RowsKey {
 }
 
 impl Key for RowsKey {
-    const FAMILY: Family = Family::Rows;
+    const FAMILY: ColumnFamily = ColumnFamily::Rows;
     type Value = Bytes;
 
     fn encode(&self) -> Vec<u8> {
@@ -42,7 +42,7 @@ impl Key for RowsKey {
 pub struct IndexedKey(pub ChainKey);
 
 impl Key for IndexedKey {
-    const FAMILY: Family = Family::Indexes;
+    const FAMILY: ColumnFamily = ColumnFamily::Indexes;
     type Value = Ranges;
 
     fn encode(&self) -> Vec<u8> {
@@ -64,7 +64,7 @@ impl Record for SegmentIndex {}
 pub struct SegmentIndexKey(pub ChainKey, pub u64);
 
 impl Key for SegmentIndexKey {
-    const FAMILY: Family = Family::Indexes;
+    const FAMILY: ColumnFamily = ColumnFamily::Indexes;
     type Value = SegmentIndex;
 
     fn encode(&self) -> Vec<u8> {
@@ -91,7 +91,7 @@ impl ShardKey {
 }
 
 impl Key for ShardKey {
-    const FAMILY: Family = Family::Indexes;
+    const FAMILY: ColumnFamily = ColumnFamily::Indexes;
     type Value = Bytes;
 
     fn encode(&self) -> Vec<u8> {

@@ -5,7 +5,7 @@ use bincode::{Decode, Encode};
 use super::{Account, ChainKey};
 use crate::store::{
     codec::{Key, KeyBuf, Record},
-    family::Family,
+    family::ColumnFamily,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Encode, Decode)]
@@ -35,7 +35,7 @@ impl Record for Event {}
 pub struct EventKey(pub u64);
 
 impl Key for EventKey {
-    const FAMILY: Family = Family::Views;
+    const FAMILY: ColumnFamily = ColumnFamily::Views;
     type Value = Event;
 
     /// Under a chain that cannot exist, so that rebuilding one leaves the events alone.

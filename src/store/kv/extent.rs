@@ -10,7 +10,7 @@ use crate::{
     ranges::Ranges,
     store::{
         codec::{Key, KeyBuf, Record},
-        family::Family,
+        family::ColumnFamily,
     },
 };
 
@@ -47,7 +47,7 @@ impl Record for Extent {}
 pub struct ExtentKey(pub ChainKey);
 
 impl Key for ExtentKey {
-    const FAMILY: Family = Family::Meta;
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
     type Value = Extent;
 
     fn encode(&self) -> Vec<u8> {

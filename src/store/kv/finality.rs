@@ -7,7 +7,7 @@ use crate::{
     block::BlockRef,
     store::{
         codec::{Key, KeyBuf, Record},
-        family::Family,
+        family::ColumnFamily,
     },
 };
 
@@ -24,7 +24,7 @@ impl Record for Finality {}
 pub struct FinalityKey(pub ChainKey);
 
 impl Key for FinalityKey {
-    const FAMILY: Family = Family::Finality;
+    const FAMILY: ColumnFamily = ColumnFamily::Finality;
     type Value = Finality;
 
     fn encode(&self) -> Vec<u8> {

@@ -2,13 +2,13 @@
 
 use crate::store::{
     codec::{Key, KeyBuf},
-    family::Family,
+    family::ColumnFamily,
 };
 
 pub struct FormatKey;
 
 impl Key for FormatKey {
-    const FAMILY: Family = Family::Meta;
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
     type Value = u32;
 
     fn encode(&self) -> Vec<u8> {

@@ -8,7 +8,7 @@ use crate::{
     block::Header,
     store::{
         codec::{Key, KeyBuf, Record},
-        family::Family,
+        family::ColumnFamily,
     },
 };
 
@@ -36,7 +36,7 @@ impl Record for JournalEntry {}
 pub struct JournalKey(pub ChainKey, pub Sequence);
 
 impl Key for JournalKey {
-    const FAMILY: Family = Family::Journal;
+    const FAMILY: ColumnFamily = ColumnFamily::Journal;
     type Value = JournalEntry;
 
     fn encode(&self) -> Vec<u8> {

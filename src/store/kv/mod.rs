@@ -42,13 +42,13 @@ pub use self::{
     journal::{JournalEntry, JournalKey, Sequence, StepKind},
     payloads::{PayloadInfo, PayloadKey, StoredBlock},
     producers::ProducerKey,
-    records::{MAX_PIECE, Piece, PieceKey},
+    records::{Fragment, FragmentKey, MAX_FRAGMENT},
     secrets::{Secrets, SecretsKey, random_secret},
     segments::{Segment, SegmentKey},
     side_blocks::{Gap, GapKey, SideBlock, SideBlockKey, Standing, WaitingKey},
     streams::{
-        Expiry, LastStreamKey, Origin, ProducerMark, Review, ReviewKey, StreamId, StreamKey,
-        StreamRecord,
+        Expiry, ExpiryCheck, ExpiryCheckKey, LastStreamKey, Origin, ProducerMark, StreamId,
+        StreamKey, StreamRecord,
     },
     subscriptions::{
         Delivery, DeliveryKey, LinkKey, LinkRecord, SubscriptionConfig, SubscriptionKey,

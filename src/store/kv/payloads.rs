@@ -10,7 +10,7 @@ use crate::{
     block::{BlockRef, Header},
     store::{
         codec::{Key, KeyBuf},
-        family::Family,
+        family::ColumnFamily,
     },
 };
 
@@ -39,7 +39,7 @@ impl PayloadKey {
 }
 
 impl Key for PayloadKey {
-    const FAMILY: Family = Family::Blocks;
+    const FAMILY: ColumnFamily = ColumnFamily::Blocks;
     type Value = Bytes;
 
     fn encode(&self) -> Vec<u8> {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::{ProducerMark, StreamId};
 use crate::store::{
     codec::{Key, KeyBuf, Record},
-    family::Family,
+    family::ColumnFamily,
 };
 
 impl Record for ProducerMark {}
@@ -19,7 +19,7 @@ impl ProducerKey<'_> {
 }
 
 impl Key for ProducerKey<'_> {
-    const FAMILY: Family = Family::Producers;
+    const FAMILY: ColumnFamily = ColumnFamily::Producers;
     type Value = ProducerMark;
 
     fn encode(&self) -> Vec<u8> {

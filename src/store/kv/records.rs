@@ -1,6 +1,6 @@
-//! `records`: (stream, end position) → a piece of the stream's bytes.
+//! `records`: (stream, end position) → a fragment of the stream's bytes.
 //!
-//! A piece is keyed by where it ends, so one forward seek finds the piece that holds any position.
+//! A fragment is keyed by where it ends, so one forward seek finds the fragment that holds any position.
 
 use std::ops::{ControlFlow, Range};
 
@@ -10,29 +10,29 @@ use super::StreamId;
 use crate::store::{
     Direction, Snapshot, StoreError,
     codec::{Key, KeyBuf},
-    family::Family,
+    family::ColumnFamily,
     read::RawEntry,
 };
 
 /// A larger append is split, so that reading its middle does not load all of it.
-pub const MAX_PIECE: usize = 256 << 10;
+pub const MAX_FRAGMENT: usize = 256 << 10;
 /// The time and the flag.
 const PREFIX: usize = 9;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct PieceKey(pub StreamId, pub u64);
+pub struct FragmentKey(pub StreamId, pub u64);
 
-impl PieceKey {
-    /// The pieces that end above `positions.start`, and at or below `positions.end`.
+impl FragmentKey {
+    /// The fragments that end above `positions.start`, and at or below `positions.end`.
     pub fn ending_in(stream: StreamId, positions: Range<u64>) -> Range<Self> {
         Self(stream, positions.start.saturating_add(1))
             ..Self(stream, positions.end.saturating_add(1))
     }
 }
 
-impl Key for PieceKey {
-    const FAMILY: Family = Family::Records;
-    /// As made by [`Piece::encode`].
+impl Key for FragmentKey {
+    const FAMILY: ColumnFamily = ColumnFamily::Records;
+    /// As made by [`Fragment::encode`].
     type Value = Bytes;
 
     fn encode(&self) -> Vec<u8> {
@@ -41,7 +41,7 @@ impl Key for PieceKey {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Piece<'a> {
+pub struct Fragment<'a> {
     pub end: u64,
     /// When it was appended, in Unix milliseconds.
     pub time: u64,
@@ -49,7 +49,7 @@ pub struct Piece<'a> {
     pub bytes: &'a [u8],
 }
 
-impl<'a> Piece<'a> {
+impl<'a> Fragment<'a> {
     /// A value that can be made before its position is known.
     pub fn encode(time: u64, ends_append: bool, bytes: &[u8]) -> Bytes {
         let mut value = Vec::with_capacity(PREFIX + bytes.len());
@@ -85,19 +85,19 @@ impl<'a> Piece<'a> {
 }
 
 impl Snapshot<'_> {
-    /// Lends a stream's pieces that end above `after` to `visit`, from one end, until it breaks.
-    pub fn pieces(
+    /// Lends a stream's fragments that end above `after` to `visit`, from one end, until it breaks.
+    pub fn fragments(
         &self,
         stream: StreamId,
         after: u64,
         direction: Direction,
-        mut visit: impl FnMut(Piece) -> ControlFlow<()>,
+        mut visit: impl FnMut(Fragment) -> ControlFlow<()>,
     ) -> Result<(), StoreError> {
-        let keys = PieceKey::ending_in(stream, after..u64::MAX);
+        let keys = FragmentKey::ending_in(stream, after..u64::MAX);
         let mut cursor =
-            self.cursor(Family::Records, keys.start.encode()..keys.end.encode(), direction);
+            self.cursor(ColumnFamily::Records, keys.start.encode()..keys.end.encode(), direction);
         while let Some(entry) = cursor.entry()?
-            && visit(Piece::decode(entry)?).is_continue()
+            && visit(Fragment::decode(entry)?).is_continue()
         {
             cursor.advance();
         }

@@ -5,7 +5,7 @@ use bincode::{Decode, Encode};
 use crate::store::{
     StoreError,
     codec::{Key, KeyBuf, Record},
-    family::Family,
+    family::ColumnFamily,
 };
 
 #[derive(Clone, PartialEq, Eq, Encode, Decode)]
@@ -22,7 +22,7 @@ impl Record for Secrets {}
 pub struct SecretsKey;
 
 impl Key for SecretsKey {
-    const FAMILY: Family = Family::Meta;
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
     type Value = Secrets;
 
     fn encode(&self) -> Vec<u8> {

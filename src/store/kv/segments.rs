@@ -7,7 +7,7 @@ use crate::{
     block::BlockRef,
     store::{
         codec::{Key, KeyBuf, Record},
-        family::Family,
+        family::ColumnFamily,
     },
 };
 
@@ -27,7 +27,7 @@ impl Record for Segment {}
 pub struct SegmentKey(pub ChainKey, pub u64);
 
 impl Key for SegmentKey {
-    const FAMILY: Family = Family::Segments;
+    const FAMILY: ColumnFamily = ColumnFamily::Segments;
     type Value = Segment;
 
     fn encode(&self) -> Vec<u8> {

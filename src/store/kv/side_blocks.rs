@@ -9,7 +9,7 @@ use crate::{
     block::{BlockHash, BlockRef},
     store::{
         codec::{Key, KeyBuf, Record},
-        family::Family,
+        family::ColumnFamily,
     },
 };
 
@@ -46,7 +46,7 @@ impl SideBlockKey {
 }
 
 impl Key for SideBlockKey {
-    const FAMILY: Family = Family::Forks;
+    const FAMILY: ColumnFamily = ColumnFamily::Forks;
     type Value = SideBlock;
 
     fn encode(&self) -> Vec<u8> {
@@ -73,7 +73,7 @@ impl WaitingKey {
 }
 
 impl Key for WaitingKey {
-    const FAMILY: Family = Family::Forks;
+    const FAMILY: ColumnFamily = ColumnFamily::Forks;
     type Value = BlockRef;
 
     fn encode(&self) -> Vec<u8> {
@@ -101,7 +101,7 @@ impl GapKey {
 }
 
 impl Key for GapKey {
-    const FAMILY: Family = Family::Forks;
+    const FAMILY: ColumnFamily = ColumnFamily::Forks;
     type Value = Gap;
 
     fn encode(&self) -> Vec<u8> {

@@ -4,10 +4,10 @@ use std::{ops::Range, sync::Arc};
 
 use bincode::{Decode, Encode};
 
-use super::MAX_PIECE;
+use super::MAX_FRAGMENT;
 use crate::store::{
     codec::{Key, KeyBuf, Record},
-    family::Family,
+    family::ColumnFamily,
 };
 
 /// One incarnation of a stream. Ids only rise, so a recreated stream shares no key with the old.
@@ -27,9 +27,9 @@ pub struct StreamRecord {
     /// little ahead, so that most reads and writes need not move it.
     pub alive_until: u64,
     /// Its entry in the expiry index.
-    pub review_at: Option<u64>,
+    pub expiry_check_at: Option<u64>,
     /// The lowest position that retention has kept.
-    pub floor: u64,
+    pub trim_point: u64,
     pub last_seq: Option<Vec<u8>>,
     pub closed: bool,
     /// The request that closed it, whose retry is a success.
@@ -50,13 +50,13 @@ impl StreamRecord {
 
     /// Where the data begins that is neither inherited nor dropped.
     pub fn own_start(&self) -> u64 {
-        self.floor.max(self.ancestors().last().map_or(0, |(_, end)| *end))
+        self.trim_point.max(self.ancestors().last().map_or(0, |(_, end)| *end))
     }
 
-    /// The pieces that end above this hold nothing that a fork inherits.
+    /// The fragments that end above this hold nothing that a fork inherits.
     pub fn needed_by_forks(&self) -> u64 {
-        // The piece that holds a fork's last byte ends within one piece of it.
-        if self.forks > 0 { self.pinned + MAX_PIECE as u64 } else { 0 }
+        // The fragment that holds a fork's last byte ends within one fragment of it.
+        if self.forks > 0 { self.pinned + MAX_FRAGMENT as u64 } else { 0 }
     }
 }
 
@@ -107,7 +107,7 @@ impl StreamKey {
 }
 
 impl Key for StreamKey {
-    const FAMILY: Family = Family::Streams;
+    const FAMILY: ColumnFamily = ColumnFamily::Streams;
     type Value = StreamRecord;
 
     fn encode(&self) -> Vec<u8> {
@@ -116,19 +116,19 @@ impl Key for StreamKey {
 }
 
 /// (Unix milliseconds, stream) → the stream to look at then, because it may have expired.
-pub struct ReviewKey(pub u64, pub StreamId);
+pub struct ExpiryCheckKey(pub u64, pub StreamId);
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
-pub struct Review {
+pub struct ExpiryCheck {
     pub path: Arc<str>,
     pub at: u64,
 }
 
-impl Record for Review {}
+impl Record for ExpiryCheck {}
 
-impl Key for ReviewKey {
-    const FAMILY: Family = Family::Streams;
-    type Value = Review;
+impl Key for ExpiryCheckKey {
+    const FAMILY: ColumnFamily = ColumnFamily::Streams;
+    type Value = ExpiryCheck;
 
     fn encode(&self) -> Vec<u8> {
         KeyBuf::tagged(b'x').u64(self.0).u64(self.1.0).finish()
@@ -139,7 +139,7 @@ impl Key for ReviewKey {
 pub struct LastStreamKey;
 
 impl Key for LastStreamKey {
-    const FAMILY: Family = Family::Streams;
+    const FAMILY: ColumnFamily = ColumnFamily::Streams;
     type Value = StreamId;
 
     fn encode(&self) -> Vec<u8> {

@@ -7,7 +7,7 @@ use bincode::{Decode, Encode};
 use super::StreamId;
 use crate::store::{
     codec::{Key, KeyBuf, Record},
-    family::Family,
+    family::ColumnFamily,
 };
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
@@ -76,7 +76,7 @@ impl SubscriptionKey<'static> {
 }
 
 impl Key for SubscriptionKey<'_> {
-    const FAMILY: Family = Family::Streams;
+    const FAMILY: ColumnFamily = ColumnFamily::Streams;
     type Value = SubscriptionRecord;
 
     fn encode(&self) -> Vec<u8> {
@@ -87,7 +87,7 @@ impl Key for SubscriptionKey<'_> {
 pub struct DeliveryKey<'a>(pub &'a str);
 
 impl Key for DeliveryKey<'_> {
-    const FAMILY: Family = Family::Streams;
+    const FAMILY: ColumnFamily = ColumnFamily::Streams;
     type Value = Delivery;
 
     fn encode(&self) -> Vec<u8> {
@@ -109,7 +109,7 @@ impl<'a> LinkKey<'a> {
 }
 
 impl Key for LinkKey<'_> {
-    const FAMILY: Family = Family::Streams;
+    const FAMILY: ColumnFamily = ColumnFamily::Streams;
     type Value = LinkRecord;
 
     fn encode(&self) -> Vec<u8> {

@@ -129,7 +129,7 @@ fn credential_and_event_records() {
     let kind = EventKind::ChainReorg;
     let event = Event { sequence: 3, chain: CHAIN, kind, time: 4, payload: "{}".into() };
     pin(EventKey(3), "ffffffff 0000000000000003", event, "03 02 02 04 027b7d");
-    let setup = ViewSetup { fingerprint: 1, start: 2, history_floor: 3, undo_floor: 4 };
+    let setup = ViewSetup { fingerprint: 1, start: 2, history_start: 3, undo_start: 4 };
     pin(ViewSetupKey(CHAIN), "00000002 63", setup, "01 02 03 04");
 }
 
@@ -149,8 +149,8 @@ fn stream_records() {
         content_type: "t".into(),
         expiry: Expiry::Idle(8),
         alive_until: 9,
-        review_at: Some(10),
-        floor: 11,
+        expiry_check_at: Some(10),
+        trim_point: 11,
         last_seq: Some(vec![12]),
         closed: true,
         closed_by: Some(mark.clone()),
@@ -163,14 +163,19 @@ fn stream_records() {
         "0161 06 0174 0108 09 010a 0b 01010c 01 0101700102 00 0d 0e 01 0173 03 04 01 010507";
     pin(StreamKey::new("a"), "70 61", stream, value);
     pin(LastStreamKey, "6e", StreamId(6), "06");
-    let review = Review { path: "a".into(), at: 10 };
-    pin(ReviewKey(10, StreamId(6)), "78 000000000000000a 0000000000000006", review, "0161 0a");
-    pin(ProducerKey(StreamId(6), "p"), "0000000000000006 70", mark, "0170 01 02");
-    let piece = Piece::encode(9, true, b"xy");
+    let expiry_check = ExpiryCheck { path: "a".into(), at: 10 };
     pin(
-        PieceKey(StreamId(6), 2),
+        ExpiryCheckKey(10, StreamId(6)),
+        "78 000000000000000a 0000000000000006",
+        expiry_check,
+        "0161 0a",
+    );
+    pin(ProducerKey(StreamId(6), "p"), "0000000000000006 70", mark, "0170 01 02");
+    let fragment = Fragment::encode(9, true, b"xy");
+    pin(
+        FragmentKey(StreamId(6), 2),
         "0000000000000006 0000000000000002",
-        piece,
+        fragment,
         "0000000000000009 01 7879",
     );
 }

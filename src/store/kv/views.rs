@@ -9,7 +9,7 @@ use crate::{
     block::BlockRef,
     store::{
         codec::{Key, KeyBuf, Record},
-        family::Family,
+        family::ColumnFamily,
     },
 };
 
@@ -22,7 +22,7 @@ macro_rules! view_key {
         pub struct $name(pub ChainKey, $(pub $kind),*);
 
         impl Key for $name {
-            const FAMILY: Family = Family::Views;
+            const FAMILY: ColumnFamily = ColumnFamily::Views;
             type Value = $value;
 
             fn encode(&self) -> Vec<u8> {
@@ -60,7 +60,7 @@ impl ViewsBound {
 }
 
 impl Key for ViewsBound {
-    const FAMILY: Family = Family::Views;
+    const FAMILY: ColumnFamily = ColumnFamily::Views;
     type Value = u32;
 
     fn encode(&self) -> Vec<u8> {
@@ -78,8 +78,8 @@ pub struct ViewSetup {
     /// The lowest number that they cover.
     pub start: u64,
     /// History below this number is gone, and so are undo records below the next.
-    pub history_floor: u64,
-    pub undo_floor: u64,
+    pub history_start: u64,
+    pub undo_start: u64,
 }
 
 view_key!(ViewHeadKey(), b'm' => ViewHead);

@@ -14,7 +14,7 @@ use crate::{
         Batch, Direction, Read, Snapshot, StoreError,
         kv::{LinkKey, LinkRecord, StreamId, StreamKey, SubscriptionRecord, Target},
     },
-    streams::{Head, Offset, StreamPath, change::Update},
+    streams::{Offset, StreamPath, StreamState, change::Update},
     text::excerpt,
 };
 
@@ -32,11 +32,11 @@ struct Link {
     stream: StreamId,
     acked: u64,
     /// `None` while there is no stream at the path.
-    head: Option<Head>,
+    head: Option<StreamState>,
 }
 
 impl Link {
-    fn at_tail(head: Option<&Head>, explicit: bool) -> Self {
+    fn at_tail(head: Option<&StreamState>, explicit: bool) -> Self {
         let (stream, acked) = head.map(|head| (head.record.id, head.tail)).unwrap_or_default();
         Self { explicit, stream, acked, head: head.cloned() }
     }
@@ -129,7 +129,7 @@ impl Links {
     }
 
     /// The streams that match the pattern. It gives up once there are more than `limit`.
-    fn matching(&self, snapshot: &Snapshot, limit: usize) -> Result<Vec<Head>, StoreError> {
+    fn matching(&self, snapshot: &Snapshot, limit: usize) -> Result<Vec<StreamState>, StoreError> {
         let (mut found, mut after) = (Vec::new(), None::<Arc<str>>);
         while let Some(pattern) = self.pattern.as_ref().filter(|_| found.len() <= limit) {
             let range = StreamKey::under(glob::literal_prefix(pattern), after.as_deref());
@@ -137,7 +137,7 @@ impl Links {
             let Some(last) = page.last() else { break };
             after = Some(last.path.clone());
             for record in page.into_iter().filter(|r| !r.deleted && self.matches(&r.path)) {
-                found.push(Head::load(snapshot, record)?);
+                found.push(StreamState::load(snapshot, record)?);
             }
         }
         Ok(found)
@@ -179,7 +179,7 @@ impl Links {
     /// A stream that is linked already keeps its place.
     pub fn add(
         &mut self,
-        named: Vec<(Option<Head>, StreamPath)>,
+        named: Vec<(Option<StreamState>, StreamPath)>,
         batch: &mut Batch,
     ) -> Result<(), SubscriptionError> {
         let is_new = |path| self.links.get(path).is_none_or(|link| !link.explicit);
@@ -309,19 +309,19 @@ impl Links {
     }
 }
 
-pub fn look_up(snapshot: &Snapshot, path: &StreamPath) -> Result<Option<Head>, StoreError> {
+pub fn look_up(snapshot: &Snapshot, path: &StreamPath) -> Result<Option<StreamState>, StoreError> {
     let record = snapshot.get(&StreamKey::new(path.as_str()))?.filter(|record| !record.deleted);
-    record.map(|record| Head::load(snapshot, record)).transpose()
+    record.map(|record| StreamState::load(snapshot, record)).transpose()
 }
 
 fn view((path, link): (&StreamPath, &Link)) -> LinkView {
-    let offset = |of: fn(&Head, u64) -> Offset| {
+    let offset = |of: fn(&StreamState, u64) -> Offset| {
         link.head.as_ref().map_or(Offset::ZERO, |head| of(head, link.acked))
     };
     LinkView {
         path: path.to_shared(),
         link_type: if link.explicit { "explicit" } else { "glob" },
-        acked_offset: offset(Head::offset),
+        acked_offset: offset(StreamState::offset),
         tail_offset: offset(|head, _| head.tail_offset()),
         has_pending: link.is_pending(),
         stream: link.stream,

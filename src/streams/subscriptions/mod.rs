@@ -32,9 +32,9 @@ pub use self::{
     subscription::Description,
 };
 use self::{links::Links, subscription::Subscription, webhook::Sender};
-use super::{Head, StreamPath, Streams};
+use super::{StreamPath, StreamState, Streams};
 use crate::store::{
-    Batch, Direction, Read, Receipt, StoreError, blocking,
+    Batch, Direction, Read, StoreError, WriteHandle, blocking,
     kv::{DeliveryKey, LinkKey, SubscriptionConfig, SubscriptionKey, SubscriptionRecord, Target},
 };
 
@@ -162,7 +162,10 @@ impl Subscriptions {
         let look_up = move || {
             let snapshot = store.snapshot();
             let with_head = |path| Ok((links::look_up(&snapshot, &path)?, path));
-            paths.into_iter().map(with_head).collect::<Result<Vec<(Option<Head>, _)>, StoreError>>()
+            paths
+                .into_iter()
+                .map(with_head)
+                .collect::<Result<Vec<(Option<StreamState>, _)>, StoreError>>()
         };
         let found = blocking(look_up).await?;
         let mut session = Session { owner: self, registry, batch: Batch::default() };
@@ -219,7 +222,7 @@ impl Session<'_> {
     }
 
     /// Even an empty batch is queued, since an answer may rest on changes that are not durable yet.
-    fn submit(self) -> Receipt {
+    fn submit(self) -> WriteHandle {
         let streams = &self.owner.streams;
         streams.changes.wanted.store(!self.registry.is_empty(), Ordering::SeqCst);
         streams.store.enqueue(self.batch, || {})

@@ -36,7 +36,7 @@ impl Feed for StreamFeed {
     async fn locate(&self, start: Start) -> Result<Offset, ApiError> {
         let head = self.0.head();
         match start {
-            Start::Beginning => Ok(head.offset(head.record.floor)),
+            Start::Beginning => Ok(head.offset(head.record.trim_point)),
             Start::Offset(offset) => Ok(head.position(offset).map(|_| offset)?),
             Start::Block(_) => {
                 Err(ApiError::bad_request("from_block works only on a chain's streams"))

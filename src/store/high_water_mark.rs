@@ -16,9 +16,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::engine::Engine;
 
-pub struct Witness(File);
+pub struct HighWaterMark(File);
 
-impl Witness {
+impl HighWaterMark {
     pub fn path(folder: &Path) -> PathBuf {
         Engine::path(folder).join("ACKNOWLEDGED")
     }

@@ -14,7 +14,7 @@ const DEFAULT_BYTES: u64 = 1 << 30;
 /// How long a measurement is relied on.
 const FRESH: Duration = Duration::from_millis(2);
 
-pub(super) struct Floor {
+pub(super) struct FreeSpaceLimit {
     path: PathBuf,
     bytes: u64,
     /// What was free, less what has been let in since, and when that was measured.
@@ -29,7 +29,7 @@ fn measure(path: &Path) -> (u64, u64) {
     })
 }
 
-impl Floor {
+impl FreeSpaceLimit {
     pub(super) fn new(path: &Path, bytes: Option<u64>) -> Self {
         let (free, total) = measure(path);
         let bytes = bytes.unwrap_or(DEFAULT_BYTES.min(total / 10));
@@ -40,21 +40,21 @@ impl Floor {
 impl Store {
     /// Asks for room for this much new data. Deletes and bookkeeping do not ask.
     pub fn check_room(&self, bytes: usize) -> Result<(), StoreError> {
-        let (floor, mut estimate) = (self.floor.bytes, self.floor.estimate.lock());
+        let (min_free, mut estimate) = (self.min_free.bytes, self.min_free.estimate.lock());
         // It is written twice: to the log, and then to a table.
         let needed = 2 * bytes as u64;
-        if estimate.0 < floor + needed || estimate.1.elapsed() > FRESH {
+        if estimate.0 < min_free + needed || estimate.1.elapsed() > FRESH {
             *estimate = (self.free_bytes(), Instant::now());
         }
-        if estimate.0 < floor + needed {
-            return Err(StoreError::Full { free: estimate.0, floor });
+        if estimate.0 < min_free + needed {
+            return Err(StoreError::Full { free: estimate.0, min_free });
         }
         estimate.0 -= needed;
         Ok(())
     }
 
     pub fn free_bytes(&self) -> u64 {
-        measure(&self.floor.path).0
+        measure(&self.min_free.path).0
     }
 
     /// Why new data is refused, if it is.
