@@ -5,7 +5,10 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use prometheus_client::metrics::gauge::Gauge;
 use tokio_util::sync::CancellationToken;
 
-use super::{Tls, auth::Gate, durable::Durable, seats::Seats, transit::Transit};
+use super::{
+    Tls, auth::AccessControl, connection_limiter::ConnectionLimiter, durable::Durable,
+    send_budget::SendBudget,
+};
 use crate::{
     chain::{
         Chain, Chains,
@@ -44,7 +47,7 @@ pub struct Parts {
     pub sources: HashMap<String, Arc<SourceStatus>>,
     pub durable: Durable,
     pub views: Views,
-    pub gate: Gate,
+    pub access: AccessControl,
     pub grpc_port: u16,
 }
 
@@ -54,11 +57,11 @@ pub struct Context {
     sources: HashMap<String, Arc<SourceStatus>>,
     pub(super) durable: Durable,
     pub(super) views: Views,
-    pub(super) gate: Gate,
+    pub(super) access: AccessControl,
     pub(super) grpc_port: u16,
     pub(super) options: Options,
-    pub(super) transit: Arc<Transit>,
-    pub(super) seats: Seats,
+    pub(super) send_budget: Arc<SendBudget>,
+    pub(super) connection_limiter: ConnectionLimiter,
     /// Cancelled when the node begins to stop.
     pub(super) draining: CancellationToken,
     pub(super) connections: Gauge,
@@ -71,18 +74,18 @@ pub struct Context {
 
 impl Context {
     pub fn new(parts: Parts, options: Options, draining: CancellationToken) -> Self {
-        let Parts { store, chains, sources, durable, views, gate, grpc_port } = parts;
+        let Parts { store, chains, sources, durable, views, access, grpc_port } = parts;
         let (connections, dna_streams, firehose_streams, long_polls, sse_streams, websockets) =
             Default::default();
         Self {
-            seats: Seats::new(options.max_connections),
-            transit: Transit::new(store.budget().bytes(Share::Responses)),
+            connection_limiter: ConnectionLimiter::new(options.max_connections),
+            send_budget: SendBudget::new(store.budget().bytes(Share::Responses)),
             store,
             chains,
             sources,
             durable,
             views,
-            gate,
+            access,
             grpc_port,
             websockets,
             options,

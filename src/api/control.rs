@@ -22,7 +22,7 @@ use tokio::{net::UnixListener, task::JoinSet};
 use super::{
     ApiError, Context,
     auth::{KeyError, KeyInfo, Keys},
-    listen::{ACCEPT_PAUSE, talk},
+    listen::{ACCEPT_PAUSE, serve_connection},
 };
 use crate::store::{ControlSocket, Folder, blocking, kv::Scope};
 
@@ -83,8 +83,9 @@ impl Control {
             while connections.try_join_next().is_some() {}
             if socket.peer_cred().is_ok_and(|peer| [0, me].contains(&peer.uid())) {
                 let (handler, context) = (handler.clone(), context.clone());
-                connections
-                    .spawn(async move { talk(socket, handler, Arc::default(), &context).await });
+                connections.spawn(async move {
+                    serve_connection(socket, handler, Arc::default(), &context).await
+                });
             }
         }
     }
@@ -112,7 +113,7 @@ async fn keys(
     State(context): State<Arc<Context>>,
     Json(command): Json<KeyCommand>,
 ) -> Result<Json<Vec<KeyInfo>>, ApiError> {
-    match blocking(move || command.run(&context.gate.keys)).await {
+    match blocking(move || command.run(&context.access.keys)).await {
         Ok(keys) => Ok(Json(keys)),
         Err(KeyError::Store(error)) => Err(error.into()),
         Err(error) => Err(ApiError::bad_request(error.to_string())),

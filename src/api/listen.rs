@@ -42,8 +42,8 @@ use super::{
     auth::{Port, refusal},
     connection::{Connection, MAX_STREAMS, StreamExecutor},
     context::Counted,
+    send_budget::ClientBudget,
     socket::Socket,
-    transit::Link,
 };
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -61,7 +61,7 @@ struct Client {
     address: IpAddr,
     /// Otherwise there is no room for it, and it is only told so.
     is_served: bool,
-    link: Link,
+    client_budget: ClientBudget,
     has_asked: AtomicBool,
 }
 
@@ -93,17 +93,19 @@ pub async fn serve(
     while let Some(accepted) = context.draining.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok((socket, peer)) => {
-                let seat = context.draining.run_until_cancelled(context.seats.take()).await;
-                let Some(seat) = seat else { break };
+                let permit =
+                    context.draining.run_until_cancelled(context.connection_limiter.take()).await;
+                let Some(permit) = permit else { break };
                 let client = Arc::new(Client {
                     address: peer.ip(),
-                    is_served: seat.is_served,
-                    link: context.transit.link(),
+                    is_served: permit.is_served,
+                    client_budget: context.send_budget.client_budget(),
                     has_asked: AtomicBool::new(false),
                 });
-                let socket = Socket::new(socket, seat, context.options.client_timeout);
-                let handler = gated(handler.clone(), port, client.clone(), context.clone());
-                connections.spawn(greet(socket, handler, client, context.clone()));
+                let socket = Socket::new(socket, permit, context.options.client_timeout);
+                let handler =
+                    with_access_control(handler.clone(), port, client.clone(), context.clone());
+                connections.spawn(start_connection(socket, handler, client, context.clone()));
             }
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
@@ -116,7 +118,7 @@ pub async fn serve(
     connections.wait().await;
 }
 
-fn gated(
+fn with_access_control(
     handler: impl Handler,
     port: Port,
     client: Arc<Client>,
@@ -125,13 +127,12 @@ fn gated(
     service_fn(move |mut request: Request<Incoming>| {
         client.has_asked.store(true, Ordering::Relaxed);
         // A node that is only crowded must not look dead, and its operator needs to see why.
-        let is_seated =
-            client.is_served || ["/healthz", "/metrics"].contains(&request.uri().path());
-        let seated = is_seated.then_some(()).ok_or_else(crowded);
-        match seated.and_then(|()| context.gate.admit(port, client.address, &mut request)) {
+        let has_room = client.is_served || ["/healthz", "/metrics"].contains(&request.uri().path());
+        let admitted = has_room.then_some(()).ok_or_else(crowded);
+        match admitted.and_then(|()| context.access.admit(port, client.address, &mut request)) {
             Ok(admitted) => {
                 if port == Port::Grpc {
-                    request.extensions_mut().insert(client.link.clone());
+                    request.extensions_mut().insert(client.client_budget.clone());
                 }
                 let client = client.clone();
                 let finish = move |response| {
@@ -139,7 +140,7 @@ fn gated(
                     if !client.is_served {
                         response.headers_mut().insert(CONNECTION, CLOSE);
                     }
-                    response.map(|body| client.link.count(body))
+                    response.map(|body| client.client_budget.count(body))
                 };
                 handler.call(request).map_ok(finish).left_future()
             }
@@ -165,7 +166,12 @@ pub fn linger(mut body: Incoming) {
     }
 }
 
-async fn greet(socket: Socket, handler: impl Handler, client: Arc<Client>, context: Arc<Context>) {
+async fn start_connection(
+    socket: Socket,
+    handler: impl Handler,
+    client: Arc<Client>,
+    context: Arc<Context>,
+) {
     let _counted = Counted::new(&context.connections);
     // hyper's own timer starts only once it knows the protocol, and HTTP/2 has none.
     let overstayed = async {
@@ -174,14 +180,14 @@ async fn greet(socket: Socket, handler: impl Handler, client: Arc<Client>, conte
             future::pending().await
         }
     };
-    let connection = client.link.connection();
+    let connection = client.client_budget.connection();
     // Each is boxed, so that a connection carries the weight of only the one that it uses.
     let served: BoxFuture<()> = match &context.options.tls {
-        None => Box::pin(talk(socket, handler, connection.clone(), &context)),
+        None => Box::pin(serve_connection(socket, handler, connection.clone(), &context)),
         Some(tls) => Box::pin(async {
             let handshake = context.draining.run_until_cancelled(tls.0.accept(socket));
             if let Ok(Some(Ok(stream))) = timeout(HANDSHAKE_TIMEOUT, handshake).await {
-                talk(stream, handler, connection.clone(), &context).await;
+                serve_connection(stream, handler, connection.clone(), &context).await;
             }
         }),
     };
@@ -197,7 +203,7 @@ fn header_timeout(context: &Context) -> Duration {
     HEADER_TIMEOUT.min(context.options.client_timeout)
 }
 
-pub(super) async fn talk(
+pub(super) async fn serve_connection(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     handler: impl Handler,
     connection: Arc<Connection>,

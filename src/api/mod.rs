@@ -4,6 +4,7 @@
 pub mod auth;
 pub mod chain;
 mod connection;
+mod connection_limiter;
 mod console;
 mod context;
 pub mod control;
@@ -16,10 +17,9 @@ mod listen;
 pub mod ops;
 mod origins;
 mod query;
-mod seats;
+mod send_budget;
 mod socket;
 mod tls;
-mod transit;
 
 use std::sync::Arc;
 

@@ -19,7 +19,7 @@ use tokio::{
     net::TcpStream,
 };
 
-use super::seats::Seat;
+use super::connection_limiter::ConnectionPermit;
 
 const FRAME_HEADER: usize = 9;
 const FULL_FRAME: usize = 16 << 10;
@@ -32,20 +32,21 @@ pub struct Socket {
     stream: TcpStream,
     is_holding: bool,
     /// Kept here, because a WebSocket outlives its HTTP connection.
-    _seat: Seat,
+    _permit: ConnectionPermit,
 }
 
 impl Socket {
-    /// The kernel closes it once the client has answered or taken nothing for `patience`.
-    pub fn new(stream: TcpStream, seat: Seat, patience: Duration) -> Self {
+    /// The kernel closes it once the client has answered or taken nothing for `time_limit`.
+    pub fn new(stream: TcpStream, permit: ConnectionPermit, time_limit: Duration) -> Self {
         // Live data goes out in small writes, which Nagle's algorithm would hold back.
         let _ = stream.set_nodelay(true);
-        let (socket, period) = (SockRef::from(&stream), (patience / 5).max(Duration::from_secs(1)));
+        let (socket, period) =
+            (SockRef::from(&stream), (time_limit / 5).max(Duration::from_secs(1)));
         let _ =
             socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(period).with_interval(period));
         #[cfg(target_os = "linux")]
-        let _ = socket.set_tcp_user_timeout(Some(patience));
-        Self { stream, is_holding: false, _seat: seat }
+        let _ = socket.set_tcp_user_timeout(Some(time_limit));
+        Self { stream, is_holding: false, _permit: permit }
     }
 
     fn poll_hold(&mut self, cx: &mut Context<'_>, frame: &[IoSlice]) -> Poll<io::Result<usize>> {

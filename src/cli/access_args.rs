@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use super::values;
 use crate::api::{
     AllowedOrigin, Tls,
-    auth::{self, GuardOptions, Hosts, Rates},
+    auth::{self, AuthOptions, Hosts, Rates},
 };
 
 #[derive(Debug, Args)]
@@ -120,7 +120,7 @@ impl AccessArgs {
         read_origins.extend_from_slice(write_origins);
         read_origins.extend(public_url.as_ref().map(AllowedOrigin::of));
 
-        let guard = self.auth.then(|| GuardOptions {
+        let auth = self.auth.then(|| AuthOptions {
             anonymous_reads: self.anonymous_reads,
             operators: self.operator.into_iter().collect(),
             node_address: self.node_address,
@@ -136,7 +136,7 @@ impl AccessArgs {
         Ok(auth::Options {
             hosts: Hosts { names, is_exposed: exposed.is_some() },
             read_origins: is_restricted.then_some(read_origins),
-            guard,
+            auth,
         })
     }
 }

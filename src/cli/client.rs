@@ -93,10 +93,10 @@ impl Client {
         self.send(self.http.post(format!("{}{path}", self.base)).json(body)).await
     }
 
-    /// Fails with a [`reqwest::Error`] inside if the node could not be reached. `patience` is how
+    /// Fails with a [`reqwest::Error`] inside if the node could not be reached. `time_limit` is how
     /// long the node may rightly take, beyond the usual.
-    pub async fn get(&self, path: &str, patience: Duration) -> anyhow::Result<Response> {
-        self.send(self.http.get(format!("{}{path}", self.base)).timeout(TIMEOUT + patience)).await
+    pub async fn get(&self, path: &str, time_limit: Duration) -> anyhow::Result<Response> {
+        self.send(self.http.get(format!("{}{path}", self.base)).timeout(TIMEOUT + time_limit)).await
     }
 
     async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {

@@ -27,7 +27,7 @@ use crate::{
 };
 
 /// Longer than any sensible long-poll timeout.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIME_LIMIT: Duration = Duration::from_secs(120);
 const RETRY: Duration = Duration::from_millis(500);
 
 #[derive(Debug, clap::Args)]
@@ -157,7 +157,7 @@ fn choose(args: &Args, chains: Vec<ChainStatus>) -> anyhow::Result<ChainStatus> 
 
 /// The steps, and the query for the next ones.
 async fn read(client: &Client, path: &str) -> anyhow::Result<(Vec<Box<RawValue>>, String)> {
-    let response = client.get(path, PATIENCE).await?;
+    let response = client.get(path, TIME_LIMIT).await?;
     let header = |name| response.headers().get(name).and_then(|value| value.to_str().ok());
     let cursor = header(CURSOR).map(|cursor| format!("cursor={cursor}&")).unwrap_or_default();
     let offset = header(NEXT_OFFSET).context("the answer has no offset")?;

@@ -196,10 +196,10 @@ struct Pipe<'a, R> {
 
 impl<R: Read + AsFd> Read for Pipe<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+        const TIME_LIMIT: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
         loop {
             let was_gone = self.gone.is_set();
-            if poll(&mut [PollFd::new(&self.inner, PollFlags::IN)], Some(&PATIENCE))? > 0 {
+            if poll(&mut [PollFd::new(&self.inner, PollFlags::IN)], Some(&TIME_LIMIT))? > 0 {
                 return self.inner.read(buffer);
             }
             if was_gone {

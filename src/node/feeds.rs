@@ -32,7 +32,7 @@ impl Feeds {
     pub fn start(
         options: &NodeOptions,
         chains: &mut Chains,
-        chores: &mut JoinSet<()>,
+        background_tasks: &mut JoinSet<()>,
     ) -> Result<Self, StartError> {
         let mut writers = Vec::new();
         for chain in &options.chains {
@@ -70,12 +70,12 @@ impl Feeds {
         }
         for (chain, writer) in writers {
             if chain.retention.is_set() {
-                chores.spawn(chain.retention.keep_up(writer.clone()));
+                background_tasks.spawn(chain.retention.keep_up(writer.clone()));
             }
             feeds.feed(options, chain, writer)?;
         }
         for chain in chains.all() {
-            chores.spawn(evm::index::keep_up(chain.clone()));
+            background_tasks.spawn(evm::index::keep_up(chain.clone()));
             if !feeds.statuses.contains_key(chain.name()) {
                 chain.mark_ingest_ended();
             }

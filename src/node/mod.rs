@@ -22,7 +22,7 @@ pub use self::options::{ChainOptions, NodeOptions};
 use crate::{
     api::{
         self,
-        auth::{Gate, Port},
+        auth::{AccessControl, Port},
         control::Control,
         durable::Durable,
     },
@@ -72,7 +72,7 @@ pub struct Node {
     feeds: Feeds,
     servers: TaskTracker,
     /// Background work that can be dropped at any moment.
-    chores: JoinSet<()>,
+    background_tasks: JoinSet<()>,
     draining: CancellationToken,
     shutdown_timeout: Duration,
 }
@@ -106,21 +106,21 @@ impl Node {
         }
 
         let mut chains = archiving::load(&store, options.archive.as_ref())?;
-        let (durable, mut chores) = start_streams(&options, &store, addresses.http)?;
-        let gate = Gate::load(store.clone(), options.auth.clone())?;
-        let feeds = Feeds::start(&options, &mut chains, &mut chores)?;
+        let (durable, mut background_tasks) = start_streams(&options, &store, addresses.http)?;
+        let access = AccessControl::load(store.clone(), options.auth.clone())?;
+        let feeds = Feeds::start(&options, &mut chains, &mut background_tasks)?;
         let chain_names = chains.all().iter().map(|chain| chain.name().to_owned()).collect();
 
         let (servers, draining) = (TaskTracker::new(), CancellationToken::new());
         let views = views::start(&options, &store, &chains, &servers, &draining)?;
         let (sources, grpc_port) = (feeds.statuses.clone(), addresses.grpc.port());
         let parts =
-            api::Parts { store: store.clone(), chains, sources, durable, views, gate, grpc_port };
+            api::Parts { store: store.clone(), chains, sources, durable, views, access, grpc_port };
         let context = Arc::new(api::Context::new(parts, options.api, draining.clone()));
         let default_chain = options.default_chain.as_ref().map(|name| name.as_str());
         let default_chain = default_chain.or(context.implied_chain()).map(str::to_owned);
         match Control::bind(&context) {
-            Ok(control) => drop(chores.spawn(control.serve(context.clone()))),
+            Ok(control) => drop(background_tasks.spawn(control.serve(context.clone()))),
             Err(error) => tracing::warn!("no control socket, so no backup while running: {error}"),
         }
         servers.spawn(api::serve(
@@ -144,7 +144,7 @@ impl Node {
             store,
             feeds,
             servers,
-            chores,
+            background_tasks,
             draining,
             shutdown_timeout,
         })
@@ -156,7 +156,7 @@ impl Node {
         let deadline = Instant::now() + self.shutdown_timeout;
         self.feeds.stop();
         self.draining.cancel();
-        self.chores.shutdown().await;
+        self.background_tasks.shutdown().await;
         let sources = self.feeds.sources;
         let sources = tokio::task::spawn_blocking(move || sources.iter().all(|s| s.wait(deadline)));
         let drained = async {
@@ -185,10 +185,13 @@ fn start_streams(
     let root_url = options.durable.public_root();
     let subscriptions =
         Subscriptions::load(streams.clone(), http.ip().is_loopback(), root_url.as_deref())?;
-    let mut chores = JoinSet::new();
-    chores.spawn(streams.clone().keep_tidy());
-    chores.spawn(subscriptions.clone().dispatch());
-    Ok((Durable::new(streams, subscriptions, options.durable.clone(), store.budget()), chores))
+    let mut background_tasks = JoinSet::new();
+    background_tasks.spawn(streams.clone().keep_tidy());
+    background_tasks.spawn(subscriptions.clone().dispatch());
+    Ok((
+        Durable::new(streams, subscriptions, options.durable.clone(), store.budget()),
+        background_tasks,
+    ))
 }
 
 fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, StartError> {

@@ -14,7 +14,7 @@ use crate::{
     evm::rpc::Hex,
     ingest::{SourceKind, rpc},
     store::Store,
-    views::{Caller, Views},
+    views::{EthCall, Views},
 };
 
 pub fn start(
@@ -30,18 +30,18 @@ pub fn start(
         let listed =
             options.chains.iter().find(|listed| listed.settings.name.as_str() == chain.name());
         // A client that cannot be made fails the source too, which reports it.
-        let caller = listed.and_then(|listed| match &listed.source {
+        let eth_call = listed.and_then(|listed| match &listed.source {
             Some(SourceKind::Rpc(endpoint)) => rpc::Client::new(endpoint, &listed.remote).ok(),
             _ => None,
         });
-        let caller = caller.map(|client| Arc::new(client) as Arc<dyn Caller>);
+        let eth_call = eth_call.map(|client| Arc::new(client) as Arc<dyn EthCall>);
         let settings = listed.map(|listed| listed.views.clone()).unwrap_or_default();
-        views.follow(chain.clone(), settings, caller, tasks, stop.clone())?;
+        views.follow(chain.clone(), settings, eth_call, tasks, stop.clone())?;
     }
     Ok(views)
 }
 
-impl Caller for rpc::Client {
+impl EthCall for rpc::Client {
     fn call<'a>(
         &'a self,
         block: &'a BlockRef,

@@ -58,7 +58,7 @@ impl Streams {
             }
         };
         let slot = self.open(path).await?;
-        let mut patience = None;
+        let mut time_limit = None;
         loop {
             let (outcome, write, mut committed) = {
                 let (mut staged, mut change) = (slot.staged.lock(), Change::default());
@@ -69,7 +69,7 @@ impl Streams {
                 (outcome, change.submit(self), committed)
             };
             if let Some(committed) = &mut committed {
-                let deadline = *patience.get_or_insert_with(|| Instant::now() + REORDER_WAIT);
+                let deadline = *time_limit.get_or_insert_with(|| Instant::now() + REORDER_WAIT);
                 if Instant::now() < deadline
                     && tokio::time::timeout_at(deadline, committed.changed()).await.is_ok()
                 {

@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 use super::{
     Settings,
     families::{self, Family},
-    protocols::{Activity, Protocols, Question, Touched},
-    scope::Scope,
+    protocols::{Activity, EthCallRequest, Protocols, Touched},
+    scope::InterestSet,
     shapes,
     state::{self, State},
     transaction::Transaction,
@@ -30,11 +30,11 @@ use crate::{
 };
 
 /// A block that has been read, and of which nothing is staged yet.
-pub struct Reading<'a> {
+pub struct DecodedBlock<'a> {
     block: &'a pb::Block,
     transactions: Vec<(Transaction<'a>, Vec<Activity>)>,
     pub protocols: Protocols,
-    pub questions: Vec<Question>,
+    pub requests: Vec<EthCallRequest>,
 }
 
 pub struct Builder {
@@ -44,18 +44,18 @@ pub struct Builder {
     pub head: Option<ViewHead>,
     /// Their sequences are given when they are written.
     pub events: Vec<Event>,
-    scope: Scope,
+    scope: InterestSet,
 }
 
 impl Builder {
     pub fn load(chain: Arc<Chain>, settings: Settings) -> Result<Self, StoreError> {
         let txn = Txn::new(chain.store.clone());
         let (head, scope) =
-            (txn.get(&ViewHeadKey(chain.key))?, Scope::load(&txn, chain.key, &settings)?);
+            (txn.get(&ViewHeadKey(chain.key))?, InterestSet::load(&txn, chain.key, &settings)?);
         Ok(Self { chain, settings, txn, head, events: Vec::new(), scope })
     }
 
-    pub fn read<'a>(&self, block: &'a pb::Block) -> Result<Reading<'a>, StoreError> {
+    pub fn read<'a>(&self, block: &'a pb::Block) -> Result<DecodedBlock<'a>, StoreError> {
         let (mut protocols, mut transactions) = (Protocols::new(self.chain.key), Vec::new());
         for transaction in block.transaction_traces.iter().map(Transaction::new) {
             let activities = protocols.run(&self.txn, &self.settings, &transaction)?;
@@ -63,20 +63,20 @@ impl Builder {
             transactions.push((transaction, activities));
         }
         let has_calls = block.transaction_traces.iter().any(|trace| !trace.calls.is_empty());
-        let questions = if has_calls { Vec::new() } else { protocols.forget_hidden() };
-        Ok(Reading { block, transactions, protocols, questions })
+        let requests = if has_calls { Vec::new() } else { protocols.forget_storage_only() };
+        Ok(DecodedBlock { block, transactions, protocols, requests })
     }
 
-    /// `reading` is `None` for a block that is not an EVM block, or does not decode as one.
+    /// `decoded` is `None` for a block that is not an EVM block, or does not decode as one.
     pub fn apply(
         &mut self,
         header: &Header,
-        reading: Option<Reading>,
+        decoded: Option<DecodedBlock>,
         is_final: bool,
         may_be_undone: bool,
     ) -> Result<(), StoreError> {
         let (key, old) = (self.chain.key, self.head.take());
-        let is_undecodable = reading.is_none() && evm::is_evm(&self.chain);
+        let is_undecodable = decoded.is_none() && evm::is_evm(&self.chain);
         let head = ViewHead {
             position: header.id.clone(),
             time: header.timestamp_millis().max(old.as_ref().map_or(0, |old| old.time)),
@@ -91,15 +91,15 @@ impl Builder {
 
         let (protocols, relevant) = (Vec::new(), None);
         let mut summary = Summary { block: header.id.clone(), gas_gwei: None, protocols, relevant };
-        if let Some(reading) = reading {
+        if let Some(decoded) = decoded {
             let count = self.scope.count();
-            summary.gas_gwei = evm::base_fee_gwei(reading.block.header.as_ref());
-            for touched in reading.protocols.touched.into_values() {
+            summary.gas_gwei = evm::base_fee_gwei(decoded.block.header.as_ref());
+            for touched in decoded.protocols.touched.into_values() {
                 summary.protocols.extend(self.update(header, touched));
             }
-            summary.relevant = Some(self.triage(header, &reading.transactions));
+            summary.relevant = Some(self.triage(header, &decoded.transactions));
             let (addresses, now) =
-                (reading.transactions.iter().flat_map(|(it, _)| it.addresses()), self.now());
+                (decoded.transactions.iter().flat_map(|(it, _)| it.addresses()), self.now());
             universe::add(&mut self.txn, key, now, addresses)?;
             self.scope.trim(&mut self.txn, now);
             self.announce_scope(count);
@@ -225,7 +225,7 @@ impl Builder {
             self.txn.delete(&UndoKey(key, number));
         }
         self.head = self.txn.get(&ViewHeadKey(key))?;
-        self.scope = Scope::load(&self.txn, key, &self.settings)?;
+        self.scope = InterestSet::load(&self.txn, key, &self.settings)?;
 
         self.events.push(reorg(&self.chain, Some(ancestor), removed, self.now()));
         for orphaned in changed.into_values().flatten() {

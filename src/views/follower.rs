@@ -11,8 +11,8 @@ use prost::Message;
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Caller, EventLog, Handle,
-    apply::{self, Builder, Reading},
+    EthCall, EventLog, Handle,
+    apply::{self, Builder, DecodedBlock},
 };
 use crate::{
     archive::Projection,
@@ -41,7 +41,7 @@ const CALL_DEPTH: u64 = 128;
 const PLAIN_HISTORY: u64 = 10_000;
 /// A backfill adds history in many steps, and the views are built again only once it pauses.
 const SETTLE_TIME: Duration = Duration::from_secs(1);
-const CALL_PATIENCE: Duration = Duration::from_secs(10);
+const CALL_TIME_LIMIT: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 const FAILURE_PAUSE: Duration = Duration::from_secs(60);
 
@@ -49,7 +49,7 @@ pub struct Follower {
     pub chain: Arc<Chain>,
     pub handle: Arc<Handle>,
     pub events: Arc<EventLog>,
-    pub caller: Option<Arc<dyn Caller>>,
+    pub eth_call: Option<Arc<dyn EthCall>>,
 }
 
 /// One contiguous range of following, until the views must be built again.
@@ -182,8 +182,8 @@ impl Run<'_> {
                 return Ok(());
             }
             if is_idle && is_pruned {
-                let patience = if lower.is_some() { SETTLE_TIME } else { Duration::MAX };
-                let _ = timeout(patience, self.reader.changed()).await;
+                let time_limit = if lower.is_some() { SETTLE_TIME } else { Duration::MAX };
+                let _ = timeout(time_limit, self.reader.changed()).await;
             } else {
                 // A request to stop is seen only at a wait.
                 tokio::task::yield_now().await;
@@ -204,37 +204,37 @@ impl Run<'_> {
         let (chain, header) = (&self.follower.chain, &block.header);
         let payload = evm::is_evm(chain).then(|| chain.payload(block)).transpose()?;
         let decoded = payload.and_then(|payload| pb::Block::decode(payload).ok());
-        let mut reading = decoded.as_ref().map(|block| self.builder.read(block)).transpose()?;
-        if let Some(reading) = reading.as_mut().filter(|reading| !reading.questions.is_empty()) {
-            self.ask(&header.id, reading).await;
+        let mut decoded = decoded.as_ref().map(|block| self.builder.read(block)).transpose()?;
+        if let Some(decoded) = decoded.as_mut().filter(|decoded| !decoded.requests.is_empty()) {
+            self.ask(&header.id, decoded).await;
         }
         let may_be_undone = header.number() + UNDO_DEPTH > self.final_number();
-        self.builder.apply(header, reading, is_final, may_be_undone)
+        self.builder.apply(header, decoded, is_final, may_be_undone)
     }
 
     /// The views wait a while for a node that cannot be reached, and then leave the fields unknown.
-    async fn ask(&self, block: &BlockRef, reading: &mut Reading<'_>) {
-        let Follower { chain, handle, caller, .. } = self.follower;
+    async fn ask(&self, block: &BlockRef, decoded: &mut DecodedBlock<'_>) {
+        let Follower { chain, handle, eth_call, .. } = self.follower;
         let is_recent =
             || chain.state().meta.head().is_some_and(|it| it.number() < block.number + CALL_DEPTH);
         let started = Instant::now();
-        while let Some(caller) =
-            caller.as_ref().filter(|_| is_recent() && started.elapsed() < CALL_PATIENCE)
+        while let Some(eth_call) =
+            eth_call.as_ref().filter(|_| is_recent() && started.elapsed() < CALL_TIME_LIMIT)
         {
-            let questions = std::mem::take(&mut reading.questions);
+            let requests = std::mem::take(&mut decoded.requests);
             let answers =
-                join_all(questions.iter().map(|it| caller.call(block, it.address, it.selector)))
+                join_all(requests.iter().map(|it| eth_call.call(block, it.address, it.selector)))
                     .await;
-            for (question, answer) in questions.into_iter().zip(answers) {
+            for (request, answer) in requests.into_iter().zip(answers) {
                 match answer {
-                    Ok(answer) => reading.protocols.answer(&question, &answer.unwrap_or_default()),
+                    Ok(answer) => decoded.protocols.answer(&request, &answer.unwrap_or_default()),
                     Err(cause) => {
                         *handle.error.lock() = Some(cause);
-                        reading.questions.push(question);
+                        decoded.requests.push(request);
                     }
                 }
             }
-            if reading.questions.is_empty() {
+            if decoded.requests.is_empty() {
                 return;
             }
             sleep(RETRY_PAUSE).await;

@@ -40,7 +40,7 @@ use crate::{
 };
 
 /// A node that can be asked for what blocks of base detail leave out.
-pub trait Caller: Send + Sync {
+pub trait EthCall: Send + Sync {
     /// What a function with no arguments returns after this block. `Ok(None)` if the node will not
     /// say, and `Err` with the cause if it cannot be reached.
     fn call<'a>(
@@ -110,7 +110,7 @@ impl Views {
         &mut self,
         chain: Arc<Chain>,
         settings: Settings,
-        caller: Option<Arc<dyn Caller>>,
+        eth_call: Option<Arc<dyn EthCall>>,
         tasks: &TaskTracker,
         stop: CancellationToken,
     ) -> io::Result<()> {
@@ -121,7 +121,7 @@ impl Views {
             error: Mutex::default(),
         });
         self.handles.insert(chain.key, handle.clone());
-        let follower = Follower { chain, handle, events: self.events.clone(), caller };
+        let follower = Follower { chain, handle, events: self.events.clone(), eth_call };
         let (runtime, running) = (tokio::runtime::Handle::current(), tasks.token());
         let run = move || {
             set_idle_priority();

@@ -31,7 +31,7 @@ pub struct Touched {
     /// Empty for one that this block found.
     pub before: State,
     pub state: State,
-    has_hidden_change: bool,
+    has_storage_only_change: bool,
 }
 
 /// What one transaction did to one protocol.
@@ -52,7 +52,7 @@ pub struct Activity {
 }
 
 /// A function to call for a field that the block does not give.
-pub struct Question {
+pub struct EthCallRequest {
     pub address: Address,
     pub field: &'static str,
     pub selector: [u8; 4],
@@ -90,9 +90,9 @@ impl Protocols {
                 let activity = activity(&mut activities, created.address, found);
                 (activity.is_new, activity.tokens) = (true, created.tokens.into());
             }
-            let revealed = |family: &'static dyn Family| Some((family, family.reveals(log)?));
+            let detected = |family: &'static dyn Family| Some((family, family.detects(log)?));
             if !self.load(txn, emitter)?
-                && let Some((family, event)) = families::ALL.into_iter().find_map(revealed)
+                && let Some((family, event)) = families::ALL.into_iter().find_map(detected)
             {
                 self.discover(emitter, family, event);
             }
@@ -113,7 +113,7 @@ impl Protocols {
                         (families::stored(&record.family)?, state::parse(&record.state)?);
                     let before = state.clone();
                     let touched =
-                        Touched { family, record, before, state, has_hidden_change: false };
+                        Touched { family, record, before, state, has_storage_only_change: false };
                     self.touched.insert(address, touched);
                 }
             }
@@ -138,7 +138,7 @@ impl Protocols {
             sizes: (0, 0.0),
         };
         let (before, state) = (State::new(), family.unknown());
-        let touched = Touched { family, record, before, state, has_hidden_change: false };
+        let touched = Touched { family, record, before, state, has_storage_only_change: false };
         self.touched.entry(address).or_insert(touched)
     }
 
@@ -170,28 +170,30 @@ impl Protocols {
 
     /// For a block with no storage changes: forgets the fields that it may have changed, and says
     /// how to find them out.
-    pub fn forget_hidden(&mut self) -> Vec<Question> {
-        let mut questions = Vec::new();
-        for (address, touched) in self.touched.iter_mut().filter(|(_, it)| it.has_hidden_change) {
+    pub fn forget_storage_only(&mut self) -> Vec<EthCallRequest> {
+        let mut requests = Vec::new();
+        for (address, touched) in
+            self.touched.iter_mut().filter(|(_, it)| it.has_storage_only_change)
+        {
             for field in touched.family.stored_fields() {
                 let Some(getter) = field.getter else { continue };
                 touched.state.insert(field.id.to_owned(), Value::Null);
                 let [a, b, c, d, ..] = keccak256(getter).0;
-                questions.push(Question {
+                requests.push(EthCallRequest {
                     address: *address,
                     field: field.id,
                     selector: [a, b, c, d],
                 });
             }
         }
-        questions
+        requests
     }
 
-    pub fn answer(&mut self, question: &Question, returned: &[u8]) {
+    pub fn answer(&mut self, request: &EthCallRequest, returned: &[u8]) {
         if let Some(touched) =
-            self.touched.get_mut(&question.address).filter(|_| returned.len() == 32)
+            self.touched.get_mut(&request.address).filter(|_| returned.len() == 32)
         {
-            touched.state.insert(question.field.to_owned(), wide(word(returned)));
+            touched.state.insert(request.field.to_owned(), wide(word(returned)));
         }
     }
 }
@@ -219,7 +221,7 @@ fn activity<'a>(
 
 fn apply(log: Log, touched: &mut Touched, activity: &mut Activity) {
     let Some(operation) = touched.family.apply(log, &mut touched.state) else { return };
-    touched.has_hidden_change |= operation.moves_hidden;
+    touched.has_storage_only_change |= operation.moves_storage_only;
     activity.is_new |= operation.is_birth;
     activity.swaps.extend(operation.sells_first);
     if let Some((before, after)) = activity.price_before.zip(touched.family.price(&touched.state)) {

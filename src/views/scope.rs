@@ -31,7 +31,7 @@ pub fn score(interest: &Interest, now: u64) -> f64 {
     score * 0.5f64.powf(hours / half_life_hours)
 }
 
-pub struct Scope {
+pub struct InterestSet {
     chain: ChainKey,
     capacity: usize,
     configured: HashMap<Address, Interest>,
@@ -41,7 +41,7 @@ pub struct Scope {
     protocols: usize,
 }
 
-impl Scope {
+impl InterestSet {
     pub fn load(
         store: &impl Read,
         chain: ChainKey,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use alloy_primitives::{Address, U256};
 
-use super::{Settings, scope::Scope, universe};
+use super::{Settings, scope::InterestSet, universe};
 use crate::store::{
     Store, Txn,
     kv::{ChainKey, Reason},
@@ -25,7 +25,7 @@ fn with_txn(test: impl FnOnce(&mut Txn)) {
 #[test]
 fn each_reason_is_dropped_when_its_score_falls_below_a_twentieth() {
     with_txn(|txn| {
-        let mut scope = Scope::load(txn, CHAIN, &Settings::default()).unwrap();
+        let mut scope = InterestSet::load(txn, CHAIN, &Settings::default()).unwrap();
         let reasons = [
             Reason::Discovered,
             Reason::HighCuriosity,
@@ -46,12 +46,12 @@ fn a_full_scope_keeps_the_watch_list_and_leaves_room_beside_the_protocols() {
     with_txn(|txn| {
         let settings =
             Settings { scope_capacity: 6, targets: [account(99)].into(), ..Settings::default() };
-        let mut scope = Scope::load(txn, CHAIN, &settings).unwrap();
+        let mut scope = InterestSet::load(txn, CHAIN, &settings).unwrap();
         (1..=8).for_each(|id| scope.add(txn, account(id), Reason::ProtocolContract, id));
         (11..=12).for_each(|id| scope.add(txn, account(id), Reason::Discovered, id));
         scope.add(txn, account(13), Reason::RecentCounterparty, 0);
         scope.trim(txn, 20);
-        let stored = Scope::load(txn, CHAIN, &settings).unwrap();
+        let stored = InterestSet::load(txn, CHAIN, &settings).unwrap();
         let kept: Vec<_> = (0..100).filter(|id| stored.get(&account(*id)).is_some()).collect();
         assert_eq!(kept, [6, 7, 8, 12, 13, 99]);
     });

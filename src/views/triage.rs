@@ -7,7 +7,7 @@ use alloy_primitives::{Address, U256};
 use super::{
     Settings,
     protocols::Activity,
-    scope::{self, Scope},
+    scope::{self, InterestSet},
     transaction::Transaction,
 };
 use crate::{evm, store::kv::Reason};
@@ -37,7 +37,7 @@ pub fn judge(
     transaction: &Transaction,
     activities: &[Activity],
     sandwich: Option<Sandwich>,
-    (scope, settings): (&Scope, &Settings),
+    (scope, settings): (&InterestSet, &Settings),
     now: u64,
 ) -> Option<Verdict> {
     let scores = transaction.addresses().filter_map(|at| Some(scope::score(scope.get(&at)?, now)));

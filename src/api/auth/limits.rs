@@ -29,12 +29,12 @@ pub struct Rates {
     pub user: u32,
 }
 
-type Seats = Arc<Mutex<HashMap<Identity, u32>>>;
+type WebSocketCounts = Arc<Mutex<HashMap<Identity, u32>>>;
 
 pub struct Limits {
     tiers: [Option<(u32, DefaultKeyedRateLimiter<Identity>)>; 3],
     requests: AtomicU32,
-    seats: Seats,
+    websockets: WebSocketCounts,
 }
 
 impl Limits {
@@ -42,7 +42,7 @@ impl Limits {
         let tier =
             |rate| Some((rate, RateLimiter::keyed(Quota::per_minute(NonZeroU32::new(rate)?))));
         let tiers = [rates.anonymous, rates.read_key, rates.user].map(tier);
-        Self { tiers, requests: AtomicU32::new(0), seats: Seats::default() }
+        Self { tiers, requests: AtomicU32::new(0), websockets: WebSocketCounts::default() }
     }
 
     pub fn charge(&self, identity: Identity) -> Result<(), ApiError> {
@@ -61,14 +61,14 @@ impl Limits {
         })
     }
 
-    pub fn seat(&self, identity: Identity) -> Result<Seat, ApiError> {
-        let mut seats = self.seats.lock();
-        let taken = seats.entry(identity).or_default();
+    pub fn websocket_permit(&self, identity: Identity) -> Result<WebSocketPermit, ApiError> {
+        let mut websockets = self.websockets.lock();
+        let taken = websockets.entry(identity).or_default();
         if *taken >= MAX_WEBSOCKETS {
             return Err(too_many(format!("the limit is {MAX_WEBSOCKETS} WebSockets at once"), 1));
         }
         *taken += 1;
-        Ok(Seat(self.seats.clone(), identity))
+        Ok(WebSocketPermit(self.websockets.clone(), identity))
     }
 }
 
@@ -77,14 +77,14 @@ fn too_many(message: String, seconds: u64) -> ApiError {
         .header(RETRY_AFTER, seconds.into())
 }
 
-pub struct Seat(Seats, Identity);
+pub struct WebSocketPermit(WebSocketCounts, Identity);
 
-impl Drop for Seat {
+impl Drop for WebSocketPermit {
     fn drop(&mut self) {
-        let mut seats = self.0.lock();
-        match seats.get_mut(&self.1) {
+        let mut websockets = self.0.lock();
+        match websockets.get_mut(&self.1) {
             Some(taken @ 2..) => *taken -= 1,
-            _ => drop(seats.remove(&self.1)),
+            _ => drop(websockets.remove(&self.1)),
         }
     }
 }

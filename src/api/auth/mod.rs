@@ -1,12 +1,12 @@
 //! Who may do what, decided once for both ports before any frontend sees a request.
 //!
-//! Whatever is not listed as open in `need` needs a credential, so a new route starts out guarded.
+//! Whatever is not listed as open in `requirement` needs a credential, so a new route starts out guarded.
 
 mod address;
 mod keys;
 mod limits;
-mod need;
 mod nonces;
+mod requirement;
 mod response;
 mod sign_in;
 mod siwe;
@@ -26,14 +26,14 @@ pub use self::{
     address::Hosts,
     keys::{KeyError, KeyInfo, Keys},
     limits::Rates,
-    need::Port,
-    response::{Admitted, refusal},
+    requirement::Port,
+    response::{Admission, refusal},
     sign_in::router,
 };
 use self::{
-    limits::{Limits, Seat},
-    need::Need,
+    limits::{Limits, WebSocketPermit},
     nonces::Nonces,
+    requirement::Requirement,
     tokens::Tokens,
 };
 use super::{AllowedOrigin, ApiError, origins::Audience};
@@ -49,11 +49,11 @@ pub struct Options {
     /// The origins besides loopback and the node's own whose pages may read. `None` is all.
     pub read_origins: Option<Vec<AllowedOrigin>>,
     /// `None` lets everyone do everything.
-    pub guard: Option<GuardOptions>,
+    pub auth: Option<AuthOptions>,
 }
 
 #[derive(Debug, Clone)]
-pub struct GuardOptions {
+pub struct AuthOptions {
     pub anonymous_reads: bool,
     pub operators: BTreeSet<Address>,
     /// What challenges name as their target. By default the store has one of its own.
@@ -73,7 +73,7 @@ pub enum Identity {
 
 /// Who sent a request. Handlers find it among the request's extensions, if the node is guarded.
 #[derive(Debug, Clone)]
-pub struct Caller {
+pub struct Principal {
     identity: Identity,
     /// `None` may not even read.
     scope: Option<Scope>,
@@ -81,49 +81,49 @@ pub struct Caller {
     pub revoked: Option<CancellationToken>,
 }
 
-impl Caller {
+impl Principal {
     pub fn may_read(&self) -> bool {
         self.scope.is_some()
     }
 }
 
-pub struct Gate {
+pub struct AccessControl {
     hosts: Hosts,
     read_origins: Option<Vec<AllowedOrigin>>,
     pub keys: Keys,
-    guard: Option<Guard>,
+    auth: Option<Authenticator>,
 }
 
-struct Guard {
-    options: GuardOptions,
+struct Authenticator {
+    options: AuthOptions,
     tokens: Tokens,
     nonces: Nonces,
     limits: Limits,
 }
 
-impl Gate {
+impl AccessControl {
     pub fn load(store: Arc<Store>, options: Options) -> Result<Self, StoreError> {
-        let guard = |options: GuardOptions| {
+        let auth = |options: AuthOptions| {
             let (tokens, nonces) =
                 (Tokens::load(&store, &options)?, Nonces::new(options.challenge_lifetime)?);
-            Ok::<_, StoreError>(Guard {
+            Ok::<_, StoreError>(Authenticator {
                 limits: Limits::new(options.rates),
                 options,
                 tokens,
                 nonces,
             })
         };
-        let guard = options.guard.map(guard).transpose()?;
+        let auth = options.auth.map(auth).transpose()?;
         Ok(Self {
             hosts: options.hosts,
             read_origins: options.read_origins,
             keys: Keys::load(store)?,
-            guard,
+            auth,
         })
     }
 
-    pub fn is_guarded(&self) -> bool {
-        self.guard.is_some()
+    pub fn requires_auth(&self) -> bool {
+        self.auth.is_some()
     }
 
     /// Decides a request, and says what must be done to its response.
@@ -132,65 +132,66 @@ impl Gate {
         port: Port,
         peer: IpAddr,
         request: &mut Request<B>,
-    ) -> Result<Admitted, ApiError> {
+    ) -> Result<Admission, ApiError> {
         let audience = Audience::of(request, self.read_origins.as_deref())?;
-        let Some(guard) = &self.guard else {
+        let Some(auth) = &self.auth else {
             self.check_host(port, request)?;
-            return Ok(Admitted { audience, ..Admitted::default() });
+            return Ok(Admission { audience, ..Admission::default() });
         };
-        let need = Need::of(port, request.method(), request.uri().path());
-        let client = address::client(peer, request.headers(), &guard.options.trusted_proxies);
-        let anonymous = Caller {
+        let requirement = Requirement::of(port, request.method(), request.uri().path());
+        let client = address::client(peer, request.headers(), &auth.options.trusted_proxies);
+        let anonymous = Principal {
             identity: Identity::Anonymous(client),
-            scope: guard.options.anonymous_reads.then_some(Scope::Read),
+            scope: auth.options.anonymous_reads.then_some(Scope::Read),
             revoked: None,
         };
-        let presented = credential(request).map(|text| self.identify(guard, &text));
-        let (caller, fault) = match presented {
-            Some(Ok(caller)) => (caller, None),
+        let presented = credential(request).map(|text| self.identify(auth, &text));
+        let (principal, fault) = match presented {
+            Some(Ok(principal)) => (principal, None),
             Some(Err(fault)) => (anonymous, Some(fault)),
             None => (anonymous, None),
         };
-        if need != Need::Nothing {
-            guard.limits.charge(caller.identity)?;
+        if requirement != Requirement::Nothing {
+            auth.limits.charge(principal.identity)?;
         }
 
-        let is_known = !matches!(caller.identity, Identity::Anonymous(_));
-        match (need, fault) {
-            (Need::Nothing | Need::SignIn, _) => {}
-            (Need::Scope(_), Some(fault)) => return Err(unauthorized(fault)),
-            (Need::Scope(scope), None) if caller.scope >= Some(scope) => {}
-            (Need::Scope(_), None) if is_known => {
+        let is_known = !matches!(principal.identity, Identity::Anonymous(_));
+        match (requirement, fault) {
+            (Requirement::Nothing | Requirement::SignIn, _) => {}
+            (Requirement::Scope(_), Some(fault)) => return Err(unauthorized(fault)),
+            (Requirement::Scope(scope), None) if principal.scope >= Some(scope) => {}
+            (Requirement::Scope(_), None) if is_known => {
                 return Err(ApiError::new(
                     StatusCode::FORBIDDEN,
                     "FORBIDDEN",
                     "this needs a key with write scope",
                 ));
             }
-            (Need::Scope(_), None) => {
+            (Requirement::Scope(_), None) => {
                 return Err(unauthorized(
                     "this needs an API key or a token, as Authorization: Bearer or X-API-Key",
                 ));
             }
         }
-        let is_private = is_known || !guard.options.anonymous_reads && need != Need::Nothing;
-        let admitted = Admitted { audience, is_private, revoked: caller.revoked.clone() };
-        request.extensions_mut().insert(caller);
+        let is_private =
+            is_known || !auth.options.anonymous_reads && requirement != Requirement::Nothing;
+        let admitted = Admission { audience, is_private, revoked: principal.revoked.clone() };
+        request.extensions_mut().insert(principal);
         Ok(admitted)
     }
 
-    fn identify(&self, guard: &Guard, credential: &str) -> Result<Caller, &'static str> {
+    fn identify(&self, auth: &Authenticator, credential: &str) -> Result<Principal, &'static str> {
         if credential.starts_with(keys::PREFIX) {
             let (key, revoked) =
                 self.keys.find(credential).ok_or("the API key is unknown or revoked")?;
             let identity = Identity::Key(key.id, key.scope);
-            return Ok(Caller { identity, scope: Some(key.scope), revoked: Some(revoked) });
+            return Ok(Principal { identity, scope: Some(key.scope), revoked: Some(revoked) });
         }
-        let wallet = guard.tokens.verify(credential)?;
-        if !guard.options.operators.contains(&wallet) {
+        let wallet = auth.tokens.verify(credential)?;
+        if !auth.options.operators.contains(&wallet) {
             return Err("the token's wallet is no longer an operator");
         }
-        Ok(Caller {
+        Ok(Principal {
             identity: Identity::Operator(wallet),
             scope: Some(Scope::Write),
             revoked: None,
@@ -215,14 +216,17 @@ impl Gate {
     }
 
     /// Counts a request that needed nothing here, once its route has found its own token wanting.
-    pub fn charge(&self, caller: Option<&Caller>) -> Result<(), ApiError> {
-        let guarded = self.guard.as_ref().zip(caller);
-        guarded.map_or(Ok(()), |(guard, caller)| guard.limits.charge(caller.identity))
+    pub fn charge(&self, principal: Option<&Principal>) -> Result<(), ApiError> {
+        let guarded = self.auth.as_ref().zip(principal);
+        guarded.map_or(Ok(()), |(auth, principal)| auth.limits.charge(principal.identity))
     }
 
     /// One of the caller's WebSockets, for as long as the seat is kept.
-    pub fn seat(&self, caller: &Caller) -> Result<Option<Seat>, ApiError> {
-        self.guard.as_ref().map(|guard| guard.limits.seat(caller.identity)).transpose()
+    pub fn websocket_permit(
+        &self,
+        principal: &Principal,
+    ) -> Result<Option<WebSocketPermit>, ApiError> {
+        self.auth.as_ref().map(|auth| auth.limits.websocket_permit(principal.identity)).transpose()
     }
 }
 
@@ -236,8 +240,10 @@ fn credential<B>(request: &Request<B>) -> Option<String> {
             .filter(|token| scheme.eq_ignore_ascii_case("bearer") && !token.is_empty())
     });
     let in_query = || {
-        let query =
-            request.uri().query().filter(|_| need::takes_token_in_query(request.uri().path()))?;
+        let query = request
+            .uri()
+            .query()
+            .filter(|_| requirement::takes_token_in_query(request.uri().path()))?;
         let mut pairs = url::form_urlencoded::parse(query.as_bytes());
         pairs.find(|(name, _)| name == "token").map(|(_, token)| token.into_owned())
     };

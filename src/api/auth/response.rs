@@ -26,13 +26,13 @@ use crate::api::{ApiError, origins::Audience};
 const REVOKED: &str = "the API key was revoked";
 
 #[derive(Default)]
-pub struct Admitted {
+pub struct Admission {
     pub(super) audience: Audience,
     pub(super) is_private: bool,
     pub(super) revoked: Option<CancellationToken>,
 }
 
-impl Admitted {
+impl Admission {
     pub fn finish(self, port: Port, mut response: Response) -> Response {
         // A long-poll may have waited for longer than its key lasted.
         if self.revoked.as_ref().is_some_and(CancellationToken::is_cancelled) {

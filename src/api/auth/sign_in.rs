@@ -13,7 +13,7 @@ use axum::{
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use super::{Guard, siwe, unauthorized};
+use super::{Authenticator, siwe, unauthorized};
 use crate::{
     api::{ApiError, Context},
     clock::Clock,
@@ -33,18 +33,18 @@ pub fn router() -> Router<Arc<Context>> {
         .route(ROUTES[2], post(verify_siwe))
 }
 
-fn guard(context: &Context) -> Result<&Guard, ApiError> {
+fn auth(context: &Context) -> Result<&Authenticator, ApiError> {
     let off = || ApiError::not_found("this node runs without --auth, so it needs no token");
-    context.gate.guard.as_ref().ok_or_else(off)
+    context.access.auth.as_ref().ok_or_else(off)
 }
 
 async fn challenge(State(context): State<Arc<Context>>) -> Result<Json<Value>, ApiError> {
-    let guard = guard(&context)?;
-    let (nonce, target) = (guard.nonces.issue(), guard.tokens.node_address.to_string());
+    let auth = auth(&context)?;
+    let (nonce, target) = (auth.nonces.issue(), auth.tokens.node_address.to_string());
     let field = |name, kind| json!({"name": name, "type": kind});
     Ok(Json(json!({
         "nonce": nonce,
-        "expires_at": Clock::system().now() + guard.options.challenge_lifetime.as_millis() as u64,
+        "expires_at": Clock::system().now() + auth.options.challenge_lifetime.as_millis() as u64,
         "target_golem_address": target,
         "typed_data": {
             "types": {
@@ -83,10 +83,10 @@ enum Challenge {
 }
 
 async fn verify(State(context): State<Arc<Context>>, body: Body) -> Result<Json<Value>, ApiError> {
-    let (guard, answer) = (guard(&context)?, read::<Answer>(body).await?);
+    let (auth, answer) = (auth(&context)?, read::<Answer>(body).await?);
     let (Challenge::Nonce(nonce) | Challenge::Whole { nonce }) = &answer.challenge;
-    let hash = challenge_hash(nonce, guard.tokens.node_address);
-    grant(guard, answer.wallet_address, nonce, &hash, &answer.signature)
+    let hash = challenge_hash(nonce, auth.tokens.node_address);
+    grant(auth, answer.wallet_address, nonce, &hash, &answer.signature)
 }
 
 #[derive(Deserialize)]
@@ -99,15 +99,15 @@ async fn verify_siwe(
     State(context): State<Arc<Context>>,
     body: Body,
 ) -> Result<Json<Value>, ApiError> {
-    let (guard, signed) = (guard(&context)?, read::<Signed>(body).await?);
+    let (auth, signed) = (auth(&context)?, read::<Signed>(body).await?);
     let sign_in = siwe::parse(&signed.message, jiff::Timestamp::now()).map_err(unauthorized)?;
     // The request's own `Host` proves nothing: a site that got the signature would set it too.
-    if !context.gate.hosts.is_own_domain(sign_in.domain) {
+    if !context.access.hosts.is_own_domain(sign_in.domain) {
         let domain = excerpt(sign_in.domain);
         return Err(unauthorized(format!("the message is for {domain}. See --allow-host")));
     }
     grant(
-        guard,
+        auth,
         sign_in.wallet,
         sign_in.nonce,
         &eip191_hash_message(&signed.message),
@@ -116,7 +116,7 @@ async fn verify_siwe(
 }
 
 fn grant(
-    guard: &Guard,
+    auth: &Authenticator,
     wallet: Address,
     nonce: &str,
     hash: &B256,
@@ -128,12 +128,12 @@ fn grant(
     {
         return Err(unauthorized(format!("the signature is not {wallet}'s")));
     }
-    if !guard.options.operators.contains(&wallet) {
+    if !auth.options.operators.contains(&wallet) {
         let message = format!("{wallet} is not an operator of this node");
         return Err(ApiError::new(StatusCode::FORBIDDEN, "FORBIDDEN", message));
     }
-    guard.nonces.spend(nonce).map_err(unauthorized)?;
-    let (token, seconds) = (guard.tokens.issue(wallet), guard.tokens.lifetime.as_secs());
+    auth.nonces.spend(nonce).map_err(unauthorized)?;
+    let (token, seconds) = (auth.tokens.issue(wallet), auth.tokens.lifetime.as_secs());
     Ok(Json(json!({"access_token": token, "token_type": "Bearer", "expires_in": seconds})))
 }
 

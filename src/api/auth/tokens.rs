@@ -6,7 +6,7 @@ use alloy_primitives::{Address, keccak256};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation, errors::ErrorKind};
 use serde::{Deserialize, Serialize};
 
-use super::GuardOptions;
+use super::AuthOptions;
 use crate::{
     clock::Clock,
     store::{
@@ -31,7 +31,7 @@ pub struct Tokens {
 }
 
 impl Tokens {
-    pub fn load(store: &Store, options: &GuardOptions) -> Result<Self, StoreError> {
+    pub fn load(store: &Store, options: &AuthOptions) -> Result<Self, StoreError> {
         let stored = store.snapshot().get(&TokenSecretKey)?;
         let secret = stored.map_or_else(|| create(store), Ok)?;
         let node_address =

@@ -20,7 +20,7 @@ use crate::{
         kv::{TriageKey, ViewHeadKey},
     },
     views::{
-        scope::{self, ACTIVE_SCORE, Scope},
+        scope::{self, ACTIVE_SCORE, InterestSet},
         shapes, universe_estimate,
     },
 };
@@ -47,7 +47,7 @@ pub async fn scope(
     let read = move || {
         let snapshot = chain.store.snapshot();
         let now = snapshot.get(&ViewHeadKey(chain.key))?.map_or(0, |head| head.time);
-        let scope = Scope::load(&snapshot, chain.key, &settings)?;
+        let scope = InterestSet::load(&snapshot, chain.key, &settings)?;
         let mut entries: Vec<_> = scope.iter().map(|it| (scope::score(it, now), it)).collect();
         entries.sort_by(|(a, one), (b, other)| {
             let ties = || {

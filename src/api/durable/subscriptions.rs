@@ -169,7 +169,7 @@ pub async fn route(
 async fn check_worker(context: &Context, request: &Parts, id: &str) -> Result<(), ApiError> {
     let checked = context.durable.subscriptions.check_token(id, bearer(request)).await;
     if !matches!(checked, Ok(()) | Err(SubscriptionError::Fenced)) {
-        context.gate.charge(request.extensions.get())?;
+        context.access.charge(request.extensions.get())?;
     }
     check_id(id)?;
     Ok(checked?)

@@ -58,8 +58,8 @@ impl stream_server::Stream for Port {
         let tells_finality = request.metadata().contains_key(wire::FINALITY_KEY);
         let orphans_from =
             request.metadata().get(wire::ORPHANS_KEY).and_then(|it| it.to_str().ok()?.parse().ok());
-        let (encoding, link) =
-            (Encoding::accepted(request.metadata()), call::link(&self.context, &request));
+        let (encoding, client_budget) =
+            (Encoding::accepted(request.metadata()), call::client_budget(&self.context, &request));
         let (chain, request) = (self.chain(request.metadata())?, request.into_inner());
         let cursor =
             (!request.cursor.is_empty()).then(|| Cursor::decode(&request.cursor)).transpose()?;
@@ -82,7 +82,7 @@ impl stream_server::Stream for Port {
         let number = resumes_at.unwrap_or(start.saturating_sub(1));
         let asked = Asked { request, cursor, tells_finality, orphans_from, encoding };
         let blocks = open_at(chain, Some(number), asked, Blocks::open).await?;
-        let runs = pump(blocks, encoding, link);
+        let runs = pump(blocks, encoding, client_budget);
         let mut response =
             call::respond(&self.context, &self.context.firehose_streams, runs, encoding);
         let simulated = record.simulated.then_some(1);

@@ -22,7 +22,7 @@ use super::{
     frames::{Encoding, Frames, Outgoing},
     pump::Runs,
 };
-use crate::api::{Context, context::Counted, transit::Link};
+use crate::api::{Context, context::Counted, send_budget::ClientBudget};
 
 /// What a streaming method returns in name.
 pub type Unused<M> = stream::Empty<Result<M, Status>>;
@@ -31,8 +31,11 @@ pub type Unused<M> = stream::Empty<Result<M, Status>>;
 struct Attached(Arc<Mutex<Body>>, Encoding);
 
 /// The response's part in the count of unsent memory. Call it from the task that got the request.
-pub fn link<T>(context: &Context, request: &Request<T>) -> Link {
-    request.extensions().get().map_or_else(|| context.transit.link(), Link::for_this_response)
+pub fn client_budget<T>(context: &Context, request: &Request<T>) -> ClientBudget {
+    request
+        .extensions()
+        .get()
+        .map_or_else(|| context.send_budget.client_budget(), ClientBudget::for_this_response)
 }
 
 /// A run of one small message.

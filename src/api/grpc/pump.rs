@@ -16,7 +16,7 @@ use tonic::Status;
 
 use super::frames::{Encoding, Frames, Outgoing};
 use crate::{
-    api::transit::{Link, Room},
+    api::send_budget::{ClientBudget, ReadPermit},
     chain::Reader,
     store::ReadPool,
 };
@@ -53,7 +53,7 @@ pub trait Source: Send + 'static {
 struct Pump {
     source: Box<dyn Source>,
     encoding: Encoding,
-    link: Link,
+    client_budget: ClientBudget,
     /// What follows the last run.
     then: Result<Pulled, Status>,
 }
@@ -74,18 +74,18 @@ impl Pump {
     }
 
     /// With room, it reads history.
-    fn start(mut self, room: Option<Room>) -> Running {
-        let read_pool = match room {
-            Some(Room::Archive { .. }) => ReadPool::Archive,
-            Some(Room::Counted(_)) => ReadPool::History,
+    fn start(mut self, permit: Option<ReadPermit>) -> Running {
+        let read_pool = match permit {
+            Some(ReadPermit::Archive { .. }) => ReadPool::Archive,
+            Some(ReadPermit::Counted(_)) => ReadPool::History,
             None => ReadPool::Live,
         };
         let run = move || {
             let mut frames = Frames::default();
             self.then = self.fill(&mut frames);
             let buffers =
-                frames.finish().into_iter().map(|buffer| self.link.hold(buffer)).collect();
-            drop(room);
+                frames.finish().into_iter().map(|buffer| self.client_budget.hold(buffer)).collect();
+            drop(permit);
             Ok((buffers, self))
         };
         read_pool.run(run).boxed()
@@ -105,11 +105,13 @@ impl Pump {
         if read_pool == ReadPool::Live {
             return Ok(Some(self.start(None)));
         }
-        let transit = self.link.transit().clone();
+        let send_budget = self.client_budget.send_budget().clone();
         // A task of its own, because a client that is not reading stops this future from being polled,
         // and it would then keep its place at the front of the line.
         let task =
-            tokio::spawn(async move { self.start(Some(transit.room(read_pool).await)).await });
+            tokio::spawn(
+                async move { self.start(Some(send_budget.permit(read_pool).await)).await },
+            );
         let failed = |_| Status::internal("a read was cut short");
         Ok(Some(AbortOnDropHandle::new(task).map(move |run| run.map_err(failed)?).boxed()))
     }
@@ -117,8 +119,9 @@ impl Pump {
     fn read_ahead(mut self) -> State {
         let read_pool = self.source.reader().read_pool();
         let is_behind = matches!(self.then, Ok(Pulled::Nothing)) && read_pool != ReadPool::Live;
-        match is_behind.then(|| self.link.transit().spare_room(read_pool)).flatten() {
-            Some(room) => State::Running(self.start(Some(room))),
+        match is_behind.then(|| self.client_budget.send_budget().spare_permit(read_pool)).flatten()
+        {
+            Some(permit) => State::Running(self.start(Some(permit))),
             None => State::Resting(Box::new(self)),
         }
     }
@@ -130,8 +133,9 @@ enum State {
 }
 
 /// All that a source gives. What came before a failure is sent before it.
-pub fn pump(source: impl Source, encoding: Encoding, link: Link) -> Runs {
-    let pump = Pump { source: Box::new(source), encoding, link, then: Ok(Pulled::Nothing) };
+pub fn pump(source: impl Source, encoding: Encoding, client_budget: ClientBudget) -> Runs {
+    let pump =
+        Pump { source: Box::new(source), encoding, client_budget, then: Ok(Pulled::Nothing) };
     let next = |mut state| async move {
         loop {
             let running = match state {

@@ -121,7 +121,7 @@ impl Collector for Scrape {
             ("connections", Gauge, "Open HTTP and gRPC connections.",
                 context.connections.get() as f64),
             ("unsent_bytes", Gauge, "Memory held by responses that clients have yet to take.",
-                context.transit.bytes() as f64),
+                context.send_budget.bytes() as f64),
             ("store_failed", Gauge, "1 once a write has failed and the store refuses writes.",
                 f64::from(context.store.failure().is_some())),
             ("store_full", Gauge, "1 while the disk is too full for new data.",

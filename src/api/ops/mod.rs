@@ -16,7 +16,7 @@ use axum::{
 
 use self::status::NodeStatus;
 pub use self::status::{ChainStatus, Status};
-use super::{ApiError, Context, auth::Caller};
+use super::{ApiError, Context, auth::Principal};
 use crate::ingest::SourceState;
 
 const NO_STORE: [(axum::http::HeaderName, &str); 1] = [(CACHE_CONTROL, "no-store")];
@@ -35,7 +35,7 @@ async fn status(State(context): State<Arc<Context>>) -> impl IntoResponse {
     for (shown, chain) in status.chains.iter_mut().zip(context.chains.all()) {
         shown.views = context.views.of(chain).map(|views| views.report(chain));
     }
-    let (tls, auth) = (context.options.tls.is_some(), context.gate.is_guarded());
+    let (tls, auth) = (context.options.tls.is_some(), context.access.requires_auth());
     status.node = Some(NodeStatus { grpc_port: context.grpc_port, tls, auth });
     (NO_STORE, Json(status))
 }
@@ -44,7 +44,7 @@ async fn status(State(context): State<Arc<Context>>) -> impl IntoResponse {
 /// it is known to be lost from the archive.
 async fn ready(
     State(context): State<Arc<Context>>,
-    caller: Option<Extension<Caller>>,
+    principal: Option<Extension<Principal>>,
 ) -> Result<impl IntoResponse, ApiError> {
     let mut faults: Vec<String> = context.store.refusal().iter().map(|e| e.to_string()).collect();
     if context.draining.is_cancelled() {
@@ -74,7 +74,7 @@ async fn ready(
         return Ok((NO_STORE, "ready\n"));
     }
     // A probe brings no credential, and is told no more than it needs.
-    if caller.is_some_and(|caller| !caller.may_read()) {
+    if principal.is_some_and(|principal| !principal.may_read()) {
         faults = vec!["the node is not ready. /status says why".to_owned()];
     }
     Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "NOT_READY", faults.join("; ")))

@@ -20,7 +20,7 @@ use super::{Bucket, Client};
 use crate::store::StoreError;
 
 const MAX_REQUESTS: usize = 64;
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIME_LIMIT: Duration = Duration::from_secs(10);
 /// A request gets a second more for each time this much that it carries.
 const SLOWEST_BYTES: u64 = 512 << 10;
 /// A quicker failure holds nobody up, and may concern only one object.
@@ -108,7 +108,8 @@ impl Bucket {
         F: Future<Output = object_store::Result<T>> + Send,
     {
         let (bucket, answer) = (self.clone(), Answer::default());
-        let (slot, limit) = (answer.clone(), PATIENCE + Duration::from_secs(bytes / SLOWEST_BYTES));
+        let (slot, limit) =
+            (answer.clone(), TIME_LIMIT + Duration::from_secs(bytes / SLOWEST_BYTES));
         let task = RUNTIME.spawn(async move { bucket.run(retry, limit, request).await });
         let cut_short =
             |_| Err(StoreError::Engine("a request to the archive was cut short".into()));
@@ -203,7 +204,7 @@ mod tests {
 
     async fn answering_bucket() -> Bucket {
         let bucket = Bucket::new("s3://b".parse().unwrap());
-        bucket.run(Retry::Short, PATIENCE, async |_| Ok(())).await.unwrap();
+        bucket.run(Retry::Short, TIME_LIMIT, async |_| Ok(())).await.unwrap();
         bucket
     }
 
@@ -219,10 +220,11 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_transient_failure_is_retried_for_a_minute_and_shown_meanwhile() {
         let (bucket, started) = (answering_bucket().await, Instant::now());
-        let (outcome, shown) = tokio::join!(bucket.run(Retry::Long, PATIENCE, slow_down), async {
-            sleep(RETRY_TIME / 2).await;
-            bucket.retrying()
-        });
+        let (outcome, shown) =
+            tokio::join!(bucket.run(Retry::Long, TIME_LIMIT, slow_down), async {
+                sleep(RETRY_TIME / 2).await;
+                bucket.retrying()
+            });
         assert_eq!((Some(outcome.unwrap_err()), None), (shown, bucket.retrying()));
         assert!((RETRY_TIME..=RETRY_TIME + PAUSES[1]).contains(&started.elapsed()));
         assert!((17..=32).contains(&bucket.traffic.failures.load(Relaxed)));
@@ -234,16 +236,16 @@ mod tests {
         let deny = async |_| -> object_store::Result<()> {
             Err(Error::PermissionDenied { path: "p".into(), source: "403".into() })
         };
-        bucket.run(Retry::Long, PATIENCE, deny).await.unwrap_err();
-        bucket.run(Retry::Short, PATIENCE, slow_down).await.unwrap_err();
-        new.run(Retry::Long, PATIENCE, slow_down).await.unwrap_err();
+        bucket.run(Retry::Long, TIME_LIMIT, deny).await.unwrap_err();
+        bucket.run(Retry::Short, TIME_LIMIT, slow_down).await.unwrap_err();
+        new.run(Retry::Long, TIME_LIMIT, slow_down).await.unwrap_err();
         assert_eq!([bucket, new].map(|it| it.traffic.failures.into_inner()), [2, 1]);
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_request_that_ran_out_of_time_gets_twice_as_long() {
         let bucket = answering_bucket().await;
-        bucket.run(Retry::Long, PATIENCE, |_| answer_after(35)).await.unwrap();
+        bucket.run(Retry::Long, TIME_LIMIT, |_| answer_after(35)).await.unwrap();
         assert_eq!(bucket.traffic.failures.load(Relaxed), 2);
     }
 
@@ -251,9 +253,9 @@ mod tests {
     async fn a_hung_upload_does_not_fail_readers_and_a_hung_read_does_not_fail_uploads() {
         let bucket = answering_bucket().await;
         for [hung, other] in [[Retry::Long, Retry::Short], [Retry::Short, Retry::Long]] {
-            bucket.run(hung, PATIENCE, |_| answer_after(3600)).await.unwrap_err();
+            bucket.run(hung, TIME_LIMIT, |_| answer_after(3600)).await.unwrap_err();
             let started = Instant::now();
-            bucket.run(other, PATIENCE, async |_| Ok(())).await.unwrap();
+            bucket.run(other, TIME_LIMIT, async |_| Ok(())).await.unwrap();
             assert_eq!(started.elapsed(), Duration::ZERO);
         }
     }

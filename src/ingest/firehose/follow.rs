@@ -25,9 +25,9 @@ use crate::{
 };
 
 /// Undo steps are held for this long, so that they and the new branch make one reorg.
-const UNDO_PATIENCE: Duration = Duration::from_millis(200);
+const UNDO_TIME_LIMIT: Duration = Duration::from_millis(200);
 /// An endpoint that rests below the stored head for this long is asked what became of that head.
-const LAG_PATIENCE: Duration = Duration::from_millis(500);
+const LAG_TIME_LIMIT: Duration = Duration::from_millis(500);
 
 pub fn follow(
     endpoint: &Endpoint,
@@ -172,12 +172,12 @@ impl Follower<'_> {
         let mut has_asked = false;
         loop {
             let lags = self.unreached.is_some() && self.position.is_some() && !has_asked;
-            let patience = match undone {
-                Some(_) => UNDO_PATIENCE,
-                None if lags => LAG_PATIENCE.min(self.client.timeout / 2),
+            let time_limit = match undone {
+                Some(_) => UNDO_TIME_LIMIT,
+                None if lags => LAG_TIME_LIMIT.min(self.client.timeout / 2),
                 None => Duration::MAX,
             };
-            let Ok(step) = tokio::time::timeout(patience, steps.next()).await else {
+            let Ok(step) = tokio::time::timeout(time_limit, steps.next()).await else {
                 match undone.take() {
                     Some(block) => self.push(Event::Head(block))?,
                     None => self.check_lag().await?,

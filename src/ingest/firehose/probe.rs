@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// A server that lacks a cursor's block may never answer, and the main stream waits meanwhile.
-const CURSOR_PATIENCE: Duration = Duration::from_secs(5);
+const CURSOR_TIME_LIMIT: Duration = Duration::from_secs(5);
 
 /// What a stream that starts one block below the head shows.
 pub enum Latest {
@@ -71,7 +71,7 @@ impl Client {
                 answer => answer,
             }
         };
-        matches!(tokio::time::timeout(CURSOR_PATIENCE, answer).await, Ok(Ok(true)))
+        matches!(tokio::time::timeout(CURSOR_TIME_LIMIT, answer).await, Ok(Ok(true)))
     }
 }
 

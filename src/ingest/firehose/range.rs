@@ -78,10 +78,10 @@ impl History {
         };
         // That may have been the block before the head. It is worth a longer wait if it was asked for.
         let is_asked = *range.end() > latest.number() && *range.end() < u64::MAX;
-        let patience = self.client.timeout / if is_asked { 1 } else { 10 };
+        let time_limit = self.client.timeout / if is_asked { 1 } else { 10 };
         if *range.end() > latest.number()
             && let Ok(Ok(Some(next))) =
-                tokio::time::timeout(patience, self.client.block_from(latest.number() + 1)).await
+                tokio::time::timeout(time_limit, self.client.block_from(latest.number() + 1)).await
         {
             latest = next;
         }

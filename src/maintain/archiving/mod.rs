@@ -29,7 +29,7 @@ use crate::{
 };
 
 /// How long a new replica waits for a primary that started with it.
-const CATALOG_PATIENCE: Duration = Duration::from_secs(5);
+const CATALOG_TIME_LIMIT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -106,14 +106,14 @@ pub fn ensure_replica(
         (ChainArchive::new(archive_client.clone(), name, Archived::default()), Instant::now());
     let mut catalog = archive.load()?;
     while catalog.generation == 0 {
-        if started.elapsed() > CATALOG_PATIENCE {
+        if started.elapsed() > CATALOG_TIME_LIMIT {
             return Err(MaintainError::Refused(format!(
                 "{} has no chain {name}. Start the primary with this --archive first, and give the \
                  replica its --chain",
                 archive_client.url
             )));
         }
-        thread::sleep(CATALOG_PATIENCE / 20);
+        thread::sleep(CATALOG_TIME_LIMIT / 20);
         catalog = archive.load()?;
     }
     let segment_size = settings.segment_size.or(Some(catalog.segment_size));

@@ -39,12 +39,12 @@ impl Family for Market {
         &ABOUT
     }
 
-    fn reveals(&self, log: Log) -> Option<&'static str> {
+    fn detects(&self, log: Log) -> Option<&'static str> {
         log.is(&UPDATED).then(|| UPDATED.name)
     }
 
     fn apply(&self, log: Log, state: &mut State) -> Option<Operation> {
-        self.reveals(log)?;
+        self.detects(log)?;
         let reserves = state.get_mut("reserves")?;
         if reserves.is_null() {
             *reserves = State::new().into();

@@ -37,12 +37,12 @@ impl Family for Vault {
         &ABOUT
     }
 
-    fn reveals(&self, log: Log) -> Option<&'static str> {
+    fn detects(&self, log: Log) -> Option<&'static str> {
         [&*DEPOSIT, &*WITHDRAW].into_iter().find(|event| log.is(event)).map(|event| event.name)
     }
 
     fn apply(&self, log: Log, state: &mut State) -> Option<Operation> {
-        let (kind, assets, shares) = (self.reveals(log)?, log.data(0), log.data(1));
+        let (kind, assets, shares) = (self.detects(log)?, log.data(0), log.data(1));
         set(
             state,
             [("last_operation", kind.into()), ("assets", wide(assets)), ("shares", wide(shares))],

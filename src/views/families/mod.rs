@@ -29,7 +29,7 @@ pub trait Family: Sync {
     }
 
     /// The event's name, if this log shows that its emitter is of the family.
-    fn reveals(&self, log: Log) -> Option<&'static str>;
+    fn detects(&self, log: Log) -> Option<&'static str>;
 
     /// Applies a log of one of the family. `None` if it means nothing.
     fn apply(&self, log: Log, state: &mut State) -> Option<Operation>;
@@ -69,7 +69,7 @@ pub struct Operation {
     /// For a swap, whether the first token went in.
     pub sells_first: Option<bool>,
     /// It may have changed the fields that have a getter.
-    pub moves_hidden: bool,
+    pub moves_storage_only: bool,
     /// It is the protocol's first.
     pub is_birth: bool,
 }

@@ -47,7 +47,7 @@ impl Family for Pair {
         })
     }
 
-    fn reveals(&self, log: Log) -> Option<&'static str> {
+    fn detects(&self, log: Log) -> Option<&'static str> {
         log.is(&SYNC).then(|| SYNC.name)
     }
 

@@ -66,7 +66,7 @@ impl Family for Pool {
         })
     }
 
-    fn reveals(&self, log: Log) -> Option<&'static str> {
+    fn detects(&self, log: Log) -> Option<&'static str> {
         [&*INITIALIZE, &*SWAP].into_iter().find(|event| log.is(event)).map(|event| event.name)
     }
 
@@ -81,13 +81,14 @@ impl Family for Pool {
             set(state, [(TICK, as_small(log.data(4)).into())]);
             let paid = I256::from_raw(log.data(0));
             operation.size = Some(paid.unsigned_abs().into());
-            (operation.sells_first, operation.moves_hidden) = (Some(paid.is_positive()), true);
+            (operation.sells_first, operation.moves_storage_only) =
+                (Some(paid.is_positive()), true);
         } else if log.is(&MINT) {
             change_liquidity(log, state, |liquidity| liquidity.checked_add(log.data(1)));
         } else if log.is(&BURN) {
             change_liquidity(log, state, |liquidity| liquidity.checked_sub(log.data(0)));
         } else if log.is(&FLASH) {
-            operation.moves_hidden = true;
+            operation.moves_storage_only = true;
         } else {
             return None;
         }

@@ -23,7 +23,7 @@ use super::{
     outbox::Message,
     subscriber::{Subscriber, type_name},
 };
-use crate::api::{ApiError, Context, auth::Caller, context::Counted};
+use crate::api::{ApiError, Context, auth::Principal, context::Counted};
 
 const MAX_MESSAGE_BYTES: usize = 128 << 10;
 /// The library answers pings by itself, whether or not the client reads.
@@ -48,21 +48,24 @@ pub enum Control {
 
 pub async fn websocket(
     State(context): State<Arc<Context>>,
-    caller: Option<Extension<Caller>>,
+    principal: Option<Extension<Principal>>,
     upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
 ) -> Result<Response, ApiError> {
     let upgrade =
         upgrade.map_err(|error| ApiError::bad_request(format!("this is a WebSocket: {error}")))?;
-    let seat = caller.as_ref().map(|caller| context.gate.seat(caller)).transpose()?;
-    let revoked = caller.and_then(|caller| caller.0.revoked).unwrap_or_default();
+    let websocket_permit = principal
+        .as_ref()
+        .map(|principal| context.access.websocket_permit(principal))
+        .transpose()?;
+    let revoked = principal.and_then(|principal| principal.0.revoked).unwrap_or_default();
     let upgrade = upgrade
         .max_message_size(MAX_MESSAGE_BYTES)
         .max_frame_size(MAX_MESSAGE_BYTES)
         .max_write_buffer_size(MAX_UNSENT_BYTES);
     Ok(upgrade.read_buffer_size(BUFFER_BYTES).write_buffer_size(BUFFER_BYTES).on_upgrade(
         async move |socket| {
-            let _held = (seat, Counted::new(&context.websockets));
-            talk(socket, context, revoked).await;
+            let _held = (websocket_permit, Counted::new(&context.websockets));
+            run_session(socket, context, revoked).await;
         },
     ))
 }
@@ -74,7 +77,7 @@ struct Session {
     starts_at: Option<Instant>,
 }
 
-async fn talk(socket: WebSocket, context: Arc<Context>, revoked: CancellationToken) {
+async fn run_session(socket: WebSocket, context: Arc<Context>, revoked: CancellationToken) {
     let (mut sink, mut incoming) = socket.split();
     let subscriber = Subscriber::new(context.clone());
     let mut session = Session { subscriber, replies: VecDeque::new(), starts_at: None };
@@ -153,8 +156,8 @@ impl Session {
 
     fn receive(&mut self, message: ws::Message) {
         let outcome = match message {
-            ws::Message::Text(text) => self.obey(text.as_bytes()),
-            ws::Message::Binary(bytes) => self.obey(&bytes),
+            ws::Message::Text(text) => self.handle(text.as_bytes()),
+            ws::Message::Binary(bytes) => self.handle(&bytes),
             _ => Ok(()),
         };
         if let Err(error) = outcome {
@@ -163,7 +166,7 @@ impl Session {
         }
     }
 
-    fn obey(&mut self, text: &[u8]) -> Result<(), ApiError> {
+    fn handle(&mut self, text: &[u8]) -> Result<(), ApiError> {
         let unknown =
             |error| ApiError::bad_request(format!("the message is not understood: {error}"));
         match serde_json::from_slice(text).map_err(unknown)? {

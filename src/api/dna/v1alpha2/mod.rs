@@ -21,7 +21,7 @@ use super::cursor;
 use crate::{
     api::{
         grpc::{MAX_REQUEST_BYTES, Port, call, frames::Encoding, open_at, pump::pump},
-        transit::Link,
+        send_budget::ClientBudget,
     },
     block::BlockRef,
     chain::Chain,
@@ -55,26 +55,29 @@ impl From<&BlockRef> for Cursor {
 fn respond(
     port: &Port,
     chain: Arc<Chain>,
-    link: Link,
+    client_budget: ClientBudget,
     requests: BoxStream<'static, Result<StreamDataRequest, Status>>,
 ) -> Response<Responses> {
-    let state = (chain, link, requests.fuse(), stream::pending().boxed());
-    let data = stream::try_unfold(state, |(chain, link, mut requests, mut current)| async move {
-        loop {
-            tokio::select! {
-                biased;
-                Some(request) = requests.next() => {
-                    let (chain, request) = (chain.clone(), request?);
-                    let number = request.starting_cursor.as_ref().map(|start| start.order_key);
-                    let subscription = open_at(chain, number, request, Subscription::open).await?;
-                    current = pump(subscription, Encoding::Identity, link.clone());
-                }
-                run = current.next() => {
-                    return Ok(run.transpose()?.map(|run| (run, (chain, link, requests, current))));
+    let state = (chain, client_budget, requests.fuse(), stream::pending().boxed());
+    let data = stream::try_unfold(
+        state,
+        |(chain, client_budget, mut requests, mut current)| async move {
+            loop {
+                tokio::select! {
+                    biased;
+                    Some(request) = requests.next() => {
+                        let (chain, request) = (chain.clone(), request?);
+                        let number = request.starting_cursor.as_ref().map(|start| start.order_key);
+                        let subscription = open_at(chain, number, request, Subscription::open).await?;
+                        current = pump(subscription, Encoding::Identity, client_budget.clone());
+                    }
+                    run = current.next() => {
+                        return Ok(run.transpose()?.map(|run| (run, (chain, client_budget, requests, current))));
+                    }
                 }
             }
-        }
-    });
+        },
+    );
     let context = &port.context;
     let runs = call::with_heartbeats(data.boxed(), context.options.heartbeat, &HEARTBEAT);
     let runs = stream::iter([call::run_of(&HEARTBEAT)]).chain(runs).boxed();
@@ -90,16 +93,18 @@ impl pb::stream_server::Stream for Port {
         &self,
         request: Request<Streaming<StreamDataRequest>>,
     ) -> Result<Response<Responses>, Status> {
-        let (chain, link) = (self.chain(request.metadata())?, call::link(&self.context, &request));
-        Ok(respond(self, chain, link, request.into_inner().boxed()))
+        let (chain, client_budget) =
+            (self.chain(request.metadata())?, call::client_budget(&self.context, &request));
+        Ok(respond(self, chain, client_budget, request.into_inner().boxed()))
     }
 
     async fn stream_data_immutable(
         &self,
         request: Request<StreamDataRequest>,
     ) -> Result<Response<Responses>, Status> {
-        let (chain, link) = (self.chain(request.metadata())?, call::link(&self.context, &request));
-        Ok(respond(self, chain, link, stream::iter([Ok(request.into_inner())]).boxed()))
+        let (chain, client_budget) =
+            (self.chain(request.metadata())?, call::client_budget(&self.context, &request));
+        Ok(respond(self, chain, client_budget, stream::iter([Ok(request.into_inner())]).boxed()))
     }
 
     async fn status(

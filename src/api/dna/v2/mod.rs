@@ -48,7 +48,8 @@ impl pb::dna_stream_server::DnaStream for Port {
         request: Request<pb::StreamDataRequest>,
     ) -> Result<Response<Self::StreamDataStream>, Status> {
         let (chain, context) = (self.chain(request.metadata())?, &self.context);
-        let (link, request) = (call::link(context, &request), request.into_inner());
+        let (client_budget, request) =
+            (call::client_budget(context, &request), request.into_inner());
         let silence = match request.heartbeat_interval.map(Duration::try_from) {
             None => context.options.heartbeat,
             Some(Ok(interval)) if HEARTBEATS.contains(&interval) => interval,
@@ -62,7 +63,7 @@ impl pb::dna_stream_server::DnaStream for Port {
         let subscription = open_at(chain, number, request, Subscription::open).await?;
         let heartbeat = StreamDataResponse { message: Some(Message::Heartbeat(pb::Heartbeat {})) };
         let runs = call::with_heartbeats(
-            pump(subscription, Encoding::Identity, link),
+            pump(subscription, Encoding::Identity, client_budget),
             silence,
             &heartbeat,
         );

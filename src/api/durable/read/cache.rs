@@ -13,7 +13,7 @@ use crate::{
     api::{
         ApiError,
         durable::feed::{Feed, FeedId, Page, Tail},
-        transit::Transit,
+        send_budget::SendBudget,
     },
     cache::{ByteCache, Weigh, byte_cache},
     store::ReadPool,
@@ -59,7 +59,7 @@ impl ChunkCache {
     /// The chunk at a located offset, or `None` if there is nothing to send yet.
     pub(super) async fn get<F: Feed>(
         &self,
-        transit: &Arc<Transit>,
+        send_budget: &Arc<SendBudget>,
         feed: &F,
         start: Offset,
         tail: Tail,
@@ -80,7 +80,7 @@ impl ChunkCache {
             Some(chunk) => chunk,
             // Boxed, so that a reader who is waiting for data does not carry its weight.
             None => {
-                let loading = load(transit, feed, start, tail, form);
+                let loading = load(send_budget, feed, start, tail, form);
                 Box::pin(self.0.get_or_insert_async(&current, loading)).await?
             }
         };
@@ -101,15 +101,15 @@ fn read_pool<F: Feed>(start: Offset, tail: Tail) -> ReadPool {
 }
 
 async fn load<F: Feed>(
-    transit: &Arc<Transit>,
+    send_budget: &Arc<SendBudget>,
     feed: &F,
     start: Offset,
     tail: Tail,
     mut form: Form,
 ) -> Result<Arc<Chunk>, ApiError> {
     let read_pool = feed.read_pool(start, read_pool::<F>(start, tail));
-    let _room =
-        if read_pool == ReadPool::Live { None } else { Some(transit.room(read_pool).await) };
+    let _permit =
+        if read_pool == ReadPool::Live { None } else { Some(send_budget.permit(read_pool).await) };
     let Page { mut body, mut next, settled } = feed.load(start, read_pool).await?;
     // Only application streams hold plain text, and their offsets count bytes.
     if form == Form::TextEvent && !(tail.closed && next == tail.offset) {

@@ -59,7 +59,7 @@ pub async fn respond<F: Feed>(
 
     let is_chain = matches!(feed.id(), FeedId::Chain(..));
     let form = if is_chain { Form::accepted(&request.headers) } else { Form::Plain };
-    let chunk = context.durable.chunks.get(&context.transit, &feed, start, tail, form).await?;
+    let chunk = context.durable.chunks.get(&context.send_budget, &feed, start, tail, form).await?;
     let next = chunk.as_ref().map_or(start, |chunk| chunk.next);
     let up_to_date = F::progress(next) >= F::progress(tail.offset);
     let (closed, now) = (up_to_date && tail.closed, context.durable.streams.clock().now());

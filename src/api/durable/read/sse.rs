@@ -102,7 +102,7 @@ impl<F: Feed> Session<F> {
         let (tail, durable) = (self.feed.tail()?, &self.context.durable);
         let chunk = durable
             .chunks
-            .get(&self.context.transit, &self.feed, self.position, tail, self.form)
+            .get(&self.context.send_budget, &self.feed, self.position, tail, self.form)
             .await?;
         self.position = chunk.as_ref().map_or(self.position, |chunk| chunk.next);
         let at_tail = F::progress(self.position) >= F::progress(tail.offset);

@@ -16,7 +16,7 @@ pub enum Port {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Need {
+pub enum Requirement {
     /// It tells nothing of what is stored, or brings a token that its route checks before it reads
     /// the body. The gate does not count it towards a rate limit.
     Nothing,
@@ -24,7 +24,7 @@ pub enum Need {
     Scope(Scope),
 }
 
-impl Need {
+impl Requirement {
     pub fn of(port: Port, method: &Method, path: &str) -> Self {
         if port == Port::Grpc {
             let is_health = path.starts_with("/grpc.health.v1.Health/");

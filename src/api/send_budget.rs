@@ -33,7 +33,7 @@ const READ_BYTES: usize = 2 << 20;
 /// after this long, the client is reading none of its streams, and the connection is closed.
 const RESET_TIME: Duration = Duration::from_secs(5);
 
-pub struct Transit {
+pub struct SendBudget {
     limit: usize,
     state: Mutex<State>,
     freed: Notify,
@@ -77,8 +77,8 @@ impl Client {
 }
 
 /// Room for one read. Drop it once what was read is held.
-pub enum Room {
-    Counted(Arc<Transit>),
+pub enum ReadPermit {
+    Counted(Arc<SendBudget>),
     /// A read that hangs must not keep local ones out, so those of the archive are bounded by number.
     Archive {
         _turn: OwnedSemaphorePermit,
@@ -87,12 +87,12 @@ pub enum Room {
 
 /// One connection's or one response's part in the count.
 #[derive(Clone)]
-pub struct Link {
-    transit: Arc<Transit>,
+pub struct ClientBudget {
+    send_budget: Arc<SendBudget>,
     client: Client,
 }
 
-impl Transit {
+impl SendBudget {
     pub fn new(limit: usize) -> Arc<Self> {
         let (state, freed, line) = Default::default();
         let archive_turns = Semaphore::new(ReadPool::ARCHIVE_THREADS).into();
@@ -103,20 +103,23 @@ impl Transit {
         self.state.lock().bytes
     }
 
-    pub fn link(self: &Arc<Self>) -> Link {
-        Link { transit: self.clone(), client: Client { connection: Arc::default(), stream: None } }
+    pub fn client_budget(self: &Arc<Self>) -> ClientBudget {
+        ClientBudget {
+            send_budget: self.clone(),
+            client: Client { connection: Arc::default(), stream: None },
+        }
     }
 
     /// Others wait behind this future, so it must be polled or dropped.
-    pub async fn room(self: &Arc<Self>, read_pool: ReadPool) -> Room {
+    pub async fn permit(self: &Arc<Self>, read_pool: ReadPool) -> ReadPermit {
         let turn = match read_pool {
             ReadPool::Archive => self.archive_turns.clone().acquire_owned().await.ok(),
             ReadPool::Live | ReadPool::History => None,
         };
         let _first = self.line.lock().await;
         loop {
-            if let Some(room) = self.room_below(self.limit) {
-                return turn.map_or(room, |_turn| Room::Archive { _turn });
+            if let Some(permit) = self.permit_below(self.limit) {
+                return turn.map_or(permit, |_turn| ReadPermit::Archive { _turn });
             }
             self.state.lock().end_stalled(self.limit);
             let _ = timeout(SWEEP_PERIOD, self.freed.notified()).await;
@@ -124,20 +127,20 @@ impl Transit {
     }
 
     /// Room for a read that can be done without.
-    pub fn spare_room(self: &Arc<Self>, read_pool: ReadPool) -> Option<Room> {
-        match (self.room_below(self.limit / 2)?, read_pool) {
-            (_, ReadPool::Archive) => {
-                Some(Room::Archive { _turn: self.archive_turns.clone().try_acquire_owned().ok()? })
-            }
-            (room, _) => Some(room),
+    pub fn spare_permit(self: &Arc<Self>, read_pool: ReadPool) -> Option<ReadPermit> {
+        match (self.permit_below(self.limit / 2)?, read_pool) {
+            (_, ReadPool::Archive) => Some(ReadPermit::Archive {
+                _turn: self.archive_turns.clone().try_acquire_owned().ok()?,
+            }),
+            (permit, _) => Some(permit),
         }
     }
 
-    fn room_below(self: &Arc<Self>, limit: usize) -> Option<Room> {
+    fn permit_below(self: &Arc<Self>, limit: usize) -> Option<ReadPermit> {
         let mut state = self.state.lock();
         (state.bytes < limit).then(|| {
             state.bytes += READ_BYTES;
-            Room::Counted(self.clone())
+            ReadPermit::Counted(self.clone())
         })
     }
 }
@@ -163,18 +166,18 @@ impl State {
     }
 }
 
-impl Drop for Room {
+impl Drop for ReadPermit {
     fn drop(&mut self) {
-        if let Self::Counted(transit) = self {
-            transit.state.lock().bytes -= READ_BYTES;
-            transit.freed.notify_one();
+        if let Self::Counted(send_budget) = self {
+            send_budget.state.lock().bytes -= READ_BYTES;
+            send_budget.freed.notify_one();
         }
     }
 }
 
-impl Link {
-    pub fn transit(&self) -> &Arc<Transit> {
-        &self.transit
+impl ClientBudget {
+    pub fn send_budget(&self) -> &Arc<SendBudget> {
+        &self.send_budget
     }
 
     pub fn connection(&self) -> &Arc<Connection> {
@@ -184,7 +187,7 @@ impl Link {
     /// The part of the response that the calling task is making.
     pub fn for_this_response(&self) -> Self {
         let client = Client { connection: self.connection().clone(), stream: Stream::current() };
-        Self { transit: self.transit.clone(), client }
+        Self { send_budget: self.send_budget.clone(), client }
     }
 
     /// The same bytes, counted until they are dropped.
@@ -192,7 +195,7 @@ impl Link {
         if buffer.len() <= FREE_BYTES {
             return buffer;
         }
-        let mut state = self.transit.state.lock();
+        let mut state = self.send_budget.state.lock();
         let holders = state.buffers.entry(identity(&buffer)).or_default();
         *holders += 1;
         if *holders == 1 {
@@ -203,15 +206,17 @@ impl Link {
         let client = self.client.clone();
         state.holders.insert(holder, Holder { since: Instant::now(), bytes: buffer.len(), client });
         self.client.stream.iter().for_each(|stream| stream.buffer_queued());
-        state.end_stalled(self.transit.limit);
-        Bytes::from_owner(Held { buffer, holder, transit: self.transit.clone() })
+        state.end_stalled(self.send_budget.limit);
+        Bytes::from_owner(CountedBuffer { buffer, holder, send_budget: self.send_budget.clone() })
     }
 
     /// Counts the buffers of the response that the calling task is making.
     pub fn count(&self, body: Body) -> Body {
         match body.size_hint().upper() {
             Some(most) if most <= FREE_BYTES as u64 => body,
-            _ => Body::new(Counted { body, link: self.for_this_response(), trailers: None }),
+            _ => {
+                Body::new(Counted { body, client_budget: self.for_this_response(), trailers: None })
+            }
         }
     }
 }
@@ -220,21 +225,21 @@ fn identity(buffer: &[u8]) -> (usize, usize) {
     (buffer.as_ptr().addr(), buffer.len())
 }
 
-struct Held {
+struct CountedBuffer {
     buffer: Bytes,
     holder: u64,
-    transit: Arc<Transit>,
+    send_budget: Arc<SendBudget>,
 }
 
-impl AsRef<[u8]> for Held {
+impl AsRef<[u8]> for CountedBuffer {
     fn as_ref(&self) -> &[u8] {
         &self.buffer
     }
 }
 
-impl Drop for Held {
+impl Drop for CountedBuffer {
     fn drop(&mut self) {
-        let (mut state, key) = (self.transit.state.lock(), identity(&self.buffer));
+        let (mut state, key) = (self.send_budget.state.lock(), identity(&self.buffer));
         if let Some(stream) = state.holders.remove(&self.holder).and_then(|it| it.client.stream) {
             stream.buffer_released();
         }
@@ -243,7 +248,7 @@ impl Drop for Held {
             _ => {
                 state.buffers.remove(&key);
                 state.bytes -= self.buffer.len();
-                self.transit.freed.notify_one();
+                self.send_budget.freed.notify_one();
             }
         }
     }
@@ -253,7 +258,7 @@ impl Drop for Held {
 /// can no longer be reset after its body has ended.
 struct Counted {
     body: Body,
-    link: Link,
+    client_budget: ClientBudget,
     /// The trailers, while they wait for the buffers before them to be sent.
     trailers: Option<Frame<Bytes>>,
 }
@@ -266,10 +271,10 @@ impl hyper::body::Body for Counted {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        let Self { body, link, trailers } = &mut *self;
+        let Self { body, client_budget, trailers } = &mut *self;
         let polled = Pin::new(&mut *body).poll_frame(cx);
-        let polled = polled.map_ok(|frame| frame.map_data(|buffer| link.hold(buffer)));
-        let Some(stream) = &link.client.stream else { return polled };
+        let polled = polled.map_ok(|frame| frame.map_data(|buffer| client_budget.hold(buffer)));
+        let Some(stream) = &client_budget.client.stream else { return polled };
         // hyper asks for the next frame only when the client has made room for this one.
         stream.set_blocked(polled.is_ready());
         match ready!(polled).transpose()? {
@@ -283,7 +288,7 @@ impl hyper::body::Body for Counted {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.link.client.stream.is_none() && self.body.is_end_stream()
+        self.client_budget.client.stream.is_none() && self.body.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
@@ -299,52 +304,54 @@ mod tests {
     use super::*;
     use crate::api::connection::STALL_TIME;
 
-    fn is_closed(link: &Link) -> bool {
-        link.connection().closed.is_cancelled()
+    fn is_closed(client_budget: &ClientBudget) -> bool {
+        client_budget.connection().closed.is_cancelled()
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_stalled_client_is_closed_only_when_others_need_its_memory() {
-        let transit = Transit::new(4 << 20);
-        let (stalled, sharing, prompt) = (transit.link(), transit.link(), transit.link());
+        let send_budget = SendBudget::new(4 << 20);
+        let (stalled, sharing, prompt) =
+            (send_budget.client_budget(), send_budget.client_budget(), send_budget.client_budget());
         let buffer = Bytes::from(vec![0; 3 << 20]);
         let (held, shared) = (stalled.hold(buffer.clone()), sharing.hold(buffer));
-        assert_eq!(transit.bytes(), 3 << 20);
+        assert_eq!(send_budget.bytes(), 3 << 20);
         drop(shared);
 
         sleep(100 * STALL_TIME).await;
-        drop(transit.room(ReadPool::History).await);
-        assert!(transit.spare_room(ReadPool::History).is_none() && !is_closed(&stalled));
+        drop(send_budget.permit(ReadPool::History).await);
+        assert!(send_budget.spare_permit(ReadPool::History).is_none() && !is_closed(&stalled));
 
         let fresh = prompt.hold(vec![0; 2 << 20].into());
-        let mut room = Box::pin(transit.room(ReadPool::History));
-        assert!((&mut room).now_or_never().is_none());
+        let mut permit = Box::pin(send_budget.permit(ReadPool::History));
+        assert!((&mut permit).now_or_never().is_none());
         assert!(is_closed(&stalled));
         assert!(!is_closed(&prompt) && !is_closed(&sharing));
         drop(held);
-        drop((room.await, fresh));
-        assert_eq!(transit.bytes(), 0);
+        drop((permit.await, fresh));
+        assert_eq!(send_budget.bytes(), 0);
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_connection_is_closed_only_if_resetting_its_stream_frees_nothing() {
-        let transit = Transit::new(1 << 20);
-        let link = transit.link();
+        let send_budget = SendBudget::new(1 << 20);
+        let client_budget = send_budget.client_budget();
         let (socket, mut unsent) = tokio::sync::mpsc::unbounded_channel();
-        let own = link.clone();
-        let stream = tokio::spawn(link.connection().clone().run_stream(async move {
+        let own = client_budget.clone();
+        let stream = tokio::spawn(client_budget.connection().clone().run_stream(async move {
             socket.send(own.for_this_response().hold(vec![0; 2 << 20].into())).unwrap();
             std::future::pending::<()>().await;
         }));
         let buffer = unsent.recv().await.unwrap();
-        let waiting = tokio::spawn(async move { drop(transit.room(ReadPool::History).await) });
+        let waiting =
+            tokio::spawn(async move { drop(send_budget.permit(ReadPool::History).await) });
 
         sleep(STALL_TIME - SWEEP_PERIOD).await;
         assert!(!stream.is_finished());
         sleep(RESET_TIME).await;
-        assert!(stream.is_finished() && !is_closed(&link));
+        assert!(stream.is_finished() && !is_closed(&client_budget));
         sleep(RESET_TIME).await;
-        assert!(is_closed(&link));
+        assert!(is_closed(&client_budget));
         drop(buffer);
         waiting.await.unwrap();
     }

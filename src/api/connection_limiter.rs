@@ -9,29 +9,29 @@ use crate::descriptors;
 
 const REFUSALS: usize = 32;
 
-pub struct Seats {
+pub struct ConnectionLimiter {
     served: Arc<Semaphore>,
     refused: Arc<Semaphore>,
 }
 
 /// Given back when dropped.
-pub struct Seat {
+pub struct ConnectionPermit {
     pub is_served: bool,
     _permit: Option<OwnedSemaphorePermit>,
 }
 
-impl Seats {
+impl ConnectionLimiter {
     pub fn new(most: usize) -> Self {
         let served = Semaphore::new(most.min(descriptors::for_clients())).into();
         Self { served, refused: Semaphore::new(REFUSALS).into() }
     }
 
-    pub async fn take(&self) -> Seat {
+    pub async fn take(&self) -> ConnectionPermit {
         let (is_served, permit) = tokio::select! {
             biased;
             permit = self.served.clone().acquire_owned() => (true, permit),
             permit = self.refused.clone().acquire_owned() => (false, permit),
         };
-        Seat { is_served, _permit: permit.ok() }
+        ConnectionPermit { is_served, _permit: permit.ok() }
     }
 }
