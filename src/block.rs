@@ -149,8 +149,8 @@ impl Header {
     }
 
     pub fn timestamp(&self) -> prost_types::Timestamp {
-        let (seconds, nanos) =
-            (self.timestamp_nanos / 1_000_000_000, self.timestamp_nanos % 1_000_000_000);
+        let seconds = self.timestamp_nanos / 1_000_000_000;
+        let nanos = self.timestamp_nanos % 1_000_000_000;
         prost_types::Timestamp { seconds: seconds as i64, nanos: nanos as i32 }
     }
 

@@ -51,7 +51,8 @@ impl Progress {
         if logged.elapsed() > LOG_PERIOD && self.bar.is_hidden() {
             *logged = Instant::now();
             if let Some((share, left)) = self.share().zip(self.left()) {
-                let (job, left) = (self.job, HumanDuration(left));
+                let job = self.job;
+                let left = HumanDuration(left);
                 tracing::info!("{job}: {:.1}% done, about {left} left", share * 100.0);
             }
         }

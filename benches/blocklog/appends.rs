@@ -57,7 +57,8 @@ fn round(kind: Kind, streams: u64, seconds: u64) -> anyhow::Result<(Load, f64)> 
     let paths: Vec<_> = (0..streams).map(http::path).collect();
     let load = Wrk::start(server.address, &paths, CONNECTIONS, seconds, BODY_BYTES)?.finish()?;
     // Requests that were in flight when wrk stopped may have been stored too.
-    let (acked, stored) = (load.requests, block_on(count(&server, 0..streams))?);
+    let acked = load.requests;
+    let stored = block_on(count(&server, 0..streams))?;
     ensure!(
         (acked..=acked + CONNECTIONS).contains(&stored),
         "{kind:?} acknowledged {acked} and stored {stored}"
@@ -66,7 +67,8 @@ fn round(kind: Kind, streams: u64, seconds: u64) -> anyhow::Result<(Load, f64)> 
 }
 
 pub async fn count(server: &Server, streams: Range<u64>) -> anyhow::Result<u64> {
-    let (mut connection, mut bytes) = (Connection::open(server.address).await?, 0);
+    let mut connection = Connection::open(server.address).await?;
+    let mut bytes = 0;
     for stream in streams {
         connection.walk(stream, |chunk| bytes += chunk.len() as u64).await?;
     }
@@ -75,10 +77,12 @@ pub async fn count(server: &Server, streams: Range<u64>) -> anyhow::Result<u64> 
 
 /// The median latency of one append at a time, against appending to a file on the same disk.
 pub fn serial(size: Size) -> anyhow::Result<Vec<Row>> {
-    let (appends, body, mut peak) = (size.times(SERIAL_APPENDS), [7; BODY_BYTES as usize], 0.0);
+    let appends = size.times(SERIAL_APPENDS);
+    let body = [7; BODY_BYTES as usize];
+    let mut peak = 0.0;
     let bare = || {
-        let (mut file, mut times) =
-            (tempfile::tempfile_in(env!("CARGO_TARGET_TMPDIR"))?, Vec::new());
+        let mut file = tempfile::tempfile_in(env!("CARGO_TARGET_TMPDIR"))?;
+        let mut times = Vec::new();
         measure::settle_disk()?;
         for _ in 0..appends {
             let started = Instant::now();
@@ -89,9 +93,11 @@ pub fn serial(size: Size) -> anyhow::Result<Vec<Row>> {
         Ok(percentile(times, 0.5))
     };
     let own = || {
-        let (server, mut times) = (Server::start(Kind::Blocklog)?, Vec::new());
+        let server = Server::start(Kind::Blocklog)?;
+        let mut times = Vec::new();
         block_on(async {
-            let (mut connection, path) = (Connection::open(server.address).await?, http::path(0));
+            let mut connection = Connection::open(server.address).await?;
+            let path = http::path(0);
             connection.call("PUT", &path, BINARY, &[]).await?;
             measure::settle_disk()?;
             for _ in 0..appends {

@@ -50,8 +50,8 @@ fn node(folder: &Path, endpoint: SocketAddr, args: &[&str]) -> anyhow::Result<Se
 
 impl Site {
     fn start(folder: TempDir) -> anyhow::Result<Self> {
-        let (s3, head) =
-            (S3::start().context("run this through tools/bench")?, measure::stored_head(&folder)?);
+        let s3 = S3::start().context("run this through tools/bench")?;
+        let head = measure::stored_head(&folder)?;
         let primary = node(folder.path(), s3.address, &[])?;
         block_on(primary.wait_for(|it| it["archive"]["published"][0][1] == it["sealed"][1]))?;
         Ok(Self { primary, relay: Relay::start(s3.address, DELAY), s3, folder, head })
@@ -62,7 +62,8 @@ impl Site {
         &self,
         work: impl FnOnce(&Server, f64) -> anyhow::Result<f64>,
     ) -> anyhow::Result<f64> {
-        let (folder, started) = (measure::scratch()?, Instant::now());
+        let folder = measure::scratch()?;
+        let started = Instant::now();
         let replica = node(
             folder.path(),
             self.relay.address,
@@ -77,7 +78,8 @@ impl Site {
 
     /// The percentage of the archive that a new replica fetches for a scan, HTTP headers included.
     fn fetched(&self, name: &str, entry: v2::LogFilter, logs: u64) -> anyhow::Result<Row> {
-        let (all, mut peak) = (self.s3.bytes() as f64, 0.0);
+        let all = self.s3.bytes() as f64;
+        let mut peak = 0.0;
         let share = || {
             self.relay.answered_bytes.store(0, SeqCst);
             self.with_replica(|replica, _| {
@@ -101,9 +103,11 @@ pub fn run(size: Size) -> anyhow::Result<Vec<Row>> {
 }
 
 fn real() -> anyhow::Result<Vec<Row>> {
-    let (mainnet, peak) = (Mainnet::load()?, std::cell::Cell::new(0.0));
+    let mainnet = Mainnet::load()?;
+    let peak = std::cell::Cell::new(0.0);
     let site = |blocks| Site::start(mainnet.store_in_segments(blocks + UNSEALED, SEGMENT)?);
-    let (small, site) = (site(BLOCKS / 10)?, site(BLOCKS)?);
+    let small = site(BLOCKS / 10)?;
+    let site = site(BLOCKS)?;
     let ready = |site: &Site| {
         site.with_replica(|replica, millis| {
             replica.peak_mib().map(|mib| peak.set(mib)).map(|()| millis)
@@ -121,7 +125,8 @@ fn real() -> anyhow::Result<Vec<Row>> {
 
     let whole = |server: &Server| {
         block_on(async {
-            let (channel, started) = (grpc::channel(server).await?, Instant::now());
+            let channel = grpc::channel(server).await?;
+            let started = Instant::now();
             let mut reader = DnaReader::open(channel, Default::default()).await?;
             for index in 0..BLOCKS {
                 ensure!(
@@ -133,7 +138,8 @@ fn real() -> anyhow::Result<Vec<Row>> {
         })
     };
     let counts = logs_by_contract(&mainnet, site.head + 1 - FIRST)?;
-    let (usdc, transfers) = (grpc::usdc(), usdc_transfers(&mainnet, site.head + 1 - FIRST)?);
+    let usdc = grpc::usdc();
+    let transfers = usdc_transfers(&mainnet, site.head + 1 - FIRST)?;
     let filtered = |server: &Server| grpc::scan(server, std::slice::from_ref(&usdc), transfers);
     let megabytes = mainnet.megabytes(BLOCKS);
     let mut scan = |name, target, seconds: &dyn Fn(&Server) -> anyhow::Result<f64>| {
@@ -173,7 +179,8 @@ fn real() -> anyhow::Result<Vec<Row>> {
 
 /// The logs of the first blocks of the repeated chain.
 fn logs(mainnet: &Mainnet, blocks: u64) -> anyhow::Result<Vec<(eth::Log, u64)>> {
-    let (mut all, distinct) = (Vec::new(), mainnet.blocks(1));
+    let mut all = Vec::new();
+    let distinct = mainnet.blocks(1);
     for (payload, index) in mainnet.payloads.iter().zip(0..) {
         let receipts = eth::Block::decode(&payload[..])?
             .transaction_traces

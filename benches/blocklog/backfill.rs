@@ -17,15 +17,18 @@ use crate::{
 const PASSES: u64 = 47;
 
 pub fn run(size: Size) -> anyhow::Result<Vec<Row>> {
-    let (mainnet, scratch) = (Mainnet::load()?, measure::scratch()?);
-    let (lines, bare) = (scratch.path().join("blocks.fire"), scratch.path().join("payloads"));
+    let mainnet = Mainnet::load()?;
+    let scratch = measure::scratch()?;
+    let lines = scratch.path().join("blocks.fire");
+    let bare = scratch.path().join("payloads");
     let blocks = mainnet.blocks(size.times(PASSES));
     mainnet.write_lines(0..blocks, &mut File::create(&lines)?)?;
     if size == Size::Own {
         mainnet.write_payloads(blocks, &mut File::create(&bare)?)?;
     }
 
-    let (megabytes, mut peak) = (mainnet.megabytes(blocks), 0f64);
+    let megabytes = mainnet.megabytes(blocks);
+    let mut peak = 0f64;
     let zstd = || {
         Ok(megabytes
             / measure::process(Command::new("zstd").args(["-3", "-T2", "-qc"]).arg(&bare))?.seconds)

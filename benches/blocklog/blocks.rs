@@ -29,8 +29,11 @@ const LIVE_PASSES: u64 = 2;
 const PAUSE: Duration = Duration::from_millis(60);
 
 pub fn history(size: Size) -> anyhow::Result<Vec<Row>> {
-    let (mainnet, scratch, passes) = (Mainnet::load()?, measure::scratch()?, size.times(PASSES));
-    let (blocks, packed) = (mainnet.blocks(passes), scratch.path().join("payloads.zst"));
+    let mainnet = Mainnet::load()?;
+    let scratch = measure::scratch()?;
+    let passes = size.times(PASSES);
+    let blocks = mainnet.blocks(passes);
+    let packed = scratch.path().join("payloads.zst");
     if size == Size::Own {
         let mut zstd = Command::new("zstd");
         chains::pipe(zstd.args(["-3", "-T2", "-qo"]).arg(&packed), |mut out| {
@@ -46,7 +49,8 @@ pub fn history(size: Size) -> anyhow::Result<Vec<Row>> {
     };
     let dna = || {
         block_on(async {
-            let (channel, started) = (grpc::channel(&server).await?, Instant::now());
+            let channel = grpc::channel(&server).await?;
+            let started = Instant::now();
             let mut reader = DnaReader::open(channel, Default::default()).await?;
             for index in 0..blocks {
                 check(index, &reader.data().await?.data[0])?;
@@ -98,7 +102,8 @@ pub fn history(size: Size) -> anyhow::Result<Vec<Row>> {
 
 /// From the newline that ends a block's line until each client has decoded its USDC transfers.
 pub fn latency(size: Size) -> anyhow::Result<Vec<Row>> {
-    let (mainnet, mut peak) = (Mainnet::load()?, 0.0);
+    let mainnet = Mainnet::load()?;
+    let mut peak = 0.0;
     let round = || {
         let mut server = Server::start(Kind::Blocklog)?;
         let mut input = server.child.stdin.take().context("no pipe")?;
@@ -108,8 +113,9 @@ pub fn latency(size: Size) -> anyhow::Result<Vec<Row>> {
                 DnaReader::open(grpc::channel(&server).await?, grpc::filtered(&[grpc::usdc()]))
                     .await
             };
-            let (mut readers, mut times, mut logs) =
-                (try_join_all((0..size.times(CLIENTS)).map(open)).await?, Vec::new(), 0);
+            let mut readers = try_join_all((0..size.times(CLIENTS)).map(open)).await?;
+            let mut times = Vec::new();
+            let mut logs = 0;
             for index in 0..mainnet.blocks(LIVE_PASSES) {
                 mainnet.write_line(index, &mut input)?;
                 tokio::time::sleep(PAUSE).await;

@@ -46,8 +46,8 @@ impl Filled {
 
 pub fn hot(size: Size) -> anyhow::Result<Vec<Row>> {
     let fill = |kind| Filled::new(kind, 1, size.times(HOT_BYTES), 1 << 10);
-    let (own, peer) =
-        (fill(Kind::Blocklog)?, (size == Size::Own).then(|| fill(Kind::Peer)).transpose()?);
+    let own = fill(Kind::Blocklog)?;
+    let peer = (size == Size::Own).then(|| fill(Kind::Peer)).transpose()?;
     let mut rows = vec![own.against(peer, size, "Catch-up, hot", Target::AtLeast(0.9))?];
     if size == Size::Own {
         let folder = measure::scratch()?;
@@ -68,8 +68,8 @@ pub fn cold(size: Size) -> anyhow::Result<Vec<Row>> {
     let records = [1 << 10, 64 << 10].into_iter().skip(usize::from(size == Size::Tenfold));
     let row = |record: usize| {
         let fill = |kind| Filled::new(kind, COLD_STREAMS, size.times(COLD_BYTES), record);
-        let (own, peer) =
-            (fill(Kind::Blocklog)?, (size == Size::Own).then(|| fill(Kind::Peer)).transpose()?);
+        let own = fill(Kind::Blocklog)?;
+        let peer = (size == Size::Own).then(|| fill(Kind::Peer)).transpose()?;
         own.against(
             peer,
             size,

@@ -47,8 +47,11 @@ impl Mainnet {
 
     /// A line with no newline.
     pub fn write_line(&self, index: u64, out: &mut impl Write) -> std::io::Result<()> {
-        let (number, text) = (FIRST + index, &self.encoded[index as usize % self.encoded.len()]);
-        let (parent, lib, nanos) = (number - 1, number - 64, number * 12_000_000_000);
+        let number = FIRST + index;
+        let text = &self.encoded[index as usize % self.encoded.len()];
+        let parent = number - 1;
+        let lib = number - 64;
+        let nanos = number * 12_000_000_000;
         out.write_all(
             format!("FIRE BLOCK {number} {number:064x} {parent} {parent:064x} {lib} {nanos} ")
                 .as_bytes(),
@@ -91,8 +94,9 @@ pub fn sparse_with(blocks: u64, hash: fn(u64) -> Bytes) -> anyhow::Result<TempDi
             let mut block = evm::block(number, [0, 0], vec![evm::transaction(vec![log])]);
 
             let header = block.header.get_or_insert_default();
-            (block.hash, header.hash, header.parent_hash) =
-                (hash(number), hash(number), hash(number - 1));
+            block.hash = hash(number);
+            header.hash = hash(number);
+            header.parent_hash = hash(number - 1);
             out.write_all(evm::line(&block, number.saturating_sub(64)).as_bytes())?;
         }
         Ok(())

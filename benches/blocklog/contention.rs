@@ -36,7 +36,8 @@ pub fn run(size: Size) -> anyhow::Result<Vec<Row>> {
     let mut server = Server::start_on(Kind::Blocklog, mainnet.store(stored.get())?)?;
     let input = RefCell::new(server.child.stdin.take().context("no pipe")?);
     let history = block_on(http::fill(server.address, 0..1, STREAM_BYTES, 16 << 10))?;
-    let (server, streams) = (&server, Cell::new(1));
+    let server = &server;
+    let streams = Cell::new(1);
 
     let append = || {
         let stream = streams.replace(streams.get() + 1);
@@ -51,7 +52,8 @@ pub fn run(size: Size) -> anyhow::Result<Vec<Row>> {
         Ok(load.per_second)
     };
     let ingest = || {
-        let (blocks, started) = (mainnet.blocks(INGESTED_PASSES), Instant::now());
+        let blocks = mainnet.blocks(INGESTED_PASSES);
+        let started = Instant::now();
         let first = stored.replace(stored.get() + blocks);
         mainnet.write_lines(first..first + blocks, &mut *input.borrow_mut())?;
         block_on(server.wait_for(|chain| chain["head"]["number"] == FIRST + first + blocks - 1))?;
@@ -70,7 +72,8 @@ pub fn run(size: Size) -> anyhow::Result<Vec<Row>> {
             read.push((None, megabytes_per_second));
             Ok(rate)
         };
-        let (rounds, peak) = (size.rounds(alone, crowded)?, server.peak_mib()?);
+        let rounds = size.rounds(alone, crowded)?;
+        let peak = server.peak_mib()?;
         rows.push(Row::new(
             format!("{name} beside 64 catch-up readers"),
             unit,
@@ -96,7 +99,8 @@ fn beside_readers(
     readers: u64,
     work: &dyn Fn() -> anyhow::Result<f64>,
 ) -> anyhow::Result<(f64, f64)> {
-    let (stop, bytes) = (CancellationToken::new(), AtomicU64::new(0));
+    let stop = CancellationToken::new();
+    let bytes = AtomicU64::new(0);
     let read_blocks = async |_| {
         let channel = grpc::channel(server).await?;
         loop {
@@ -113,8 +117,8 @@ fn beside_readers(
                 .transpose()
         };
         let dna = scope.spawn(move || block_on::<Option<Vec<()>>>(all()));
-        let (started, wrk) =
-            (Instant::now(), Wrk::start(server.address, history, readers / 2, 3600, 0));
+        let started = Instant::now();
+        let wrk = Wrk::start(server.address, history, readers / 2, 3600, 0);
         thread::sleep(WARM_UP);
         let figure = work();
         stop.cancel();

@@ -46,7 +46,8 @@ fn real() -> anyhow::Result<Row> {
 fn sparse() -> anyhow::Result<Vec<Row>> {
     let server = Server::start_on(Kind::Blocklog, chains::sparse(SPARSE_BLOCKS)?)?;
     block_on(server.settle())?;
-    let (rare, logs) = (log_filter(Some(&evm::address(0)), &[]), SPARSE_BLOCKS / SPARSE_EVERY);
+    let rare = log_filter(Some(&evm::address(0)), &[]);
+    let logs = SPARSE_BLOCKS / SPARSE_EVERY;
     let millis = || Ok(scan(&server, std::slice::from_ref(&rare), logs)? * 1e3);
     let rounds = Size::Own.rounds(|| Ok(0.0), millis)?.into_iter().map(|(_, own)| (None, own));
     let indexed = Row::new(

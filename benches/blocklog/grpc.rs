@@ -61,7 +61,9 @@ pub fn count_logs(data: &dna::Data) -> anyhow::Result<u64> {
 pub fn scan(server: &Server, entries: &[v2::LogFilter], expected: u64) -> anyhow::Result<f64> {
     let request = filtered(entries);
     block_on(async {
-        let (channel, started, mut logs) = (channel(server).await?, Instant::now(), 0);
+        let channel = channel(server).await?;
+        let started = Instant::now();
+        let mut logs = 0;
         let mut reader = DnaReader::open(channel, request).await?;
         loop {
             let data = reader.data().await?;

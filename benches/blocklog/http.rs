@@ -113,7 +113,8 @@ impl Connection {
         stream: u64,
         mut take: impl FnMut(&[u8]),
     ) -> anyhow::Result<Vec<String>> {
-        let (mut paths, mut offset) = (Vec::new(), "-1".to_owned());
+        let mut paths = Vec::new();
+        let mut offset = "-1".to_owned();
         loop {
             let path = format!("{}?offset={offset}", path(stream));
             let response = self.get(&path).await?;
@@ -170,7 +171,8 @@ pub async fn fill(
     total: u64,
     len: usize,
 ) -> anyhow::Result<Vec<String>> {
-    let (records, count) = (total / len as u64, streams.end - streams.start);
+    let records = total / len as u64;
+    let count = streams.end - streams.start;
     create(address, streams.clone()).await?;
     let append = async |connection: &mut Connection, number| {
         connection
@@ -180,8 +182,9 @@ pub async fn fill(
     };
     each(address, 0..records, append).await?;
 
-    let (mut connection, mut paths, mut seen) =
-        (Connection::open(address).await?, Vec::new(), roaring::RoaringTreemap::new());
+    let mut connection = Connection::open(address).await?;
+    let mut paths = Vec::new();
+    let mut seen = roaring::RoaringTreemap::new();
     let mut wrong = 0;
     for stream in streams {
         let check = |chunk: &[u8]| {

@@ -62,8 +62,8 @@ pub fn fan_out(size: Size) -> anyhow::Result<Vec<Row>> {
             let listen = |mut reader: Connection| {
                 let shared = shared.clone();
                 tokio::task::spawn_local(async move {
-                    let ((sent, times, all_have_it), mut seen) =
-                        (&*shared, Vec::with_capacity(1024));
+                    let (sent, times, all_have_it) = &*shared;
+                    let mut seen = Vec::with_capacity(1024);
                     for number in 0..MESSAGES {
                         let expected = [MARK, format!("{number:04}").as_bytes()].concat();
                         while memmem::find(&seen, &expected).is_none() {
@@ -114,7 +114,8 @@ pub fn fan_out(size: Size) -> anyhow::Result<Vec<Row>> {
 
 /// How much the process grows for each. The kernel's socket buffers are not counted.
 pub fn idle(size: Size) -> anyhow::Result<Vec<Row>> {
-    let (count, mut peak) = (size.times(IDLE_READERS), 0.0);
+    let count = size.times(IDLE_READERS);
+    let mut peak = 0.0;
     let allowed = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
     if allowed.is_some_and(|allowed| allowed < count + 1000) {
         println!("{count} readers need a higher limit on open files, and were not run");

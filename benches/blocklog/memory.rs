@@ -41,8 +41,8 @@ fn headers(count: u64, finality_moves: bool) -> anyhow::Result<Run> {
     let mut input = BufWriter::new(File::create(&path)?);
     writeln!(input, "FIRE INIT 3.0 bench.Block")?;
     for number in 1..=count {
-        let (parent, lib) =
-            (number - 1, if finality_moves { number.saturating_sub(64) } else { 0 });
+        let parent = number - 1;
+        let lib = if finality_moves { number.saturating_sub(64) } else { 0 };
         writeln!(input, "FIRE BLOCK {number} {number:064x} {parent} {parent:064x} {lib} 0 ")?;
     }
     input.flush()?;

@@ -101,15 +101,16 @@ impl fmt::Display for Row {
 /// Each result against its target, on a logarithmic scale, with the range of its rounds.
 pub fn chart(rows: &[Row]) -> String {
     let rows: Vec<_> = rows.iter().filter(|row| row.margin(1.0).is_some()).collect();
-    let (height, x) =
-        (70 + 22 * rows.len(), |margin: f64| 560.0 + 80.0 * margin.log2().clamp(-2.0, 3.0));
+    let height = 70 + 22 * rows.len();
+    let x = |margin: f64| 560.0 + 80.0 * margin.log2().clamp(-2.0, 3.0);
     let mut svg = format!(
         "<svg xmlns='http://www.w3.org/2000/svg' width='830' height='{height}' font-family='sans-serif' font-size='12'>\n\
          <title>Each result as a multiple of its target</title><rect width='100%' height='100%' fill='#fff'/>\n\
          <text x='560' y='18' text-anchor='middle'>Result as a multiple of its target. Further right is better</text>\n"
     );
     for margin in [0.25, 0.5, 1.0, 2.0, 4.0, 8.0] {
-        let (x, colour) = (x(margin), if margin == 1.0 { "#333" } else { "#ddd" });
+        let x = x(margin);
+        let colour = if margin == 1.0 { "#333" } else { "#ddd" };
         let _ = writeln!(
             svg,
             "<path d='M{x} 44V{}' stroke='{colour}'/><text x='{x}' y='38' text-anchor='middle'>{margin}×</text>",

@@ -22,7 +22,9 @@ pub fn run(size: Size) -> anyhow::Result<Vec<Row>> {
     if size == Size::Tenfold {
         return Ok(Vec::new());
     }
-    let (small, large, mut peak) = (store(10)?, store(1)?, 0f64);
+    let small = store(10)?;
+    let large = store(1)?;
+    let mut peak = 0f64;
     let own = || restart(&large).map(|(millis, mebibytes)| (peak = peak.max(mebibytes), millis).1);
     let rounds = size.rounds(|| Ok(restart(&small)?.0), own)?;
     Ok(vec![Row::new(

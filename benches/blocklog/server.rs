@@ -55,7 +55,8 @@ impl Server {
         folder: &Path,
         adjust: impl FnOnce(&mut Command),
     ) -> anyhow::Result<Self> {
-        let (address, grpc) = (ports::reserve(), ports::reserve());
+        let address = ports::reserve();
+        let grpc = ports::reserve();
         let (mut command, args) = match kind {
             Kind::Blocklog => (
                 measure::blocklog(),

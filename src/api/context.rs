@@ -75,8 +75,6 @@ pub struct Context {
 impl Context {
     pub fn new(parts: Parts, options: Options, draining: CancellationToken) -> Self {
         let Parts { store, chains, sources, durable, views, access, grpc_port } = parts;
-        let (connections, dna_streams, firehose_streams, long_polls, sse_streams, websockets) =
-            Default::default();
         Self {
             connection_limiter: ConnectionLimiter::new(options.max_connections),
             send_budget: SendBudget::new(store.budget().bytes(Share::Responses)),
@@ -87,14 +85,14 @@ impl Context {
             views,
             access,
             grpc_port,
-            websockets,
+            websockets: Default::default(),
             options,
             draining,
-            connections,
-            dna_streams,
-            firehose_streams,
-            long_polls,
-            sse_streams,
+            connections: Default::default(),
+            dna_streams: Default::default(),
+            firehose_streams: Default::default(),
+            long_polls: Default::default(),
+            sse_streams: Default::default(),
         }
     }
 

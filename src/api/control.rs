@@ -74,7 +74,8 @@ impl Control {
                 false => rest.call(request).right_future(),
             }
         });
-        let (me, mut connections) = (rustix::process::geteuid().as_raw(), JoinSet::new());
+        let me = rustix::process::geteuid().as_raw();
+        let mut connections = JoinSet::new();
         loop {
             let Ok((socket, _)) = self.listener.accept().await else {
                 tokio::time::sleep(ACCEPT_PAUSE).await;
@@ -82,7 +83,8 @@ impl Control {
             };
             while connections.try_join_next().is_some() {}
             if socket.peer_cred().is_ok_and(|peer| [0, me].contains(&peer.uid())) {
-                let (handler, context) = (handler.clone(), context.clone());
+                let handler = handler.clone();
+                let context = context.clone();
                 connections.spawn(async move {
                     serve_connection(socket, handler, Arc::default(), &context).await
                 });

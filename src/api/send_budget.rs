@@ -94,9 +94,14 @@ pub struct ClientBudget {
 
 impl SendBudget {
     pub fn new(limit: usize) -> Arc<Self> {
-        let (state, freed, line) = Default::default();
         let archive_turns = Semaphore::new(ReadPool::ARCHIVE_THREADS).into();
-        Arc::new(Self { limit, state, freed, line, archive_turns })
+        Arc::new(Self {
+            limit,
+            state: Default::default(),
+            freed: Default::default(),
+            line: Default::default(),
+            archive_turns,
+        })
     }
 
     pub fn bytes(&self) -> usize {
@@ -239,7 +244,8 @@ impl AsRef<[u8]> for CountedBuffer {
 
 impl Drop for CountedBuffer {
     fn drop(&mut self) {
-        let (mut state, key) = (self.send_budget.state.lock(), identity(&self.buffer));
+        let mut state = self.send_budget.state.lock();
+        let key = identity(&self.buffer);
         if let Some(stream) = state.holders.remove(&self.holder).and_then(|it| it.client.stream) {
             stream.buffer_released();
         }
@@ -311,10 +317,12 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_stalled_client_is_closed_only_when_others_need_its_memory() {
         let send_budget = SendBudget::new(4 << 20);
-        let (stalled, sharing, prompt) =
-            (send_budget.client_budget(), send_budget.client_budget(), send_budget.client_budget());
+        let stalled = send_budget.client_budget();
+        let sharing = send_budget.client_budget();
+        let prompt = send_budget.client_budget();
         let buffer = Bytes::from(vec![0; 3 << 20]);
-        let (held, shared) = (stalled.hold(buffer.clone()), sharing.hold(buffer));
+        let held = stalled.hold(buffer.clone());
+        let shared = sharing.hold(buffer);
         assert_eq!(send_budget.bytes(), 3 << 20);
         drop(shared);
 

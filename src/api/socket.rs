@@ -40,8 +40,8 @@ impl Socket {
     pub fn new(stream: TcpStream, permit: ConnectionPermit, time_limit: Duration) -> Self {
         // Live data goes out in small writes, which Nagle's algorithm would hold back.
         let _ = stream.set_nodelay(true);
-        let (socket, period) =
-            (SockRef::from(&stream), (time_limit / 5).max(Duration::from_secs(1)));
+        let socket = SockRef::from(&stream);
+        let period = (time_limit / 5).max(Duration::from_secs(1));
         let _ =
             socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(period).with_interval(period));
         #[cfg(target_os = "linux")]

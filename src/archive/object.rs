@@ -82,7 +82,8 @@ impl SegmentObject {
     }
 
     fn fetch(&self, span: &Span) -> Result<Bytes, StoreError> {
-        let (spans, id) = (&self.client.spans, self.entry.id);
+        let spans = &self.client.spans;
+        let id = self.entry.id;
         format::content(&spans.get(id, &self.path, span)?, id ^ span.start).ok_or_else(|| {
             spans.forget(id, span.start);
             StoreError::corrupt(format!(
@@ -113,7 +114,8 @@ impl SegmentObject {
 
     fn table(&self, span: &Span) -> Result<Arc<Vec<Located>>, StoreError> {
         self.client.decoded((self.entry.id, span.start), || {
-            let (Table { mut starts, blocks }, mut bytes) = (self.record(span)?, 0);
+            let Table { mut starts, blocks } = self.record(span)?;
+            let mut bytes = 0;
             let locate = |(block, lens): (StoredBlock, [u32; COLUMNS])| {
                 bytes += size_of::<Located>() + 2 * (block.header.id.hash.as_str().len() + 16);
                 let span = |column: usize| {

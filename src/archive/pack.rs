@@ -118,7 +118,8 @@ impl Packer {
         }
         let directory = self.put(&format::encode(&self.directory))?;
 
-        let (checksum, digest) = (self.checksum.digest(), format::digest(blocks));
+        let checksum = self.checksum.digest();
+        let digest = format::digest(blocks);
         let entry = Entry { numbers: self.numbers, id: self.id, directory, checksum, digest };
         let contiguous_range = ContiguousRange { first: first.header.clone(), last: last.clone() };
         Ok(Unfinished { packed: Packed { entry, contiguous_range }, upload: self.upload })

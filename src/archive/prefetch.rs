@@ -147,8 +147,15 @@ impl Prefetcher {
 impl Pass {
     fn new(archive: Arc<ChainArchive>) -> Self {
         archive.client.spans.readers.fetch_add(1, Relaxed);
-        let (plans, requested) = Default::default();
-        Self { archive, at: 0, next: 0, plans, requested, depth: 2, passed_bytes: 0 }
+        Self {
+            archive,
+            at: 0,
+            next: 0,
+            plans: Default::default(),
+            requested: Default::default(),
+            depth: 2,
+            passed_bytes: 0,
+        }
     }
 
     /// All readers' windows together take a third of the cache.
@@ -184,7 +191,9 @@ impl Pass {
             let from = self.next;
             self.next = entry.as_ref().map_or(numbers.end, |entry| entry.numbers.end);
             let Some(entry) = entry else { break };
-            let (archive, spec, answer) = (self.archive.clone(), spec.clone(), Answer::default());
+            let archive = self.archive.clone();
+            let spec = spec.clone();
+            let answer = Answer::default();
             self.plans.push_back((entry.numbers.clone(), answer.clone(), 0));
             let run_bytes = MAX_RUN_BYTES.min(share / 4);
             PLANNERS.spawn_blocking(move || {
@@ -237,7 +246,8 @@ fn plan(
     let candidates =
         spec.predicate.as_ref().map(|predicate| predicate.evaluate(&object)).transpose()?.flatten();
     let is_wanted = |numbers: Range<u64>| {
-        let (start, end) = (numbers.start.max(from), numbers.end.min(spec.end));
+        let start = numbers.start.max(from);
+        let end = numbers.end.min(spec.end);
         let place = |number| (number - entry.numbers.start) as u32;
         start < end
             && candidates
@@ -252,7 +262,8 @@ fn plan(
     {
         let mut own: Vec<Run> = Vec::new();
         for (block, spans) in tables.iter().flat_map(|table| table.iter()) {
-            let (number, span) = (block.header.number(), &spans[column.index()]);
+            let number = block.header.number();
+            let span = &spans[column.index()];
             if span.is_empty() || !is_wanted(number..number + 1) {
                 continue;
             }

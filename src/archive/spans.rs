@@ -53,8 +53,12 @@ impl Held {
 
 impl SpanCache {
     pub fn new(bucket: Arc<Bucket>, capacity: usize) -> Self {
-        let (held, readers) = Default::default();
-        Self { bucket, held, capacity: capacity as u64, readers }
+        Self {
+            bucket,
+            held: Default::default(),
+            capacity: capacity as u64,
+            readers: Default::default(),
+        }
     }
 
     /// Starts to fetch a run of whole cells, less those at its start that are held.
@@ -89,7 +93,8 @@ impl SpanCache {
     }
 
     fn start(&self, held: &mut Held, id: u64, path: &Path, span: Span) -> Answer<Bytes> {
-        let (key, weight) = ((id, span.start), span.end - span.start + ENTRY_BYTES);
+        let key = (id, span.start);
+        let weight = span.end - span.start + ENTRY_BYTES;
         let answer = self.bucket.range(self.bucket.read_retry(), path.clone(), span.clone());
         held.ranges.extract_if(key..(id, span.end), |_, (end, _)| *end <= span.end).for_each(drop);
         held.ranges.insert(key, (span.end, answer.clone()));

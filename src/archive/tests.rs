@@ -50,7 +50,8 @@ fn pack(archive: &ChainArchive, numbers: Range<u64>, blocks: &[StoredBlock]) -> 
 }
 
 fn publish(archive: &ChainArchive, base: &Catalog, blocks: &[StoredBlock]) -> Option<Arc<Catalog>> {
-    let (start, mut draft) = (blocks[0].header.number() / SEGMENT * SEGMENT, archive.draft(base));
+    let start = blocks[0].header.number() / SEGMENT * SEGMENT;
+    let mut draft = archive.draft(base);
     draft.catalog.segment_size = SEGMENT;
     draft.add(pack(archive, start..start + SEGMENT, blocks)).unwrap();
     draft.publish().unwrap()
@@ -84,9 +85,10 @@ fn objects_published_in_any_order_read_back_as_one_chain() {
     let steps = prop::collection::vec(prop_oneof![6 => Just(1u64), 1 => 2..25u64], 1..40);
     seeded(24, (steps, any::<u64>()), |(steps, seed)| {
         let rise = |number: &mut u64, step| Some(std::mem::replace(number, *number + step));
-        let (blocks, folder) =
-            (chain(steps.into_iter().scan(7, rise), 6), tempfile::tempdir().unwrap());
-        let (writer, mut rng) = (archive(&folder), fastrand::Rng::with_seed(seed));
+        let blocks = chain(steps.into_iter().scan(7, rise), 6);
+        let folder = tempfile::tempdir().unwrap();
+        let writer = archive(&folder);
+        let mut rng = fastrand::Rng::with_seed(seed);
         let mut objects: Vec<_> = blocks
             .chunk_by(|a, b| a.header.number() / SEGMENT == b.header.number() / SEGMENT)
             .collect();
@@ -95,14 +97,16 @@ fn objects_published_in_any_order_read_back_as_one_chain() {
             .into_iter()
             .for_each(|object| drop(publish(&writer, &writer.load().unwrap(), object).unwrap()));
 
-        let (reader, end) = (archive(&folder), blocks.last().unwrap().header.number() + 1);
+        let reader = archive(&folder);
+        let end = blocks.last().unwrap().header.number() + 1;
         assert_eq!(
             Vec::from_iter(reader.load().unwrap().covered().iter()),
             [Range { start: 7, end }]
         );
         assert_eq!(read_all(&reader, 7..end).unwrap(), expected(&blocks));
         for _ in 0..20 {
-            let (numbers, limit) = (rng.u64(7..end)..rng.u64(7..=end), rng.usize(1..15));
+            let numbers = rng.u64(7..end)..rng.u64(7..=end);
+            let limit = rng.usize(1..15);
             let within =
                 || blocks.iter().filter(|block| numbers.contains(&block.header.number())).cloned();
             assert!(
@@ -125,7 +129,8 @@ fn objects_published_in_any_order_read_back_as_one_chain() {
 
 #[test]
 fn a_flipped_bit_in_any_object_is_an_error_and_never_other_bytes() {
-    let (folder, blocks) = (tempfile::tempdir().unwrap(), chain(11..13, 10));
+    let folder = tempfile::tempdir().unwrap();
+    let blocks = chain(11..13, 10);
     publish(&archive(&folder), &Catalog::default(), &blocks).unwrap();
     for kind in ["catalog", "pages", "segments"] {
         for path in fs::read_dir(folder.path().join("chains/c").join(kind))
@@ -149,8 +154,10 @@ fn a_flipped_bit_in_any_object_is_an_error_and_never_other_bytes() {
 
 #[test]
 fn of_two_writers_who_start_from_one_generation_only_the_first_publishes() {
-    let (folder, blocks) = (tempfile::tempdir().unwrap(), chain(10..140, 9));
-    let (first, second) = (archive(&folder), archive(&folder));
+    let folder = tempfile::tempdir().unwrap();
+    let blocks = chain(10..140, 9);
+    let first = archive(&folder);
+    let second = archive(&folder);
     for (object, generation) in blocks.chunks(10).zip(1..) {
         let base = second.poll().unwrap();
         assert_eq!(publish(&first, &base, object).unwrap().generation, generation);
@@ -165,8 +172,10 @@ fn of_two_writers_who_start_from_one_generation_only_the_first_publishes() {
 
 #[test]
 fn a_object_must_link_and_an_assumed_parent_number_is_corrected() {
-    let (folder, blocks) = (tempfile::tempdir().unwrap(), chain([5, 7, 12, 13], 4));
-    let (archive, mut assumed) = (archive(&folder), blocks[2..].to_vec());
+    let folder = tempfile::tempdir().unwrap();
+    let blocks = chain([5, 7, 12, 13], 4);
+    let archive = archive(&folder);
+    let mut assumed = blocks[2..].to_vec();
     assumed[0].header.parent.number = 11;
     let catalog = publish(&archive, &Catalog::default(), &assumed).unwrap();
     let catalog = publish(&archive, &catalog, &blocks[..2]).unwrap();
@@ -180,13 +189,16 @@ fn a_object_must_link_and_an_assumed_parent_number_is_corrected() {
 
 #[test]
 fn another_attempt_at_a_object_keeps_its_name_unless_its_bytes_have_changed() {
-    let (folder, blocks) = (tempfile::tempdir().unwrap(), chain(11..13, 10));
-    let (archive, mut attempts) = (archive(&folder), Attempts::default());
+    let folder = tempfile::tempdir().unwrap();
+    let blocks = chain(11..13, 10);
+    let archive = archive(&folder);
+    let mut attempts = Attempts::default();
     let mut upload = |orphans: &[crate::block::Header]| {
         let fill = |packer: Packer| packer.finish(&blocks, orphans.to_vec(), |_, _| Ok(None));
         attempts.upload(&archive, 10..20, fill).unwrap().entry
     };
-    let (first, orphans) = (upload(&[]), [header((12, "x12"), (11, "m11"), 0)]);
+    let first = upload(&[]);
+    let orphans = [header((12, "x12"), (11, "m11"), 0)];
     let path = folder.path().join(archive.object_path(10, first.id).as_ref());
     assert_eq!(upload(&orphans), first, "a sound object is not packed again");
 

@@ -116,8 +116,10 @@ impl Upload {
             }
         };
         let part = Bytes::from(std::mem::take(&mut self.buffer));
-        let (own, path) = (multipart.clone(), self.path.clone());
-        let (index, len) = (self.sent.len(), part.len() as u64);
+        let own = multipart.clone();
+        let path = self.path.clone();
+        let index = self.sent.len();
+        let len = part.len() as u64;
         self.bucket.traffic.uploaded_bytes.fetch_add(len, Relaxed);
         self.sending =
             Some(self.bucket.start(Retry::Long, len, move |_| own.put(path, index, part)));

@@ -11,7 +11,8 @@ impl ChainState {
     /// Why the head cannot reach the blocks above it.
     pub fn describe_gap(&self) -> Option<String> {
         let Gap { block, missing } = self.meta.extent.gap.as_ref()?;
-        let (first, head) = (self.meta.first()?, self.meta.head()?.number());
+        let first = self.meta.first()?;
+        let head = self.meta.head()?.number();
         if missing.number < first.number() || missing.number >= block.number {
             return Some(self.describe_foreign(block));
         }

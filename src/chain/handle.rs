@@ -87,12 +87,13 @@ impl Chain {
         record: ChainRecord,
         shared: Arc<Caches>,
     ) -> Result<Self, StoreError> {
-        let (key, name, segment_size) = (record.key, record.name.clone(), record.segment_size);
+        let key = record.key;
+        let name = record.name.clone();
+        let segment_size = record.segment_size;
         let meta = ChainMeta::load(&store.snapshot(), key)?;
         let data_dir = store.path().into();
         let state =
             watch::Sender::new(Arc::new(ChainState { record, meta, pending: None, data_dir }));
-        let (has_writer, has_ingest_ended, maintenance_lock) = Default::default();
         let archived = store.snapshot().get(&ArchivedKey(key))?.unwrap_or_default();
         let archive = shared
             .archive_client
@@ -104,9 +105,9 @@ impl Chain {
             archive,
             name,
             state,
-            has_writer,
-            has_ingest_ended,
-            maintenance_lock,
+            has_writer: Default::default(),
+            has_ingest_ended: Default::default(),
+            maintenance_lock: Default::default(),
             segment_size,
             shared,
         };
@@ -143,7 +144,8 @@ impl Chain {
             self.state.send_if_modified(|state| {
                 let behind = is_behind(state);
                 if behind {
-                    let (meta, data_dir) = (snapshot.meta.clone(), state.data_dir.clone());
+                    let meta = snapshot.meta.clone();
+                    let data_dir = state.data_dir.clone();
                     *state = Arc::new(ChainState { record, meta, pending: None, data_dir });
                 }
                 behind

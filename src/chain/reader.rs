@@ -243,7 +243,8 @@ impl Reader {
         while room > 0 && !numbers.is_empty() {
             let Some(skip_index) = &mut self.skip_index else { break };
             let wanted = skip_index.wanted(snapshot, numbers.start)?;
-            let (from, below) = (numbers.start, wanted.start.min(numbers.end));
+            let from = numbers.start;
+            let below = wanted.start.min(numbers.end);
             let passed = snapshot.tree().canonical_range(from..below, Direction::Down, 1)?.pop();
             if let Some(id) = passed.map(|found| found.block.header.id) {
                 self.known_final = Some(id.number);

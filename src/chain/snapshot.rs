@@ -75,7 +75,8 @@ impl<'a> ChainSnapshot<'a> {
 
     /// The journal entries in a range that ends within the journal, or those before a break in it.
     pub fn journal(&self, range: Range<Sequence>) -> Result<Vec<JournalEntry>, StoreError> {
-        let (start, end) = (range.start.0, range.end.0);
+        let start = range.start.0;
+        let end = range.end.0;
         let key = |sequence| JournalKey(self.chain.key, Sequence(sequence));
         if range.start < self.meta.coverage.journal_start {
             let entries = (start..end).map_while(|at| self.snapshot.get(&key(at)).transpose());

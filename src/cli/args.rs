@@ -78,7 +78,8 @@ impl ChainArgs {
     }
 
     pub fn settings(&self) -> ChainSettings {
-        let (chain_id, segment_size) = (self.chain_id, self.segment_size);
+        let chain_id = self.chain_id;
+        let segment_size = self.segment_size;
         ChainSettings { name: self.name(), chain_id, segment_size }
     }
 

@@ -77,7 +77,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
     let summary = outcome?;
     indexed?;
-    let (size, seconds) = (ByteSize(summary.payload_bytes), started.elapsed().as_secs_f64());
+    let size = ByteSize(summary.payload_bytes);
+    let seconds = started.elapsed().as_secs_f64();
     let mut report = format!("Stored {} blocks ({size}) in {seconds:.1} s", summary.stored);
     if summary.repeats > 0 {
         report += &format!("; {} more were already stored", summary.repeats);
@@ -86,7 +87,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 fn holdings(state: &ChainState) -> String {
-    let (meta, mut text) = (&state.meta, String::new());
+    let meta = &state.meta;
+    let mut text = String::new();
     if let Some((first, head)) = meta.first().zip(meta.head()) {
         text +=
             &format!(". Chain {} holds {}..{}", state.record.name, first.number(), head.number());

@@ -27,7 +27,8 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let (source, target) = (&args.folder.data_dir, &args.target);
+    let source = &args.folder.data_dir;
+    let target = &args.target;
     let shown = target.display();
     ensure!(!target.join("db").exists(), "{shown} holds a store already. Name a new folder");
     let copy = |checkpoint: &Path| {

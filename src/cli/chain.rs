@@ -44,7 +44,8 @@ fn remove(args: &Args) -> anyhow::Result<()> {
     let path = &args.folder.data_dir;
     let offline = Offline::open(path, !args.confirm.dry_run, None, Some(&args.name))?;
     let chain = offline.one_to_change()?;
-    let (name, content) = (chain.name(), content(chain));
+    let name = chain.name();
+    let content = content(chain);
     let plan = format!("This deletes chain {name} from {}, with {content}.", path.display());
     if !args.confirm.confirm(&plan)? {
         return Ok(());

@@ -51,7 +51,8 @@ pub struct Args {
 
 pub fn run(args: Args, listed: &[ListedChain]) -> anyhow::Result<()> {
     let path = &args.store.folder.data_dir;
-    let (before, offline) = (folder_bytes(path), args.store.open(!args.dry_run)?);
+    let before = folder_bytes(path);
+    let offline = args.store.open(!args.dry_run)?;
     let table_of =
         |chain: &Chain| listed.iter().find(|it| it.chain.name().as_str() == chain.name());
     // Dropping blocks cannot be undone, so the flags never apply to more than one chain.

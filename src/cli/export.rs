@@ -52,11 +52,14 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let (output, (format, compression)) = (&args.output, args.kind()?);
-    let (offline, progress) = (args.store.open(false)?, Progress::new("export", true));
+    let output = &args.output;
+    let (format, compression) = args.kind()?;
+    let offline = args.store.open(false)?;
+    let progress = Progress::new("export", true);
     let range = args.range.clone().unwrap_or(0..=u64::MAX);
     let export = Export::new(offline.one()?, &range, &progress)?;
-    let (first, last) = (export.numbers.start, export.numbers.end - 1);
+    let first = export.numbers.start;
+    let last = export.numbers.end - 1;
     let mut report = format!("Wrote blocks {first}..{last} to {}.", output.display());
     match format {
         Format::Dbin => {

@@ -87,7 +87,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
     let mut out = io::stdout().lock();
     for KeyInfo { id, name, scope, created_at, key } in keys {
-        let (scope, name) = (format!("{scope:?}").to_lowercase(), text::printable(name.as_bytes()));
+        let scope = format!("{scope:?}").to_lowercase();
+        let name = text::printable(name.as_bytes());
         match (args.action, key) {
             (_, Some(key)) => {
                 writeln!(io::stderr(), "Made {scope} key {id}. It is not stored, so copy it now:")?;

@@ -32,7 +32,9 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     }
     let (Plan { head, old_head, old_final, hole }, has_unpublished) =
         rewind::rewind(chain, args.to)?;
-    let (mut out, name, next) = (io::stdout().lock(), chain.name(), head.number + 1);
+    let mut out = io::stdout().lock();
+    let name = chain.name();
+    let next = head.number + 1;
     writeln!(out, "The head of chain {name} is block {head}. It was {old_head}.")?;
     match old_final {
         Some(block) => writeln!(
@@ -71,11 +73,13 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 }
 
 fn describe(chain: &Chain, Plan { head, old_head, old_final, hole }: &Plan) -> String {
-    let (name, path) = (chain.name(), chain.store.path().display());
+    let name = chain.name();
+    let path = chain.store.path().display();
     if head == old_head {
         return format!("The head of chain {name} in {path} is block {head} already.");
     }
-    let (next, last) = (head.number + 1, old_head.number);
+    let next = head.number + 1;
+    let last = old_head.number;
     let mut text = format!(
         "This takes blocks {next}..{last} off chain {name} in {path}, and makes block {head} its head."
     );

@@ -248,9 +248,11 @@ fn chain_options(
     retention: &RetentionArgs,
     views: &ViewArgs,
 ) -> anyhow::Result<ChainOptions> {
-    let (kind, mut views) = (source.kind()?, views.settings()?);
+    let kind = source.kind()?;
+    let mut views = views.settings()?;
     if kind == Some(SourceKind::Demo) && views == Settings::default() {
-        (views.targets, views.price_move_percent) = ([simulate::WATCHED].into(), 0.2);
+        views.targets = [simulate::WATCHED].into();
+        views.price_move_percent = 0.2;
     }
     Ok(ChainOptions {
         settings: chain.settings(),

@@ -140,7 +140,8 @@ impl SourceArgs {
 
     pub fn remote(&self, finality_depth: Option<u64>) -> RemoteOptions {
         let mut options = self.remote.options(finality_depth);
-        (options.from_block, options.pending) = (self.from_block, self.pending);
+        options.from_block = self.from_block;
+        options.pending = self.pending;
         options.poll_interval = self.poll_interval;
         options.credentials.only_for =
             self.firehose.as_deref().and_then(|url| Endpoint::parse(url).ok());

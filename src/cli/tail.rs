@@ -133,7 +133,8 @@ async fn follow(args: &Args, client: &Client) -> anyhow::Result<()> {
             };
             writeln!(out, "{line}")?;
         }
-        (query, connected) = (next, true);
+        query = next;
+        connected = true;
     }
 }
 
@@ -191,7 +192,8 @@ fn describe_log(log: &Value) -> String {
     let number = |name: &str| {
         u64::from_str_radix(word(&log[name]).trim_start_matches("0x"), 16).unwrap_or(0)
     };
-    let (address, topic) = (word(&log["address"]), word(&log["topics"][0]));
+    let address = word(&log["address"]);
+    let topic = word(&log["topics"][0]);
     let line = format!(
         "log   {:>10}  #{:<4} {address}  {topic}",
         number("blockNumber"),

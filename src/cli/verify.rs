@@ -28,7 +28,9 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let (mut offline, mut lines, mut left) = (args.store.open(false)?, Vec::new(), 0);
+    let mut offline = args.store.open(false)?;
+    let mut lines = Vec::new();
+    let mut left = 0;
     match offline.is_whole_store().then(|| offline.store.damaged_table()).flatten() {
         Some(error) if args.repair => {
             salvage(&offline.store, &offline.chains)?;
@@ -59,7 +61,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         let findings =
             is_readable.then(|| verify(chain, args.repair, &Progress::new("verify", true)));
         let findings = findings.transpose()?.unwrap_or_default();
-        let (name, state) = (chain.name(), chain.state());
+        let name = chain.name();
+        let state = chain.state();
         lines.push(format!("chain {name}: {} blocks checked", findings.blocks));
         let repair = state.command("verify --repair") + &args.store.archive_flag();
         for fault in archived.iter().chain(&findings.faults) {

@@ -70,7 +70,8 @@ pub fn detail_level(payload: Bytes) -> Option<&'static str> {
 pub fn bare_block(header: &Header) -> Vec<u8> {
     let bytes =
         |id: &BlockRef| Bytes::from(const_hex::decode(id.hash.as_str()).unwrap_or_default());
-    let (number, hash) = (header.number(), bytes(&header.id));
+    let number = header.number();
+    let hash = bytes(&header.id);
     let header = Some(pb::BlockHeader {
         number,
         hash: hash.clone(),

@@ -67,9 +67,11 @@ impl Tree {
 }
 
 fn trace(call: &pb::Call, transaction: &pb::TransactionTrace) -> Result<v2::Trace, Malformed> {
-    let (from_address, target) = (Some(address(&call.caller)?), Some(address(&call.address)?));
-    let (value, gas, gas_used) =
-        (Some(amount(call.value.as_ref())?), call.gas_limit, call.gas_consumed);
+    let from_address = Some(address(&call.caller)?);
+    let target = Some(address(&call.address)?);
+    let value = Some(amount(call.value.as_ref())?);
+    let gas = call.gas_limit;
+    let gas_used = call.gas_consumed;
     let is_root = call.depth == 0;
     let kind = match call.call_type() {
         pb::CallType::Create => None,
@@ -121,7 +123,8 @@ fn trace(call: &pb::Call, transaction: &pb::TransactionTrace) -> Result<v2::Trac
 /// With no balance to move, nothing records the beneficiary, and it is left as zero.
 fn self_destruct(call: &pb::Call) -> Result<Action, Malformed> {
     let change = |reason| call.balance_changes.iter().rfind(|change| change.reason() == reason);
-    let (withdrawn, refunded) = (change(Reason::SuicideWithdraw), change(Reason::SuicideRefund));
+    let withdrawn = change(Reason::SuicideWithdraw);
+    let refunded = change(Reason::SuicideRefund);
     // Delegated code runs as its caller, so that is the account that goes.
     let is_delegated = matches!(call.call_type(), pb::CallType::Delegate | pb::CallType::Callcode);
     Ok(Action::SelfDestruct(v2::SelfDestructAction {

@@ -72,7 +72,8 @@ pub fn fire(data: &[u8]) {
     let read = |buffer| {
         let spill_folder = std::env::temp_dir();
         let options = FireOptions { partials: None, max_line_bytes: 1 << 20, spill_folder };
-        let (mut reader, mut events) = (FireReader::new(options, &CHAIN), Vec::new());
+        let mut reader = FireReader::new(options, &CHAIN);
+        let mut events = Vec::new();
         let outcome = reader.read(BufReader::with_capacity(buffer, data), None, &mut events);
         (events, outcome.and_then(|()| reader.finish()).is_ok())
     };

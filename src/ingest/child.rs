@@ -97,7 +97,8 @@ impl Node<'_> {
         let (stdout, stderr) =
             child.stdout.take().zip(child.stderr.take()).expect("both are piped");
         input::widen_pipe(&stdout);
-        let (output_over, gone) = (Stop::default(), Stop::default());
+        let output_over = Stop::default();
+        let gone = Stop::default();
         let mut stdout = input::buffered(Pipe { inner: stdout, gone: &gone });
 
         thread::scope(|scope| {
@@ -163,7 +164,8 @@ impl Node<'_> {
     }
 
     fn pass_on_logs(&self, stderr: impl Read) {
-        let (mut stderr, mut line) = (io::BufReader::new(stderr), Vec::new());
+        let mut stderr = io::BufReader::new(stderr);
+        let mut line = Vec::new();
         while stderr.by_ref().take(HEAD_BYTES as u64).read_until(b'\n', &mut line).unwrap_or(0) > 0
         {
             self.log(&line);

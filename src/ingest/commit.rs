@@ -63,14 +63,24 @@ pub(super) struct Committer {
 impl Committer {
     pub fn new(writer: SharedWriter, role: Role, status: Arc<SourceStatus>) -> Self {
         let chain = writer.lock().chain().clone();
-        let (summary, staged) = Default::default();
-        Self { writer, chain, role, status, summary, staged, last_warning: None, chain_id: None }
+        Self {
+            writer,
+            chain,
+            role,
+            status,
+            summary: Default::default(),
+            staged: Default::default(),
+            last_warning: None,
+            chain_id: None,
+        }
     }
 
     pub fn run(&mut self, items: Receiver<Item>) -> Result<(), IngestError> {
         let limit =
             if self.role == Role::Background { BACKGROUND_BATCH_BYTES } else { BATCH_BYTES };
-        let (mut batch, mut permits, mut batch_bytes) = (Vec::new(), Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut permits = Vec::new();
+        let mut batch_bytes = 0;
         let outcome = loop {
             let mut flushed = None;
             match items.recv().unwrap_or(Item::End(Ok(()))) {

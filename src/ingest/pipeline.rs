@@ -73,7 +73,8 @@ impl Preparer {
         if holding == Some(Holding::Intact) {
             return Ok(None);
         }
-        let (payload, Self { compressor, deriver, .. }) = (Bytes::from(payload), self);
+        let payload = Bytes::from(payload);
+        let Self { compressor, deriver, .. } = self;
         let mut derive = || if is_evm { deriver.derive(payload.clone()) } else { Ok(Vec::new()) };
         let (compressed, rows) = if is_evm && is_alone && payload.len() >= SPLIT_BYTES {
             thread::scope(|scope| {
@@ -135,7 +136,8 @@ impl Feed {
         let chain = writer.lock().chain().clone();
         let (jobs, waiting) = unbounded::<(Job, Sender<Prepared>)>();
         for _ in 0..thread::available_parallelism().map_or(1, NonZero::get) {
-            let (waiting, mut preparer) = (waiting.clone(), Preparer::new(&chain, role)?);
+            let waiting = waiting.clone();
+            let mut preparer = Preparer::new(&chain, role)?;
             thread::Builder::new().name("compress".into()).spawn(move || {
                 if role == Role::Background {
                     set_idle_priority();

@@ -53,12 +53,15 @@ pub struct Source {
 impl Source {
     pub fn start(writer: SharedWriter, options: SourceOptions) -> io::Result<Self> {
         let status = Arc::new(SourceStatus::new(SourceState::Running));
-        let (stop, chain) = (Arc::<Stop>::default(), writer.lock().chain().clone());
+        let stop = Arc::<Stop>::default();
+        let chain = writer.lock().chain().clone();
         let (alive, finished) = crossbeam_channel::bounded::<()>(0);
 
         let done = {
-            let (status, stop, chain, alive) =
-                (status.clone(), stop.clone(), chain.clone(), alive.clone());
+            let status = status.clone();
+            let stop = stop.clone();
+            let chain = chain.clone();
+            let alive = alive.clone();
             move |_, outcome| {
                 report(chain.name(), &status, outcome, stop.is_set());
                 stop.set();

@@ -80,7 +80,8 @@ impl Plan {
         let Some(Range { start, end }) = longest else { return Ok(None) };
         let start = chain.segment_of(start.midpoint(end)).start.max(start);
         let Some((_, blocks)) = by_segment(chain, start..end).next() else { return Ok(None) };
-        let (blocks, mut dictionaries) = (blocks?, Batch::default());
+        let blocks = blocks?;
+        let mut dictionaries = Batch::default();
         let recompressor = Recompressor::train(chain, &blocks, level, &mut dictionaries)?;
         let sample = batches(&blocks).next().unwrap_or_default();
         let Saving { before, after } = recompressor.stage(sample, &mut Batch::default())?;
@@ -104,9 +105,11 @@ impl Plan {
         progress.begin(Some(self.recompressed()), Unit::Blocks);
         let key = CompactedKey(chain.key);
         let mut compacted = chain.store.snapshot().get(&key)?.unwrap_or_default();
-        let (mut replaced, mut reclaimed) = (0, 0);
+        let mut replaced = 0;
+        let mut reclaimed = 0;
         for (mut numbers, blocks) in self.due.iter().flat_map(|due| by_segment(chain, due)) {
-            let (blocks, mut batch) = (blocks?, Batch::default());
+            let blocks = blocks?;
+            let mut batch = Batch::default();
             let recompressor = Recompressor::train(chain, &blocks, level, &mut batch)?;
             for some in batches(&blocks) {
                 replaced += recompressor.stage(some, &mut batch)?.before;
@@ -119,7 +122,8 @@ impl Plan {
             }
             if replaced > RECLAIM_BYTES {
                 retention::reclaim(chain, &(reclaimed..numbers.end))?;
-                (replaced, reclaimed) = (0, numbers.end);
+                replaced = 0;
+                reclaimed = numbers.end;
             }
         }
         Ok(())

@@ -45,8 +45,9 @@ impl Part {
     }
 
     fn stored_len(self, chain: &Chain, block: &StoredBlock) -> Result<usize, StoreError> {
-        let (snapshot, id, len) =
-            (chain.store.snapshot(), block.header.id.clone(), |b: &[u8]| Ok(b.len()));
+        let snapshot = chain.store.snapshot();
+        let id = block.header.id.clone();
+        let len = |b: &[u8]| Ok(b.len());
         let found = match self {
             Self::Payload => snapshot.with(&PayloadKey(chain.key, id), len)?,
             Self::Rows(kind) => snapshot.with(&RowsKey(chain.key, kind, id), len)?,
@@ -128,7 +129,8 @@ impl<'a> Recompressor<'a> {
             };
             let frames = blocks.par_iter().map_init(compressor, compress);
             for (block, frame) in blocks.iter().zip(frames.collect::<Result<Vec<_>, _>>()?) {
-                let (id, before) = (block.header.id.clone(), part.stored_len(self.chain, block)?);
+                let id = block.header.id.clone();
+                let before = part.stored_len(self.chain, block)?;
                 let frame = frame.filter(|frame| frame.len() < before);
                 saving.before += before as u64;
                 saving.after += frame.as_ref().map_or(before, Bytes::len) as u64;

@@ -68,10 +68,12 @@ impl Retention {
     /// Applies the rules to a running node's chain, until it is dropped.
     pub async fn keep_up(self, writer: SharedWriter) {
         let chain = writer.lock().chain().clone();
-        let (mut changes, mut reclaimed) = (chain.subscribe(), (0, Instant::now()));
+        let mut changes = chain.subscribe();
+        let mut reclaimed = (0, Instant::now());
         loop {
             changes.borrow_and_update();
-            let (chain, writer) = (Arc::clone(&chain), writer.clone());
+            let chain = Arc::clone(&chain);
+            let writer = writer.clone();
             let name = chain.name().to_owned();
             let work = move || {
                 let horizon = self.trim(&chain, &writer)?;
@@ -97,7 +99,9 @@ impl Retention {
         let Some((first, head)) = snapshot.meta.first().zip(snapshot.meta.head()) else {
             return Ok(0);
         };
-        let (first, head, horizon) = (first.number(), head.number(), self.horizon(&snapshot)?);
+        let first = first.number();
+        let head = head.number();
+        let horizon = self.horizon(&snapshot)?;
         drop(snapshot);
         let segment = chain.segment_of(0).end;
         if horizon < first + ((head - horizon) / SLACK).clamp(1, segment) {
@@ -148,7 +152,8 @@ pub(super) fn for_side_blocks(
     is_chosen: impl Fn(&SideBlock) -> bool,
     mut act: impl FnMut(&[BlockRef]) -> Result<(), MaintainError>,
 ) -> Result<(), MaintainError> {
-    let (snapshot, mut page) = (chain.snapshot()?, Vec::new());
+    let snapshot = chain.snapshot()?;
+    let mut page = Vec::new();
     for side_block in snapshot.side_blocks(numbers) {
         page.extend(
             Some(side_block?).filter(&is_chosen).map(|side_block| side_block.block.header.id),
@@ -162,7 +167,8 @@ pub(super) fn for_side_blocks(
 
 /// Gives back the space of what was dropped or replaced among these blocks.
 pub(super) fn reclaim(chain: &Chain, numbers: &Range<u64>) -> Result<(), StoreError> {
-    let (store, key) = (&chain.store, chain.key);
+    let store = &chain.store;
+    let key = chain.key;
     store.compact(&PayloadKey::numbered(key, numbers))?;
     store.compact(&(CanonicalKey(key, numbers.start)..CanonicalKey(key, numbers.end)))?;
     (0..RowsKey::KINDS).try_for_each(|kind| store.compact(&RowsKey::numbered(key, kind, numbers)))

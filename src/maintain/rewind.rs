@@ -29,7 +29,8 @@ pub fn plan(chain: &Chain, number: u64) -> Result<Plan, MaintainError> {
     let found = chain.snapshot()?.blocks(0..number.saturating_add(1), Direction::Down, 1)?.pop();
     let Some(head) = found.map(|block| block.header.id).filter(|_| number <= old_head.number())
     else {
-        let (first, last) = (first.number(), old_head.number());
+        let first = first.number();
+        let last = old_head.number();
         return Err(MaintainError::Refused(format!("--to must be within {first}..{last}")));
     };
 

@@ -89,9 +89,11 @@ impl Feeds {
         chain: &ChainOptions,
         writer: SharedWriter,
     ) -> Result<(), StartError> {
-        let (max_line_bytes, spill_folder) = (options.max_line_bytes, options.data_dir.clone());
+        let max_line_bytes = options.max_line_bytes;
+        let spill_folder = options.data_dir.clone();
         let fire = FireOptions { partials: chain.partials, max_line_bytes, spill_folder };
-        let (name, remote) = (chain.settings.name.to_string(), chain.remote.clone());
+        let name = chain.settings.name.to_string();
+        let remote = chain.remote.clone();
         if let Some(kind) = chain.source.clone() {
             // The rest of the time is for storing the node's last blocks.
             let grace = options.shutdown_timeout.mul_f64(0.9);

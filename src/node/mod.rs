@@ -92,7 +92,8 @@ impl Node {
         let mut grpc = vec![(options.default_chain.clone(), shared_port)];
         for chain in &options.chains {
             if let Some(address) = chain.grpc {
-                let (name, port) = (&chain.settings.name, listen(address, "the chain's grpc key")?);
+                let name = &chain.settings.name;
+                let port = listen(address, "the chain's grpc key")?;
                 addresses.own_ports.push((name.to_string(), port.local_addr()?));
                 grpc.push((Some(name.clone()), port));
             }
@@ -111,9 +112,11 @@ impl Node {
         let feeds = Feeds::start(&options, &mut chains, &mut background_tasks)?;
         let chain_names = chains.all().iter().map(|chain| chain.name().to_owned()).collect();
 
-        let (servers, draining) = (TaskTracker::new(), CancellationToken::new());
+        let servers = TaskTracker::new();
+        let draining = CancellationToken::new();
         let views = views::start(&options, &store, &chains, &servers, &draining)?;
-        let (sources, grpc_port) = (feeds.statuses.clone(), addresses.grpc.port());
+        let sources = feeds.statuses.clone();
+        let grpc_port = addresses.grpc.port();
         let parts =
             api::Parts { store: store.clone(), chains, sources, durable, views, access, grpc_port };
         let context = Arc::new(api::Context::new(parts, options.api, draining.clone()));

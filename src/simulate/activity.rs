@@ -27,7 +27,10 @@ pub struct Call {
 /// Simulated addresses all start with `0x5151`, so that nobody takes them for real ones.
 pub const fn address(kind: u8, index: u8) -> Address {
     let mut bytes = [0; 20];
-    (bytes[0], bytes[1], bytes[18], bytes[19]) = (0x51, 0x51, kind, index);
+    bytes[0] = 0x51;
+    bytes[1] = 0x51;
+    bytes[18] = kind;
+    bytes[19] = index;
     Address::new(bytes)
 }
 
@@ -84,10 +87,12 @@ fn swap(trader: Address, pool: Address, changes: [i128; 2], events: Vec<Log>) ->
 fn v2_swap(trader: Address, before: i32, after: i32) -> Call {
     // The product of the two reserves stays the same.
     let reserves = |wave: i32| {
-        let (whole, scale) = (WHOLE_TOKEN as i128, i128::from(10_000 + wave));
+        let whole = WHOLE_TOKEN as i128;
+        let scale = i128::from(10_000 + wave);
         [1_000 * whole * scale / 10_000, 2_000_000 * whole * 10_000 / scale]
     };
-    let (before, after) = (reserves(before), reserves(after));
+    let before = reserves(before);
+    let after = reserves(after);
     let changes = [after[0] - before[0], after[1] - before[1]];
     let amount = |value: i128| U256::from(value.max(0).unsigned_abs());
     let amounts = [changes[0], changes[1], -changes[0], -changes[1]].map(amount);
@@ -104,7 +109,9 @@ fn v3_swap(trader: Address, before: i32, after: i32) -> Call {
     const BASE_TICK: i32 = 76_000;
     // Halfway into the tick, so that rounding cannot put the price in the tick below.
     let sqrt_price = |wave: i32| (1.0001f64.powi(BASE_TICK + wave) * 1.000_05).sqrt();
-    let (from, to, liquidity) = (sqrt_price(before), sqrt_price(after), V3_LIQUIDITY as f64);
+    let from = sqrt_price(before);
+    let to = sqrt_price(after);
+    let liquidity = V3_LIQUIDITY as f64;
     let changes =
         [(liquidity * (1.0 / to - 1.0 / from)) as i128, (liquidity * (to - from)) as i128];
     let signed = |value: i128| I256::unchecked_from(value).into_raw();

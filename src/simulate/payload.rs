@@ -19,7 +19,9 @@ pub fn is_signed(payload: &[u8]) -> bool {
 pub fn encode(slot: Slot, unix_seconds: u64) -> Vec<u8> {
     let rng = &mut slot.rng("payload");
     let base_fee = rng.u64(8 * GWEI..24 * GWEI);
-    let (mut gas_used, mut log_count, mut block_bloom) = (0, 0, Bloom::ZERO);
+    let mut gas_used = 0;
+    let mut log_count = 0;
+    let mut block_bloom = Bloom::ZERO;
     let mut transactions = Vec::new();
 
     for (index, call) in (0..).zip(activity::calls(slot)) {

@@ -37,7 +37,8 @@ pub(super) fn remove_leftovers(path: &Path) {
 
 /// Makes `target` a data folder. Its database appears whole and durable, or not at all.
 pub fn copy_checkpoint(checkpoint: &Path, target: &Path) -> io::Result<()> {
-    let (partial, whole) = (target.join("db.partial"), Engine::path(target));
+    let partial = target.join("db.partial");
+    let whole = Engine::path(target);
     super::folder::create_durably(target)?;
     if partial.exists() {
         fs::remove_dir_all(&partial)?;

@@ -55,8 +55,10 @@ impl Engine {
     }
 
     pub fn open_read_only(folder: &Path, families: &[ColumnFamily]) -> Result<Self, StoreError> {
-        let (path, budget) = (Self::path(folder), MemoryBudget::DEFAULT);
-        let (options, families) = (options::database(budget), descriptors(families, budget));
+        let path = Self::path(folder);
+        let budget = MemoryBudget::DEFAULT;
+        let options = options::database(budget);
+        let families = descriptors(families, budget);
         let db = DB::open_cf_descriptors_read_only(&options, path, families, false)?;
         Ok(Self { db, options, high_water_mark: None })
     }
@@ -125,7 +127,8 @@ impl Engine {
 
     pub fn compact(&self, family: ColumnFamily, keys: &Range<Vec<u8>>) -> Result<(), StoreError> {
         self.flush()?;
-        let (start, end) = (Some(&keys.start), Some(&keys.end));
+        let start = Some(&keys.start);
+        let end = Some(&keys.end);
         self.db.compact_range_cf_opt(self.handle(family), start, end, &options::reclaiming());
         Ok(())
     }
@@ -146,7 +149,8 @@ impl Engine {
     }
 
     pub fn compact_whole(&self, family: ColumnFamily) -> Result<(), StoreError> {
-        let (handle, all) = (self.handle(family), None::<&[u8]>);
+        let handle = self.handle(family);
+        let all = None::<&[u8]>;
         self.db.compact_range_cf_opt(handle, all, all, &options::reclaiming());
         // A compaction reports nothing itself, but one that failed makes the next flush fail.
         self.flush()

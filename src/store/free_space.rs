@@ -40,7 +40,8 @@ impl FreeSpaceLimit {
 impl Store {
     /// Asks for room for this much new data. Deletes and bookkeeping do not ask.
     pub fn check_room(&self, bytes: usize) -> Result<(), StoreError> {
-        let (min_free, mut estimate) = (self.min_free.bytes, self.min_free.estimate.lock());
+        let min_free = self.min_free.bytes;
+        let mut estimate = self.min_free.estimate.lock();
         // It is written twice: to the log, and then to a table.
         let needed = 2 * bytes as u64;
         if estimate.0 < min_free + needed || estimate.1.elapsed() > FRESH {

@@ -122,7 +122,8 @@ impl Store {
         let is_stored = |family: &ColumnFamily| stored.iter().any(|name| name == family.name());
         let families: Vec<_> = ColumnFamily::ALL.into_iter().filter(is_stored).collect();
         let engine = Arc::new(Engine::open_read_only(path, &families).map_err(failed)?);
-        let (writer, budget) = (Writer::closed(), MemoryBudget::DEFAULT);
+        let writer = Writer::closed();
+        let budget = MemoryBudget::DEFAULT;
         Ok(Self {
             engine,
             writer,

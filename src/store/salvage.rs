@@ -88,7 +88,8 @@ impl Salvage<'_> {
         self.write()?;
         self.new.flush()?;
         drop(self.new);
-        let (old, new) = (Engine::path(self.old.path()), Engine::path(self.folder.path()));
+        let old = Engine::path(self.old.path());
+        let new = Engine::path(self.folder.path());
         let swap = || {
             renameat_with(CWD, &new, CWD, &old, RenameFlags::EXCHANGE)?;
             File::open(self.old.path())?.sync_all()

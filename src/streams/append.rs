@@ -61,7 +61,8 @@ impl Streams {
         let mut time_limit = None;
         loop {
             let (outcome, write, mut committed) = {
-                let (mut staged, mut change) = (slot.staged.lock(), Change::default());
+                let mut staged = slot.staged.lock();
+                let mut change = Change::default();
                 change.rests_on(&slot);
                 let outcome =
                     self.stage_append(&slot, &mut staged, &mut append, &content, &mut change);
@@ -105,7 +106,8 @@ impl Streams {
             }
             if append.close {
                 let record = Arc::make_mut(&mut head.record);
-                (record.closed, record.closed_by) = (true, append.producer.clone());
+                record.closed = true;
+                record.closed_by = append.producer.clone();
             }
             self.note_growth(slot, &head);
         }

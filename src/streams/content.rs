@@ -54,8 +54,9 @@ impl Streams {
         body: Bytes,
         is_json: bool,
     ) -> Result<Result<Fragments, InvalidJson>, StoreError> {
-        let (time, depth, is_small) =
-            (self.clock.now(), self.options.max_json_depth, body.len() <= INLINE_BYTES);
+        let time = self.clock.now();
+        let depth = self.options.max_json_depth;
+        let is_small = body.len() <= INLINE_BYTES;
         let prepare = move || match is_json && !body.is_empty() {
             true => json::flatten(&body, depth).map(|messages| split(&messages, time)),
             false => Ok(split(&body, time)),

@@ -96,7 +96,9 @@ impl Streams {
         let offset = fork.offset.unwrap_or(head.tail_offset());
         let fork_position = head.position(offset).map_err(CreateError::ForkOffset)?;
 
-        let (store, source, sub_offset) = (self.store.clone(), head.clone(), fork.sub_offset);
+        let store = self.store.clone();
+        let source = head.clone();
+        let sub_offset = fork.sub_offset;
         let found =
             blocking(move || advance(&store.snapshot(), &source, fork_position, sub_offset)).await;
         match self.explain(&slot, &head, fork_position, found).await {
@@ -115,7 +117,8 @@ impl Streams {
         fresh: Option<(Option<Source>, Fragments)>,
     ) -> Option<(Result<Created, CreateError>, WriteHandle)> {
         let mut last_id = self.structure.lock();
-        let (mut staged, mut change) = (slot.staged.lock(), Change::default());
+        let mut staged = slot.staged.lock();
+        let mut change = Change::default();
         if let Some(head) = &staged.head {
             change.rests_on(slot);
             return Some((
@@ -246,7 +249,8 @@ fn advance(
     count: u64,
 ) -> Result<Option<u64>, ReadError> {
     read::check_boundary(snapshot, head, fork_position)?;
-    let (mut left, mut found) = (count, (count == 0).then_some(fork_position));
+    let mut left = count;
+    let mut found = (count == 0).then_some(fork_position);
     if count > 0 {
         read::walk(snapshot, head, fork_position, |fragment| {
             let mut step = |end: usize| {

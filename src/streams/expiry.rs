@@ -94,7 +94,8 @@ impl Streams {
     /// Removes the expired streams that nobody has asked for, from `since` on in the index.
     pub(super) async fn expire_due(&self, mut since: u64) -> Result<(), StoreError> {
         loop {
-            let (store, now) = (self.store.clone(), self.clock.now());
+            let store = self.store.clone();
+            let now = self.clock.now();
             let range = ExpiryCheckKey(since, StreamId(0))..ExpiryCheckKey(now + 1, StreamId(0));
             let due = blocking(move || {
                 store.snapshot().scan(range, Direction::Up, EXPIRY_CHECKS_PER_PASS)
@@ -112,7 +113,8 @@ impl Streams {
     async fn expiry_check(&self, due: &ExpiryCheck, now: u64) -> Result<(), StoreError> {
         let slot = self.open(&StreamPath::stored(&due.path)).await?;
         let write = {
-            let (mut staged, mut change) = (slot.staged.lock(), Change::default());
+            let mut staged = slot.staged.lock();
+            let mut change = Change::default();
             change.rests_on(&slot);
             if let Some(mut head) =
                 staged.head.clone().filter(|h| h.record.expiry_check_at == Some(due.at))

@@ -58,7 +58,8 @@ impl Streams {
 
     /// How many streams [`Streams::tidy_once`] would find expired. Blocks.
     pub fn count_expired(&self) -> Result<usize, StoreError> {
-        let (snapshot, now) = (self.store.snapshot(), self.clock.now());
+        let snapshot = self.store.snapshot();
+        let now = self.clock.now();
         let due = ExpiryCheckKey(0, StreamId(0))..ExpiryCheckKey(now + 1, StreamId(0));
         let is_over = |expiry_check: ExpiryCheck| {
             let record = snapshot.get(&StreamKey::new(&expiry_check.path))?;
@@ -70,12 +71,14 @@ impl Streams {
     /// Runs until it is dropped.
     pub async fn keep_tidy(self: Arc<Self>) {
         let expiry = async {
-            let (mut reviewed, mut last_full) = (0, Instant::now());
+            let mut reviewed = 0;
+            let mut last_full = Instant::now();
             loop {
                 // Skipping what was reviewed avoids its tombstones. The clock may have been set
                 // back, or an entry synced late, so every so often the whole index is read.
                 if last_full.elapsed() > EVICTION_PERIOD {
-                    (reviewed, last_full) = (0, Instant::now());
+                    reviewed = 0;
+                    last_full = Instant::now();
                     self.slots.evict_idle();
                 }
                 let since = std::mem::replace(&mut reviewed, self.clock.now().saturating_sub(5000));
@@ -104,7 +107,8 @@ impl Streams {
     /// Compacts once a tenth of the range that would be rewritten is garbage, which bounds both the
     /// space that is wasted and the work of getting it back.
     async fn reclaim(&self) -> Result<(), StoreError> {
-        let (store, total) = (self.store.clone(), self.garbage.clone());
+        let store = self.store.clone();
+        let total = self.garbage.clone();
         blocking(move || {
             let enough = total.lock().take_if(|garbage| garbage.bytes >= MIN_GARBAGE_BYTES);
             match enough {

@@ -74,7 +74,9 @@ fn nests_deeper(body: &[u8], limit: usize) -> bool {
     if memchr::memchr2_iter(b'[', b'{', body).nth(limit).is_none() {
         return false;
     }
-    let (mut depth, mut in_string, mut bytes) = (0usize, false, body.iter());
+    let mut depth = 0usize;
+    let mut in_string = false;
+    let mut bytes = body.iter();
     while let Some(byte) = bytes.next() {
         match (byte, in_string) {
             (b'"', _) => in_string = !in_string,

@@ -46,7 +46,8 @@ impl Streams {
     /// Waits until everything that is staged for the slot now is shown.
     pub(super) async fn settled(&self, slot: &Slot) -> Result<(), StoreError> {
         let write = {
-            let (_staged, mut change) = (slot.staged.lock(), Change::default());
+            let _staged = slot.staged.lock();
+            let mut change = Change::default();
             change.rests_on(slot);
             change.submit(self)
         };
@@ -99,7 +100,8 @@ impl Reader {
 
     /// The chunk at a position below the tail, as a response's body, and where it ends.
     pub async fn read(&self, start: u64, read_pool: ReadPool) -> Result<(Vec<u8>, u64), ReadError> {
-        let (store, head) = (self.streams.store.clone(), self.head.clone());
+        let store = self.streams.store.clone();
+        let head = self.head.clone();
         let chunk = read_pool.run(move || chunk(&store.snapshot(), &head, start)).await;
         self.streams.explain(&self.slot, &self.head, start, chunk).await
     }

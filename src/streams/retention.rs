@@ -39,7 +39,8 @@ impl Streams {
     pub(super) async fn trim_all(&self) -> Result<(), StoreError> {
         let mut after: Option<Arc<str>> = None;
         loop {
-            let (store, range) = (self.store.clone(), StreamKey::under("", after.as_deref()));
+            let store = self.store.clone();
+            let range = StreamKey::under("", after.as_deref());
             let page =
                 blocking(move || store.snapshot().scan(range, Direction::Up, STREAMS_PER_PASS));
             let page = page.await?;
@@ -56,8 +57,9 @@ impl Streams {
             let Ok(seen) = StreamState::usable(slot.committed.borrow().as_ref()).cloned() else {
                 return Ok(());
             };
-            let (store, head, keep_bytes) =
-                (self.store.clone(), seen.clone(), self.options.keep_bytes);
+            let store = self.store.clone();
+            let head = seen.clone();
+            let keep_bytes = self.options.keep_bytes;
             let age = self.options.keep_for.map(|age| age.as_millis() as u64);
             let cutoff = age.and_then(|age| self.clock.now().checked_sub(age));
             let found =
@@ -84,7 +86,8 @@ impl Streams {
         seen: &StreamState,
         trim_point: u64,
     ) -> WriteHandle {
-        let (mut staged, mut change) = (slot.staged.lock(), Change::default());
+        let mut staged = slot.staged.lock();
+        let mut change = Change::default();
         let is_unchanged = |head: &StreamState| {
             head.record.id == seen.record.id && head.record.trim_point < trim_point
         };

@@ -151,7 +151,8 @@ impl Streams {
     pub(super) async fn slot(&self, path: &StreamPath) -> Result<Arc<Slot>, StoreError> {
         let slot = self.slots.get(path);
         let load = async || {
-            let (store, path) = (self.store.clone(), path.clone());
+            let store = self.store.clone();
+            let path = path.clone();
             let staged = blocking(move || load(&store.snapshot(), &path)).await?;
             slot.committed.send_replace(staged.head.clone());
             *slot.staged.lock() = staged;

@@ -93,7 +93,8 @@ impl Fixture {
     /// The chunks from the trim point to the tail.
     async fn chunks(&self, name: &str) -> Result<Vec<Vec<u8>>, AccessError> {
         let reader = self.streams.reader(&path(name)).await?;
-        let (mut position, mut chunks) = (reader.head().record.trim_point, Vec::new());
+        let mut position = reader.head().record.trim_point;
+        let mut chunks = Vec::new();
         while position < reader.head().tail {
             let (chunk, end) = reader.read(position, ReadPool::Live).await.unwrap();
             chunks.push(chunk);
@@ -232,7 +233,8 @@ async fn a_fork_shares_only_the_offsets_of_what_it_inherits() {
     let fixture = Fixture::new(options());
     let shared = fixture.create("root", expiring(Expiry::Never)).await.tail_offset();
     fixture.create("fork", fork("root", None, 0)).await;
-    let (roots, old) = (fixture.append("root", "12").await, fixture.append("fork", "ab").await);
+    let roots = fixture.append("root", "12").await;
+    let old = fixture.append("fork", "ab").await;
     fixture.streams.delete(&path("fork")).await.unwrap();
     fixture.create("fork", fork("root", Some(shared), 0)).await;
     let new = fixture.append("fork", "xyz").await;
@@ -277,7 +279,8 @@ async fn a_duplicate_is_not_acknowledged_before_the_original_is_durable() {
         producer: Some(ProducerMark { id: "p".into(), epoch: 0, seq: 0 }),
         ..bytes("x")
     };
-    let (a, release) = (path("a"), hold_writer(&fixture));
+    let a = path("a");
+    let release = hold_writer(&fixture);
     assert!(fixture.streams.append(&a, request()).now_or_never().is_none());
     let mut retry = Box::pin(fixture.streams.append(&a, request()));
     assert!(retry.as_mut().now_or_never().is_none());
@@ -350,8 +353,10 @@ fn forks_appends_and_deletes_agree_with_a_model_that_copies() {
 }
 
 async fn check_against_model(actions: Vec<Action>) {
-    let (mut fixture, mut model) = (Fixture::new(options()), BTreeMap::<u8, Modelled>::new());
-    let (mut ids, mut rng) = (Vec::new(), fastrand::Rng::with_seed(1));
+    let mut fixture = Fixture::new(options());
+    let mut model = BTreeMap::<u8, Modelled>::new();
+    let mut ids = Vec::new();
+    let mut rng = fastrand::Rng::with_seed(1);
     for action in actions {
         let live = |name: &u8| model.get(name).filter(|stream| !stream.deleted).cloned();
         match action {

@@ -9,7 +9,9 @@ const STREAMS_PER_PASS: usize = 256;
 
 /// Tells `fault` of each stream that cannot be read whole, and returns how many there are. Blocks.
 pub fn verify(store: &Store, mut fault: impl FnMut(&str, StoreError)) -> Result<u64, StoreError> {
-    let (snapshot, mut after, mut count) = (store.snapshot(), None::<Arc<str>>, 0);
+    let snapshot = store.snapshot();
+    let mut after = None::<Arc<str>>;
+    let mut count = 0;
     loop {
         let range = StreamKey::under("", after.as_deref());
         let page = snapshot.scan(range, Direction::Up, STREAMS_PER_PASS)?;
@@ -17,7 +19,8 @@ pub fn verify(store: &Store, mut fault: impl FnMut(&str, StoreError)) -> Result<
         after = Some(last.path.clone());
         // What a deleted stream keeps is read through its forks.
         for record in page.into_iter().filter(|record| !record.deleted) {
-            let (path, trim_point) = (record.path.clone(), record.trim_point);
+            let path = record.path.clone();
+            let trim_point = record.trim_point;
             let head = StreamState::load(&snapshot, record);
             let walk =
                 |head| read::walk(&snapshot, &head, trim_point, |_| ControlFlow::Continue(()));

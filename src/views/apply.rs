@@ -50,13 +50,14 @@ pub struct Builder {
 impl Builder {
     pub fn load(chain: Arc<Chain>, settings: Settings) -> Result<Self, StoreError> {
         let txn = Txn::new(chain.store.clone());
-        let (head, scope) =
-            (txn.get(&ViewHeadKey(chain.key))?, InterestSet::load(&txn, chain.key, &settings)?);
+        let head = txn.get(&ViewHeadKey(chain.key))?;
+        let scope = InterestSet::load(&txn, chain.key, &settings)?;
         Ok(Self { chain, settings, txn, head, events: Vec::new(), scope })
     }
 
     pub fn read<'a>(&self, block: &'a pb::Block) -> Result<DecodedBlock<'a>, StoreError> {
-        let (mut protocols, mut transactions) = (Protocols::new(self.chain.key), Vec::new());
+        let mut protocols = Protocols::new(self.chain.key);
+        let mut transactions = Vec::new();
         for transaction in block.transaction_traces.iter().map(Transaction::new) {
             let activities = protocols.run(&self.txn, &self.settings, &transaction)?;
             protocols.read_storage(&transaction, &activities);
@@ -75,7 +76,8 @@ impl Builder {
         is_final: bool,
         may_be_undone: bool,
     ) -> Result<(), StoreError> {
-        let (key, old) = (self.chain.key, self.head.take());
+        let key = self.chain.key;
+        let old = self.head.take();
         let is_undecodable = decoded.is_none() && evm::is_evm(&self.chain);
         let head = ViewHead {
             position: header.id.clone(),
@@ -89,7 +91,8 @@ impl Builder {
         self.txn.put(&ViewHeadKey(key), &head);
         self.head = Some(head);
 
-        let (protocols, relevant) = (Vec::new(), None);
+        let protocols = Vec::new();
+        let relevant = None;
         let mut summary = Summary { block: header.id.clone(), gas_gwei: None, protocols, relevant };
         if let Some(decoded) = decoded {
             let count = self.scope.count();
@@ -98,8 +101,8 @@ impl Builder {
                 summary.protocols.extend(self.update(header, touched));
             }
             summary.relevant = Some(self.triage(header, &decoded.transactions));
-            let (addresses, now) =
-                (decoded.transactions.iter().flat_map(|(it, _)| it.addresses()), self.now());
+            let addresses = decoded.transactions.iter().flat_map(|(it, _)| it.addresses());
+            let now = self.now();
             universe::add(&mut self.txn, key, now, addresses)?;
             self.scope.trim(&mut self.txn, now);
             self.announce_scope(count);
@@ -118,7 +121,9 @@ impl Builder {
     /// Returns the protocol's address if its state changed.
     fn update(&mut self, header: &Header, touched: Touched) -> Option<Account> {
         let Touched { family, mut record, before, state, .. } = touched;
-        let (key, address, number) = (self.chain.key, record.address, header.number());
+        let key = self.chain.key;
+        let address = record.address;
+        let number = header.number();
         let delta = state::delta(&before, &state);
         let has_changed = !delta.is_empty();
         if before.is_empty() {
@@ -136,11 +141,13 @@ impl Builder {
                 self.txn.delete(&ActivityKey(key, record.updated_block, address));
             }
             self.txn.put(&ActivityKey(key, number, address), &address);
-            let (time, price, delta) =
-                (header.timestamp_millis(), family.price(&state), Value::from(delta));
+            let time = header.timestamp_millis();
+            let price = family.price(&state);
+            let delta = Value::from(delta);
             let change = Change { block: number, time, delta: delta.to_string(), price };
             self.txn.put(&HistoryKey(key, address, number), &change);
-            (record.updated_block, record.updated_time) = (number, time);
+            record.updated_block = number;
+            record.updated_time = time;
             record.state = Value::from(state).to_string();
             self.announce_update(
                 family,
@@ -154,7 +161,8 @@ impl Builder {
 
     /// Returns the indexes of the transactions that touch the scope, which grows as they are judged.
     fn triage(&mut self, header: &Header, all: &[(Transaction, Vec<Activity>)]) -> Vec<u32> {
-        let (now, mut relevant) = (self.now(), Vec::new());
+        let now = self.now();
+        let mut relevant = Vec::new();
         for (index, ((transaction, activities), sandwich)) in
             (0..).zip(all.iter().zip(triage::sandwiches(all)))
         {
@@ -210,12 +218,13 @@ impl Builder {
     /// Takes blocks back, newest first. Returns false if an undo record is gone, and then what is
     /// staged is of no use.
     pub fn undo(&mut self, removed: &[Header]) -> Result<bool, StoreError> {
-        let (key, count) = (self.chain.key, self.scope.count());
+        let key = self.chain.key;
+        let count = self.scope.count();
         let Some(ancestor) = removed.last().map(|lowest| &lowest.parent) else { return Ok(true) };
         let mut changed = BTreeMap::<Account, Option<Protocol>>::new();
         for number in removed.iter().map(Header::number) {
-            let (undo, summary) =
-                (self.txn.get(&UndoKey(key, number))?, self.txn.get(&SummaryKey(key, number))?);
+            let undo = self.txn.get(&UndoKey(key, number))?;
+            let summary = self.txn.get(&SummaryKey(key, number))?;
             let Some((undo, summary)) = undo.zip(summary) else { return Ok(false) };
             for address in summary.protocols {
                 let now = self.txn.get(&ProtocolKey(key, address))?;
@@ -254,7 +263,8 @@ impl Builder {
     }
 
     fn announce_scope(&mut self, count_before: usize) {
-        let (count, capacity) = (self.scope.count(), self.settings.scope_capacity);
+        let count = self.scope.count();
+        let capacity = self.settings.scope_capacity;
         if count != count_before {
             let payload = json!({"interest_count": count, "bloom_capacity": capacity});
             self.emit(EventKind::ChainScopeAdjusted, payload);

@@ -55,7 +55,8 @@ impl EventLog {
             event.sequence = std::mem::replace(next, *next + 1);
             batch.put(&EventKey(event.sequence), event);
         }
-        let (recent, last) = (self.recent.clone(), *next - 1);
+        let recent = self.recent.clone();
+        let last = *next - 1;
         let events: Vec<_> = events.into_iter().map(Arc::new).collect();
         self.store.enqueue(batch, move || {
             recent.send_modify(|recent| {
@@ -94,7 +95,8 @@ impl EventLog {
             }
             *last
         };
-        let (store, keys) = (self.store.clone(), EventKey(sequence + 1)..EventKey(last + 1));
+        let store = self.store.clone();
+        let keys = EventKey(sequence + 1)..EventKey(last + 1);
         let events = blocking(move || store.snapshot().scan(keys, Direction::Up, limit)).await?;
         Ok(events.into_iter().map(Arc::new).collect())
     }

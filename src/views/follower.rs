@@ -97,7 +97,8 @@ impl Follower {
     }
 
     async fn open(&self, must_rebuild: bool) -> Result<Run<'_>, StoreError> {
-        let (key, settings) = (self.chain.key, self.handle.settings(&self.chain));
+        let key = self.chain.key;
+        let settings = self.handle.settings(&self.chain);
         let stored = self.chain.store.snapshot().get(&ViewSetupKey(key))?;
         let fingerprint = settings.fingerprint();
         let setup = match stored.clone().filter(|it| it.fingerprint == fingerprint && !must_rebuild)
@@ -134,7 +135,8 @@ impl Follower {
     }
 
     async fn reset(&self, setup: &ViewSetup, had_any: bool) -> Result<(), StoreError> {
-        let (mut batch, mut events) = (Batch::default(), Vec::new());
+        let mut batch = Batch::default();
+        let mut events = Vec::new();
         if had_any {
             tracing::info!(
                 chain = self.chain.name(),
@@ -152,7 +154,8 @@ impl Follower {
 impl Run<'_> {
     /// Returns `Ok` when the views must be built again.
     async fn follow(mut self) -> Result<(), StoreError> {
-        let (mut committed, mut lower) = (Instant::now(), None);
+        let mut committed = Instant::now();
+        let mut lower = None;
         loop {
             let step = match self.reader.next() {
                 // Blocks wait above the head, and nothing will bring their parent.
@@ -201,7 +204,8 @@ impl Run<'_> {
     }
 
     async fn apply(&mut self, block: &StoredBlock, is_final: bool) -> Result<(), StoreError> {
-        let (chain, header) = (&self.follower.chain, &block.header);
+        let chain = &self.follower.chain;
+        let header = &block.header;
         let payload = evm::is_evm(chain).then(|| chain.payload(block)).transpose()?;
         let decoded = payload.and_then(|payload| pb::Block::decode(payload).ok());
         let mut decoded = decoded.as_ref().map(|block| self.builder.read(block)).transpose()?;
@@ -257,7 +261,8 @@ impl Run<'_> {
 
     /// Returns whether retention has nothing more to drop.
     async fn commit(&mut self) -> Result<bool, StoreError> {
-        let (before, mut batch) = (self.setup.clone(), Batch::default());
+        let before = self.setup.clone();
+        let mut batch = Batch::default();
         let is_pruned = self.prune(&mut batch)?;
         if self.setup != before || self.builder.txn.size() > 0 {
             self.builder.txn.put(&ViewSetupKey(self.follower.chain.key), &self.setup);
@@ -272,7 +277,8 @@ impl Run<'_> {
 
     /// Retention counts back from finality, so that no reorg can want what it has dropped.
     fn prune(&mut self, batch: &mut Batch) -> Result<bool, StoreError> {
-        let (key, final_number) = (self.follower.chain.key, self.final_number());
+        let key = self.follower.chain.key;
+        let final_number = self.final_number();
         let reached = self.builder.head.as_ref().map_or(0, |head| head.position.number);
         let txn = &mut self.builder.txn;
 

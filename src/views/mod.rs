@@ -79,7 +79,8 @@ impl Handle {
     }
 
     pub fn report(&self, chain: &Chain) -> Report {
-        let (head, meta) = (self.head.lock().clone(), &chain.state().meta);
+        let head = self.head.lock().clone();
+        let meta = &chain.state().meta;
         let next = head.as_ref().map(|head| head.position.number + 1);
         let next = next.or(meta.first().map(|first| first.number())).unwrap_or(0);
         Report {
@@ -122,7 +123,8 @@ impl Views {
         });
         self.handles.insert(chain.key, handle.clone());
         let follower = Follower { chain, handle, events: self.events.clone(), eth_call };
-        let (runtime, running) = (tokio::runtime::Handle::current(), tasks.token());
+        let runtime = tokio::runtime::Handle::current();
+        let running = tasks.token();
         let run = move || {
             set_idle_priority();
             runtime.block_on(stop.run_until_cancelled(follower.run()));

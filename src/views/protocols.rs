@@ -88,7 +88,8 @@ impl Protocols {
                 found.record.parent = Some(emitter.into_array());
                 found.state.extend(created.known);
                 let activity = activity(&mut activities, created.address, found);
-                (activity.is_new, activity.tokens) = (true, created.tokens.into());
+                activity.is_new = true;
+                activity.tokens = created.tokens.into();
             }
             let detected = |family: &'static dyn Family| Some((family, family.detects(log)?));
             if !self.load(txn, emitter)?
@@ -109,8 +110,8 @@ impl Protocols {
             match txn.get(&ProtocolKey(self.chain, address.into_array()))? {
                 None => drop(self.untracked.insert(address)),
                 Some(record) => {
-                    let (family, state) =
-                        (families::stored(&record.family)?, state::parse(&record.state)?);
+                    let family = families::stored(&record.family)?;
+                    let state = state::parse(&record.state)?;
                     let before = state.clone();
                     let touched =
                         Touched { family, record, before, state, has_storage_only_change: false };
@@ -137,7 +138,8 @@ impl Protocols {
             state: String::new(),
             sizes: (0, 0.0),
         };
-        let (before, state) = (State::new(), family.unknown());
+        let before = State::new();
+        let state = family.unknown();
         let touched = Touched { family, record, before, state, has_storage_only_change: false };
         self.touched.entry(address).or_insert(touched)
     }

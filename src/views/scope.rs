@@ -110,8 +110,8 @@ impl InterestSet {
         loop {
             let decaying = DECAYING.into_iter().filter_map(|reason| self.oldest(reason));
             let weakest = decaying.min_by(|a, b| score(a, now).total_cmp(&score(b, now)));
-            let (idlest, is_full) =
-                (self.oldest(Reason::ProtocolContract), self.count() > self.capacity);
+            let idlest = self.oldest(Reason::ProtocolContract);
+            let is_full = self.count() > self.capacity;
             let dropped = match weakest {
                 Some(weakest) if score(&weakest, now) < MIN_SCORE => Some(weakest),
                 _ if !is_full => None,

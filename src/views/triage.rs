@@ -115,12 +115,14 @@ pub fn sandwiches(all: &[(Transaction, Vec<Activity>)]) -> Vec<Option<Sandwich>>
         for (at, &(front, sender, way)) in swaps.iter().enumerate() {
             let later = &swaps[at + 1..swaps.len().min(at + SANDWICH_SWAPS)];
             let Some(end) = later.iter().position(|(_, from, _)| *from == sender) else { continue };
-            let (victims, (back, _, way_back)) = (&later[..end], later[end]);
+            let victims = &later[..end];
+            let (back, _, way_back) = later[end];
             if way_back != way && !victims.is_empty() && victims.iter().all(|swap| swap.2 == way) {
                 victims
                     .iter()
                     .for_each(|swap| parts[swap.0] = parts[swap.0].or(Some(Sandwich::Victim)));
-                (parts[front], parts[back]) = (Some(Sandwich::Bread), Some(Sandwich::Bread));
+                parts[front] = Some(Sandwich::Bread);
+                parts[back] = Some(Sandwich::Bread);
             }
         }
     }

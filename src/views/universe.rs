@@ -45,7 +45,8 @@ pub fn estimate(store: &impl Read, chain: ChainKey, now: u64) -> Result<u64, Sto
     for sketch in sketches.iter().filter(|sketch| sketch.hour + HOURS > now / HOUR_MILLIS) {
         merged.iter_mut().zip(&sketch.registers).for_each(|(all, one)| *all = *one.max(all));
     }
-    let (size, empty) = (REGISTERS as f64, merged.iter().filter(|rank| **rank == 0).count() as f64);
+    let size = REGISTERS as f64;
+    let empty = merged.iter().filter(|rank| **rank == 0).count() as f64;
     let harmonic: f64 = merged.iter().map(|rank| 0.5f64.powi((*rank).into())).sum();
     let raw = 0.7213 / (1.0 + 1.079 / size) * size * size / harmonic;
     // Counting the empty registers is more exact for a small set.

@@ -71,7 +71,8 @@ impl Cursor {
 
     /// `head` is the head of the branch that replaces the block.
     pub fn undone(header: &Header, head: BlockRef, lib: Option<BlockRef>) -> Self {
-        let (block, parent) = (header.id.clone(), Some(header.parent.clone()));
+        let block = header.id.clone();
+        let parent = Some(header.parent.clone());
         Self { step: CursorStep::Undo, block, parent, head, lib }
     }
 
@@ -215,7 +216,8 @@ mod tests {
                 assert!(!text.starts_with('c'), "{text}");
                 continue;
             };
-            let (step, block) = (cursor.step as u8, &cursor.block);
+            let step = cursor.step as u8;
+            let block = &cursor.block;
             assert!(text[2..].starts_with(&format!(":{step}:{}:{}:", block.number, block.hash)));
             assert_eq!(cursor.encode(), sealed);
             assert_eq!(Cursor::decode(sealed.trim_end_matches('=')), Ok(cursor));
@@ -224,7 +226,8 @@ mod tests {
 
     #[test]
     fn each_step_is_written_as_other_servers_expect_it() {
-        let (undone, lib) = (header((7, "ab"), (6, "c"), 0), Some(at(5, "ef")));
+        let undone = header((7, "ab"), (6, "c"), 0);
+        let lib = Some(at(5, "ef"));
         for (cursor, text) in [
             (Cursor::finalized(at(7, "ab")), "c1:17:7:ab:7:ab"),
             (Cursor::accepted(at(7, "ab"), lib.clone()), "c1:1:7:ab:5:ef"),

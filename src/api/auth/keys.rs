@@ -45,7 +45,8 @@ pub struct KeyInfo {
 
 impl From<&ApiKey> for KeyInfo {
     fn from(key: &ApiKey) -> Self {
-        let (id, created_at) = (format!("{:08x}", key.id), clock::format_millis(key.created_at));
+        let id = format!("{:08x}", key.id);
+        let created_at = clock::format_millis(key.created_at);
         Self { id, name: key.name.clone(), scope: key.scope, created_at, key: None }
     }
 }
@@ -84,7 +85,8 @@ impl Keys {
 
     /// Blocks.
     pub fn create(&self, name: String, scope: Scope) -> Result<KeyInfo, KeyError> {
-        let (_changing, others) = (self.changing.lock(), self.all());
+        let _changing = self.changing.lock();
+        let others = self.all();
         if others.len() >= MAX_KEYS {
             return Err(KeyError::TooMany);
         }

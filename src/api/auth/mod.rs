@@ -104,8 +104,8 @@ struct Authenticator {
 impl AccessControl {
     pub fn load(store: Arc<Store>, options: Options) -> Result<Self, StoreError> {
         let auth = |options: AuthOptions| {
-            let (tokens, nonces) =
-                (Tokens::load(&store, &options)?, Nonces::new(options.challenge_lifetime)?);
+            let tokens = Tokens::load(&store, &options)?;
+            let nonces = Nonces::new(options.challenge_lifetime)?;
             Ok::<_, StoreError>(Authenticator {
                 limits: Limits::new(options.rates),
                 options,

@@ -40,7 +40,8 @@ fn auth(context: &Context) -> Result<&Authenticator, ApiError> {
 
 async fn challenge(State(context): State<Arc<Context>>) -> Result<Json<Value>, ApiError> {
     let auth = auth(&context)?;
-    let (nonce, target) = (auth.nonces.issue(), auth.tokens.node_address.to_string());
+    let nonce = auth.nonces.issue();
+    let target = auth.tokens.node_address.to_string();
     let field = |name, kind| json!({"name": name, "type": kind});
     Ok(Json(json!({
         "nonce": nonce,
@@ -83,7 +84,8 @@ enum Challenge {
 }
 
 async fn verify(State(context): State<Arc<Context>>, body: Body) -> Result<Json<Value>, ApiError> {
-    let (auth, answer) = (auth(&context)?, read::<Answer>(body).await?);
+    let auth = auth(&context)?;
+    let answer = read::<Answer>(body).await?;
     let (Challenge::Nonce(nonce) | Challenge::Whole { nonce }) = &answer.challenge;
     let hash = challenge_hash(nonce, auth.tokens.node_address);
     grant(auth, answer.wallet_address, nonce, &hash, &answer.signature)
@@ -99,7 +101,8 @@ async fn verify_siwe(
     State(context): State<Arc<Context>>,
     body: Body,
 ) -> Result<Json<Value>, ApiError> {
-    let (auth, signed) = (auth(&context)?, read::<Signed>(body).await?);
+    let auth = auth(&context)?;
+    let signed = read::<Signed>(body).await?;
     let sign_in = siwe::parse(&signed.message, jiff::Timestamp::now()).map_err(unauthorized)?;
     // The request's own `Host` proves nothing: a site that got the signature would set it too.
     if !context.access.hosts.is_own_domain(sign_in.domain) {
@@ -133,7 +136,8 @@ fn grant(
         return Err(ApiError::new(StatusCode::FORBIDDEN, "FORBIDDEN", message));
     }
     auth.nonces.spend(nonce).map_err(unauthorized)?;
-    let (token, seconds) = (auth.tokens.issue(wallet), auth.tokens.lifetime.as_secs());
+    let token = auth.tokens.issue(wallet);
+    let seconds = auth.tokens.lifetime.as_secs();
     Ok(Json(json!({"access_token": token, "token_type": "Bearer", "expires_in": seconds})))
 }
 

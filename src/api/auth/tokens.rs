@@ -43,7 +43,8 @@ impl Tokens {
     }
 
     pub fn issue(&self, wallet: Address) -> String {
-        let (iat, aud) = (Clock::system().now() / 1000, self.node_address.to_string());
+        let iat = Clock::system().now() / 1000;
+        let aud = self.node_address.to_string();
         let claims = Claims { sub: wallet, aud, iat, exp: iat + self.lifetime.as_secs() };
         EncodingKey::from_secret(&self.secret)
             .and_then(|key| jsonwebtoken::encode(&Header::new(Algorithm::HS256), &claims, &key))
@@ -64,7 +65,8 @@ impl Tokens {
 }
 
 fn create(store: &Store) -> Result<[u8; 32], StoreError> {
-    let (secret, mut batch) = (random_secret()?, Batch::default());
+    let secret = random_secret()?;
+    let mut batch = Batch::default();
     batch.put(&TokenSecretKey, &secret);
     store.commit(batch).map(|()| secret)
 }

@@ -43,7 +43,8 @@ fn read(chain: &Chain, count: usize) -> Result<Vec<Value>, StoreError> {
         (snapshot.recent(count)?, snapshot.meta.finalized().map(|block| block.number))
     };
     let describe = |block: StoredBlock| {
-        let (header, number) = (&block.header, block.header.number());
+        let header = &block.header;
+        let number = block.header.number();
         let summary = chain.store.snapshot().get(&SummaryKey(chain.key, number))?;
         let summary = summary.filter(|summary| summary.block == header.id);
         let gas_gwei = match &summary {

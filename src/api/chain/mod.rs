@@ -103,8 +103,8 @@ impl FromRequestParts<Arc<Context>> for Named {
 /// The chain's views, or why it has none of protocols, scope and triage.
 fn evm_views(context: &Context, chain: &Chain) -> Result<Arc<views::Handle>, ApiError> {
     if evm::check_filterable(chain).is_err() {
-        let (name, kind) =
-            (chain.name(), chain.state().record.payload_type.clone().unwrap_or_default());
+        let name = chain.name();
+        let kind = chain.state().record.payload_type.clone().unwrap_or_default();
         let message = format!(
             "protocols, scope and triage are derived from {} payloads, and chain {name} holds {kind}",
             evm::PAYLOAD_TYPE

@@ -51,13 +51,12 @@ pub async fn list(
         return Err(ApiError::bad_request(format!("family must be one of {names}")));
     }
     let read = move || {
-        let (snapshot, key) = (chain.store.snapshot(), chain.key);
+        let snapshot = chain.store.snapshot();
+        let key = chain.key;
         let keys = ActivityKey(key, 0, [0; 20])..ActivityKey(key, block, address.into_array());
         let scanned = if query.family.is_some() { MAX_PROTOCOLS } else { limit };
-        let (mut addresses, mut page) = (
-            snapshot.scan(keys, Direction::Down, scanned + 1)?.into_iter(),
-            Page { entries: Vec::new(), next: None },
-        );
+        let mut addresses = snapshot.scan(keys, Direction::Down, scanned + 1)?.into_iter();
+        let mut page = Page { entries: Vec::new(), next: None };
         for address in addresses.by_ref().take(scanned) {
             let Some(protocol) = snapshot.get(&ProtocolKey(key, address))? else { continue };
             page.next = Some((
@@ -95,7 +94,8 @@ async fn find(context: &Context, Named(chain, address): &Named) -> Result<Protoc
     let text = address.as_deref().unwrap_or_default();
     let invalid = |_| ApiError::bad_request(format!("{} is not an address", excerpt(text)));
     let address: Address = text.to_ascii_lowercase().parse().map_err(invalid)?;
-    let (store, key) = (chain.store.clone(), ProtocolKey(chain.key, address.into_array()));
+    let store = chain.store.clone();
+    let key = ProtocolKey(chain.key, address.into_array());
     let found = blocking(move || store.snapshot().get(&key)).await?;
     found.ok_or_else(|| ApiError::not_found(format!("{address} is not a tracked protocol")))
 }
@@ -137,7 +137,8 @@ pub async fn history(
 ) -> Result<Response, ApiError> {
     let limit = page::limit("limit", query.limit, DEFAULT_CHANGES, MAX_CHANGES)?;
     let numbers = page::blocks(query.from_block, query.to_block)?;
-    let (address, chain) = (find(&context, &named).await?.address, named.0);
+    let address = find(&context, &named).await?.address;
+    let chain = named.0;
     let keys =
         HistoryKey(chain.key, address, numbers.start)..HistoryKey(chain.key, address, numbers.end);
     let scan = move || chain.store.snapshot().scan(keys, query.order.into(), limit + 1);

@@ -104,9 +104,11 @@ pub async fn events(
         return Err(ApiError::bad_request("min_score must be from 0 to 1"));
     }
     let read = move || {
-        let (snapshot, mut entries) = (chain.store.snapshot(), Vec::new());
+        let snapshot = chain.store.snapshot();
+        let mut entries = Vec::new();
         for _ in 0..MAX_SCANNED / MAX_LIMIT {
-            let (mut start, mut end) = ((numbers.start, 0), (numbers.end, 0));
+            let mut start = (numbers.start, 0);
+            let mut end = (numbers.end, 0);
             match (after, query.order) {
                 (Some((block, index)), Order::Asc) => {
                     start = start.max((block, u64::from(index) + 1))

@@ -77,7 +77,8 @@ impl Filters {
         match self {
             Self::Whole { copies } => Ok(vec![chain.payload(block)?; *copies]),
             Self::Evm(filters) => {
-                let (id, rows) = (&block.header.id, LazyCell::new(|| Rows::shared(chain, block)));
+                let id = &block.header.id;
+                let rows = LazyCell::new(|| Rows::shared(chain, block));
                 select(filters, id, |filter| {
                     let run = || filter.select(rows.as_ref().map_err(Clone::clone)?, is_head);
                     match filter.digest.filter(|_| is_head) {
@@ -127,7 +128,8 @@ fn select(
     id: &BlockRef,
     run: impl Fn(&DnaFilter) -> Result<Bytes, RowsError>,
 ) -> Result<Vec<Bytes>, RowsError> {
-    let (mut entries, mut bytes) = (Vec::new(), 0);
+    let mut entries = Vec::new();
+    let mut bytes = 0;
     for filter in filters {
         let entry = run(filter)?;
         if bytes > 0 && !entry.is_empty() && bytes + entry.len() > MAX_SELECTED_BYTES {

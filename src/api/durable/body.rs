@@ -21,7 +21,9 @@ pub async fn read(
     body: &mut Incoming,
     limit: usize,
 ) -> Result<(Bytes, Option<OwnedSemaphorePermit>), ApiError> {
-    let (mut first, mut joined, mut length) = (Bytes::new(), Vec::new(), 0);
+    let mut first = Bytes::new();
+    let mut joined = Vec::new();
+    let mut length = 0;
     let mut memory: Option<OwnedSemaphorePermit> = None;
     loop {
         if (length as u64).saturating_add(body.size_hint().lower()) > limit as u64 {

@@ -58,9 +58,10 @@ impl stream_server::Stream for Port {
         let tells_finality = request.metadata().contains_key(wire::FINALITY_KEY);
         let orphans_from =
             request.metadata().get(wire::ORPHANS_KEY).and_then(|it| it.to_str().ok()?.parse().ok());
-        let (encoding, client_budget) =
-            (Encoding::accepted(request.metadata()), call::client_budget(&self.context, &request));
-        let (chain, request) = (self.chain(request.metadata())?, request.into_inner());
+        let encoding = Encoding::accepted(request.metadata());
+        let client_budget = call::client_budget(&self.context, &request);
+        let chain = self.chain(request.metadata())?;
+        let request = request.into_inner();
         let cursor =
             (!request.cursor.is_empty()).then(|| Cursor::decode(&request.cursor)).transpose()?;
         let resumes_at = cursor.as_ref().map(Cursor::height);

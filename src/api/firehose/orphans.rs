@@ -37,7 +37,8 @@ impl Orphans {
     pub fn note(&mut self, chain: &Chain, step: Option<&Step>) -> Result<(), StoreError> {
         let reorgs = chain.state().meta.extent.reorgs;
         if std::mem::replace(&mut self.reorgs, reorgs) != reorgs {
-            (self.next, self.has_sent_all) = (self.lower_bound, false);
+            self.next = self.lower_bound;
+            self.has_sent_all = false;
         }
         let (end, is_final) = match step {
             Some(Step::New { block, finalized, .. }) => (block.header.number() + 1, *finalized),

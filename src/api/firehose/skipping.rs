@@ -22,7 +22,8 @@ pub struct Skipping {
 
 impl Skipping {
     pub fn never() -> Self {
-        let (last_sent, progress_interval) = (Instant::now(), PROGRESS_INTERVAL);
+        let last_sent = Instant::now();
+        let progress_interval = PROGRESS_INTERVAL;
         Self { required: Vec::new(), live_from: 0, last_sent, progress_interval }
     }
 

@@ -64,7 +64,9 @@ impl Blocks {
         let transform = block::compile(&chain, &request.transforms)?;
         let snapshot = chain.snapshot()?;
         let start = Start::find(&snapshot, asked)?;
-        let (position, lib, stop) = (start.position.clone(), start.lib(&snapshot)?, start.stop);
+        let position = start.position.clone();
+        let lib = start.lib(&snapshot)?;
+        let stop = start.stop;
         let is_complete = match &position {
             Some(position) => position.number >= stop && snapshot.is_canonical(position)?,
             None => false,
@@ -103,7 +105,8 @@ impl Blocks {
         step: ForkStep,
         is_final: bool,
     ) -> Result<Pulled, Status> {
-        let (header, is_orphan) = (&block.header, step == ForkStep::StepUnset);
+        let header = &block.header;
+        let is_orphan = step == ForkStep::StepUnset;
         if header.number() < self.start.number && !is_orphan {
             return Ok(Pulled::Nothing);
         }
@@ -187,7 +190,8 @@ impl Blocks {
             return Pulled::Nothing;
         }
         let told = BlockMetadata { num: id.number, id: id.hash.to_string(), ..Default::default() };
-        let (step, metadata) = (ForkStep::StepFinal.into(), Some(told));
+        let step = ForkStep::StepFinal.into();
+        let metadata = Some(told);
         Pulled::Message(Outgoing::of(&Response { step, metadata, ..Default::default() }))
     }
 }

@@ -79,7 +79,8 @@ impl Outgoing {
             encode_varint(len as u64, out);
         };
         let size = |it: &Bulk| key_len(bulk_field) + encoded_len_varint(it.len() as u64) + it.len();
-        let (mut head, mut parts) = (outer.encode_to_vec(), Vec::new());
+        let mut head = outer.encode_to_vec();
+        let mut parts = Vec::new();
         put_prefix(
             &mut head,
             inner_field,
@@ -186,7 +187,8 @@ mod tests {
                     .unwrap();
 
                 let framed = frames.finish().concat();
-                let (mut sent, mut plain) = (&framed[5..], Vec::new());
+                let mut sent = &framed[5..];
+                let mut plain = Vec::new();
                 assert_eq!(framed[1..5], (sent.len() as u32).to_be_bytes());
                 match (framed[0], encoding) {
                     (0, _) => sent.read_to_end(&mut plain),

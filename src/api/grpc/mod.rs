@@ -66,12 +66,14 @@ pub(super) async fn open_at<R: Send + Sync + 'static, T: Send + 'static>(
     request: R,
     open: fn(Arc<Chain>, &R) -> Result<T, Status>,
 ) -> Result<T, Status> {
-    let (request, deadline, mut changes) =
-        (Arc::new(request), Instant::now() + CURSOR_WAIT, chain.subscribe());
+    let request = Arc::new(request);
+    let deadline = Instant::now() + CURSOR_WAIT;
+    let mut changes = chain.subscribe();
     let read_pool = number.map_or(ReadPool::Live, |number| chain.read_pool_at(number));
     loop {
         changes.borrow_and_update();
-        let (own, request) = (chain.clone(), request.clone());
+        let own = chain.clone();
+        let request = request.clone();
         let opened = read_pool.run(move || open(own, &request)).await;
         let is_early =
             chain.is_replica() && opened.as_ref().is_err_and(|it| it.code() == Code::Unavailable);

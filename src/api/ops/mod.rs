@@ -35,7 +35,8 @@ async fn status(State(context): State<Arc<Context>>) -> impl IntoResponse {
     for (shown, chain) in status.chains.iter_mut().zip(context.chains.all()) {
         shown.views = context.views.of(chain).map(|views| views.report(chain));
     }
-    let (tls, auth) = (context.options.tls.is_some(), context.access.requires_auth());
+    let tls = context.options.tls.is_some();
+    let auth = context.access.requires_auth();
     status.node = Some(NodeStatus { grpc_port: context.grpc_port, tls, auth });
     (NO_STORE, Json(status))
 }
@@ -52,7 +53,8 @@ async fn ready(
     }
     for chain in context.chains.all() {
         let source = context.source(chain);
-        let (silence, limit) = (source.silence(), context.options.source_timeout);
+        let silence = source.silence();
+        let limit = context.options.source_timeout;
         let silent = (!limit.is_zero() && silence > limit)
             .then(|| format!("the source has brought no new block for {} s", silence.as_secs()));
         let fault = match source.get() {

@@ -77,7 +77,8 @@ pub struct Archive {
 
 impl Archive {
     fn of(chain: &Chain) -> Option<Self> {
-        let (archive, record) = (chain.archive.as_ref()?, chain.archived());
+        let archive = chain.archive.as_ref()?;
+        let record = chain.archived();
         let spans = |ranges: &Ranges| ranges.iter().map(|it| [it.start, it.end - 1]).collect();
         Some(Self {
             url: archive.client.url.to_string(),
@@ -135,7 +136,8 @@ impl ChainStatus {
             ingested_bytes: source.payload_bytes.load(Ordering::Relaxed),
         };
         let state = chain.state();
-        let (record, meta) = (&state.record, &state.meta);
+        let record = &state.record;
+        let meta = &state.meta;
         let sealed = meta.extent.sealed.iter().next().zip(meta.extent.sealed.iter().next_back());
         let partials = record.partials.map(|partials| match partials {
             Partials::Flash => "flash".to_owned(),

@@ -42,8 +42,12 @@ pub struct Bucket {
 
 impl Bucket {
     pub fn new(url: ArchiveUrl) -> Self {
-        let (client, traffic) = Default::default();
-        Self { url, client, requests: Requests::new(), traffic }
+        Self {
+            url,
+            client: Default::default(),
+            requests: Requests::new(),
+            traffic: Default::default(),
+        }
     }
 
     pub fn client(&self) -> Result<Client, StoreError> {
@@ -115,7 +119,8 @@ impl Bucket {
     /// Only reading the object decides that. The client reports `AlreadyExists` also for a 409, after
     /// which nothing may exist, and for the repeat of a write whose first reply was lost.
     pub fn create(self: &Arc<Self>, path: Path, bytes: Bytes) -> Result<bool, StoreError> {
-        let (bucket, len) = (self.clone(), bytes.len() as u64);
+        let bucket = self.clone();
+        let len = bytes.len() as u64;
         let is_there = wait(&self.start(Retry::Long, 2 * len, async move |client| {
             let write =
                 client.objects.put_opts(&path, bytes.clone().into(), PutMode::Create.into());

@@ -66,9 +66,14 @@ pub(super) struct Requests {
 
 impl Requests {
     pub(super) fn new() -> Self {
-        let (has_clients, has_succeeded, slow_failure, retrying) = Default::default();
         let turns = Semaphore::new(MAX_REQUESTS);
-        Self { turns, has_clients, has_succeeded, slow_failure, retrying }
+        Self {
+            turns,
+            has_clients: Default::default(),
+            has_succeeded: Default::default(),
+            slow_failure: Default::default(),
+            retrying: Default::default(),
+        }
     }
 }
 
@@ -107,9 +112,10 @@ impl Bucket {
         T: Send + Sync + 'static,
         F: Future<Output = object_store::Result<T>> + Send,
     {
-        let (bucket, answer) = (self.clone(), Answer::default());
-        let (slot, limit) =
-            (answer.clone(), TIME_LIMIT + Duration::from_secs(bytes / SLOWEST_BYTES));
+        let bucket = self.clone();
+        let answer = Answer::default();
+        let slot = answer.clone();
+        let limit = TIME_LIMIT + Duration::from_secs(bytes / SLOWEST_BYTES);
         let task = RUNTIME.spawn(async move { bucket.run(retry, limit, request).await });
         let cut_short =
             |_| Err(StoreError::Engine("a request to the archive was cut short".into()));
@@ -123,7 +129,8 @@ impl Bucket {
         mut limit: Duration,
         request: impl FnOnce(Client) -> F + Clone,
     ) -> Result<T, StoreError> {
-        let (mut pause, mut failing) = (PAUSES[0], None::<(Instant, Arc<StoreError>)>);
+        let mut pause = PAUSES[0];
+        let mut failing = None::<(Instant, Arc<StoreError>)>;
         loop {
             let attempt = self.attempt(retry, limit, request.clone());
             let (failure, error) = match attempt.await {
@@ -165,7 +172,8 @@ impl Bucket {
         limit: Duration,
         request: impl FnOnce(Client) -> F,
     ) -> Result<T, (Failure, StoreError)> {
-        let (requests, is_short) = (&self.requests, retry == Retry::Short);
+        let requests = &self.requests;
+        let is_short = retry == Retry::Short;
         let _turn = requests.turns.acquire().await;
         if let Some((_, error)) =
             requests.slow_failure.lock().as_ref().filter(|(at, _)| is_short && at.elapsed() < REST)
@@ -219,7 +227,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_transient_failure_is_retried_for_a_minute_and_shown_meanwhile() {
-        let (bucket, started) = (answering_bucket().await, Instant::now());
+        let bucket = answering_bucket().await;
+        let started = Instant::now();
         let (outcome, shown) =
             tokio::join!(bucket.run(Retry::Long, TIME_LIMIT, slow_down), async {
                 sleep(RETRY_TIME / 2).await;
@@ -232,7 +241,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_denial_a_short_request_and_a_bucket_that_never_answered_are_not_retried() {
-        let (bucket, new) = (answering_bucket().await, Bucket::new("s3://b".parse().unwrap()));
+        let bucket = answering_bucket().await;
+        let new = Bucket::new("s3://b".parse().unwrap());
         let deny = async |_| -> object_store::Result<()> {
             Err(Error::PermissionDenied { path: "p".into(), source: "403".into() })
         };

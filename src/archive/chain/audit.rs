@@ -70,8 +70,9 @@ impl ChainArchive {
         if !self.record().evicted.is_empty() {
             self.failed_reads.0.lock().pages.insert(0..u64::MAX);
         }
-        let (archive, chain, mut checked) =
-            (Arc::downgrade(self), chain.to_owned(), Instant::now());
+        let archive = Arc::downgrade(self);
+        let chain = chain.to_owned();
+        let mut checked = Instant::now();
         let run = move || {
             while let Some(archive) = archive.upgrade() {
                 if checked.elapsed() > CATALOG_PERIOD && !archive.record().evicted.is_empty() {
@@ -124,7 +125,8 @@ impl ChainArchive {
         let record = self.record();
         let catalog = self.latest()?.unwrap_or_default();
         if let Some(lacking) = record.evicted.without(&catalog.held()).iter().next() {
-            let (first, last) = (lacking.start, lacking.end - 1);
+            let first = lacking.start;
+            let last = lacking.end - 1;
             return Err(StoreError::corrupt(format!("the archive lacks blocks {first}..{last}")));
         }
         self.failed_reads.0.lock().catalog = false;
@@ -155,7 +157,8 @@ impl ChainArchive {
         if self.entry(catalog, &entry.numbers, Direction::Up)?.as_ref() != Some(entry) {
             return Ok(());
         }
-        let (bucket, path) = (&self.client.bucket, self.object_path(entry.numbers.start, entry.id));
+        let bucket = &self.client.bucket;
+        let path = self.object_path(entry.numbers.start, entry.id);
         match bucket.size(Retry::Short, path.clone())? {
             None => return Err(missing(&path)),
             Some(size) if size < span.end => return Err(damaged(&path)),

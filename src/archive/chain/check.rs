@@ -41,7 +41,8 @@ impl ChainArchive {
     }
 
     fn check_once(&self, entry: &Entry) -> Result<(), StoreError> {
-        let (bucket, path) = (&self.client.bucket, self.object_path(entry.numbers.start, entry.id));
+        let bucket = &self.client.bucket;
+        let path = self.object_path(entry.numbers.start, entry.id);
         if bucket.size(Retry::Long, path.clone())?.ok_or_else(|| missing(&path))? != entry.bytes() {
             return Err(damaged(&path));
         }

@@ -69,8 +69,8 @@ impl ChainArchive {
         let retrying = self.client.bucket.retrying();
         let retrying =
             retrying.map(|it| ArchiveFailure { cause: it.to_string(), is_permanent: false });
-        let (archiver, audit) =
-            (self.archiver_failure.lock().clone(), self.audit_failure.lock().clone());
+        let archiver = self.archiver_failure.lock().clone();
+        let audit = self.audit_failure.lock().clone();
         [archiver, audit, retrying]
             .into_iter()
             .flatten()

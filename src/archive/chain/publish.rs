@@ -44,7 +44,8 @@ impl ChainArchive {
     fn search(&self, mut found: u64) -> Result<u64, StoreError> {
         let mut step = 1;
         while self.exists(found + step)? {
-            (found, step) = (found + step, 2 * step);
+            found = found + step;
+            step = 2 * step;
         }
         while step > 1 {
             step /= 2;
@@ -174,7 +175,8 @@ impl Draft<'_> {
 
     /// `None` if another writer came first. After an error, the generation may exist all the same.
     pub fn publish(mut self) -> Result<Option<Arc<Catalog>>, StoreError> {
-        let (archive, bucket) = (self.archive, &self.archive.client.bucket);
+        let archive = self.archive;
+        let bucket = &self.archive.client.bucket;
         for (index, page) in self.pages.iter().filter(|(_, page)| !page.0.is_empty()) {
             self.catalog.pages.insert(*index, archive.write_page(*index, page)?);
         }

@@ -53,7 +53,8 @@ impl Model {
     }
 
     pub fn push(&mut self, header: &Header) -> Result<(), Refused> {
-        let (id, before) = (&header.id, self.clone());
+        let id = &header.id;
+        let before = self.clone();
         if let Some(stored) = self.blocks.get_mut(id) {
             stored.lib = stored.valid_lib().max(header.valid_lib());
         } else {

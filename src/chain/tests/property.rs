@@ -205,7 +205,8 @@ fn the_log_and_its_readers_agree_with_the_model() {
 
     seeded(150, (start, depth, prop::collection::vec(shoot(), 1..70)), |(start, depth, shoots)| {
         let headers = grow(start, &shoots);
-        let (mut log, mut model) = (Log::new(depth), Model::with_depth(depth));
+        let mut log = Log::new(depth);
+        let mut model = Model::with_depth(depth);
         let mut clients = Vec::<Client>::new();
         let deliver = |log: &mut Log, model: &mut Model, header: &Header| match (
             push(&mut log.writer, header),

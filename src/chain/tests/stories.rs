@@ -71,7 +71,8 @@ fn a_reorg_below_finality_is_refused_and_changes_nothing() {
     let mut log = Log::new(Some(1));
     log.add(run("a", 1..=4, "a"));
     log.add(run("b", 3..=4, "a"));
-    let (meta, syncs) = (log.meta(), log.chain.store.stats().syncs);
+    let meta = log.meta();
+    let syncs = log.chain.store.stats().syncs;
 
     let error = push(&mut log.writer, &header((5, "b5"), (4, "b4"), 5)).unwrap_err();
     assert_eq!(

@@ -22,7 +22,9 @@ impl ChainWriter {
             else {
                 return Ok(());
             };
-            let (key, size, before) = (writer.chain.key, catalog.segment_size, writer.meta.clone());
+            let key = writer.chain.key;
+            let size = catalog.segment_size;
+            let before = writer.meta.clone();
             if writer.meta.head().is_none() {
                 writer.start_at(catalog, top);
             }
@@ -51,7 +53,8 @@ impl ChainWriter {
 
     /// The head's header is stored too, because the next block must link to it.
     fn start_at(&mut self, catalog: &Catalog, top: &ContiguousRange) {
-        let (block, head) = (top.last.clone(), top.last.header.clone());
+        let block = top.last.clone();
+        let head = top.last.header.clone();
         self.record.payload_type.clone_from(&catalog.payload_type);
         self.record.chain_id = catalog.chain_id.or(self.record.chain_id);
         self.record.simulated = catalog.simulated;

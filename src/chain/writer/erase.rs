@@ -26,14 +26,15 @@ impl ChainWriter {
     /// Drops the canonical blocks below a number, but never the final block or any above it.
     pub fn prune(&mut self, horizon: u64) -> Result<(), WriteError> {
         self.guarded(|writer| {
-            let (key, horizon) =
-                (writer.chain.key, horizon.min(writer.final_number().unwrap_or(0)));
+            let key = writer.chain.key;
+            let horizon = horizon.min(writer.final_number().unwrap_or(0));
             let kept = writer.tree().canonical_range(horizon..TOP, Direction::Up, 1)?.pop();
             let old = writer.meta.first().map_or(TOP, |first| first.number());
             let Some(kept) = kept.filter(|kept| kept.block.header.number() > old) else {
                 return Ok(());
             };
-            let (first, mut batch) = (kept.block.header, Batch::default());
+            let first = kept.block.header;
+            let mut batch = Batch::default();
             writer.meta.coverage.holes.retain(|hole| hole.below.number >= first.number());
             // The caller has seen to the forks, but a backfill may have added one since.
             let side_blocks = SideBlockKey::numbered(key, old..first.number());
@@ -67,7 +68,8 @@ impl ChainWriter {
     /// has arrived. What lies beyond a hole cannot be an orphan, and is erased.
     pub fn rewind(&mut self, to: &BlockRef) -> Result<bool, WriteError> {
         self.guarded(|writer| {
-            let (key, mut batch) = (writer.chain.key, Batch::default());
+            let key = writer.chain.key;
+            let mut batch = Batch::default();
             let hole =
                 writer.meta.coverage.holes.last().filter(|hole| hole.below.number >= to.number);
             let beyond = hole.map(|hole| hole.below.number + 1);
@@ -90,7 +92,8 @@ impl ChainWriter {
                 writer.meta.finality =
                     Finality { lib: head.number(), block: Some(head.id.clone()) };
             }
-            let (has_arrived, above) = (head.id == *to, head.number() + 1..TOP);
+            let has_arrived = head.id == *to;
+            let above = head.number() + 1..TOP;
             if let Some(span) = &mut writer.meta.extent.span {
                 writer.meta.extent.reorgs += u64::from(has_arrived && span.head != head);
                 span.head = head;
@@ -155,7 +158,8 @@ impl ChainWriter {
 
     /// Withdraws what was recorded about the final blocks with these numbers, and their segments.
     fn unseal(&mut self, numbers: Range<u64>, batch: &mut Batch) -> Result<(), StoreError> {
-        let (key, size) = (self.chain.key, self.record.segment_size);
+        let key = self.chain.key;
+        let size = self.record.segment_size;
         let Range { start, end } = numbers.start / size * size..numbers.end.next_multiple_of(size);
         self.meta.extent.sealed.remove(start..end);
         batch.delete_range(&(SegmentKey(key, start)..SegmentKey(key, end)));

@@ -97,7 +97,8 @@ impl ChainWriter {
         side_block: SideBlock,
         named_by: Option<&BlockRef>,
     ) -> Result<bool, StoreError> {
-        let (mut block, holes) = (side_block.block.clone(), &self.meta.coverage.holes);
+        let mut block = side_block.block.clone();
+        let holes = &self.meta.coverage.holes;
         let id = block.header.id.clone();
         if self.meta.missing_from(id.number).is_none() {
             return Ok(false);

@@ -74,7 +74,8 @@ impl ChainWriter {
         header: Header,
         payload: Option<Compressed>,
     ) -> Result<Outcome, StoreError> {
-        let (tree, Header { id, parent, .. }) = (self.tree(), &header);
+        let tree = self.tree();
+        let Header { id, parent, .. } = &header;
         let is_known = tree.canonical_block(id)?.is_some() || tree.side_block(id)?.is_some();
         if is_known
             || !(self.meta.archive_only.contains(parent.number) || tree.is_linked(parent)?)
@@ -149,7 +150,8 @@ impl ChainWriter {
         let is_needed = is_wanted || self.meta.missing_from(offered.number()).is_some();
         let outcome = match payload {
             Some(payload) if side_block.standing == Standing::Dropped && is_needed => {
-                (side_block.block.payload, side_block.standing) = (payload.info, Standing::Linked);
+                side_block.block.payload = payload.info;
+                side_block.standing = Standing::Linked;
                 self.put_payload(&offered.id, &payload);
                 self.put_side_block(side_block.block.clone(), side_block.standing);
                 Outcome::Stored
@@ -168,7 +170,8 @@ impl ChainWriter {
     /// stored block of that hash is corrected. A block in a hole always waits, since only the block
     /// above the hole can show that it belongs there.
     fn resolve_parent(&self, header: &mut Header) -> Result<bool, StoreError> {
-        let (tree, in_hole) = (self.tree(), self.meta.missing_from(header.number()).is_some());
+        let tree = self.tree();
+        let in_hole = self.meta.missing_from(header.number()).is_some();
         let Some(below) = header.number().checked_sub(1) else { return Ok(false) };
         if let Some(parent) = header.parent_link() {
             if tree.is_on_chain(parent)? {

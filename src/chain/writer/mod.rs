@@ -79,7 +79,10 @@ impl ChainWriter {
         }
         let ChainState { record, meta, .. } = Arc::unwrap_or_clone(chain.state());
         let txn = Txn::new(chain.store.clone());
-        let (pending_block, broken, may_extend, vouched) = (None, None, true, 0);
+        let pending_block = None;
+        let broken = None;
+        let may_extend = true;
+        let vouched = 0;
         let mut writer = Self {
             chain,
             txn,
@@ -231,7 +234,8 @@ impl ChainWriter {
 
     fn write(&mut self, deletions: Batch) -> Result<(), StoreError> {
         self.survey()?;
-        let (key, shown) = (self.chain.key, self.chain.state());
+        let key = self.chain.key;
+        let shown = self.chain.state();
         if self.record != shown.record {
             self.txn.put(&ChainRecordKey(key), &self.record);
         }

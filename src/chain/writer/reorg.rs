@@ -13,7 +13,8 @@ use crate::{
 impl ChainWriter {
     /// Makes a linked block the head. If finality forbids that, nothing is staged.
     pub(super) fn adopt(&mut self, meta: StoredBlock, is_fork: bool) -> Result<(), WriteError> {
-        let (key, head) = (self.chain.key, meta.header.clone());
+        let key = self.chain.key;
+        let head = meta.header.clone();
         let branch = self.branch_to(meta)?;
         let lowest = branch.last().map_or(&head, |block| &block.header).clone();
 
@@ -81,8 +82,10 @@ impl ChainWriter {
 
     /// The blocks from `meta` down to just above the canonical chain.
     fn branch_to(&self, meta: StoredBlock) -> Result<Vec<StoredBlock>, WriteError> {
-        let (id, mut parent) = (meta.header.id.clone(), meta.header.parent.clone());
-        let (mut branch, mut dropped) = (vec![meta], None);
+        let id = meta.header.id.clone();
+        let mut parent = meta.header.parent.clone();
+        let mut branch = vec![meta];
+        let mut dropped = None;
         while self.meta.head().is_some() && !self.tree().is_on_chain(&parent)? {
             let Some(side_block) = self.tree().side_block(&parent)? else {
                 dropped = Some(parent.clone());

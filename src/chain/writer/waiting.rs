@@ -19,7 +19,8 @@ const MAX_HOLES: usize = 32;
 
 impl ChainWriter {
     pub(super) fn start_waiting(&mut self, header: &Header) -> Result<(), StoreError> {
-        let (chain, id) = (self.chain.key, &header.id);
+        let chain = self.chain.key;
+        let id = &header.id;
         if self.tree().side_block(&header.parent)?.is_none() {
             let gap = Gap { block: id.clone(), missing: header.parent.clone() };
             self.txn.put(&GapKey(chain, id.clone()), &gap);
@@ -45,7 +46,8 @@ impl ChainWriter {
     }
 
     fn waiting_key(&self, header: &Header) -> WaitingKey {
-        let (parent, child) = (header.parent.hash.clone(), header.id.clone());
+        let parent = header.parent.hash.clone();
+        let child = header.id.clone();
         WaitingKey { chain: self.chain.key, parent, child }
     }
 
@@ -62,7 +64,8 @@ impl ChainWriter {
     }
 
     fn gap(&self, span: &Span) -> Result<Option<Gap>, StoreError> {
-        let (chain, next) = (self.chain.key, span.head.number() + 1);
+        let chain = self.chain.key;
+        let next = span.head.number() + 1;
         let starts_above = self.txn.first(GapKey::numbered(chain, next..TOP))?;
         let lowest =
             self.txn.first(SideBlockKey::numbered(chain, next..TOP))?.filter(|f| !f.is_linked());
@@ -78,7 +81,8 @@ impl ChainWriter {
     /// What is missing below each contiguous range, and below each waiting branch that lies between them.
     fn holes(&self, span: &Span) -> Result<Vec<RangeInclusive<u64>>, StoreError> {
         let chain = self.chain.key;
-        let (mut holes, mut lower_bound) = (Vec::new(), None);
+        let mut holes = Vec::new();
+        let mut lower_bound = None;
         let contiguous_ranges = self.meta.contiguous_ranges().chain(std::iter::once(TOP..TOP));
         for contiguous_range in contiguous_ranges {
             let between =

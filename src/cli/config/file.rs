@@ -115,7 +115,8 @@ impl Settings {
         command: &Command,
         wanted: impl Fn(&str) -> bool,
     ) -> anyhow::Result<(Vec<OsString>, Vec<OsString>)> {
-        let (mut flags, mut trailing) = (Vec::new(), Vec::new());
+        let mut flags = Vec::new();
+        let mut trailing = Vec::new();
         for arg in command.get_arguments().filter(|arg| wanted(arg.get_id().as_str())) {
             let Some((key, value)) = key(arg).and_then(|key| self.0.get_key_value(key)) else {
                 continue;

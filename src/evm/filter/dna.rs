@@ -79,9 +79,14 @@ impl DnaFilter {
         let filter = v2::Filter::decode(encoded).map_err(|error| InvalidFilter::new("", error))?;
         let header =
             HeaderFilter::try_from(filter.header).map_err(|e| InvalidFilter::new("header", e))?;
-        let (withdrawals, transactions, logs) = Default::default();
-        let mut compiled =
-            Self { digest, projection: rows::HEADS, header, withdrawals, transactions, logs };
+        let mut compiled = Self {
+            digest,
+            projection: rows::HEADS,
+            header,
+            withdrawals: Default::default(),
+            transactions: Default::default(),
+            logs: Default::default(),
+        };
 
         for entry in filter.withdrawals {
             let validator = entry

@@ -127,7 +127,8 @@ impl Transform {
         if self.is_identity() {
             return Ok((payload, false));
         }
-        let (mut kept, mut matched) = (Vec::new(), false);
+        let mut kept = Vec::new();
+        let mut matched = false;
         let mut copy = || {
             for field in fields(&payload) {
                 let (number, whole, content) = field?;

@@ -72,7 +72,9 @@ pub fn index_next(chain: &Chain) -> Result<bool, StoreError> {
 
 /// Blocks.
 pub fn build(chain: &Chain, numbers: std::ops::Range<u64>) -> Result<Built, StoreError> {
-    let (segment, mut pairs, mut undecodable) = (numbers.start, Pairs::default(), Vec::new());
+    let segment = numbers.start;
+    let mut pairs = Pairs::default();
+    let mut undecodable = Vec::new();
     let blocks = chain.snapshot()?.blocks(numbers, Direction::Up, usize::MAX)?;
     for id in blocks.iter().map(|block| &block.header.id) {
         let position = (id.number - segment) as u32;
@@ -83,7 +85,8 @@ pub fn build(chain: &Chain, numbers: std::ops::Range<u64>) -> Result<Built, Stor
         }
     }
 
-    let (mut shard_bits, mut shards) = (Vec::new(), Vec::new());
+    let mut shard_bits = Vec::new();
+    let mut shards = Vec::new();
     for (field, mut pairs) in (0..).zip(pairs) {
         pairs.sort_unstable();
         let bits = shard::bits_for(pairs.chunk_by(|a, b| a.0 == b.0).count());
@@ -106,8 +109,9 @@ fn collect(rows: &Rows, position: u32, pairs: &mut Pairs) -> Result<(), RowsErro
     fn hashes(rows: &[impl Row], field: Field) -> (Field, Vec<u64>) {
         (field, rows.iter().filter_map(|row| Some(row.value(field)?.hash(field))).collect())
     }
-    let (logs, transactions, withdrawals) =
-        (rows.logs()?, rows.transactions()?, rows.withdrawals()?);
+    let logs = rows.logs()?;
+    let transactions = rows.transactions()?;
+    let withdrawals = rows.withdrawals()?;
     let of_logs =
         [Field::LogAddress].into_iter().chain(Field::TOPICS).map(|field| hashes(&logs, field));
     let all = of_logs

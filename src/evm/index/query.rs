@@ -88,7 +88,8 @@ impl Term {
         shards: &impl Shards,
     ) -> Result<RoaringBitmap, StoreError> {
         let damaged = || StoreError::corrupt("its index does not decode");
-        let (field, mut blocks) = (self.field as u8, RoaringBitmap::new());
+        let field = self.field as u8;
+        let mut blocks = RoaringBitmap::new();
         let bits = *index.shard_bits.get(field as usize).ok_or_else(damaged)?;
         shards.expect(field, self.by_shard(bits).map(|(shard, _)| shard));
         for (shard, wanted) in self.by_shard(bits) {

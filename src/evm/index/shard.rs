@@ -22,7 +22,9 @@ pub fn shard_of(hash: u64, bits: u8) -> u32 {
 
 /// Takes (hash, block) pairs that are sorted and distinct.
 pub fn encode(pairs: &[(u64, u32)]) -> Bytes {
-    let (mut hashes, mut references, mut bitmaps) = (Vec::new(), Vec::new(), Vec::new());
+    let mut hashes = Vec::new();
+    let mut references = Vec::new();
+    let mut bitmaps = Vec::new();
     for group in pairs.chunk_by(|a, b| a.0 == b.0) {
         hashes.put_u64_le(group[0].0);
         if let [(_, block)] = group {
@@ -49,7 +51,8 @@ pub fn look_up(
     let count = u32::from_le_bytes(*count) as usize;
     let (hashes, rest) = rest.split_at_checked(8 * count)?;
     let (references, bitmaps) = rest.split_at_checked(4 * count)?;
-    let (hashes, references) = (hashes.as_chunks().0, references.as_chunks().0);
+    let hashes = hashes.as_chunks().0;
+    let references = references.as_chunks().0;
 
     let hash_of = |bytes: &[u8; 8]| u64::from_le_bytes(*bytes);
     // Going through the shorter list bounds the work by the shard, however long the filter is.

@@ -54,7 +54,8 @@ impl SegmentSkipIndex {
         ahead: &Prefetcher,
     ) -> Option<Self> {
         let query = Arc::new(PreparedQuery::new(index_query)?);
-        let (ahead, always) = (ahead.with_predicate(query.clone()), Vec::from_iter(always));
+        let ahead = ahead.with_predicate(query.clone());
+        let always = Vec::from_iter(always);
         Some(Self { chain: chain.clone(), query, ahead, always, current: None })
     }
 
@@ -98,7 +99,8 @@ impl SegmentSkipIndex {
         mut from: u64,
     ) -> Result<Range<u64>, StoreError> {
         let chain = self.chain.clone();
-        let (snapshot, size) = (chain.store.snapshot(), chain.state().record.segment_size);
+        let snapshot = chain.store.snapshot();
+        let size = chain.state().record.segment_size;
         let indexed = snapshot.get(&IndexedKey(chain.key))?.unwrap_or_default();
         // The index may be newer than the reader's snapshot.
         let both = indexed.from(from).zip(chain_snapshot.meta.extent.sealed.from(from));

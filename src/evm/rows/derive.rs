@@ -47,7 +47,9 @@ pub fn uncompressed(payload: Bytes) -> [Vec<u8>; Kind::ALL.len()] {
 
 /// The uncompressed parts, by [`Kind`].
 pub fn parts(block: &pb::Block) -> Result<[Vec<u8>; Kind::ALL.len()], Malformed> {
-    let (mut logs, mut transactions, mut callees) = (Vec::new(), Vec::new(), Vec::new());
+    let mut logs = Vec::new();
+    let mut transactions = Vec::new();
+    let mut callees = Vec::new();
     let mut log_count = 0;
     for (index, trace) in (0..).zip(&block.transaction_traces) {
         put_transaction(&mut transactions, index, trace)?;
@@ -79,7 +81,8 @@ fn put_withdrawal(
     let address = limbs::address(&withdrawal.address)?;
     let validator_index =
         u32::from_be_bytes(limbs::pad(&withdrawal.validator_index.to_be_bytes())?);
-    let (index, amount) = (withdrawal.index, withdrawal.amount);
+    let index = withdrawal.index;
+    let amount = withdrawal.amount;
     out.put_u32_le(validator_index);
     put_sized(out, |out| {
         put_field(out, 5, &[&address.fixed()]);
@@ -94,7 +97,8 @@ fn put_transaction(
     index: u32,
     trace: &pb::TransactionTrace,
 ) -> Result<(), Malformed> {
-    let (from, to) = (limbs::address(&trace.from)?, convert::recipient(trace)?);
+    let from = limbs::address(&trace.from)?;
+    let to = convert::recipient(trace)?;
     let mut rest = convert::transaction(index, trace)?;
     let receipt = convert::receipt(&rest, trace, to)?;
     let is_bulky = trace.input.len() > MAX_INLINE_INPUT;
@@ -130,7 +134,8 @@ fn put_logs(
     transaction: u32,
     trace: &pb::TransactionTrace,
 ) -> Result<(), Malformed> {
-    let (hash, status) = (limbs::word(&trace.hash)?.fixed(), convert::status(trace) as u32);
+    let hash = limbs::word(&trace.hash)?.fixed();
+    let status = convert::status(trace) as u32;
     for (index, log) in (0..).zip(trace.receipt.iter().flat_map(|receipt| &receipt.logs)) {
         let address = limbs::address(&log.address)?.fixed();
         if log.topics.len() > Field::TOPICS.len() {

@@ -165,7 +165,9 @@ impl LogRow<'_> {
 
 pub fn logs(part: &[u8]) -> Option<Vec<LogRow<'_>>> {
     all(part, |part| {
-        let (transaction, flags, topics) = (take_u32(part)?, take_u8(part)?, take_u8(part)?);
+        let transaction = take_u32(part)?;
+        let flags = take_u8(part)?;
+        let topics = take_u8(part)?;
         Some(LogRow { transaction, flags, topics, encoded: take_sized(part)? })
     })
 }

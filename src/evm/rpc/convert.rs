@@ -25,7 +25,8 @@ pub fn block(
     let order: Vec<_> = receipts.iter().map(|receipt| receipt.transaction_hash.clone()).collect();
     let mut receipts: HashMap<_, _> = order.iter().zip(receipts).collect();
 
-    let (mut traces, mut counters) = (Vec::new(), Counters::default());
+    let mut traces = Vec::new();
+    let mut counters = Counters::default();
     for transaction in block.transactions.take().unwrap_or_default() {
         let receipt = receipts.remove(&transaction.hash).or(is_pending.then(Receipt::default));
         let missing =
@@ -35,8 +36,9 @@ pub fn block(
     }
     // Some chains give a receipt, with logs, for a system transaction that the block does not list.
     for receipt in order.iter().filter(|_| !is_pending).filter_map(|hash| receipts.remove(hash)) {
-        let (hash, from, to) =
-            (receipt.transaction_hash.clone(), receipt.from.clone(), receipt.to.clone());
+        let hash = receipt.transaction_hash.clone();
+        let from = receipt.from.clone();
+        let to = receipt.to.clone();
         traces.push(trace(
             Transaction { hash, from, to, ..Default::default() },
             receipt,
@@ -103,7 +105,8 @@ impl Counters {
 }
 
 fn trace(given: Transaction, receipt: Receipt, counters: &mut Counters) -> pb::TransactionTrace {
-    let (index, begin_ordinal) = (counters.transactions, counters.next_ordinal());
+    let index = counters.transactions;
+    let begin_ordinal = counters.next_ordinal();
     counters.transactions += 1;
     let mut logs = Vec::new();
     for (index, log) in (0..).zip(receipt.logs.unwrap_or_default()) {

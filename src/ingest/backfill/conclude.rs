@@ -88,7 +88,8 @@ fn discard(
     lower_bound: u64,
 ) -> Result<(), IngestError> {
     loop {
-        let (snapshot, mut blocks) = (chain.snapshot()?, Vec::new());
+        let snapshot = chain.snapshot()?;
+        let mut blocks = Vec::new();
         while blocks.len() < DISCARDED_AT_ONCE
             && blocks.last() != Some(&top)
             && let Some(side_block) =
@@ -112,7 +113,7 @@ fn finalize(job: &Job, chain: &Chain, top: &BlockRef, is_vouched: bool) -> Resul
     let mut writer = job.writer.lock();
     match fit {
         Fit::Apart(root) => {
-            drop(writer.insert_range(&root, top, !job.has_source).map_err(refused)?)
+            writer.insert_range(&root, top, !job.has_source).map_err(refused)?;
         }
         _ if is_canonical || is_vouched => drop(writer.finalize(top).map_err(refused)?),
         _ => {

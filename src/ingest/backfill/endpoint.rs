@@ -94,7 +94,8 @@ async fn detect(
 /// waiting by a backfill that was cut short. Each run's top is fetched again, which shows that the
 /// run is the endpoint's chain.
 fn needed(chain: &Chain, numbers: Range<u64>) -> Result<Ranges, StoreError> {
-    let (mut held, mut last) = (Ranges::default(), None::<BlockRef>);
+    let mut held = Ranges::default();
+    let mut last = None::<BlockRef>;
     let mut note = |header: &Header| {
         let follows = last.as_ref().is_some_and(|last| *last == header.parent);
         last = (chain.holding(&header.id)? == Holding::Intact).then(|| header.id.clone());

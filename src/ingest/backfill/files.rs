@@ -31,7 +31,8 @@ pub fn load(
     thread::scope(|scope| {
         scope.spawn(move || files.iter().try_for_each(|file| sender.send(look_ahead(file)).ok()));
         for (file, survey) in files.iter().zip(surveys) {
-            let (survey, origin) = (survey?, Origin::named(file.shown()));
+            let survey = survey?;
+            let origin = Origin::named(file.shown());
             let (is_dbin, input) = open(file, |bytes| progress.advance(bytes))?;
             match survey {
                 Some(survey) => dbin::load(input, &survey, &origin, sink)?,

@@ -94,7 +94,8 @@ type Outside = Option<(u64, u64)>;
 
 fn leave_out(outside: &mut Outside, number: u64) {
     let (lowest, highest) = outside.get_or_insert((u64::MAX, 0));
-    (*lowest, *highest) = (number.min(*lowest), number.max(*highest));
+    *lowest = number.min(*lowest);
+    *highest = number.max(*highest);
 }
 
 struct InRange<'a> {

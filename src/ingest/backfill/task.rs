@@ -39,10 +39,12 @@ impl Task {
     /// On an empty chain it first gives the source `head_start` to store a block. The chain then
     /// starts at the live head, which would otherwise wait for all of history.
     pub fn start(job: Job, source: Arc<SourceStatus>, head_start: Duration) -> io::Result<()> {
-        let (state, progress) = ((SourceState::Running, None), Progress::new("backfill", false));
+        let state = (SourceState::Running, None);
+        let progress = Progress::new("backfill", false);
         let task = Arc::new(Self { state: Mutex::new(state), progress, stop: Stop::default() });
         let _ = source.backfill.set(task.clone());
-        let (chain, started) = (job.writer.lock().chain().clone(), Instant::now());
+        let chain = job.writer.lock().chain().clone();
+        let started = Instant::now();
         let run = move || {
             while chain.state().meta.head().is_none()
                 && matches!(source.get().0, SourceState::Running | SourceState::Restarting)

@@ -29,7 +29,8 @@ pub fn real_name(payload_type: &str) -> &str {
 
 /// The name to declare to a chain: its own, if that is another name for the same type.
 pub fn stored_name(chain: &Chain, offered: &str) -> String {
-    let (stored, offered) = (chain.state().record.payload_type.clone(), real_name(offered));
+    let stored = chain.state().record.payload_type.clone();
+    let offered = real_name(offered);
     stored.filter(|stored| real_name(stored) == offered).unwrap_or_else(|| offered.to_owned())
 }
 

@@ -48,8 +48,10 @@ pub fn load(
     sink: &mut impl Sink,
 ) -> Result<(), IngestError> {
     let failed = |error| IngestError::Dbin(origin.clone(), error);
-    let (mut frames, mut verdicts) = (Frames::new(input), survey.verdicts.iter());
-    let (mut declared, mut last) = (None, None::<BlockRef>);
+    let mut frames = Frames::new(input);
+    let mut verdicts = survey.verdicts.iter();
+    let mut declared = None;
+    let mut last = None::<BlockRef>;
     while let Some(frame) = frames.next().map_err(failed)? {
         let Frame::Block(mut block) = frame else { continue };
         let verdict = verdicts.next().ok_or_else(|| failed(DbinError::Changed))?;

@@ -24,7 +24,9 @@ pub struct Survey {
 /// A part of the file with one block is a one-block file, unless the file is named as a bundle. Its
 /// block is final only if its own `lib_num` says so.
 pub fn survey(input: impl BufRead, is_named_bundle: bool) -> Result<Survey, DbinError> {
-    let (mut frames, mut verdicts, mut part) = (Frames::new(input), Vec::new(), Vec::new());
+    let mut frames = Frames::new(input);
+    let mut verdicts = Vec::new();
+    let mut part = Vec::new();
     let mut numbers = None;
     loop {
         let frame = frames.next()?;
@@ -81,7 +83,8 @@ fn judge(blocks: &[Header]) -> Vec<Option<Trust>> {
                 |block: &&Header| block.number() > root && !parents.contains(&block.id.hash);
             tips.extend(by_height.iter().copied().filter(is_leaf));
         }
-        let (mut lowest, mut has_lost_branch) = (top, false);
+        let mut lowest = top;
+        let mut has_lost_branch = false;
         while let Some(highest) = (0..tips.len()).max_by_key(|index| tips[*index].number()) {
             let is_shared = tips.len() == 1 && !has_lost_branch;
             let trust = if is_shared { Trust::Final } else { Trust::Offered };

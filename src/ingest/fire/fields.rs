@@ -36,7 +36,8 @@ pub fn init(fields: &[u8]) -> Result<Init, FireError> {
     };
 
     let mut words = subject.split(' ');
-    let (first, second) = (words.next().unwrap_or_default(), words.next());
+    let first = words.next().unwrap_or_default();
+    let second = words.next();
     let (payload_type, node) = match protobuf_type(first) {
         Some(payload_type) => (payload_type, second.filter(|name| !name.is_empty())),
         None if !first.is_empty() && second.is_some() => (evm::PAYLOAD_TYPE, Some(first)),

@@ -72,16 +72,15 @@ impl FireReader {
 
     fn with_stored(options: FireOptions, stored: Option<Partials>) -> Self {
         let assembler = Assembler::new(options.partials, stored, options.max_line_bytes);
-        let (layout, unrecognized, size_hint, chain, simulated, is_unlabelled) = Default::default();
         Self {
             options,
-            layout,
+            layout: Default::default(),
             assembler,
-            unrecognized,
-            size_hint,
-            chain,
-            simulated,
-            is_unlabelled,
+            unrecognized: Default::default(),
+            size_hint: Default::default(),
+            chain: Default::default(),
+            simulated: Default::default(),
+            is_unlabelled: Default::default(),
         }
     }
 
@@ -93,7 +92,8 @@ impl FireReader {
         sink: &mut impl Sink,
     ) -> Result<(), IngestError> {
         let mut lines = Lines::new(input, self.options.max_line_bytes);
-        let (mut head, mut events) = (Vec::new(), Vec::new());
+        let mut head = Vec::new();
+        let mut events = Vec::new();
         for line in 1.. {
             let origin = Origin { file: file.clone(), line: Some(line) };
             let more = self.read_line(&mut lines, &mut head, &origin, &mut events, sink);

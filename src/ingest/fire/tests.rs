@@ -68,7 +68,8 @@ fn read(input: impl AsRef<[u8]>) -> Found {
 
 /// A 3.1 line for block `b{number}`, or for a pending block with a hash of its own.
 fn line(number: u64, index: i32, suffix: &str, payload: &str) -> String {
-    let (parent, payload) = (number - 1, base64_simd::STANDARD.encode_to_string(payload));
+    let parent = number - 1;
+    let payload = base64_simd::STANDARD.encode_to_string(payload);
     format!("FIRE BLOCK {number} {index} b{number}{suffix} {parent} b{parent} 0 7 {payload}\n")
 }
 

@@ -133,7 +133,8 @@ impl Client {
         request: Request,
         orphans_from: Option<u64>,
     ) -> Result<Steps<'_>, Failure> {
-        let (cursor, mut metadata) = (request.cursor.clone(), self.metadata.clone());
+        let cursor = request.cursor.clone();
+        let mut metadata = self.metadata.clone();
         if let Some(number) = orphans_from {
             metadata.insert(wire::ORPHANS_KEY, number.into());
         }
@@ -147,7 +148,9 @@ impl Client {
         let answer = answer.map_err(|_| Failure::Silent)?;
         let (metadata, responses, _) =
             answer.map_err(|status| self.failure(&status, Stage::Opening))?.into_parts();
-        let (payload_type, declared, has_orphans) = (None, Vec::new(), orphans_from.is_some());
+        let payload_type = None;
+        let declared = Vec::new();
+        let has_orphans = orphans_from.is_some();
         Ok(Steps { client: self, responses, metadata, payload_type, has_orphans, declared, cursor })
     }
 

@@ -204,7 +204,8 @@ impl Service<http::Request<Body>> for Connection {
         let response = self.0.call(request);
         Box::pin(async move {
             let response = response.await?;
-            let (headers, status) = (response.headers(), response.status());
+            let headers = response.headers();
+            let status = response.status();
             let content_type = headers.get(CONTENT_TYPE).map(|value| value.as_bytes());
             let is_grpc = headers.contains_key(Status::GRPC_STATUS)
                 || status.is_success()

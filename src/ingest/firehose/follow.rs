@@ -38,19 +38,19 @@ pub fn follow(
 ) -> Result<(), IngestError> {
     remote::until_stopped(stop, async {
         let client = &Client::new(endpoint, options)?;
-        let (backoff, cursor, unreached, position, notice) = Default::default();
-        let (from_block, back) = (options.from_block.unwrap_or(0), 0);
+        let from_block = options.from_block.unwrap_or(0);
+        let back = 0;
         let mut follower = Follower {
             client,
             chain,
             feed,
             from_block,
-            backoff,
-            cursor,
+            backoff: Default::default(),
+            cursor: Default::default(),
             back,
-            unreached,
-            position,
-            notice,
+            unreached: Default::default(),
+            position: Default::default(),
+            notice: Default::default(),
         };
         follower.run().await
     })
@@ -107,7 +107,8 @@ impl Follower<'_> {
 
     /// Returns `Ok` to be called again at once.
     async fn connect(&mut self) -> Result<(), Failure> {
-        let (mut request, mut unmet_start) = (Request::default(), None);
+        let mut request = Request::default();
+        let mut unmet_start = None;
         if self.cursor.is_empty() {
             self.unreached = self.chain.state().meta.head().map(|head| head.id.clone());
             self.position = None;
@@ -205,7 +206,8 @@ impl Follower<'_> {
                         return Ok(());
                     }
                     self.check_first(&header)?;
-                    (*unmet_start, *undone) = (None, None);
+                    *unmet_start = None;
+                    *undone = None;
                     self.take_block(header, payload, is_final)?;
                 }
             }
@@ -214,7 +216,8 @@ impl Follower<'_> {
 
     /// Servers raise a start that is below their first block, and say nothing of it.
     fn check_first(&self, header: &Header) -> Result<(), IngestError> {
-        let (wanted, missing) = (self.from_block, header.parent.number);
+        let wanted = self.from_block;
+        let missing = header.parent.number;
         let is_first = self.position.is_none() && self.chain.state().meta.head().is_none();
         if is_first && (1..=missing).contains(&wanted) && !header.is_genesis() {
             return Err(self.client.endpoint.failure(format_args!(
@@ -252,7 +255,8 @@ impl Follower<'_> {
         };
         let lib = self.chain.state().meta.finalized().unwrap_or(&position).min(&position).clone();
         if self.client.has_orphaned(&head, lib).await {
-            (self.unreached, self.notice) = (None, None);
+            self.unreached = None;
+            self.notice = None;
             self.show_running();
             return self.push(Event::Head(position));
         }

@@ -51,7 +51,8 @@ impl History {
         options: &RemoteOptions,
         range: &RangeInclusive<u64>,
     ) -> Result<Self, IngestError> {
-        let (client, opened_at) = (Client::new(endpoint, options)?, Clock::system().now());
+        let client = Client::new(endpoint, options)?;
+        let opened_at = Clock::system().now();
         let mut history = Self { client, first: 0, head: None, lib: 0, opened_at };
         match history.survey(range).await {
             Ok(()) => Ok(history),
@@ -85,7 +86,8 @@ impl History {
         {
             latest = next;
         }
-        (self.head, self.lib) = (Some(latest.number()), latest.valid_lib());
+        self.head = Some(latest.number());
+        self.lib = latest.valid_lib();
         Ok(())
     }
 
@@ -97,9 +99,11 @@ impl History {
         sink: &mut impl Sink,
     ) -> Result<ControlFlow<()>, IngestError> {
         let mut reading = Reading { numbers, cursor: String::new(), is_open_ended };
-        let (mut backoff, mut silences) = (Backoff::default(), 0);
+        let mut backoff = Backoff::default();
+        let mut silences = 0;
         loop {
-            let (start, had_cursor) = (reading.numbers.start, !reading.cursor.is_empty());
+            let start = reading.numbers.start;
+            let had_cursor = !reading.cursor.is_empty();
             let failure = match self.read_on(&mut reading, sink).await {
                 Ok(flow) => return Ok(flow),
                 Err(failure) => failure,
@@ -186,7 +190,8 @@ impl History {
         if header.is_genesis() || header.parent.number < numbers.start {
             return Ok(());
         }
-        let (first, last) = (numbers.start, header.parent.number.min(numbers.end - 1));
+        let first = numbers.start;
+        let last = header.parent.number.min(numbers.end - 1);
         Err(self.unfinished(format!(
             "it does not have blocks {first}..{last}. Its next block is {}",
             header.number()

@@ -114,7 +114,8 @@ impl Client {
         let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
         let mut backoff = Backoff::default();
         loop {
-            let (outcome, pause) = (self.send(&request).await, backoff.next());
+            let outcome = self.send(&request).await;
+            let pause = backoff.next();
             match outcome {
                 Err(CallError::Limited) if backoff.failures < LIMITED_ATTEMPTS => self.pause(pause),
                 Err(error) if !error.is_answer() && backoff.failures < ATTEMPTS => {

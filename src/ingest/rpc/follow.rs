@@ -43,7 +43,9 @@ pub fn follow(
     stop: &Stop,
 ) -> Result<(), IngestError> {
     let node = Node::new(endpoint, options)?;
-    let (finalized, doubt, pending_block) = (None, None, None);
+    let finalized = None;
+    let doubt = None;
+    let pending_block = None;
     let mut follower = Follower {
         node,
         options,
@@ -123,7 +125,8 @@ impl Follower<'_> {
         if !self.is_identified {
             self.identify().await?;
         }
-        let (latest, head) = (self.node.position("latest").await?, self.head());
+        let latest = self.node.position("latest").await?;
+        let head = self.head();
         let is_level = head.as_ref() == Some(&latest);
         if !is_level || self.finalized.as_ref().is_none_or(|(_, at)| at.elapsed() > FINALITY_PERIOD)
         {
@@ -186,7 +189,8 @@ impl Follower<'_> {
         {
             lib = lib.max(block.number);
         }
-        let (mut parent, end) = (parent.cloned(), start.saturating_add(BLOCKS_PER_STEP));
+        let mut parent = parent.cloned();
+        let end = start.saturating_add(BLOCKS_PER_STEP);
         let mut blocks = pin!(self.node.blocks(start..=latest.number.min(end)));
         while let Some((mut header, payload)) = blocks.try_next().await? {
             let number = header.number();
@@ -262,7 +266,9 @@ impl Follower<'_> {
     /// The highest position within these heights that the node has too. It looks back in doubling
     /// steps, and then halves.
     async fn ancestor(&self, lowest: u64, highest: u64) -> Result<Option<BlockRef>, IngestError> {
-        let (mut found, mut open, mut stride) = (None, lowest..highest + 1, 1);
+        let mut found = None;
+        let mut open = lowest..highest + 1;
+        let mut stride = 1;
         while !open.is_empty() {
             let number = match found {
                 None => open.end.saturating_sub(stride).max(open.start),
@@ -270,9 +276,11 @@ impl Follower<'_> {
             };
             let theirs = self.node.position(&tag(number)).await?;
             if self.chain.snapshot()?.is_on_chain(&theirs)? {
-                (found, open.start) = (Some(theirs), number + 1);
+                found = Some(theirs);
+                open.start = number + 1;
             } else {
-                (open.end, stride) = (number, stride * 2);
+                open.end = number;
+                stride = stride * 2;
             }
         }
         Ok(found)

@@ -25,7 +25,8 @@ impl History {
         sink: &mut impl Sink,
     ) -> Result<Self, IngestError> {
         let node = Node::new(endpoint, options)?;
-        let (chain_id, latest) = (node.chain_id().await?, node.position("latest").await?);
+        let chain_id = node.chain_id().await?;
+        let latest = node.position("latest").await?;
         let finalized = node.finalized(&latest).await?.map(|block| block.number);
         let payload_type = evm::PAYLOAD_TYPE.to_owned();
         sink.event(endpoint.origin(), Event::Declare { payload_type, simulated: false })?;

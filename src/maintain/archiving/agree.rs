@@ -58,7 +58,8 @@ pub fn agree(
     if !archive.has_trusted_block(catalog)? {
         return Err(refusal(chain, "it no longer has the block that this node started from"));
     }
-    let (snapshot, mut is_shown) = (chain.snapshot()?, false);
+    let snapshot = chain.snapshot()?;
+    let mut is_shown = false;
     for own in snapshot.meta.final_ranges() {
         for contiguous_range in &catalog.contiguous_ranges {
             let Some([ours, theirs]) =
@@ -96,7 +97,8 @@ fn shared_block(
     catalog: &Catalog,
     contiguous_range: &ContiguousRange,
 ) -> Result<Option<[BlockRef; 2]>, MaintainError> {
-    let (numbers, top) = (contiguous_range.numbers(), &contiguous_range.last.header.id);
+    let numbers = contiguous_range.numbers();
+    let top = &contiguous_range.last.header.id;
     let end =
         |numbers, direction| Ok::<_, MaintainError>(snapshot.blocks(numbers, direction, 1)?.pop());
     if own.start == numbers.end {

@@ -22,7 +22,9 @@ pub fn matching(chain: &Chain, entry: &Entry) -> Result<Option<Vec<StoredBlock>>
 
 /// `numbers` are a segment's, with any before it that the chain skips.
 pub fn evict(chain: &Chain, numbers: Range<u64>, blocks: &[StoredBlock]) -> Result<(), StoreError> {
-    let (_maintenance, key, mut batch) = (chain.maintenance_lock(), chain.key, Batch::default());
+    let _maintenance = chain.maintenance_lock();
+    let key = chain.key;
+    let mut batch = Batch::default();
     for id in blocks.iter().map(|block| &block.header.id) {
         batch.delete(&PayloadKey(key, id.clone()));
         (0..RowsKey::KINDS).for_each(|kind| batch.delete(&RowsKey(key, kind, id.clone())));

@@ -102,8 +102,8 @@ pub fn ensure_replica(
     let (Some(archive_client), None) = (chains.archive_client(), stored) else {
         return Ok(chains.ensure(settings)?);
     };
-    let (archive, started) =
-        (ChainArchive::new(archive_client.clone(), name, Archived::default()), Instant::now());
+    let archive = ChainArchive::new(archive_client.clone(), name, Archived::default());
+    let started = Instant::now();
     let mut catalog = archive.load()?;
     while catalog.generation == 0 {
         if started.elapsed() > CATALOG_TIME_LIMIT {

@@ -23,7 +23,8 @@ pub fn rebuild(
     lost: &LostPage,
     draft: &mut Draft,
 ) -> Result<(), MaintainError> {
-    let (within, covered) = (Ranges::from_iter([lost.numbers.clone()]), catalog.covered());
+    let within = Ranges::from_iter([lost.numbers.clone()]);
+    let covered = catalog.covered();
     let mut due = Due {
         whole: catalog.whole.shared_with(&within),
         partial_segments: covered.without(&catalog.whole).shared_with(&within),

@@ -58,7 +58,8 @@ fn check_all(
     let catalog = archive.load()?;
     let may_repair = agree(chain, archive, &catalog)? && repair && !chain.is_replica();
     for entry in archive.entries(&catalog, 0..u64::MAX) {
-        let (entry, meta) = (entry?, &chain.state().meta);
+        let entry = entry?;
+        let meta = &chain.state().meta;
         let Range { start, end } = entry.numbers;
         let may_repair = may_repair
             && meta.final_ranges().any(|it| it.contains(&start) && end <= it.end)
@@ -157,11 +158,13 @@ fn bring_back(
     is_damaged: bool,
 ) -> Result<(), MaintainError> {
     let failed = || MaintainError::io("compress a payload");
-    let (mut compressor, mut deriver) =
-        (Compressor::new().map_err(failed())?, Deriver::new().map_err(failed())?);
-    let (key, mut ahead) = (chain.key, chain.prefetcher(Projection::PAYLOAD, numbers.end));
+    let mut compressor = Compressor::new().map_err(failed())?;
+    let mut deriver = Deriver::new().map_err(failed())?;
+    let key = chain.key;
+    let mut ahead = chain.prefetcher(Projection::PAYLOAD, numbers.end);
     for (covered, blocks) in by_segment(chain, numbers) {
-        let (blocks, mut batch) = (blocks?, Batch::default());
+        let blocks = blocks?;
+        let mut batch = Batch::default();
         let entry = archive.entries(&*archive.load()?, covered.clone()).next().transpose()?;
         let is_gone = is_damaged
             && entry.map(|entry| archive.is_cut_short(&entry)).transpose()? == Some(true);
@@ -187,8 +190,8 @@ fn bring_back(
             }
         }
         let snapshot = chain.store.snapshot();
-        let (indexed, compacted) =
-            (snapshot.get(&IndexedKey(key))?, snapshot.get(&CompactedKey(key))?);
+        let indexed = snapshot.get(&IndexedKey(key))?;
+        let compacted = snapshot.get(&CompactedKey(key))?;
         let [mut indexed, mut compacted] = [indexed, compacted].map(Option::unwrap_or_default);
         let mut record = (*chain.archived()).clone();
         for ranges in [&mut indexed, &mut compacted, &mut record.evicted] {

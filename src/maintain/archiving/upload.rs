@@ -32,7 +32,8 @@ pub struct Due {
 
 impl Due {
     pub fn of(chain: &Chain, catalog: &Catalog) -> Result<Self, StoreError> {
-        let (meta, covered) = (&chain.state().meta, catalog.covered());
+        let meta = &chain.state().meta;
+        let covered = catalog.covered();
         let mut whole = meta.extent.sealed.without(&catalog.whole);
         if evm::is_evm(chain) && !whole.is_empty() {
             whole = whole.shared_with(
@@ -133,7 +134,9 @@ pub fn pack_all(
 }
 
 fn pack(chain: &Chain, mut packer: Packer, numbers: Range<u64>) -> Result<Unfinished, StoreError> {
-    let (store, key, segment) = (&chain.store, chain.key, chain.segment_of(numbers.start).start);
+    let store = &chain.store;
+    let key = chain.key;
+    let segment = chain.segment_of(numbers.start).start;
     let (blocks, mut orphans) = {
         let snapshot = chain.snapshot()?;
         let blocks = snapshot.blocks(numbers.clone(), Direction::Up, usize::MAX)?;
@@ -173,12 +176,13 @@ pub fn publish(
     base: &Catalog,
     ready: &[Ready],
 ) -> Result<Option<Arc<Catalog>>, MaintainError> {
-    let (mut draft, record) = (archive.draft(base), chain.state().record.clone());
+    let mut draft = archive.draft(base);
+    let record = chain.state().record.clone();
     draft.catalog.segment_size = record.segment_size;
     if !ready.is_empty() {
         draft.catalog.chain_id = record.chain_id.or(base.chain_id);
-        (draft.catalog.payload_type, draft.catalog.simulated) =
-            (record.payload_type, record.simulated);
+        draft.catalog.payload_type = record.payload_type;
+        draft.catalog.simulated = record.simulated;
     }
     for (packed, whole) in ready.iter().cloned() {
         draft.add(packed)?;

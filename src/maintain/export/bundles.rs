@@ -154,7 +154,8 @@ impl Export<'_> {
         header: impl Fn(&StoredBlock) -> Header,
     ) -> Result<(), MaintainError> {
         write_whole(path, Compression::Zstd, |out| {
-            let (mut bytes, type_url) = (Vec::new(), dbin::type_url(self.chain));
+            let mut bytes = Vec::new();
+            let type_url = dbin::type_url(self.chain);
             dbin::put_header(&mut bytes, &type_url);
             let end = blocks.last().map_or(0, |last| last.header.number() + 1);
             let mut ahead = self.chain.prefetcher(Projection::PAYLOAD, end);

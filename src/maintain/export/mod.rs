@@ -59,8 +59,8 @@ impl<'a> Export<'a> {
         }
         progress.begin(Some(numbers.end - numbers.start), Unit::Blocks);
         let final_end = snapshot.meta.finalized().map_or(0, |block| block.number + 1);
-        let (whole_from, has_end) =
-            (contiguous_range.start.max(*range.start()), *range.end() < u64::MAX);
+        let whole_from = contiguous_range.start.max(*range.start());
+        let has_end = *range.end() < u64::MAX;
         Ok(Self { chain, numbers, whole_from, has_end, final_end, progress })
     }
 

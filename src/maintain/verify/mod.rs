@@ -60,7 +60,8 @@ impl Fault {
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (numbers, cause) = (span(&self.numbers), &self.cause);
+        let numbers = span(&self.numbers);
+        let cause = &self.cause;
         let what = match self.kind {
             Kind::Headers => "headers of blocks",
             Kind::Links => "parent links of blocks",
@@ -98,14 +99,15 @@ impl Findings {
 
 /// With `repair`, derived data that is wrong or not built yet is written again.
 pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findings, StoreError> {
-    let (meta, mut findings) = (&chain.state().meta, Findings::default());
+    let meta = &chain.state().meta;
+    let mut findings = Findings::default();
     let first = meta.first().map_or(0, |first| first.number());
     let contiguous_ranges: Vec<_> =
         meta.contiguous_ranges().map(|s| s.start.max(first)..s.end).collect();
     progress.begin(Some(contiguous_ranges.iter().map(|s| s.end - s.start).sum()), Unit::Blocks);
     for contiguous_range in contiguous_ranges {
-        let (mut segments, mut top) =
-            (by_segment(chain, contiguous_range.clone()).peekable(), None);
+        let mut segments = by_segment(chain, contiguous_range.clone()).peekable();
+        let mut top = None;
         while segments.peek().is_some() {
             let some: Vec<_> = segments.by_ref().take(SEGMENTS_AT_ONCE).collect();
             let check = |(numbers, blocks): &(std::ops::Range<u64>, Result<Vec<_>, _>)| {
@@ -155,7 +157,8 @@ fn check_marks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError>
 }
 
 fn check_side_blocks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
-    let (snapshot, mut number) = (chain.snapshot()?, 0);
+    let snapshot = chain.snapshot()?;
+    let mut number = 0;
     for side_block in snapshot.side_blocks(0..u64::MAX) {
         let checked = side_block.and_then(|side_block| {
             number = side_block.block.header.number();
@@ -175,7 +178,8 @@ fn check_side_blocks(chain: &Chain, findings: &mut Findings) -> Result<(), Store
 
 fn check_journal(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
     let snapshot = chain.snapshot()?;
-    let (start, end) = (snapshot.meta.coverage.journal_start.0, snapshot.meta.extent.journal_end.0);
+    let start = snapshot.meta.coverage.journal_start.0;
+    let end = snapshot.meta.extent.journal_end.0;
     for start in (start..end).step_by(ENTRIES_AT_ONCE as usize) {
         let end = end.min(start + ENTRIES_AT_ONCE);
         if let Err(error) = snapshot.journal(Sequence(start)..Sequence(end)) {

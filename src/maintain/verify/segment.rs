@@ -18,7 +18,8 @@ pub fn check(
     repair: bool,
 ) -> Result<Vec<Fault>, StoreError> {
     let Some(first) = blocks.first().map(|block| &block.header) else { return Ok(Vec::new()) };
-    let (meta, mut faults) = (&chain.state().meta, Vec::new());
+    let meta = &chain.state().meta;
+    let mut faults = Vec::new();
     let below = chain.snapshot()?.blocks(0..first.number(), Direction::Down, 1);
     let mut parent = below.map_or(Some(first.parent.clone()), |mut b| b.pop().map(|b| b.header.id));
     let numbers = chain.segment_of(first.number());
@@ -55,12 +56,14 @@ pub fn check(
         return Ok(faults);
     }
     let is_sound = faults.iter().all(|fault| fault.is_repaired);
-    let (snapshot, mut batch) = (chain.store.snapshot(), Batch::default());
+    let snapshot = chain.store.snapshot();
+    let mut batch = Batch::default();
     let mut fault = |kind, cause: &str| {
         let fault = Fault::new(kind, numbers.start..=numbers.end - 1, cause);
         faults.push(Fault { is_repaired: repair && is_sound, ..fault });
     };
-    let (key, expected) = (SegmentKey(chain.key, numbers.start), manifest(blocks));
+    let key = SegmentKey(chain.key, numbers.start);
+    let expected = manifest(blocks);
     if let Some(expected) =
         expected.filter(|it| snapshot.get(&key).ok().flatten().as_ref() != Some(it))
     {

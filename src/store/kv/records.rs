@@ -68,7 +68,8 @@ impl<'a> Fragment<'a> {
         let parts = || {
             let (time, rest) = value.split_first_chunk()?;
             let (flag, bytes) = rest.split_first()?;
-            let (end, time) = (u64::from_be_bytes(*key.last_chunk()?), u64::from_be_bytes(*time));
+            let end = u64::from_be_bytes(*key.last_chunk()?);
+            let time = u64::from_be_bytes(*time);
             (bytes.len() as u64 <= end).then_some(Self {
                 end,
                 time,

@@ -36,7 +36,8 @@ impl Subscriptions {
         loop {
             let mut session = self.session().await;
             let now = self.streams.clock.now();
-            let (mut due, mut next) = (Vec::new(), now + MAX_SLEEP_MS);
+            let mut due = Vec::new();
+            let mut next = now + MAX_SLEEP_MS;
             for subscription in session.registry.values_mut() {
                 due.extend(self.begin_attempt(subscription, now));
                 subscription.save(&mut session.batch);
@@ -81,7 +82,8 @@ impl Subscriptions {
         let wake = subscription.wake();
         wake.lease_until = now + lease_ms;
         let wake_id = wake.id.clone();
-        let (record, generation) = (&subscription.record, subscription.delivery.generation);
+        let record = &subscription.record;
+        let generation = subscription.delivery.generation;
         let announced =
             if subscription.is_webhook() { subscription.links.for_wake() } else { Vec::new() };
         let body = match &record.config.target {
@@ -143,7 +145,9 @@ impl Subscriptions {
             };
             match outcome {
                 Ok(done) => {
-                    (wake.delivered, delivery.failures, delivery.retry_at) = (true, 0, 0);
+                    wake.delivered = true;
+                    delivery.failures = 0;
+                    delivery.retry_at = 0;
                     if done {
                         delivery.wake = None;
                         subscription.links.ack_tails(&announced, batch);

@@ -14,7 +14,8 @@ pub fn literal_prefix(pattern: &str) -> &str {
 }
 
 pub fn matches(pattern: &str, path: &str) -> bool {
-    let (mut pattern, mut path) = (pattern.split('/'), path.split('/'));
+    let mut pattern = pattern.split('/');
+    let mut path = path.split('/');
     // Where to resume if the latest `**` has to take one more segment.
     let mut resume = None;
     loop {
@@ -31,7 +32,8 @@ pub fn matches(pattern: &str, path: &str) -> bool {
                 if rest.next().is_none() {
                     return false;
                 }
-                (pattern, path) = (after.clone(), rest.clone());
+                pattern = after.clone();
+                path = rest.clone();
             }
         }
     }
@@ -64,7 +66,8 @@ mod tests {
             (parts(&["a", "b", "*", "**"]), parts(&["a", "b", "ab"])),
             |(pattern, path)| {
                 let expected = by_definition(&pattern, &path);
-                let (pattern, path) = (pattern.join("/"), path.join("/"));
+                let pattern = pattern.join("/");
+                let path = path.join("/");
                 assert_eq!(matches(&pattern, &path), expected);
                 assert!(!expected || path.starts_with(literal_prefix(&pattern)));
             },

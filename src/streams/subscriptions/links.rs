@@ -73,7 +73,8 @@ impl Links {
             Target::WakeStream(path) => Some(path.clone()),
             Target::Webhook(_) => None,
         };
-        let (subscription, pattern) = (record.id.clone(), record.config.pattern.clone());
+        let subscription = record.id.clone();
+        let pattern = record.config.pattern.clone();
         Self {
             subscription,
             pattern,
@@ -130,7 +131,8 @@ impl Links {
 
     /// The streams that match the pattern. It gives up once there are more than `limit`.
     fn matching(&self, snapshot: &Snapshot, limit: usize) -> Result<Vec<StreamState>, StoreError> {
-        let (mut found, mut after) = (Vec::new(), None::<Arc<str>>);
+        let mut found = Vec::new();
+        let mut after = None::<Arc<str>>;
         while let Some(pattern) = self.pattern.as_ref().filter(|_| found.len() <= limit) {
             let range = StreamKey::under(glob::literal_prefix(pattern), after.as_deref());
             let page = snapshot.scan(range, Direction::Up, PAGE)?;
@@ -162,7 +164,9 @@ impl Links {
         };
         match update {
             Update::Live(head) if head.record.id > link.stream => {
-                (link.stream, link.acked, link.head) = (head.record.id, 0, Some(head.clone()));
+                link.stream = head.record.id;
+                link.acked = 0;
+                link.head = Some(head.clone());
             }
             Update::Live(head) if head.record.id == link.stream => {
                 link.head = link.head.filter(|known| known.tail > head.tail).or(Some(head.clone()));

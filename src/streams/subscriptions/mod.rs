@@ -66,7 +66,8 @@ impl Subscriptions {
         root_url: Option<&str>,
     ) -> Result<Arc<Self>, StoreError> {
         let signer = Signer::load(&streams.store)?;
-        let (snapshot, mut registry) = (streams.store.snapshot(), Registry::new());
+        let snapshot = streams.store.snapshot();
+        let mut registry = Registry::new();
         let mut batch = Batch::default();
         for mut record in snapshot.scan(SubscriptionKey::ALL, Direction::Up, usize::MAX)? {
             record.root_url = root_url.map_or(record.root_url, str::to_owned);
@@ -77,7 +78,8 @@ impl Subscriptions {
         drop(snapshot);
         streams.store.commit(batch)?;
         streams.changes.wanted.store(!registry.is_empty(), Ordering::SeqCst);
-        let (registry, sender) = (Mutex::new(registry), Sender::new(allow_loopback));
+        let registry = Mutex::new(registry);
+        let sender = Sender::new(allow_loopback);
         Ok(Arc::new(Self { streams, registry, signer, sender }))
     }
 

@@ -60,7 +60,8 @@ impl Signer {
     /// The generation that a genuine token is for.
     pub(super) fn verify(&self, subscription: &SubscriptionRecord, token: &str) -> Option<u64> {
         let (generation, tag) = token.split_once('.')?;
-        let (generation, tag) = (generation.parse().ok()?, BASE64.decode_to_vec(tag).ok()?);
+        let generation = generation.parse().ok()?;
+        let tag = BASE64.decode_to_vec(tag).ok()?;
         hmac::verify(&self.token_key, claims(subscription, generation).as_bytes(), &tag).ok()?;
         Some(generation)
     }

@@ -78,8 +78,10 @@ impl Subscription {
     pub fn extend_lease(&mut self, now: u64) {
         let until = now + self.record.config.lease_ms;
         let wake = self.wake();
-        (wake.delivered, wake.lease_until) = (true, until);
-        (self.delivery.failures, self.delivery.retry_at) = (0, 0);
+        wake.delivered = true;
+        wake.lease_until = until;
+        self.delivery.failures = 0;
+        self.delivery.retry_at = 0;
     }
 
     /// Backs off exponentially, give or take a fifth.

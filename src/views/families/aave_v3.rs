@@ -49,7 +49,8 @@ impl Family for Market {
         if reserves.is_null() {
             *reserves = State::new().into();
         }
-        let (reserves, asset) = (reserves.as_object_mut()?, as_address(log.indexed(0)).to_string());
+        let reserves = reserves.as_object_mut()?;
+        let asset = as_address(log.indexed(0)).to_string();
         if reserves.len() < MAX_RESERVES || reserves.contains_key(&asset) {
             let values = (0..).map(|index| wide(log.data(index)));
             reserves.insert(asset, Value::from_iter(RESERVE_FIELDS.into_iter().zip(values)));

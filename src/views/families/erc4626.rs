@@ -42,7 +42,9 @@ impl Family for Vault {
     }
 
     fn apply(&self, log: Log, state: &mut State) -> Option<Operation> {
-        let (kind, assets, shares) = (self.detects(log)?, log.data(0), log.data(1));
+        let kind = self.detects(log)?;
+        let assets = log.data(0);
+        let shares = log.data(1);
         set(
             state,
             [("last_operation", kind.into()), ("assets", wide(assets)), ("shares", wide(shares))],

@@ -57,7 +57,8 @@ impl Family for Pair {
             return Some(Operation::default());
         }
         log.is(&SWAP).then(|| {
-            let (paid, taken) = (log.data(0), log.data(2));
+            let paid = log.data(0);
+            let taken = log.data(2);
             let size = Some(paid.abs_diff(taken).into());
             Operation { size, sells_first: Some(paid > taken), ..Operation::default() }
         })

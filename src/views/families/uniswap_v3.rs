@@ -81,8 +81,8 @@ impl Family for Pool {
             set(state, [(TICK, as_small(log.data(4)).into())]);
             let paid = I256::from_raw(log.data(0));
             operation.size = Some(paid.unsigned_abs().into());
-            (operation.sells_first, operation.moves_storage_only) =
-                (Some(paid.is_positive()), true);
+            operation.sells_first = Some(paid.is_positive());
+            operation.moves_storage_only = true;
         } else if log.is(&MINT) {
             change_liquidity(log, state, |liquidity| liquidity.checked_add(log.data(1)));
         } else if log.is(&BURN) {

@@ -128,7 +128,8 @@ impl Follower<'_> {
         let mut stream = client.blocks(request).await?.into_inner();
         loop {
             let response = stream.message().await?.ok_or_else(ended)?;
-            let (step, block) = (response.step(), response.metadata.unwrap());
+            let step = response.step();
+            let block = response.metadata.unwrap();
             match step {
                 firehose::ForkStep::StepUndo => self.undo_to(block.parent_num, &block.parent_id),
                 _ => self.add(&block.parent_id, &text(&response.block.unwrap().value)),
@@ -138,9 +139,8 @@ impl Follower<'_> {
     }
 
     async fn finalized(&self) -> Result<Infallible, Status> {
-        let (client, broken) = (http_client().build().unwrap(), |error: reqwest::Error| {
-            Status::unavailable(error.to_string())
-        });
+        let client = http_client().build().unwrap();
+        let broken = |error: reqwest::Error| Status::unavailable(error.to_string());
         loop {
             let offset = Some(self.cursor.borrow().clone())
                 .filter(|it| !it.is_empty())
@@ -194,7 +194,8 @@ struct Cluster {
 
 impl Cluster {
     async fn start(&mut self, index: usize) {
-        let ([http, grpc], primary) = (&self.addresses[index], &self.addresses[0][1]);
+        let [http, grpc] = &self.addresses[index];
+        let primary = &self.addresses[0][1];
         let role = if index == 0 {
             "--stdin --segment-size 10".to_owned()
         } else {
@@ -215,10 +216,8 @@ impl Cluster {
     /// Replaces the top `undone` blocks with 13 of a new branch, and waits for every running node.
     async fn grow(&mut self, branch: char, undone: usize) {
         self.chain.truncate(self.chain.len() - undone);
-        let (start, from) = (
-            self.chain.len() as u64 + 1,
-            self.chain.last().map_or('m', |it| it.chars().next().unwrap()),
-        );
+        let start = self.chain.len() as u64 + 1;
+        let from = self.chain.last().map_or('m', |it| it.chars().next().unwrap());
         self.finalized = start as usize + 6;
         let lines = fire::fork(branch, start..=start + 11, from, 0)
             + &fire::fork(branch, start + 12..=start + 12, branch, self.finalized as u64);
@@ -233,7 +232,8 @@ impl Cluster {
 #[tokio::test(flavor = "multi_thread")]
 async fn clients_move_between_nodes_through_kills_and_reorgs_with_no_gap_or_repeat() {
     let Some(s3) = S3::start() else { return };
-    let (addresses, grpc) = ([(); 3].map(|()| [free_address(), free_address()]), free_address());
+    let addresses = [(); 3].map(|()| [free_address(), free_address()]);
+    let grpc = free_address();
     let mut config = include_str!("../../../deploy/nginx-replicas.conf")
         .replace("127.0.0.1:9090 ", &format!("{grpc} "));
     for (index, [http, grpc]) in addresses.iter().enumerate() {
@@ -243,7 +243,8 @@ async fn clients_move_between_nodes_through_kills_and_reorgs_with_no_gap_or_repe
         }
     }
     let Some(nginx) = Nginx::start(Home::new(), &config).await else { return };
-    let (homes, nodes) = ([(); 3].map(|()| Home::new()), [None, None, None]);
+    let homes = [(); 3].map(|()| Home::new());
+    let nodes = [None, None, None];
     let mut cluster = Cluster {
         bucket: Bucket::S3(s3.address),
         homes,

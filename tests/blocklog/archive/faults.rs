@@ -57,7 +57,8 @@ async fn a_kill_in_the_middle_of_an_upload_loses_nothing() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_hung_archive_stops_neither_ingest_nor_local_reads() {
     let Some(s3) = S3::start() else { return };
-    let (home, relay) = (Home::new(), Relay::start(s3.address, Duration::ZERO));
+    let home = Home::new();
+    let relay = Relay::start(s3.address, Duration::ZERO);
     let mut node = evicted(&home, &Bucket::S3(relay.address)).await;
     relay.allowance.store(0, SeqCst);
     node.feed(fire::main(46..=300, 250));
@@ -159,7 +160,8 @@ async fn a_damaged_object_is_never_served_and_can_be_replaced() {
         &["archived blocks 10..19", "payloads of blocks 30..39", "sound"],
     );
 
-    let (primary, empty) = (bucket.serve(&home, ""), Home::new());
+    let primary = bucket.serve(&home, "");
+    let empty = Home::new();
     assert_eq!(
         payloads(&bucket.replica(&empty, &primary, ""), 1, 45).await.unwrap(),
         names('m', 1, 45)
@@ -200,7 +202,8 @@ async fn a_damaged_segment_is_not_uploaded_and_holds_up_no_other() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_second_writer_is_refused_unless_it_has_the_same_history() {
     let Some(s3) = S3::start() else { return };
-    let (home, bucket) = (Home::new(), Bucket::S3(s3.address));
+    let home = Home::new();
+    let bucket = Bucket::S3(s3.address);
     let mut first = evicted(&home, &bucket).await;
     let held = s3.bytes();
     for (lines, size, cause) in [

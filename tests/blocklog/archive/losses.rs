@@ -12,7 +12,8 @@ use crate::harness::{Home, Node, assert_has, eventually, fire};
 async fn readiness(node: &Node, status: u16) -> String {
     eventually(async || {
         let answer = node.get("/readyz").await;
-        let (is_expected, body) = (answer.status() == status, answer.text().await.unwrap());
+        let is_expected = answer.status() == status;
+        let body = answer.text().await.unwrap();
         if is_expected { Ok(body) } else { Err(body) }
     })
     .await
@@ -81,7 +82,8 @@ async fn an_object_that_is_lost_just_after_its_upload_is_uploaded_again_before_e
 
 #[tokio::test]
 async fn a_replica_keeps_a_segment_whose_object_is_damaged() {
-    let (home, other) = (Home::new(), Home::new());
+    let home = Home::new();
+    let other = Home::new();
     let bucket = Bucket::within(&home);
     let mut primary = bucket.serve(&home, "--stdin --segment-size 10");
     primary.feed(fire::INIT.to_owned() + &noisy_blocks(10..=10, 8000));
@@ -100,7 +102,8 @@ async fn a_replica_keeps_a_segment_whose_object_is_damaged() {
 
 #[tokio::test]
 async fn a_lost_page_is_rebuilt_from_an_earlier_one_and_the_store() {
-    let (home, empty) = (Home::new(), Home::new());
+    let home = Home::new();
+    let empty = Home::new();
     let bucket = Bucket::within(&home);
     evicted(&home, &bucket).await.kill();
     let earlier = objects(&home, "pages");

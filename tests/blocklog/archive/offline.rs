@@ -12,7 +12,8 @@ async fn export_verify_compact_backfill_and_backup_see_the_whole_chain() {
     let home = Home::new();
     home.write("in", home.run("simulate --blocks 150"));
     home.run("backfill --segment-size 16 in");
-    let (bucket, expected) = (Bucket::within(&home), home.blocks(""));
+    let bucket = Bucket::within(&home);
+    let expected = home.blocks("");
     bucket.serve(&home, "--local-budget 1B").wait_for("/archive/evicted", json!([[0, 127]])).await;
 
     assert_has(home.run("backfill in"), &["Stored 0 blocks"]);
@@ -36,7 +37,9 @@ async fn export_verify_compact_backfill_and_backup_see_the_whole_chain() {
 
 #[tokio::test]
 async fn a_rewind_takes_blocks_out_of_the_archive_too() {
-    let (home, old, new) = (Home::new(), Home::new(), Home::new());
+    let home = Home::new();
+    let old = Home::new();
+    let new = Home::new();
     let bucket = Bucket::within(&home);
     let primary = evicted(&home, &bucket).await;
     bucket.replica(&old, &primary, "").wait_for("/head/number", 45).await;
@@ -67,7 +70,8 @@ async fn a_rewind_takes_blocks_out_of_the_archive_too() {
 
 #[tokio::test]
 async fn a_rewind_reopens_a_segment_whose_last_numbers_were_skipped() {
-    let (home, empty) = (Home::new(), Home::new());
+    let home = Home::new();
+    let empty = Home::new();
     let bucket = Bucket::within(&home);
     let leap = format!("FIRE BLOCK 22 m22 17 m17 22 0 {}\n", fire::base64("m22"));
     home.write("in", fire::INIT.to_owned() + &fire::main(10..=17, 0) + &leap);
@@ -109,7 +113,8 @@ async fn a_catalog_that_arrives_after_a_rewind_cannot_bring_its_blocks_back() {
 /// The fixture is made by `tools/fixture`.
 #[tokio::test(flavor = "multi_thread")]
 async fn an_archive_of_a_released_format_is_served_whole() {
-    let (home, empty) = (Home::new(), Home::new());
+    let home = Home::new();
+    let empty = Home::new();
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/archive-1.tar.zst");
     succeed(Command::new("tar").arg("-xf").arg(fixture).current_dir(home.path("")));
     home.run("backfill --segment-size 8 --chain-id 5151 blocks.fire");

@@ -73,7 +73,8 @@ async fn it_refuses_stream_writes_and_positions_that_are_another_nodes_own() {
 
 #[tokio::test]
 async fn it_resolves_cursors_on_orphans_that_it_never_saw_as_canonical() {
-    let (home, empty) = (Home::new(), Home::new());
+    let home = Home::new();
+    let empty = Home::new();
     let bucket = Bucket::within(&home);
     let mut primary = bucket.serve(&home, "--stdin --segment-size 10");
     // One fork is archived, one straddles the archive's top, one is final, and one is not yet.
@@ -114,7 +115,8 @@ async fn it_resolves_cursors_on_orphans_that_it_never_saw_as_canonical() {
 
 #[tokio::test]
 async fn it_has_its_primarys_holes_and_gains_what_is_backfilled_into_them() {
-    let (home, empty) = (Home::new(), Home::new());
+    let home = Home::new();
+    let empty = Home::new();
     let bucket = Bucket::within(&home);
     home.write("in", fire::INIT.to_owned() + &fire::main(1..=86, 0));
     for range in ["83..86", "25..47"] {

@@ -85,7 +85,8 @@ async fn a_conflict_on_a_page_is_not_taken_for_success() {
 #[tokio::test]
 async fn every_write_outlasts_conflicts_throttling_and_lost_replies() {
     let Some(site) = Site::start() else { return };
-    let (mut node, mut last) = (site.primary().await, 19);
+    let mut node = site.primary().await;
+    let mut last = 19;
     let writes = [Operation::WritePiece, Operation::WritePage, Operation::WriteCatalog];
     let throttled =
         [vec![Fault::SlowDown; MANY], vec![Fault::InternalError, Fault::Conflict]].concat();
@@ -135,7 +136,8 @@ async fn an_upload_keeps_its_parts_through_failures_at_every_step() {
 #[tokio::test]
 async fn a_failed_read_back_or_publication_leaves_no_object_behind() {
     let Some(site) = Site::start() else { return };
-    let (mut node, mut last) = (site.primary().await, 19);
+    let mut node = site.primary().await;
+    let mut last = 19;
     for (operation, fault, cause) in [
         (Operation::ReadPiece, Fault::Denied, "403"),
         (Operation::ReadPiece, Fault::FlippedBit, "an upload does not read back"),

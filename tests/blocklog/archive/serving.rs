@@ -30,7 +30,8 @@ use crate::{
 pub async fn answers(node: &Node) -> Vec<(String, u64)> {
     let chain = node.json("/status").await["chains"][0].take();
     let [first, head] = ["first", "head"].map(|end| chain[end]["number"].as_u64().unwrap());
-    let (mut all, topic) = (Vec::new(), keccak256("Transfer(address,address,uint256)"));
+    let mut all = Vec::new();
+    let topic = keccak256("Transfer(address,address,uint256)");
     let mut note = |name: &str, bytes: Vec<u8>| all.push((name.to_owned(), xxh3_64(&bytes)));
 
     let event_signatures = vec![topic.to_vec().into()];
@@ -89,23 +90,28 @@ async fn caught_up(node: &Node, chain: &Value) {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_primary_with_a_tenth_of_its_history_serves_all_of_it_and_so_does_a_new_replica() {
     let Some(s3) = S3::start() else { return };
-    let (home, bucket) = (Home::new(), Bucket::S3(s3.address));
+    let home = Home::new();
+    let bucket = Bucket::S3(s3.address);
     home.write("in", home.run("simulate --blocks 650"));
     home.run("backfill --segment-size 20 in");
-    let (plain, journal) = (home.serve("--no-views"), "accepted/logs?");
-    let (expected, accepted) = (answers(&plain).await, logs(&plain, journal).await);
+    let plain = home.serve("--no-views");
+    let journal = "accepted/logs?";
+    let expected = answers(&plain).await;
+    let accepted = logs(&plain, journal).await;
     plain.kill();
 
     let mut primary = bucket.serve(&home, "--no-views");
     let chain = primary.wait_for("/archive/published", json!([[0, 619]])).await;
     assert!(primary.terminate().await.success());
-    let (history, before) = (s3.bytes(), size(&home));
+    let history = s3.bytes();
+    let before = size(&home);
     let primary = bucket.serve(&home, &format!("--no-views --local-budget {}", history / 10));
     primary.wait_for("/archive/evicted/0/0", 0).await;
     eventually(async || {
         let evicted =
             primary.json("/status").await["chains"][0]["archive"]["evicted"][0][1].as_u64();
-        let (now, most) = (size(&home), before - history * 3 / 4);
+        let now = size(&home);
+        let most = before - history * 3 / 4;
         (evicted >= Some(559) && now < most)
             .then_some(())
             .ok_or(format!("{evicted:?}, {now} of {most} bytes"))
@@ -132,12 +138,14 @@ async fn a_primary_with_a_tenth_of_its_history_serves_all_of_it_and_so_does_a_ne
 #[tokio::test(flavor = "multi_thread")]
 async fn real_blocks_that_were_compacted_come_back_with_their_dictionaries_and_views() {
     let Some(blocks) = data::real(data::ETHEREUM) else { return };
-    let (home, empty) = (Home::new(), Home::new());
+    let home = Home::new();
+    let empty = Home::new();
     home.link("in", &blocks);
     home.run("backfill --segment-size 4 --chain-id 1 --final --range 17686110..17686120 in");
     home.run("compact --level 4");
     let plain = home.serve("");
-    let (expected, chain) = (answers(&plain).await, plain.wait_for("/views/lag_blocks", 0).await);
+    let expected = answers(&plain).await;
+    let chain = plain.wait_for("/views/lag_blocks", 0).await;
     let pools = plain.json("/chain/v1/1/protocols").await;
     assert!(pools.as_array().unwrap().len() > 100);
     plain.kill();
@@ -163,7 +171,8 @@ async fn a_filtered_scan_fetches_the_index_and_the_candidates_alone() {
         log.data = std::iter::repeat_with(|| noise.u8(..)).take(1000).collect();
         evm::line(&evm::block(number, [0, 0], vec![evm::transaction(vec![log])]), number)
     };
-    let (home, empty) = (Home::new(), Home::new());
+    let home = Home::new();
+    let empty = Home::new();
     home.write("in", evm::INIT.to_owned() + &(1..=3000).map(line).collect::<String>());
     home.run("backfill --segment-size 100 --range 100..3000 in");
     let primary = Bucket::S3(s3.address).serve(&home, "--no-views");
@@ -175,14 +184,15 @@ async fn a_filtered_scan_fetches_the_index_and_the_candidates_alone() {
     let found = dna_blocks(&replica, &only_logs(vec![log_filter(Some(&address(0)), &[])])).await;
     let numbers: Vec<_> = found.iter().map(|it| it.header.as_ref().unwrap().block_number).collect();
     assert_eq!(numbers, [700, 1400, 2100, 2800]);
-    let (fetched, all) =
-        (relay.answered_bytes.load(std::sync::atomic::Ordering::SeqCst), s3.bytes());
+    let fetched = relay.answered_bytes.load(std::sync::atomic::Ordering::SeqCst);
+    let all = s3.bytes();
     assert!(fetched < all / 50, "{fetched} of {all} bytes");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn live_segments_are_uploaded_and_evicted_under_a_reader_on_both_nodes() {
-    let (home, empty) = (Home::new(), Home::new());
+    let home = Home::new();
+    let empty = Home::new();
     let bucket = Bucket::within(&home);
     let mut primary = bucket.serve(&home, "--stdin --segment-size 8 --local-budget 1B");
     let replica = bucket.replica(&empty, &primary, "--local-budget 1B");

@@ -114,7 +114,8 @@ async fn when_a_client_asks_for_blocks_that_are_missing() {
 
 #[tokio::test]
 async fn when_a_node_has_gone_back_below_finality() {
-    let (operator, mock) = (Operator::new(), MockNode::start(20, Some(15)).await);
+    let operator = Operator::new();
+    let mock = MockNode::start(20, Some(15)).await;
     let flags =
         format!("--config c.toml --chain x --from-block 0 --poll-interval 10ms --rpc {}", mock.url);
     let node = operator.home.serve(&flags);

@@ -84,7 +84,8 @@ async fn a_port_that_speaks_another_protocol_is_named_as_such() {
 
 #[tokio::test]
 async fn a_start_above_the_nodes_head_is_reported_until_it_is_reached() {
-    let (home, mock) = (Home::new(), MockNode::start(10, None).await);
+    let home = Home::new();
+    let mock = MockNode::start(10, None).await;
     let node = home.serve(&format!("--rpc {} --from-block 20 --poll-interval 10ms", mock.url));
     let said = "--from-block 20 is above the node's head, 10";
     eventually(async || {

@@ -76,7 +76,8 @@ impl Indexer {
 #[tokio::test]
 async fn a_clients_logs_equal_the_nodes_through_reorgs_rollbacks_and_restarts() {
     let Some(mut anvil) = start("").await else { return };
-    let (home, flags) = (Home::new(), format!("--rpc {} --poll-interval 20ms", anvil.url));
+    let home = Home::new();
+    let flags = format!("--rpc {} --poll-interval 20ms", anvil.url);
     let mut indexer = Indexer { offset: "-1".to_owned(), logs: Vec::new(), undone: 0 };
     emit(&anvil, 1..=6).await;
     let node = home.serve(&flags);
@@ -117,7 +118,8 @@ async fn a_clients_logs_equal_the_nodes_through_reorgs_rollbacks_and_restarts() 
 async fn an_empty_store_starts_at_the_finalized_block_and_history_is_filled_in_behind_it() {
     let Some(anvil) = start("--slots-in-an-epoch 2").await else { return };
     emit(&anvil, 1..=19).await;
-    let (home, url) = (Home::new(), &anvil.url);
+    let home = Home::new();
+    let url = &anvil.url;
     let node = home.serve(&format!("--rpc {url}"));
     let chain = node.wait_for("/head/number", 20).await;
     assert_eq!([&chain["first"]["number"], &chain["finalized"]["number"]], [16, 16]);
@@ -164,7 +166,8 @@ async fn the_pending_block_is_offered_on_request() {
 async fn the_state_of_real_contracts_equals_eth_call_after_each_step_and_after_a_reorg() {
     let Some(anvil) = Anvil::start("").await else { return };
     let account: alloy_primitives::Address = Anvil::ACCOUNT.parse().unwrap();
-    let (home, [v2, v3]) = (Home::new(), [0, 1].map(|nonce| account.create(nonce)));
+    let home = Home::new();
+    let [v2, v3] = [0, 1].map(|nonce| account.create(nonce));
     let node = home.serve(&format!("--rpc {} --poll-interval 10ms --factory {v2},{v3}", anvil.url));
     let mut script = super::javascript("node/protocols.mjs").unwrap();
     let report = super::Driver::start(script.args([&anvil.url, &node.url, Anvil::ACCOUNT])).next();

@@ -21,8 +21,8 @@ async fn the_real_tracers_blocks_and_flash_blocks_are_ingested() {
     node.feed(lines[0]);
 
     // Each line's number and partial_idx, and what a client gets for it.
-    let (accepted, pending) =
-        (Some(pb::DataFinality::DataStatusAccepted), Some(pb::DataFinality::DataStatusPending));
+    let accepted = Some(pb::DataFinality::DataStatusAccepted);
+    let pending = Some(pb::DataFinality::DataStatusPending);
     let script = [
         ("100 0", accepted),
         ("101 1", pending),

@@ -18,8 +18,8 @@ async fn create(node: &Node, token: &str) -> reqwest::Response {
 
 #[tokio::test]
 async fn an_operator_signs_in_both_ways_and_nobody_else_does() {
-    let (home, flags) =
-        (Home::new(), "--auth --challenge-lifetime 3s --rate-anonymous 0 --log-level debug");
+    let home = Home::new();
+    let flags = "--auth --challenge-lifetime 3s --rate-anonymous 0 --log-level debug";
     let node = home.serve(&format!("{flags} --operator {}", OPERATOR.to_lowercase()));
     let Some(mut outcomes) = sign_in(&node) else { return };
     check_response("/auth/challenge", &outcomes["challenge"]);

@@ -70,7 +70,8 @@ fn describe(response: pb::StreamDataResponse) -> String {
         Message::Data(data) => {
             let finality = ["unknown", "pending", "accepted", "finalized"][data.finality as usize];
             let payloads: Vec<_> = data.data.iter().map(|payload| text(payload)).collect();
-            let (from, to) = (cursor(&data.cursor), cursor(&data.end_cursor));
+            let from = cursor(&data.cursor);
+            let to = cursor(&data.end_cursor);
             format!("{finality} {from}..{to} [{}]", payloads.join(" "))
         }
     };

@@ -57,7 +57,8 @@ async fn a_chain_is_picked_by_metadata_or_by_its_own_port() {
     let node = home.serve("--config blocklog.toml");
     node.wait_for_chain(1, "/head/number", 2).await;
 
-    let (shared, own) = (&node.grpc[0], &node.grpc[1]);
+    let shared = &node.grpc[0];
+    let own = &node.grpc[1];
     assert_eq!(head(shared, Some("one")).await.unwrap(), cursor(1, "m1"));
     assert_eq!(head(shared, Some("10")).await.unwrap(), cursor(1, "m1"));
     assert_eq!(head(shared, Some("two")).await.unwrap(), cursor(2, "m2"));
@@ -112,7 +113,8 @@ async fn a_stalled_client_holds_up_neither_ingest_nor_shutdown() {
     let mut reading = Client::follow(&node).await;
     reading.data().await;
     for number in 2..=12 {
-        let (hash, parent) = (format!("m{number}"), format!("m{}", number - 1));
+        let hash = format!("m{number}");
+        let parent = format!("m{}", number - 1);
         node.feed(fire::line(number, &hash, &parent, 0, vec![1; 1 << 20]));
         assert_eq!(reading.data().await.end_cursor, cursor(number, hash));
     }

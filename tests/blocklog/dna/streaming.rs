@@ -50,7 +50,8 @@ async fn a_batch_closes_before_it_outgrows_a_default_client() {
     let mut node = home.serve("--stdin");
     node.feed(fire::INIT);
     for (number, length) in (1..).zip([2 << 20, 1 << 20, 1 << 20, 5 << 20, 1]) {
-        let (hash, parent) = (format!("m{number}"), format!("m{}", number - 1));
+        let hash = format!("m{number}");
+        let parent = format!("m{}", number - 1);
         node.feed(fire::line(number, &hash, &parent, number, vec![7; length]));
     }
     node.wait_for("/head/number", 5).await;
@@ -171,7 +172,8 @@ async fn readers_that_join_during_a_forking_ingest_all_end_on_the_canonical_chai
     for lines in input.split_inclusive('\n').collect::<Vec<_>>().chunks(40) {
         let mut client = Client::follow(&node).await;
         readers.push(tokio::spawn(async move {
-            let (mut payloads, mut position) = (Vec::new(), None);
+            let mut payloads = Vec::new();
+            let mut position = None;
             while payloads.len() < 400 {
                 match client.message().await.unwrap().message.unwrap() {
                     pb::stream_data_response::Message::Data(data) => {

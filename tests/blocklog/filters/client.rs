@@ -77,7 +77,8 @@ pub async fn firehose_all(
     node: &Node,
     request: firehose::Request,
 ) -> Result<Vec<firehose::Response>, Status> {
-    let (mut stream, mut all) = (firehose(node, request).await?, Vec::new());
+    let mut stream = firehose(node, request).await?;
+    let mut all = Vec::new();
     while let Some(response) = next(&mut stream).await? {
         all.push(response);
     }
@@ -92,10 +93,12 @@ pub struct Page {
 
 /// The pages of a stream such as `finalized/logs?address=…`, from an offset to its tail.
 pub async fn pages(node: &Node, stream: &str, offset: &str) -> Vec<Page> {
-    let (mut pages, mut next) = (Vec::new(), offset.to_owned());
+    let mut pages = Vec::new();
+    let mut next = offset.to_owned();
     loop {
         let response = node.get(&format!("/v1/stream/chains/default/{stream}&offset={next}")).await;
-        let (status, headers) = (response.status(), response.headers().clone());
+        let status = response.status();
+        let headers = response.headers().clone();
         assert_eq!(status, 200, "{}", response.text().await.unwrap());
         next = headers["stream-next-offset"].to_str().unwrap().to_owned();
         let is_immutable = headers["cache-control"].to_str().unwrap().contains("immutable");

@@ -32,8 +32,9 @@ async fn take(stream: &mut Streaming<dna::StreamDataResponse>, count: usize) -> 
     for _ in 0..count {
         lines.push(match client::next(stream).await.unwrap().unwrap().message.unwrap() {
             Message::Data(data) => {
-                let (from, to, logs) =
-                    (number(&data.cursor), number(&data.end_cursor), log_counts(&data.data));
+                let from = number(&data.cursor);
+                let to = number(&data.end_cursor);
+                let logs = log_counts(&data.data);
                 format!("{:?} {:?} {from}..{to} {logs:?}", data.finality(), data.production())
             }
             Message::Invalidate(undo) => {
@@ -107,7 +108,8 @@ async fn a_pending_block_is_sent_only_if_it_matches_and_differs_from_the_last() 
         };
         client::dna(&node, request).await.unwrap()
     };
-    let (mut stream, mut every_preview) = (follow(7).await, follow(8).await);
+    let mut stream = follow(7).await;
+    let mut every_preview = follow(8).await;
     // Each preview has one more log of contract 8, after this many of contract 7.
     for (index, matches) in [(1, 0), (2, 1), (3, 1), (4, 2)] {
         let logs = [vec![evm::log(7, &[]); matches], vec![evm::log(8, &[]); index]].concat();
@@ -124,7 +126,8 @@ async fn a_pending_block_is_sent_only_if_it_matches_and_differs_from_the_last() 
 async fn v1alpha2_has_an_entry_for_each_match_or_for_each_filter() {
     let home = Home::new();
     let node = node_with(&home, &lines(1..=42, [0, 0], 40));
-    let (rare, never) = (rare().encode_to_vec(), evm::only_logs(Vec::new()).encode_to_vec());
+    let rare = rare().encode_to_vec();
+    let never = evm::only_logs(Vec::new()).encode_to_vec();
     let single = pb::StreamDataRequest {
         filter: rare.clone().into(),
         batch_size: Some(50),

@@ -80,10 +80,8 @@ async fn finalized_pages_are_bounded_and_cut_alike_on_every_node() {
     let homes = [Home::new(), Home::new()];
     let whole = node_with(&homes[0], &(1..=44).map(line).collect::<String>());
     let later = node_with(&homes[1], &(11..=44).map(line).collect::<String>());
-    let (whole, later) = (
-        client::pages(&whole, "finalized/logs?", "-1").await,
-        client::pages(&later, "finalized/logs?", "-1").await,
-    );
+    let whole = client::pages(&whole, "finalized/logs?", "-1").await;
+    let later = client::pages(&later, "finalized/logs?", "-1").await;
 
     let shape = |pages: &[client::Page]| {
         pages.iter().map(|page| (page.messages.len(), page.is_immutable)).collect::<Vec<_>>()

@@ -32,7 +32,8 @@ async fn v1alpha2_blocks(node: &Node, filter: &v2::Filter) -> Vec<v2::Block> {
     let filter = v2::Filter { header: v2::HeaderFilter::Always.into(), ..filter.clone() };
     let request =
         pb::StreamDataRequest { filter: filter.encode_to_vec().into(), ..Default::default() };
-    let (mut client, mut blocks) = (Client::request(node, request).await, Vec::new());
+    let mut client = Client::request(node, request).await;
+    let mut blocks = Vec::new();
     loop {
         let data = client.data().await;
         blocks.extend(data.data.iter().map(|entry| v2::Block::decode(&entry[..]).unwrap()));

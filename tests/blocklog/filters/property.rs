@@ -235,8 +235,9 @@ async fn check_firehose(node: &Node, blocks: &[eth::Block], rng: &mut Rng) -> us
 }
 
 async fn check_logs(node: &Node, stream: &str, blocks: &[eth::Block], rng: &mut Rng) -> usize {
-    let (addresses, topics, position) =
-        (several(rng, 2, some_address), several(rng, 2, some_word), rng.usize(..4));
+    let addresses = several(rng, 2, some_address);
+    let topics = several(rng, 2, some_word);
+    let position = rng.usize(..4);
     let pairs = addresses
         .iter()
         .map(|a| ("address".to_owned(), a))

@@ -34,7 +34,8 @@ fn names(home: &Home, folder: &str) -> Vec<String> {
 fn blocks(home: &Home, file: &str) -> Vec<bstream::Block> {
     let bytes = zstd::decode_all(fs::File::open(home.path(file)).unwrap()).unwrap();
     assert_eq!(&bytes[..5], b"dbin\x01");
-    let (mut rest, mut blocks) = (&bytes[7 + usize::from(bytes[6])..], Vec::new());
+    let mut rest = &bytes[7 + usize::from(bytes[6])..];
+    let mut blocks = Vec::new();
     while let Some((length, after)) = rest.split_first_chunk() {
         let (block, after) = after.split_at(u32::from_be_bytes(*length) as usize);
         blocks.push(bstream::Block::decode(block).unwrap());

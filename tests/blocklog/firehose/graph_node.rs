@@ -135,7 +135,8 @@ impl Subgraph {
     }
 
     pub async fn open(&self, provider: &Provider) -> Streaming<Response> {
-        let (cursor, transforms) = (self.cursor.clone(), logs_of(self.contract));
+        let cursor = self.cursor.clone();
+        let transforms = logs_of(self.contract);
         let request = Request { cursor, transforms, ..range(self.pointer.number as i64 + 1, 0) };
         provider.stream(request).await.unwrap()
     }
@@ -198,7 +199,8 @@ impl Subgraph {
                 }
                 step => panic!("graph-node panics on {step:?}"),
             }
-            (must_check, self.cursor) = (false, response.cursor);
+            must_check = false;
+            self.cursor = response.cursor;
         }
         Ok(())
     }

@@ -86,7 +86,8 @@ async fn a_stream_that_waits_on_an_empty_chain_fails_if_the_chain_begins_above_i
 
 #[tokio::test]
 async fn a_range_that_retention_has_cut_is_refused_but_a_new_follower_takes_what_is_left() {
-    let (home, empty) = (Home::new(), Home::new());
+    let home = Home::new();
+    let empty = Home::new();
     home.write("in", fire::INIT.to_owned() + &fire::main(1..=40, 0));
     home.run("backfill --final in");
     home.run("compact --keep-blocks 10");

@@ -81,7 +81,8 @@ async fn a_backfill_fails_on_a_silence_that_lasts() {
 
 #[tokio::test]
 async fn a_backfill_takes_all_of_an_endpoint_with_no_live_source_as_final() {
-    let (upstream, home) = (Behaviour::files(5..=250).serve().await, Home::new());
+    let upstream = Behaviour::files(5..=250).serve().await;
+    let home = Home::new();
     assert_has(
         backfill(&home, &format!("--range 100..120 {}", upstream.url)).await.1,
         &["100..120."],
@@ -116,14 +117,15 @@ async fn a_follower_leaves_a_silent_stream() {
 
 #[tokio::test]
 async fn a_follower_goes_on_from_its_head_with_an_endpoint_that_has_no_live_source() {
-    let (upstream, home) =
-        (Behaviour::files(1..=70).serve().await, stored(&fire::main(50..=60, 0)));
+    let upstream = Behaviour::files(1..=70).serve().await;
+    let home = stored(&fire::main(50..=60, 0));
     home.serve(&format!("--firehose {}", upstream.url)).wait_for("/head/number", 70).await;
 }
 
 #[tokio::test]
 async fn firehose_core_lagging_after_a_restart_causes_no_reorg() {
-    let (upstream, home) = (Behaviour::live(1..=12).serve().await, stored(&fire::main(1..=20, 0)));
+    let upstream = Behaviour::live(1..=12).serve().await;
+    let home = stored(&fire::main(1..=20, 0));
     let node = home.serve(&format!("--firehose {} {TIMEOUT}", upstream.url));
     let chain = reported(&node, "at block 12, behind the stored head, 20").await;
     assert_eq!([&chain["head"]["number"], &chain["reorgs"]], [20, 0]);
@@ -135,7 +137,8 @@ async fn firehose_core_lagging_after_a_restart_causes_no_reorg() {
 
 #[tokio::test]
 async fn a_blocklog_that_catches_up_through_a_fork_that_lost_causes_no_reorg() {
-    let (far, home) = (Home::new(), stored(&fire::main(1..=20, 0)));
+    let far = Home::new();
+    let home = stored(&fire::main(1..=20, 0));
     let lines = fire::main(1..=10, 0) + &fire::fork('x', 11..=12, 'm', 0);
     let mut primary = node_with(&far, fire::INIT, &lines, "");
     let node = home.serve(&format!("--firehose http://{}", primary.grpc[0]));
@@ -195,7 +198,8 @@ async fn an_address_that_is_not_a_firehose_endpoint_is_reported_by_its_cause() {
     // The port is held, so nothing else can come to listen on it.
     let closed = tokio::net::TcpSocket::new_v4().unwrap();
     closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let (web, stranger) = (web_server(), Home::new());
+    let web = web_server();
+    let stranger = Home::new();
     stranger.certify();
 
     for (url, cause) in [

@@ -56,7 +56,8 @@ async fn a_subgraph_with_no_cursor_is_rewound_only_if_it_is_on_a_fork() {
     for (branch, rewinds) in [(0, 0), (1, 1)] {
         // As when it comes from a JSON-RPC provider.
         let mut subgraph = Subgraph::deploy(&provider, 1, 5).await.unwrap();
-        (subgraph.pointer, subgraph.data) = (at(branch, 223), data(0, (10..=220).step_by(10)));
+        subgraph.pointer = at(branch, 223);
+        subgraph.data = data(0, (10..=220).step_by(10));
         subgraph.index(&provider, &at(0, 250)).await;
         assert_eq!((subgraph.rewinds, subgraph.data), (rewinds, data(0, (10..=250).step_by(10))));
     }
@@ -70,7 +71,8 @@ async fn a_subgraph_comes_from_firehose_core_and_can_go_back() {
     let id = |number| format!("{number}:{}", const_hex::encode(evm::hash(0, number)));
 
     let mut subgraph = Subgraph::deploy(&provider, 1, 5).await.unwrap();
-    (subgraph.pointer, subgraph.cursor) = (at(0, 23), seal(&format!("c1:1:{}:{}", id(23), id(7))));
+    subgraph.pointer = at(0, 23);
+    subgraph.cursor = seal(&format!("c1:1:{}:{}", id(23), id(7)));
     subgraph.index(&provider, &at(0, 41)).await;
     assert_eq!(subgraph.data, data(0, [30, 40]));
     assert_eq!(unseal(&subgraph.cursor), Some(format!("c1:1:{}:{}", id(41), id(32))));

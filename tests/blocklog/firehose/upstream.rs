@@ -72,13 +72,15 @@ impl Behaviour {
     }
 
     fn response(&self, num: u64) -> Response {
-        let (id, first) = (format!("m{num}"), *self.blocks.start());
+        let id = format!("m{num}");
+        let first = *self.blocks.start();
         let text = match self.is_live {
             true => format!("c1:1:{num}:{id}:{first}:m{first}"),
             false => format!("c1:17:{num}:{id}:{num}:{id}"),
         };
         let type_url = "type.googleapis.com/test.Block".to_owned();
-        let (parent_num, parent_id) = (num - 1, format!("m{}", num - 1));
+        let parent_num = num - 1;
+        let parent_id = format!("m{}", num - 1);
         Response {
             block: Some(Any { type_url, value: id.clone().into() }),
             step: ForkStep::StepNew.into(),
@@ -104,7 +106,8 @@ impl Stream for Service {
         &self,
         request: tonic::Request<Request>,
     ) -> Result<tonic::Response<Self::BlocksStream>, Status> {
-        let (Self(behaviour, head), request) = (self, request.into_inner());
+        let Self(behaviour, head) = self;
+        let request = request.into_inner();
         let start = match u64::try_from(request.start_block_num) {
             _ if !request.cursor.is_empty() => {
                 let text = unseal(&request.cursor).ok_or(Status::invalid_argument("bad cursor"))?;

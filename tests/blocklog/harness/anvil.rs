@@ -29,7 +29,8 @@ impl Anvil {
         command.args(["--host", "127.0.0.1", "--port", address.split_once(':').unwrap().1]);
         command.args(["--state", "state.json"]).args(flags.split_whitespace());
         command.current_dir(home.path("")).env("HOME", home.path("")).stdout(Stdio::null());
-        let (url, http) = (format!("http://{address}"), http_client().build().unwrap());
+        let url = format!("http://{address}");
+        let http = http_client().build().unwrap();
         let anvil = Self { child: command.spawn().unwrap(), command, url, http, _home: home };
         anvil.wait_until_up().await;
         Some(anvil)

@@ -93,7 +93,8 @@ pub fn line(block: &eth::Block, lib: u64) -> String {
 }
 
 pub fn line_with(block: &eth::Block, lib: u64, payload: &[u8]) -> String {
-    let (number, hash) = (block.number, const_hex::encode(&block.hash));
+    let number = block.number;
+    let hash = const_hex::encode(&block.hash);
     let parent = const_hex::encode(&block.header.as_ref().unwrap().parent_hash);
     let payload = base64_simd::STANDARD.encode_to_string(payload);
     format!("FIRE BLOCK {number} {hash} {} {parent} {lib} {number} {payload}\n", number - 1)

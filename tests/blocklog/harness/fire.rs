@@ -10,7 +10,8 @@ pub fn base64(bytes: impl AsRef<[u8]>) -> String {
 }
 
 pub fn line(number: u64, hash: &str, parent: &str, lib: u64, payload: impl AsRef<[u8]>) -> String {
-    let (parent_number, nanos) = (number.saturating_sub(1), number * 1_000_000_000);
+    let parent_number = number.saturating_sub(1);
+    let nanos = number * 1_000_000_000;
     format!(
         "FIRE BLOCK {number} {hash} {parent_number} {parent} {lib} {nanos} {}\n",
         base64(payload)

@@ -72,7 +72,8 @@ impl Home {
 
     /// The same, run by a shell after `setup`, and by `launcher` if there is one.
     pub fn command_after(&self, launcher: &str, setup: &str, args: &str) -> Command {
-        let (inner, mut command) = (self.command(args), Command::new("env"));
+        let inner = self.command(args);
+        let mut command = Command::new("env");
         command.args(launcher.split_whitespace()).args(["sh", "-c"]);
         command.arg(format!(r#"{setup} && exec "$@""#)).arg("sh").arg(executable());
         for (name, value) in inner.get_envs() {

@@ -15,7 +15,8 @@ pub struct Nginx {
 impl Nginx {
     /// `config` goes within `http`, and listens on `127.0.0.1:8080`, for which a free port stands in.
     pub async fn start(home: Home, config: &str) -> Option<Self> {
-        let (program, address) = (data::client("nginx")?, free_address());
+        let program = data::client("nginx")?;
+        let address = free_address();
         home.write("blocklog.conf", config.replace("127.0.0.1:8080", &address));
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|k| format!("{k}_temp_path {k};"))

@@ -37,7 +37,8 @@ impl Node {
         let words: Vec<_> = banner.split_whitespace().collect();
         let after =
             |label| words.windows(2).filter(move |w| w[0] == label).map(|w| w[1].to_owned());
-        let (url, grpc) = (after("HTTP").next().unwrap_or_default(), after("gRPC").collect());
+        let url = after("HTTP").next().unwrap_or_default();
+        let grpc = after("gRPC").collect();
         let http = super::http_client().build().unwrap();
         let node = Self { child, url, grpc, banner, http, log };
         if node.url.is_empty() { Err(node.log()) } else { Ok(node) }
@@ -65,8 +66,8 @@ impl Node {
 
     /// A whole-numbered sample, by its name and labels without the common prefix.
     pub async fn metric(&self, name: &str) -> u64 {
-        let (text, prefix) =
-            (self.get("/metrics").await.text().await.unwrap(), format!("blocklog_{name} "));
+        let text = self.get("/metrics").await.text().await.unwrap();
+        let prefix = format!("blocklog_{name} ");
         text.lines().find_map(|line| line.strip_prefix(&prefix)).unwrap().parse().unwrap()
     }
 

@@ -71,7 +71,8 @@ pub struct Proxy {
 impl Proxy {
     pub fn start(server: SocketAddr) -> Arc<Self> {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let (address, state) = (listener.local_addr().unwrap(), Mutex::default());
+        let address = listener.local_addr().unwrap();
+        let state = Mutex::default();
         let proxy = Arc::new(Self { address, server, state });
         let weak = Arc::downgrade(&proxy);
         thread::spawn(move || {
@@ -121,7 +122,8 @@ impl Proxy {
     /// Each connection carries one request.
     fn answer(&self, mut client: &TcpStream) -> io::Result<()> {
         let request = Request::read(client)?;
-        let (operation, name) = (request.operation(), request.name());
+        let operation = request.operation();
+        let name = request.name();
         let fault = {
             let mut state = self.state.lock();
             state.requests += 1;
@@ -225,7 +227,8 @@ impl Request {
 
     /// The server's whole reply.
     fn send(&self, server: SocketAddr) -> io::Result<Vec<u8>> {
-        let (mut socket, mut reply) = (TcpStream::connect(server)?, Vec::new());
+        let mut socket = TcpStream::connect(server)?;
+        let mut reply = Vec::new();
         socket.write_all(
             &[self.head.as_bytes(), b"connection: close\r\n\r\n", &self.body].concat(),
         )?;

@@ -28,7 +28,8 @@ impl S3 {
         let mut command = Command::new(data::client("python/bin/moto_server")?);
         command.args(["-H", "127.0.0.1", "-p", &address.port().to_string()]);
         let child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-        let (s3, started) = (Self { child, address }, Instant::now());
+        let s3 = Self { child, address };
+        let started = Instant::now();
         while TcpStream::connect(address).is_err() {
             assert!(started.elapsed() < Duration::from_secs(60), "the S3 server did not start");
             thread::sleep(Duration::from_millis(20));
@@ -39,7 +40,8 @@ impl S3 {
 
     /// The answer to a request about the bucket, which must succeed.
     pub fn ask(&self, method: &str, query: &str) -> String {
-        let (mut socket, mut answer) = (TcpStream::connect(self.address).unwrap(), String::new());
+        let mut socket = TcpStream::connect(self.address).unwrap();
+        let mut answer = String::new();
         let host = self.address;
         write!(
             socket,
@@ -95,7 +97,8 @@ pub struct Relay {
 impl Relay {
     pub fn start(server: SocketAddr, delay: Duration) -> Arc<Self> {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let (address, allowance) = (listener.local_addr().unwrap(), u64::MAX.into());
+        let address = listener.local_addr().unwrap();
+        let allowance = u64::MAX.into();
         let relay = Arc::new(Self { address, delay, allowance, answered_bytes: 0.into() });
         let weak = Arc::downgrade(&relay);
         thread::spawn(move || {

@@ -117,7 +117,8 @@ fn files_may_be_plain_gzipped_joined_or_piped() {
 
 #[test]
 fn a_truncated_or_corrupt_file_is_named_and_nothing_of_it_is_stored() {
-    let (home, name) = (exported(), "out/merged-blocks/0000000100.dbin.zst");
+    let home = exported();
+    let name = "out/merged-blocks/0000000100.dbin.zst";
     let good = fs::read(home.path(name)).unwrap();
     let plain = zstd::decode_all(&good[..]).unwrap();
     let flipped = |at: usize| [&good[..at], &[good[at] ^ 1], &good[at + 1..]].concat();

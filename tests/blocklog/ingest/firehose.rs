@@ -10,7 +10,9 @@ fn upstream(home: &Home, address: &str, lines: &str) -> Node {
 
 #[tokio::test]
 async fn a_follower_has_the_same_chain_and_finality_through_reorgs_and_restarts_of_both() {
-    let (near, far, address) = (Home::new(), Home::new(), free_address());
+    let near = Home::new();
+    let far = Home::new();
+    let address = free_address();
     let mut primary = upstream(&far, &address, &fire::main(1..=20, 0));
     let follow = || near.serve(&format!("--firehose {address}"));
     let follower = follow();
@@ -39,7 +41,8 @@ async fn a_follower_has_the_same_chain_and_finality_through_reorgs_and_restarts_
 
 #[tokio::test]
 async fn a_backfill_detects_the_endpoint_and_another_chain_is_refused() {
-    let (far, address) = (Home::new(), free_address());
+    let far = Home::new();
+    let address = free_address();
     let primary = upstream(&far, &address, &fire::main(1..=40, 0));
     primary.wait_for("/head/number", 40).await;
 
@@ -65,7 +68,9 @@ async fn a_backfill_detects_the_endpoint_and_another_chain_is_refused() {
 
 #[tokio::test]
 async fn an_endpoint_with_tls_and_a_token_is_followed() {
-    let (far, address, front) = (Home::new(), free_address(), Home::new());
+    let far = Home::new();
+    let address = free_address();
+    let front = Home::new();
     let _primary = upstream(&far, &address, &fire::main(1..=5, 0));
     front.certify();
     let config = format!(
@@ -96,7 +101,9 @@ async fn an_endpoint_with_tls_and_a_token_is_followed() {
 
 #[tokio::test]
 async fn a_rollback_while_the_follower_was_down_is_followed_and_a_lower_endpoint_is_reported() {
-    let (near, far, address) = (Home::new(), Home::new(), free_address());
+    let near = Home::new();
+    let far = Home::new();
+    let address = free_address();
     far.write("in", fire::INIT.to_owned() + &fire::main(1..=20, 0));
     far.run("backfill in");
     far.run("backup copy");

@@ -26,7 +26,8 @@ fn with_files() -> Home {
 /// The numbers that a stream gives from a first query, and the error that ends it.
 async fn read_until_stopped(node: &Node, name: &str, first: &str) -> (Vec<u64>, String) {
     let stream = Stream::at(node, &format!("chains/default/{name}"), Stream::JSON);
-    let (mut query, mut numbers) = (first.to_owned(), Vec::new());
+    let mut query = first.to_owned();
+    let mut numbers = Vec::new();
     loop {
         let response = stream.get(&query).await;
         if response.status() == 410 {
@@ -118,7 +119,8 @@ fn any_order_of_ranges_rewinds_and_retention_ends_in_the_same_chain() {
     reference.run("backfill --final in");
     reference.run("export bundles");
     for seed in 0..3 {
-        let (home, mut random) = (Home::new(), fastrand::Rng::with_seed(seed));
+        let home = Home::new();
+        let mut random = fastrand::Rng::with_seed(seed);
         home.link("in", &reference.path("bundles"));
         let mut held = std::collections::BTreeSet::new();
         for _ in 0..9 {

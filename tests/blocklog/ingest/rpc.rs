@@ -76,7 +76,8 @@ fn check_block(block: &eth::Block, given: &Value) {
 
 fn check_transaction(block: &eth::Block, trace: &eth::TransactionTrace, given: [&Value; 2]) {
     let receipt = trace.receipt.as_ref().unwrap();
-    let (number, index) = (quantity(block.number), quantity(trace.index.into()));
+    let number = quantity(block.number);
+    let index = quantity(trace.index.into());
     let access = trace.access_list.iter().map(|it| {
         json!({"address": hex(&it.address), "storageKeys": Vec::from_iter(it.storage_keys.iter().map(hex))})
     });
@@ -119,7 +120,8 @@ async fn real_responses_convert_with_every_field_right() {
     };
     let given =
         [19433902, 19433903].map(|number| (read(number, "block"), read(number, "receipts")));
-    let (home, mock) = (Home::new(), MockNode::start(0, Some(19433902)).await);
+    let home = Home::new();
+    let mock = MockNode::start(0, Some(19433902)).await;
     mock.script().blocks = given.to_vec();
     let node = follow(&home, &mock, "");
     node.wait_for("/head/hash", mock.head()).await;
@@ -141,8 +143,10 @@ async fn real_responses_convert_with_every_field_right() {
 
 #[tokio::test]
 async fn limits_time_outs_nulls_and_receipts_of_other_blocks_are_ridden_out() {
-    let (home, mock) = (Home::new(), MockNode::start(40, Some(0)).await);
-    let (mut random, stale) = (fastrand::Rng::with_seed(1), rpc::block(3, [9, 9]).1);
+    let home = Home::new();
+    let mock = MockNode::start(40, Some(0)).await;
+    let mut random = fastrand::Rng::with_seed(1);
+    let stale = rpc::block(3, [9, 9]).1;
     mock.fail(move |method, _| match random.u8(..24) {
         0 => Some(Reply::Limited("0")),
         1 => Some(Reply::Hang),
@@ -157,18 +161,21 @@ async fn limits_time_outs_nulls_and_receipts_of_other_blocks_are_ridden_out() {
 
 #[tokio::test]
 async fn nothing_is_asked_before_retry_after_has_passed() {
-    let (home, mock) = (Home::new(), MockNode::start(1, Some(0)).await);
+    let home = Home::new();
+    let mock = MockNode::start(1, Some(0)).await;
     let (sender, times) = crossbeam_channel::unbounded();
     let mut limit = Some(Reply::Limited("2"));
     mock.fail(move |_, _| sender.send(Instant::now()).ok().and_then(|()| limit.take()));
     follow(&home, &mock, "").wait_for("/head/number", 1).await;
-    let (first, second) = (times.recv().unwrap(), times.recv().unwrap());
+    let first = times.recv().unwrap();
+    let second = times.recv().unwrap();
     assert!(second - first >= Duration::from_secs(2));
 }
 
 #[tokio::test]
 async fn receipts_are_fetched_one_by_one_from_a_node_that_has_no_other_way() {
-    let (home, mock) = (Home::new(), MockNode::start(9, Some(0)).await);
+    let home = Home::new();
+    let mock = MockNode::start(9, Some(0)).await;
     let refuse = || Reply::Error(-32601, "the method does not exist".to_owned());
     mock.fail(move |method, _| (method == "eth_getBlockReceipts").then(refuse));
     let node = follow(&home, &mock, "--rpc-concurrency 1");
@@ -182,10 +189,12 @@ async fn receipts_are_fetched_one_by_one_from_a_node_that_has_no_other_way() {
 
 #[tokio::test]
 async fn a_lagging_node_behind_the_balancer_undoes_nothing() {
-    let (home, mock) = (Home::new(), MockNode::start(9, None).await);
+    let home = Home::new();
+    let mock = MockNode::start(9, None).await;
     let node = follow(&home, &mock, "--from-block 2 --finality-depth 5");
     node.wait_for("/finalized/number", 4).await;
-    let (mut turns, behind) = (0.., [rpc::block(7, [0, 0]).0, rpc::block(8, [5, 0]).0]);
+    let mut turns = 0..;
+    let behind = [rpc::block(7, [0, 0]).0, rpc::block(8, [5, 0]).0];
     mock.fail(move |_, tag| {
         let mut block = behind.get(turns.next().filter(|_| tag == "latest")? % 3)?.clone();
         block["transactions"] = json!([]);
@@ -203,7 +212,8 @@ async fn a_lagging_node_behind_the_balancer_undoes_nothing() {
 
 #[tokio::test]
 async fn a_reorg_below_finality_stops_the_source_until_the_rewind_that_it_names() {
-    let (home, mock) = (Home::new(), MockNode::start(30, Some(25)).await);
+    let home = Home::new();
+    let mock = MockNode::start(30, Some(25)).await;
     let node = follow(&home, &mock, "--from-block 0");
     node.wait_for("/finalized/number", 25).await;
     mock.script().grow(1, 14, 31);
@@ -217,7 +227,8 @@ async fn a_reorg_below_finality_stops_the_source_until_the_rewind_that_it_names(
 
 #[tokio::test(flavor = "multi_thread")]
 async fn another_chain_id_is_refused_and_keys_stay_out_of_sight() {
-    let (home, mock) = (Home::new(), MockNode::start(3, Some(3)).await);
+    let home = Home::new();
+    let mock = MockNode::start(3, Some(3)).await;
     let url =
         format!("{}/v2/PATH-SECRET?key=QUERY-SECRET", mock.url.replace("//", "//me:PASSWORD@"));
     let node = home.serve(&format!("--rpc {url} --poll-interval 20ms"));
@@ -245,7 +256,8 @@ async fn another_chain_id_is_refused_and_keys_stay_out_of_sight() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_killed_backfill_goes_on_where_it_was_and_a_repeated_one_fetches_one_block() {
-    let (home, mock) = (Home::new(), MockNode::start(300, Some(290)).await);
+    let home = Home::new();
+    let mock = MockNode::start(300, Some(290)).await;
     let backfill = |range| format!("backfill --range {range} {}", mock.url);
     home.run(&backfill("200..299"));
     mock.fail(|_, tag| (*tag == quantity(150)).then_some(Reply::Hang));
@@ -270,9 +282,11 @@ async fn a_killed_backfill_goes_on_where_it_was_and_a_repeated_one_fetches_one_b
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_passing_error_costs_neither_finality_nor_uncles() {
-    let (home, mock) = (Home::new(), MockNode::start(9, Some(5)).await);
+    let home = Home::new();
+    let mock = MockNode::start(9, Some(5)).await;
     mock.script().blocks[7].0["uncles"] = json!([hex(evm::word(1))]);
-    let (mut failed, mut uncle) = (std::collections::HashSet::new(), rpc::block(6, [3, 0]).0);
+    let mut failed = std::collections::HashSet::new();
+    let mut uncle = rpc::block(6, [3, 0]).0;
     uncle["transactions"].take();
     mock.fail(move |method, tag| {
         let is_uncle = method == "eth_getUncleByBlockHashAndIndex";
@@ -292,7 +306,8 @@ async fn a_passing_error_costs_neither_finality_nor_uncles() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_of_another_chain_leaves_no_chain_id_behind() {
-    let (home, mock) = (Home::new(), MockNode::start(9, Some(9)).await);
+    let home = Home::new();
+    let mock = MockNode::start(9, Some(9)).await;
     home.write("in", evm::INIT.to_owned() + &crate::filters::lines(1..=9, [4, 4], 9));
     home.run("backfill in");
     let before = home.status();

@@ -21,7 +21,8 @@ const TRANSFER: &str = "0xddf252ad1be2c89b69c2b068fc378daa952ba7f163c4a11628f55a
 
 /// What every frontend answers, with its cursors, offsets and ETags.
 async fn answers(home: &Home, last: u64) -> impl PartialEq + use<> {
-    let (node, mut chunks) = (home.serve("--no-views"), Vec::new());
+    let node = home.serve("--no-views");
+    let mut chunks = Vec::new();
     for name in ["accepted/headers", "finalized/headers", "finalized/blocks"] {
         let stream = Stream::at(&node, &format!("chains/default/{name}"), Stream::JSON);
         chunks.extend(stream.chunks("offset=-1").await);
@@ -53,7 +54,8 @@ async fn the_real_blocks_shrink_to_within_15_percent_of_their_bundle_and_answer_
 #[tokio::test]
 async fn a_compaction_that_is_killed_again_and_again_changes_no_answer() {
     let home = simulated(300);
-    let (before, large) = (answers(&home, 299).await, size(&home));
+    let before = answers(&home, 299).await;
+    let large = size(&home);
     let untouched = files(&home);
     assert_has(
         home.run("compact --dry-run --keep-blocks 50"),
@@ -100,7 +102,8 @@ async fn a_cursor_on_an_orphan_whose_payload_is_gone_is_still_undone() {
 #[tokio::test]
 async fn retention_drops_final_blocks_only_and_gives_their_space_back() {
     let home = simulated(300);
-    let (kept, large) = (home.blocks("--range 200.."), size(&home));
+    let kept = home.blocks("--range 200..");
+    let large = size(&home);
     assert_has(home.run("compact --keep-blocks 100"), &["blocks 0..199"]);
     assert_eq!(home.blocks(""), kept);
     assert!(size(&home) < large / 2, "{} of {large}", size(&home));

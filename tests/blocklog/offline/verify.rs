@@ -7,7 +7,8 @@ use crate::harness::{Home, assert_has};
 
 /// Deletes or replaces values behind blocklog's back. `pick` sees each key of the family.
 fn tamper(home: &Home, family: &str, value: Option<&[u8]>, pick: impl Fn(&[u8]) -> bool) {
-    let (path, mut options) = (home.path("blocklog-data/db"), Options::default());
+    let path = home.path("blocklog-data/db");
+    let mut options = Options::default();
     options.set_compression_type(rocksdb::DBCompressionType::None);
     let names = DB::list_cf(&options, &path).unwrap();
     let families = names.iter().map(|name| (name, options.clone()));

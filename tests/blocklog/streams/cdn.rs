@@ -98,7 +98,8 @@ async fn two_hundred_readers_at_the_tail_collapse_and_all_see_the_reorg() {
 
     let received = Arc::new(AtomicUsize::new(0));
     let follow = async |stream: Stream, received: Arc<AtomicUsize>| {
-        let (mut query, mut steps) = ("offset=-1".to_owned(), Vec::<Value>::new());
+        let mut query = "offset=-1".to_owned();
+        let mut steps = Vec::<Value>::new();
         while steps.last().is_none_or(|step| step["hash"] != "x6") {
             let response =
                 stream.get(&format!("live=long-poll&{query}")).await.error_for_status().unwrap();
@@ -179,7 +180,8 @@ async fn a_guarded_answer_is_never_handed_to_a_stranger() {
     let home = Home::new();
     home.write("in", fire::INIT.to_owned() + &fire::main(1..=5, 0));
     home.run("backfill --final in");
-    let (key, node) = (home.run("key create").trim().to_owned(), home.serve("--auth"));
+    let key = home.run("key create").trim().to_owned();
+    let node = home.serve("--auth");
     let Some(nginx) = Cdn::start(&node).await else { return };
     let (_, cached) = nginx.front(&node, "finalized/headers");
     for query in ["offset=-1", "offset=-1&live=long-poll"] {

@@ -72,7 +72,8 @@ impl Stream {
 
     /// Every chunk from a first query to the tail, each with the query that fetched it.
     pub async fn chunks(&self, first: &str) -> Vec<Chunk> {
-        let (mut query, mut chunks) = (first.to_owned(), Vec::new());
+        let mut query = first.to_owned();
+        let mut chunks = Vec::new();
         loop {
             let response = self.get(&query).await.error_for_status().unwrap();
             let [next, etag, cache_control, up_to_date] =
@@ -144,10 +145,12 @@ impl Events {
 
     /// The next control event, and the one data event before it, if there was one.
     pub async fn batch(&mut self) -> Option<(String, Value)> {
-        let (mut event, mut data) = (self.next().await?, String::new());
+        let mut event = self.next().await?;
+        let mut data = String::new();
         if event.0 == "data" {
             assert!(!matches!(event.1.as_str(), "" | "[]"), "an empty data event");
-            (data, event) = (event.1, self.next().await.unwrap());
+            data = event.1;
+            event = self.next().await.unwrap();
         }
         assert_eq!(event.0, "control");
         Some((data, serde_json::from_str(&event.1).unwrap()))

@@ -162,7 +162,8 @@ async fn sse_catches_up_in_whole_events_each_followed_by_a_control_event() {
     let home = Home::new();
     let node = home.serve("");
     // Three-byte characters, so that every chunk boundary falls inside one.
-    let (text, numbers) = ("€".repeat(1 << 20), (0..400_000).collect::<Vec<u32>>());
+    let text = "€".repeat(1 << 20);
+    let numbers = (0..400_000).collect::<Vec<u32>>();
     for (path, content_type, body) in
         [("text", Stream::TEXT, text), ("json", Stream::JSON, format!("{numbers:?}"))]
     {
@@ -174,7 +175,8 @@ async fn sse_catches_up_in_whole_events_each_followed_by_a_control_event() {
             .send()
             .await
             .unwrap();
-        let (mut events, mut batches) = (stream.events("offset=-1").await, Vec::new());
+        let mut events = stream.events("offset=-1").await;
+        let mut batches = Vec::new();
         while let Some((data, control)) = events.batch().await {
             assert_eq!(control["upToDate"], control["streamClosed"]);
             batches.push(data);

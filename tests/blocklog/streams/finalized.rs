@@ -47,7 +47,8 @@ fn stream(node: &Node, name: &str) -> Stream {
 
 #[tokio::test]
 async fn nodes_with_different_histories_answer_alike_and_readers_meet_after_one_request() {
-    let (ours, theirs) = (Home::new(), Home::new());
+    let ours = Home::new();
+    let theirs = Home::new();
     ours.write("in", fire::INIT.to_owned() + &heavy_blocks(1..=60, 0));
     ours.run("backfill in");
     // Another start, another fork, another view of finality and another segment size.
@@ -121,7 +122,8 @@ async fn real_blocks_come_back_in_dbin_framing_plain_or_compressed() {
             (304, "accept-encoding", IMMUTABLE)
         );
 
-        let (packed, mut plain) = (response.bytes().await.unwrap(), Vec::new());
+        let packed = response.bytes().await.unwrap();
+        let mut plain = Vec::new();
         match encoding {
             "zstd" => plain = zstd::decode_all(&packed[..]).unwrap(),
             _ => drop(flate2::read::GzDecoder::new(&packed[..]).read_to_end(&mut plain).unwrap()),

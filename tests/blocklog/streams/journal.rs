@@ -45,11 +45,14 @@ async fn a_long_journal_comes_in_chunks() {
     home.write("in", fire::INIT.to_owned() + &fire::main(1..=2500, 0));
     home.run("backfill in");
     let node = home.serve("");
-    let (mut steps, mut offset, mut chunks) = (Vec::new(), "-1".to_owned(), 0);
+    let mut steps = Vec::new();
+    let mut offset = "-1".to_owned();
+    let mut chunks = 0;
     loop {
         let (chunk, next, up_to_date) = read(&node, &offset).await;
         assert!(next > offset);
-        (offset, chunks) = (next, chunks + 1);
+        offset = next;
+        chunks = chunks + 1;
         steps.extend(chunk);
         if up_to_date {
             break;
@@ -67,7 +70,8 @@ async fn an_offset_that_this_journal_did_not_issue_is_refused() {
         home.run("backfill in");
         home.serve("")
     });
-    let (foreign, own) = (read(&theirs, "now").await.1, read(&ours, "now").await.1);
+    let foreign = read(&theirs, "now").await.1;
+    let own = read(&ours, "now").await.1;
     let beyond = format!("{}3", &own[..32]);
     for (offset, cause) in
         [(&*foreign, "another node"), (&beyond, "past the end"), ("7", "must be -1, now or")]

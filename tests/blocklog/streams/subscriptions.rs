@@ -107,7 +107,8 @@ fn fence(wake: &Value, acks: Value, done: bool) -> Value {
 
 #[tokio::test]
 async fn a_webhook_survives_a_crash_with_its_key_and_its_cursors() {
-    let (home, mut receiver) = (Home::new(), Receiver::start().await);
+    let home = Home::new();
+    let mut receiver = Receiver::start().await;
     let node = home.serve("");
     let keys = node.json("/v1/stream/__ds/jwks.json").await;
     Stream::create(&node, "e/old", Stream::TEXT).await.append("history is not replayed").await;
@@ -134,8 +135,9 @@ async fn a_webhook_survives_a_crash_with_its_key_and_its_cursors() {
 
 #[tokio::test]
 async fn a_redirect_is_not_followed_but_retried_as_a_failure() {
-    let (home, mut receiver, elsewhere) =
-        (Home::new(), Receiver::start().await, Receiver::start().await);
+    let home = Home::new();
+    let mut receiver = Receiver::start().await;
+    let elsewhere = Receiver::start().await;
     let node = home.serve("");
     subscribe(
         &node,
@@ -157,7 +159,8 @@ async fn a_redirect_is_not_followed_but_retried_as_a_failure() {
 
 #[tokio::test]
 async fn an_endless_answer_is_read_only_up_to_its_limit() {
-    let (home, mut receiver) = (Home::new(), Receiver::start().await);
+    let home = Home::new();
+    let mut receiver = Receiver::start().await;
     let node = home.serve("");
     let hook = json!({"type": "webhook", "streams": ["s"], "webhook": {"url": receiver.url}});
     subscribe(&node, hook).await;
@@ -170,7 +173,8 @@ async fn an_endless_answer_is_read_only_up_to_its_limit() {
 
 #[tokio::test]
 async fn what_arrives_during_a_wake_or_in_a_recreated_stream_wakes_again() {
-    let (home, mut receiver) = (Home::new(), Receiver::start().await);
+    let home = Home::new();
+    let mut receiver = Receiver::start().await;
     let node = home.serve("");
     subscribe(&node, json!({"type": "webhook", "pattern": "*", "webhook": {"url": receiver.url}}))
         .await;
@@ -225,7 +229,8 @@ async fn a_claim_and_its_acknowledgements_outlive_a_crash() {
     let node = home.serve("");
     subscribe(&node, json!({"type": "pull-wake", "streams": ["s"], "wake_stream": "absent", "lease_ttl_ms": 600_000})).await;
     let stream = Stream::create(&node, "s", Stream::TEXT).await;
-    let (first, second) = (stream.append("1").await, stream.append("2").await);
+    let first = stream.append("1").await;
+    let second = stream.append("2").await;
     wait_for(&node, "/status", "failed").await;
     let claim: Value = call(&node, Method::POST, "/claim", &Value::Null, json!({"worker": "w"}))
         .await
@@ -290,7 +295,8 @@ async fn a_subscription_that_makes_no_sense_is_refused() {
 
 #[tokio::test]
 async fn callbacks_follow_the_node_when_it_moves() {
-    let (home, receiver) = (Home::new(), Receiver::start().await);
+    let home = Home::new();
+    let receiver = Receiver::start().await;
     let config = json!({"type": "webhook", "pattern": "*", "webhook": {"url": receiver.url}});
     subscribe(&home.serve(""), config.clone()).await;
     let keys_at = |base: &str| format!("{base}/v1/stream/__ds/jwks.json");

@@ -34,7 +34,8 @@ impl FaultyBucket {
     /// A read is throttled up to four times in a row, which no client may notice. A write is
     /// throttled up to eight times, which is more than the client library retries by itself.
     pub fn start(seed: u64) -> Option<Self> {
-        let (s3, mut random) = (S3::start()?, Rng::with_seed(seed));
+        let s3 = S3::start()?;
+        let mut random = Rng::with_seed(seed);
         let proxy = Proxy::start(s3.address);
         for (index, read) in READS.into_iter().enumerate() {
             proxy.choose(read, chooser(random.fork(), &READ_FAULTS, index, 16, 4));
@@ -67,7 +68,8 @@ fn chooser(
     odds: u8,
     max_throttled: u8,
 ) -> impl FnMut(&str) -> Option<Fault> + use<> {
-    let (mut faults, mut throttled) = (faults.iter().cycle().skip(first), HashMap::new());
+    let mut faults = faults.iter().cycle().skip(first);
+    let mut throttled = HashMap::new();
     move |request| match throttled.remove(request) {
         Some(0) => None,
         Some(left) => {

@@ -100,7 +100,8 @@ async fn stalled_readers_hold_no_more_than_their_share_and_make_way_for_others()
     let home = Home::new();
     let node = short_of_memory(&home);
     let stalled = join_all((0..20).map(|_| client::dna(&node, Default::default()))).await;
-    let (mut most, mut reader) = (0, client::dna(&node, Default::default()).await.unwrap());
+    let mut most = 0;
+    let mut reader = client::dna(&node, Default::default()).await.unwrap();
     let read = async {
         loop {
             let message = client::next(&mut reader).await.unwrap().unwrap().message;
@@ -172,7 +173,8 @@ async fn stalled_streams_are_reset_and_their_neighbour_on_the_connection_goes_on
 /// The status that each of a crowd gets, while all of them stay connected.
 async fn crowd(node: &Node, count: u64) -> Vec<(u16, TcpStream)> {
     let one = async |_| {
-        let (mut socket, mut start) = (ask(node, &get("s?offset=now&live=sse")).await, [0; 12]);
+        let mut socket = ask(node, &get("s?offset=now&live=sse")).await;
+        let mut start = [0; 12];
         tokio::time::timeout(PATIENCE, socket.read_exact(&mut start)).await.unwrap().unwrap();
         (String::from_utf8_lossy(&start[9..]).parse().unwrap(), socket)
     };
@@ -187,7 +189,8 @@ fn allow_many_files() {
 #[tokio::test]
 async fn a_crowd_that_vanishes_and_reconnects_at_once_is_served() {
     allow_many_files();
-    let (home, count) = (Home::new(), setting("CROWD", 500));
+    let home = Home::new();
+    let count = setting("CROWD", 500);
     let node = home.serve("");
     let stream = Stream::create(&node, "s", Stream::TEXT).await;
     for _ in 0..3 {

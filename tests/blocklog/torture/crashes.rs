@@ -49,7 +49,8 @@ impl<'a> Run<'a> {
         let workload = Workload::new(seed);
         home.write("history", evm::INIT.to_owned() + &workload.chain.lines());
         home.run(&format!("backfill --segment-size 8 --final --range {BASE}..{BASE} history"));
-        let (random, durations) = (Rng::with_seed(!seed), BTreeMap::new());
+        let random = Rng::with_seed(!seed);
+        let durations = BTreeMap::new();
         Self {
             home,
             workload,
@@ -89,7 +90,8 @@ impl<'a> Run<'a> {
     /// Returns whether the command finished before its time was up.
     async fn attempt(&mut self, doing: &'static str, args: &str, may_kill: bool) -> bool {
         let usual = self.durations.get(doing).or(self.durations.get("recovering")).unwrap();
-        let (time, started) = (usual.mul_f64(self.random.f64() * 1.2), Instant::now());
+        let time = usual.mul_f64(self.random.f64() * 1.2);
+        let started = Instant::now();
         let mut child =
             self.command(args).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
         while child.try_wait().unwrap().is_none() {
@@ -209,7 +211,8 @@ impl<'a> Run<'a> {
             self.home.run("verify"),
             &[&format!("{} blocks checked", workload.chain.head()), "sound"],
         );
-        let (writes, blocks) = (workload.acknowledged(), workload.chain.head());
+        let writes = workload.acknowledged();
+        let blocks = workload.chain.head();
         self.count("acknowledged writes", writes);
         self.count("blocks", blocks);
         let archive = self.home.status()["archive"].take();
@@ -222,10 +225,13 @@ impl<'a> Run<'a> {
 }
 
 async fn crash(kind: &str, default: u64) {
-    let (mut counts, total, first) = (Counts::new(), setting(kind, default), setting("SEED", 1));
+    let mut counts = Counts::new();
+    let total = setting(kind, default);
+    let first = setting("SEED", 1);
     let mut injected = BTreeMap::new();
     for (seed, done) in (first..).zip((0..total).step_by(CRASHES_IN_A_STORE as usize)) {
-        let (_seed, mut bucket) = (Seed(seed), None);
+        let _seed = Seed(seed);
+        let mut bucket = None;
         if kind == "S3_KILLS" {
             let Some(started) = FaultyBucket::start(seed) else { return };
             bucket = Some(started);

@@ -98,7 +98,8 @@ async fn a_damaged_length_in_the_manifest_is_not_taken_for_a_torn_write() {
         .into_iter()
         .rfind(|(path, _)| path.to_string_lossy().contains("MANIFEST"))
         .unwrap();
-    let (whole, mut starts) = (fs::read(&manifest).unwrap(), vec![0]);
+    let whole = fs::read(&manifest).unwrap();
+    let mut starts = vec![0];
     while let Some(&[.., low, high]) = whole[starts[starts.len() - 1]..].first_chunk::<6>() {
         starts.push(starts[starts.len() - 1] + 7 + usize::from(u16::from_le_bytes([low, high])));
     }
@@ -160,7 +161,8 @@ async fn answers(node: &Node) -> Vec<Option<Vec<u8>>> {
     let mut client = client.accept_compressed(tonic::codec::CompressionEncoding::Zstd);
     let blocks = async {
         let request = firehose::Request { stop_block_num: BLOCKS, ..Default::default() };
-        let (mut stream, mut all) = (client.blocks(request).await?.into_inner(), Vec::new());
+        let mut stream = client.blocks(request).await?.into_inner();
+        let mut all = Vec::new();
         while let Some(response) = stream.message().await? {
             all.extend(response.encode_to_vec());
         }
@@ -173,7 +175,8 @@ async fn answers(node: &Node) -> Vec<Option<Vec<u8>>> {
 /// Every answer must be the right one or an error, and `verify` must know of every error.
 #[tokio::test]
 async fn a_flipped_bit_in_any_file_gives_an_error_and_never_wrong_data() {
-    let (original, flags) = (Home::new(), replay::flags());
+    let original = Home::new();
+    let flags = replay::flags();
     let lines: String = (1..=BLOCKS).map(|n| replay::line(n, [0, 0], n - 1)).collect();
     original.write("in", evm::INIT.to_owned() + &lines);
     original.run("backfill --segment-size 8 in");
@@ -195,9 +198,13 @@ async fn a_flipped_bit_in_any_file_gives_an_error_and_never_wrong_data() {
     let expected = answers(&copy().serve(&flags)).await;
     assert!(expected.iter().all(|answer| answer.as_ref().is_some_and(|it| it.len() > 100)));
 
-    let (first, flips, mut noticed) = (setting("SEED", 1), setting("FLIPS", 24), 0);
+    let first = setting("SEED", 1);
+    let flips = setting("FLIPS", 24);
+    let mut noticed = 0;
     for seed in first..first + flips {
-        let (_seed, home, mut random) = (Seed(seed), copy(), Rng::with_seed(seed));
+        let _seed = Seed(seed);
+        let home = copy();
+        let mut random = Rng::with_seed(seed);
         let candidates: Vec<_> = files(&home).into_iter().filter(|(_, len)| *len > 0).collect();
         let (path, len) = &candidates[seed as usize % candidates.len()];
         flip(path, random.u64(..*len));

@@ -73,10 +73,8 @@ fn on_small_disk(home: &Home) -> Option<(Node, PathBuf)> {
 async fn a_filling_disk_gives_507_and_writing_resumes_once_there_is_room() {
     let home = Home::new();
     let Some((mut node, disk)) = on_small_disk(&home) else { return };
-    let (big, small) = (
-        Stream::create(&node, "big", Stream::TEXT).await,
-        Stream::create(&node, "small", Stream::TEXT).await,
-    );
+    let big = Stream::create(&node, "big", Stream::TEXT).await;
+    let small = Stream::create(&node, "small", Stream::TEXT).await;
     small.append("a").await;
     node.feed(fire::INIT.to_owned() + &fire::main(1..=1, 0));
     node.wait_for("/head/number", 1).await;
@@ -104,7 +102,8 @@ async fn a_filling_disk_gives_507_and_writing_resumes_once_there_is_room() {
 
     // The node fills it, and a delete makes room.
     let mut random = fastrand::Rng::with_seed(1);
-    let (mut body, mut stored) = (vec![0; 200_000], 0);
+    let mut body = vec![0; 200_000];
+    let mut stored = 0;
     let refused = loop {
         random.fill(&mut body);
         match big.post(body.clone()).await {
@@ -145,8 +144,8 @@ async fn offsets_and_cursors_only_move_forward_while_the_clock_jumps() {
         Stream::at(&node, "chains/default/accepted/headers", Stream::JSON),
     ];
     let mut positions = [("-1".to_owned(), 0u64), ("-1".to_owned(), 0)];
-    let (mut socket, mut sequence) =
-        (crate::views::socket::Socket::subscribed(&node, &["chain.*.blocks"]).await, 0);
+    let mut socket = crate::views::socket::Socket::subscribed(&node, &["chain.*.blocks"]).await;
+    let mut sequence = 0;
     let lag = async |node: &Node| {
         let text = node.get("/metrics").await.text().await.unwrap();
         let line = text.lines().find(|line| line.starts_with("blocklog_head_lag_seconds")).unwrap();

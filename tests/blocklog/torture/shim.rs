@@ -49,8 +49,9 @@ impl Shim {
     }
 
     fn settle(&self) {
-        let (inodes, mut synced, mut listing) =
-            (self.folder.join("inodes"), String::new(), String::new());
+        let inodes = self.folder.join("inodes");
+        let mut synced = String::new();
+        let mut listing = String::new();
         let _ = fs::remove_dir_all(&inodes);
         fs::create_dir_all(&inodes).unwrap();
         for (path, file) in self.files() {
@@ -78,10 +79,12 @@ impl Shim {
                 fs::hard_link(kept, self.database.join(name)).unwrap();
             }
         }
-        let (synced, mut harmed) = (HashMap::<_, _>::from_iter(self.pairs("synced")), 0);
+        let synced = HashMap::<_, _>::from_iter(self.pairs("synced"));
+        let mut harmed = 0;
         for (path, found) in self.files() {
             let safe = synced.get(&found.ino()).map_or(0, |size| size.parse().unwrap());
-            let (file, len) = (File::options().write(true).open(path).unwrap(), found.len());
+            let file = File::options().write(true).open(path).unwrap();
+            let len = found.len();
             if len <= safe {
                 continue;
             }

@@ -19,13 +19,15 @@ const FLAT: u64 = 115;
 #[ignore = "takes 30 minutes: run tools/torture"]
 async fn memory_descriptors_and_disk_stay_flat() {
     let seed = Seed(setting("SEED", 1));
-    let (home, workload) = (Home::new(), Workload::new(seed.0));
+    let home = Home::new();
+    let workload = Workload::new(seed.0);
     home.write("history", evm::INIT.to_owned() + &workload.chain.lines());
     home.run(&format!("backfill --segment-size 100 --final --range {BASE}..{BASE} history"));
     let retention = "--keep-blocks 3000 --stream-keep-bytes 32MiB --keep-events 30000";
     let mut node =
         home.serve(&format!("--stdin --memory-budget 256MiB {retention} {}", replay::flags()));
-    let (input, mut samples) = (node.child.stdin.take().unwrap(), Vec::new());
+    let input = node.child.stdin.take().unwrap();
+    let mut samples = Vec::new();
 
     let disk = || {
         let files = std::fs::read_dir(home.path("blocklog-data/db")).unwrap();

@@ -54,7 +54,8 @@ fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
 
 /// The forms that must give the same result, and those that must be named as UTF-16.
 fn as_saved(text: &str) -> ([String; 3], [Vec<u8>; 3]) {
-    let (marked, crlf) = (format!("\u{feff}{text}"), text.replace('\n', "\r\n"));
+    let marked = format!("\u{feff}{text}");
+    let crlf = text.replace('\n', "\r\n");
     let both = format!("\u{feff}{crlf}");
     let wide = [
         utf16(&both, u16::to_le_bytes),
@@ -82,7 +83,8 @@ fn files_as_people_save_them_give_the_same_result_or_name_the_cause() {
     };
     let clean = load(lines.as_bytes(), config.as_bytes());
     assert_eq!(clean.as_ref().unwrap().1["chain_id"], 5);
-    let (lines_as, config_as) = (as_saved(&lines), as_saved(&config));
+    let lines_as = as_saved(&lines);
+    let config_as = as_saved(&config);
     for (lines, config) in lines_as.0.iter().zip(&config_as.0) {
         assert_eq!(load(lines.as_bytes(), config.as_bytes()), clean);
     }

@@ -97,8 +97,8 @@ async fn a_stalled_client_is_told_of_drops_and_ends_right_while_another_loses_no
     let home = Home::new();
     let mut node = start(&home, "");
     let topics = ["protocol.5.*", "chain.5.blocks"];
-    let (mut stalled, mut healthy) =
-        (Socket::subscribed(&node, &topics).await, Socket::subscribed(&node, &topics).await);
+    let mut stalled = Socket::subscribed(&node, &topics).await;
+    let mut healthy = Socket::subscribed(&node, &topics).await;
     let reading = tokio::spawn(async move { healthy.until(evm::hash(0, BLOCKS)).await });
     node.feed(lines(1..=BLOCKS, [0, 0], 40));
     let all = reading.await.unwrap();
@@ -126,8 +126,8 @@ async fn a_stalled_client_is_told_of_drops_and_ends_right_while_another_loses_no
 async fn sse(node: &Node, last_id: u64, hash: &str) -> Vec<(u64, String)> {
     let request =
         node.http.get(format!("{}/chain/v1/stream/sse?topics=protocol.*.*,chain.*.*", node.url));
-    let (mut response, mut text) =
-        (request.header("last-event-id", last_id).send().await.unwrap(), String::new());
+    let mut response = request.header("last-event-id", last_id).send().await.unwrap();
+    let mut text = String::new();
     while !(text.ends_with("\n\n") && text.contains(&format!("\"hash\":\"{hash}\""))) {
         text += str::from_utf8(&response.chunk().await.unwrap().unwrap()).unwrap();
     }
@@ -180,7 +180,8 @@ async fn a_chain_that_is_not_evm_has_block_events_and_an_old_sequence_gets_a_not
             json!({"action": "subscribe", "topics": ["chain.default.blocks"], "from_sequence": 3}),
         )
         .await;
-    let (notice, next) = (socket.next().await, socket.next().await);
+    let notice = socket.next().await;
+    let next = socket.next().await;
     assert_eq!([&notice["type"], &notice["oldest_sequence"]], [&json!("MessagesDrop"), &json!(4)]);
     let oldest = next["payload"]["block_number"].as_u64().unwrap();
     assert!(notice["newest_sequence"] == oldest - 1 && oldest <= 11_002, "{notice} {next}");

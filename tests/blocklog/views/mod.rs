@@ -40,7 +40,8 @@ pub fn sync(pair: u64, reserves: [u128; 2]) -> eth::Log {
 
 /// Every page of a list.
 async fn all_pages(node: &Node, route: &str, path: &str) -> Vec<Value> {
-    let (mut next, mut entries) = (Some(format!("/chain/v1/default{path}")), Vec::new());
+    let mut next = Some(format!("/chain/v1/default{path}"));
+    let mut entries = Vec::new();
     while let Some(path) = next {
         let response = node.get(&path).await;
         let link = response.headers().get("link").map(|link| link.to_str().unwrap());

@@ -14,8 +14,8 @@ const HOUR_NANOS: u64 = 3_600_000_000_000;
 pub fn line(number: u64, branches: [u64; 2], lib: u64) -> String {
     let mut random = fastrand::Rng::with_seed(branches[0] << 32 | number);
     let mut transaction = || {
-        let (id, amounts) =
-            (random.u64(..3) + branches[0] % 3, [(); 5].map(|()| random.u128(1..1000)));
+        let id = random.u64(..3) + branches[0] % 3;
+        let amounts = [(); 5].map(|()| random.u128(1..1000));
         let log = match random.u8(..5) {
             0 => sync(10 + id, [amounts[0], amounts[1]]),
             1 => event(
@@ -43,7 +43,8 @@ pub fn line(number: u64, branches: [u64; 2], lib: u64) -> String {
                 &[1],
             ),
         };
-        let (from, hash) = (evm::address(random.u64(100..140)), evm::word(random.u64(..1 << 40)));
+        let from = evm::address(random.u64(100..140));
+        let hash = evm::word(random.u64(..1 << 40));
         // Some payloads are large enough for a blob file.
         let len = if number.is_multiple_of(4) { 1500 } else { 0 };
         let input = (0..len).map(|_| random.u8(..)).collect();
@@ -72,13 +73,15 @@ pub async fn replayed(lines: &str, flags: &str) -> Value {
 #[tokio::test]
 async fn reorgs_and_kills_leave_what_a_replay_gives_and_events_lead_a_client_to_the_same() {
     for seed in 0..2 {
-        let (home, mut random) = (Home::new(), fastrand::Rng::with_seed(seed));
+        let home = Home::new();
+        let mut random = fastrand::Rng::with_seed(seed);
         let serve = || {
             let mut node = home.serve(&format!("--stdin {}", flags()));
             node.feed(evm::INIT);
             node
         };
-        let (mut node, mut canonical) = (serve(), Vec::<(u64, String)>::new());
+        let mut node = serve();
+        let mut canonical = Vec::<(u64, String)>::new();
         for branch in 0..16 {
             let end = canonical.len() as u64 + random.u64(1..4);
             canonical.truncate(canonical.len().saturating_sub(random.usize(..5)));
@@ -101,7 +104,8 @@ async fn reorgs_and_kills_leave_what_a_replay_gives_and_events_lead_a_client_to_
         assert_eq!(served, replayed(&lines, &flags()).await, "seed {seed}");
         assert!(served["events"][0]["block_number"].as_u64().unwrap() > 10, "nothing was pruned");
 
-        let (mut socket, mut states) = (Socket::connect(&node).await, json!({}));
+        let mut socket = Socket::connect(&node).await;
+        let mut states = json!({});
         socket.send(json!({"action": "subscribe", "topics": ["*"], "from_sequence": 0})).await;
         for event in
             socket.until(&head).await.iter().filter(|it| it["type"] == "ProtocolStateUpdate")
@@ -143,12 +147,14 @@ async fn older_history_other_settings_and_a_rewind_all_end_as_a_replay_does() {
     let lines = |numbers: std::ops::RangeInclusive<u64>, branch| -> String {
         numbers.map(|n| line(n, [branch, if n == 21 { 0 } else { branch }], n)).collect()
     };
-    let (home, old) = (Home::new(), lines(1..=30, 0));
+    let home = Home::new();
+    let old = lines(1..=30, 0);
     home.write("old", evm::INIT.to_owned() + &old);
     home.run("backfill --range 25.. old");
     home.serve("").wait_for_views(evm::hash(0, 30)).await;
 
-    let (node, expected) = (home.serve("--backfill old"), replayed(&old, "").await);
+    let node = home.serve("--backfill old");
+    let expected = replayed(&old, "").await;
     let is_rebuilt = async || {
         (everything_if_settled(&node).await == Some(expected.clone()))
             .then_some(())

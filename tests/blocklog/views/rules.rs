@@ -44,7 +44,8 @@ async fn serve(home: &Home, flags: &str, blocks: Vec<Vec<Transaction>>) -> Node 
 
 #[tokio::test]
 async fn each_rule_gives_its_category_and_score() {
-    let (sell, buy) = (|n| swap(10, [n, 0, 0, 1]), |n| swap(10, [0, 1, n, 0]));
+    let sell = |n| swap(10, [n, 0, 0, 1]);
+    let buy = |n| swap(10, [0, 1, n, 0]);
     let rich = Some(eth::BigInt { bytes: (200 * 10u128.pow(18)).to_be_bytes().to_vec().into() });
     let created = |factory| {
         let mut log = event(
@@ -110,10 +111,9 @@ async fn each_rule_gives_its_category_and_score() {
             json!([["ProtocolInteraction", 0.6, "rare_size"]]),
         ),
     ];
-    let (home, flags) = (
-        Home::new(),
-        format!("--watch {} --watch-target {} --factory {}", account(1), account(2), account(60)),
-    );
+    let home = Home::new();
+    let flags =
+        format!("--watch {} --watch-target {} --factory {}", account(1), account(2), account(60));
     let node = serve(&home, &flags, cases.iter().map(|(all, _)| all.clone()).collect()).await;
     let recent = node.json("/chain/v1/default/blocks/recent?n=100").await;
     for (number, (_, expected)) in (1..).zip(&cases) {

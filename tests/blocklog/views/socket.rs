@@ -21,8 +21,8 @@ pub struct Socket {
 impl Socket {
     /// Fails with the status of a refusal.
     pub async fn try_connect(node: &Node, query: &str) -> Result<Self, u16> {
-        let (address, socket) =
-            (node.url.trim_start_matches("http://"), TcpSocket::new_v4().unwrap());
+        let address = node.url.trim_start_matches("http://");
+        let socket = TcpSocket::new_v4().unwrap();
         // So that a client that does not read is soon felt.
         socket.set_recv_buffer_size(64 << 10).unwrap();
         let stream = socket.connect(address.parse().unwrap()).await.unwrap();
@@ -76,7 +76,8 @@ impl Socket {
 
     /// The messages up to the event of the block with this hash.
     pub async fn until(&mut self, hash: impl AsRef<[u8]>) -> Vec<Value> {
-        let (hash, mut messages) = (const_hex::encode(hash), vec![self.next().await]);
+        let hash = const_hex::encode(hash);
+        let mut messages = vec![self.next().await];
         while messages.last().unwrap()["payload"]["hash"] != hash {
             messages.push(self.next().await);
         }

@@ -134,7 +134,9 @@ mod tests {
         let mut outbox = Outbox::default();
         let filler = (1..=CAPACITY as u64).map(|sequence| (sequence, &(BlockIngested, "")));
         for (sequence, (kind, payload)) in filler.chain((2000..).zip(pushed)) {
-            let (chain, kind, payload) = (ChainKey(0), *kind, (*payload).to_owned());
+            let chain = ChainKey(0);
+            let kind = *kind;
+            let payload = (*payload).to_owned();
             outbox.push(Arc::new(Event { sequence, chain, kind, time: 0, payload }));
         }
         let notice = outbox.pop();
@@ -158,7 +160,8 @@ mod tests {
 
     #[test]
     fn a_protocols_last_update_holds_every_field_that_changed() {
-        let (one, other) = (ProtocolStateUpdate([1; 20]), ProtocolStateUpdate([2; 20]));
+        let one = ProtocolStateUpdate([1; 20]);
+        let other = ProtocolStateUpdate([2; 20]);
         let (_, events) = overflow(&[
             (one, r#"{"n":1,"state_delta":{"a":1,"b":{"x":1}}}"#),
             (other, "{}"),

@@ -43,17 +43,17 @@ pub struct Subscriber {
 
 impl Subscriber {
     pub fn new(context: Arc<Context>) -> Self {
-        let (patterns, covered_after, newest, replay_end, outbox) = Default::default();
-        let (log, flowing_at) = (context.views.events.clone(), Instant::now());
+        let log = context.views.events.clone();
+        let flowing_at = Instant::now();
         Self {
             context,
             log,
-            patterns,
+            patterns: Default::default(),
             position: None,
-            covered_after,
-            newest,
-            replay_end,
-            outbox,
+            covered_after: Default::default(),
+            newest: Default::default(),
+            replay_end: Default::default(),
+            outbox: Default::default(),
             flowing_at,
         }
     }
@@ -70,7 +70,8 @@ impl Subscriber {
         topics: &[impl AsRef<str>],
         after: Option<u64>,
     ) -> Result<(), ApiError> {
-        let (patterns, last) = (&self.parse(topics)? | &self.patterns, self.log.last());
+        let patterns = &self.parse(topics)? | &self.patterns;
+        let last = self.log.last();
         if patterns.len() > MAX_PATTERNS {
             return Err(ApiError::bad_request(format!(
                 "a client has at most {MAX_PATTERNS} topics"

@@ -83,7 +83,8 @@ async fn run_session(socket: WebSocket, context: Arc<Context>, revoked: Cancella
     let mut session = Session { subscriber, replies: VecDeque::new(), starts_at: None };
     let mut pings = interval_at(Instant::now() + PING_PERIOD, PING_PERIOD);
     pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (mut heard_at, mut is_flushed) = (Instant::now(), true);
+    let mut heard_at = Instant::now();
+    let mut is_flushed = true;
     let (code, reason) = loop {
         let Session { subscriber, replies, starts_at } = &mut session;
         let has_message = !replies.is_empty() || subscriber.has_message();

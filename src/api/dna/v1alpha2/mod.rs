@@ -66,7 +66,8 @@ fn respond(
                 tokio::select! {
                     biased;
                     Some(request) = requests.next() => {
-                        let (chain, request) = (chain.clone(), request?);
+                        let chain = chain.clone();
+                        let request = request?;
                         let number = request.starting_cursor.as_ref().map(|start| start.order_key);
                         let subscription = open_at(chain, number, request, Subscription::open).await?;
                         current = pump(subscription, Encoding::Identity, client_budget.clone());
@@ -93,8 +94,8 @@ impl pb::stream_server::Stream for Port {
         &self,
         request: Request<Streaming<StreamDataRequest>>,
     ) -> Result<Response<Responses>, Status> {
-        let (chain, client_budget) =
-            (self.chain(request.metadata())?, call::client_budget(&self.context, &request));
+        let chain = self.chain(request.metadata())?;
+        let client_budget = call::client_budget(&self.context, &request);
         Ok(respond(self, chain, client_budget, request.into_inner().boxed()))
     }
 
@@ -102,8 +103,8 @@ impl pb::stream_server::Stream for Port {
         &self,
         request: Request<StreamDataRequest>,
     ) -> Result<Response<Responses>, Status> {
-        let (chain, client_budget) =
-            (self.chain(request.metadata())?, call::client_budget(&self.context, &request));
+        let chain = self.chain(request.metadata())?;
+        let client_budget = call::client_budget(&self.context, &request);
         Ok(respond(self, chain, client_budget, stream::iter([Ok(request.into_inner())]).boxed()))
     }
 

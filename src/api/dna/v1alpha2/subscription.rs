@@ -94,10 +94,13 @@ impl Subscription {
     /// next step is of another kind.
     fn finalized_batch(&mut self) -> Result<Option<Data>, RowsError> {
         let chain = self.reader.chain().clone();
-        let (mut entries, mut bytes, mut scanned) = (Vec::new(), 0, 0);
+        let mut entries = Vec::new();
+        let mut bytes = 0;
+        let mut scanned = 0;
         let mut last = self.position.clone();
         while scanned < self.batch_size {
-            let (filters, mut selected) = (&self.filters, Ok(Vec::new()));
+            let filters = &self.filters;
+            let mut selected = Ok(Vec::new());
             // A block that does not fit, or that fails, is left to start the next batch.
             let fits = |step: &Step| match step {
                 Step::New { block, finalized: true, is_head } => {
@@ -121,7 +124,9 @@ impl Subscription {
                 _ => break,
             };
             let selected = self.if_matched(selected?);
-            (bytes, scanned, last) = (bytes + size(&selected), scanned + count, Some(id));
+            bytes = bytes + size(&selected);
+            scanned = scanned + count;
+            last = Some(id);
             entries.extend(selected);
         }
         Ok(last
@@ -161,7 +166,8 @@ impl Subscription {
 
     fn send(&mut self, message: Message) -> Pulled {
         self.has_pending = matches!(&message, Message::Data(data) if data.finality() == DataFinality::DataStatusPending);
-        (self.held, self.last_sent) = (None, Instant::now());
+        self.held = None;
+        self.last_sent = Instant::now();
         let response = StreamDataResponse { stream_id: self.stream_id, message: None };
         Pulled::Message(match message {
             Message::Data(mut data) => {

@@ -47,9 +47,10 @@ impl pb::dna_stream_server::DnaStream for Port {
         &self,
         request: Request<pb::StreamDataRequest>,
     ) -> Result<Response<Self::StreamDataStream>, Status> {
-        let (chain, context) = (self.chain(request.metadata())?, &self.context);
-        let (client_budget, request) =
-            (call::client_budget(context, &request), request.into_inner());
+        let chain = self.chain(request.metadata())?;
+        let context = &self.context;
+        let client_budget = call::client_budget(context, &request);
+        let request = request.into_inner();
         let silence = match request.heartbeat_interval.map(Duration::try_from) {
             None => context.options.heartbeat,
             Some(Ok(interval)) if HEARTBEATS.contains(&interval) => interval,

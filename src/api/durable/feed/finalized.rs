@@ -149,7 +149,9 @@ impl Feed for FinalizedFeed {
     }
 
     async fn load(&self, start: Offset, read_pool: ReadPool) -> Result<Page, ApiError> {
-        let (chain, content, end) = (self.chain.clone(), self.content, self.tail.0);
+        let chain = self.chain.clone();
+        let content = self.content;
+        let end = self.tail.0;
         if let Some(query) = self.query.clone() {
             return read_pool.run(move || page_of_logs(&chain, &query, start, end)).await;
         }
@@ -269,7 +271,8 @@ fn gather(
     mut numbers: Range<u64>,
     direction: Direction,
 ) -> Result<Vec<StoredBlock>, StoreError> {
-    let (mut blocks, mut weight) = (Vec::new(), 0);
+    let mut blocks = Vec::new();
+    let mut weight = 0;
     loop {
         let page = snapshot.blocks(numbers.clone(), direction, blocks.len().max(8))?;
         if page.is_empty() {

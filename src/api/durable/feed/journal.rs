@@ -99,8 +99,8 @@ impl Feed for JournalFeed {
     }
 
     async fn load(&self, start: Offset, read_pool: ReadPool) -> Result<Page, ApiError> {
-        let (chain, end) =
-            (self.chain.clone(), self.end.min((start.1 + 1).next_multiple_of(CHUNK_STEPS)));
+        let chain = self.chain.clone();
+        let end = self.end.min((start.1 + 1).next_multiple_of(CHUNK_STEPS));
         let query = self.query.clone();
         let page = read_pool.run(move || {
             let snapshot = chain.snapshot()?;

@@ -60,7 +60,8 @@ struct Undo {
 impl Undo {
     fn of(header: Header) -> Self {
         let digits = header.id.hash.as_str().trim_start_matches("0x").to_ascii_lowercase();
-        let (block_number, block_hash) = (format!("{:#x}", header.number()), format!("0x{digits}"));
+        let block_number = format!("{:#x}", header.number());
+        let block_hash = format!("0x{digits}");
         Self { step: HeaderStep::new(StepKind::Undo, header), block_number, block_hash }
     }
 }
@@ -95,7 +96,9 @@ impl<'a> Scan<'a> {
 
     /// The page for the first of these entries, and how many it covers.
     pub fn accepted(&mut self, entries: Vec<JournalEntry>) -> Result<(Vec<u8>, u64), RowsError> {
-        let (mut array, mut weight, mut covered) = (Array::default(), 0, 0);
+        let mut array = Array::default();
+        let mut weight = 0;
+        let mut covered = 0;
         for JournalEntry { kind, header, .. } in entries {
             if kind == StepKind::Undo {
                 array.push(Undo::of(header));
@@ -134,7 +137,8 @@ impl<'a> Scan<'a> {
         let end = contiguous_range.end;
         let aligned = |bits| aligned(first.number, bits);
         let mut page = vec![self.logs(first)?];
-        let (mut room, mut chunk) = (CHUNK_BYTES.saturating_sub(page[0].weight()), aligned(0));
+        let mut room = CHUNK_BYTES.saturating_sub(page[0].weight());
+        let mut chunk = aligned(0);
 
         // Readers at the tail are spared looking back.
         let is_near = end <= aligned(WINDOW_BITS).end;

@@ -62,7 +62,8 @@ pub async fn respond<F: Feed>(
     let chunk = context.durable.chunks.get(&context.send_budget, &feed, start, tail, form).await?;
     let next = chunk.as_ref().map_or(start, |chunk| chunk.next);
     let up_to_date = F::progress(next) >= F::progress(tail.offset);
-    let (closed, now) = (up_to_date && tail.closed, context.durable.streams.clock().now());
+    let closed = up_to_date && tail.closed;
+    let now = context.durable.streams.clock().now();
 
     let mut headers = HeaderMap::with_capacity(16);
     headers.insert(NEXT_OFFSET, headers::offset(next));

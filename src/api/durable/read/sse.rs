@@ -99,7 +99,8 @@ impl<F: Feed> Session<F> {
 
     /// What there is to tell now, which may be nothing.
     async fn events(&mut self) -> Result<Vec<Bytes>, ApiError> {
-        let (tail, durable) = (self.feed.tail()?, &self.context.durable);
+        let tail = self.feed.tail()?;
+        let durable = &self.context.durable;
         let chunk = durable
             .chunks
             .get(&self.context.send_budget, &self.feed, self.position, tail, self.form)
@@ -117,8 +118,8 @@ impl<F: Feed> Session<F> {
         }
 
         let data = chunk.map(|chunk| chunk.body.clone()).unwrap_or_default();
-        let (mut frames, mut last) =
-            (Vec::new(), Vec::with_capacity(data.len().min(JOIN_BYTES) + 160));
+        let mut frames = Vec::new();
+        let mut last = Vec::with_capacity(data.len().min(JOIN_BYTES) + 160);
         if data.len() > JOIN_BYTES {
             frames.push(data);
         } else {

@@ -21,7 +21,8 @@ impl ChainArchiver {
     /// Evicts the lowest segments until the rest fit. Returns whether it dealt with any.
     pub(super) fn evict(&mut self, room: u64) -> Result<bool, MaintainError> {
         let Some(catalog) = self.catalog.clone() else { return Ok(false) };
-        let (chain, size) = (self.chain.clone(), catalog.segment_size.max(1));
+        let chain = self.chain.clone();
+        let size = catalog.segment_size.max(1);
         let sealed = catalog.whole.shared_with(&chain.state().meta.extent.sealed);
         let mut local = sealed.without(&self.pinned).without(&self.unsound);
         if evm::is_evm(&chain) {
@@ -33,15 +34,19 @@ impl ChainArchiver {
         if local == self.local && self.local_bytes <= room {
             return self.reclaim(room).map(|()| false);
         }
-        let (mut lowest, mut bytes) = (Vec::new(), 0);
+        let mut lowest = Vec::new();
+        let mut bytes = 0;
         for entry in local.iter().flat_map(|numbers| self.archive.entries(&catalog, numbers)) {
             let entry = entry?;
             bytes += entry.bytes();
             lowest.extend((lowest.len() < EVICTIONS_AT_ONCE).then_some(entry));
         }
 
-        (self.local, self.local_bytes) = (local.clone(), bytes);
-        let (mut starts, mut sound, mut previous_end) = (Vec::new(), Vec::new(), 0);
+        self.local = local.clone();
+        self.local_bytes = bytes;
+        let mut starts = Vec::new();
+        let mut sound = Vec::new();
+        let mut previous_end = 0;
         for entry in lowest {
             if bytes <= room {
                 break;
@@ -74,7 +79,8 @@ impl ChainArchiver {
 
     /// Keeps a segment in the store, with the skipped numbers from `start` on, until a restart.
     fn pin(&mut self, start: u64, entry: &Entry, cause: impl std::fmt::Display) {
-        let (chain, first) = (self.chain.name(), entry.numbers.start);
+        let chain = self.chain.name();
+        let first = entry.numbers.start;
         tracing::warn!(chain, "the segment at block {first} stays here: {cause}");
         self.pinned.insert(start..entry.numbers.end);
     }

@@ -138,7 +138,8 @@ impl Archiver {
             // A chain may use what the others leave, and is always due an equal share.
             let all: u64 =
                 self.chains.iter().map(|chain_archiver| chain_archiver.local_bytes).sum();
-            let (count, chain_archiver) = (self.chains.len() as u64, &mut self.chains[index]);
+            let count = self.chains.len() as u64;
+            let chain_archiver = &mut self.chains[index];
             let room = |budget: u64| {
                 budget.saturating_sub(all - chain_archiver.local_bytes).max(budget / count)
             };
@@ -163,7 +164,8 @@ impl ChainArchiver {
     }
 
     fn report(&mut self, outcome: Result<bool, MaintainError>) -> bool {
-        let (name, is_busy) = (self.chain.name(), matches!(outcome, Ok(true)));
+        let name = self.chain.name();
+        let is_busy = matches!(outcome, Ok(true));
         let failure = outcome.err().map(|error| ArchiveFailure {
             is_permanent: matches!(error, MaintainError::Refused(_)),
             cause: error.to_string(),

@@ -75,8 +75,8 @@ impl ChainArchiver {
             (job, earlier.map_or_else(Attempts::default, |index| failed.swap_remove(index).1))
         };
         let mut jobs: Vec<_> = jobs.into_iter().map(resume).collect();
-        let (outcomes, mut failure) =
-            (upload::pack_all(&self.chain, &self.archive, &mut jobs), Ok(()));
+        let outcomes = upload::pack_all(&self.chain, &self.archive, &mut jobs);
+        let mut failure = Ok(());
         for ((job, attempts), outcome) in jobs.into_iter().zip(outcomes) {
             match outcome {
                 Ok(ready) => {

@@ -9,7 +9,8 @@ use crate::harness::{Home, assert_has, eventually, fire};
 
 #[test]
 fn input_that_expands_hugely_is_refused() {
-    let (home, start) = (Home::new(), fire::INIT.to_owned() + "FIRE BLOCK 1 a 0 b 0 1 ");
+    let home = Home::new();
+    let start = fire::INIT.to_owned() + "FIRE BLOCK 1 a 0 b 0 1 ";
     home.write("payload.zst", bomb(start.as_bytes(), b'A', 100_000));
     refused(&home, "backfill --max-line-bytes 200MiB payload.zst", &["limit of 209715200 bytes"]);
     home.write("log.zst", bomb(fire::INIT.as_bytes(), b'x', 100_000));

@@ -119,7 +119,8 @@ async fn http_requests_past_their_limits_are_refused() {
         &["2048"],
     );
 
-    let (mut raw, mut status) = (TcpStream::connect(node.address()).await.unwrap(), [0; 12]);
+    let mut raw = TcpStream::connect(node.address()).await.unwrap();
+    let mut status = [0; 12];
     raw.write_all(format!("GET /{} HTTP/1.1\r\n\r\n", "u".repeat(64 << 10)).as_bytes())
         .await
         .unwrap();

@@ -21,7 +21,8 @@ use crate::{
 
 /// All that the node says before it hangs up, which it must do within twice the limit.
 async fn until_closed(node: &Node, sent: &str, seconds: u64) -> String {
-    let (address, mut said) = (node.url.rsplit('/').next().unwrap(), String::new());
+    let address = node.url.rsplit('/').next().unwrap();
+    let mut said = String::new();
     let mut socket = TcpStream::connect(address).await.unwrap();
     socket.write_all(sent.as_bytes()).await.unwrap();
     timeout(Duration::from_secs(2 * seconds), socket.read_to_string(&mut said))
@@ -57,7 +58,8 @@ async fn whoever_takes_too_long_is_cut_off() {
             "POST {path} HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\ncontent-length: 2\r\n\r\nx"
         )
     };
-    let (append, sign_in) = (half("/v1/stream/s"), half("/chain/v1/auth/verify"));
+    let append = half("/v1/stream/s");
+    let sign_in = half("/chain/v1/auth/verify");
     let said = join_all([
         until_closed(&open, &append, 30),
         until_closed(&guarded, &sign_in, 30),
@@ -106,7 +108,8 @@ async fn one_key_too_many_is_refused() {
 #[test]
 #[ignore = "reads a million blocks: run tools/torture"]
 fn a_bundle_with_too_many_blocks_is_refused() {
-    let (home, mut block) = (Home::new(), Vec::new());
+    let home = Home::new();
+    let mut block = Vec::new();
     uint64::encode(1, &1, &mut block);
     string::encode(2, &"a".to_owned(), &mut block);
     let framed = [&(block.len() as u32).to_be_bytes()[..], &block].concat();

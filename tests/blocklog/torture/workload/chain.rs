@@ -51,8 +51,8 @@ pub struct Chain(RefCell<State>);
 impl State {
     fn grow(&mut self) -> &str {
         let number = self.canonical.len() as u64 + 1;
-        let (parent_branch, lib) =
-            (self.canonical.last().map_or(0, |it| it.0), number.saturating_sub(FINALITY_LAG));
+        let parent_branch = self.canonical.last().map_or(0, |it| it.0);
+        let lib = number.saturating_sub(FINALITY_LAG);
         let line = replay::line(number, [self.branch, parent_branch], lib);
         let fields: Vec<_> = line.trim_end().split(' ').collect();
         let checksum = xxh3_64(&base64_simd::STANDARD.decode_to_vec(fields[8]).unwrap());
@@ -81,7 +81,9 @@ impl State {
 impl Chain {
     pub fn new(seed: u64) -> Self {
         let (canonical, blocks, branch, rewinds, backfilled, is_done) = Default::default();
-        let (random, lib, shown_final) = (Rng::with_seed(seed), BASE, BASE);
+        let random = Rng::with_seed(seed);
+        let lib = BASE;
+        let shown_final = BASE;
         let mut state = State {
             random,
             canonical,

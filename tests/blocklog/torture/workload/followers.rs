@@ -102,7 +102,8 @@ impl Follower {
     }
 
     fn undo_to(&self, chain: &Chain, number: u64) {
-        let (was_final, frontend) = (self.finalized.get(), self.frontend);
+        let was_final = self.finalized.get();
+        let frontend = self.frontend;
         let is_rewound =
             chain.rewinds().iter().any(|it| it.contains(&(number + 1)) && it.contains(&was_final));
         assert!(number >= was_final || is_rewound, "{frontend:?} lost final block {was_final}");
@@ -211,7 +212,8 @@ impl Follower {
         let mut stream = client.blocks(request).await?.into_inner();
         loop {
             let response = next(&mut stream).await?;
-            let (step, block) = (response.step(), response.metadata.unwrap());
+            let step = response.step();
+            let block = response.metadata.unwrap();
             if step == ForkStep::StepUndo {
                 assert_eq!(block.id, self.tip(chain));
                 self.undo_to(chain, block.num - 1);
@@ -233,8 +235,8 @@ impl Follower {
         let offset = self.cursor.borrow().clone().unwrap_or("-1".to_owned());
         tail::follow(node, &path, mode, offset, |steps, next| {
             for step in steps {
-                let (hash, number) =
-                    (step["hash"].as_str().unwrap(), step["number"].as_u64().unwrap());
+                let hash = step["hash"].as_str().unwrap();
+                let number = step["number"].as_u64().unwrap();
                 if step["step"] == "new" || stream == "finalized" {
                     self.add(chain, hash, None);
                 }

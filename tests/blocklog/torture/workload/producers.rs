@@ -67,7 +67,8 @@ impl State {
         let len =
             if random.u8(..40) == 0 { random.usize(60_000..90_000) } else { random.usize(1..300) };
         let path = format!("own/{id}/{}", self.acknowledged);
-        let (index, roll) = (random.usize(..self.streams.len().max(1)), random.u8(..20));
+        let index = random.usize(..self.streams.len().max(1));
+        let roll = random.u8(..20);
         let has_room = self.streams.len() < MAX_STREAMS;
         match (roll, self.streams.get(index)) {
             (0..8, _) => Write::Share(self.shared, len),
@@ -76,7 +77,8 @@ impl State {
             (9 | 10, Some(source)) if has_room && !source.ends.is_empty() && source.depth < 8 => {
                 let ends = source.ends[..=random.usize(..source.ends.len())].to_vec();
                 let (len, offset) = ends.last().unwrap().clone();
-                let (text, depth) = (source.text[..len].to_owned(), source.depth + 1);
+                let text = source.text[..len].to_owned();
+                let depth = source.depth + 1;
                 let fork = Own { path, text, ends, depth, ..Own::default() };
                 Write::Create(fork, Some((source.path.clone(), offset)))
             }
@@ -163,8 +165,8 @@ impl Producer {
             Write::Share(..) => state.shared += 1,
             Write::Create(new, _) => state.streams.push(new),
             Write::Append(index, text) => {
-                let (own, offset) =
-                    (&mut state.streams[index], header(&response, "stream-next-offset"));
+                let own = &mut state.streams[index];
+                let offset = header(&response, "stream-next-offset");
                 own.text += &text;
                 own.next_seq += 1;
                 assert!(

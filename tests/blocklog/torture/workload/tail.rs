@@ -10,7 +10,8 @@ use crate::{harness::Node, streams::header};
 pub async fn send(request: RequestBuilder, allowed: &[u16]) -> Result<Response, Gone> {
     let response = request.send().await?;
     if !allowed.contains(&response.status().as_u16()) {
-        let (status, url) = (response.status(), response.url().clone());
+        let status = response.status();
+        let url = response.url().clone();
         panic!("{url} answered {status}, not {allowed:?}: {}", response.text().await?);
     }
     Ok(response)
@@ -66,7 +67,8 @@ pub async fn follow(
     loop {
         let path = format!("/v1/stream/{path}offset={offset}&live={mode}");
         if mode == "sse" {
-            let (mut events, mut messages) = (Events::open(node, &path).await?, Vec::new());
+            let mut events = Events::open(node, &path).await?;
+            let mut messages = Vec::new();
             while let Some(Event { name, data, .. }) = events.next().await? {
                 match data["streamNextOffset"].as_str().filter(|_| name == "control") {
                     Some(next) => advance(&mut offset, std::mem::take(&mut messages), next),
@@ -75,8 +77,8 @@ pub async fn follow(
             }
         } else {
             let response = send(node.http.get(format!("{}{path}", node.url)), &[200, 204]).await?;
-            let (next, body) =
-                (header(&response, "stream-next-offset").to_owned(), response.bytes().await?);
+            let next = header(&response, "stream-next-offset").to_owned();
+            let body = response.bytes().await?;
             let messages =
                 if body.is_empty() { Vec::new() } else { serde_json::from_slice(&body).unwrap() };
             advance(&mut offset, messages, &next);
