@@ -129,7 +129,9 @@ async fn a_hundred_subgraphs_share_a_connection_while_some_are_stalled() {
         assert!(subgraph.errors.is_empty(), "{:?}", subgraph.errors);
         assert_eq!(subgraph.data, data(0, 6..=HEAD + 1));
     }
-    for subgraph in join_all(stalled.into_iter().map(run)).await {
+    let resumed = join_all(stalled.into_iter().map(run)).await;
+    assert!(resumed.iter().any(|subgraph| !subgraph.errors.is_empty()), "no stream was ended");
+    for subgraph in resumed {
         assert_eq!((subgraph.rewinds, subgraph.data), (0, data(0, 2..=4)));
     }
 }
