@@ -1,16 +1,14 @@
 //! `blocklog compact`
 
-use std::{
-    io::{self, Write},
-    sync::Arc,
-};
+use std::io::{self, Write};
 
 use bytesize::ByteSize;
 
 use super::{
+    Command,
     args::RetentionArgs,
     client::block_on,
-    config::ListedChain,
+    config::Config,
     offline::{Offline, OfflineArgs},
     stream_args::StreamRetentionArgs,
     values,
@@ -49,26 +47,18 @@ pub struct Args {
     streams: StreamRetentionArgs,
 }
 
-pub fn run(args: Args, listed: &[ListedChain]) -> anyhow::Result<()> {
+pub fn run(args: Args, config: &Config) -> anyhow::Result<()> {
     let path = &args.store.folder.data_dir;
     let before = folder_bytes(path);
     let offline = args.store.open(!args.dry_run)?;
-    let table_of =
-        |chain: &Chain| listed.iter().find(|it| it.chain.name().as_str() == chain.name());
-    // Dropping blocks cannot be undone, so the flags never apply to more than one chain.
-    let is_listed = |chain: &&Arc<Chain>| table_of(chain).is_some() && offline.is_whole_store();
-    // With no --chain, the table of the chain named `default` is part of the flags.
-    let ruled = match offline.chains.named(ChainName::DEFAULT).filter(is_listed) {
-        _ if !args.retention.rules().is_set() => None,
-        Some(default) => Some(default),
-        None => Some(offline.one_to_change()?),
-    };
+    let ruled = ruled_chain(&args, config, &offline)?;
     let mut lines = Vec::new();
     for chain in offline.chosen() {
-        let retention = match table_of(chain) {
-            _ if ruled.is_some_and(|ruled| ruled.key == chain.key) => args.retention.rules(),
-            Some(listed) => listed.retention.rules(),
-            None => Retention::default(),
+        let table = config.chains.iter().find(|it| it.chain.name().as_str() == chain.name());
+        let retention = match (ruled, table) {
+            (Some((ruled, rules)), _) if ruled.key == chain.key => rules,
+            (_, Some(table)) => table.retention.rules(),
+            (_, None) => Retention::default(),
         };
         let options = Options { retention, orphan_depth: args.keep_orphans };
         let plan = Plan::of(chain, &options)?;
@@ -91,6 +81,27 @@ pub fn run(args: Args, listed: &[ListedChain]) -> anyhow::Result<()> {
         lines.push(format!("After:  {}", size(folder_bytes(path))));
     }
     Ok(writeln!(io::stdout(), "{}", lines.join("\n"))?)
+}
+
+/// The chain that the retention flags are for, with the rules that `serve` would give it. Dropping
+/// blocks cannot be undone, so they never apply to more than one chain.
+fn ruled_chain<'a>(
+    args: &Args,
+    config: &Config,
+    offline: &'a Offline,
+) -> anyhow::Result<Option<(&'a Chain, Retention)>> {
+    if !args.retention.rules().is_set() {
+        return Ok(None);
+    }
+    if !offline.is_whole_store() {
+        return Ok(Some((offline.one_to_change()?, args.retention.rules())));
+    }
+    let default = offline.chains.named(ChainName::DEFAULT).filter(|_| config.is_about_default);
+    let chain = default.map_or_else(|| offline.one_to_change(), Ok)?;
+    match config.flags_for(chain.name())?.command {
+        Command::Compact(args) => Ok(Some((chain, args.retention.rules()))),
+        _ => unreachable!("the command is the same"),
+    }
 }
 
 fn describe(chain: &Chain, plan: &Plan, args: &Args) -> anyhow::Result<String> {

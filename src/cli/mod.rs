@@ -88,20 +88,17 @@ pub fn run() -> ExitCode {
 }
 
 fn dispatch() -> anyhow::Result<()> {
-    let mut arguments: Vec<_> = std::env::args_os().collect();
-    let (mut cli, listed_chains) = config::parse(arguments.clone())?;
+    let (mut cli, config) = config::parse(std::env::args_os().collect())?;
     if let Command::Serve(args) = &cli.command
-        && let Some(name) = args.implied_chain(&listed_chains)?
+        && let Some(name) = args.implied_chain(&config.chains)?
     {
-        // Parsed again with the name, so that the chain's table in the config file applies too.
-        arguments.insert(2, format!("--chain={name}").into());
-        (cli, _) = config::parse(arguments)?;
+        cli = config.flags_for(&name)?;
     }
     match cli.command {
-        Command::Serve(args) => serve::run(*args, listed_chains),
+        Command::Serve(args) => serve::run(*args, config.chains),
         Command::Backfill(args) => backfill::run(*args),
         Command::Verify(args) => verify::run(&args),
-        Command::Compact(args) => compact::run(args, &listed_chains),
+        Command::Compact(args) => compact::run(args, &config),
         Command::Rewind(args) => rewind::run(&args),
         Command::Export(args) => export::run(&args),
         Command::Backup(args) => backup::run(&args),

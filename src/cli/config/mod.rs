@@ -46,8 +46,28 @@ pub struct ListedChain {
     pub grpc: Option<SocketAddr>,
 }
 
+/// What a command may need to know beyond its own flags.
+pub struct Config {
+    args: Vec<OsString>,
+    pub chains: Vec<ListedChain>,
+    /// Whether the chain named `default` has a table or a source, so that the top level is about it.
+    pub is_about_default: bool,
+}
+
+impl Config {
+    /// The flags as they would be with `--chain`, which brings in that chain's table.
+    pub fn flags_for(&self, chain: &str) -> anyhow::Result<Cli> {
+        let mut args = self.args.clone();
+        args.insert(2, format!("--chain={chain}").into());
+        Ok(parse(args)?.0)
+    }
+}
+
 /// Exits by itself on a mistake in the flags, and for `--help`.
-pub fn parse(mut args: Vec<OsString>) -> anyhow::Result<(Cli, Vec<ListedChain>)> {
+pub fn parse(mut args: Vec<OsString>) -> anyhow::Result<(Cli, Config)> {
+    let feeding_keys = || SourceArgs::KEYS.into_iter().chain(["backfill"]);
+    let is_about_default = feeding_keys().any(|key| std::env::var_os(variable(key)).is_some());
+    let mut config = Config { args: args.clone(), chains: Vec::new(), is_about_default };
     let mut root = command();
     let mut matches = matches_or_exit(&root, &args);
     if matches.subcommand().is_some_and(|(_, given)| has_source_flag(given)) {
@@ -60,13 +80,15 @@ pub fn parse(mut args: Vec<OsString>) -> anyhow::Result<(Cli, Vec<ListedChain>)>
     }
     let Some((name, given)) = matches.subcommand() else { unreachable!("a command is required") };
     let Some(path) = given.get_one::<PathBuf>(CONFIG) else {
-        return Ok((Cli::from_arg_matches(&matches)?, Vec::new()));
+        return Ok((Cli::from_arg_matches(&matches)?, config));
     };
 
     let with_file = || {
         let known: Vec<_> = root.get_subcommands().flat_map(Command::get_arguments).collect();
         let File { mut settings, chains } = File::load(path, &known)?;
-        let listed = chains.iter().map(parse_listed).collect::<anyhow::Result<_>>()?;
+        config.chains = chains.iter().map(parse_listed).collect::<anyhow::Result<_>>()?;
+        config.is_about_default |= feeding_keys().any(|key| settings.has(key))
+            || chains.iter().any(|table| table.text("chain") == Some(ChainName::DEFAULT));
 
         // The table of the chain that this command is about adds to the top level.
         let flagged = given.try_get_one::<ChainName>("chain").ok().flatten();
@@ -84,7 +106,7 @@ pub fn parse(mut args: Vec<OsString>) -> anyhow::Result<(Cli, Vec<ListedChain>)>
         args.splice(2..2, flags);
         args.extend(trailing);
         let matches = root.clone().try_get_matches_from(args).map_err(first_line)?;
-        anyhow::Ok((Cli::from_arg_matches(&matches)?, listed))
+        anyhow::Ok((Cli::from_arg_matches(&matches)?, config))
     };
     with_file().with_context(|| format!("in the config file {}", path.display()))
 }
@@ -111,9 +133,13 @@ fn command() -> Command {
     Cli::command().mut_subcommands(|command| command.arg(config.clone()).mut_args(with_variable))
 }
 
+fn variable(flag: &str) -> String {
+    format!("BLOCKLOG_{}", flag.to_uppercase().replace('-', "_"))
+}
+
 fn with_variable(arg: Arg) -> Arg {
     let Some(flag) = arg.get_long() else { return arg };
-    let variable = format!("BLOCKLOG_{}", flag.to_uppercase().replace('-', "_"));
+    let variable = variable(flag);
     let arg = arg.env(variable).hide_env_values(true);
     match arg.get_action() {
         // So that `BLOCKLOG_DEMO=1` works as well as `true`.

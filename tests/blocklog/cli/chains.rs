@@ -49,6 +49,24 @@ async fn a_setting_joins_the_table_of_the_only_listed_chain() {
 }
 
 #[test]
+fn compact_keeps_what_the_same_config_would_make_serve_keep() {
+    let home = home_with(&["eth"]);
+    home.write("empty", fire::INIT);
+    home.run("backfill empty");
+    home.write("own.toml", "keep-blocks = 10\n[[chains]]\nname = \"eth\"\nkeep-blocks = 90");
+    home.run("compact --config own.toml");
+    assert_eq!(chains(&home)[0], "eth 11..100");
+
+    // With a source beside it, the rule is for the chain that this source feeds.
+    home.write("fed.toml", "keep-blocks = 10\nstdin = true");
+    home.run("compact --config fed.toml");
+    assert_eq!(chains(&home)[0], "eth 11..100");
+    home.run("backfill --final in");
+    home.run("compact --config fed.toml");
+    assert_eq!(chains(&home), ["eth 11..100", "default 91..100"]);
+}
+
+#[test]
 fn a_change_that_could_mean_two_chains_is_refused() {
     let home = home_with(&["default", "eth"]);
     for command in ["rewind --to 1", "compact --keep-blocks 10", "serve --keep-blocks 10"] {
