@@ -46,7 +46,14 @@ fn remove(args: &Args) -> anyhow::Result<()> {
     let chain = offline.one_to_change()?;
     let name = chain.name();
     let content = content(chain);
-    let plan = format!("This deletes chain {name} from {}, with {content}.", path.display());
+    let archived = offline.chains.archive_client().map_or(String::new(), |client| {
+        format!(
+            "\nIts objects in {} stay. Delete chains/{name}/ there before other blocks take its name.",
+            client.url
+        )
+    });
+    let plan =
+        format!("This deletes chain {name} from {}, with {content}.{archived}", path.display());
     if !args.confirm.confirm(&plan)? {
         return Ok(());
     }
@@ -56,10 +63,7 @@ fn remove(args: &Args) -> anyhow::Result<()> {
     offline.store.reclaim_chain(chain.key)?;
     let freed = ByteSize(before.saturating_sub(folder_bytes(path)));
     let mut out = io::stdout().lock();
-    writeln!(out, "Removed chain {name}, with {content}. That freed {freed}.")?;
-    if let Some(archive_client) = offline.chains.archive_client() {
-        writeln!(out, "What it had in {} is still there.", archive_client.url)?;
-    }
+    writeln!(out, "Removed chain {name}, with {content}. That freed {freed}.{archived}")?;
     if chain.state().meta.finalized().is_some() {
         writeln!(out, "Before another chain takes its name, purge these from every cache:")?;
         write!(out, "{}", cached_paths(chain))?;

@@ -40,6 +40,7 @@ pub fn plan(chain: &Chain, number: u64) -> Result<Plan, MaintainError> {
             span(&hole.numbers())
         )));
     }
+    archiving::check_rewind(chain, head.number)?;
     Ok(Plan {
         old_head: old_head.id.clone(),
         old_final: meta.finalized().filter(|block| block.number > head.number).cloned(),

@@ -240,12 +240,16 @@ impl Follower<'_> {
 
         let is_prefix = ancestor.as_ref() == Some(latest) || latest.number < lowest;
         if is_prefix && (is_below_finality || !self.chain.snapshot()?.is_canonical(latest)?) {
+            // A node that is syncing from genesis must not lead anyone to remove the chain.
+            let remedy = match state.meta.first().is_some_and(|it| it.number() <= latest.number) {
+                true => format!("stop blocklog and run: {}", state.rewind_command(latest.number)),
+                false => "follow it under another --chain or --data-dir".to_owned(),
+            };
             // Not through `failure`, which might cut the command short.
             let cause = format!(
                 "the node is at block {}, below what is stored as final or first. If it has gone \
-                 back for good, stop blocklog and run: {}",
+                 back for good, {remedy}",
                 latest.number,
-                state.rewind_command(latest.number)
             );
             return Err(IngestError::Remote(self.node.client.endpoint.origin(), cause));
         }

@@ -16,7 +16,7 @@ use std::{
 
 pub use self::{
     archiver::Archiver,
-    restore::{check, truncate},
+    restore::{check, check_rewind, truncate},
 };
 use super::MaintainError;
 use crate::{

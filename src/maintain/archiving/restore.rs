@@ -204,17 +204,23 @@ fn bring_back(
     Ok(())
 }
 
-/// Before a rewind to this number: brings back the segments that it touches, and takes them out of
-/// the catalog. Returns whether the archive had any.
-pub fn truncate(chain: &Chain, number: u64) -> Result<bool, MaintainError> {
-    let Some(archive) = &chain.archive else { return Ok(false) };
-    let start = chain.segment_of(number + 1).start;
-    if chain.is_replica() || chain.state().meta.archive_only.from(start.min(number)).is_some() {
+/// Refuses a rewind to this number if it reaches blocks that another node has uploaded.
+pub fn check_rewind(chain: &Chain, number: u64) -> Result<(), MaintainError> {
+    let start = chain.segment_of(number + 1).start.min(number);
+    if chain.is_replica() || chain.state().meta.archive_only.from(start).is_some() {
         return Err(MaintainError::Refused(
             "those blocks came to this store from the archive. Rewind the node that uploaded them, and \
              start its replicas again in empty folders".into(),
         ));
     }
+    Ok(())
+}
+
+/// Before a rewind to this number: brings back the segments that it touches, and takes them out of
+/// the catalog. Returns whether the archive had any.
+pub fn truncate(chain: &Chain, number: u64) -> Result<bool, MaintainError> {
+    let Some(archive) = &chain.archive else { return Ok(false) };
+    let start = chain.segment_of(number + 1).start;
     for evicted in chain
         .archived()
         .evicted
