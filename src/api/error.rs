@@ -99,7 +99,14 @@ impl From<StoreError> for ApiError {
 impl From<QueryRejection> for ApiError {
     fn from(rejection: QueryRejection) -> Self {
         let text = rejection.body_text();
-        Self::bad_request(text.trim_start_matches("Failed to deserialize query string: "))
+        let rewordings = [
+            ("Failed to deserialize query string: ", ""),
+            ("unknown variant", "unknown value"),
+            ("missing field", "missing parameter"),
+            ("duplicate field", "repeated parameter"),
+        ];
+        let reword = |text: String, (theirs, ours): (&str, &str)| text.replacen(theirs, ours, 1);
+        Self::bad_request(rewordings.into_iter().fold(text, reword))
     }
 }
 

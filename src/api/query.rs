@@ -34,6 +34,7 @@ const SYNONYMS: [Synonyms; 11] = [
         &["address"],
         &[
             "addr",
+            "adr",
             "addresses",
             "contract",
             "contractaddress",
@@ -73,7 +74,7 @@ const SYNONYMS: [Synonyms; 11] = [
             "untilblock",
         ],
     ),
-    filter(&[], &["block", "blockhash", "blocknumber"]),
+    filter(&[], &["block", "blockhash", "blocknumber", "filter"]),
     option(&["limit", "n"], &["count", "first", "pagesize", "perpage"]),
     option(&["order"], &["sort", "direction"]),
     option(&["min_score"], &["score"]),
@@ -135,14 +136,20 @@ fn normalized(name: &str) -> String {
     name.chars().filter(char::is_ascii_alphanumeric).map(|c| c.to_ascii_lowercase()).collect()
 }
 
-/// A short word is one slip away from too many others, so it has to be exact.
+/// A short word is one slip away from too many others, so no letter of it may be wrong.
 fn is_near(typed: &str, word: &str) -> bool {
     let slips = match word.len() {
         0..=5 => 0,
         6..=8 => 1,
         _ => 2,
     };
-    typed.len().abs_diff(word.len()) <= slips && strsim::osa_distance(typed, word) <= slips
+    // Leaving letters out is the usual slip, and rarely makes another word.
+    let mut letters = word.chars();
+    let is_shortened = word.len() >= 5
+        && (1..=word.len() / 3).contains(&word.len().saturating_sub(typed.len()))
+        && typed.chars().all(|letter| letters.any(|other| other == letter));
+    is_shortened
+        || typed.len().abs_diff(word.len()) <= slips && strsim::osa_distance(typed, word) <= slips
 }
 
 /// The names of the fields of a struct that derives `Deserialize`.
@@ -202,10 +209,22 @@ mod tests {
     #[test]
     fn near_misses_and_other_tools_spellings_lead_to_the_right_name() {
         for (right, typed) in [
-            ("address", &["adress", "addres", "Address", "address[]", "addresses", "contract"][..]),
+            (
+                "address",
+                &[
+                    "adress",
+                    "addres",
+                    "adres",
+                    "adr",
+                    "Address",
+                    "address[]",
+                    "addresses",
+                    "contract",
+                ][..],
+            ),
             ("address", &["contracts", "contract_address", "contractAddress", "addr"]),
             ("from_block", &["fromBlock", "from-block", "formblock", "start_block", "from"]),
-            ("topic0", &["topics", "topic", "topic_0", "tpoic0", "event", "topics[0]"]),
+            ("topic0", &["topics", "topic", "topic_0", "tpoic0", "topc", "event", "topics[0]"]),
             ("topic1", &["topics[1]", "Topic1", "topc1"]),
             ("offset", &["ofset", "Offset"]),
             ("live", &["LIVE"]),
@@ -220,7 +239,7 @@ mod tests {
 
     #[test]
     fn a_filter_that_the_route_lacks_is_refused_and_the_rest_is_ignored() {
-        for name in ["toBlock", "to_block", "blockHash", "endblock"] {
+        for name in ["toBlock", "to_block", "blockHash", "filter", "endblock"] {
             assert_eq!(meaning(name, &LOGS), Meaning::OtherFilter, "{name}");
         }
         for name in [
