@@ -23,9 +23,11 @@ pub fn check_not_path(text: &str) -> Result<(), &'static str> {
         return Ok(());
     }
     let host = text.split(['/', '?']).next().unwrap_or_default();
-    let is_host = (host.contains('.') || host == "localhost" || host.starts_with('['))
-        && !host.starts_with(['.', '~'])
-        && !text.contains('\\');
+    let is_host =
+        (host.contains('.') || host == "localhost" || host.starts_with('[') || host == text)
+            && !host.is_empty()
+            && !host.starts_with(['.', '~'])
+            && !text.contains('\\');
     let extension = Path::new(text).extension().and_then(|extension| extension.to_str());
     let is_file_name = extension.is_some_and(|extension| FILE_EXTENSIONS.contains(&extension));
     if is_host && !is_file_name && !Path::new(text).exists() {
@@ -41,12 +43,24 @@ pub fn without_secrets(text: &str) -> String {
     for part in parts {
         let is_end = |c: char| c.is_whitespace() || c == '\'' || c == '"';
         let (url, after) = part.split_at(part.find(is_end).unwrap_or(part.len()));
-        let url = url.rsplit_once('@').map_or(url, |(_, rest)| rest);
-        let (host, rest) = url.split_at(url.find(['/', '?', '#']).unwrap_or(url.len()));
-        let cut = if rest.len() > 1 { "/…" } else { rest };
-        shown.extend(["://", host, cut, after]);
+        shown.extend(["://", &host_of(url), after]);
     }
     shown
+}
+
+/// The same for text that is one URL, with or without its scheme.
+pub fn without_secret(url: &str) -> String {
+    match url.split_once("://") {
+        Some((scheme, rest)) => format!("{scheme}://{}", host_of(rest)),
+        None => host_of(url),
+    }
+}
+
+/// The host and port of what follows a URL's scheme, with a mark if anything more was there.
+fn host_of(url: &str) -> String {
+    let url = url.rsplit_once('@').map_or(url, |(_, rest)| rest);
+    let (host, rest) = url.split_at(url.find(['/', '?', '#']).unwrap_or(url.len()));
+    format!("{host}{}", if rest.len() > 1 { "/…" } else { rest })
 }
 
 #[cfg(test)]
@@ -73,7 +87,7 @@ mod tests {
         for url in ["https://a/b.json", "geth:8545", "u:p@node.example:443/k.json", "[::1]:7171"] {
             assert!(check_not_path(url).is_ok() && is_plainly_url(url), "{url}");
         }
-        for url in ["node.example", "node.example/v2/KEY", "localhost"] {
+        for url in ["node.example", "node.example/v2/KEY", "localhost", "geth"] {
             assert_eq!(check_not_path(url), Ok(()), "{url}");
         }
     }

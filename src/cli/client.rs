@@ -1,6 +1,6 @@
 //! Finds a running node and talks to it, for the commands that look at one.
 
-use std::{os::unix::net::UnixStream, path::Path, time::Duration};
+use std::{error::Error, os::unix::net::UnixStream, path::Path, time::Duration};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use reqwest::{RequestBuilder, Response, Url};
@@ -43,6 +43,13 @@ impl NodeArgs {
         };
         Ok(Some(Client { token: self.token.clone(), ..Client::new(&url)? }))
     }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("no node answers at {node}: {cause}")]
+pub struct Unreachable {
+    node: String,
+    cause: String,
 }
 
 pub struct Client {
@@ -93,7 +100,7 @@ impl Client {
         self.send(self.http.post(format!("{}{path}", self.base)).json(body)).await
     }
 
-    /// Fails with a [`reqwest::Error`] inside if the node could not be reached. `time_limit` is how
+    /// Fails with [`Unreachable`] inside if the node could not be reached. `time_limit` is how
     /// long the node may rightly take, beyond the usual.
     pub async fn get(&self, path: &str, time_limit: Duration) -> anyhow::Result<Response> {
         self.send(self.http.get(format!("{}{path}", self.base)).timeout(TIMEOUT + time_limit)).await
@@ -101,8 +108,13 @@ impl Client {
 
     async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
         let request = self.token.iter().fold(request, RequestBuilder::bearer_auth);
-        let response = request.send().await.map_err(reqwest::Error::without_url);
-        let response = response.with_context(|| format!("no node answers at {}", self.shown))?;
+        let response = request.send().await.map_err(|error| {
+            let causes =
+                std::iter::successors(Some(&error as &dyn Error), |error| (*error).source());
+            let cause =
+                causes.skip(1).last().map_or("the request failed".to_owned(), ToString::to_string);
+            Unreachable { node: self.shown.clone(), cause }
+        })?;
         ensure!(
             !http_client::is_grpc(&response),
             "{} is a gRPC port. Give the node's HTTP address",

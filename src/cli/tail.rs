@@ -9,7 +9,7 @@ use anyhow::{Context, bail, ensure};
 use serde_json::{Value, value::RawValue};
 
 use super::{
-    client::{Client, NodeArgs, block_on},
+    client::{Client, NodeArgs, Unreachable, block_on},
     status, values,
 };
 use crate::{
@@ -111,7 +111,7 @@ async fn follow(args: &Args, client: &Client) -> anyhow::Result<()> {
         let (steps, next) = match read(client, &format!("{path}{query}")).await {
             Ok(chunk) => chunk,
             // Offsets outlive a restart of the node, so nothing is missed meanwhile.
-            Err(error) if error.downcast_ref::<reqwest::Error>().is_some() => {
+            Err(error) if error.is::<Unreachable>() || error.is::<reqwest::Error>() => {
                 if std::mem::take(&mut connected) {
                     writeln!(io::stderr(), "{error}; retrying")?;
                 }

@@ -7,7 +7,7 @@ use clap::{Arg, ArgAction, Command, CommandFactory};
 use toml::{Table, Value};
 
 use super::{CONFIG, ListedChain};
-use crate::{cli::source_args::SourceArgs, text::excerpt};
+use crate::{address::without_secrets, cli::source_args::SourceArgs, text::excerpt};
 
 const MAX_BYTES: u64 = 1 << 20;
 const CHAINS: &str = "chains";
@@ -87,7 +87,7 @@ impl Settings {
                 let nearest = known.iter().max_by_key(likeness).filter(|n| likeness(n) >= 80);
                 let hint =
                     nearest.map(|near| format!(". Did you mean {near}?")).unwrap_or_default();
-                bail!("unknown key {}{hint}", excerpt(written));
+                bail!("unknown key {}{hint}", excerpt(without_secrets(&written)));
             }
             ensure!(settings.insert(key, value).is_none(), "{written} is set twice");
         }

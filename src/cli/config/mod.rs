@@ -26,7 +26,10 @@ use super::{
     values,
     view_args::ViewArgs,
 };
-use crate::{address::without_secrets, chain::ChainName};
+use crate::{
+    address::{is_plainly_url, without_secret, without_secrets},
+    chain::ChainName,
+};
 
 const CONFIG: &str = "config";
 
@@ -114,9 +117,12 @@ pub fn parse(mut args: Vec<OsString>) -> anyhow::Result<(Cli, Config)> {
 /// clap quotes an argument that it refuses, and that may be a URL with a key in it.
 fn matches_or_exit(command: &Command, args: &[OsString]) -> ArgMatches {
     command.clone().try_get_matches_from(args).unwrap_or_else(|error| {
-        let text = error.to_string();
-        if error.use_stderr() && text.contains("://") {
-            let _ = write!(io::stderr(), "{}", without_secrets(&text));
+        let original = error.to_string();
+        let urls = args.iter().filter_map(|arg| arg.to_str()).filter(|arg| is_plainly_url(arg));
+        let text = urls.fold(original.clone(), |text, url| text.replace(url, &without_secret(url)));
+        let text = without_secrets(&text);
+        if error.use_stderr() && text != original {
+            let _ = write!(io::stderr(), "{text}");
             std::process::exit(error.exit_code());
         }
         error.exit()
@@ -140,7 +146,9 @@ fn variable(flag: &str) -> String {
 fn with_variable(arg: Arg) -> Arg {
     let Some(flag) = arg.get_long() else { return arg };
     let variable = variable(flag);
-    let arg = arg.env(variable).hide_env_values(true);
+    // Otherwise clap takes `-5` for a flag, and suggests `-- -5`, which `serve` would run.
+    let is_number = arg.get_value_names().is_some_and(|names| names == ["N"]);
+    let arg = arg.env(variable).hide_env_values(true).allow_negative_numbers(is_number);
     match arg.get_action() {
         // So that `BLOCKLOG_DEMO=1` works as well as `true`.
         ArgAction::SetTrue => arg.value_parser(BoolishValueParser::new()),

@@ -32,6 +32,7 @@ fn every_flag_that_takes_a_number_explains_a_bad_one() {
         }
     }
     assert!(tried > 25, "only {tried} flags were found");
+    assert_has(home.fail("serve --keep-blocks -5"), &["cannot be negative"]);
     assert_has(home.fail("compact --level 23"), &["from 1 to 22"]);
     assert_has(home.fail("serve --log-level loud"), &["expected off, error"]);
 }
@@ -41,10 +42,14 @@ fn no_error_shows_a_secret() {
     let home = Home::new();
     home.write("c.toml", format!("demo = false\nrpc = \"https://node.example/{SECRET}\n"));
     home.write("d.toml", format!("chain-id = \"https://node.example/{SECRET}\""));
+    home.write("e.toml", format!("\"https://node.example/{SECRET}\" = 1"));
     let closed = crate::harness::free_address();
     for (command, said) in [
         ("serve --config c.toml".to_owned(), "line 2"),
         ("serve --config d.toml".to_owned(), "expected a whole number"),
+        (format!("serve user:{SECRET}@node.example:1/{SECRET}"), "unexpected argument"),
+        (format!("serve https://user:a'{SECRET}@node.example"), "unexpected argument"),
+        ("serve --config e.toml".to_owned(), "unknown key"),
         (format!("serve https://node.example/{SECRET}"), "unexpected argument"),
         (format!("status --url http://user:{SECRET}@{closed}/{SECRET}?token={SECRET}"), &closed),
         (format!("tail --url http://{closed}/{SECRET}"), &closed),
