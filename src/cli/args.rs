@@ -11,7 +11,7 @@ use crate::{
     ingest::fire::PartialsChoice,
     maintain::Retention,
     memory::MemoryBudget,
-    store::Resources,
+    store::{Resources, Store},
 };
 
 pub const DEFAULT_DATA_DIR: &str = "./blocklog-data";
@@ -21,6 +21,14 @@ pub struct FolderArgs {
     /// The folder that holds the store
     #[arg(long, value_name = "DIR", default_value = DEFAULT_DATA_DIR)]
     pub data_dir: PathBuf,
+}
+
+impl FolderArgs {
+    /// What to say once a store has been made, if there is none yet. The folder may be mistyped.
+    pub fn new_store_notice(&self) -> Option<String> {
+        let path = std::path::absolute(&self.data_dir).unwrap_or_else(|_| self.data_dir.clone());
+        (!Store::exists(&path)).then(|| format!("Made a new store in {}.", path.display()))
+    }
 }
 
 #[derive(Debug, Args)]

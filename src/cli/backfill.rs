@@ -52,6 +52,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     super::start_logging(args.ingest.log_level);
     let started = Instant::now();
     let options = backfill_options(&args.inputs, &args.range, args.finalize)?;
+    let notice = args.folder.new_store_notice();
     let store = Arc::new(Store::open_within(&args.folder.data_dir, args.ingest.resources())?);
     let mut chains = Chains::load(store.clone())?;
     let is_new = chains.named(args.chain.name().as_str()).is_none();
@@ -83,7 +84,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     if summary.repeats > 0 {
         report += &format!("; {} more were already stored", summary.repeats);
     }
-    Ok(writeln!(io::stdout(), "{report}{}", holdings(&chain.state()))?)
+    report += &holdings(&chain.state());
+    report.extend(notice.map(|notice| format!("\n{notice}")));
+    Ok(writeln!(io::stdout(), "{report}")?)
 }
 
 fn holdings(state: &ChainState) -> String {

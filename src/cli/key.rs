@@ -9,7 +9,6 @@ use std::{
 
 use anyhow::{bail, ensure};
 use clap::ValueEnum;
-use tracing_subscriber::filter::LevelFilter;
 
 use super::{
     args::{DEFAULT_DATA_DIR, FolderArgs},
@@ -77,7 +76,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         block_on(async { Ok(Client::control(path)?.post(KEYS, &command).await?.json().await?) })?
     } else {
         let store = Arc::new(match args.action {
-            Action::Create if !Store::exists(path) => new_store(path, args.new_store)?,
+            Action::Create if !Store::exists(path) => new_store(&args.folder, args.new_store)?,
             _ => Store::open_existing(path)?,
         });
         let keys = command.run(&Keys::load(store.clone())?);
@@ -103,7 +102,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
 /// A key may be needed before the first start. But a key in a mistyped folder would work nowhere, so
 /// a store is started only in the default folder, in an empty one, or on request.
-fn new_store(path: &Path, is_asked_for: bool) -> anyhow::Result<Store> {
+fn new_store(folder: &FolderArgs, is_asked_for: bool) -> anyhow::Result<Store> {
+    let path = &folder.data_dir;
     let is_empty = fs::read_dir(path).is_ok_and(|mut entries| {
         entries.all(|it| it.is_ok_and(|it| it.file_name() == "lost+found"))
     });
@@ -112,6 +112,8 @@ fn new_store(path: &Path, is_asked_for: bool) -> anyhow::Result<Store> {
         "there is no blocklog store in {}. Check --data-dir, or add --new-store to start one there",
         path.display()
     );
-    super::start_logging(LevelFilter::INFO);
-    Ok(Store::open(path)?)
+    let notice = folder.new_store_notice().unwrap_or_default();
+    let store = Store::open(path)?;
+    writeln!(io::stderr(), "{notice}")?;
+    Ok(store)
 }

@@ -104,6 +104,7 @@ pub struct Args {
 
 pub fn run(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<()> {
     super::start_logging(args.ingest.log_level);
+    let notice = args.folder.new_store_notice();
     let options = options(args, listed)?;
     descriptors::raise_limit();
     let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -132,6 +133,7 @@ pub fn run(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<()> {
         }
         let is_demo = options.chains.iter().any(|chain| chain.source == Some(SourceKind::Demo));
         let node = Node::start(options).await?;
+        notice.iter().for_each(|notice| tracing::info!("{notice}"));
         // Nobody may be reading our output, which is no reason not to serve.
         let _ = announce(&node, is_demo);
         signalled().await;

@@ -92,17 +92,12 @@ impl Store {
         let failed = |source| OpenError::Store { path: path.to_owned(), source };
         format::check(path)?;
         checkpoint::remove_leftovers(path);
-        let is_new = !Self::exists(path);
         let engine = Arc::new(Engine::open(path, budget).map_err(failed)?);
         let writer = Writer::start(engine.clone()).map_err(failed)?;
         let min_free = FreeSpaceLimit::new(path, min_free_bytes);
         let store =
             Self { engine, writer, path: path.to_owned(), budget, min_free, folder: Some(folder) };
         format::stamp(&store).map_err(failed)?;
-        if is_new {
-            let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
-            tracing::info!("made a new store in {}", absolute.display());
-        }
         Ok(store)
     }
 

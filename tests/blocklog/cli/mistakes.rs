@@ -137,7 +137,7 @@ fn a_key_is_not_made_in_a_mistyped_folder() {
         let create = || {
             let output = home.command(&format!("key create {flags}")).output().unwrap();
             assert!(output.status.success());
-            String::from_utf8(output.stderr).unwrap().contains("made a new store in /")
+            String::from_utf8(output.stderr).unwrap().contains("Made a new store in /")
         };
         assert_eq!([create(), create()], [true, false], "{flags}");
     }

@@ -66,7 +66,7 @@ fn a_missing_header_or_journal_entry_is_a_fault_that_repair_does_not_hide() {
 #[test]
 fn flipped_bytes_are_named_by_range_and_a_backfill_restores_the_blocks() {
     let home = simulated(100);
-    let blocks = home.blocks("");
+    let blocks = home.blocks("--chain default");
     home.write("large.fire", {
         let mut random = fastrand::Rng::with_seed(1);
         let line = |number: u64| {
@@ -95,5 +95,5 @@ fn flipped_bytes_are_named_by_range_and_a_backfill_restores_the_blocks() {
     home.run(&remedy.replace("<source>", "large.fire"));
     home.run("compact");
     assert_has(home.run("verify"), &["sound"]);
-    assert_eq!(home.blocks(""), blocks);
+    assert_eq!(home.blocks("--chain default"), blocks);
 }
