@@ -51,6 +51,11 @@ impl Export<'_> {
         let has_rest = rest.iter().any(|numbers| !numbers.is_empty());
         let [bundles, singles] = self.folders(output, one_blocks, has_rest)?;
 
+        for numbers in rest.iter().filter(|numbers| !numbers.is_empty()) {
+            self.check_not_partial(&bundles, numbers.start)?;
+            self.check_not_partial(&bundles, numbers.end - 1)?;
+        }
+
         let mut files = [0, 0];
         if !bundled.is_empty() {
             files[0] = self.write_bundles(&bundles, bundled)?;
@@ -102,6 +107,25 @@ impl Export<'_> {
             }
             None => Ok([bundles, singles]),
         }
+    }
+
+    /// Refuses a folder whose bundle for this number lacks blocks that the chain has, or stops at the
+    /// chain's head. Earlier releases wrote such bundles, and the merger would take them for complete.
+    fn check_not_partial(&self, folder: &Path, number: u64) -> Result<(), MaintainError> {
+        let base = number / BUNDLE_BLOCKS * BUNDLE_BLOCKS;
+        let path = folder.join(format!("{base:010}{EXTENSION}"));
+        let Some((lowest, highest)) = numbers_in(&path) else { return Ok(()) };
+        let stored =
+            self.chain.snapshot()?.blocks(base..base + BUNDLE_BLOCKS, Direction::Up, usize::MAX)?;
+        let lacks_any = stored.iter().any(|it| !(lowest..=highest).contains(&it.header.number()));
+        if lacks_any || highest + 1 == self.final_end && self.final_end < base + BUNDLE_BLOCKS {
+            return Err(MaintainError::Refused(format!(
+                "{} holds only blocks {lowest}..{highest}, and Firehose's merger would take it for a \
+                 complete bundle. Delete it, and export again",
+                path.display()
+            )));
+        }
+        Ok(())
     }
 
     fn write_bundles(&self, folder: &Path, numbers: Range<u64>) -> Result<u64, MaintainError> {
@@ -196,8 +220,7 @@ fn resolved(path: &Path) -> PathBuf {
 
 /// A bundle must not replace a larger one that holds other blocks too, since it may be their only copy.
 fn check_covered(path: &Path, numbers: &Range<u64>) -> Result<(), MaintainError> {
-    let existing = File::open(path).and_then(input::decompressed).ok();
-    match existing.and_then(|file| dbin::survey(file, true).ok()?.numbers) {
+    match numbers_in(path) {
         Some((lowest, highest)) if lowest < numbers.start || highest >= numbers.end => {
             Err(MaintainError::Refused(format!(
                 "{} holds blocks {lowest}..{highest}, and would lose some. Widen --range to cover them, or \
@@ -217,4 +240,9 @@ fn one_block_name(header: &Header) -> String {
         plain[plain.len().saturating_sub(NAME_HASH_LEN)..].to_owned()
     });
     format!("{:010}-{id}-{parent}-{}-blocklog{EXTENSION}", header.number(), header.lib)
+}
+
+/// The lowest and highest numbers in a bundle, if it exists and can be read.
+fn numbers_in(path: &Path) -> Option<(u64, u64)> {
+    dbin::survey(File::open(path).and_then(input::decompressed).ok()?, true).ok()?.numbers
 }

@@ -195,3 +195,15 @@ fn a_pipe_or_a_link_is_written_through_and_not_replaced() {
     reader.read_exact(&mut start).unwrap();
     assert_eq!(start, fire::INIT.as_bytes());
 }
+
+#[test]
+fn a_partial_bundle_that_is_in_the_folder_already_is_pointed_out() {
+    let home = ragged();
+    home.run("export --range 200..200 one");
+    let single = &names(&home, "one/one-blocks")[0];
+    fs::create_dir(home.path("out")).unwrap();
+    fs::copy(home.path("one/one-blocks").join(single), home.path("out/0000000200.dbin.zst"))
+        .unwrap();
+    let error = home.fail("export --range 100..249 --one-blocks rest out");
+    assert_has(error, &["0000000200.dbin.zst holds only blocks 200..200"]);
+}
