@@ -47,7 +47,11 @@ impl Pointer {
 
 /// One connection, which all subgraphs share.
 #[derive(Clone)]
-pub struct Provider(Channel);
+pub struct Provider {
+    channel: Channel,
+    /// graph-node takes gzip, which is too slow for large blocks in a debug build.
+    pub takes_gzip: bool,
+}
 
 impl Provider {
     /// A stream's window is small, so that a test soon fills it.
@@ -57,12 +61,12 @@ impl Provider {
             .initial_connection_window_size(i32::MAX as u32)
             .initial_stream_window_size(64 << 10)
             .timeout(Duration::from_secs(120));
-        Self(endpoint.connect().await.unwrap())
+        Self { channel: endpoint.connect().await.unwrap(), takes_gzip: true }
     }
 
     /// The hash that it takes for the genesis block's, or why it refuses the provider.
     pub async fn check(&self, needs_extended: bool) -> Result<String, &'static str> {
-        let info = EndpointInfoClient::new(self.0.clone()).info(InfoRequest {}).await;
+        let info = EndpointInfoClient::new(self.channel.clone()).info(InfoRequest {}).await;
         let info = info.unwrap().into_inner();
         if info.chain_name.is_empty()
             || info.block_id_encoding() == BlockIdEncoding::Unset
@@ -77,8 +81,11 @@ impl Provider {
     }
 
     pub async fn stream(&self, request: Request) -> Result<Streaming<Response>, Status> {
-        let client = StreamClient::new(self.0.clone()).accept_compressed(Gzip);
-        let mut client = client.send_compressed(Gzip).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let mut client =
+            StreamClient::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        if self.takes_gzip {
+            client = client.accept_compressed(Gzip).send_compressed(Gzip);
+        }
         Ok(client.blocks(request).await?.into_inner())
     }
 
@@ -91,7 +98,8 @@ impl Provider {
     pub async fn refetch(&self, cursor: &str) -> eth::Block {
         let reference = Some(Reference::Cursor(Cursor { cursor: cursor.to_owned() }));
         let request = SingleBlockRequest { reference, transforms: Vec::new() };
-        let found = FetchClient::new(self.0.clone()).block(request).await.unwrap().into_inner();
+        let found =
+            FetchClient::new(self.channel.clone()).block(request).await.unwrap().into_inner();
         eth::Block::decode(&found.block.unwrap().value[..]).unwrap()
     }
 

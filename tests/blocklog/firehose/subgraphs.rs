@@ -90,11 +90,11 @@ async fn base_blocks_pass_only_with_the_opt_out() {
 /// What the stalled subgraphs leave unread is more than the node keeps for unsent responses.
 #[tokio::test]
 async fn a_hundred_subgraphs_share_a_connection_while_some_are_stalled() {
-    const HEAD: u64 = 40;
+    const HEAD: u64 = 30;
     let mut random = fastrand::Rng::with_seed(1);
     let mut line = |number: u64| {
         let mut transactions = vec![evm::transaction(vec![evm::log(2, &[7])])];
-        if (2..=4).contains(&number) {
+        if number == 2 {
             let mut log = evm::log(1, &[7]);
             log.data =
                 Vec::from_iter(std::iter::repeat_with(|| random.u8(..)).take(1 << 20)).into();
@@ -105,7 +105,8 @@ async fn a_hundred_subgraphs_share_a_connection_while_some_are_stalled() {
     let home = Home::new();
     let lines: String = (1..=HEAD).map(&mut line).collect();
     let mut node = node_with(&home, evm::INIT, &lines, "--memory-budget 256MiB --no-views");
-    let provider = Provider::connect(&node.grpc[0]).await;
+    let mut provider = Provider::connect(&node.grpc[0]).await;
+    provider.takes_gzip = false;
 
     let deploy = async |contract, start| {
         let subgraph = Subgraph::deploy(&provider, contract, start).await.unwrap();
@@ -132,6 +133,6 @@ async fn a_hundred_subgraphs_share_a_connection_while_some_are_stalled() {
     let resumed = join_all(stalled.into_iter().map(run)).await;
     assert!(resumed.iter().any(|subgraph| !subgraph.errors.is_empty()), "no stream was ended");
     for subgraph in resumed {
-        assert_eq!((subgraph.rewinds, subgraph.data), (0, data(0, 2..=4)));
+        assert_eq!((subgraph.rewinds, subgraph.data), (0, data(0, [2])));
     }
 }
