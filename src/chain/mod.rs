@@ -28,7 +28,7 @@ pub use self::{
     name::ChainName,
     payload::{Compressed, Compressor},
     reader::{Mode, Reader, SkipIndex, Step},
-    registry::{ChainSettings, Chains},
+    registry::{ChainSettings, Chains, MAX_CHAINS},
     snapshot::{ChainSnapshot, Fit},
     writer::{ChainWriter, Outcome, SharedWriter, Trust, manifest},
 };

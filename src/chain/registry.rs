@@ -12,7 +12,7 @@ use crate::{
     },
 };
 
-const MAX_CHAINS: usize = 1024;
+pub const MAX_CHAINS: usize = 1024;
 const DEFAULT_SEGMENT_SIZE: u64 = 1000;
 
 /// The settings that are stored with a chain. `None` keeps what is stored.

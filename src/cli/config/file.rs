@@ -7,7 +7,12 @@ use clap::{Arg, ArgAction, Command, CommandFactory};
 use toml::{Table, Value};
 
 use super::{CONFIG, ListedChain};
-use crate::{address::without_secrets, cli::source_args::SourceArgs, text::excerpt};
+use crate::{
+    address::without_secrets,
+    chain::{MAX_CHAINS, SetupError},
+    cli::source_args::SourceArgs,
+    text::excerpt,
+};
 
 const MAX_BYTES: u64 = 1 << 20;
 const CHAINS: &str = "chains";
@@ -24,12 +29,13 @@ impl File {
     /// `known` holds the flags of all commands, since one file serves them all.
     pub fn load(path: &Path, known: &[&Arg]) -> anyhow::Result<Self> {
         let mut top: Table = parse(&read_text(path)?)?;
-        let tables = match top.remove(CHAINS) {
+        let tables: Vec<Table> = match top.remove(CHAINS) {
             None => Vec::new(),
             Some(value) => {
                 value.try_into().ok().context("write each chain as a [[chains]] table")?
             }
         };
+        ensure!(tables.len() <= MAX_CHAINS, SetupError::TooMany(MAX_CHAINS));
         let listed = ListedChain::command();
         let mut chain_keys = keys(listed.get_arguments());
         chain_keys.push("name");

@@ -95,7 +95,7 @@ impl Home {
     /// The error output of a command that must fail.
     #[track_caller]
     pub fn fail(&self, args: &str) -> String {
-        let Output { status, stderr, .. } = self.command(args).output().unwrap();
+        let Output { status, stderr, .. } = finish(&mut self.command(args));
         let stderr = String::from_utf8(stderr).unwrap();
         assert!(matches!(status.code(), Some(1 | 2)), "{status}: {stderr}");
         stderr
@@ -196,5 +196,23 @@ fn a_free_address_is_given_to_nobody_else_before_or_between_its_servers() {
         node.kill();
         let refusal = TcpStream::connect(&reserved[0]).unwrap_err();
         assert_eq!(refusal.kind(), std::io::ErrorKind::ConnectionRefused);
+    }
+}
+
+/// The output of a command that ends by itself. One that does not, such as a node that should have
+/// refused to start, is killed, so that its test fails and does not hang.
+#[track_caller]
+pub fn finish(command: &mut Command) -> Output {
+    let piped = command.stdout(Stdio::piped()).stderr(Stdio::piped());
+    let child = piped.spawn().unwrap();
+    let pid = child.id().to_string();
+    let (sender, receiver) = std::sync::mpsc::channel();
+    std::thread::spawn(move || sender.send(child.wait_with_output().unwrap()));
+    match receiver.recv_timeout(3 * PATIENCE) {
+        Ok(output) => output,
+        Err(_) => {
+            Command::new("kill").args(["-KILL", &pid]).status().unwrap();
+            panic!("{command:?} did not end: {:?}", receiver.recv());
+        }
     }
 }

@@ -18,7 +18,7 @@ const CAP: &str = "export MIMALLOC_ARENA_RESERVE=32MiB && ulimit -d 1310720 && u
 
 #[track_caller]
 fn refused(home: &Home, args: &str, causes: &[&str]) {
-    let output = home.command_after("", CAP, args).output().unwrap();
+    let output = crate::harness::finish(&mut home.command_after("", CAP, args));
     assert!(matches!(output.status.code(), Some(1 | 2)), "{args}: {output:?}");
     assert_has(String::from_utf8_lossy(&output.stderr), causes);
 }
