@@ -21,8 +21,9 @@ fn simulated(blocks: u64) -> Home {
 /// The store's files with their sizes, in order.
 pub fn files(home: &Home) -> Vec<(PathBuf, u64)> {
     let entries = fs::read_dir(home.path("blocklog-data/db")).unwrap().map(Result::unwrap);
-    let mut files: Vec<_> =
-        entries.map(|file| (file.path(), file.metadata().unwrap().len())).collect();
+    // A running node may delete a file after it is listed.
+    let sized = entries.filter_map(|file| Some((file.path(), file.metadata().ok()?.len())));
+    let mut files = Vec::from_iter(sized);
     files.sort();
     files
 }
