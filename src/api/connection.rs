@@ -182,7 +182,7 @@ mod tests {
                 std::future::pending::<()>().await;
             }));
             sleep(Duration::from_millis(1)).await;
-            task
+            task.abort_handle()
         };
         let mut tasks = vec![open(false).await];
         while tasks.len() < SOFT_MAX_STREAMS {

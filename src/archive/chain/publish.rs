@@ -44,8 +44,8 @@ impl ChainArchive {
     fn search(&self, mut found: u64) -> Result<u64, StoreError> {
         let mut step = 1;
         while self.exists(found + step)? {
-            found = found + step;
-            step = 2 * step;
+            found += step;
+            step *= 2;
         }
         while step > 1 {
             step /= 2;

@@ -284,7 +284,7 @@ impl Follower<'_> {
                 open.start = number + 1;
             } else {
                 open.end = number;
-                stride = stride * 2;
+                stride *= 2;
             }
         }
         Ok(found)

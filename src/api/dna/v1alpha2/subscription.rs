@@ -124,8 +124,8 @@ impl Subscription {
                 _ => break,
             };
             let selected = self.if_matched(selected?);
-            bytes = bytes + size(&selected);
-            scanned = scanned + count;
+            bytes += size(&selected);
+            scanned += count;
             last = Some(id);
             entries.extend(selected);
         }
