@@ -22,7 +22,7 @@ mod views;
 
 mod simulate;
 
-mod evm;
+mod kinds;
 
 mod chain;
 

@@ -17,8 +17,8 @@ use super::{
 };
 use crate::{
     chain::{ChainState, ChainWriter, Chains},
-    evm,
     ingest::{backfill::Job, fire::FireOptions},
+    kinds::evm,
     progress::Progress,
     ranges::span,
     store::Store,

@@ -7,7 +7,7 @@ use std::{
 };
 
 use super::values;
-use crate::{evm, ingest::fire, simulate};
+use crate::{ingest::fire, kinds::evm, simulate};
 
 /// Block 0 is at the start of 2024, and timestamps are 12 seconds apart at any pace of printing.
 const GENESIS_SECONDS: u64 = 1_704_067_200;

@@ -13,14 +13,14 @@ use super::texts;
 use crate::{
     block::Header,
     chain::{Chain, ChainSettings, ChainWriter, Chains, Pending},
-    evm::{
-        self, Rows,
-        filter::{DnaFilter, IndexQuery, LogQuery, Transform},
-        pb,
-    },
     ingest::{
         Event, IngestError, Origin, Sink, dbin,
         fire::{FireOptions, FireReader},
+    },
+    kinds::evm::{
+        self, Rows,
+        filter::{DnaFilter, IndexQuery, LogQuery, Transform},
+        pb,
     },
     simulate,
     store::Store,

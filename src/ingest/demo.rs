@@ -7,7 +7,8 @@ use crate::{
     block::MAX_NUMBER,
     chain::{Chain, Trust},
     clock::Clock,
-    evm, simulate,
+    kinds::evm,
+    simulate,
 };
 
 /// Enough for a newcomer to find forks and finalized blocks at first sight.

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     block::BlockRef,
     chain::{Chain, Compressed, Compressor, Holding, SharedWriter},
-    evm::{self, Deriver},
+    kinds::evm::{self, Deriver},
     memory::Share,
     priority::set_idle_priority,
 };

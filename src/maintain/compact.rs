@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     chain::{Chain, ChainWriter},
-    evm,
+    kinds::evm,
     progress::{Progress, Unit},
     ranges::Ranges,
     store::{

@@ -12,7 +12,7 @@ use zstd::{bulk::Compressor, dict::EncoderDictionary, zstd_safe};
 use super::MaintainError;
 use crate::{
     chain::{Chain, MAX_DICTIONARY_BYTES},
-    evm::{self, rows},
+    kinds::evm::{self, rows},
     store::{
         Batch, Read, StoreError,
         kv::{DictionaryKey, PayloadKey, RowsKey, StoredBlock},

@@ -9,7 +9,7 @@ use crate::{
     block::BlockRef,
     chain::{Chain, ChainSnapshot, SharedWriter},
     clock::Clock,
-    evm::rows::BULKY_KINDS,
+    kinds::evm::rows::BULKY_KINDS,
     store::{
         StoreError, blocking,
         kv::{CanonicalKey, PayloadKey, RowsKey, SideBlock, Standing},

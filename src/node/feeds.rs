@@ -7,12 +7,12 @@ use tokio::task::JoinSet;
 use super::{ChainOptions, NodeOptions, StartError};
 use crate::{
     chain::{ChainWriter, Chains, SetupError, SharedWriter},
-    evm,
     ingest::{
         Source, SourceKind, SourceOptions, SourceState, SourceStatus,
         backfill::{Job, Task},
         fire::FireOptions,
     },
+    kinds::evm,
     maintain::archiving::{self, Archiver},
 };
 

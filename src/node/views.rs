@@ -11,8 +11,8 @@ use super::{NodeOptions, StartError};
 use crate::{
     block::BlockRef,
     chain::Chains,
-    evm::rpc::Hex,
     ingest::{SourceKind, rpc},
+    kinds::evm::rpc::Hex,
     store::Store,
     views::{EthCall, Views},
 };

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use prost::Message;
 
 use super::{Slot, activity, word};
-use crate::evm::pb;
+use crate::kinds::evm::pb;
 
 const LABEL: &str = "simulated by blocklog";
 const GWEI: u64 = 1_000_000_000;

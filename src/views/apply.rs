@@ -19,7 +19,7 @@ use super::{
 use crate::{
     block::{BlockRef, Header},
     chain::Chain,
-    evm::{self, pb},
+    kinds::evm::{self, pb},
     store::{
         Read, StoreError, Txn,
         kv::{

@@ -18,7 +18,7 @@ use crate::{
     archive::Projection,
     block::{BlockRef, Header},
     chain::{Chain, Mode, Reader, Step},
-    evm::{self, pb},
+    kinds::evm::{self, pb},
     store::{
         Batch, Direction, Read, StoreError,
         kv::{

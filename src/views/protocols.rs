@@ -13,7 +13,7 @@ use super::{
     transaction::{Log, Transaction, address, word},
 };
 use crate::{
-    evm::pb,
+    kinds::evm::pb,
     store::{
         Read, StoreError, Txn,
         kv::{ChainKey, Protocol, ProtocolKey},

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use alloy_primitives::{Address, B256, I256, U256, keccak256};
 
-use crate::evm::pb;
+use crate::kinds::evm::pb;
 
 static TRANSFER: LazyLock<Signature> =
     LazyLock::new(|| Signature::new("Transfer(address,address,uint256)", 2));
@@ -92,7 +92,7 @@ impl<'a> Transaction<'a> {
             trace,
             from,
             to: address(&trace.to).unwrap_or_else(|| from.create(trace.nonce)),
-            deploys: crate::evm::rows::creates_contract(trace),
+            deploys: crate::kinds::evm::rows::creates_contract(trace),
             succeeded: !matches!(trace.status(), Failed | Reverted),
             transfers: Vec::new(),
         };

@@ -10,7 +10,7 @@ use super::{
     scope::{self, InterestSet},
     transaction::Transaction,
 };
-use crate::{evm, store::kv::Reason};
+use crate::{kinds::evm, store::kv::Reason};
 
 /// Scores from here on are events, and those above the next are alerts.
 pub const EVENT_SCORE: f64 = 0.5;

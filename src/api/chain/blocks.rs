@@ -9,7 +9,7 @@ use super::{Named, Params, page};
 use crate::{
     api::{ApiError, query::whole_number},
     chain::Chain,
-    evm::{self, pb},
+    kinds::evm::{self, pb},
     store::{
         Read, ReadPool, StoreError,
         kv::{StoredBlock, SummaryKey},

@@ -19,7 +19,7 @@ use axum::{
 use serde::{Deserialize, de::DeserializeOwned};
 
 use super::{ApiError, Context, query};
-use crate::{chain::Chain, evm, views};
+use crate::{chain::Chain, kinds::evm, views};
 
 pub fn router() -> Router<Arc<Context>> {
     let json = |text: &'static str| {

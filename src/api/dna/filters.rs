@@ -9,7 +9,7 @@ use crate::{
     archive::Projection,
     block::BlockRef,
     chain::{Chain, Mode, Part, Pending, Reader},
-    evm::{
+    kinds::evm::{
         self, Rows, RowsError,
         filter::{DnaFilter, IndexQuery, InvalidFilter, MAX_ENTRIES},
         index::SegmentSkipIndex,

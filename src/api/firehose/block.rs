@@ -8,7 +8,7 @@ use super::pb::BlockMetadata;
 use crate::{
     block::Header,
     chain::Chain,
-    evm::{
+    kinds::evm::{
         self, Rows, RowsError,
         filter::{InvalidFilter, Transform},
     },

@@ -13,8 +13,8 @@ use super::{
 use crate::{
     block::BlockHash,
     chain::{Chain, PositionError},
-    evm::{self, RowsError},
     ingest::dbin,
+    kinds::evm::{self, RowsError},
     store::StoreError,
     wire::cursor::Cursor,
 };

@@ -20,8 +20,8 @@ use crate::{
     archive::Projection,
     block::BlockRef,
     chain::{Chain, Mode, Reader, Step},
-    evm::{RowsError, filter::Transform, index::SegmentSkipIndex, rows},
     ingest::dbin,
+    kinds::evm::{RowsError, filter::Transform, index::SegmentSkipIndex, rows},
     store::{StoreError, kv::StoredBlock},
     wire::cursor::Cursor,
 };
@@ -246,7 +246,7 @@ mod tests {
     use crate::{
         api::grpc::frames::Frames,
         chain::{ChainSettings, ChainWriter, Chains, Compressor, Trust},
-        evm::{self, index::index_next},
+        kinds::evm::{self, index::index_next},
         simulate,
         store::Store,
     };

@@ -16,7 +16,7 @@ use tonic_reflection::server::{Builder, Error};
 use super::{Context, Handler, dna, firehose};
 use crate::{
     chain::{Chain, ChainName, PositionError},
-    evm::{RowsError, filter::InvalidFilter},
+    kinds::evm::{RowsError, filter::InvalidFilter},
     store::{ReadPool, StoreError},
     wire::CHAIN_KEY,
 };

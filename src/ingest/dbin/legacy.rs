@@ -5,7 +5,7 @@
 
 use crate::{
     chain::Chain,
-    evm,
+    kinds::evm,
     wire::{TYPE_PREFIX, bstream::Protocol},
 };
 

@@ -18,7 +18,7 @@ pub use self::{
     write::{put_block, put_header},
 };
 use super::{Event, IngestError, Origin, Sink};
-use crate::{block::BlockRef, evm, simulate};
+use crate::{block::BlockRef, kinds::evm, simulate};
 
 /// What firehose-core calls its two stores, and so the folders within an export.
 pub const BUNDLES_FOLDER: &str = "merged-blocks";

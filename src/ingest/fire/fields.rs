@@ -3,7 +3,7 @@
 use super::FireError;
 use crate::{
     block::{BlockHash, BlockRef, Header, MAX_NUMBER},
-    evm,
+    kinds::evm,
     text::excerpt,
 };
 

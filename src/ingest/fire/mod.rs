@@ -31,7 +31,8 @@ use self::{
 use super::{Event, IngestError, Origin, Sink};
 use crate::{
     chain::{Chain, ChainState},
-    evm, simulate,
+    kinds::evm,
+    simulate,
     store::kv::Partials,
 };
 

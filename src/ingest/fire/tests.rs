@@ -8,7 +8,7 @@ use super::*;
 use crate::{
     block::{Header, testing::header},
     chain::Trust,
-    evm,
+    kinds::evm,
     testing::seeded,
 };
 

@@ -13,8 +13,8 @@ use tonic::{
 use super::connection::{Connector, Stage};
 use crate::{
     block::{self, BlockRef, Header},
-    evm,
     ingest::{Endpoint, Event, IngestError, RemoteOptions, dbin::type_name},
+    kinds::evm,
     wire::{
         self,
         cursor::Cursor,

@@ -17,11 +17,11 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{CallError, Client};
 use crate::{
     block::{BlockRef, Header},
-    evm::{
+    ingest::{Endpoint, IngestError, RemoteOptions, remote::Backoff},
+    kinds::evm::{
         self,
         rpc::{self, Block, Hex, Quantity, Receipt},
     },
-    ingest::{Endpoint, IngestError, RemoteOptions, remote::Backoff},
 };
 
 /// How often a block is asked for while nodes say that they lack it, or contradict each other.

@@ -13,13 +13,13 @@ use super::fetch::{Node, tag};
 use crate::{
     block::BlockRef,
     chain::{Chain, Trust, WriteError},
-    evm,
     ingest::{
         Endpoint, Event, IngestError, RemoteOptions, SourceState,
         pipeline::Feed,
         remote::{self, Backoff},
         source::Stop,
     },
+    kinds::evm,
 };
 
 /// A node that is behind looks just like one that has rolled back. It is believed only once every

@@ -7,8 +7,8 @@ use futures_util::TryStreamExt;
 use super::fetch::{Fetched, Node};
 use crate::{
     chain::Trust,
-    evm,
     ingest::{Endpoint, Event, IngestError, RemoteOptions, Sink, remote::Backoff},
+    kinds::evm,
 };
 
 pub struct History {

@@ -9,7 +9,7 @@ use super::{
 use crate::{
     archive::{Attempts, Catalog, ChainArchive, Draft, LostPage},
     chain::Chain,
-    evm,
+    kinds::evm,
     maintain::MaintainError,
     ranges::Ranges,
 };

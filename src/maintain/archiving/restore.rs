@@ -10,7 +10,7 @@ use super::{
 use crate::{
     archive::{Attempts, ChainArchive, Entry, Projection},
     chain::{Chain, Compressor},
-    evm::{self, Deriver},
+    kinds::evm::{self, Deriver},
     maintain::{
         MaintainError, by_segment,
         verify::{Fault, Kind},

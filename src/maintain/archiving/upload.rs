@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::{
     archive::{Attempts, Catalog, ChainArchive, Column, Packed, Packer, Unfinished},
     chain::{Chain, dictionary_id},
-    evm,
+    kinds::evm,
     maintain::{MaintainError, by_segment},
     ranges::Ranges,
     store::{

@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use super::by_segment;
 use crate::{
     chain::Chain,
-    evm,
+    kinds::evm,
     progress::{Progress, Unit},
     ranges::span,
     store::{

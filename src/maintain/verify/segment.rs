@@ -4,7 +4,7 @@ use super::{Fault, Kind};
 use crate::{
     archive::Projection,
     chain::{Chain, manifest},
-    evm::{self, Deriver, index, rows},
+    kinds::evm::{self, Deriver, index, rows},
     store::{
         Batch, Direction, Read, StoreError,
         kv::{IndexedKey, RowsKey, SegmentKey, StoredBlock},

@@ -23,7 +23,7 @@ use crate::{
     },
     block::BlockRef,
     chain::{Chain, Mode, Reader, Step},
-    evm::RowsError,
+    kinds::evm::RowsError,
     store::{StoreError, kv::StoredBlock},
 };
 

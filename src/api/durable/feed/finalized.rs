@@ -20,8 +20,8 @@ use crate::{
     archive::Projection,
     block::{BlockRef, Header, MAX_NUMBER},
     chain::{Chain, ChainSnapshot, ChainState, PositionError},
-    evm::filter::LogQuery,
     ingest::dbin,
+    kinds::evm::filter::LogQuery,
     store::{
         Direction, ReadPool, StoreError,
         kv::{StepKind, StoredBlock},

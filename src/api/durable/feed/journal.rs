@@ -8,7 +8,7 @@ use super::{Feed, FeedId, Page, Start, Tail, bad_offset, check_beyond, gone, log
 use crate::{
     api::ApiError,
     chain::{Chain, ChainSnapshot, ChainState},
-    evm::filter::LogQuery,
+    kinds::evm::filter::LogQuery,
     store::{ReadPool, kv::Sequence},
     streams::{ContentType, Offset},
 };

@@ -14,7 +14,7 @@ use crate::{
     archive::Prefetcher,
     block::{BlockRef, Header},
     chain::{Chain, ChainSnapshot, SkipIndex},
-    evm::{
+    kinds::evm::{
         Rows, RowsError,
         filter::{InvalidFilter, LogQuery, MatchedLogs},
         index::SegmentSkipIndex,

@@ -24,7 +24,7 @@ use crate::{
     api::{ApiError, Context, query::check_names},
     block::BlockRef,
     chain::Chain,
-    evm::{self, filter::LogQuery},
+    kinds::evm::{self, filter::LogQuery},
     store::ReadPool,
     streams::{ContentType, Offset},
 };

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::{ChainArchiver, POLL, VERIFIED_FOR};
 use crate::{
     archive::Entry,
-    evm,
+    kinds::evm,
     maintain::{MaintainError, archiving::evict},
     store::{Read, StoreError, kv::IndexedKey},
 };

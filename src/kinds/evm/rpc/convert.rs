@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use bytes::Bytes;
 
 use super::json::{Access, Authorization, Block, Hex, Quantity, Receipt, Transaction, Withdrawal};
-use crate::evm::pb;
+use crate::kinds::evm::pb;
 
 const VERSION: i32 = 3;
 const GAS_PER_BLOB: u64 = 1 << 17;

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::shard;
 use crate::{
     chain::Chain,
-    evm::{
+    kinds::evm::{
         Rows, RowsError,
         filter::{Field, Row},
         is_evm,

@@ -3,7 +3,7 @@
 
 use prost::Message;
 
-use crate::evm::{
+use crate::kinds::evm::{
     limbs::{self, Malformed, amount, gas, optional_word, price, word},
     pb, v2,
 };

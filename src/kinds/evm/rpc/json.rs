@@ -65,7 +65,7 @@ impl<'de> Deserialize<'de> for Hex {
 impl<'de> Deserialize<'de> for Quantity {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let hex = Hex::deserialize(deserializer)?;
-        let bytes = crate::evm::limbs::pad(&hex.significant());
+        let bytes = crate::kinds::evm::limbs::pad(&hex.significant());
         let wrong = |_| de::Error::custom(format!("{} is over 64 bits", excerpt(hex.to_string())));
         bytes.map(|bytes| Self(u64::from_be_bytes(bytes))).map_err(wrong)
     }

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     archive::Projection,
-    evm::{
+    kinds::evm::{
         rows,
         v2::{self, HeaderFilter, TransactionStatusFilter},
     },

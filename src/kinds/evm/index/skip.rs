@@ -8,7 +8,7 @@ use super::query::{PreparedQuery, Shards};
 use crate::{
     archive::Prefetcher,
     chain::{Chain, ChainSnapshot, SkipIndex},
-    evm::filter::IndexQuery,
+    kinds::evm::filter::IndexQuery,
     ranges::overlap,
     store::{
         Read, Snapshot, StoreError,

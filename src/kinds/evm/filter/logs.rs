@@ -5,7 +5,7 @@ use serde_json::{Value as Json, json};
 
 use super::{Field, IndexQuery, InvalidFilter, Value, matcher::Matcher, transform};
 use crate::{
-    evm::{Rows, RowsError, v2},
+    kinds::evm::{Rows, RowsError, v2},
     text::excerpt,
 };
 

@@ -7,7 +7,7 @@ use prost::{
 };
 
 use super::{DnaFilter, dna::Rule};
-use crate::evm::{
+use crate::kinds::evm::{
     Rows, RowsError,
     rows::{TransactionRow, put_field},
     traces,

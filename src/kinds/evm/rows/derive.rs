@@ -12,7 +12,7 @@ use super::{
     convert,
     layout::{self, Kind, UNDECODABLE, flag, put_field, put_sized},
 };
-use crate::evm::{
+use crate::kinds::evm::{
     filter::{Field, Value},
     limbs::{self, Malformed},
     pb, v2,

@@ -8,7 +8,7 @@ use prost::encoding::{WireType, encode_key, encode_varint};
 
 use crate::{
     chain::Chain,
-    evm::limbs::{ADDRESS_LEN, Malformed, WORD_LEN},
+    kinds::evm::limbs::{ADDRESS_LEN, Malformed, WORD_LEN},
     store::StoreError,
 };
 

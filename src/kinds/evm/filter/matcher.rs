@@ -10,7 +10,7 @@ use indexmap::{IndexMap, IndexSet};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Row;
-use crate::evm::limbs::WORD_LEN;
+use crate::kinds::evm::limbs::WORD_LEN;
 
 /// The numbers are stored in indexes, and go into their hashes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -156,7 +156,10 @@ impl<R: Eq + Hash> Matcher<R> {
     }
 
     /// The rule of each entry that the row matches.
-    pub(in crate::evm) fn rules<'a>(&'a self, row: &'a impl Row) -> impl Iterator<Item = &'a R> {
+    pub(in crate::kinds::evm) fn rules<'a>(
+        &'a self,
+        row: &'a impl Row,
+    ) -> impl Iterator<Item = &'a R> {
         self.tables.values().filter(|table| table.may_match(row)).flat_map(move |table| {
             let add =
                 |sum: u64, field: &Field| Some(sum.wrapping_add(row.value(*field)?.hash(*field)));
@@ -177,7 +180,7 @@ impl<R: Eq + Hash> Matcher<R> {
         })
     }
 
-    pub(in crate::evm) fn matches(&self, row: &impl Row) -> bool {
+    pub(in crate::kinds::evm) fn matches(&self, row: &impl Row) -> bool {
         self.rules(row).next().is_some()
     }
 

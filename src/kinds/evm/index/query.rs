@@ -6,7 +6,7 @@ use roaring::RoaringBitmap;
 use super::shard;
 use crate::{
     archive::{Predicate, SegmentObject},
-    evm::filter::{Field, IndexQuery},
+    kinds::evm::filter::{Field, IndexQuery},
     store::{StoreError, kv::SegmentIndex},
 };
 

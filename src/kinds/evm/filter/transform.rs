@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     block::BlockRef,
-    evm::{RowsError, limbs, pb},
+    kinds::evm::{RowsError, limbs, pb},
     text::excerpt,
 };
 

@@ -1,0 +1,3 @@
+//! The kinds of chain that blocklog understands, a folder for each.
+
+pub mod evm;
