@@ -24,6 +24,8 @@ mod simulate;
 
 mod kinds;
 
+mod index;
+
 mod chain;
 
 mod archive;

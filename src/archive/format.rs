@@ -1,8 +1,13 @@
 //! The records and framing of objects. A released one changes only with a new [`VERSION`].
 
-use std::ops::Range;
+use std::{array::from_fn, ops::Range};
 
-use bincode::{Decode, Encode};
+use bincode::{
+    Decode, Encode,
+    de::{Decoder, read::Reader},
+    enc::Encoder,
+    error::{DecodeError, EncodeError},
+};
 use bytes::Bytes;
 use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
@@ -10,13 +15,14 @@ use crate::{
     block::Header,
     store::{
         Record, StoreError, Value,
-        kv::{RowsKey, SegmentIndex, StoredBlock},
+        kv::{SegmentIndex, StoredBlock},
     },
 };
 
 pub const VERSION: u8 = 1;
 pub const CHECKSUM_BYTES: usize = 8;
-pub const COLUMNS: usize = 1 + RowsKey::KINDS as usize;
+/// Every table has room for this many columns. Any further ones follow it.
+pub const FIXED_COLUMNS: usize = 5;
 /// A reader who wants one block fetches the headers of this many.
 pub const TABLE_BLOCKS: usize = if cfg!(test) { 3 } else { 128 };
 const MAX_RECORD_BYTES: u64 = 256 << 20;
@@ -29,14 +35,15 @@ pub enum Column {
 }
 
 impl Column {
-    pub fn all() -> impl Iterator<Item = Self> {
-        std::iter::once(Self::Payload).chain((0..RowsKey::KINDS).map(Self::Rows))
+    /// The payload, and then these columns of rows.
+    pub fn all(rows: Range<u8>) -> impl Iterator<Item = Self> {
+        std::iter::once(Self::Payload).chain(rows.map(Self::Rows))
     }
 
     pub(super) const fn index(self) -> usize {
         match self {
             Self::Payload => 0,
-            Self::Rows(kind) => 1 + kind as usize,
+            Self::Rows(column) => 1 + column as usize,
         }
     }
 }
@@ -79,12 +86,53 @@ pub struct Directory {
     pub shards: Vec<((u8, u32), Span)>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+/// The headers of some neighbouring blocks, and where their cells are.
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Table {
-    /// Where each column's cells for these blocks begin.
-    pub starts: [u64; COLUMNS],
-    /// Each with the lengths of its cells.
-    pub blocks: Vec<(StoredBlock, [u32; COLUMNS])>,
+    pub blocks: Vec<StoredBlock>,
+    /// By [`Column::index`]. There are at least [`FIXED_COLUMNS`].
+    pub columns: Vec<Cells>,
+}
+
+/// One column's cells for the blocks of a table. They lie back to back.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Cells {
+    pub start: u64,
+    /// One for each block, which is zero if the block has no such cell.
+    pub lens: Vec<u32>,
+}
+
+/// The first five columns are encoded block by block, whether the chain has them or not. Any further
+/// ones follow as a list.
+impl Encode for Table {
+    fn encode<E: Encoder>(&self, encoder: &mut E) -> Result<(), EncodeError> {
+        let (fixed, further) = self.columns.split_at(FIXED_COLUMNS);
+        let starts: [u64; FIXED_COLUMNS] = from_fn(|column| fixed[column].start);
+        let lens = |row: usize| from_fn(|column| fixed[column].lens[row]);
+        let blocks: Vec<(_, [u32; FIXED_COLUMNS])> =
+            self.blocks.iter().enumerate().map(|(row, block)| (block, lens(row))).collect();
+        (starts, blocks).encode(encoder)?;
+        if further.is_empty() { Ok(()) } else { further.encode(encoder) }
+    }
+}
+
+impl<C> Decode<C> for Table {
+    fn decode<D: Decoder<Context = C>>(decoder: &mut D) -> Result<Self, DecodeError> {
+        let starts = <[u64; FIXED_COLUMNS]>::decode(decoder)?;
+        let rows = Vec::<(StoredBlock, [u32; FIXED_COLUMNS])>::decode(decoder)?;
+        let fixed = |(index, start): (usize, u64)| Cells {
+            start,
+            lens: rows.iter().map(|(_, lens)| lens[index]).collect(),
+        };
+        let mut columns: Vec<_> = starts.into_iter().enumerate().map(fixed).collect();
+        if decoder.reader().peek_read(1).is_some() {
+            columns.extend(Vec::<Cells>::decode(decoder)?);
+        }
+        if columns.iter().any(|cells| cells.lens.len() != rows.len()) {
+            return Err(DecodeError::Other("a column does not have a cell for each block"));
+        }
+        Ok(Self { blocks: rows.into_iter().map(|(block, _)| block).collect(), columns })
+    }
 }
 
 /// The headers of blocks that lost, which cursors may still name.

@@ -8,11 +8,12 @@ use object_store::path::Path;
 use super::{
     ArchiveClient, Column, Entry,
     chain::FailedReads,
-    format::{self, COLUMNS, Directory, Orphans, Span, Table},
+    format::{self, Cells, Directory, Orphans, Span, Table},
 };
 use crate::{
     block::{BlockRef, Header},
     cache::Weigh,
+    ranges::overlap,
     store::{
         Direction, Record, StoreError,
         kv::{SegmentIndex, StoredBlock},
@@ -45,8 +46,8 @@ impl ArchiveClient {
     }
 }
 
-/// A block, and where its cells are.
-pub(super) type Located = (StoredBlock, [Span; COLUMNS]);
+/// A block, and where its cell is in each column.
+pub(super) type Located = (StoredBlock, Vec<Span>);
 
 pub struct SegmentObject {
     client: Arc<ArchiveClient>,
@@ -114,17 +115,18 @@ impl SegmentObject {
 
     fn table(&self, span: &Span) -> Result<Arc<Vec<Located>>, StoreError> {
         self.client.decoded((self.entry.id, span.start), || {
-            let Table { mut starts, blocks } = self.record(span)?;
+            let Table { blocks, mut columns } = self.record(span)?;
             let mut bytes = 0;
-            let locate = |(block, lens): (StoredBlock, [u32; COLUMNS])| {
-                bytes += size_of::<Located>() + 2 * (block.header.id.hash.as_str().len() + 16);
-                let span = |column: usize| {
-                    starts[column] += u64::from(lens[column]);
-                    starts[column] - u64::from(lens[column])..starts[column]
+            let locate = |(row, block): (usize, StoredBlock)| {
+                bytes += size_of::<Located>() + columns.len() * size_of::<Span>();
+                bytes += 2 * (block.header.id.hash.as_str().len() + 16);
+                let take_span = |cells: &mut Cells| {
+                    let end = cells.start + u64::from(cells.lens[row]);
+                    std::mem::replace(&mut cells.start, end)..end
                 };
-                (block, std::array::from_fn(span))
+                (block, columns.iter_mut().map(take_span).collect())
             };
-            let located = blocks.into_iter().map(locate).collect();
+            let located = blocks.into_iter().enumerate().map(locate).collect();
             Ok((located, bytes))
         })
     }
@@ -151,8 +153,7 @@ impl SegmentObject {
         limit: usize,
         blocks: &mut Vec<StoredBlock>,
     ) -> Result<(), StoreError> {
-        let mut rest =
-            numbers.start.max(self.entry.numbers.start)..numbers.end.min(self.entry.numbers.end);
+        let mut rest = overlap(numbers, &self.entry.numbers);
         // Where the chain skips no numbers, one round is enough.
         while blocks.len() < limit && !rest.is_empty() {
             let count = ((limit - blocks.len()) as u64).min(rest.end - rest.start);
@@ -189,7 +190,7 @@ impl SegmentObject {
         };
         let table = self.table(span)?;
         let found = table.binary_search_by(|(block, _)| block.header.id.cmp(id)).ok();
-        let span = found.map(|index| &table[index].1[column.index()]);
+        let span = found.and_then(|index| table[index].1.get(column.index()));
         span.filter(|span| !span.is_empty()).map(|span| self.read(span)).transpose()
     }
 

@@ -7,7 +7,9 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::{
     ChainArchive, Column, ContiguousRange, Entry,
-    format::{self, CHECKSUM_BYTES, COLUMNS, Directory, Orphans, Span, TABLE_BLOCKS, Table},
+    format::{
+        self, CHECKSUM_BYTES, Cells, Directory, FIXED_COLUMNS, Orphans, Span, TABLE_BLOCKS, Table,
+    },
     upload::Upload,
 };
 use crate::{
@@ -86,32 +88,32 @@ impl Packer {
     pub fn finish(
         mut self,
         blocks: &[StoredBlock],
+        row_columns: Range<u8>,
         orphans: Vec<Header>,
         read: impl Fn(&StoredBlock, Column) -> Result<Option<Bytes>, StoreError>,
     ) -> Result<Unfinished, StoreError> {
-        let (first, last) = blocks.first().zip(blocks.last()).expect("a piece has a block");
-        let table = |blocks: &[StoredBlock]| Table {
-            starts: [0; COLUMNS],
-            blocks: blocks.iter().map(|block| (block.clone(), [0; COLUMNS])).collect(),
-        };
+        let (first, last) = blocks.first().zip(blocks.last()).expect("an object has a block");
+        let table = |blocks: &[StoredBlock]| Table { blocks: blocks.to_vec(), columns: Vec::new() };
         let mut tables: Vec<_> = blocks.chunks(TABLE_BLOCKS).map(table).collect();
-        for column in Column::all() {
+        for column in Column::all(row_columns.start..row_columns.end.max(FIXED_COLUMNS as u8 - 1)) {
             for table in &mut tables {
-                table.starts[column.index()] = self.len;
-                for (block, lens) in &mut table.blocks {
-                    let Some(content) = read(block, column)? else { continue };
-                    let span = self.put(&content)?;
-                    lens[column.index()] = u32::try_from(span.end - span.start).map_err(|_| {
+                let mut cells = Cells { start: self.len, lens: Vec::new() };
+                for block in &table.blocks {
+                    let is_stored = column.index() <= row_columns.end.into();
+                    let content = if is_stored { read(block, column)? } else { None };
+                    let span = content.map(|it| self.put(&it)).transpose()?.unwrap_or_default();
+                    cells.lens.push(u32::try_from(span.end - span.start).map_err(|_| {
                         StoreError::Engine(
                             format!("block {} is too large to archive", block.header.id).into(),
                         )
-                    })?;
+                    })?);
                 }
+                table.columns.push(cells);
             }
         }
         for table in tables {
             let span = self.put(&format::encode(&table))?;
-            self.directory.tables.push((table.blocks[0].0.header.number(), span));
+            self.directory.tables.push((table.blocks[0].header.number(), span));
         }
         if !orphans.is_empty() {
             self.directory.orphans = self.put(&format::encode(&Orphans(orphans)))?;

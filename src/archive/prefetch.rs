@@ -34,14 +34,18 @@ static PLANNERS: LazyLock<Runtime> = LazyLock::new(|| {
 
 /// The columns that a reader will ask for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Projection(u8);
+pub struct Projection(u32);
 
 impl Projection {
     pub const PAYLOAD: Self = Self::of(Column::Payload);
-    pub const ALL: Self = Self(u8::MAX);
+    pub const ALL: Self = Self(u32::MAX);
 
     pub const fn of(column: Column) -> Self {
         Self(1 << column.index())
+    }
+
+    fn has(self, column_index: usize) -> bool {
+        self.0.unbounded_shr(column_index as u32) & 1 == 1
     }
 
     pub fn when(self, is_needed: bool) -> Self {
@@ -257,13 +261,12 @@ fn plan(
     let tables: Vec<_> = object.tables(is_wanted).collect::<Result<_, _>>()?;
 
     let mut runs = Vec::new();
-    for column in
-        Column::all().filter(|column| spec.projection | Projection::of(*column) == spec.projection)
-    {
+    let columns = tables.iter().find_map(|table| table.first()).map_or(0, |(_, spans)| spans.len());
+    for column in (0..columns).filter(|column| spec.projection.has(*column)) {
         let mut own: Vec<Run> = Vec::new();
         for (block, spans) in tables.iter().flat_map(|table| table.iter()) {
             let number = block.header.number();
-            let span = &spans[column.index()];
+            let span = &spans[column];
             if span.is_empty() || !is_wanted(number..number + 1) {
                 continue;
             }

@@ -14,6 +14,8 @@ use crate::{
     testing::seeded,
 };
 
+/// More than a table has fixed room for.
+const ROW_COLUMNS: Range<u8> = 0..6;
 const SEGMENT: u64 = 10;
 
 type WithCells = (StoredBlock, Vec<Option<Bytes>>);
@@ -44,8 +46,9 @@ fn cell(block: &StoredBlock, column: Column) -> Option<Bytes> {
 }
 
 fn pack(archive: &ChainArchive, numbers: Range<u64>, blocks: &[StoredBlock]) -> Packed {
-    let fill =
-        |packer: Packer| packer.finish(blocks, Vec::new(), |it, column| Ok(cell(it, column)));
+    let fill = |packer: Packer| {
+        packer.finish(blocks, ROW_COLUMNS, Vec::new(), |it, column| Ok(cell(it, column)))
+    };
     Attempts::default().upload(archive, numbers, fill).unwrap()
 }
 
@@ -65,7 +68,7 @@ fn read_all(
     let read = |block: StoredBlock| {
         ahead.reach(block.header.number());
         let object = archive.object(block.header.number())?.unwrap();
-        let cells = Column::all()
+        let cells = Column::all(ROW_COLUMNS)
             .map(|column| object.cell(&block.header.id, column))
             .collect::<Result<_, _>>()?;
         Ok((block, cells))
@@ -76,7 +79,7 @@ fn read_all(
 fn expected(blocks: &[StoredBlock]) -> Vec<WithCells> {
     blocks
         .iter()
-        .map(|block| (block.clone(), Column::all().map(|it| cell(block, it)).collect()))
+        .map(|block| (block.clone(), Column::all(ROW_COLUMNS).map(|it| cell(block, it)).collect()))
         .collect()
 }
 
@@ -171,7 +174,7 @@ fn of_two_writers_who_start_from_one_generation_only_the_first_publishes() {
 }
 
 #[test]
-fn a_object_must_link_and_an_assumed_parent_number_is_corrected() {
+fn an_object_must_link_and_an_assumed_parent_number_is_corrected() {
     let folder = tempfile::tempdir().unwrap();
     let blocks = chain([5, 7, 12, 13], 4);
     let archive = archive(&folder);
@@ -188,13 +191,13 @@ fn a_object_must_link_and_an_assumed_parent_number_is_corrected() {
 }
 
 #[test]
-fn another_attempt_at_a_object_keeps_its_name_unless_its_bytes_have_changed() {
+fn another_attempt_at_an_object_keeps_its_name_unless_its_bytes_have_changed() {
     let folder = tempfile::tempdir().unwrap();
     let blocks = chain(11..13, 10);
     let archive = archive(&folder);
     let mut attempts = Attempts::default();
     let mut upload = |orphans: &[crate::block::Header]| {
-        let fill = |packer: Packer| packer.finish(&blocks, orphans.to_vec(), |_, _| Ok(None));
+        let fill = |packer: Packer| packer.finish(&blocks, ROW_COLUMNS, orphans.to_vec(), |_, _| Ok(None));
         attempts.upload(&archive, 10..20, fill).unwrap().entry
     };
     let first = upload(&[]);

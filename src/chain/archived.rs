@@ -22,7 +22,9 @@ impl Chain {
     ) -> Result<Option<T>, StoreError> {
         let local = match column {
             Column::Payload => self.store.with(&PayloadKey(self.key, id.clone()), &read)?,
-            Column::Rows(kind) => self.store.with(&RowsKey(self.key, kind, id.clone()), &read)?,
+            Column::Rows(column) => {
+                self.store.with(&RowsKey(self.key, column, id.clone()), &read)?
+            }
         };
         if local.is_some() {
             return Ok(local);

@@ -14,7 +14,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 use zstd::zstd_safe::get_dict_id_from_frame;
 
-use super::{ChainMeta, dictionary::Dictionaries, payload, snapshot::ChainSnapshot};
+use super::{ChainMeta, dictionary::Dictionaries, kind::Kinds, payload, snapshot::ChainSnapshot};
 use crate::{
     archive::{ArchiveClient, ChainArchive, Column},
     block::{BlockRef, Header},
@@ -212,15 +212,23 @@ impl Chain {
     /// The payload as it is stored, whatever the cache of the head holds. Blocks.
     pub fn stored_payload(&self, block: &StoredBlock) -> Result<Bytes, StoreError> {
         let id = &block.header.id;
-        let inflate = |frame: &[u8]| {
-            payload::checked(block, self.inflate(id.number, frame, block.payload.len as usize)?)
-        };
-        match self.with_cell(id, Column::Payload, inflate) {
+        match self.with_cell(id, Column::Payload, |frame| self.decode_payload(block, frame)) {
             Ok(Some(payload)) => Ok(payload),
-            Ok(None) => Err(self.explain(id, format!("block {id} has no payload"))),
+            Ok(None) => Err(self.lacks_payload(id)),
             Err(StoreError::Corrupt(cause)) => Err(self.explain(id, cause)),
             Err(error) => Err(error),
         }
+    }
+
+    /// Decompresses a block's stored frame, and checks the result against the block's checksum.
+    pub fn decode_payload(&self, block: &StoredBlock, frame: &[u8]) -> Result<Bytes, StoreError> {
+        let inflated = self.inflate(block.header.number(), frame, block.payload.len as usize)?;
+        payload::checked(block, inflated)
+    }
+
+    /// The error for a block whose payload is neither in the store nor in the archive.
+    pub fn lacks_payload(&self, id: &BlockRef) -> StoreError {
+        self.explain(id, format!("block {id} has no payload"))
     }
 
     /// The error for data of a block that cannot be found. That is damage, unless it was dropped.
@@ -262,13 +270,19 @@ impl Chain {
 pub(super) struct Caches {
     /// Decompressed parts of the blocks near the heads.
     parts: ByteCache<(ChainKey, BlockRef, Part), Bytes>,
+    pub kinds: Kinds,
     pub dictionaries: Dictionaries,
     pub archive_client: Option<Arc<ArchiveClient>>,
 }
 
 impl Caches {
-    pub(super) fn new(budget: MemoryBudget, archive_client: Option<Arc<ArchiveClient>>) -> Self {
+    pub(super) fn new(
+        budget: MemoryBudget,
+        kinds: Kinds,
+        archive_client: Option<Arc<ArchiveClient>>,
+    ) -> Self {
         Self {
+            kinds,
             archive_client,
             parts: byte_cache(budget.bytes(Share::HeadCache)),
             dictionaries: Dictionaries::new(budget.bytes(Share::DictionaryCache)),

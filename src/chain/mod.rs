@@ -9,6 +9,8 @@ pub mod choice;
 mod dictionary;
 mod error;
 mod handle;
+mod indexed;
+pub mod kind;
 mod meta;
 mod name;
 mod payload;

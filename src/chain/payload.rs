@@ -18,7 +18,7 @@ const LEVEL: i32 = 3;
 pub struct Compressed {
     pub(super) info: PayloadInfo,
     pub frame: Bytes,
-    /// Derived data by its kind, stored in the same batch. The chain does not look inside.
+    /// The rows that were derived from it, each with its column. They are stored in the same batch.
     pub rows: Vec<(u8, Bytes)>,
     /// It replaces a stored payload that was found damaged.
     pub restores: bool,

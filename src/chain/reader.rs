@@ -56,12 +56,22 @@ pub trait SkipIndex: Send {
     fn reach(&mut self, number: u64);
 }
 
+/// With no index to go by, every block is wanted.
+impl SkipIndex for Prefetcher {
+    fn wanted(&mut self, _: &ChainSnapshot, from: u64) -> Result<Range<u64>, StoreError> {
+        Ok(from..u64::MAX)
+    }
+
+    fn reach(&mut self, number: u64) {
+        Prefetcher::reach(self, number);
+    }
+}
+
 pub struct Reader {
     chain: Arc<Chain>,
     changes: watch::Receiver<Arc<ChainState>>,
     mode: Mode,
-    skip_index: Option<Box<dyn SkipIndex>>,
-    ahead: Prefetcher,
+    skip_index: Box<dyn SkipIndex>,
     steps: VecDeque<Step>,
     /// The position after the last of `steps`. `None` is before the first block.
     position: Option<BlockRef>,
@@ -80,8 +90,7 @@ impl Reader {
             changes: chain.subscribe(),
             chain,
             mode,
-            skip_index: None,
-            ahead: Prefetcher::default(),
+            skip_index: Box::new(Prefetcher::default()),
             steps: VecDeque::new(),
             position: after,
             known_final: None,
@@ -90,15 +99,14 @@ impl Reader {
         }
     }
 
-    pub fn with_prefetcher(self, ahead: Prefetcher) -> Self {
-        Self { ahead, ..self }
+    /// For a reader who wants every block, and may find some of them in the archive.
+    pub fn with_prefetcher(self, prefetcher: Prefetcher) -> Self {
+        self.with_skip_index(Box::new(prefetcher))
     }
 
-    pub fn with_skip_index(self, skip_index: Option<impl SkipIndex + 'static>) -> Self {
-        Self {
-            skip_index: skip_index.map(|skip_index| Box::new(skip_index) as Box<dyn SkipIndex>),
-            ..self
-        }
+    /// For a reader with a filter.
+    pub fn with_skip_index(self, skip_index: Box<dyn SkipIndex>) -> Self {
+        Self { skip_index, ..self }
     }
 
     pub fn chain(&self) -> &Arc<Chain> {
@@ -142,12 +150,8 @@ impl Reader {
             self.refill()?;
         }
         let step = self.steps.pop_front_if(|step| wanted(step));
-        match (&step, &mut self.skip_index) {
-            (Some(Step::New { block, .. }), Some(skip_index)) => {
-                skip_index.reach(block.header.number())
-            }
-            (Some(Step::New { block, .. }), None) => self.ahead.reach(block.header.number()),
-            _ => {}
+        if let Some(Step::New { block, .. }) = &step {
+            self.skip_index.reach(block.header.number());
         }
         Ok(step)
     }
@@ -241,8 +245,10 @@ impl Reader {
         let mut numbers = next..contiguous_range.end.min(last + 1);
         let room = REFILL.saturating_sub(self.steps.len());
         while room > 0 && !numbers.is_empty() {
-            let Some(skip_index) = &mut self.skip_index else { break };
-            let wanted = skip_index.wanted(snapshot, numbers.start)?;
+            let wanted = self.skip_index.wanted(snapshot, numbers.start)?;
+            if wanted == (numbers.start..u64::MAX) {
+                break;
+            }
             let from = numbers.start;
             let below = wanted.start.min(numbers.end);
             let passed = snapshot.tree().canonical_range(from..below, Direction::Down, 1)?.pop();

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Chain, ChainName, SetupError, handle::Caches};
+use super::{Chain, ChainName, SetupError, handle::Caches, kind::Kinds};
 use crate::{
     archive::{ArchiveClient, ArchiveUrl},
     block::MAX_NUMBER,
@@ -31,17 +31,21 @@ pub struct Chains {
 }
 
 impl Chains {
-    pub fn load(store: Arc<Store>) -> Result<Self, StoreError> {
-        Self::load_with(store, None)
+    pub fn load(store: Arc<Store>, kinds: Kinds) -> Result<Self, StoreError> {
+        Self::load_with(store, kinds, None)
     }
 
     /// With no URL, the archive is the one that the store remembers, if any.
-    pub fn load_with(store: Arc<Store>, url: Option<ArchiveUrl>) -> Result<Self, StoreError> {
+    pub fn load_with(
+        store: Arc<Store>,
+        kinds: Kinds,
+        url: Option<ArchiveUrl>,
+    ) -> Result<Self, StoreError> {
         let stored = store.snapshot().get(&ArchiveKey)?.map(|url| url.parse()).transpose();
         let url =
             url.or(stored.map_err(|_| StoreError::corrupt("the archive's URL does not parse"))?);
         let archive_client = url.map(|url| Arc::new(ArchiveClient::new(url, store.budget())));
-        let shared = Arc::new(Caches::new(store.budget(), archive_client));
+        let shared = Arc::new(Caches::new(store.budget(), kinds, archive_client));
         let records = store.snapshot().scan(ChainRecordKey::ALL, Direction::Up, usize::MAX)?;
         let load = |record| Chain::load(store.clone(), record, shared.clone()).map(Arc::new);
         let chains = records.into_iter().map(load).collect::<Result<_, _>>()?;

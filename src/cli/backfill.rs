@@ -17,8 +17,9 @@ use super::{
 };
 use crate::{
     chain::{ChainState, ChainWriter, Chains},
+    index,
     ingest::{backfill::Job, fire::FireOptions},
-    kinds::evm,
+    kinds,
     progress::Progress,
     ranges::span,
     store::Store,
@@ -54,7 +55,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let options = backfill_options(&args.inputs, &args.range, args.finalize)?;
     let notice = args.folder.new_store_notice();
     let store = Arc::new(Store::open_within(&args.folder.data_dir, args.ingest.resources())?);
-    let mut chains = Chains::load(store.clone())?;
+    let mut chains = Chains::load(store.clone(), kinds::ALL)?;
     let is_new = chains.named(args.chain.name().as_str()).is_none();
     let chain = chains.ensure(&args.chain.settings())?;
     let job = Job {
@@ -68,8 +69,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         remote: args.remote.options(args.chain.finality_depth),
         has_source: false,
     };
-    let (outcome, indexed) =
-        evm::index::alongside(&chain, || job.run(&Progress::new("backfill", true)));
+    let (outcome, indexed) = index::alongside(&chain, || job.run(&Progress::new("backfill", true)));
     if is_new && outcome.is_err() && chain.state().meta.head().is_none() {
         // The backfill's own error is the one to report.
         let _ = store.remove_chain(chain.key);

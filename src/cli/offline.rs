@@ -12,7 +12,7 @@ use crate::{
         Chain, ChainName, Chains,
         choice::{self, Candidate},
     },
-    shell,
+    kinds, shell,
     store::Store,
 };
 
@@ -64,7 +64,7 @@ impl Offline {
     ) -> anyhow::Result<Self> {
         let open = if will_write { Store::open_existing } else { Store::open_frozen };
         let store = Arc::new(open(path)?);
-        let chains = Chains::load_with(store.clone(), archive)?;
+        let chains = Chains::load_with(store.clone(), kinds::ALL, archive)?;
         let mut offline = Self { store, chains, named: None };
         if let Some(name) = name {
             offline.named = offline.chains.named(name.as_str()).cloned();

@@ -28,6 +28,7 @@ use crate::{
     },
     descriptors,
     ingest::SourceKind,
+    kinds,
     node::{ChainOptions, Node, NodeOptions, reachable},
     simulate,
     store::{OpenError, Store},
@@ -170,7 +171,7 @@ impl Args {
         let path = &self.folder.data_dir;
         let stored = match Store::open_read_only(path) {
             Err(OpenError::Missing(_)) => Vec::new(),
-            store => Chains::load(Arc::new(store?))?.all().to_vec(),
+            store => Chains::load(Arc::new(store?), kinds::ALL)?.all().to_vec(),
         };
         let mut chains: Vec<_> = stored.iter().map(|chain| Candidate::of(chain, false)).collect();
         for (name, _) in listed.iter().filter(|(_, is_fed)| *is_fed) {

@@ -14,6 +14,7 @@ use crate::{
     block::BlockRef,
     chain::{ChainName, Chains},
     ingest::{SourceState, SourceStatus, backfill::Report},
+    kinds,
     store::Store,
     text,
 };
@@ -38,7 +39,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         None => {
             let store = Arc::new(Store::open_read_only(&args.node.folder.data_dir)?);
             let no_source = Arc::new(SourceStatus::new(SourceState::None));
-            Status::of(&store, &Chains::load(store.clone())?, |_| no_source.clone())
+            Status::of(&store, &Chains::load(store.clone(), kinds::ALL)?, |_| no_source.clone())
         }
     };
     if let Some(name) = &args.chain {

@@ -79,6 +79,9 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
                 Fault { kind: Kind::Payloads | Kind::Orphans, numbers, .. } => {
                     format!("Restore them: {}", state.backfill_command(numbers))
                 }
+                Fault { kind: Kind::Content, .. } => {
+                    "The source sent them so. Take them from another".to_owned()
+                }
                 _ => FROM_BACKUP.to_owned(),
             };
             lines.push(format!("chain {name}: {fault}. {remedy}"));

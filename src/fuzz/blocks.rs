@@ -12,14 +12,17 @@ use prost_types::Any;
 use super::texts;
 use crate::{
     block::Header,
-    chain::{Chain, ChainSettings, ChainWriter, Chains, Pending},
+    chain::{
+        Chain, ChainSettings, ChainWriter, Chains, Pending,
+        kind::{Filter, IndexQuery, RowsError},
+    },
     ingest::{
         Event, IngestError, Origin, Sink, dbin,
         fire::{FireOptions, FireReader},
     },
     kinds::evm::{
         self, Rows,
-        filter::{DnaFilter, IndexQuery, LogQuery, Transform},
+        filter::{DnaFilter, LogQuery, Transforms},
         pb,
     },
     simulate,
@@ -41,7 +44,8 @@ static CHAIN: LazyLock<Arc<Chain>> = LazyLock::new(|| {
             chain_id: Some(1),
             segment_size: None,
         };
-        let chain = Chains::load(Arc::new(Store::open(folder.path())?))?.ensure(&settings)?;
+        let chain = Chains::load(Arc::new(Store::open(folder.path())?), crate::kinds::ALL)?
+            .ensure(&settings)?;
         let mut writer = ChainWriter::open(chain.clone(), None)?;
         writer.declare(evm::PAYLOAD_TYPE.to_owned(), true)?;
         writer.commit_some()?;
@@ -119,12 +123,12 @@ pub fn payload(data: &[u8]) {
     let pending = Pending { header: BLOCK.header.clone(), payload: Bytes::copy_from_slice(data) };
     let filter = DnaFilter::compile(EVERYTHING.into(), &mut 9).expect("a good filter");
     let query = LogQuery::parse([("", ""); 0]).expect("a good filter");
-    let select = |rows: Rows| filter.select(&rows, true).and_then(|_| query.select(&rows));
+    let select = |rows: Rows| filter.select(&rows, true).and_then(|_| query.matching_logs(&rows));
     let outcome = Rows::pending(&CHAIN, &pending).and_then(select).err();
-    assert!(matches!(outcome, None | Some(evm::RowsError::Undecodable { .. })), "{outcome:?}");
+    assert!(matches!(outcome, None | Some(RowsError::Undecodable { .. })), "{outcome:?}");
 
     if let Some(transform) = transform("CombinedFilter", CALLS) {
-        let _ = transform.apply(&pending.header.id, pending.payload.clone());
+        let _ = transform.rewrite(&pending.header.id, pending.payload.clone());
     }
     let header = pb::Block::decode(pending.payload).ok().and_then(|block| block.header);
     let _ = (evm::base_fee_gwei(header.as_ref()), header.as_ref().and_then(evm::header_of));
@@ -134,9 +138,9 @@ pub fn payload_seeds() -> Vec<Vec<u8>> {
     simulated().map(|(_, payload)| payload).collect()
 }
 
-fn transform(name: &str, value: &[u8]) -> Option<Transform> {
+fn transform(name: &str, value: &[u8]) -> Option<Transforms> {
     let any = Any { type_url: format!("sf.ethereum.transform.v1.{name}"), value: value.to_vec() };
-    let mut transform = Transform::default();
+    let mut transform = Transforms::default();
     transform.add(&any).ok().map(|()| transform)
 }
 
@@ -150,10 +154,10 @@ pub fn filters(data: &[u8]) {
     let names = ["CombinedFilter", "MultiLogFilter", "MultiCallToFilter", "HeaderOnly"];
     for transform in names.into_iter().filter_map(|name| transform(name, data)) {
         transform.index_query();
-        transform.apply(&BLOCK.header.id, BLOCK.payload.clone()).expect("it compiled");
+        transform.rewrite(&BLOCK.header.id, BLOCK.payload.clone()).expect("it compiled");
     }
     if let Ok(query) = LogQuery::parse(url::form_urlencoded::parse(data)) {
-        query.select(&rows()).expect("it compiled");
+        query.matching_logs(&rows()).expect("it compiled");
     }
 }
 

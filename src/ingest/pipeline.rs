@@ -16,8 +16,10 @@ use super::{
 };
 use crate::{
     block::BlockRef,
-    chain::{Chain, Compressed, Compressor, Holding, SharedWriter},
-    kinds::evm::{self, Deriver},
+    chain::{
+        Chain, Compressed, Compressor, Holding, SharedWriter,
+        kind::{ChainKind, Kinds, RowEncoder},
+    },
     memory::Share,
     priority::set_idle_priority,
 };
@@ -44,7 +46,7 @@ type Prepared = Result<Option<Compressed>, IngestError>;
 struct Job {
     id: BlockRef,
     payload: Vec<u8>,
-    is_evm: bool,
+    kind: &'static dyn ChainKind,
     /// No other block is on its way, so there is a core to spare.
     is_alone: bool,
 }
@@ -52,7 +54,7 @@ struct Job {
 /// Does all the work on a payload that can be done before the writer.
 struct Preparer {
     compressor: Compressor,
-    deriver: Deriver,
+    row_encoder: RowEncoder,
     /// A backfill reads back the blocks that it repeats. That spares compressing them, and finds
     /// the ones to restore.
     checks: Option<Arc<Chain>>,
@@ -61,10 +63,10 @@ struct Preparer {
 impl Preparer {
     fn new(chain: &Arc<Chain>, role: Role) -> io::Result<Self> {
         let checks = (role != Role::Source).then(|| chain.clone());
-        Ok(Self { compressor: Compressor::new()?, deriver: Deriver::new()?, checks })
+        Ok(Self { compressor: Compressor::new()?, row_encoder: RowEncoder::new()?, checks })
     }
 
-    fn prepare(&mut self, Job { id, payload, is_evm, is_alone }: Job) -> Prepared {
+    fn prepare(&mut self, Job { id, payload, kind, is_alone }: Job) -> Prepared {
         let may_hold = |chain: &&Arc<Chain>| {
             let meta = &chain.state().meta;
             meta.extent.waiting > 0 || meta.head().is_some_and(|head| id.number <= head.number())
@@ -74,9 +76,12 @@ impl Preparer {
             return Ok(None);
         }
         let payload = Bytes::from(payload);
-        let Self { compressor, deriver, .. } = self;
-        let mut derive = || if is_evm { deriver.derive(payload.clone()) } else { Ok(Vec::new()) };
-        let (compressed, rows) = if is_evm && is_alone && payload.len() >= SPLIT_BYTES {
+        let Self { compressor, row_encoder, .. } = self;
+        let mut derive = || row_encoder.encode(kind, payload.clone());
+        let (compressed, rows) = if !kind.columns().is_empty()
+            && is_alone
+            && payload.len() >= SPLIT_BYTES
+        {
             thread::scope(|scope| {
                 let rows = thread::Builder::new().spawn_scoped(scope, derive);
                 let compressed = compressor.compress(&payload);
@@ -121,7 +126,9 @@ pub(super) struct Feed {
     jobs: Sender<(Job, Sender<Prepared>)>,
     budget: Arc<Budget>,
     preparer: Preparer,
-    is_evm: bool,
+    kinds: Kinds,
+    /// The kind that the source last declared. The chain learns it only when that event is committed.
+    kind: &'static dyn ChainKind,
     pub status: Arc<SourceStatus>,
 }
 
@@ -161,7 +168,8 @@ impl Feed {
                 ..Budget::default()
             }),
             preparer: Preparer::new(&chain, role)?,
-            is_evm: false,
+            kinds: chain.kinds(),
+            kind: chain.kinds().of(None),
             status,
         })
     }
@@ -175,7 +183,7 @@ impl Feed {
             _ => EVENT_BYTES,
         });
         if let Event::Declare { payload_type, .. } = &event {
-            self.is_evm = payload_type == evm::PAYLOAD_TYPE;
+            self.kind = self.kinds.of(Some(payload_type));
         }
         let event = event.try_map(|id, payload| Ok(self.prepare(id.clone(), payload)))?;
         self.queue.send(Item::Event(origin, event, permit)).map_err(|_| IngestError::Stopped)
@@ -190,7 +198,7 @@ impl Feed {
 
     fn prepare(&mut self, id: BlockRef, payload: Vec<u8>) -> Payload {
         let is_alone = *self.budget.used.lock() < payload.len() + SPLIT_BYTES;
-        let job = Job { id, payload, is_evm: self.is_evm, is_alone };
+        let job = Job { id, payload, kind: self.kind, is_alone };
         if job.payload.len() < INLINE_BYTES {
             return Payload::Ready(self.preparer.prepare(job));
         }

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     chain::{Chain, ChainWriter},
-    kinds::evm,
+    index,
     progress::{Progress, Unit},
     ranges::Ranges,
     store::{
@@ -100,7 +100,7 @@ impl Plan {
         retention::prune(chain, &writer, self.dropped.end)?;
         // On a full disk, the space that this frees is what the rest needs.
         retention::reclaim(chain, &self.dropped)?;
-        evm::index::index_all(chain)?;
+        index::index_all(chain)?;
 
         progress.begin(Some(self.recompressed()), Unit::Blocks);
         let key = CompactedKey(chain.key);

@@ -1,7 +1,7 @@
 //! Compresses the blocks of one segment again, harder.
 //!
 //! Each payload stays a frame of its own. What blocks have in common goes into a dictionary, one for
-//! the payloads and one for each kind of rows, which wins most of what compressing them together would.
+//! the payloads and one for each column of rows, which wins most of what compressing them together would.
 
 use std::io;
 
@@ -11,8 +11,8 @@ use zstd::{bulk::Compressor, dict::EncoderDictionary, zstd_safe};
 
 use super::MaintainError;
 use crate::{
-    chain::{Chain, MAX_DICTIONARY_BYTES},
-    kinds::evm::{self, rows},
+    archive::Column,
+    chain::{Chain, MAX_DICTIONARY_BYTES, kind::pack_rows},
     store::{
         Batch, Read, StoreError,
         kv::{DictionaryKey, PayloadKey, RowsKey, StoredBlock},
@@ -27,32 +27,11 @@ const SLICE_BYTES: usize = 64 << 10;
 const SAMPLES_PER_DICTIONARY: usize = 32;
 const MIN_DICTIONARY_BYTES: usize = 1024;
 
-/// The payload, or one kind of rows.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Part {
-    Payload,
-    Rows(u8),
-}
-
-impl Part {
-    fn read(self, chain: &Chain, block: &StoredBlock) -> Result<Option<Bytes>, StoreError> {
-        match self {
-            Self::Payload => chain.stored_payload(block).map(Some),
-            Self::Rows(kind) => {
-                Ok(rows::stored_part(chain, &block.header.id, kind)?.map(Bytes::from))
-            }
-        }
-    }
-
-    fn stored_len(self, chain: &Chain, block: &StoredBlock) -> Result<usize, StoreError> {
-        let snapshot = chain.store.snapshot();
-        let id = block.header.id.clone();
-        let len = |b: &[u8]| Ok(b.len());
-        let found = match self {
-            Self::Payload => snapshot.with(&PayloadKey(chain.key, id), len)?,
-            Self::Rows(kind) => snapshot.with(&RowsKey(chain.key, kind, id), len)?,
-        };
-        Ok(found.unwrap_or(0))
+/// What a block has in a column, uncompressed.
+fn read(chain: &Chain, block: &StoredBlock, column: Column) -> Result<Option<Bytes>, StoreError> {
+    match column {
+        Column::Payload => chain.stored_payload(block).map(Some),
+        Column::Rows(column) => Ok(chain.stored_rows(&block.header.id, column)?.map(Bytes::from)),
     }
 }
 
@@ -66,7 +45,7 @@ pub struct Saving {
 pub struct Recompressor<'a> {
     chain: &'a Chain,
     level: i32,
-    parts: Vec<(Part, Option<EncoderDictionary<'static>>)>,
+    columns: Vec<(Column, Option<EncoderDictionary<'static>>)>,
 }
 
 impl<'a> Recompressor<'a> {
@@ -80,20 +59,19 @@ impl<'a> Recompressor<'a> {
     ) -> Result<Self, MaintainError> {
         let total: u64 = blocks.iter().map(|block| block.payload.len).sum();
         let stride = total.div_ceil(SAMPLE_BYTES).max(1) as usize;
-        let kinds = if evm::is_evm(chain) { 0..RowsKey::KINDS } else { 0..0 };
-        let parts: Vec<_> = std::iter::once(Part::Payload).chain(kinds.map(Part::Rows)).collect();
-        let train = |part: &Part| {
-            let samples = blocks.iter().step_by(stride).map(|block| part.read(chain, block));
+        let columns: Vec<_> = Column::all(chain.row_columns()).collect();
+        let train = |column: &Column| {
+            let samples = blocks.iter().step_by(stride).map(|block| read(chain, block, *column));
             let samples: Vec<_> =
                 samples.filter_map(Result::transpose).collect::<Result<_, _>>()?;
             Ok(dictionary(&samples))
         };
-        let trained: Vec<_> = parts.par_iter().map(train).collect::<Result<_, StoreError>>()?;
+        let trained: Vec<_> = columns.par_iter().map(train).collect::<Result<_, StoreError>>()?;
 
         let segment = chain.segment_of(blocks.first().map_or(0, |b| b.header.number())).start;
-        let mut this = Self { chain, level, parts: Vec::new() };
+        let mut this = Self { chain, level, columns: Vec::new() };
         let mut ids = Vec::new();
-        for (part, dictionary) in parts.into_iter().zip(trained) {
+        for (column, dictionary) in columns.into_iter().zip(trained) {
             let mut prepared = None;
             if let Some((id, dictionary)) = dictionary.filter(|(id, _)| !ids.contains(id)) {
                 let key = DictionaryKey { chain: chain.key, segment, id };
@@ -105,7 +83,7 @@ impl<'a> Recompressor<'a> {
                     ids.push(id);
                 }
             }
-            this.parts.push((part, prepared));
+            this.columns.push((column, prepared));
         }
         Ok(this)
     }
@@ -117,7 +95,7 @@ impl<'a> Recompressor<'a> {
         batch: &mut Batch,
     ) -> Result<Saving, MaintainError> {
         let mut saving = Saving::default();
-        for (part, dictionary) in &self.parts {
+        for (column, dictionary) in &self.columns {
             let compressor = || match dictionary {
                 Some(dictionary) => Compressor::with_prepared_dictionary(dictionary),
                 None => Compressor::new(self.level),
@@ -125,21 +103,22 @@ impl<'a> Recompressor<'a> {
             let compress = |compressor: &mut io::Result<Compressor>, block| {
                 let compressor =
                     compressor.as_mut().map_err(|error| failed(error.kind().into()))?;
-                self.compress(compressor, *part, block)
+                self.compress(compressor, *column, block)
             };
             let frames = blocks.par_iter().map_init(compressor, compress);
             for (block, frame) in blocks.iter().zip(frames.collect::<Result<Vec<_>, _>>()?) {
                 let id = block.header.id.clone();
-                let before = part.stored_len(self.chain, block)?;
+                let before =
+                    self.chain.with_cell(&id, *column, |cell| Ok(cell.len()))?.unwrap_or(0);
                 let frame = frame.filter(|frame| frame.len() < before);
                 saving.before += before as u64;
                 saving.after += frame.as_ref().map_or(before, Bytes::len) as u64;
-                match (frame, *part) {
-                    (Some(frame), Part::Payload) => {
+                match (frame, *column) {
+                    (Some(frame), Column::Payload) => {
                         batch.put(&PayloadKey(self.chain.key, id), &frame)
                     }
-                    (Some(frame), Part::Rows(kind)) => {
-                        batch.put(&RowsKey(self.chain.key, kind, id), &frame);
+                    (Some(frame), Column::Rows(column)) => {
+                        batch.put(&RowsKey(self.chain.key, column, id), &frame);
                     }
                     (None, _) => {}
                 }
@@ -151,13 +130,13 @@ impl<'a> Recompressor<'a> {
     fn compress(
         &self,
         compressor: &mut Compressor,
-        part: Part,
+        column: Column,
         block: &StoredBlock,
     ) -> Result<Option<Bytes>, MaintainError> {
-        let Some(bytes) = part.read(self.chain, block)? else { return Ok(None) };
-        let frame = match part {
-            Part::Payload => compressor.compress(&bytes).map(Bytes::from),
-            Part::Rows(_) => rows::pack(&bytes, compressor),
+        let Some(bytes) = read(self.chain, block, column)? else { return Ok(None) };
+        let frame = match column {
+            Column::Payload => compressor.compress(&bytes).map(Bytes::from),
+            Column::Rows(_) => pack_rows(&bytes, compressor),
         };
         frame.map(Some).map_err(failed)
     }

@@ -9,7 +9,6 @@ use crate::{
     block::BlockRef,
     chain::{Chain, ChainSnapshot, SharedWriter},
     clock::Clock,
-    kinds::evm::rows::BULKY_KINDS,
     store::{
         StoreError, blocking,
         kv::{CanonicalKey, PayloadKey, RowsKey, SideBlock, Standing},
@@ -136,9 +135,7 @@ pub(super) fn drop_orphans(
     writer: &SharedWriter,
     numbers: Range<u64>,
 ) -> Result<(), MaintainError> {
-    for_side_blocks(chain, numbers, is_whole_orphan, |page| {
-        Ok(writer.lock().drop_orphans(page, &BULKY_KINDS)?)
-    })
+    for_side_blocks(chain, numbers, is_whole_orphan, |page| Ok(writer.lock().drop_orphans(page)?))
 }
 
 pub(super) fn is_whole_orphan(side_block: &SideBlock) -> bool {
@@ -167,9 +164,15 @@ pub(super) fn for_side_blocks(
 
 /// Gives back the space of what was dropped or replaced among these blocks.
 pub(super) fn reclaim(chain: &Chain, numbers: &Range<u64>) -> Result<(), StoreError> {
-    let store = &chain.store;
-    let key = chain.key;
-    store.compact(&PayloadKey::numbered(key, numbers))?;
-    store.compact(&(CanonicalKey(key, numbers.start)..CanonicalKey(key, numbers.end)))?;
-    (0..RowsKey::KINDS).try_for_each(|kind| store.compact(&RowsKey::numbered(key, kind, numbers)))
+    reclaim_data(chain, numbers)?;
+    chain
+        .store
+        .compact(&(CanonicalKey(chain.key, numbers.start)..CanonicalKey(chain.key, numbers.end)))
+}
+
+/// The same for payloads and rows alone.
+pub(super) fn reclaim_data(chain: &Chain, numbers: &Range<u64>) -> Result<(), StoreError> {
+    chain.store.compact(&PayloadKey::numbered(chain.key, numbers))?;
+    let compact = |column| chain.store.compact(&RowsKey::numbered(chain.key, column, numbers));
+    chain.row_columns().try_for_each(compact)
 }

@@ -17,8 +17,8 @@ pub fn salvage(store: &Store, chains: &Chains) -> Result<(), StoreError> {
     let mut salvage = store.salvage()?;
     for chain in chains.all() {
         let mut keep = |id: BlockRef| {
-            for kind in 0..RowsKey::KINDS {
-                salvage.keep(&RowsKey(chain.key, kind, id.clone()))?;
+            for column in chain.row_columns() {
+                salvage.keep(&RowsKey(chain.key, column, id.clone()))?;
             }
             salvage.keep(&PayloadKey(chain.key, id))
         };

@@ -7,12 +7,12 @@ use tokio::task::JoinSet;
 use super::{ChainOptions, NodeOptions, StartError};
 use crate::{
     chain::{ChainWriter, Chains, SetupError, SharedWriter},
+    index,
     ingest::{
         Source, SourceKind, SourceOptions, SourceState, SourceStatus,
         backfill::{Job, Task},
         fire::FireOptions,
     },
-    kinds::evm,
     maintain::archiving::{self, Archiver},
 };
 
@@ -75,7 +75,7 @@ impl Feeds {
             feeds.feed(options, chain, writer)?;
         }
         for chain in chains.all() {
-            background_tasks.spawn(evm::index::keep_up(chain.clone()));
+            background_tasks.spawn(index::keep_up(chain.clone()));
             if !feeds.statuses.contains_key(chain.name()) {
                 chain.mark_ingest_ended();
             }

@@ -102,7 +102,7 @@ impl FromRequestParts<Arc<Context>> for Named {
 
 /// The chain's views, or why it has none of protocols, scope and triage.
 fn evm_views(context: &Context, chain: &Chain) -> Result<Arc<views::Handle>, ApiError> {
-    if evm::check_filterable(chain).is_err() {
+    if !evm::may_be_evm(chain) {
         let name = chain.name();
         let kind = chain.state().record.payload_type.clone().unwrap_or_default();
         let message = format!(

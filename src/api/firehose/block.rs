@@ -7,17 +7,20 @@ use tonic::Status;
 use super::pb::BlockMetadata;
 use crate::{
     block::Header,
-    chain::Chain,
-    kinds::evm::{
-        self, Rows, RowsError,
-        filter::{InvalidFilter, Transform},
+    chain::{
+        Chain,
+        kind::{InvalidFilter, RowsError, Transform},
     },
     store::kv::StoredBlock,
 };
 
 const MAX_TRANSFORMS: usize = 256;
 
-pub fn compile(chain: &Chain, transforms: &[Any]) -> Result<Transform, Status> {
+/// Compiles a request's transforms. With none, payloads are sent as they are.
+pub fn compile(chain: &Chain, transforms: &[Any]) -> Result<Option<Box<dyn Transform>>, Status> {
+    if transforms.is_empty() {
+        return Ok(None);
+    }
     if transforms.len() > MAX_TRANSFORMS {
         return Err(InvalidFilter::new(
             "transforms",
@@ -25,30 +28,20 @@ pub fn compile(chain: &Chain, transforms: &[Any]) -> Result<Transform, Status> {
         )
         .into());
     }
-    let mut all = Transform::default();
-    for (index, transform) in transforms.iter().enumerate() {
-        evm::check_filterable(chain).map_err(|error| InvalidFilter::new("transforms", error))?;
-        all.add(transform).map_err(|error| error.within(format!("transforms[{index}]")))?;
-    }
-    Ok(all)
+    let kind = chain.filterable_kind().map_err(|error| InvalidFilter::new("transforms", error))?;
+    Ok(Some(kind.compile_transforms(transforms)?))
 }
 
-/// The transformed payload, and whether any transaction matched. Blocks.
+/// The payload to send, and whether a transform matched anything in it. It blocks the thread.
 pub fn payload(
     chain: &Chain,
     block: &StoredBlock,
-    transform: &Transform,
+    transform: Option<&dyn Transform>,
 ) -> Result<(Bytes, bool), RowsError> {
-    if !transform.is_identity() {
-        // A transform reads only part of a payload. The rows know whether all of it decodes.
-        Rows::shared(chain, block)?;
+    match transform {
+        Some(transform) => transform.apply(chain, block),
+        None => Ok((chain.payload(block)?, false)),
     }
-    transform.apply(&block.header.id, chain.payload(block)?)
-}
-
-/// What can still be said of an orphan whose payload was dropped, which is enough to undo it.
-pub fn remnant(chain: &Chain, header: &Header) -> Bytes {
-    if evm::is_evm(chain) { evm::bare_block(header).into() } else { Bytes::new() }
 }
 
 pub fn metadata(header: &Header) -> BlockMetadata {

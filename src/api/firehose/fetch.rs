@@ -12,9 +12,8 @@ use super::{
 };
 use crate::{
     block::BlockHash,
-    chain::{Chain, PositionError},
+    chain::{Chain, PositionError, kind::RowsError},
     ingest::dbin,
-    kinds::evm::{self, RowsError},
     store::StoreError,
     wire::cursor::Cursor,
 };
@@ -59,10 +58,11 @@ pub fn block(chain: &Chain, request: SingleBlockRequest) -> Result<SingleBlockRe
     };
     let found =
         found.ok_or_else(|| Status::not_found(format!("no such block {number} is stored")))?;
-    let (payload, _) = block::payload(chain, &found, &transform).map_err(|error| match error {
-        RowsError::Store(StoreError::Absent(cause)) => Status::not_found(cause.to_string()),
-        error => error.into(),
-    })?;
+    let (payload, _) =
+        block::payload(chain, &found, transform.as_deref()).map_err(|error| match error {
+            RowsError::Store(StoreError::Absent(cause)) => Status::not_found(cause.to_string()),
+            error => error.into(),
+        })?;
     let block = Some(Any { type_url: dbin::type_url(chain), value: payload.into() });
     Ok(SingleBlockResponse { block, metadata: Some(block::metadata(&found.header)) })
 }
@@ -89,9 +89,7 @@ pub fn info(chain: &Chain) -> Result<InfoResponse, StoreError> {
     info.first_streamable_block_num = first.number();
     info.first_streamable_block_id = first.id.hash.to_string();
     info.set_block_id_encoding(encoding(head.header.id.hash.as_str()));
-    if evm::is_evm(chain) {
-        info.block_features.extend(evm::detail_level(chain.payload(&head)?).map(str::to_owned));
-    }
+    info.block_features = chain.kind().block_features(chain, &head)?;
     Ok(info)
 }
 

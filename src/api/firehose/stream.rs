@@ -19,9 +19,12 @@ use crate::{
     },
     archive::Projection,
     block::BlockRef,
-    chain::{Chain, Mode, Reader, Step},
+    chain::{
+        Chain, Mode, Reader, Step,
+        kind::{RowsError, Transform},
+    },
+    index::skip_index,
     ingest::dbin,
-    kinds::evm::{RowsError, filter::Transform, index::SegmentSkipIndex, rows},
     store::{StoreError, kv::StoredBlock},
     wire::cursor::Cursor,
 };
@@ -43,7 +46,7 @@ pub struct Asked {
 
 pub struct Blocks {
     reader: Reader,
-    transform: Transform,
+    transform: Option<Box<dyn Transform>>,
     final_only: bool,
     tells_finality: bool,
     /// Whether payloads can be sent as they are stored.
@@ -71,23 +74,25 @@ impl Blocks {
             Some(position) => position.number >= stop && snapshot.is_canonical(position)?,
             None => false,
         };
-        let skipping = match transform.skips_blocks() {
+        let skipping = match transform.as_ref().is_some_and(|it| it.skips_blocks()) {
             true => Skipping::history(&snapshot, asked, &start)?,
             false => Skipping::never(),
         };
         drop(snapshot);
         let mode = if request.final_blocks_only { Mode::Finalized } else { Mode::Accepted };
-        let projection = Projection::PAYLOAD | rows::HEADS.when(!transform.is_identity());
-        let ahead = chain.prefetcher(projection, stop.saturating_add(1));
-        let skip_index =
-            SegmentSkipIndex::new(&chain, transform.index_query(), skipping.required(), &ahead);
+        let end = stop.saturating_add(1);
         let lowest = position.as_ref().map_or(0, |it| it.number.saturating_sub(MAX_ORPHAN_DEPTH));
-        let reader =
-            Reader::new(chain, position, mode).with_prefetcher(ahead).with_skip_index(skip_index);
+        let reader = Reader::new(chain.clone(), position, mode);
+        let reader = match transform.as_deref() {
+            Some(transform) => {
+                reader.with_skip_index(skip_index(&chain, transform, skipping.required(), end))
+            }
+            None => reader.with_prefetcher(chain.prefetcher(Projection::PAYLOAD, end)),
+        };
         Ok(Self {
             reader,
             orphans: orphans_from.map(|number| (Orphans::from(number.max(lowest)), None)),
-            takes_frames: encoding == Encoding::Zstd && transform.is_identity(),
+            takes_frames: encoding == Encoding::Zstd && transform.is_none(),
             transform,
             final_only: request.final_blocks_only,
             tells_finality,
@@ -114,7 +119,7 @@ impl Blocks {
         let frame = self.takes_frames.then(|| chain.frame(&header.id)).flatten();
         let (payload, matched) = match frame {
             Some(frame) => (Bulk::Zstd(frame, block.payload.len as usize), true),
-            None => match block::payload(chain, block, &self.transform) {
+            None => match block::payload(chain, block, self.transform.as_deref()) {
                 Err(RowsError::Store(StoreError::Absent(_))) if is_orphan => {
                     let metadata = Some(block::metadata(header));
                     return Ok(Pulled::Message(Outgoing::of(&Response {
@@ -123,7 +128,7 @@ impl Blocks {
                     })));
                 }
                 Err(RowsError::Store(StoreError::Absent(_))) if step == ForkStep::StepUndo => {
-                    (Bulk::Plain(block::remnant(chain, header)), false)
+                    (Bulk::Plain(chain.kind().bare_payload(header)), false)
                 }
                 found => found.map(|(payload, matched)| (Bulk::Plain(payload), matched))?,
             },
@@ -246,14 +251,16 @@ mod tests {
     use crate::{
         api::grpc::frames::Frames,
         chain::{ChainSettings, ChainWriter, Chains, Compressor, Trust},
-        kinds::evm::{self, index::index_next},
+        index::index_next,
+        kinds::evm,
         simulate,
         store::Store,
     };
 
     /// Blocks 0 to 59, final up to 40, in segments of 16.
     fn chain(folder: &tempfile::TempDir) -> Arc<Chain> {
-        let mut chains = Chains::load(Arc::new(Store::open(folder.path()).unwrap())).unwrap();
+        let mut chains =
+            Chains::load(Arc::new(Store::open(folder.path()).unwrap()), crate::kinds::ALL).unwrap();
         let settings =
             ChainSettings { name: "test".parse().unwrap(), chain_id: None, segment_size: Some(16) };
         let chain = chains.ensure(&settings).unwrap();

@@ -15,8 +15,8 @@ use tonic_reflection::server::{Builder, Error};
 
 use super::{Context, Handler, dna, firehose};
 use crate::{
+    chain::kind::{InvalidFilter, RowsError},
     chain::{Chain, ChainName, PositionError},
-    kinds::evm::{RowsError, filter::InvalidFilter},
     store::{ReadPool, StoreError},
     wire::CHAIN_KEY,
 };
@@ -163,7 +163,9 @@ impl From<RowsError> for Status {
         match error {
             RowsError::Store(error) => error.into(),
             RowsError::Undecodable { .. } => Self::failed_precondition(error.to_string()),
-            RowsError::NotEvm | RowsError::TooMuch(_) => Self::invalid_argument(error.to_string()),
+            RowsError::WrongKind(_) | RowsError::TooMuch(_) => {
+                Self::invalid_argument(error.to_string())
+            }
         }
     }
 }

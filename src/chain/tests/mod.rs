@@ -47,7 +47,8 @@ impl Log {
     }
 
     fn open(folder: TempDir, finality_depth: Option<u64>) -> Self {
-        let mut chains = Chains::load(Arc::new(Store::open(folder.path()).unwrap())).unwrap();
+        let mut chains =
+            Chains::load(Arc::new(Store::open(folder.path()).unwrap()), kind::Kinds(&[])).unwrap();
         let chain = chains.ensure(&settings("test")).unwrap();
         let writer = ChainWriter::open(chain.clone(), finality_depth).unwrap();
         Self { writer, chain, chains, finality_depth, folder }

@@ -13,8 +13,8 @@ use crate::{
         Batch, Direction, Read, StoreError,
         kv::{
             CanonicalKey, CompactedKey, DictionaryKey, Finality, Gap, GapKey, IndexedKey,
-            JournalKey, PayloadKey, RowsKey, SegmentIndexKey, SegmentKey, Sequence, ShardKey,
-            SideBlock, SideBlockKey, Standing, WaitingKey,
+            JournalKey, PayloadKey, RowsKey, SegmentKey, Sequence, SideBlock, SideBlockKey,
+            Standing, WaitingKey,
         },
     },
 };
@@ -104,14 +104,16 @@ impl ChainWriter {
         })
     }
 
-    /// Drops the payloads of orphans, and these kinds of their rows. Their headers stay for good.
-    pub fn drop_orphans(&mut self, orphans: &[BlockRef], kinds: &[u8]) -> Result<(), WriteError> {
+    /// Drops the payloads of orphans, and the rows that their kind does not keep. Their headers stay for good.
+    pub fn drop_orphans(&mut self, orphans: &[BlockRef]) -> Result<(), WriteError> {
         self.guarded(|writer| {
+            let columns = (0..).zip(writer.chain.kind().columns());
+            let dropped = columns.filter(|(_, column)| !column.is_kept_for_orphans);
             for id in orphans {
                 if let Some(side_block) = writer.tree().side_block(id)?.filter(SideBlock::is_linked)
                 {
                     writer.put_side_block(side_block.block, Standing::Dropped);
-                    writer.delete_data(id, kinds.iter().copied());
+                    writer.delete_data(id, dropped.clone().map(|(column, _)| column));
                 }
             }
             Ok(writer.write(Batch::default())?)
@@ -138,21 +140,21 @@ impl ChainWriter {
             self.txn.put(&GapKey(key, block), &gap);
         }
         self.txn.delete(&SideBlockKey(key, id.clone()));
-        self.delete_data(id, 0..RowsKey::KINDS);
+        self.delete_data(id, self.chain.row_columns());
         Ok(())
     }
 
-    fn delete_data(&mut self, id: &BlockRef, kinds: impl Iterator<Item = u8>) {
+    fn delete_data(&mut self, id: &BlockRef, columns: impl Iterator<Item = u8>) {
         self.txn.delete(&PayloadKey(self.chain.key, id.clone()));
-        kinds.for_each(|kind| self.txn.delete(&RowsKey(self.chain.key, kind, id.clone())));
+        columns.for_each(|column| self.txn.delete(&RowsKey(self.chain.key, column, id.clone())));
     }
 
     fn erase(&self, numbers: &Range<u64>, batch: &mut Batch) {
         let key = self.chain.key;
         batch.delete_range(&(CanonicalKey(key, numbers.start)..CanonicalKey(key, numbers.end)));
         batch.delete_range(&PayloadKey::numbered(key, numbers));
-        for kind in 0..RowsKey::KINDS {
-            batch.delete_range(&RowsKey::numbered(key, kind, numbers));
+        for column in self.chain.row_columns() {
+            batch.delete_range(&RowsKey::numbered(key, column, numbers));
         }
     }
 
@@ -163,10 +165,7 @@ impl ChainWriter {
         let Range { start, end } = numbers.start / size * size..numbers.end.next_multiple_of(size);
         self.meta.extent.sealed.remove(start..end);
         batch.delete_range(&(SegmentKey(key, start)..SegmentKey(key, end)));
-        batch.delete_range(&(SegmentIndexKey(key, start)..SegmentIndexKey(key, end)));
-        for field in 0..ShardKey::FIELDS {
-            batch.delete_range(&ShardKey::numbered(key, field, &(start..end)));
-        }
+        self.chain.delete_indexes(&(start..end), batch);
         if let Some(mut indexed) = self.txn.get(&IndexedKey(key))? {
             indexed.remove(start..end);
             self.txn.put(&IndexedKey(key), &indexed);

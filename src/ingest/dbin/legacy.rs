@@ -53,7 +53,8 @@ mod tests {
     #[test]
     fn a_chain_stored_under_the_name_of_its_kind_takes_and_gives_the_real_one() {
         let folder = tempfile::tempdir().unwrap();
-        let mut chains = Chains::load(Arc::new(Store::open(folder.path()).unwrap())).unwrap();
+        let mut chains =
+            Chains::load(Arc::new(Store::open(folder.path()).unwrap()), crate::kinds::ALL).unwrap();
         let settings =
             ChainSettings { name: "eos".parse().unwrap(), chain_id: None, segment_size: None };
         let chain = chains.ensure(&settings).unwrap();

@@ -1,11 +1,10 @@
-//! What blocklog knows about EVM payloads. Nothing below this module knows any chain.
+//! EVM chains: all that blocklog knows of their payloads.
 //!
-//! At ingest a payload yields `rows`, already encoded as clients get them. A sealed segment yields
-//! an `index` from values to blocks. Every kind of `filter` runs on one matcher, which also tells
-//! the index what to look for. Both can be derived again from the payloads.
+//! At ingest a payload yields `rows`, already encoded as clients get them. All three `filter` languages
+//! run on one matcher, which also tells the index what to look for.
 
 pub mod filter;
-pub mod index;
+mod kind;
 mod limbs;
 pub mod rows;
 pub mod rpc;
@@ -14,9 +13,8 @@ mod tests;
 mod traces;
 
 use bytes::Bytes;
-use prost::Message;
 
-pub use self::rows::{Deriver, Rows, RowsError};
+pub use self::{kind::Evm, rows::Rows};
 use crate::{
     block::{BlockRef, Header},
     chain::Chain,
@@ -40,11 +38,9 @@ pub fn is_evm(chain: &Chain) -> bool {
     chain.state().record.payload_type.as_deref() == Some(PAYLOAD_TYPE)
 }
 
-/// A chain that has no payload type yet may still turn out to be an EVM chain.
-pub fn check_filterable(chain: &Chain) -> Result<(), RowsError> {
-    let is_other =
-        chain.state().record.payload_type.as_ref().is_some_and(|name| name != PAYLOAD_TYPE);
-    if is_other { Err(RowsError::NotEvm) } else { Ok(()) }
+/// Whether the chain is an EVM chain, or has no payload type yet and may still turn out to be one.
+pub fn may_be_evm(chain: &Chain) -> bool {
+    chain.state().record.payload_type.as_ref().is_none_or(|name| name == PAYLOAD_TYPE)
 }
 
 /// The block's base fee in gwei, if it has one.
@@ -58,31 +54,7 @@ pub fn approximate(bytes: &[u8]) -> f64 {
     bytes.iter().fold(0.0, |sum, byte| sum * 256.0 + f64::from(*byte))
 }
 
-/// Firehose's word for how much the payload holds, if it decodes.
-pub fn detail_level(payload: Bytes) -> Option<&'static str> {
-    Some(match pb::HeaderOnlyBlock::decode(payload).ok()?.detail_level() {
-        pb::block::DetailLevel::DetaillevelBase => "base",
-        pb::block::DetailLevel::DetaillevelExtended => "extended",
-    })
-}
-
-/// A block that holds only what a header says.
-pub fn bare_block(header: &Header) -> Vec<u8> {
-    let bytes =
-        |id: &BlockRef| Bytes::from(const_hex::decode(id.hash.as_str()).unwrap_or_default());
-    let number = header.number();
-    let hash = bytes(&header.id);
-    let header = Some(pb::BlockHeader {
-        number,
-        hash: hash.clone(),
-        parent_hash: bytes(&header.parent),
-        timestamp: Some(header.timestamp()),
-        ..Default::default()
-    });
-    pb::Block { number, hash, header, ..Default::default() }.encode_to_vec()
-}
-
-/// The header of a block, for a source that sends nothing but the payload.
+/// The header that the log keeps for a block with this header in its payload.
 pub fn header_of(block: &pb::BlockHeader) -> Option<Header> {
     let at = |number, hash: &Bytes| {
         Some(BlockRef { number, hash: const_hex::encode(hash).parse().ok()? })

@@ -5,12 +5,15 @@ use std::sync::Arc;
 use prost::Message;
 
 use super::{
-    filter::{DnaFilter, LogQuery, MAX_ENTRIES},
-    index::{SegmentSkipIndex, index_next},
+    filter::{DnaFilter, LogQuery},
     *,
 };
 use crate::{
-    chain::{ChainSettings, ChainWriter, Chains, Compressor, Mode, Reader, Step},
+    chain::{
+        ChainSettings, ChainWriter, Chains, Compressor, Mode, Reader, Step,
+        kind::{MAX_ENTRIES, RowEncoder},
+    },
+    index::{index_next, skip_index},
     simulate,
     store::{
         Batch, Store,
@@ -20,7 +23,8 @@ use crate::{
 
 /// Blocks 0 to 59, final up to 40, in segments of 16.
 fn chain(folder: &tempfile::TempDir, with_rows: bool) -> Arc<Chain> {
-    let mut chains = Chains::load(Arc::new(Store::open(folder.path()).unwrap())).unwrap();
+    let mut chains =
+        Chains::load(Arc::new(Store::open(folder.path()).unwrap()), crate::kinds::ALL).unwrap();
     let settings =
         ChainSettings { name: "test".parse().unwrap(), chain_id: None, segment_size: Some(16) };
     let chain = chains.ensure(&settings).unwrap();
@@ -30,7 +34,7 @@ fn chain(folder: &tempfile::TempDir, with_rows: bool) -> Arc<Chain> {
         let (header, payload) = slot.build(0);
         let mut compressed = Compressor::new().unwrap().compress(&payload).unwrap();
         if with_rows {
-            compressed.rows = Deriver::new().unwrap().derive(payload.into()).unwrap();
+            compressed.rows = RowEncoder::new().unwrap().encode(&Evm, payload.into()).unwrap();
         }
         writer.push(header, Some(compressed), crate::chain::Trust::Offered).unwrap();
     }
@@ -44,8 +48,7 @@ fn an_indexed_segment_with_no_candidate_is_not_read() {
     let chain = chain(&folder, false);
     let query = LogQuery::parse([("address", "11".repeat(20).as_str())]).unwrap();
     let first_read = || {
-        let skip_index =
-            SegmentSkipIndex::new(&chain, query.index_query(), None, &Default::default());
+        let skip_index = skip_index(&chain, &query, None, u64::MAX);
         let mut reader =
             Reader::new(chain.clone(), None, Mode::Finalized).with_skip_index(skip_index);
         std::iter::from_fn(|| reader.next().unwrap()).find_map(|step| match step {

@@ -6,10 +6,10 @@ use std::ops::Range;
 use crate::{
     archive::{Entry, digest},
     chain::Chain,
-    maintain::retention::is_whole_orphan,
+    maintain::retention::{is_whole_orphan, reclaim_data},
     store::{
         Batch, Direction, StoreError,
-        kv::{DictionaryKey, PayloadKey, RowsKey, SegmentIndexKey, ShardKey, StoredBlock},
+        kv::{DictionaryKey, PayloadKey, RowsKey, StoredBlock},
     },
 };
 
@@ -27,11 +27,9 @@ pub fn evict(chain: &Chain, numbers: Range<u64>, blocks: &[StoredBlock]) -> Resu
     let mut batch = Batch::default();
     for id in blocks.iter().map(|block| &block.header.id) {
         batch.delete(&PayloadKey(key, id.clone()));
-        (0..RowsKey::KINDS).for_each(|kind| batch.delete(&RowsKey(key, kind, id.clone())));
+        chain.row_columns().for_each(|column| batch.delete(&RowsKey(key, column, id.clone())));
     }
-    batch.delete_range(&(SegmentIndexKey(key, numbers.start)..SegmentIndexKey(key, numbers.end)));
-    (0..ShardKey::FIELDS)
-        .for_each(|field| batch.delete_range(&ShardKey::numbered(key, field, &numbers)));
+    chain.delete_indexes(&numbers, &mut batch);
     // A block that was compacted and then orphaned by a rewind still needs them.
     if !chain
         .snapshot()?
@@ -48,9 +46,7 @@ pub fn evict(chain: &Chain, numbers: Range<u64>, blocks: &[StoredBlock]) -> Resu
 /// Gives the space back. Blocks that came out of order share files with others, which are then copied.
 pub fn reclaim(chain: &Chain) -> Result<(), StoreError> {
     let numbers = 0..chain.archived().evicted.iter().next_back().map_or(0, |highest| highest.end);
-    chain.store.compact(&PayloadKey::numbered(chain.key, &numbers))?;
-    (0..RowsKey::KINDS)
-        .try_for_each(|kind| chain.store.compact(&RowsKey::numbered(chain.key, kind, &numbers)))?;
+    reclaim_data(chain, &numbers)?;
     chain.store.collect_blobs::<PayloadKey>()?;
     chain.store.collect_blobs::<RowsKey>()
 }

@@ -22,6 +22,7 @@ use super::MaintainError;
 use crate::{
     archive::{ArchiveUrl, ChainArchive},
     chain::{Chain, ChainSettings, Chains},
+    kinds,
     store::{
         Batch, Read, Store, StoreError,
         kv::{ArchiveKey, Archived, ArchivedKey},
@@ -42,7 +43,8 @@ pub struct Options {
 /// Loads a node's chains. A store goes on reading its archive for as long as it relies on it, and
 /// otherwise forgets it when none is named.
 pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, StoreError> {
-    let chains = Chains::load_with(store.clone(), options.map(|options| options.url.clone()))?;
+    let chains =
+        Chains::load_with(store.clone(), kinds::ALL, options.map(|options| options.url.clone()))?;
     let (Some(archive_client), mut batch) = (chains.archive_client(), Batch::default()) else {
         return Ok(chains);
     };
@@ -70,7 +72,7 @@ pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, Sto
     batch.delete(&ArchiveKey);
     chains.all().iter().for_each(|chain| batch.delete(&ArchivedKey(chain.key)));
     store.commit(batch)?;
-    Chains::load(store.clone())
+    Chains::load(store.clone(), kinds::ALL)
 }
 
 /// From now on, the chain's status shows whether its archived blocks can be read.

@@ -9,7 +9,7 @@ use super::{
 use crate::{
     archive::{Attempts, Catalog, ChainArchive, Draft, LostPage},
     chain::Chain,
-    kinds::evm,
+    index,
     maintain::MaintainError,
     ranges::Ranges,
 };
@@ -51,7 +51,7 @@ pub fn rebuild(
     }
     draft.replace_page(lost, kept);
 
-    evm::index::index_all(chain)?;
+    index::index_all(chain)?;
     while let jobs @ [_, ..] = &Job::next(chain, &due)?[..] {
         for job in jobs {
             if chain.is_evicted(job.numbers.end - 1) {

@@ -9,8 +9,8 @@ use super::{
 };
 use crate::{
     archive::{Attempts, ChainArchive, Entry, Projection},
-    chain::{Chain, Compressor},
-    kinds::evm::{self, Deriver},
+    chain::{Chain, Compressor, kind::RowEncoder},
+    index,
     maintain::{
         MaintainError, by_segment,
         verify::{Fault, Kind},
@@ -119,7 +119,10 @@ fn restore(
     entry: &Entry,
 ) -> Result<Option<Fault>, MaintainError> {
     let Range { start, end } = entry.numbers;
-    let Some(blocks) = evict::matching(chain, entry)?.filter(|_| !chain.is_evicted(start)) else {
+    if chain.is_evicted(start) {
+        return Ok(None);
+    }
+    let Some(blocks) = evict::matching(chain, entry)? else {
         return Ok(None);
     };
     let Some(error) = blocks.iter().find_map(|block| chain.stored_payload(block).err()) else {
@@ -140,8 +143,7 @@ fn replace(
     }
     let segment = chain.segment_of(numbers.start);
     let job = Job { numbers: numbers.clone(), whole: (*numbers == segment).then_some(segment) };
-    match evm::index::index_all(chain)
-        .and_then(|()| job.pack(chain, archive, &mut Attempts::default()))
+    match index::index_all(chain).and_then(|()| job.pack(chain, archive, &mut Attempts::default()))
     {
         Err(StoreError::Corrupt(_)) => Ok(false),
         ready => upload::publish(chain, archive, &*archive.load()?, &[ready?])?
@@ -159,15 +161,16 @@ fn bring_back(
 ) -> Result<(), MaintainError> {
     let failed = || MaintainError::io("compress a payload");
     let mut compressor = Compressor::new().map_err(failed())?;
-    let mut deriver = Deriver::new().map_err(failed())?;
+    let mut row_encoder = RowEncoder::new().map_err(failed())?;
     let key = chain.key;
     let mut ahead = chain.prefetcher(Projection::PAYLOAD, numbers.end);
+    // Only a repair needs the catalog, to pass over objects that are gone altogether.
+    let catalog = is_damaged.then(|| archive.load()).transpose()?;
     for (covered, blocks) in by_segment(chain, numbers) {
         let blocks = blocks?;
         let mut batch = Batch::default();
-        let entry = archive.entries(&*archive.load()?, covered.clone()).next().transpose()?;
-        let is_gone = is_damaged
-            && entry.map(|entry| archive.is_cut_short(&entry)).transpose()? == Some(true);
+        let entry = catalog.as_ref().and_then(|it| archive.entries(it, covered.clone()).next());
+        let is_gone = entry.map(|entry| archive.is_cut_short(&entry?)).transpose()? == Some(true);
         for block in blocks.iter().filter(|_| !is_gone) {
             let id = &block.header.id;
             ahead.reach(id.number);
@@ -179,10 +182,8 @@ fn bring_back(
                 &PayloadKey(key, id.clone()),
                 &compressor.compress(&payload).map_err(failed())?.frame,
             );
-            let rows =
-                evm::is_evm(chain).then(|| deriver.derive(payload)).transpose().map_err(failed())?;
-            for (kind, rows) in rows.into_iter().flatten() {
-                batch.put(&RowsKey(key, kind, id.clone()), &rows);
+            for (column, rows) in row_encoder.encode(chain.kind(), payload).map_err(failed())? {
+                batch.put(&RowsKey(key, column, id.clone()), &rows);
             }
             if batch.size() > BATCH_BYTES {
                 chain.store.check_room(batch.size())?;

@@ -7,12 +7,12 @@ use bytes::Bytes;
 use crate::{
     archive::{Attempts, Catalog, ChainArchive, Column, Packed, Packer, Unfinished},
     chain::{Chain, dictionary_id},
-    kinds::evm,
+    index,
     maintain::{MaintainError, by_segment},
     ranges::Ranges,
     store::{
         Direction, Read, StoreError,
-        kv::{DictionaryKey, IndexedKey, SegmentIndexKey, ShardKey, StoredBlock},
+        kv::{DictionaryKey, SegmentIndexKey, ShardKey, StoredBlock},
     },
 };
 
@@ -35,13 +35,11 @@ impl Due {
         let meta = &chain.state().meta;
         let covered = catalog.covered();
         let mut whole = meta.extent.sealed.without(&catalog.whole);
-        if evm::is_evm(chain) && !whole.is_empty() {
-            whole = whole.shared_with(
-                &chain.store.snapshot().get(&IndexedKey(chain.key))?.unwrap_or_default(),
-            );
+        if !whole.is_empty() {
+            whole = chain.done_indexing(whole)?;
             // Indexing is under way elsewhere. Taking a turn at it brings out why, if it has stopped.
             if whole.is_empty() {
-                evm::index::index_next(chain)?;
+                index::index_next(chain)?;
             }
         }
         let finals = Ranges::from_iter(meta.final_ranges());
@@ -161,11 +159,18 @@ fn pack(chain: &Chain, mut packer: Packer, numbers: Range<u64>) -> Result<Unfini
         })?;
     }
     let orphans = orphans.into_iter().map(|side_block| side_block.block.header).collect();
-    packer.finish(&blocks, orphans, |block, column| {
-        if column == Column::Payload {
-            chain.stored_payload(block)?;
+    packer.finish(&blocks, chain.row_columns(), orphans, |block, column| {
+        let copy = |cell: &[u8]| {
+            // A damaged payload must never reach the archive, where it would become the only copy.
+            if column == Column::Payload {
+                chain.decode_payload(block, cell)?;
+            }
+            Ok(Bytes::copy_from_slice(cell))
+        };
+        match chain.with_cell(&block.header.id, column, copy)? {
+            None if column == Column::Payload => Err(chain.lacks_payload(&block.header.id)),
+            cell => Ok(cell),
         }
-        chain.with_cell(&block.header.id, column, |cell| Ok(Bytes::copy_from_slice(cell)))
     })
 }
 

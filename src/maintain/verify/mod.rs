@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use super::by_segment;
 use crate::{
     chain::Chain,
-    kinds::evm,
+    index,
     progress::{Progress, Unit},
     ranges::span,
     store::{
@@ -26,6 +26,8 @@ pub enum Kind {
     Headers,
     Links,
     Payloads,
+    /// A payload is stored as it came, but fails the checks of the chain's kind.
+    Content,
     Rows,
     Manifest,
     Index,
@@ -66,6 +68,7 @@ impl fmt::Display for Fault {
             Kind::Headers => "headers of blocks",
             Kind::Links => "parent links of blocks",
             Kind::Payloads => "payloads of blocks",
+            Kind::Content => "content of blocks",
             Kind::Rows => "rows of blocks",
             Kind::Manifest => "manifest of blocks",
             Kind::Index => "index of blocks",
@@ -136,7 +139,7 @@ pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findin
     check_side_blocks(chain, &mut findings)?;
     check_journal(chain, &mut findings)?;
     if repair && findings.faults.iter().all(|fault| fault.is_repaired) {
-        evm::index::index_all(chain)?;
+        index::index_all(chain)?;
     }
     Ok(findings)
 }

@@ -3,11 +3,11 @@
 use super::{Fault, Kind};
 use crate::{
     archive::Projection,
-    chain::{Chain, manifest},
-    kinds::evm::{self, Deriver, index, rows},
+    chain::{Chain, kind::RowEncoder, manifest},
+    index,
     store::{
         Batch, Direction, Read, StoreError,
-        kv::{IndexedKey, RowsKey, SegmentKey, StoredBlock},
+        kv::{RowsKey, SegmentKey, StoredBlock},
     },
 };
 
@@ -39,15 +39,19 @@ pub fn check(
         match chain.stored_payload(block) {
             Err(error @ StoreError::Unavailable(_)) => return Err(error),
             Err(error) => faults.push(fault(Kind::Payloads, error.to_string())),
-            Ok(payload) if evm::is_evm(chain) => {
-                if let Some(cause) = wrong_rows(chain, block, rows::uncompressed(payload.clone())) {
+            Ok(payload) => {
+                if let Err(cause) = chain.kind().check(header, &payload) {
+                    faults.push(fault(Kind::Content, cause));
+                }
+                if let Some(cause) =
+                    wrong_rows(chain, block, chain.kind().derive_rows(payload.clone()))
+                {
                     if repair {
                         rewrite_rows(chain, block, payload)?;
                     }
                     faults.push(Fault { is_repaired: repair, ..fault(Kind::Rows, cause) });
                 }
             }
-            Ok(_) => {}
         }
     }
 
@@ -71,9 +75,7 @@ pub fn check(
         batch.put(&key, &expected);
     }
     // An index can be judged only by rows that are right.
-    if is_sound
-        && snapshot.get(&IndexedKey(chain.key))?.is_some_and(|it| it.contains(numbers.start))
-    {
+    if is_sound && chain.indexed()?.contains(numbers.start) {
         let built = index::build(chain, numbers.clone())?;
         if built.is_stored(chain) != Ok(true) {
             fault(Kind::Index, "it does not match the payloads");
@@ -91,8 +93,8 @@ fn wrong_rows(
     block: &StoredBlock,
     expected: impl IntoIterator<Item = Vec<u8>>,
 ) -> Option<String> {
-    (0..).zip(expected).find_map(|(kind, part)| {
-        match rows::stored_part(chain, &block.header.id, kind) {
+    (0..).zip(expected).find_map(|(column, part)| {
+        match chain.stored_rows(&block.header.id, column) {
             Err(error) => Some(error.to_string()),
             Ok(stored) if part.is_empty() || stored.as_ref() == Some(&part) => None,
             Ok(None) => Some("they are missing".to_owned()),
@@ -106,10 +108,10 @@ fn rewrite_rows(
     block: &StoredBlock,
     payload: bytes::Bytes,
 ) -> Result<(), StoreError> {
-    let derived = Deriver::new().and_then(|mut deriver| deriver.derive(payload));
+    let derived = RowEncoder::new().and_then(|mut encoder| encoder.encode(chain.kind(), payload));
     let mut batch = Batch::default();
-    for (kind, part) in derived.map_err(|error| StoreError::Engine(error.to_string().into()))? {
-        batch.put(&RowsKey(chain.key, kind, block.header.id.clone()), &part);
+    for (column, part) in derived.map_err(|error| StoreError::Engine(error.to_string().into()))? {
+        batch.put(&RowsKey(chain.key, column, block.header.id.clone()), &part);
     }
     chain.store.commit(batch)
 }

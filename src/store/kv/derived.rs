@@ -1,6 +1,6 @@
 //! `rows` and `indexes`: what is derived from payloads, and can be derived again.
 //!
-//! The store does not look inside rows or shards. `evm` gives them their meaning.
+//! The store does not look inside rows or shards. A chain's kind gives them their meaning.
 
 use std::ops::Range;
 
@@ -17,14 +17,12 @@ use crate::{
     },
 };
 
-/// (chain, kind of row, block) → that block's rows of that kind. A scan of one kind meets no others.
+/// (chain, column, block) → that block's rows in that column. A scan of one column meets no others.
 pub struct RowsKey(pub ChainKey, pub u8, pub BlockRef);
 
 impl RowsKey {
-    pub const KINDS: u8 = 4;
-
-    pub fn numbered(chain: ChainKey, kind: u8, numbers: &Range<u64>) -> Range<Self> {
-        let bound = |number| Self(chain, kind, BlockRef::lowest_at(number));
+    pub fn numbered(chain: ChainKey, column: u8, numbers: &Range<u64>) -> Range<Self> {
+        let bound = |number| Self(chain, column, BlockRef::lowest_at(number));
         bound(numbers.start)..bound(numbers.end)
     }
 }
@@ -81,8 +79,6 @@ pub struct ShardKey {
 }
 
 impl ShardKey {
-    pub const FIELDS: u8 = 10;
-
     /// One field's shards in the segments that start within `numbers`.
     pub fn numbered(chain: ChainKey, field: u8, numbers: &Range<u64>) -> Range<Self> {
         let bound = |segment| Self { chain, field, segment, shard: 0 };

@@ -22,8 +22,8 @@ use crate::{
         },
     },
     block::BlockRef,
+    chain::kind::RowsError,
     chain::{Chain, Mode, Reader, Step},
-    kinds::evm::RowsError,
     store::{StoreError, kv::StoredBlock},
 };
 

@@ -4,7 +4,7 @@
 //! weighs no more than the limit; a block that is heavier stands alone. Deciding that takes only the
 //! blocks within one limit on either side, so nodes that start at different blocks still agree.
 
-use std::ops::Range;
+use std::{convert::Infallible, ops::Range};
 
 pub const CHUNK_BYTES: u64 = 4 << 20;
 
@@ -13,18 +13,41 @@ pub fn aligned(number: u64, bits: u32) -> Range<u64> {
     (number >> bits << bits)..(((number >> bits) + 1) << bits)
 }
 
-/// The chunk of the first block of `after`. Both lists hold (number, weight) going away from that
-/// block, until they weigh more than `limit` or the chain ends.
-pub fn chunk_of(before: &[(u64, u64)], after: &[(u64, u64)], limit: u64) -> Range<u64> {
-    let number = after.first().map_or(0, |(number, _)| *number);
-    let aligned = |bits| aligned(number, bits);
-    let weight = |range: &Range<u64>| -> u64 {
-        let within = |(number, _): &&(u64, u64)| range.contains(number);
-        let blocks = before.iter().take_while(within).chain(after.iter().take_while(within));
-        blocks.map(|(_, weight)| weight).sum()
-    };
-    let fitting = (1..u64::BITS - 1).map(aligned).take_while(|range| weight(range) <= limit);
-    fitting.last().unwrap_or(aligned(0))
+/// The chunk of a block, which is at most 2^`max_bits` numbers long.
+///
+/// The chunk grows by doubling. `fits` is given each new half, which lies just before the chunk or just
+/// after it, and says whether the chunk is still light enough with that half added.
+pub fn chunk_of<E>(
+    number: u64,
+    max_bits: u32,
+    mut fits: impl FnMut(Range<u64>) -> Result<bool, E>,
+) -> Result<Range<u64>, E> {
+    let mut chunk = aligned(number, 0);
+    for wider in (1..=max_bits).map(|bits| aligned(number, bits)) {
+        let half = if wider.start == chunk.start {
+            chunk.end..wider.end
+        } else {
+            wider.start..chunk.start
+        };
+        if !fits(half)? {
+            break;
+        }
+        chunk = wider;
+    }
+    Ok(chunk)
+}
+
+/// The chunk of the first block of `after`, when the weights are known. Both lists hold a number and a
+/// weight for each block going away from that one, until they weigh more than `limit` or the chain ends.
+pub fn chunk_of_weighed(before: &[(u64, u64)], after: &[(u64, u64)], limit: u64) -> Range<u64> {
+    let (number, mut total) = after.first().copied().unwrap_or_default();
+    let Ok(chunk) = chunk_of(number, u64::BITS - 2, |half| {
+        let side = if half.start > number { after } else { before };
+        let within = side.iter().filter(|(number, _)| half.contains(number));
+        total += within.map(|(_, weight)| weight).sum::<u64>();
+        Ok::<_, Infallible>(total <= limit)
+    });
+    chunk
 }
 
 #[cfg(test)]
@@ -60,7 +83,11 @@ mod tests {
             let blocks: Vec<_> = steps.into_iter().map(&mut rise).collect();
             let chunk = |index: usize| {
                 let (before, after) = blocks.split_at(index);
-                chunk_of(&until_heavy(before.iter().rev()), &until_heavy(after.iter()), LIMIT)
+                chunk_of_weighed(
+                    &until_heavy(before.iter().rev()),
+                    &until_heavy(after.iter()),
+                    LIMIT,
+                )
             };
             for index in 0..blocks.len() {
                 let range = chunk(index);
@@ -81,7 +108,7 @@ mod tests {
         let blocks: Vec<_> = (70..200).map(|number| (number, 3)).collect();
         let (before, after) = blocks.split_at(30);
         assert_eq!(
-            chunk_of(&until_heavy(before.iter().rev()), &until_heavy(after.iter()), LIMIT),
+            chunk_of_weighed(&until_heavy(before.iter().rev()), &until_heavy(after.iter()), LIMIT),
             96..128
         );
     }

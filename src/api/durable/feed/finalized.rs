@@ -10,18 +10,18 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     Feed, FeedId, Page, Start, Tail, bad_offset, check_beyond,
-    chunking::{CHUNK_BYTES, chunk_of},
+    chunking::{CHUNK_BYTES, chunk_of_weighed},
     gone,
-    logs::{Scan, WINDOW_BITS},
+    records::{Pages, WINDOW_BITS},
     step,
 };
 use crate::{
     api::ApiError,
     archive::Projection,
     block::{BlockRef, Header, MAX_NUMBER},
+    chain::kind::RecordFilter,
     chain::{Chain, ChainSnapshot, ChainState, PositionError},
     ingest::dbin,
-    kinds::evm::filter::LogQuery,
     store::{
         Direction, ReadPool, StoreError,
         kv::{StepKind, StoredBlock},
@@ -46,20 +46,20 @@ pub struct FinalizedFeed {
     changes: watch::Receiver<Arc<ChainState>>,
     content: Content,
     /// Makes the headers into the logs that it matches.
-    query: Option<Arc<LogQuery>>,
+    filter: Option<Arc<dyn RecordFilter>>,
     id: FeedId,
     tail: Offset,
 }
 
 impl FinalizedFeed {
-    pub fn new(chain: Arc<Chain>, content: Content, query: Option<Arc<LogQuery>>) -> Self {
+    pub fn new(chain: Arc<Chain>, content: Content, filter: Option<Arc<dyn RecordFilter>>) -> Self {
         let id = FeedId::Chain(
             chain.state().record.journal_id,
             content as u8,
-            query.as_deref().map(LogQuery::digest),
+            filter.as_deref().map(RecordFilter::digest),
             chain.state().meta.first().map_or(0, |first| first.number()),
         );
-        Self { changes: chain.subscribe(), chain, content, query, id, tail: Offset::ZERO }
+        Self { changes: chain.subscribe(), chain, content, filter, id, tail: Offset::ZERO }
     }
 }
 
@@ -134,13 +134,13 @@ impl Feed for FinalizedFeed {
     /// Placing a chunk's boundaries looks back as well as ahead.
     fn read_pool(&self, start: Offset, usual: ReadPool) -> ReadPool {
         let is_in_window = start.0 >> WINDOW_BITS == self.tail.0 >> WINDOW_BITS;
-        let is_near = usual == ReadPool::Live && (self.query.is_none() || is_in_window);
+        let is_near = usual == ReadPool::Live && (self.filter.is_none() || is_in_window);
         let lowest = start.0.saturating_sub(if is_near {
             2 * Self::NEAR
         } else {
             CHUNK_BYTES / OVERHEAD_BYTES
         });
-        match (&self.query, self.content) {
+        match (&self.filter, self.content) {
             (Some(_), _) => self.chain.read_pool(lowest..u64::MAX, usual),
             _ if self.chain.state().meta.archive_only.from(lowest).is_some() => ReadPool::Archive,
             (None, Content::Blocks) => self.chain.read_pool(start.0..u64::MAX, usual),
@@ -152,8 +152,8 @@ impl Feed for FinalizedFeed {
         let chain = self.chain.clone();
         let content = self.content;
         let end = self.tail.0;
-        if let Some(query) = self.query.clone() {
-            return read_pool.run(move || page_of_logs(&chain, &query, start, end)).await;
+        if let Some(filter) = self.filter.clone() {
+            return read_pool.run(move || page_of_records(&chain, &*filter, start, end)).await;
         }
         read_pool
             .run(move || {
@@ -208,21 +208,22 @@ fn select(
 
     let behind =
         weigh(&gather(snapshot, content, contiguous_range.start..start.0, Direction::Down)?);
-    let chunk = chunk_of(&behind, &ahead, CHUNK_BYTES);
+    let chunk = chunk_of_weighed(&behind, &ahead, CHUNK_BYTES);
     blocks.retain(|block| chunk.contains(&block.header.number()));
     let next = blocks.last().map_or(end, |last| last.header.number() + 1);
     Ok((blocks, is_settled(start, chunk.start..next, contiguous_range)))
 }
 
-fn page_of_logs(
+fn page_of_records(
     chain: &Arc<Chain>,
-    query: &LogQuery,
+    filter: &dyn RecordFilter,
     start: Offset,
     end: u64,
 ) -> Result<Page, ApiError> {
     let snapshot = chain.snapshot()?;
     let (first, contiguous_range) = first_block(&snapshot, start, end)?;
-    let (body, chunk) = Scan::new(chain, &snapshot, query).finalized(&first, &contiguous_range)?;
+    let (body, chunk) =
+        Pages::new(chain, &snapshot, filter).finalized(&first, &contiguous_range)?;
     let last = snapshot
         .blocks(chunk.clone(), Direction::Down, 1)?
         .pop()

@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
-use super::{Feed, FeedId, Page, Start, Tail, bad_offset, check_beyond, gone, logs::Scan, step};
+use super::{
+    Feed, FeedId, Page, Start, Tail, bad_offset, check_beyond, gone, records::Pages, step,
+};
 use crate::{
     api::ApiError,
+    chain::kind::RecordFilter,
     chain::{Chain, ChainSnapshot, ChainState},
-    kinds::evm::filter::LogQuery,
     store::{ReadPool, kv::Sequence},
     streams::{ContentType, Offset},
 };
@@ -20,20 +22,20 @@ pub struct JournalFeed {
     chain: Arc<Chain>,
     changes: watch::Receiver<Arc<ChainState>>,
     /// Makes the headers into the logs that it matches.
-    query: Option<Arc<LogQuery>>,
+    filter: Option<Arc<dyn RecordFilter>>,
     journal_id: u64,
     start: u64,
     end: u64,
 }
 
 impl JournalFeed {
-    pub fn new(chain: Arc<Chain>, query: Option<Arc<LogQuery>>) -> Self {
+    pub fn new(chain: Arc<Chain>, filter: Option<Arc<dyn RecordFilter>>) -> Self {
         Self {
             changes: chain.subscribe(),
             journal_id: chain.state().record.journal_id,
             start: chain.state().meta.coverage.journal_start.0,
             chain,
-            query,
+            filter,
             end: 0,
         }
     }
@@ -47,7 +49,12 @@ impl Feed for JournalFeed {
     const NEAR: u64 = 128;
 
     fn id(&self) -> FeedId {
-        FeedId::Chain(self.journal_id, 0, self.query.as_deref().map(LogQuery::digest), self.start)
+        FeedId::Chain(
+            self.journal_id,
+            0,
+            self.filter.as_deref().map(RecordFilter::digest),
+            self.start,
+        )
     }
 
     fn content_type(&self) -> ContentType<'_> {
@@ -95,13 +102,13 @@ impl Feed for JournalFeed {
     fn read_pool(&self, start: Offset, usual: ReadPool) -> ReadPool {
         let head = self.chain.state().meta.head().map_or(0, |head| head.number());
         let lowest = head.saturating_sub(self.end.saturating_sub(start.1));
-        if self.query.is_some() { self.chain.read_pool(lowest..u64::MAX, usual) } else { usual }
+        if self.filter.is_some() { self.chain.read_pool(lowest..u64::MAX, usual) } else { usual }
     }
 
     async fn load(&self, start: Offset, read_pool: ReadPool) -> Result<Page, ApiError> {
         let chain = self.chain.clone();
         let end = self.end.min((start.1 + 1).next_multiple_of(CHUNK_STEPS));
-        let query = self.query.clone();
+        let filter = self.filter.clone();
         let page = read_pool.run(move || {
             let snapshot = chain.snapshot()?;
             let entries = snapshot.journal(Sequence(start.1)..Sequence(end))?;
@@ -109,8 +116,8 @@ impl Feed for JournalFeed {
             if count == 0 {
                 return Err(broken_off(&chain, &snapshot));
             }
-            Ok::<_, ApiError>(match query {
-                Some(query) => Scan::new(&chain, &snapshot, &query).accepted(entries)?,
+            Ok::<_, ApiError>(match filter {
+                Some(filter) => Pages::new(&chain, &snapshot, &*filter).accepted(entries)?,
                 None => (
                     step::to_array(entries.into_iter().map(|entry| (entry.kind, entry.header))),
                     count,

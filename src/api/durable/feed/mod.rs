@@ -3,7 +3,7 @@
 mod chunking;
 mod finalized;
 mod journal;
-mod logs;
+mod records;
 mod step;
 mod stream;
 
@@ -23,8 +23,10 @@ use super::read;
 use crate::{
     api::{ApiError, Context, query::check_names},
     block::BlockRef,
-    chain::Chain,
-    kinds::evm::{self, filter::LogQuery},
+    chain::{
+        Chain,
+        kind::{RecordFilter, RecordStream},
+    },
     store::ReadPool,
     streams::{ContentType, Offset},
 };
@@ -112,33 +114,48 @@ pub async fn read_chain(
     let (name, stream) = path.split_once('/').unwrap_or((path, ""));
     let chain = context.chain(name).map_err(ApiError::not_found)?;
     let text = request.uri.query().unwrap_or_default();
-    let query = match stream {
-        "accepted/logs" | "finalized/logs" => {
-            evm::check_filterable(&chain)?;
-            check_names(text, &[&LogQuery::parameters()[..], &read::PARAMETERS].concat())
-                .map_err(|cause| ApiError::new(StatusCode::BAD_REQUEST, "INVALID_FILTER", cause))?;
-            Some(Arc::new(LogQuery::parse(url::form_urlencoded::parse(text.as_bytes()))?))
-        }
-        "accepted/headers" | "finalized/headers" | "finalized/blocks" => {
-            check_names(text, &read::PARAMETERS).map_err(ApiError::bad_request)?;
-            None
-        }
-        _ => None,
+    let (is_finalized, content) = match stream.split_once('/') {
+        Some(("accepted", content)) => (false, content),
+        Some(("finalized", content)) => (true, content),
+        _ => return Err(no_such_stream(&chain)),
     };
-    let content = match stream {
-        "accepted/headers" | "accepted/logs" => {
-            return read::respond(context, request, JournalFeed::new(chain, query)).await;
-        }
-        "finalized/headers" | "finalized/logs" => Content::Headers,
-        "finalized/blocks" => Content::Blocks,
-        _ => {
-            return Err(ApiError::not_found(
-                "a chain's streams are accepted/headers, accepted/logs, finalized/headers, \
-                 finalized/logs and finalized/blocks",
-            ));
-        }
+    let filter = match content {
+        "headers" => None,
+        "blocks" if is_finalized => None,
+        name => Some(compile(&chain, name, text)?),
     };
-    read::respond(context, request, FinalizedFeed::new(chain, content, query)).await
+    if filter.is_none() {
+        check_names(text, &read::PARAMETERS).map_err(ApiError::bad_request)?;
+    }
+    if !is_finalized {
+        return read::respond(context, request, JournalFeed::new(chain, filter)).await;
+    }
+    let content = if content == "blocks" { Content::Blocks } else { Content::Headers };
+    read::respond(context, request, FinalizedFeed::new(chain, content, filter)).await
+}
+
+/// Compiles a URL's query into a filter for the chain's stream of records with this name.
+fn compile(chain: &Chain, name: &str, query: &str) -> Result<Arc<dyn RecordFilter>, ApiError> {
+    let has_name = |stream: &RecordStream| stream.name == name;
+    if !chain.kinds().0.iter().filter_map(|kind| kind.record_stream()).any(|it| has_name(&it)) {
+        return Err(no_such_stream(chain));
+    }
+    let stream = chain.filterable_kind()?.record_stream().filter(has_name);
+    let stream = stream.ok_or_else(|| no_such_stream(chain))?;
+    check_names(query, &[stream.parameters, &read::PARAMETERS].concat())
+        .map_err(|cause| ApiError::new(StatusCode::BAD_REQUEST, "INVALID_FILTER", cause))?;
+    Ok((stream.compile)(query)?.into())
+}
+
+fn no_such_stream(chain: &Chain) -> ApiError {
+    let records = chain.filterable_kind().ok().and_then(|kind| kind.record_stream());
+    let listed =
+        |prefix| records.as_ref().map_or(String::new(), |it| format!(", {prefix}/{}", it.name));
+    ApiError::not_found(format!(
+        "a chain's streams are accepted/headers{}, finalized/headers{} and finalized/blocks",
+        listed("accepted"),
+        listed("finalized")
+    ))
 }
 
 /// Fails if blocks are missing just above this one, with no source to bring them.

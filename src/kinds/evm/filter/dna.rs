@@ -55,14 +55,16 @@ impl Rule {
 }
 
 impl DnaFilter {
-    /// `room` is how many more entries the request may have.
-    pub fn compile(encoded: Bytes, room: &mut usize) -> Result<Self, InvalidFilter> {
+    /// `entries_left` is how many more entries the request may have.
+    pub fn compile(encoded: Bytes, entries_left: &mut usize) -> Result<Self, InvalidFilter> {
         // Counted first, because an entry takes far more memory decoded than encoded.
         let mut logs = 0..;
         for (number, _, entry) in
             fields(&encoded).map_while(Result::ok).filter(|(number, ..)| *number > 1)
         {
-            *room = room.checked_sub(1).ok_or_else(|| InvalidFilter::too_many("", MAX_ENTRIES))?;
+            *entries_left = entries_left
+                .checked_sub(1)
+                .ok_or_else(|| InvalidFilter::too_many("", MAX_ENTRIES))?;
             let topics =
                 fields(entry).map_while(Result::ok).filter(|(number, ..)| *number == TOPICS_FIELD);
             if number == LOGS_FIELD
@@ -111,7 +113,7 @@ impl DnaFilter {
 
     pub fn add_to(&self, index_query: &mut IndexQuery) {
         if self.header == HeaderFilter::Always {
-            index_query.want_everything();
+            index_query.allow_all();
         }
         self.withdrawals.add_to(index_query);
         self.transactions.add_to(index_query);

@@ -5,19 +5,21 @@ use serde_json::{Value as Json, json};
 
 use super::{Field, IndexQuery, InvalidFilter, Value, matcher::Matcher, transform};
 use crate::{
-    kinds::evm::{Rows, RowsError, v2},
+    archive::Projection,
+    block::BlockRef,
+    chain::{
+        Chain,
+        kind::{Filter, RecordFilter, Records, RowsError},
+    },
+    kinds::evm::{Rows, rows, v2},
     text::excerpt,
 };
 
 /// More would not fit in a URL.
 const MAX_VALUES: usize = 800;
-const NAMES: [(&str, Field); 5] = [
-    ("address", Field::LogAddress),
-    ("topic0", Field::Topic0),
-    ("topic1", Field::Topic1),
-    ("topic2", Field::Topic2),
-    ("topic3", Field::Topic3),
-];
+/// The field that each of [`LogQuery::PARAMETERS`] constrains.
+const FIELDS: [Field; 5] =
+    [Field::LogAddress, Field::Topic0, Field::Topic1, Field::Topic2, Field::Topic3];
 
 pub struct LogQuery {
     matcher: Matcher<()>,
@@ -26,9 +28,7 @@ pub struct LogQuery {
 
 impl LogQuery {
     /// The names of the URL parameters that make up a query.
-    pub fn parameters() -> [&'static str; NAMES.len()] {
-        NAMES.map(|(name, _)| name)
-    }
+    pub const PARAMETERS: [&str; 5] = ["address", "topic0", "topic1", "topic2", "topic3"];
 
     /// Takes a URL's parameters. Repeats, and values separated by commas, are ORed.
     pub fn parse<S: AsRef<str>>(
@@ -37,7 +37,9 @@ impl LogQuery {
         let mut conditions = Vec::new();
         for (name, values) in params {
             let name = name.as_ref();
-            let Some((_, field)) = NAMES.into_iter().find(|(known, _)| *known == name) else {
+            let Some((_, field)) =
+                Self::PARAMETERS.into_iter().zip(FIELDS).find(|(known, _)| *known == name)
+            else {
                 // Such as Etherscan's `topic0_1_opr`, which would otherwise be ignored without a word.
                 if ["addr", "topic"]
                     .iter()
@@ -68,18 +70,8 @@ impl LogQuery {
         Ok(Self { matcher, digest })
     }
 
-    /// The same for filters that differ only in order or spelling.
-    pub fn digest(&self) -> u128 {
-        self.digest
-    }
-
-    pub fn index_query(&self) -> IndexQuery {
-        let mut index_query = IndexQuery::default();
-        self.matcher.add_to(&mut index_query);
-        index_query
-    }
-
-    pub fn select(&self, rows: &Rows) -> Result<MatchedLogs, RowsError> {
+    /// The matching logs of one block.
+    pub fn matching_logs(&self, rows: &Rows) -> Result<MatchedLogs, RowsError> {
         let matching = rows.logs()?.into_iter().filter(|row| self.matcher.matches(row));
         let logs = matching
             .map(|row| rows.intact(v2::Log::decode(row.encoded).ok()))
@@ -93,6 +85,28 @@ impl LogQuery {
     }
 }
 
+impl Filter for LogQuery {
+    fn projection(&self) -> Projection {
+        rows::HEADS | rows::LOGS
+    }
+
+    fn index_query(&self) -> IndexQuery {
+        let mut query = IndexQuery::default();
+        self.matcher.add_to(&mut query);
+        query
+    }
+}
+
+impl RecordFilter for LogQuery {
+    fn digest(&self) -> u128 {
+        self.digest
+    }
+
+    fn select(&self, chain: &Chain, id: &BlockRef) -> Result<Box<dyn Records>, RowsError> {
+        Ok(Box::new(self.matching_logs(&Rows::stored(chain, id)?)?))
+    }
+}
+
 fn value(field: Field, text: &str) -> Result<Value, String> {
     let digits = text.strip_prefix("0X").unwrap_or(text);
     let expected = if field == Field::LogAddress { 20 } else { 32 };
@@ -102,23 +116,21 @@ fn value(field: Field, text: &str) -> Result<Value, String> {
 }
 
 /// The logs of one block that a query matched.
-#[derive(Default)]
 pub struct MatchedLogs {
     header: v2::BlockHeader,
     logs: Vec<v2::Log>,
 }
 
-impl MatchedLogs {
-    /// About the size of their JSON. It places chunk boundaries, so it must never change.
-    pub fn weight(&self) -> u64 {
+impl Records for MatchedLogs {
+    fn weight(&self) -> u64 {
         self.logs.iter().map(|log| (384 + 69 * log.topics.len() + 2 * log.data.len()) as u64).sum()
     }
 
-    pub fn to_json(&self) -> impl Iterator<Item = Json> {
+    fn to_json(&self) -> Box<dyn Iterator<Item = Json> + '_> {
         let word = |word: Option<v2::B256>| {
             const_hex::encode_prefixed(word.unwrap_or_default().to_bytes())
         };
-        self.logs.iter().map(move |log| {
+        Box::new(self.logs.iter().map(move |log| {
             json!({
                 "address": const_hex::encode_prefixed(log.address.unwrap_or_default().to_bytes()),
                 "topics": log.topics.iter().map(|topic| word(Some(*topic))).collect::<Vec<_>>(),
@@ -131,6 +143,6 @@ impl MatchedLogs {
                 "logIndex": format!("{:#x}", log.log_index),
                 "removed": false,
             })
-        })
+        }))
     }
 }

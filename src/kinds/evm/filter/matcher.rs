@@ -3,13 +3,13 @@
 //! Entries that constrain the same fields share a hash table keyed by those fields' values, so a row
 //! costs one look-up for each combination of fields in use, of which there are few.
 
-use std::{collections::BTreeMap, hash::Hash};
+use std::hash::Hash;
 
 use foldhash::{HashMap, fast::RandomState};
 use indexmap::{IndexMap, IndexSet};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::Row;
+use super::{IndexQuery, Row};
 use crate::kinds::evm::limbs::WORD_LEN;
 
 /// The numbers are stored in indexes, and go into their hashes.
@@ -188,11 +188,9 @@ impl<R: Eq + Hash> Matcher<R> {
     pub fn add_to(&self, index_query: &mut IndexQuery) {
         for entry in &self.entries {
             let groups = entry.by_field().filter(|group| (group[0].0 as usize) < Field::INDEXED);
-            let clause = index_query.0.entry(mask(groups.clone())).or_default();
-            for group in groups {
-                let hashes = group.iter().map(|(field, value)| value.hash(*field));
-                clause.entry(group[0].0).or_default().extend(hashes);
-            }
+            index_query.allow(groups.map(|group| {
+                (group[0].0 as u8, group.iter().map(|(field, value)| value.hash(*field)))
+            }));
         }
     }
 }
@@ -200,31 +198,6 @@ impl<R: Eq + Hash> Matcher<R> {
 /// A bit for the field of each group of conditions.
 fn mask<'a>(groups: impl Iterator<Item = &'a [(Field, Value)]>) -> u16 {
     groups.fold(0, |mask, group| mask | 1 << group[0].0 as u16)
-}
-
-/// The hashes of values, one of which a block must have in each of these fields.
-pub type Clause = BTreeMap<Field, Vec<u64>>;
-
-/// What to ask the index. A block may match if it satisfies any clause, and entries that constrain
-/// the same fields share a clause, so a few blocks that do not match may satisfy it too.
-#[derive(Default)]
-pub struct IndexQuery(BTreeMap<u16, Clause>);
-
-impl IndexQuery {
-    pub fn want_everything(&mut self) {
-        self.0.entry(0).or_default();
-    }
-
-    /// The clauses with their hashes sorted, or `None` if any block may match.
-    pub fn into_clauses(self) -> Option<Vec<Clause>> {
-        let mut clauses: Vec<_> =
-            Some(self.0).filter(|all| !all.contains_key(&0))?.into_values().collect();
-        for hashes in clauses.iter_mut().flat_map(Clause::values_mut) {
-            hashes.sort_unstable();
-            hashes.dedup();
-        }
-        Some(clauses)
-    }
 }
 
 #[cfg(test)]

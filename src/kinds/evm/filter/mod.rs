@@ -3,48 +3,40 @@
 mod dna;
 mod logs;
 mod matcher;
+mod request;
 mod select;
 mod transform;
 
 pub use self::{
     dna::DnaFilter,
-    logs::{LogQuery, MatchedLogs},
-    matcher::{Field, IndexQuery, Value},
-    transform::Transform,
+    logs::LogQuery,
+    matcher::{Field, Value},
+    request::DnaRequest,
+    transform::Transforms,
 };
-use super::rows::{LogRow, TransactionRow, WithdrawalRow};
+use super::rows::{LogRow, Rows, TransactionRow, WithdrawalRow};
+use crate::chain::kind::{IndexQuery, InvalidFilter, MAX_ENTRIES, RowsError, digest};
 
-/// The most entries, or listed values, in the filters of one request.
-pub const MAX_ENTRIES: usize = 1_000_000;
-
-/// A filter that cannot be used. It names the field, as a path from the filter's top.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{field}: {cause}")]
-pub struct InvalidFilter {
-    pub field: String,
-    cause: String,
-}
-
-impl InvalidFilter {
-    pub fn new(field: impl Into<String>, cause: impl ToString) -> Self {
-        Self { field: field.into(), cause: cause.to_string() }
+/// The hashes of a block's values, for each indexed [`Field`] in the order of their numbers.
+pub(super) fn index_keys(rows: &Rows) -> Result<Vec<Vec<u64>>, RowsError> {
+    fn hashes(rows: &[impl Row], field: Field) -> Vec<u64> {
+        rows.iter().filter_map(|row| Some(row.value(field)?.hash(field))).collect()
     }
-
-    /// The same fault, seen from the message that holds the filter.
-    pub fn within(self, outer: impl std::fmt::Display) -> Self {
-        let dot = if self.field.is_empty() { "" } else { "." };
-        Self { field: format!("{outer}{dot}{}", self.field), ..self }
+    let logs = rows.logs()?;
+    let transactions = rows.transactions()?;
+    let withdrawals = rows.withdrawals()?;
+    let mut keys = vec![Vec::new(); Field::INDEXED];
+    for field in [Field::LogAddress].into_iter().chain(Field::TOPICS) {
+        keys[field as usize] = hashes(&logs, field);
     }
-
-    fn too_many(field: &str, limit: usize) -> Self {
-        Self::new(field, format!("the request goes past the limit of {limit} entries"))
+    for field in [Field::Sender, Field::Recipient] {
+        keys[field as usize] = hashes(&transactions, field);
     }
-}
-
-/// It keys caches that clients share, so nobody may be able to make two filters collide.
-fn digest(filter: &[u8]) -> u128 {
-    let hash = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, filter);
-    hash.as_ref().iter().take(16).fold(0, |sum, byte| sum << 8 | u128::from(*byte))
+    for field in [Field::WithdrawalAddress, Field::Validator] {
+        keys[field as usize] = hashes(&withdrawals, field);
+    }
+    keys[Field::Callee as usize] = rows.callees()?.collect();
+    Ok(keys)
 }
 
 /// Something that has values in some [`Field`]s.

@@ -6,9 +6,9 @@ use prost::{
     encoding::{uint32, uint64},
 };
 
-use super::{DnaFilter, dna::Rule};
+use super::{DnaFilter, RowsError, dna::Rule};
 use crate::kinds::evm::{
-    Rows, RowsError,
+    Rows,
     rows::{TransactionRow, put_field},
     traces,
     v2::HeaderFilter,

@@ -12,8 +12,18 @@ use super::{
     matcher::{Conditions, Matcher},
 };
 use crate::{
+    archive::Projection,
     block::BlockRef,
-    kinds::evm::{RowsError, limbs, pb},
+    chain::{
+        Chain,
+        kind::{Filter, RowsError, Transform},
+    },
+    kinds::evm::{
+        Rows,
+        limbs::{self, Malformed},
+        pb, rows,
+    },
+    store::kv::StoredBlock,
     text::excerpt,
 };
 
@@ -27,7 +37,7 @@ const TRANSACTIONS_FIELD: u32 = 10;
 
 /// All the transforms of one request. Their filters are ORed.
 #[derive(Default)]
-pub struct Transform {
+pub struct Transforms {
     header_only: bool,
     filters_transactions: bool,
     sends_all: bool,
@@ -36,7 +46,7 @@ pub struct Transform {
     values: usize,
 }
 
-impl Transform {
+impl Transforms {
     pub fn add(&mut self, transform: &prost_types::Any) -> Result<(), InvalidFilter> {
         let name = transform.type_url.rsplit('/').next().unwrap_or_default();
         let encoded = &transform.value[..];
@@ -103,30 +113,8 @@ impl Transform {
         Ok(())
     }
 
-    pub fn is_identity(&self) -> bool {
-        !self.header_only && !self.filters_transactions
-    }
-
-    /// Whether a final block with no matching transaction may be left out of a stream.
-    pub fn skips_blocks(&self) -> bool {
-        self.filters_transactions && !self.sends_all
-    }
-
-    pub fn index_query(&self) -> IndexQuery {
-        let mut index_query = IndexQuery::default();
-        if !self.skips_blocks() {
-            index_query.want_everything();
-        }
-        self.logs.add_to(&mut index_query);
-        self.calls.add_to(&mut index_query);
-        index_query
-    }
-
     /// The transformed payload, and whether any transaction matched.
-    pub fn apply(&self, block: &BlockRef, payload: Bytes) -> Result<(Bytes, bool), RowsError> {
-        if self.is_identity() {
-            return Ok((payload, false));
-        }
+    pub fn rewrite(&self, block: &BlockRef, payload: Bytes) -> Result<(Bytes, bool), RowsError> {
         let mut kept = Vec::new();
         let mut matched = false;
         let mut copy = || {
@@ -144,7 +132,7 @@ impl Transform {
         };
         copy().map_err(|error: DecodeError| RowsError::Undecodable {
             block: block.clone(),
-            cause: error.into(),
+            cause: Malformed::from(error).0,
         })?;
         Ok((kept.into(), matched))
     }
@@ -165,6 +153,34 @@ impl Transform {
             }
         }
         Ok(false)
+    }
+}
+
+impl Filter for Transforms {
+    fn projection(&self) -> Projection {
+        Projection::PAYLOAD | rows::HEADS
+    }
+
+    fn index_query(&self) -> IndexQuery {
+        let mut query = IndexQuery::default();
+        if !self.skips_blocks() {
+            query.allow_all();
+        }
+        self.logs.add_to(&mut query);
+        self.calls.add_to(&mut query);
+        query
+    }
+}
+
+impl Transform for Transforms {
+    fn skips_blocks(&self) -> bool {
+        self.filters_transactions && !self.sends_all
+    }
+
+    fn apply(&self, chain: &Chain, block: &StoredBlock) -> Result<(Bytes, bool), RowsError> {
+        // A transform reads only part of a payload. The rows know whether all of it decodes.
+        Rows::shared(chain, block)?;
+        self.rewrite(&block.header.id, chain.payload(block)?)
     }
 }
 

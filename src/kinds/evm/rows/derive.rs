@@ -3,14 +3,12 @@
 //! Traces and large inputs are most of a block and are rarely asked for, so they get no rows and are
 //! read from the payload instead.
 
-use std::io;
-
 use bytes::{BufMut, Bytes};
 use prost::{Message, encoding::uint32};
 
 use super::{
     convert,
-    layout::{self, Kind, UNDECODABLE, flag, put_field, put_sized},
+    layout::{EvmColumn, UNDECODABLE, flag, put_field, put_sized},
 };
 use crate::kinds::evm::{
     filter::{Field, Value},
@@ -19,34 +17,17 @@ use crate::kinds::evm::{
 };
 
 const MAX_INLINE_INPUT: usize = 1024;
-/// Rows are read far more often than payloads, and this level is also the quickest to undo.
-const LEVEL: i32 = 1;
 
-/// Reuses its tables from one block to the next, so keep one on each thread.
-pub struct Deriver(zstd::bulk::Compressor<'static>);
-
-impl Deriver {
-    pub fn new() -> io::Result<Self> {
-        zstd::bulk::Compressor::new(LEVEL).map(Self)
-    }
-
-    /// What to store with the payload, by kind. For one that does not decode, that is the reason.
-    pub fn derive(&mut self, payload: Bytes) -> io::Result<Vec<(u8, Bytes)>> {
-        let present = (0..).zip(uncompressed(payload)).filter(|(_, part)| !part.is_empty());
-        present.map(|(kind, part)| Ok((kind, layout::pack(&part, &mut self.0)?))).collect()
-    }
-}
-
-/// What [`Deriver::derive`] compresses, by kind. An empty part is not stored.
-pub fn uncompressed(payload: Bytes) -> [Vec<u8>; Kind::ALL.len()] {
+/// The rows of a payload, by [`EvmColumn`]. If it does not decode, the head holds the reason.
+pub fn uncompressed(payload: Bytes) -> [Vec<u8>; EvmColumn::COUNT] {
     let block = pb::Block::decode(payload).map_err(Malformed::from);
     block.and_then(|block| parts(&block)).unwrap_or_else(|cause| {
         [[&[UNDECODABLE], cause.0.as_bytes()].concat(), Vec::new(), Vec::new(), Vec::new()]
     })
 }
 
-/// The uncompressed parts, by [`Kind`].
-pub fn parts(block: &pb::Block) -> Result<[Vec<u8>; Kind::ALL.len()], Malformed> {
+/// The uncompressed parts, by [`EvmColumn`].
+pub fn parts(block: &pb::Block) -> Result<[Vec<u8>; EvmColumn::COUNT], Malformed> {
     let mut logs = Vec::new();
     let mut transactions = Vec::new();
     let mut callees = Vec::new();
@@ -64,7 +45,8 @@ pub fn parts(block: &pb::Block) -> Result<[Vec<u8>; Kind::ALL.len()], Malformed>
 
     let mut parts =
         [vec![0], logs, transactions, callees.into_iter().flat_map(u64::to_le_bytes).collect()];
-    parts[0][0] = (0..).zip(&parts).map(|(kind, part)| u8::from(!part.is_empty()) << kind).sum();
+    parts[0][0] =
+        (0..).zip(&parts).map(|(column, part)| u8::from(!part.is_empty()) << column).sum();
     let header = convert::header(block)?;
     put_sized(&mut parts[0], |out| header.encode_raw(out));
     for (index, withdrawal) in (0..).zip(&block.withdrawals) {

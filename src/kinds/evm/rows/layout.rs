@@ -3,17 +3,13 @@
 //! A row is a small prefix and an encoded `evm.v2` message with no `filter_ids`. What filters look
 //! at comes first in that message and has a fixed length.
 
-use bytes::{BufMut, Bytes};
+use bytes::BufMut;
 use prost::encoding::{WireType, encode_key, encode_varint};
 
-use crate::{
-    chain::Chain,
-    kinds::evm::limbs::{ADDRESS_LEN, Malformed, WORD_LEN},
-    store::StoreError,
-};
+use crate::kinds::evm::limbs::{ADDRESS_LEN, Malformed, WORD_LEN};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum EvmColumn {
     /// The header and the withdrawals, or why the payload does not decode. It is always stored.
     Head,
     Logs,
@@ -22,11 +18,11 @@ pub enum Kind {
     Callees,
 }
 
-impl Kind {
-    pub const ALL: [Self; 4] = [Self::Head, Self::Logs, Self::Transactions, Self::Callees];
+impl EvmColumn {
+    pub const COUNT: usize = 4;
 }
 
-/// In place of the mask of kinds that starts a head.
+/// In place of the mask of columns that starts a head.
 pub const UNDECODABLE: u8 = 0xff;
 
 pub mod flag {
@@ -38,31 +34,8 @@ pub mod flag {
     pub const NEEDS_CHAIN_ID: u8 = 8;
 }
 
-/// Compressing less than this saves too little to pay for undoing it.
-const MIN_PACKED_BYTES: usize = 256;
 /// A field's key and length, for a field number below 16 and a length below 128.
 const FIELD_PREFIX: usize = 2;
-
-/// A part as it is stored: its length and a zstd frame, or zero and the part itself.
-pub fn pack(part: &[u8], compressor: &mut zstd::bulk::Compressor) -> std::io::Result<Bytes> {
-    if part.len() < MIN_PACKED_BYTES {
-        return Ok([&[0; 4], part].concat().into());
-    }
-    Ok([&(part.len() as u32).to_le_bytes()[..], &compressor.compress(part)?].concat().into())
-}
-
-/// A part of the block with this number, or `None` if it is damaged.
-pub fn unpack(
-    chain: &Chain,
-    number: u64,
-    mut stored: &[u8],
-) -> Result<Option<Vec<u8>>, StoreError> {
-    match take_u32(&mut stored) {
-        None => Ok(None),
-        Some(0) => Ok(Some(stored.to_vec())),
-        Some(len) => chain.inflate(number, stored, len as usize),
-    }
-}
 
 /// Appends a length-delimited protobuf field whose content is these slices.
 pub fn put_field(out: &mut Vec<u8>, number: u32, slices: &[&[u8]]) {
@@ -107,22 +80,22 @@ fn fixed(row: &[u8], at: usize, len: usize) -> Option<&[u8]> {
 }
 
 pub struct Head<'a> {
-    kinds: u8,
+    columns: u8,
     pub header: &'a [u8],
     pub withdrawals: &'a [u8],
 }
 
 impl Head<'_> {
-    /// A kind with no rows is not stored.
-    pub fn has(&self, kind: Kind) -> bool {
-        self.kinds >> kind as u8 & 1 == 1
+    /// A column with no rows is not stored.
+    pub fn has(&self, column: EvmColumn) -> bool {
+        self.columns >> column as u8 & 1 == 1
     }
 }
 
 pub fn head(mut part: &[u8]) -> Option<Result<Head<'_>, Malformed>> {
     Some(match take_u8(&mut part)? {
         UNDECODABLE => Err(Malformed(String::from_utf8_lossy(part).into_owned())),
-        kinds => Ok(Head { kinds, header: take_sized(&mut part)?, withdrawals: part }),
+        columns => Ok(Head { columns, header: take_sized(&mut part)?, withdrawals: part }),
     })
 }
 

@@ -1,4 +1,4 @@
-//! A block's rows, read lazily: each kind is fetched and decompressed only if it is asked for.
+//! A block's rows, read lazily: each column is fetched and decompressed only if it is asked for.
 //!
 //! Stored rows, rows of a pending block, and rows derived again because the stored ones are missing
 //! or damaged, all take the same form, so they give the same answers.
@@ -12,62 +12,31 @@ use std::cell::OnceCell;
 use bytes::Bytes;
 use prost::Message;
 
-use self::layout::{Head, Kind};
+use self::layout::Head;
 pub use self::{
     convert::creates_contract,
-    derive::{Deriver, uncompressed},
-    layout::{LogRow, TransactionRow, WithdrawalRow, pack, put_field},
+    derive::uncompressed,
+    layout::{EvmColumn, LogRow, TransactionRow, WithdrawalRow, put_field},
 };
-use super::{is_evm, limbs::Malformed, pb};
+use super::{PAYLOAD_TYPE, is_evm, limbs::Malformed, pb};
 use crate::{
     archive::{Column, Projection},
     block::BlockRef,
-    chain::{Chain, Part, Pending},
-    store::{
-        StoreError,
-        kv::{RowsKey, StoredBlock},
-    },
+    chain::{Chain, Part, Pending, kind::RowsError},
+    store::{StoreError, kv::StoredBlock},
 };
 
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum RowsError {
-    #[error(
-        "block {block} cannot be filtered, because its payload does not decode: {cause}. \
-         It is still served whole to a request with no filter"
-    )]
-    Undecodable { block: BlockRef, cause: Malformed },
-    #[error("filters work only on a chain of sf.ethereum.type.v2.Block payloads")]
-    NotEvm,
-    #[error("the request selects too much of block {0}: its filters overlap too often")]
-    TooMuch(BlockRef),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-}
-
-pub const HEADS: Projection = Projection::of(Column::Rows(Kind::Head as u8));
-pub const LOGS: Projection = Projection::of(Column::Rows(Kind::Logs as u8));
-pub const TRANSACTIONS: Projection = Projection::of(Column::Rows(Kind::Transactions as u8));
-
-/// The kinds that an old orphan loses. Its logs stay, because journal pages hold them.
-pub const BULKY_KINDS: [u8; 2] = [Kind::Transactions as u8, Kind::Callees as u8];
-const _: () = assert!(Kind::ALL.len() == RowsKey::KINDS as usize);
-
-/// One kind of a block's rows as it is stored, uncompressed. Blocks.
-pub fn stored_part(chain: &Chain, id: &BlockRef, kind: u8) -> Result<Option<Vec<u8>>, StoreError> {
-    let unpack = |stored: &[u8]| {
-        let part = layout::unpack(chain, id.number, stored)?;
-        part.ok_or_else(|| StoreError::corrupt(format!("rows of block {id} do not decompress")))
-    };
-    chain.with_cell(id, Column::Rows(kind), unpack)
-}
+pub const HEADS: Projection = Projection::of(Column::Rows(EvmColumn::Head as u8));
+pub const LOGS: Projection = Projection::of(Column::Rows(EvmColumn::Logs as u8));
+pub const TRANSACTIONS: Projection = Projection::of(Column::Rows(EvmColumn::Transactions as u8));
 
 pub struct Rows<'a> {
     chain: &'a Chain,
     id: &'a BlockRef,
     /// The payload's, if the parts may be shared with other readers.
     checksum: Option<u64>,
-    /// Uncompressed, by [`Kind`].
-    parts: [OnceCell<Bytes>; Kind::ALL.len()],
+    /// Uncompressed, by [`EvmColumn`].
+    parts: [OnceCell<Bytes>; EvmColumn::COUNT],
     /// For what is too bulky to be stored twice.
     block: OnceCell<pb::Block>,
 }
@@ -85,8 +54,8 @@ impl<'a> Rows<'a> {
 
     fn open(chain: &'a Chain, id: &'a BlockRef, checksum: Option<u64>) -> Result<Self, RowsError> {
         let rows = Self { chain, id, checksum, parts: Default::default(), block: OnceCell::new() };
-        match rows.fetch(Kind::Head)? {
-            Some(head) => drop(rows.parts[Kind::Head as usize].set(head)),
+        match rows.fetch(EvmColumn::Head)? {
+            Some(head) => drop(rows.parts[EvmColumn::Head as usize].set(head)),
             None => rows.derive()?,
         }
         rows.head()?;
@@ -124,16 +93,21 @@ impl<'a> Rows<'a> {
     }
 
     pub(super) fn logs(&self) -> Result<Vec<LogRow<'_>>, RowsError> {
-        self.intact(layout::logs(self.part(Kind::Logs)?))
+        self.intact(layout::logs(self.part(EvmColumn::Logs)?))
     }
 
     pub(super) fn transactions(&self) -> Result<Vec<TransactionRow<'_>>, RowsError> {
-        self.intact(layout::transactions(self.part(Kind::Transactions)?))
+        self.intact(layout::transactions(self.part(EvmColumn::Transactions)?))
     }
 
     /// The index hash of every address that some call went to.
     pub(super) fn callees(&self) -> Result<impl Iterator<Item = u64>, RowsError> {
-        Ok(self.part(Kind::Callees)?.as_chunks().0.iter().map(|hash| u64::from_le_bytes(*hash)))
+        Ok(self
+            .part(EvmColumn::Callees)?
+            .as_chunks()
+            .0
+            .iter()
+            .map(|hash| u64::from_le_bytes(*hash)))
     }
 
     /// A transaction as the payload has it. This reads the whole payload.
@@ -142,7 +116,7 @@ impl<'a> Rows<'a> {
     }
 
     pub(super) fn undecodable(&self, cause: impl Into<Malformed>) -> RowsError {
-        RowsError::Undecodable { block: self.id.clone(), cause: cause.into() }
+        RowsError::Undecodable { block: self.id.clone(), cause: cause.into().0 }
     }
 
     pub(super) fn intact<T>(&self, found: Option<T>) -> Result<T, RowsError> {
@@ -152,14 +126,14 @@ impl<'a> Rows<'a> {
     }
 
     fn head(&self) -> Result<Head<'_>, RowsError> {
-        let head = self.parts[Kind::Head as usize].get().and_then(|head| layout::head(head));
+        let head = self.parts[EvmColumn::Head as usize].get().and_then(|head| layout::head(head));
         self.intact(head)?.map_err(|cause| self.undecodable(cause))
     }
 
-    fn part(&self, kind: Kind) -> Result<&[u8], RowsError> {
-        let cell = &self.parts[kind as usize];
-        if cell.get().is_none() && self.head()?.has(kind) {
-            match self.fetch(kind)? {
+    fn part(&self, column: EvmColumn) -> Result<&[u8], RowsError> {
+        let cell = &self.parts[column as usize];
+        if cell.get().is_none() && self.head()?.has(column) {
+            match self.fetch(column)? {
                 Some(part) => drop(cell.set(part)),
                 None => self.derive()?,
             }
@@ -167,11 +141,11 @@ impl<'a> Rows<'a> {
         Ok(cell.get().map_or(&[], |part| part))
     }
 
-    fn fetch(&self, kind: Kind) -> Result<Option<Bytes>, RowsError> {
+    fn fetch(&self, column: EvmColumn) -> Result<Option<Bytes>, RowsError> {
         // A part that is absent counts as an error here, so that its absence is not cached.
-        let load = || stored_part(self.chain, self.id, kind as u8)?.map(Bytes::from).ok_or(None);
+        let load = || self.chain.stored_rows(self.id, column as u8)?.map(Bytes::from).ok_or(None);
         let loaded = match self.checksum {
-            Some(checksum) => self.chain.shared(self.id, Part::Rows(checksum, kind as u8), load),
+            Some(checksum) => self.chain.shared(self.id, Part::Rows(checksum, column as u8), load),
             None => load(),
         };
         match loaded {
@@ -204,7 +178,7 @@ impl<'a> Rows<'a> {
 
     fn decode(&self, payload: Bytes) -> Result<pb::Block, RowsError> {
         if !is_evm(self.chain) {
-            return Err(RowsError::NotEvm);
+            return Err(RowsError::WrongKind(PAYLOAD_TYPE.to_owned()));
         }
         pb::Block::decode(payload).map_err(|error| self.undecodable(error))
     }

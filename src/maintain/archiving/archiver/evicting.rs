@@ -8,9 +8,8 @@ use std::time::{Duration, Instant};
 use super::{ChainArchiver, POLL, VERIFIED_FOR};
 use crate::{
     archive::Entry,
-    kinds::evm,
     maintain::{MaintainError, archiving::evict},
-    store::{Read, StoreError, kv::IndexedKey},
+    store::StoreError,
 };
 
 /// Giving space back flushes every family, so a little at a time waits this long.
@@ -24,12 +23,7 @@ impl ChainArchiver {
         let chain = self.chain.clone();
         let size = catalog.segment_size.max(1);
         let sealed = catalog.whole.shared_with(&chain.state().meta.extent.sealed);
-        let mut local = sealed.without(&self.pinned).without(&self.unsound);
-        if evm::is_evm(&chain) {
-            local = local.shared_with(
-                &chain.store.snapshot().get(&IndexedKey(chain.key))?.unwrap_or_default(),
-            );
-        }
+        let local = chain.done_indexing(sealed.without(&self.pinned).without(&self.unsound))?;
         let local = local.without(&chain.archived().evicted).widened(size);
         if local == self.local && self.local_bytes <= room {
             return self.reclaim(room).map(|()| false);

@@ -6,7 +6,7 @@ use roaring::RoaringBitmap;
 use super::shard;
 use crate::{
     archive::{Predicate, SegmentObject},
-    kinds::evm::filter::{Field, IndexQuery},
+    chain::kind::IndexQuery,
     store::{StoreError, kv::SegmentIndex},
 };
 
@@ -15,7 +15,7 @@ const LIGHT_HASHES: usize = 64;
 
 /// Hashes, one of which a block must have in this field.
 struct Term {
-    field: Field,
+    field: u8,
     sorted: Vec<u64>,
     set: HashSet<u64>,
 }
@@ -39,7 +39,7 @@ pub trait Shards {
 impl PreparedQuery {
     /// `None` if the index cannot rule any block out.
     pub fn new(index_query: IndexQuery) -> Option<Self> {
-        let term = |(field, sorted): (Field, Vec<u64>)| Term {
+        let term = |(field, sorted): (u8, Vec<u64>)| Term {
             field,
             set: sorted.iter().copied().collect(),
             sorted,
@@ -88,7 +88,7 @@ impl Term {
         shards: &impl Shards,
     ) -> Result<RoaringBitmap, StoreError> {
         let damaged = || StoreError::corrupt("its index does not decode");
-        let field = self.field as u8;
+        let field = self.field;
         let mut blocks = RoaringBitmap::new();
         let bits = *index.shard_bits.get(field as usize).ok_or_else(damaged)?;
         shards.expect(field, self.by_shard(bits).map(|(shard, _)| shard));

@@ -6,6 +6,7 @@
 
 mod build;
 mod query;
+mod scan;
 mod shard;
 mod skip;
 
@@ -13,7 +14,8 @@ use std::{sync::Arc, thread, time::Duration};
 
 pub use self::{
     build::{build, index_all, index_next},
-    skip::SegmentSkipIndex,
+    scan::Scan,
+    skip::skip_index,
 };
 use crate::{
     chain::Chain,

@@ -4,22 +4,12 @@ use bytes::Bytes;
 
 use super::shard;
 use crate::{
-    chain::Chain,
-    kinds::evm::{
-        Rows, RowsError,
-        filter::{Field, Row},
-        is_evm,
-    },
+    chain::{Chain, kind::RowsError},
     store::{
         Batch, Direction, Read, StoreError,
         kv::{IndexedKey, SegmentIndex, SegmentIndexKey, ShardKey},
     },
 };
-
-/// For each field, (hash, block counted from the segment's start).
-type Pairs = [Vec<(u64, u32)>; Field::INDEXED];
-
-const _: () = assert!(Field::INDEXED == ShardKey::FIELDS as usize);
 
 /// One segment's index, as it should be stored.
 pub struct Built {
@@ -46,7 +36,7 @@ impl Built {
     }
 }
 
-/// Blocks.
+/// Indexes every sealed segment that has no index yet. It blocks the thread.
 pub fn index_all(chain: &Chain) -> Result<(), StoreError> {
     while index_next(chain)? {}
     Ok(())
@@ -55,9 +45,9 @@ pub fn index_all(chain: &Chain) -> Result<(), StoreError> {
 /// Indexes one more sealed segment. Returns whether there was any to index. Blocks.
 pub fn index_next(chain: &Chain) -> Result<bool, StoreError> {
     let _maintenance = chain.maintenance_lock();
-    let mut indexed = chain.store.snapshot().get(&IndexedKey(chain.key))?.unwrap_or_default();
+    let mut indexed = chain.indexed()?;
     let due = chain.state().meta.extent.sealed.without(&indexed).iter().next_back();
-    let Some(due) = due.filter(|_| is_evm(chain)) else { return Ok(false) };
+    let Some(due) = due.filter(|_| chain.has_index()) else { return Ok(false) };
 
     let lowest = chain.snapshot()?.blocks(due.clone(), Direction::Up, 1)?.pop();
     let segment = lowest.map(|block| chain.segment_of(block.header.number()));
@@ -70,16 +60,24 @@ pub fn index_next(chain: &Chain) -> Result<bool, StoreError> {
     chain.store.commit(batch).map(|()| true)
 }
 
-/// Blocks.
+/// Works out the index of the segment with these numbers, and stores nothing. It blocks the thread.
 pub fn build(chain: &Chain, numbers: std::ops::Range<u64>) -> Result<Built, StoreError> {
     let segment = numbers.start;
-    let mut pairs = Pairs::default();
+    let kind = chain.kind();
+    // For each field, every hash with the position of its block in the segment.
+    let mut pairs = vec![Vec::new(); kind.index_fields().into()];
     let mut undecodable = Vec::new();
     let blocks = chain.snapshot()?.blocks(numbers, Direction::Up, usize::MAX)?;
     for id in blocks.iter().map(|block| &block.header.id) {
         let position = (id.number - segment) as u32;
-        match Rows::stored(chain, id).and_then(|rows| collect(&rows, position, &mut pairs)) {
-            Ok(()) => {}
+        match kind.index_keys(chain, id) {
+            Ok(keys) => {
+                for (pairs, mut hashes) in pairs.iter_mut().zip(keys) {
+                    hashes.sort_unstable();
+                    hashes.dedup();
+                    pairs.extend(hashes.into_iter().map(|hash| (hash, position)));
+                }
+            }
             Err(RowsError::Store(error)) => return Err(error),
             Err(_) => undecodable.push(position),
         }
@@ -103,27 +101,4 @@ pub fn build(chain: &Chain, numbers: std::ops::Range<u64>) -> Result<Built, Stor
         shard_bits.push(bits);
     }
     Ok(Built { segment, index: SegmentIndex { shard_bits, undecodable }, shards })
-}
-
-fn collect(rows: &Rows, position: u32, pairs: &mut Pairs) -> Result<(), RowsError> {
-    fn hashes(rows: &[impl Row], field: Field) -> (Field, Vec<u64>) {
-        (field, rows.iter().filter_map(|row| Some(row.value(field)?.hash(field))).collect())
-    }
-    let logs = rows.logs()?;
-    let transactions = rows.transactions()?;
-    let withdrawals = rows.withdrawals()?;
-    let of_logs =
-        [Field::LogAddress].into_iter().chain(Field::TOPICS).map(|field| hashes(&logs, field));
-    let all = of_logs
-        .chain([Field::Sender, Field::Recipient].map(|field| hashes(&transactions, field)))
-        .chain(
-            [Field::WithdrawalAddress, Field::Validator].map(|field| hashes(&withdrawals, field)),
-        )
-        .chain([(Field::Callee, rows.callees()?.collect())]);
-    for (field, mut hashes) in all {
-        hashes.sort_unstable();
-        hashes.dedup();
-        pairs[field as usize].extend(hashes.into_iter().map(|hash| (hash, position)));
-    }
-    Ok(())
 }

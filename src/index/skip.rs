@@ -7,8 +7,7 @@ use roaring::RoaringBitmap;
 use super::query::{PreparedQuery, Shards};
 use crate::{
     archive::Prefetcher,
-    chain::{Chain, ChainSnapshot, SkipIndex},
-    kinds::evm::filter::IndexQuery,
+    chain::{Chain, ChainSnapshot, SkipIndex, kind::Filter},
     ranges::overlap,
     store::{
         Read, Snapshot, StoreError,
@@ -34,31 +33,38 @@ impl Shards for Stored<'_> {
     }
 }
 
-pub struct SegmentSkipIndex {
+struct SegmentSkipIndex {
     chain: Arc<Chain>,
     query: Arc<PreparedQuery>,
-    ahead: Prefetcher,
+    prefetcher: Prefetcher,
     /// The blocks that are wanted whatever they hold, as the head is.
     always: Vec<u64>,
     /// The segment that was last looked up, and its candidates.
     current: Option<(u64, RoaringBitmap)>,
 }
 
-impl SegmentSkipIndex {
-    /// `None` if the index cannot rule any block out. It reads ahead as `ahead` would, but only
-    /// candidates.
-    pub fn new(
-        chain: &Arc<Chain>,
-        index_query: IndexQuery,
-        always: impl IntoIterator<Item = u64>,
-        ahead: &Prefetcher,
-    ) -> Option<Self> {
-        let query = Arc::new(PreparedQuery::new(index_query)?);
-        let ahead = ahead.with_predicate(query.clone());
-        let always = Vec::from_iter(always);
-        Some(Self { chain: chain.clone(), query, ahead, always, current: None })
-    }
+/// Passes over the final blocks that cannot match a filter, apart from those in `always`. It prefetches
+/// what the filter reads of the others, up to `end`.
+pub fn skip_index(
+    chain: &Arc<Chain>,
+    filter: &dyn Filter,
+    always: impl IntoIterator<Item = u64>,
+    end: u64,
+) -> Box<dyn SkipIndex> {
+    let prefetcher = chain.prefetcher(filter.projection(), end);
+    let Some(query) = PreparedQuery::new(filter.index_query()).map(Arc::new) else {
+        return Box::new(prefetcher);
+    };
+    Box::new(SegmentSkipIndex {
+        chain: chain.clone(),
+        prefetcher: prefetcher.with_predicate(query.clone()),
+        query,
+        always: Vec::from_iter(always),
+        current: None,
+    })
+}
 
+impl SegmentSkipIndex {
     /// Those of the segment with this number. `None` if it has no index, as a range of numbers that
     /// the chain skips does not.
     fn candidates(
@@ -89,7 +95,7 @@ impl SegmentSkipIndex {
         let key = self.chain.key;
         match snapshot.get(&SegmentIndexKey(key, segment))? {
             Some(index) => self.query.candidates(&index, &Stored(snapshot, key, segment)).map(Some),
-            None => self.ahead.candidates(from),
+            None => self.prefetcher.candidates(from),
         }
     }
 
@@ -152,6 +158,6 @@ impl SkipIndex for SegmentSkipIndex {
     }
 
     fn reach(&mut self, number: u64) {
-        self.ahead.reach(number);
+        self.prefetcher.reach(number);
     }
 }

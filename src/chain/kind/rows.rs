@@ -1,0 +1,71 @@
+//! Stores and reads back a block's rows, one value for each column. What they hold is the kind's affair.
+
+use std::io;
+
+use bytes::Bytes;
+use zstd::bulk::Compressor;
+
+use super::ChainKind;
+use crate::{archive::Column, block::BlockRef, chain::Chain, store::StoreError};
+
+/// Rows are read far more often than payloads, and this level is also the quickest to decompress.
+const LEVEL: i32 = 1;
+/// Compressing less than this saves too little to pay for decompressing it.
+const MIN_COMPRESSED_BYTES: usize = 256;
+
+/// A block could not be filtered.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum RowsError {
+    #[error(
+        "block {block} cannot be filtered, because its payload does not decode: {cause}. \
+         It is still served whole to a request with no filter"
+    )]
+    Undecodable { block: BlockRef, cause: String },
+    /// It holds the payload types that the filter would work on.
+    #[error("filters work only on a chain of {0} payloads")]
+    WrongKind(String),
+    #[error("the request selects too much of block {0}: its filters overlap too often")]
+    TooMuch(BlockRef),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Derives and compresses rows. It reuses its tables from block to block, so keep one on each thread.
+pub struct RowEncoder(Compressor<'static>);
+
+impl RowEncoder {
+    pub fn new() -> io::Result<Self> {
+        Compressor::new(LEVEL).map(Self)
+    }
+
+    /// The values to store with a payload, each with the number of its column.
+    pub fn encode(&mut self, kind: &dyn ChainKind, payload: Bytes) -> io::Result<Vec<(u8, Bytes)>> {
+        let present = (0..).zip(kind.derive_rows(payload)).filter(|(_, rows)| !rows.is_empty());
+        present.map(|(column, rows)| Ok((column, pack_rows(&rows, &mut self.0)?))).collect()
+    }
+}
+
+/// One column's rows as they are stored: their length and a zstd frame, or zero and the rows themselves.
+pub fn pack_rows(rows: &[u8], compressor: &mut Compressor) -> io::Result<Bytes> {
+    if rows.len() < MIN_COMPRESSED_BYTES {
+        return Ok([&[0; 4], rows].concat().into());
+    }
+    Ok([&(rows.len() as u32).to_le_bytes()[..], &compressor.compress(rows)?].concat().into())
+}
+
+impl Chain {
+    /// A block's rows in one column, uncompressed, from the store or the archive. It blocks the thread.
+    pub fn stored_rows(&self, id: &BlockRef, column: u8) -> Result<Option<Vec<u8>>, StoreError> {
+        let unpack = |stored: &[u8]| {
+            let rows = match stored.split_first_chunk() {
+                None => None,
+                Some(([0, 0, 0, 0], rows)) => Some(rows.to_vec()),
+                Some((len, frame)) => {
+                    self.inflate(id.number, frame, u32::from_le_bytes(*len) as usize)?
+                }
+            };
+            rows.ok_or_else(|| StoreError::corrupt(format!("rows of block {id} do not decompress")))
+        };
+        self.with_cell(id, Column::Rows(column), unpack)
+    }
+}

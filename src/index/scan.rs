@@ -1,0 +1,72 @@
+//! Walks the blocks that may match a filter, in one snapshot. Any frontend that answers a range of
+//! blocks at once can use it. Every method blocks the thread.
+
+use std::{
+    ops::{ControlFlow, Range},
+    sync::Arc,
+};
+
+use super::skip_index;
+use crate::{
+    block::BlockRef,
+    chain::{Chain, ChainSnapshot, SkipIndex, kind::Filter},
+    store::{Direction, StoreError},
+};
+
+const HEADERS_AT_ONCE: usize = 64;
+
+pub struct Scan<'a> {
+    snapshot: &'a ChainSnapshot<'a>,
+    skip_index: Box<dyn SkipIndex>,
+    /// Where the index was last asked from. It may look far ahead, so its answer is kept.
+    asked_from: u64,
+    answer: Range<u64>,
+}
+
+impl<'a> Scan<'a> {
+    pub fn new(chain: &Arc<Chain>, snapshot: &'a ChainSnapshot<'a>, filter: &dyn Filter) -> Self {
+        let skip_index = skip_index(chain, filter, None, u64::MAX);
+        Self { snapshot, skip_index, asked_from: 0, answer: 0..0 }
+    }
+
+    /// Gives `visit` each canonical block in a range that the index does not rule out, in order, until
+    /// it breaks.
+    pub fn for_each<E: From<StoreError>>(
+        &mut self,
+        mut numbers: Range<u64>,
+        mut visit: impl FnMut(&BlockRef) -> Result<ControlFlow<()>, E>,
+    ) -> Result<ControlFlow<()>, E> {
+        while !numbers.is_empty() {
+            let wanted = self.wanted(numbers.start)?;
+            let wanted = wanted.start.min(numbers.end)..wanted.end.min(numbers.end);
+            let blocks = self.snapshot.blocks(wanted.clone(), Direction::Up, HEADERS_AT_ONCE)?;
+            numbers.start =
+                blocks.get(HEADERS_AT_ONCE - 1).map_or(wanted.end, |last| last.header.number() + 1);
+            for block in blocks {
+                self.reach(block.header.number());
+                if visit(&block.header.id)?.is_break() {
+                    return Ok(ControlFlow::Break(()));
+                }
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    /// Whether one block has to be read. An orphan always has, because the index knows none.
+    pub fn may_match(&mut self, id: &BlockRef) -> Result<bool, StoreError> {
+        Ok(self.wanted(id.number)?.contains(&id.number) || !self.snapshot.is_canonical(id)?)
+    }
+
+    /// Says that a block is about to be read, so that what follows it is prefetched from the archive.
+    pub fn reach(&mut self, number: u64) {
+        self.skip_index.reach(number);
+    }
+
+    fn wanted(&mut self, from: u64) -> Result<Range<u64>, StoreError> {
+        if !(self.asked_from..self.answer.end).contains(&from) {
+            self.answer = self.skip_index.wanted(self.snapshot, from)?;
+            self.asked_from = from;
+        }
+        Ok(self.answer.start.max(from)..self.answer.end)
+    }
+}

@@ -1,0 +1,113 @@
+//! EVM chains as a [`ChainKind`].
+
+use bytes::Bytes;
+use prost::Message;
+use prost_types::Any;
+
+use super::{
+    PAYLOAD_TYPE, Rows,
+    filter::{self, DnaRequest, Field, LogQuery, Transforms},
+    pb,
+    rows::{self, EvmColumn},
+};
+use crate::{
+    block::{BlockRef, Header},
+    chain::{
+        Chain,
+        kind::{
+            ChainKind, DnaFilters, InvalidFilter, RecordStream, RowColumn, RowsError, Transform,
+        },
+    },
+    store::{StoreError, kv::StoredBlock},
+};
+
+/// By [`EvmColumn`]. An old orphan keeps its header and its logs, because `accepted/logs` serves them.
+const COLUMNS: [RowColumn; EvmColumn::COUNT] = [
+    RowColumn { is_kept_for_orphans: true },
+    RowColumn { is_kept_for_orphans: true },
+    RowColumn { is_kept_for_orphans: false },
+    RowColumn { is_kept_for_orphans: false },
+];
+
+pub struct Evm;
+
+impl ChainKind for Evm {
+    fn payload_type(&self) -> &'static str {
+        PAYLOAD_TYPE
+    }
+
+    fn columns(&self) -> &'static [RowColumn] {
+        &COLUMNS
+    }
+
+    fn derive_rows(&self, payload: Bytes) -> Vec<Vec<u8>> {
+        rows::uncompressed(payload).into()
+    }
+
+    fn index_fields(&self) -> u8 {
+        Field::INDEXED as u8
+    }
+
+    fn index_keys(&self, chain: &Chain, id: &BlockRef) -> Result<Vec<Vec<u64>>, RowsError> {
+        filter::index_keys(&Rows::stored(chain, id)?)
+    }
+
+    fn compile_dna(
+        &self,
+        field: &str,
+        filters: &[Bytes],
+    ) -> Result<Box<dyn DnaFilters>, InvalidFilter> {
+        Ok(Box::new(DnaRequest::compile(field, filters)?))
+    }
+
+    fn compile_transforms(&self, transforms: &[Any]) -> Result<Box<dyn Transform>, InvalidFilter> {
+        let mut all = Transforms::default();
+        for (index, transform) in transforms.iter().enumerate() {
+            all.add(transform).map_err(|error| error.within(format!("transforms[{index}]")))?;
+        }
+        Ok(Box::new(all))
+    }
+
+    fn record_stream(&self) -> Option<RecordStream> {
+        Some(RecordStream {
+            name: "logs",
+            parameters: &LogQuery::PARAMETERS,
+            compile: |query| {
+                Ok(Box::new(LogQuery::parse(url::form_urlencoded::parse(query.as_bytes()))?))
+            },
+        })
+    }
+
+    fn header_of(&self, payload: &[u8]) -> Option<Header> {
+        super::header_of(&pb::HeaderOnlyBlock::decode(payload).ok()?.header?)
+    }
+
+    fn bare_payload(&self, header: &Header) -> Bytes {
+        let bytes =
+            |id: &BlockRef| Bytes::from(const_hex::decode(id.hash.as_str()).unwrap_or_default());
+        let number = header.number();
+        let hash = bytes(&header.id);
+        let header = Some(pb::BlockHeader {
+            number,
+            hash: hash.clone(),
+            parent_hash: bytes(&header.parent),
+            timestamp: Some(header.timestamp()),
+            ..Default::default()
+        });
+        pb::Block { number, hash, header, ..Default::default() }.encode_to_vec().into()
+    }
+
+    /// The one feature is the payload's level of detail, which says whether it has calls.
+    fn block_features(
+        &self,
+        chain: &Chain,
+        block: &StoredBlock,
+    ) -> Result<Vec<String>, StoreError> {
+        let decoded = pb::HeaderOnlyBlock::decode(chain.payload(block)?);
+        let level = decoded.ok().map(|block| match block.detail_level() {
+            pb::block::DetailLevel::DetaillevelBase => "base",
+            pb::block::DetailLevel::DetaillevelExtended => "extended",
+        });
+        Ok(level.into_iter().map(str::to_owned).collect())
+    }
+}
