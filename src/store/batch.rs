@@ -10,14 +10,14 @@ use super::{
     read::encode_range,
 };
 
-/// What RocksDB adds to each change: a tag, the family and two lengths.
+/// The bytes that RocksDB adds to each change: a tag, the column family and two lengths.
 const FRAMING: usize = 12;
 
 #[derive(Debug, Clone)]
 pub(super) enum Change {
     Put(Bytes),
     Delete,
-    /// From the key up to, but not including, this one.
+    /// Deletes the keys from the change's own key up to, but not including, this one.
     DeleteUpTo(Vec<u8>),
 }
 
@@ -33,6 +33,7 @@ impl Change {
     }
 }
 
+/// Puts and deletes that are written atomically, in the order in which they were added.
 #[derive(Debug, Default)]
 pub struct Batch {
     changes: Vec<(ColumnFamily, Vec<u8>, Change)>,

@@ -15,7 +15,8 @@ use super::{Store, StoreError, engine::Engine};
 pub(super) const PREFIX: &str = "checkpoint-";
 
 impl Store {
-    /// A data folder with everything that is durable now. It is removed when dropped. Blocks.
+    /// Makes a temporary data folder with everything that is durable now. The folder is removed
+    /// when the result is dropped. It blocks the thread.
     pub fn checkpoint(&self) -> Result<TempDir, StoreError> {
         let folder = TempDir::with_prefix_in(PREFIX, self.path())
             .map_err(StoreError::io("make a checkpoint's folder"))?;
@@ -24,18 +25,20 @@ impl Store {
     }
 }
 
-/// A killed process leaves its checkpoint, whose links would keep deleted files on the disk.
+/// Removes the checkpoints that a killed process left behind. Their hard links would keep deleted
+/// files on the disk.
 pub(super) fn remove_leftovers(path: &Path) {
     let entries = fs::read_dir(path).into_iter().flatten().flatten();
     for entry in entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(PREFIX)) {
-        // Only a name that `checkpoint` could have made: the folder is the user's too.
+        // The user may keep files here too, so remove only a name that `checkpoint` could make.
         if entry.file_name().len() == PREFIX.len() + 6 && !entry.path().join("lock").exists() {
             let _ = fs::remove_dir_all(entry.path());
         }
     }
 }
 
-/// Makes `target` a data folder. Its database appears whole and durable, or not at all.
+/// Copies a checkpoint so that `target` becomes a data folder. The database appears there whole and
+/// durable, or not at all.
 pub fn copy_checkpoint(checkpoint: &Path, target: &Path) -> io::Result<()> {
     let partial = target.join("db.partial");
     let whole = Engine::path(target);

@@ -10,12 +10,14 @@ use crate::{
 
 /// A kind of key. Its bytes sort as its fields do, so a range of keys is a range on disk.
 pub trait Key {
+    /// The column family that holds keys of this kind.
     const FAMILY: ColumnFamily;
     type Value: Value;
 
     fn encode(&self) -> Vec<u8>;
 }
 
+/// A type that can be stored under a key.
 pub trait Value: Sized {
     fn to_bytes(&self) -> Bytes;
     fn from_bytes(bytes: &[u8]) -> Result<Self, StoreError>;
@@ -59,7 +61,7 @@ impl Value for Bytes {
     }
 }
 
-/// Each range's start and end, with no count before them.
+/// `Ranges` are stored as each range's start and end, with no count before them.
 impl Value for Ranges {
     fn to_bytes(&self) -> Bytes {
         self.iter().flat_map(|numbers| numbers.to_bytes()).collect()
@@ -87,7 +89,7 @@ impl KeyBuf {
         Self(Vec::with_capacity(96))
     }
 
-    /// Tells apart the kinds of key that share a family.
+    /// Starts a key with a tag, which tells apart the kinds of key that share a column family.
     pub fn tagged(tag: u8) -> Self {
         Self::new().bytes(&[tag])
     }
@@ -100,7 +102,8 @@ impl KeyBuf {
         self.bytes(&value.to_be_bytes())
     }
 
-    /// A hash is printable, so a zero byte ends it and sorts it before any longer hash.
+    /// Adds a hash and a zero byte. Hashes are printable, so the zero marks the end and makes a
+    /// hash sort before any longer one that starts with it.
     pub fn hash(self, hash: &BlockHash) -> Self {
         self.bytes(hash.as_str().as_bytes()).bytes(&[0])
     }

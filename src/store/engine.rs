@@ -17,11 +17,12 @@ use super::{
 };
 use crate::memory::MemoryBudget;
 
+/// An open RocksDB database.
 pub struct Engine {
     pub db: DB,
-    /// Owns the statistics that the database updates.
+    /// The options are kept because they own the statistics that the database updates.
     options: Options,
-    /// `None` when it is read-only.
+    /// This is `None` when the database is open read-only.
     high_water_mark: Option<HighWaterMark>,
 }
 
@@ -32,6 +33,7 @@ pub struct EngineStats {
     pub stalled: Duration,
     /// Whether writes are being held back now.
     pub stalling: bool,
+    /// How many times the write-ahead log has been synced.
     pub syncs: u64,
     pub pending_compaction_bytes: u64,
 }
@@ -72,7 +74,8 @@ impl Engine {
         Ok(Some(DB::list_cf(&Options::default(), path)?))
     }
 
-    /// An older store that is only being read may lack a family. The empty default stands in.
+    /// Returns the handle of a column family. An older store that is opened read-only may lack the
+    /// family, and then the empty default family is used in its place.
     pub fn handle(&self, family: ColumnFamily) -> &rocksdb::ColumnFamily {
         let handle = self.db.cf_handle(family.name()).or_else(|| self.db.cf_handle("default"));
         handle.expect("the default family is always open")
@@ -120,11 +123,13 @@ impl Engine {
         }
     }
 
+    /// Estimates how many bytes of table files a range of keys takes.
     pub fn table_bytes(&self, family: ColumnFamily, keys: &Range<Vec<u8>>) -> u64 {
         let keys = [rocksdb::Range::new(&keys.start, &keys.end)];
         self.db.get_approximate_sizes_cf(self.handle(family), &keys).iter().sum()
     }
 
+    /// Flushes the memtables and compacts a range of keys, which frees what was deleted there.
     pub fn compact(&self, family: ColumnFamily, keys: &Range<Vec<u8>>) -> Result<(), StoreError> {
         self.flush()?;
         let start = Some(&keys.start);
@@ -133,8 +138,8 @@ impl Engine {
         Ok(())
     }
 
-    /// A blob file goes only when all of it is garbage. Once garbage is more than this share of a
-    /// family's files, the family is rewritten to move the live blobs out.
+    /// Rewrites a column family if blob garbage is more than `share` of its files. RocksDB deletes
+    /// a blob file only when all of it is garbage, so the live blobs must be moved out.
     pub fn collect_blobs(&self, family: ColumnFamily, share: f64) -> Result<(), StoreError> {
         let handle = self.handle(family);
         let size =
@@ -156,7 +161,8 @@ impl Engine {
         self.flush()
     }
 
-    /// The write-ahead log holds a copy of recent data until every family has been flushed.
+    /// Flushes every column family. Until all are flushed, the write-ahead log holds a second copy
+    /// of recent data.
     pub fn flush(&self) -> Result<(), StoreError> {
         let handles = ColumnFamily::ALL.map(|family| self.handle(family));
         Ok(self.db.flush_cfs_opt(&handles, &FlushOptions::default())?)

@@ -18,7 +18,8 @@ use serde::{Deserialize, Serialize};
 use super::{OpenError, engine::Engine};
 
 const LOCK_FILE: &str = "lock";
-// A process that was just killed, or a `status` looking in, holds the lock for a moment.
+// Locking is retried, because a process that was just killed, or a `status` command, may hold the
+// lock for a moment.
 const ATTEMPTS: u32 = 20;
 const PAUSE: Duration = Duration::from_millis(25);
 
@@ -27,7 +28,8 @@ pub struct Folder {
     lock: File,
 }
 
-/// A path that is good for as long as this lives.
+/// The path of a node's control socket. The path may go through an open descriptor of the folder,
+/// so it is valid only while this value lives.
 pub struct ControlSocket {
     pub path: PathBuf,
     _folder: File,
@@ -37,7 +39,7 @@ pub struct ControlSocket {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Holder {
     pub pid: Option<u32>,
-    /// Its HTTP address, if it is a node.
+    /// The process's HTTP address, if it is a node and not an offline command.
     pub url: Option<String>,
 }
 
@@ -67,7 +69,7 @@ impl Folder {
         matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)).then(|| read_holder(path))
     }
 
-    /// Where the node that holds a folder takes requests from its own user.
+    /// Returns the Unix socket on which the node that holds a folder takes commands.
     pub fn control_socket(path: &Path) -> io::Result<ControlSocket> {
         let folder = File::open(path)?;
         // A socket's path may be only about a hundred bytes long, and a folder's may be longer.

@@ -7,7 +7,8 @@ use super::{
     high_water_mark::HighWaterMark, kv::FormatKey, manifest,
 };
 
-/// Version 2 only adds kinds of record, so version 1 is read as it is, and upgraded by a new stamp.
+/// The format version that this build writes. Version 2 only adds kinds of record, so a version 1
+/// store is read as it is, and is upgraded by writing the new number.
 pub const VERSION: u32 = 2;
 
 /// Refuses a store that this build cannot read, or that has lost writes. Returns whether the folder
@@ -18,7 +19,7 @@ pub fn check(path: &Path) -> Result<bool, OpenError> {
     let acknowledged = HighWaterMark::read(path);
     let check_log = |recovered: u64| match acknowledged.checked_sub(recovered) {
         Some(lost @ 1..) => {
-            // The engine refuses a store in which some family has a table from after the damage.
+            // RocksDB refuses the store if any family has a table that is newer than the damage.
             let opens = Engine::open_read_only(path, &ColumnFamily::ALL).is_ok();
             Err(OpenError::Lost { lost, high_water_mark: opens.then(|| HighWaterMark::path(path)) })
         }
@@ -45,7 +46,8 @@ pub fn check(path: &Path) -> Result<bool, OpenError> {
     }
 }
 
-/// A crash during the very first open leaves some of our families and no data.
+/// Whether the database was left by a crash during its very first open. It then has some of our
+/// column families and no data.
 fn is_unfinished(path: &Path, names: &[String]) -> Result<bool, StoreError> {
     let ours =
         |name: &String| name == "default" || ColumnFamily::ALL.iter().any(|f| f.name() == name);

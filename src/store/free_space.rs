@@ -1,5 +1,5 @@
 //! Keeps part of the disk free. A write that meets a full disk stops the store until a restart, and
-//! even deleting needs room, so new data is turned away before that.
+//! even deleting needs space, so new data is refused before the disk is full.
 
 use std::{
     path::{Path, PathBuf},
@@ -11,17 +11,19 @@ use parking_lot::Mutex;
 use super::{Store, StoreError};
 
 const DEFAULT_BYTES: u64 = 1 << 30;
-/// How long a measurement is relied on.
+/// How long a measurement of free space is used before the disk is asked again.
 const FRESH: Duration = Duration::from_millis(2);
 
+/// The minimum free space, and an estimate of how much is free now.
 pub(super) struct FreeSpaceLimit {
     path: PathBuf,
     bytes: u64,
-    /// What was free, less what has been let in since, and when that was measured.
+    /// The last measurement, less the writes that have been allowed since.
     estimate: Mutex<(u64, Instant)>,
 }
 
-/// Free and total bytes. A file system that cannot tell counts as endless.
+/// Returns the free and total bytes of the file system. If it does not report them, both are taken
+/// to be unlimited.
 fn measure(path: &Path) -> (u64, u64) {
     let known = rustix::fs::statvfs(path).ok().filter(|disk| disk.f_blocks > 0);
     known.map_or((u64::MAX, u64::MAX), |disk| {
@@ -38,11 +40,12 @@ impl FreeSpaceLimit {
 }
 
 impl Store {
-    /// Asks for room for this much new data. Deletes and bookkeeping do not ask.
+    /// Fails if writing this much new data would leave less than the minimum free space. Deletes
+    /// and bookkeeping do not call it, so they still work on a nearly full disk.
     pub fn check_room(&self, bytes: usize) -> Result<(), StoreError> {
         let min_free = self.min_free.bytes;
         let mut estimate = self.min_free.estimate.lock();
-        // It is written twice: to the log, and then to a table.
+        // The data is written twice: to the write-ahead log, and then to a table.
         let needed = 2 * bytes as u64;
         if estimate.0 < min_free + needed || estimate.1.elapsed() > FRESH {
             *estimate = (self.free_bytes(), Instant::now());

@@ -1,8 +1,9 @@
 //! Notices when the write-ahead log has lost acknowledged writes.
 //!
-//! Recovery stops at the log's first bad record, because a power cut may tear the last one. It cannot
-//! tell that from damage further up, and would drop all that follows without a word. So after each
-//! sync the last sequence number is noted in a file of its own. That file is never synced: it may lag
+//! RocksDB's recovery stops at the log's first bad record, because a power cut may tear the last
+//! one. It cannot tell a torn write from corruption earlier in the log, and would silently drop all
+//! that follows. So after each sync, the last sequence number is written to a separate file, which
+//! is compared with the recovered log at the next start. That file is never synced: it may lag
 //! behind the log, but is never ahead of it.
 
 use std::{
@@ -16,6 +17,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::engine::Engine;
 
+/// The file that holds the sequence number of the last acknowledged write.
 pub struct HighWaterMark(File);
 
 impl HighWaterMark {
@@ -27,13 +29,14 @@ impl HighWaterMark {
         File::options().write(true).create(true).truncate(false).open(Self::path(folder)).map(Self)
     }
 
-    /// A failure only leaves it lagging.
+    /// Records a sequence number that has been synced. A failed write is ignored, because it only
+    /// leaves the file lagging.
     pub fn note(&self, sequence: u64) {
         let number = sequence.to_be_bytes();
         let _ = self.0.write_all_at([number, xxh3_64(&number).to_be_bytes()].as_flattened(), 0);
     }
 
-    /// Zero if it is missing or damaged.
+    /// Returns the recorded sequence number, or zero if the file is missing or damaged.
     pub fn read(folder: &Path) -> u64 {
         match fs::read(Self::path(folder)).unwrap_or_default().as_chunks() {
             ([number, sum], []) if xxh3_64(number).to_be_bytes() == *sum => {

@@ -50,11 +50,12 @@ use self::{
 };
 use crate::memory::MemoryBudget;
 
-/// The promise of a queued batch. The default one has nothing to wait for.
+/// A handle for waiting until a queued batch is durable. The default one is ready at once.
 #[derive(Default)]
 pub struct WriteHandle(Option<oneshot::Receiver<Result<(), StoreError>>>);
 
 impl WriteHandle {
+    /// Waits until the batch has been synced, or returns why it was not.
     pub async fn durable(self) -> Result<(), StoreError> {
         let Some(receiver) = self.0 else { return Ok(()) };
         receiver.await.unwrap_or(Err(StoreError::Closed))
@@ -65,7 +66,8 @@ impl WriteHandle {
 #[derive(Debug, Clone, Copy)]
 pub struct Resources {
     pub budget: MemoryBudget,
-    /// By default a gibibyte, or a tenth of a small disk.
+    /// The free space below which new data is refused. By default it is a gibibyte, or a tenth of a
+    /// small disk.
     pub min_free_bytes: Option<u64>,
 }
 
@@ -86,6 +88,7 @@ impl Store {
         Self::open_within(path, Resources { budget: MemoryBudget::DEFAULT, min_free_bytes: None })
     }
 
+    /// Like [`Store::open`], with the given limits on memory and disk.
     pub fn open_within(path: &Path, resources: Resources) -> Result<Self, OpenError> {
         let Resources { budget, min_free_bytes } = resources;
         let folder = Folder::lock(path)?;
@@ -101,7 +104,7 @@ impl Store {
         Ok(store)
     }
 
-    /// Opens a store that must exist for writing, and locks the folder.
+    /// Like [`Store::open`], but fails if the folder holds no store.
     pub fn open_existing(path: &Path) -> Result<Self, OpenError> {
         Self::require(path)?;
         Self::open(path)
@@ -129,7 +132,7 @@ impl Store {
         })
     }
 
-    /// Like [`Store::open_read_only`], but keeps every other process out meanwhile.
+    /// Like [`Store::open_read_only`], but locks the folder so that no other process can write.
     pub fn open_frozen(path: &Path) -> Result<Self, OpenError> {
         Self::require(path)?;
         let folder = Folder::lock(path)?;
@@ -157,12 +160,13 @@ impl Store {
         self.folder.as_ref()
     }
 
-    /// A consistent view. Drop it before waiting on anything slow: it pins old data.
+    /// Takes a consistent snapshot. Drop it before waiting on anything slow: it pins old data.
     pub fn snapshot(&self) -> Snapshot<'_> {
         Snapshot::new(&self.engine)
     }
 
-    /// Lends one value's bytes to `read`. Unlike a snapshot, this takes no lock that the writer needs.
+    /// Calls `read` with one value's bytes, without copying them. Unlike a snapshot, this takes no
+    /// lock that the writer needs.
     pub fn with<K: Key, T>(
         &self,
         key: &K,
@@ -172,14 +176,14 @@ impl Store {
         found.map(|bytes| read(&bytes)).transpose()
     }
 
-    /// Writes a batch and blocks until it is durable.
+    /// Writes a batch. It blocks the thread until the batch is durable.
     pub fn commit(&self, batch: Batch) -> Result<(), StoreError> {
         let (sender, receiver) = crossbeam_channel::bounded(1);
         self.writer.submit(batch, Box::new(move |result| drop(sender.send(result))));
         receiver.recv().unwrap_or(Err(StoreError::Closed))
     }
 
-    /// Queues a batch at once, to be written whether or not anyone waits for the receipt. Batches
+    /// Queues a batch at once. It is written whether or not anyone waits on the handle. Batches
     /// become durable in the order of these calls, and `on_durable` then runs on the writer's
     /// thread in that same order, so it must be quick.
     pub fn enqueue(&self, batch: Batch, on_durable: impl FnOnce() + Send + 'static) -> WriteHandle {

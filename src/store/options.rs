@@ -29,13 +29,14 @@ pub fn database(budget: MemoryBudget) -> Options {
     options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
     // A log file that went missing must be an error, not a shorter history.
     options.set_track_and_verify_wals_in_manifest(true);
-    // Quiet families would otherwise pin old logs for ever. This bounds replay after a crash.
+    // Without a limit, families that are rarely written would keep old logs alive for ever. The
+    // limit also bounds replay after a crash.
     options.set_max_total_wal_size(256 * MIB as u64);
     // Each family has its own limit, but together they would go far past this.
     options.set_db_write_buffer_size(budget.bytes(Share::WriteBuffers));
-    // Every flush adds to the manifest, which a start reads whole. By default it grows to a gibibyte.
+    // Every flush adds to the manifest, and opening reads all of it. The default limit is 1 GiB.
     options.set_max_manifest_file_size(16 * MIB);
-    // One flush and a few compactions at a time.
+    // This allows one flush and a few compactions at a time.
     options.set_max_background_jobs(4);
     // Writing back as files grow keeps a flush from delaying the writer's own sync.
     options.set_bytes_per_sync(MIB as u64);
@@ -102,12 +103,14 @@ pub fn family(family: ColumnFamily, cache: &Cache) -> Options {
     options
 }
 
-/// Switched on for one compaction at a time. Left on, it would have every compaction copy blobs.
+/// The options that switch blob garbage collection on or off. It is on for one compaction at a
+/// time, because otherwise every compaction would copy blobs.
 pub fn blob_collection(on: bool) -> [(&'static str, &'static str); 2] {
     let on = if on { "true" } else { "false" };
     [("enable_blob_garbage_collection", on), ("blob_garbage_collection_age_cutoff", "1.0")]
 }
 
+/// The options for a compaction whose purpose is to free the space of deleted data.
 pub fn reclaiming() -> CompactOptions {
     let mut options = CompactOptions::default();
     // A file that was merely moved to the last level would keep its deleted data there.

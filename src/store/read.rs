@@ -11,17 +11,18 @@ use super::{
     family::ColumnFamily,
 };
 
+/// The order of a scan: `Up` is ascending, and `Down` is descending.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
     Up,
     Down,
 }
 
-/// Blocking reads. Call them off the async threads.
+/// Typed reads. They block the thread, so do not call them on the async threads.
 pub trait Read {
     fn get<K: Key>(&self, key: &K) -> Result<Option<K::Value>, StoreError>;
 
-    /// Up to `limit` values from one end of the range.
+    /// Returns up to `limit` values of the range, in the given direction.
     fn scan<K: Key>(
         &self,
         range: Range<K>,
@@ -53,7 +54,7 @@ impl<'a> Snapshot<'a> {
         Self { engine, options, snapshot }
     }
 
-    /// Lends a value's bytes to `read` without copying them.
+    /// Calls `read` with a value's bytes, without copying them.
     pub fn with<K: Key, T>(
         &self,
         key: &K,
@@ -74,7 +75,7 @@ impl<'a> Snapshot<'a> {
         options.set_snapshot(&self.snapshot);
         // With bounds, a seek stops at the range's end instead of wading through tombstones.
         options.set_iterate_range(range);
-        // Streams have a cache of their own, and one catch-up would push all else out of this one.
+        // Streams have their own cache, and one catch-up read would evict the whole block cache.
         options.fill_cache(family != ColumnFamily::Records || direction == Direction::Down);
         let mut inner = self.engine.db.raw_iterator_cf_opt(self.engine.handle(family), options);
         match direction {

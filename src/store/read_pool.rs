@@ -1,8 +1,9 @@
-//! Where reads run: off the async threads, and history behind everything else.
+//! The thread pools that reads run on. They keep reads off the async threads, and make reads of
+//! history yield to everything else.
 //!
-//! A low priority is not enough for that, because sending what was read costs as much again, at full
-//! priority. So a history thread also rests after any read that ends during a write. The busier the
-//! writer, the more often that is.
+//! A low thread priority is not enough for that, because sending what was read costs as much again,
+//! at full priority. So a history thread also sleeps after any read that ends during a write. The
+//! busier the writer is, the more often that happens.
 
 use std::{
     num::NonZero,
@@ -23,19 +24,20 @@ use tokio::{
 use super::StoreError;
 use crate::priority::set_low_priority;
 
-/// About what it costs to send one read's data.
+/// About how long it takes to send the data of one read.
 const SENDING: Duration = Duration::from_millis(1);
-/// A rest is this many times as long as reading and sending took.
+/// A history thread sleeps for this many times as long as reading and sending took.
 const REST: u32 = 10;
 const MAX_REST: Duration = Duration::from_millis(100);
 
-/// Two threads for each core keep them busy while some wait for the disk.
+/// The history pool has two threads a core, so that the cores stay busy while some threads wait for
+/// the disk.
 static HISTORY: LazyLock<Runtime> =
     LazyLock::new(|| runtime("history", 2 * available_parallelism().map_or(1, NonZero::get)));
 static ARCHIVE: LazyLock<Runtime> =
     LazyLock::new(|| runtime("archived", ReadPool::ARCHIVE_THREADS));
 
-/// Only its blocking threads are used.
+/// Makes a pool of low-priority threads. Only the runtime's blocking threads are used.
 fn runtime(name: &str, threads: usize) -> Runtime {
     Builder::new_current_thread()
         .max_blocking_threads(threads)
@@ -45,20 +47,22 @@ fn runtime(name: &str, threads: usize) -> Runtime {
         .expect("a runtime without drivers needs nothing from the system")
 }
 
+/// Which pool of threads a read runs on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ReadPool {
+    /// For readers near the head. These reads run at normal priority.
     Live,
     /// For readers who are far behind. They get the time that writes and live readers leave.
     History,
-    /// Like history, for reads that may wait for the archive, so that they hold up no others.
+    /// Like `History`, for reads that may wait for the archive, so that they delay no other reads.
     Archive,
 }
 
 impl ReadPool {
-    /// Reads that may be waiting for the archive at once. Further ones queue.
+    /// How many reads may wait for the archive at once. Further ones queue.
     pub const ARCHIVE_THREADS: usize = 32;
 
-    /// The read starts at once, whether or not the future is polled.
+    /// Runs `read` on this pool. It is submitted at once, whether or not the future is polled.
     pub fn run<T, E, F>(self, read: F) -> impl Future<Output = Result<T, E>> + use<T, E, F>
     where
         T: Send + 'static,
@@ -84,7 +88,7 @@ impl ReadPool {
         async { outcome.await.map_err(|_| StoreError::Engine("a read was cut short".into()))? }
     }
 
-    /// Waits for the turn that a read would have taken, for data that is in memory already.
+    /// Slows a history reader down as a read would have, when its data is in memory already.
     pub async fn pace(self) {
         if self == Self::History && Writing::is_now() {
             let _ = self.run(|| Ok::<_, StoreError>(())).await;
@@ -92,7 +96,8 @@ impl ReadPool {
     }
 }
 
-/// Held during each write. It is for the whole process, as the cores are.
+/// A guard that is held during each write, so that history threads can tell that one is under way.
+/// The count is process-wide, because all stores share the same cores.
 pub(super) struct Writing(());
 
 static WRITING: AtomicUsize = AtomicUsize::new(0);

@@ -24,12 +24,12 @@ impl Store {
         self.commit(batch)
     }
 
-    /// Gives back the space that a removed chain took. It blocks the thread.
+    /// Frees the disk space that a removed chain took. It blocks the thread.
     pub fn reclaim_chain(&self, chain: ChainKey) -> Result<(), StoreError> {
         ranges(chain).try_for_each(|(family, keys)| self.engine.compact(family, &keys))
     }
 
-    /// The lowest key from this one on that no removed chain has had.
+    /// Returns the lowest chain key, from `key` on, that no removed chain has had.
     pub fn unused_chain_key(&self, mut key: ChainKey) -> Result<ChainKey, StoreError> {
         while self.snapshot().get(&FinalityKey(key))?.is_some() {
             key.0 += 1;
@@ -48,7 +48,7 @@ fn ranges(chain: ChainKey) -> impl Iterator<Item = (ColumnFamily, Range<Vec<u8>>
     })
 }
 
-/// What comes before the chain in each kind of key that has one.
+/// The tags that come before the chain in a column family's keys, for the keys that have a chain.
 fn prefixes(family: ColumnFamily) -> &'static [&'static str] {
     match family {
         ColumnFamily::Meta => &["b", "c", "e", "h", "o", "z"],

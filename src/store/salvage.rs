@@ -1,8 +1,8 @@
 //! Gets rid of damaged tables of payloads, rows and indexes.
 //!
-//! Writing the lost values again makes them readable, but the table stays, and the first compaction
-//! that meets it stops the store. RocksDB cannot drop one file, so all that is readable is copied to a
-//! new database, which then takes the old one's place in one step.
+//! Writing the lost values again makes them readable, but the damaged table stays, and the first
+//! compaction that meets it stops the store. RocksDB cannot drop a single file, so all that is
+//! readable is copied to a new database, which then replaces the old one atomically.
 
 use std::fs::File;
 
@@ -15,10 +15,12 @@ use super::{
     family::ColumnFamily, options,
 };
 
+/// The column families whose values can be fetched or derived again if they are lost.
 const REPLACEABLE: [ColumnFamily; 3] =
     [ColumnFamily::Blocks, ColumnFamily::Rows, ColumnFamily::Indexes];
 const BATCH_BYTES: usize = 16 << 20;
 
+/// A copy of the store that is being made, to replace the damaged one.
 pub struct Salvage<'a> {
     old: &'a Store,
     batch: WriteBatch,
@@ -27,9 +29,9 @@ pub struct Salvage<'a> {
 }
 
 impl Store {
-    /// The first fault in a table that a salvage can do without. Reads them all.
+    /// Returns the first fault in a table file of payloads, rows or indexes. It reads all of them.
     pub fn damaged_table(&self) -> Option<StoreError> {
-        // A damaged blob does no such harm: once its value is replaced, nothing reads it.
+        // A damaged blob needs no salvage: once its value is replaced, nothing reads it.
         let is_in_table = |error: &StoreError| error.to_string().contains(".sst");
         REPLACEABLE.into_iter().filter_map(|f| self.walk(f, |_, _| Ok(())).err()).find(is_in_table)
     }
@@ -48,7 +50,8 @@ impl Store {
         Ok(())
     }
 
-    /// Copies all but payloads, rows and indexes. The store must be frozen.
+    /// Starts a salvage by copying everything except payloads, rows and indexes. The store must
+    /// have been opened with [`Store::open_frozen`].
     pub fn salvage(&self) -> Result<Salvage<'_>, StoreError> {
         super::checkpoint::remove_leftovers(self.path());
         let folder = TempDir::with_prefix_in(PREFIX, self.path());
@@ -83,7 +86,7 @@ impl Salvage<'_> {
         Ok(self.new.db.write_opt(std::mem::take(&mut self.batch), &options::synced())?)
     }
 
-    /// After this, the old store can only be dropped.
+    /// Swaps the copy in for the old database. The old store must not be used afterwards.
     pub fn finish(mut self) -> Result<(), StoreError> {
         self.write()?;
         self.new.flush()?;

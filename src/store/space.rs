@@ -1,5 +1,5 @@
-//! Measuring the store, checking its files, and giving back the space of what was deleted. All of
-//! it blocks.
+//! Measures the store, checks its files, and frees the space of deleted data. Every call here
+//! blocks the thread.
 
 use std::{fs, ops::Range, path::Path};
 
@@ -7,13 +7,14 @@ use super::{
     Store, StoreError, codec::Key, engine::Engine, family::ColumnFamily, read::encode_range,
 };
 
-/// On a live node, garbage may be this share of a family before the family is rewritten.
+/// On a running node, a column family is rewritten once more than this share of it is garbage.
 const LIVE_GARBAGE: f64 = 1.0 / 3.0;
-/// Offline too, a terabyte is not copied to win a few megabytes.
+/// The same share for offline compaction. It is above zero so that a terabyte is not copied to free
+/// a few megabytes.
 const OFFLINE_GARBAGE: f64 = 0.01;
 
 impl Store {
-    /// About how many bytes of tables a range of keys takes, blobs and memtables aside.
+    /// Estimates how many bytes of table files a range of keys takes, without blobs and memtables.
     pub fn table_bytes<K: Key>(&self, range: &Range<K>) -> u64 {
         encode_range(range).map_or(0, |keys| self.engine.table_bytes(K::FAMILY, &keys))
     }
@@ -23,12 +24,12 @@ impl Store {
         encode_range(range).map_or(Ok(()), |keys| self.engine.compact(K::FAMILY, &keys))
     }
 
-    /// Gives back the space of deleted large values of this kind, if there are enough.
+    /// Frees the space of deleted blobs in this key's column family, if there are enough of them.
     pub fn collect_blobs<K: Key>(&self) -> Result<(), StoreError> {
         self.engine.collect_blobs(K::FAMILY, LIVE_GARBAGE)
     }
 
-    /// Gives back all the space that can be had.
+    /// Compacts every column family, to free as much space as is worth the work.
     pub fn compact_all(&self) -> Result<(), StoreError> {
         self.engine.flush()?;
         ColumnFamily::ALL.into_iter().try_for_each(|family| {
@@ -37,7 +38,7 @@ impl Store {
         })
     }
 
-    /// Reads the families that hold no block data, and gives the first fault in each.
+    /// Reads the column families that hold no block data, and returns the first fault in each.
     pub fn check_records(&self) -> Vec<(&'static str, StoreError)> {
         let families = [
             ColumnFamily::Meta,

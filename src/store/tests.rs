@@ -1,4 +1,4 @@
-//! Opening rules, the transaction's merged view, and beliefs about the engine.
+//! Tests of the rules for opening, of reads through a transaction, and of how RocksDB behaves.
 
 use std::{collections::BTreeMap, fs, path::Path, sync::Arc};
 

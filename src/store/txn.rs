@@ -16,11 +16,12 @@ use super::{
 /// What a key held, or why that could not be read.
 type Before = Result<Option<Vec<u8>>, StoreError>;
 
+/// Changes that are staged in memory until `commit`. Reads see them on top of the stored data.
 pub struct Txn {
     store: Arc<Store>,
     staged: BTreeMap<(ColumnFamily, Vec<u8>), Change>,
     size: usize,
-    /// While it records: what each key that it changed held before.
+    /// While an undo record is being made, this holds the earlier value of each key that changed.
     recorded: Option<BTreeMap<Vec<u8>, Before>>,
 }
 
@@ -56,18 +57,19 @@ impl Txn {
         self.staged.insert((family, key), change);
     }
 
-    /// Starts to note what changes, which must all be in `views`, so that it can be taken back.
+    /// Starts an undo record. Until `take_undo`, every change must be in the `views` column family.
     pub fn record(&mut self) {
         self.recorded = Some(BTreeMap::new());
     }
 
-    /// Stops noting. `None` if it was not.
+    /// Ends the undo record and returns it, or returns `None` if none was started.
     pub fn take_undo(&mut self) -> Result<Option<Undo>, StoreError> {
         let Some(recorded) = self.recorded.take() else { return Ok(None) };
         let changes = recorded.into_iter().map(|(key, before)| Ok((key, before?)));
         Ok(Some(Undo(changes.collect::<Result<_, StoreError>>()?)))
     }
 
+    /// Stages the changes that put back the values in an undo record.
     pub fn undo(&mut self, undo: Undo) {
         for (key, before) in undo.0 {
             let change = before.map_or(Change::Delete, |bytes| Change::Put(bytes.into()));
@@ -80,14 +82,15 @@ impl Txn {
         self.size
     }
 
-    /// Makes the staged changes durable and starts afresh. The batch goes first in the same write,
-    /// which is the way to delete ranges.
+    /// Writes `batch` and then the staged changes in one atomic write, and empties the transaction.
+    /// A transaction cannot delete ranges itself, so such deletes go in `batch`.
     pub fn commit(&mut self, mut batch: Batch) -> Result<(), StoreError> {
         self.move_into(&mut batch);
         if batch.is_empty() { Ok(()) } else { self.store.commit(batch) }
     }
 
-    /// Starts afresh. Nothing should be read until the batch is durable.
+    /// Moves the staged changes into `batch`. Do not read through the transaction until that batch
+    /// is durable, because the changes are not visible meanwhile.
     pub fn move_into(&mut self, batch: &mut Batch) {
         for ((family, key), change) in std::mem::take(&mut self.staged) {
             batch.push(family, key, change);
@@ -131,7 +134,8 @@ impl Read for Txn {
 
         while values.len() < limit {
             let entry = stored.entry()?;
-            // `Less` when the staged key comes first; on `Equal` it hides the stored one.
+            // The order is `Less` if the staged key comes first. If the keys are equal, the staged
+            // value hides the stored one.
             let order = match (staged.peek(), entry, direction) {
                 (None, None, _) => break,
                 (Some(_), None, _) => Ordering::Less,

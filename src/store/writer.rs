@@ -12,14 +12,16 @@ use parking_lot::{Mutex, RwLock};
 
 use super::{Batch, StoreError, engine::Engine};
 
-/// A group stops growing here, so that a small write never waits behind much more than this.
+/// A group of batches stops growing at this size, so that a small write never waits behind much
+/// more than this.
 const GROUP_BYTES: usize = 8 << 20;
 
 type Done = Box<dyn FnOnce(Result<(), StoreError>) + Send>;
 type Job = (Batch, Done);
 
 pub struct Writer {
-    /// Unbounded, because each caller bounds what it has in flight.
+    /// The queue is unbounded, because each caller limits what it has in flight. It is `None` once
+    /// the writer is closed.
     queue: RwLock<Option<Sender<Job>>>,
     thread: Mutex<Option<JoinHandle<()>>>,
     failure: Arc<OnceLock<StoreError>>,
@@ -48,10 +50,12 @@ impl Writer {
         Ok(writer)
     }
 
+    /// Returns a writer that refuses every batch, as a read-only store needs.
     pub fn closed() -> Self {
         Self { queue: RwLock::new(None), thread: Mutex::new(None), failure: Arc::default() }
     }
 
+    /// Queues a batch. `done` is called with the result once it is durable, or has been refused.
     pub fn submit(&self, batch: Batch, done: Done) {
         let refused = match &*self.queue.read() {
             Some(queue) => queue.send((batch, done)).err().map(|refused| refused.0.1),

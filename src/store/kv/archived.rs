@@ -11,7 +11,7 @@ use crate::{
     },
 };
 
-/// The archive's URL, which holds no credentials.
+/// The key of the archive's URL. The stored URL holds no credentials.
 pub struct ArchiveKey;
 
 impl Record for String {}
@@ -25,9 +25,10 @@ impl Key for ArchiveKey {
     }
 }
 
+/// Which of a chain's blocks are in the archive.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Archived {
-    /// What the archive held when it was last asked.
+    /// The block numbers that the archive held when it was last asked.
     pub published: Ranges,
     /// The canonical blocks whose payloads, rows and index are in the archive alone.
     pub evicted: Ranges,
@@ -36,6 +37,7 @@ pub struct Archived {
 
 impl Record for Archived {}
 
+/// (chain) → what the chain has in the archive.
 pub struct ArchivedKey(pub ChainKey);
 
 impl Key for ArchivedKey {
@@ -47,7 +49,7 @@ impl Key for ArchivedKey {
     }
 }
 
-/// chain → the evicted blocks whose headers, too, are in the archive alone.
+/// (chain) → the evicted blocks whose headers are also only in the archive.
 pub struct ArchiveOnlyKey(pub ChainKey);
 
 impl Key for ArchiveOnlyKey {

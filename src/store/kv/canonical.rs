@@ -8,15 +8,18 @@ use crate::store::{
     family::ColumnFamily,
 };
 
+/// A block of the canonical chain.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Canonical {
     pub block: StoredBlock,
-    /// Where the journal announced it. History added below the first block is not announced.
+    /// The sequence of the block's `new` entry in the journal. History that was added below the
+    /// first block has no such entry.
     pub announced: Option<Sequence>,
 }
 
 impl Record for Canonical {}
 
+/// (chain, block number) → the canonical block at that height.
 pub struct CanonicalKey(pub ChainKey, pub u64);
 
 impl Key for CanonicalKey {

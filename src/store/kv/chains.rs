@@ -16,9 +16,9 @@ pub struct ChainKey(pub u32);
 /// What `partial_idx` means in protocol 3.1.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub enum Partials {
-    /// Previews of the block being built; index 0 is an ordinary block.
+    /// Partials are pending blocks, which the node is still building. Index 0 is an ordinary block.
     Flash,
-    /// Chunks of one payload; index 0 is the first chunk.
+    /// Partials are chunks of one payload. Index 0 is the first chunk.
     Chunks,
 }
 
@@ -33,13 +33,14 @@ pub struct ChainRecord {
     pub segment_size: u64,
     /// Whether the blocks come from the simulator.
     pub simulated: bool,
-    /// Random, and part of every journal offset. Each node's journal is its own, so an offset from
-    /// another one must be recognized instead of misread.
+    /// A random number that is part of every journal offset. Each node has its own journal, so an
+    /// offset from another node must be recognized instead of misread.
     pub journal_id: u64,
 }
 
 impl Record for ChainRecord {}
 
+/// (chain) → the chain's name and settings.
 pub struct ChainRecordKey(pub ChainKey);
 
 impl ChainRecordKey {

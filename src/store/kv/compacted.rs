@@ -13,7 +13,7 @@ use crate::{
     },
 };
 
-/// `meta`: chain → the numbers of the canonical blocks that are recompressed.
+/// In `meta`: (chain) → the numbers of the canonical blocks that have been recompressed.
 pub struct CompactedKey(pub ChainKey);
 
 impl Key for CompactedKey {
@@ -25,7 +25,8 @@ impl Key for CompactedKey {
     }
 }
 
-/// `dictionaries`: a zstd dictionary, itself as a zstd frame. Frames in that segment name its id.
+/// In `dictionaries`: (chain, segment's first number, id) → a zstd dictionary, itself stored as a
+/// zstd frame. The frames of that segment refer to the dictionary by its id.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct DictionaryKey {
     pub chain: ChainKey,
@@ -34,7 +35,7 @@ pub struct DictionaryKey {
 }
 
 impl DictionaryKey {
-    /// Those of the segments that start within `numbers`.
+    /// The keys of the dictionaries of the segments that start within `numbers`.
     pub fn numbered(chain: ChainKey, numbers: &Range<u64>) -> Range<Self> {
         let bound = |segment| Self { chain, segment, id: 0 };
         bound(numbers.start)..bound(numbers.end)

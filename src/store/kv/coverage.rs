@@ -15,7 +15,7 @@ use crate::{
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Coverage {
-    /// In order. Every block below one is final.
+    /// The holes in ascending order. Every block below a hole is final.
     pub holes: Vec<Hole>,
     /// The journal has no gap from here on. Earlier entries may be gone.
     pub journal_start: Sequence,
@@ -24,9 +24,9 @@ pub struct Coverage {
 /// Blocks that are missing between two contiguous ranges of the canonical chain.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Hole {
-    /// The last stored block before them.
+    /// The last stored block below the hole.
     pub below: BlockRef,
-    /// The highest of them, which is known as the parent of the next stored block.
+    /// The highest missing block. It is known because the next stored block names it as its parent.
     pub missing: BlockRef,
 }
 
@@ -38,6 +38,7 @@ impl Hole {
 
 impl Record for Coverage {}
 
+/// (chain) → the chain's holes and the start of its journal.
 pub struct CoverageKey(pub ChainKey);
 
 impl Key for CoverageKey {

@@ -10,7 +10,7 @@ use crate::store::{
     family::ColumnFamily,
 };
 
-/// Write includes read.
+/// What a credential may do. `Write` includes `Read`.
 #[derive(
     Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode, Serialize, Deserialize,
 )]
@@ -25,7 +25,7 @@ pub struct ApiKey {
     pub id: u32,
     pub name: String,
     pub scope: Scope,
-    /// Unix milliseconds.
+    /// When the key was made, in Unix milliseconds.
     pub created_at: u64,
     /// SHA-256 of the key. The key is random, so a slow hash would add nothing.
     pub hash: [u8; 32],
@@ -33,6 +33,7 @@ pub struct ApiKey {
 
 impl Record for ApiKey {}
 
+/// (API key id) → the API key's record.
 pub struct ApiKeyKey(pub u32);
 
 impl ApiKeyKey {
@@ -48,6 +49,7 @@ impl Key for ApiKeyKey {
     }
 }
 
+/// The key of the secret that signs access tokens.
 pub struct TokenSecretKey;
 
 impl Record for [u8; 32] {}

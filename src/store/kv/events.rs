@@ -26,19 +26,21 @@ pub struct Event {
     pub kind: EventKind,
     /// Block time, in Unix milliseconds.
     pub time: u64,
-    /// A JSON object.
+    /// The event's data, as the text of a JSON object.
     pub payload: String,
 }
 
 impl Record for Event {}
 
+/// (sequence) → the event with that sequence number.
 pub struct EventKey(pub u64);
 
 impl Key for EventKey {
     const FAMILY: ColumnFamily = ColumnFamily::Views;
     type Value = Event;
 
-    /// Under a chain that cannot exist, so that rebuilding one leaves the events alone.
+    /// Events are stored under a chain key that no chain has, so that rebuilding a chain's views
+    /// does not delete them.
     fn encode(&self) -> Vec<u8> {
         KeyBuf::new().u32(u32::MAX).u64(self.0).finish()
     }

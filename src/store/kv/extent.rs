@@ -1,4 +1,5 @@
-//! `meta`: chain → how far it reaches. Written with every change, so that opening scans nothing.
+//! `meta`: chain → which blocks it holds. The record is written with every change, so that opening
+//! a chain needs no scan.
 
 use std::{collections::BTreeSet, ops::RangeInclusive};
 
@@ -16,9 +17,9 @@ use crate::{
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Extent {
-    /// Rises with every change to this record or to the chain's finality.
+    /// A counter that rises with every change to this record or to the chain's finality.
     pub revision: u64,
-    /// `None` until the first block.
+    /// The first block and the head, or `None` while the chain has no blocks.
     pub span: Option<Span>,
     /// The sequence that the next journal entry gets.
     pub journal_end: Sequence,
@@ -29,7 +30,7 @@ pub struct Extent {
     pub waiting: u64,
     /// Linked blocks that may still have children waiting. Linking resumes here after a crash.
     pub frontier: BTreeSet<BlockRef>,
-    /// What keeps the head from reaching the blocks that wait above it.
+    /// The missing parent that keeps the head from reaching the blocks that wait above it.
     pub gap: Option<Gap>,
     /// The ranges that are missing among all stored blocks, canonical or waiting.
     pub holes: Vec<RangeInclusive<u64>>,
@@ -44,6 +45,7 @@ pub struct Span {
 
 impl Record for Extent {}
 
+/// (chain) → the chain's extent.
 pub struct ExtentKey(pub ChainKey);
 
 impl Key for ExtentKey {

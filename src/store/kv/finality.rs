@@ -13,7 +13,8 @@ use crate::{
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Finality {
-    /// The highest number declared irreversible. No stored block need have this number.
+    /// The highest block number that was declared irreversible. There may be no stored block with
+    /// this number.
     pub lib: u64,
     /// The highest canonical block at or below `lib`.
     pub block: Option<BlockRef>,
@@ -21,6 +22,7 @@ pub struct Finality {
 
 impl Record for Finality {}
 
+/// (chain) → the chain's finality.
 pub struct FinalityKey(pub ChainKey);
 
 impl Key for FinalityKey {

@@ -33,6 +33,7 @@ pub struct JournalEntry {
 
 impl Record for JournalEntry {}
 
+/// (chain, sequence) → the journal entry with that sequence.
 pub struct JournalKey(pub ChainKey, pub Sequence);
 
 impl Key for JournalKey {

@@ -14,11 +14,11 @@ use crate::{
     },
 };
 
-/// A payload as it was before compression, so that recompressing it changes nothing here.
+/// The length and checksum of a payload before compression, so recompressing does not change them.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
 pub struct PayloadInfo {
     pub len: u64,
-    /// XXH3-64.
+    /// The payload's XXH3-64.
     pub checksum: u64,
 }
 
@@ -29,9 +29,11 @@ pub struct StoredBlock {
     pub payload: PayloadInfo,
 }
 
+/// (chain, block) → the block's compressed payload.
 pub struct PayloadKey(pub ChainKey, pub BlockRef);
 
 impl PayloadKey {
+    /// The keys of all blocks with these numbers, canonical or not.
     pub fn numbered(chain: ChainKey, numbers: &Range<u64>) -> Range<Self> {
         let bound = |number| Self(chain, BlockRef::lowest_at(number));
         bound(numbers.start)..bound(numbers.end)

@@ -10,6 +10,7 @@ use crate::store::{
 
 impl Record for ProducerMark {}
 
+/// (stream, producer id) → the epoch and sequence of the producer's last stored request.
 pub struct ProducerKey<'a>(pub StreamId, pub &'a str);
 
 impl ProducerKey<'_> {

@@ -1,6 +1,7 @@
 //! `records`: (stream, end position) → a fragment of the stream's bytes.
 //!
-//! A fragment is keyed by where it ends, so one forward seek finds the fragment that holds any position.
+//! A fragment is keyed by where it ends, so one forward seek finds the fragment that holds any
+//! position.
 
 use std::ops::{ControlFlow, Range};
 
@@ -14,11 +15,13 @@ use crate::store::{
     read::RawEntry,
 };
 
-/// A larger append is split, so that reading its middle does not load all of it.
+/// The most bytes in a fragment. A larger append is split, so that reading its middle does not load
+/// all of it.
 pub const MAX_FRAGMENT: usize = 256 << 10;
-/// The time and the flag.
+/// The bytes of a value that come before the data: the time, and the `ends_append` flag.
 const PREFIX: usize = 9;
 
+/// (stream, end position) → the fragment that ends at that position.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FragmentKey(pub StreamId, pub u64);
 
@@ -32,7 +35,7 @@ impl FragmentKey {
 
 impl Key for FragmentKey {
     const FAMILY: ColumnFamily = ColumnFamily::Records;
-    /// As made by [`Fragment::encode`].
+    /// The value is made by [`Fragment::encode`].
     type Value = Bytes;
 
     fn encode(&self) -> Vec<u8> {
@@ -40,17 +43,21 @@ impl Key for FragmentKey {
     }
 }
 
+/// A stored part of a stream: one whole append, or up to [`MAX_FRAGMENT`] bytes of a larger one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Fragment<'a> {
+    /// The position just after the fragment's last byte.
     pub end: u64,
     /// When it was appended, in Unix milliseconds.
     pub time: u64,
+    /// Whether this is the last fragment of its append.
     pub ends_append: bool,
     pub bytes: &'a [u8],
 }
 
 impl<'a> Fragment<'a> {
-    /// A value that can be made before its position is known.
+    /// Encodes a fragment's value. The position is only in the key, so this can be done before the
+    /// stream is locked.
     pub fn encode(time: u64, ends_append: bool, bytes: &[u8]) -> Bytes {
         let mut value = Vec::with_capacity(PREFIX + bytes.len());
         value.put_u64(time);
@@ -86,7 +93,8 @@ impl<'a> Fragment<'a> {
 }
 
 impl Snapshot<'_> {
-    /// Lends a stream's fragments that end above `after` to `visit`, from one end, until it breaks.
+    /// Calls `visit` with each of a stream's fragments that end above `after`, in the given
+    /// direction, until it breaks.
     pub fn fragments(
         &self,
         stream: StreamId,

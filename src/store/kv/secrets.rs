@@ -11,9 +11,9 @@ use crate::store::{
 #[derive(Clone, PartialEq, Eq, Encode, Decode)]
 #[cfg_attr(test, derive(Debug))]
 pub struct Secrets {
-    /// Signs webhooks.
+    /// The seed of the key that signs webhooks.
     pub ed25519_seed: [u8; 32],
-    /// Signs callback and claim tokens.
+    /// The HMAC key that signs callback and claim tokens.
     pub token_key: [u8; 32],
 }
 

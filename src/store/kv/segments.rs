@@ -11,7 +11,8 @@ use crate::{
     },
 };
 
-/// It depends on the chain's content alone, so it is the same on every node.
+/// The manifest of a sealed segment. It depends only on the chain's content, so it is the same on
+/// every node.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Segment {
     pub first: BlockRef,
@@ -24,6 +25,7 @@ pub struct Segment {
 
 impl Record for Segment {}
 
+/// (chain, first block number of the segment's range) → the segment's manifest.
 pub struct SegmentKey(pub ChainKey, pub u64);
 
 impl Key for SegmentKey {

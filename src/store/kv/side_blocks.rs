@@ -1,4 +1,4 @@
-//! `forks`: every stored block that is not canonical, and two indexes of those that wait.
+//! `forks`: every stored block that is not canonical, and two indexes of the waiting ones.
 
 use std::ops::Range;
 
@@ -13,18 +13,21 @@ use crate::{
     },
 };
 
+/// A stored block that is not on the canonical chain.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct SideBlock {
     pub block: StoredBlock,
     pub standing: Standing,
 }
 
+/// How a side block relates to the canonical chain.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub enum Standing {
-    /// Its ancestors do not lead to the canonical chain.
+    /// The block's stored ancestors do not lead to the canonical chain.
     Waiting,
+    /// The block's ancestors lead to the canonical chain.
     Linked,
-    /// Linked, and so old that only its header is kept.
+    /// The block is linked, and so old that its payload has been dropped. Its header is kept.
     Dropped,
 }
 
@@ -36,6 +39,7 @@ impl SideBlock {
 
 impl Record for SideBlock {}
 
+/// (chain, block) → the side block.
 pub struct SideBlockKey(pub ChainKey, pub BlockRef);
 
 impl SideBlockKey {
@@ -81,7 +85,7 @@ impl Key for WaitingKey {
     }
 }
 
-/// `block` needs `missing`, which is not stored.
+/// A missing parent: `block` names `missing` as its parent, and that is not stored.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Gap {
     pub block: BlockRef,

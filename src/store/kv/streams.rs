@@ -16,26 +16,29 @@ pub struct StreamId(pub u64);
 
 impl Record for StreamId {}
 
-/// The tail is not here: it is where the last record ends, so a plain append leaves this alone.
+/// A stream's stored settings and state. The tail is not among them: it is where the last fragment
+/// ends, so a plain append does not rewrite this record.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct StreamRecord {
     pub path: Arc<str>,
     pub id: StreamId,
     pub content_type: String,
     pub expiry: Expiry,
-    /// Unix milliseconds before which the stream does not expire. Under a sliding TTL it runs a
-    /// little ahead, so that most reads and writes need not move it.
+    /// The time, in Unix milliseconds, before which the stream does not expire. With a sliding TTL
+    /// it is set a little past the real deadline, so that most reads and writes need not update it.
     pub alive_until: u64,
-    /// Its entry in the expiry index.
+    /// The time of the stream's entry in the expiry index, if it has one.
     pub expiry_check_at: Option<u64>,
     /// The lowest position that retention has kept.
     pub trim_point: u64,
+    /// The last `Stream-Seq` that an append gave. The next one must sort after it.
     pub last_seq: Option<Vec<u8>>,
     pub closed: bool,
-    /// The request that closed it, whose retry is a success.
+    /// The producer request that closed the stream. It is kept so that a retry of it succeeds.
     pub closed_by: Option<ProducerMark>,
-    /// Deleted, but kept for its forks.
+    /// Whether the stream was deleted, and is kept only because forks still read from it.
     pub deleted: bool,
+    /// How many streams were forked directly from this one and are still stored.
     pub forks: u64,
     /// The highest position that any of its forks inherits.
     pub pinned: u64,
@@ -43,29 +46,30 @@ pub struct StreamRecord {
 }
 
 impl StreamRecord {
-    /// Empty unless the stream is a fork.
+    /// The streams that supply this one's past. There are none unless it is a fork.
     pub fn ancestors(&self) -> &[(StreamId, u64)] {
         self.origin.as_ref().map_or(&[], |origin| &origin.ancestors)
     }
 
-    /// Where the data begins that is neither inherited nor dropped.
+    /// The position at which the stream's own data begins, after what is inherited or trimmed.
     pub fn own_start(&self) -> u64 {
         self.trim_point.max(self.ancestors().last().map_or(0, |(_, end)| *end))
     }
 
-    /// The fragments that end above this hold nothing that a fork inherits.
+    /// Returns a position such that no fragment that ends above it holds data that a fork inherits.
     pub fn needed_by_forks(&self) -> u64 {
         // The fragment that holds a fork's last byte ends within one fragment of it.
         if self.forks > 0 { self.pinned + MAX_FRAGMENT as u64 } else { 0 }
     }
 }
 
+/// When a stream expires.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub enum Expiry {
     Never,
-    /// After this many seconds with no read or write.
+    /// The stream expires after this many seconds with no read or write.
     Idle(u64),
-    /// At these Unix milliseconds.
+    /// The stream expires at this time, in Unix milliseconds.
     At(u64),
 }
 
@@ -73,11 +77,11 @@ pub enum Expiry {
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Origin {
     pub source: Arc<str>,
-    /// The position and sub-offset as they were asked for, to recognize a repeated request.
+    /// The position and sub-offset that the request gave. They are kept to recognize a retry.
     pub fork_position: u64,
     pub sub_offset: u64,
     pub inherited_expiry: bool,
-    /// From the root down to the source: each stream, and the position up to which it supplies data.
+    /// The streams that supply the fork's past, from the root down to its source.
     pub ancestors: Vec<(StreamId, u64)>,
 }
 
@@ -91,6 +95,7 @@ pub struct ProducerMark {
 
 impl Record for StreamRecord {}
 
+/// (path) → the record of the stream at that path.
 pub struct StreamKey(Vec<u8>);
 
 impl StreamKey {
@@ -99,6 +104,8 @@ impl StreamKey {
     }
 
     /// The paths that start with `prefix`, from just after `after`.
+    /// The keys of the paths that start with `prefix`. If `after` is given, they start just past
+    /// it.
     pub fn under(prefix: &str, after: Option<&str>) -> Range<Self> {
         // No byte of UTF-8 is 0xff, and no path holds a zero.
         let start = after.map_or(prefix.into(), |after| [after.as_bytes(), &[0]].concat());
@@ -115,7 +122,8 @@ impl Key for StreamKey {
     }
 }
 
-/// (Unix milliseconds, stream) → the stream to look at then, because it may have expired.
+/// (time in Unix milliseconds, stream) → a reminder to check at that time whether the stream has
+/// expired. These keys are the expiry index.
 pub struct ExpiryCheckKey(pub u64, pub StreamId);
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
@@ -135,7 +143,7 @@ impl Key for ExpiryCheckKey {
     }
 }
 
-/// The highest id that was ever given out.
+/// The key of the highest stream id that was ever given out.
 pub struct LastStreamKey;
 
 impl Key for LastStreamKey {

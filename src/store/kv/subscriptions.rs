@@ -14,13 +14,14 @@ use crate::store::{
 pub struct SubscriptionRecord {
     pub id: Arc<str>,
     pub config: SubscriptionConfig,
-    /// Unix milliseconds.
+    /// When the subscription was created, in Unix milliseconds.
     pub created_at: u64,
-    /// The URL of the stream root as its creator saw it, which callbacks are sent to.
+    /// The URL of the stream root as the subscription's creator saw it. Callback URLs start with
+    /// it.
     pub root_url: String,
 }
 
-/// Two requests ask for the same subscription if these are equal.
+/// A subscription's settings. Two requests ask for the same subscription if these are equal.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct SubscriptionConfig {
     pub target: Target,
@@ -30,35 +31,43 @@ pub struct SubscriptionConfig {
     pub description: Option<String>,
 }
 
+/// Where a subscription's wakes go: to a webhook's URL, or to the stream at a path.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub enum Target {
     Webhook(String),
     WakeStream(Arc<str>),
 }
 
+/// The state of a subscription's deliveries.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Delivery {
+    /// A counter that rises with each new wake, and so fences the workers of earlier ones.
     pub generation: u64,
-    /// `None` while the subscription is idle.
+    /// The current wake, or `None` while the subscription is idle.
     pub wake: Option<Wake>,
-    /// Failed attempts in a row, and the Unix milliseconds before which there is no other.
+    /// How many attempts to deliver have failed in a row.
     pub failures: u32,
+    /// The earliest time for the next attempt, in Unix milliseconds.
     pub retry_at: u64,
 }
 
+/// One notice to a worker that the subscription has pending work.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Wake {
     pub id: String,
     pub delivered: bool,
+    /// The worker that has claimed the wake, if any has.
     pub holder: Option<String>,
-    /// Unix milliseconds. Once the wake has been delivered, it is over at this time.
+    /// When the lease ends, in Unix milliseconds. It applies only once the wake has been delivered.
     pub lease_until: u64,
 }
 
-/// A matching stream with no link, or with one for an older incarnation, is unread from its start.
+/// How far a subscription has acknowledged one stream. A matching stream that has no link, or whose
+/// link is for an older incarnation, is unread from its start.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct LinkRecord {
     pub path: Arc<str>,
+    /// Whether the stream was linked by name, and not only through the pattern.
     pub explicit: bool,
     pub stream: StreamId,
     pub acked: u64,
@@ -68,10 +77,11 @@ impl Record for SubscriptionRecord {}
 impl Record for Delivery {}
 impl Record for LinkRecord {}
 
+/// (subscription id) → the subscription's settings.
 pub struct SubscriptionKey<'a>(pub &'a str);
 
 impl SubscriptionKey<'static> {
-    /// Ids are printable ASCII.
+    /// The keys of all subscriptions. Ids are printable ASCII, so all sort below `\x7f`.
     pub const ALL: Range<Self> = Self("")..Self("\x7f");
 }
 
@@ -84,6 +94,7 @@ impl Key for SubscriptionKey<'_> {
     }
 }
 
+/// (subscription id) → the subscription's delivery state.
 pub struct DeliveryKey<'a>(pub &'a str);
 
 impl Key for DeliveryKey<'_> {
@@ -95,7 +106,7 @@ impl Key for DeliveryKey<'_> {
     }
 }
 
-/// (subscription, path)
+/// (subscription id, stream path) → the subscription's link to that stream.
 pub struct LinkKey<'a>(&'a str, &'a [u8]);
 
 impl<'a> LinkKey<'a> {

@@ -13,9 +13,10 @@ use crate::{
     },
 };
 
+/// An EVM address.
 pub type Account = [u8; 20];
 
-/// Declares a key of a chain, a tag and some fields, with its value.
+/// Declares a key type that is encoded as a chain, a tag and some fields, and names its value type.
 macro_rules! view_key {
     ($(#[$doc:meta])* $name:ident($($index:tt: $kind:ty),*), $tag:literal => $value:ty) => {
         $(#[$doc])*
@@ -50,7 +51,7 @@ impl Field for Account {
     }
 }
 
-/// A bound on all the keys of one chain's views.
+/// (chain) → nothing. It is only used as a bound of the range of all keys of a chain's views.
 pub struct ViewsBound(u32);
 
 impl ViewsBound {
@@ -70,20 +71,22 @@ impl Key for ViewsBound {
 
 view_key!(ViewSetupKey(), b'c' => ViewSetup);
 
-/// What a reorg does not take back.
+/// How a chain's views were built and how far they have been pruned. A reorg does not undo this.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct ViewSetup {
-    /// Of the rules and settings that the views were built with.
+    /// A hash of the rules and settings that the views were built with.
     pub fingerprint: u64,
-    /// The lowest number that they cover.
+    /// The lowest block number that the views cover.
     pub start: u64,
-    /// History below this number is gone, and so are undo records below the next.
+    /// History below this block number has been pruned.
     pub history_start: u64,
+    /// Undo records below this block number have been pruned.
     pub undo_start: u64,
 }
 
 view_key!(ViewHeadKey(), b'm' => ViewHead);
 
+/// The last block that a chain's views have applied.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct ViewHead {
     pub position: BlockRef,
@@ -93,7 +96,7 @@ pub struct ViewHead {
 }
 
 view_key!(
-    /// By block number.
+    /// (chain, block number) → what is needed to undo that block.
     UndoKey(1: u64), b'u' => Undo
 );
 
@@ -103,13 +106,15 @@ pub struct Undo(pub(in crate::store) Vec<(Vec<u8>, Option<Vec<u8>>)>);
 
 view_key!(SummaryKey(1: u64), b'b' => Summary);
 
+/// What the views found in one block.
 #[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Summary {
     pub block: BlockRef,
     pub gas_gwei: Option<f64>,
-    /// Those whose state it changed.
+    /// The protocols whose state the block changed.
     pub protocols: Vec<Account>,
-    /// The indexes of the transactions that touched the scope, unless it does not decode.
+    /// The indexes of the transactions that touched the scope, or `None` if the block did not
+    /// decode.
     pub relevant: Option<Vec<u32>>,
 }
 
@@ -120,19 +125,21 @@ pub struct Protocol {
     pub address: Account,
     pub family: String,
     /// The factory whose event announced it.
+    /// The factory whose event announced the protocol.
     pub parent: Option<Account>,
     /// The name of the event by which it was found.
+    /// The name of the event by which the protocol was found.
     pub discovered_via: String,
     pub updated_block: u64,
     pub updated_time: u64,
-    /// A JSON object.
+    /// The protocol's state, as the text of a JSON object.
     pub state: String,
-    /// How many operations have had a size, and a moving average of it.
+    /// The usual size of the protocol's operations.
     pub sizes: (u32, f64),
 }
 
 view_key!(
-    /// By the block of a protocol's last change.
+    /// (chain, number of the block that last changed a protocol, its address) → that address.
     ActivityKey(1: u64, 2: Account), b'a' => Account
 );
 
@@ -148,7 +155,7 @@ pub struct Change {
 }
 
 view_key!(
-    /// By block number and the transaction's index.
+    /// (chain, block number, transaction index) → the transaction's triage result.
     TriageKey(1: u64, 2: u64), b't' => Triaged
 );
 
@@ -167,7 +174,8 @@ pub struct Triaged {
 view_key!(InterestKey(1: Account), b's' => Interest);
 
 impl InterestKey {
-    /// All but the highest address, which no key can sign for and no contract has.
+    /// The keys of all of a chain's addresses. The range leaves out the highest address, which no
+    /// key can sign for and no contract has.
     pub fn all_of(chain: ChainKey) -> Range<Self> {
         Self(chain, [0; 20])..Self(chain, [0xff; 20])
     }
@@ -192,11 +200,11 @@ pub enum Reason {
 }
 
 view_key!(
-    /// By the hour of the day.
+    /// (chain, hour of the day) → the sketch of that hour.
     UniverseKey(1: u64), b'v' => Sketch
 );
 
-/// A HyperLogLog of the addresses seen in one hour since 1970.
+/// A HyperLogLog of the addresses that were seen in one hour. `hour` counts from 1970.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Sketch {
     pub hour: u64,
