@@ -14,36 +14,41 @@ use super::{
 };
 use crate::store::kv::{ProducerKey, ProducerMark};
 
-/// Producers keep several requests in flight, and those overtake each other. One that is at most
-/// this far ahead waits this long for the others before it is refused.
+/// A producer keeps several requests in flight, and they may arrive out of order. A request that is
+/// at most `REORDER_WINDOW` ahead waits up to `REORDER_WAIT` for the earlier ones before it is
+/// refused.
 const REORDER_WINDOW: u64 = 16;
 const REORDER_WAIT: Duration = Duration::from_millis(250);
 
+/// A request to append to a stream, to close it, or both.
 #[derive(Default)]
 pub struct Append<'a> {
     pub content_type: Option<&'a str>,
     pub body: Bytes,
-    /// Held until the body has been written.
+    /// The request's share of the memory budget, which is held until the body has been written.
     pub memory: Option<OwnedSemaphorePermit>,
+    /// The request's `Stream-Seq`, which must sort after the stream's last one.
     pub seq: Option<&'a [u8]>,
     pub producer: Option<ProducerMark>,
     pub close: bool,
 }
 
+/// The result of an append that was accepted.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Appended {
     pub tail: Offset,
     pub closed: bool,
-    /// False for a duplicate, and for a request that only closes.
+    /// Whether data was stored. It is false for a duplicate, and for a request that only closes.
     pub stored_data: bool,
-    /// The producer's epoch and its highest stored sequence.
+    /// The producer's epoch and its highest stored sequence, if the request named a producer.
     pub producer: Option<(u64, u64)>,
 }
 
-/// `None` for a request with no body.
+/// A request's body as fragments, or `None` if the request has no body.
 type Content = Option<Result<Fragments, InvalidJson>>;
 
 impl Streams {
+    /// Appends to the stream at `path`, and returns once the outcome is durable.
     pub async fn append(
         &self,
         path: &StreamPath,
@@ -124,7 +129,8 @@ impl Streams {
         Ok(appended)
     }
 
-    /// The fragments to store, or `None` for a request that has already taken effect.
+    /// Checks a request against the stream's staged state. Returns the fragments to store, or
+    /// `None` if the request has already taken effect.
     fn admit<'a>(
         &self,
         staged: &Staged,
@@ -193,6 +199,7 @@ fn is_duplicate(known: Option<&ProducerMark>, mark: &ProducerMark) -> Result<boo
     Ok(mark.seq < expected)
 }
 
+/// Whether a request was refused only because it overtook a few of its producer's earlier ones.
 fn is_early(outcome: &Result<Appended, AppendError>, append: &Append) -> bool {
     let expected = match outcome {
         Err(AppendError::SequenceGap { expected, .. }) => *expected,

@@ -1,4 +1,5 @@
-//! One atomic change to one or more streams: staged at once, and shown when it is durable.
+//! One atomic change to one or more streams. It is staged at once, and becomes the committed state,
+//! which readers see, when it is durable.
 
 use std::{
     collections::HashMap,
@@ -33,7 +34,8 @@ pub(super) struct Change {
 }
 
 impl Change {
-    /// Notes that the answer was decided from this slot's staged state.
+    /// Records that the answer was decided from this slot's staged state. If that state is not
+    /// durable yet, the answer must wait for it, even if this change writes nothing.
     pub fn rests_on(&mut self, slot: &Slot) {
         self.rests_on_unsynced |= slot.unsynced.load(Ordering::Acquire) > 0;
     }
@@ -46,7 +48,8 @@ impl Change {
         }
     }
 
-    /// Stages a stream's new state, and stores its record unless that is the same allocation.
+    /// Stages a stream's new state, or its removal if that is `None`. The record is written only if
+    /// it is another allocation than the staged one, so a plain append does not write it.
     pub fn set(&mut self, slot: &Arc<Slot>, staged: &mut Staged, head: Option<StreamState>) {
         let key = || StreamKey::new(slot.path.as_str());
         match (&staged.head, &head) {
@@ -59,7 +62,8 @@ impl Change {
         self.heads.push((slot.clone(), head));
     }
 
-    /// Call this before unlocking the slots, so that changes are queued in the order staged.
+    /// Queues the change for the writer. Call this before unlocking the slots, so that changes are
+    /// queued in the order in which they were staged.
     pub fn submit(self, streams: &Streams) -> WriteHandle {
         let Self { batch, memory, garbage, heads, rests_on_unsynced } = self;
         if batch.is_empty() && heads.is_empty() && !rests_on_unsynced {
@@ -87,15 +91,18 @@ pub(super) enum Update {
     Gone(StreamId),
 }
 
-/// Collects updates for subscriptions, before the request that caused them is answered.
+/// Collects the updates that subscriptions need. An update is here before the request that caused
+/// it is answered.
 #[derive(Default)]
 pub(super) struct Changes {
+    /// Whether there are any subscriptions. If not, no updates are collected.
     pub wanted: AtomicBool,
     pub arrived: Notify,
     updates: Mutex<HashMap<StreamPath, Update>>,
 }
 
 impl Changes {
+    /// Makes a durable state the slot's committed state, and tells the subscriptions.
     fn publish(&self, slot: &Slot, head: Option<StreamState>) {
         let wanted = self.wanted.load(Ordering::SeqCst);
         let live = head.as_ref().filter(|head| wanted && !head.record.deleted).cloned();

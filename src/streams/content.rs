@@ -8,7 +8,7 @@ use crate::store::{
     kv::{Fragment, MAX_FRAGMENT},
 };
 
-/// A body up to this size is prepared on the async thread.
+/// A body up to this size is prepared on the async thread, and a larger one on a blocking thread.
 const INLINE_BYTES: usize = 64 << 10;
 
 /// A content type as it was written. Parameters and letter case do not count in comparisons.
@@ -48,7 +48,8 @@ impl ContentType<'_> {
 pub(super) type Fragments = Vec<Bytes>;
 
 impl Streams {
-    /// The inner error is the client's, and other refusals may take precedence over it.
+    /// Splits a body into encoded fragments. Invalid JSON is returned as the inner error, because
+    /// the caller may have another refusal to report first.
     pub(super) async fn prepare(
         &self,
         body: Bytes,

@@ -18,24 +18,26 @@ use crate::store::{
     kv::{Expiry, LastStreamKey, Origin, StreamId, StreamRecord},
 };
 
+/// A request to create a stream or a fork.
 #[derive(Default)]
 pub struct Create<'a> {
     pub content_type: Option<&'a str>,
-    /// A fork that asks for none inherits its source's.
+    /// If this is `None`, a fork inherits its source's expiry, and another stream never expires.
     pub expiry: Option<Expiry>,
     pub closed: bool,
     pub fork: Option<Fork>,
     pub body: Bytes,
-    /// Held until the body has been written.
+    /// The request's share of the memory budget, which is held until the body has been written.
     pub memory: Option<OwnedSemaphorePermit>,
 }
 
+/// Which stream to fork, and where.
 #[derive(Clone)]
 pub struct Fork {
     pub source: StreamPath,
-    /// The source's tail by default.
+    /// Where the fork leaves its source. The default is the source's tail.
     pub offset: Option<Offset>,
-    /// Further bytes, or JSON messages, to inherit past the offset.
+    /// How many more bytes, or JSON messages, to inherit past the offset.
     pub sub_offset: u64,
 }
 
@@ -43,7 +45,9 @@ pub struct Fork {
 struct Source {
     slot: Arc<Slot>,
     head: StreamState,
+    /// The position of the offset that the request gave.
     fork_position: u64,
+    /// The position up to which the fork inherits: `fork_position`, moved on by the sub-offset.
     position: u64,
 }
 
@@ -51,6 +55,7 @@ struct Source {
 type Created = (StreamState, bool);
 
 impl Streams {
+    /// Creates a stream at `path`. If one with the same settings is there already, it is returned.
     pub async fn create(
         &self,
         path: &StreamPath,
@@ -83,7 +88,7 @@ impl Streams {
         content_type: Option<&str>,
     ) -> Result<Source, CreateError> {
         let slot = self.open(&fork.source).await?;
-        // Whatever is staged now is what the fork will be checked against.
+        // The fork is checked against the staged state later, so let the committed state catch up.
         self.settled(&slot).await?;
         let head =
             StreamState::usable(slot.committed.borrow().as_ref()).cloned().map_err(source_error)?;
@@ -109,7 +114,8 @@ impl Streams {
         }
     }
 
-    /// `None` if the path or the source has changed since `fresh` was prepared.
+    /// Stages and queues the creation. Returns `None`, for the caller to try again, if the path or
+    /// the source has changed since `fresh` was prepared.
     fn stage_creation(
         &self,
         slot: &Arc<Slot>,
@@ -133,7 +139,7 @@ impl Streams {
             change.add_fork(source, locked_source.insert(other.staged.lock()))?;
         }
 
-        // Ids start from the clock, so that not even a new store repeats one.
+        // Ids start from the clock, so that even a new store does not repeat an earlier store's.
         let now = self.clock.now();
         *last_id = StreamId((last_id.0 + 1).max(now.saturating_mul(1000).min(Offset::LIMIT / 2)));
         change.batch.put(&LastStreamKey, &last_id);
@@ -152,7 +158,8 @@ impl Streams {
 }
 
 impl Change {
-    /// `None`, with nothing staged, if the source is no longer as it was found.
+    /// Counts a new fork in its source's record. Returns `None`, with nothing staged, if the source
+    /// has been deleted, replaced or trimmed since it was found.
     fn add_fork(&mut self, source: &Source, staged: &mut Staged) -> Option<()> {
         let mut head = StreamState::usable(staged.head.as_ref()).ok()?.clone();
         let found = &source.head.record;
@@ -209,7 +216,7 @@ fn new_head(
     StreamState { record: Arc::new(record), tail: source.map_or(0, |source| source.position) }
 }
 
-/// Whether the request asks for the stream that exists.
+/// Fails unless the request asks for the same settings as the existing stream has.
 fn check_same(head: &StreamState, create: &Create) -> Result<(), CreateError> {
     let record = &head.record;
     if record.deleted {
@@ -241,7 +248,8 @@ fn check_same(head: &StreamState, create: &Create) -> Result<(), CreateError> {
         .try_for_each(|(what, same)| same.then_some(()).ok_or(CreateError::Differs(what)))
 }
 
-/// The position `count` bytes or messages past `fork_position`, if that is within one append.
+/// Returns the position `count` bytes or messages past `fork_position`, or `None` if that is past
+/// the end of the append there.
 fn advance(
     snapshot: &Snapshot,
     head: &StreamState,

@@ -16,11 +16,11 @@ use crate::store::{
     kv::{Expiry, ExpiryCheck, ExpiryCheckKey, StreamId},
 };
 
-/// The stored deadline runs ahead by a tenth of the TTL, up to this.
+/// The stored deadline is later than the real one by a tenth of the TTL, and by at most this much.
 const MAX_SLACK_MS: u64 = 60_000;
 const EXPIRY_CHECKS_PER_PASS: usize = 256;
 
-/// When a stream that was used just now expires.
+/// Returns when a stream that is used at `now` will expire, in Unix milliseconds.
 pub(super) fn deadline(expiry: Expiry, now: u64) -> u64 {
     match expiry {
         Expiry::Never => u64::MAX,
@@ -41,7 +41,7 @@ impl Staged {
         }
     }
 
-    /// Restarts a sliding TTL. Returns whether the record in `head` had to change.
+    /// Restarts a sliding TTL. Returns whether the record in `state` changed and must be stored.
     pub fn renew(&mut self, head: &mut StreamState, now: impl FnOnce() -> u64) -> bool {
         let Expiry::Idle(seconds) = head.record.expiry else { return false };
         self.expires_at = self.expires_at.max(deadline(head.record.expiry, now()));
@@ -55,7 +55,7 @@ impl Staged {
 }
 
 impl Change {
-    /// Moves the stream's entry in the expiry index.
+    /// Moves the stream's entry in the expiry index to the time `at`, or removes it for `None`.
     pub(super) fn expiry_check(&mut self, head: &mut StreamState, at: Option<u64>) {
         let record = Arc::make_mut(&mut head.record);
         if let Some(old) = std::mem::replace(&mut record.expiry_check_at, at) {
@@ -71,7 +71,7 @@ impl Change {
 }
 
 impl Streams {
-    /// The path's slot, with an expired stream removed.
+    /// Returns the path's slot, after removing its stream if that has expired.
     pub(super) async fn open(&self, path: &StreamPath) -> Result<Arc<Slot>, StoreError> {
         let slot = self.slot(path).await?;
         if slot.staged.lock().has_expired(&slot, || self.clock.now()) {
@@ -80,7 +80,8 @@ impl Streams {
         Ok(slot)
     }
 
-    /// Restarts a sliding TTL for a read, which does not wait for that to be synced.
+    /// Restarts a sliding TTL because of a read. The read does not wait for the change to be
+    /// synced.
     pub(super) fn touch(&self, slot: &Arc<Slot>) {
         let mut staged = slot.staged.lock();
         let Ok(mut head) = StreamState::usable(staged.head.as_ref()).cloned() else { return };
@@ -91,7 +92,8 @@ impl Streams {
         }
     }
 
-    /// Removes the expired streams that nobody has asked for, from `since` on in the index.
+    /// Goes through the expiry index from the time `since` up to now, and removes the streams that
+    /// have expired. This catches the ones that no request touches.
     pub(super) async fn expire_due(&self, mut since: u64) -> Result<(), StoreError> {
         loop {
             let store = self.store.clone();
@@ -119,7 +121,7 @@ impl Streams {
             if let Some(mut head) =
                 staged.head.clone().filter(|h| h.record.expiry_check_at == Some(due.at))
             {
-                // It was used since, or a reader is waiting on it now.
+                // The stream has not expired: it was used meanwhile, or a reader is waiting on it.
                 if slot.waiting_readers.load(Ordering::Acquire) > 0 {
                     staged.renew(&mut head, || now);
                 }

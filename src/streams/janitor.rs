@@ -1,4 +1,4 @@
-//! Background work: expiry, retention, giving space back, and forgetting idle streams.
+//! Background work on streams: expiry, retention, freeing disk space, and dropping idle slots.
 
 use std::{
     ops::Range,
@@ -28,6 +28,7 @@ pub(super) struct Garbage {
 }
 
 impl Garbage {
+    /// Merges this garbage into `total`, whose range of keys grows to cover both.
     pub fn add_to(self, total: &mut Option<Self>) {
         let Some(total) = total else { return *total = Some(self) };
         total.keys = total.keys.start.min(self.keys.start)..total.keys.end.max(self.keys.end);
@@ -47,7 +48,7 @@ impl Change {
 }
 
 impl Streams {
-    /// One round of expiry and retention, for a store that no node is serving.
+    /// Runs one round of expiry and retention, for a store that no node is serving.
     pub async fn tidy_once(&self) -> Result<(), StoreError> {
         self.expire_due(0).await?;
         if self.options.keep_for.is_some() || self.options.keep_bytes.is_some() {
@@ -56,7 +57,7 @@ impl Streams {
         Ok(())
     }
 
-    /// How many streams [`Streams::tidy_once`] would find expired. Blocks.
+    /// Counts the streams that [`Streams::tidy_once`] would find expired. It blocks the thread.
     pub fn count_expired(&self) -> Result<usize, StoreError> {
         let snapshot = self.store.snapshot();
         let now = self.clock.now();
@@ -68,14 +69,15 @@ impl Streams {
         snapshot.scan(due, Direction::Up, usize::MAX)?.into_iter().map(is_over).sum()
     }
 
-    /// Runs until it is dropped.
+    /// Does the background work until the future is dropped.
     pub async fn keep_tidy(self: Arc<Self>) {
         let expiry = async {
             let mut reviewed = 0;
             let mut last_full = Instant::now();
             loop {
-                // Skipping what was reviewed avoids its tombstones. The clock may have been set
-                // back, or an entry synced late, so every so often the whole index is read.
+                // Starting after the entries that were checked already skips their tombstones. But
+                // the clock may have been set back, or an entry synced late, so every so often the
+                // whole index is read.
                 if last_full.elapsed() > EVICTION_PERIOD {
                     reviewed = 0;
                     last_full = Instant::now();
@@ -124,7 +126,8 @@ impl Streams {
     }
 }
 
-/// Rests for at least `period` between runs, and works for at most a tenth of the time.
+/// Runs a job for ever. It sleeps for at least `period` between runs, and for long enough that the
+/// job takes at most a tenth of the time.
 async fn repeat<F: Future<Output = Result<(), StoreError>>>(period: Duration, job: impl Fn() -> F) {
     loop {
         let started = Instant::now();

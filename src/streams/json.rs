@@ -19,7 +19,7 @@ pub enum InvalidJson {
     TooDeep(usize),
 }
 
-/// The body's messages in stored form: an array's elements, or else the one value.
+/// Converts a body to stored messages: one for each element of an array, or else one for the value.
 pub fn flatten(body: &[u8], max_depth: usize) -> Result<Vec<u8>, InvalidJson> {
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
     if nests_deeper(body, max_depth) {
@@ -35,10 +35,11 @@ pub fn flatten(body: &[u8], max_depth: usize) -> Result<Vec<u8>, InvalidJson> {
     Ok(messages.0)
 }
 
-/// Turns one spare byte followed by whole stored messages into an array.
+/// Turns stored messages into a JSON array in place. The buffer must hold one spare byte, for the
+/// opening bracket, followed by whole messages.
 pub fn make_array(buffer: &mut Vec<u8>) {
     for byte in buffer.iter_mut() {
-        // Unconditional, so that it compiles to vector instructions.
+        // Writing every byte, changed or not, lets this compile to vector instructions.
         *byte = if *byte == SEPARATOR { b',' } else { *byte };
     }
     buffer.truncate((buffer.len() - 1).max(1));

@@ -1,9 +1,10 @@
 //! Append-only streams, on the same store and writer as the chains.
 //!
-//! Each stream has a staged state, which decides requests, and a shown state, which readers see.
-//! A request is decided and queued under the stream's lock, so many can share one sync, and the
-//! store's writer shows the result once it is durable, whether or not the client is still there.
-//! An answer that rests on staged state waits for that state to be durable too.
+//! Each stream has a staged state, which decides requests, and a committed state, which readers
+//! see. A request is decided and queued under the stream's lock, and the lock is released before
+//! the sync, so many requests can share one sync. The store's writer updates the committed state
+//! once the change is durable, whether or not the client is still there. An answer that depends on
+//! staged state also waits until that state is durable.
 
 mod append;
 mod change;
@@ -48,34 +49,38 @@ use crate::{
     },
 };
 
+/// The limits and retention settings that apply to every stream.
 #[derive(Debug, Clone)]
 pub struct Options {
     pub max_path_bytes: usize,
     pub max_json_depth: usize,
     pub max_producers: usize,
     pub max_fork_depth: usize,
-    /// Retention: appends older than this are dropped.
+    /// Retention drops the appends that are older than this.
     pub keep_for: Option<Duration>,
-    /// Retention: appends before the last this many bytes of a stream are dropped.
+    /// Retention drops the appends that come before the last this many bytes of a stream.
     pub keep_bytes: Option<u64>,
 }
 
+/// All application streams of a node.
 pub struct Streams {
     store: Arc<Store>,
     options: Options,
     clock: Clock,
     slots: Slots,
-    /// The last id given out. Whoever locks more than one stream takes this first, so that lock
-    /// order never matters. It is not held across a sync.
+    /// The lock for creating and removing streams, which also guards the last id given out. Code
+    /// that locks more than one stream takes this first, so the order of those locks cannot cause a
+    /// deadlock. It is not held across a sync.
     structure: Mutex<StreamId>,
     changes: Arc<Changes>,
-    /// Streams that have outgrown `keep_bytes`.
+    /// The streams that have outgrown `keep_bytes` and wait to be trimmed.
     oversized: Mutex<HashSet<StreamPath>>,
     garbage: Arc<Mutex<Option<Garbage>>>,
 }
 
 impl Streams {
-    /// Streams are loaded as they are used, so this takes the same time for any number of them.
+    /// Opens the streams of a store. Each is loaded when it is first used, so this takes the same
+    /// time however many there are.
     pub fn load(
         store: Arc<Store>,
         options: Options,

@@ -18,6 +18,7 @@ impl Offset {
     /// Both numbers are below this.
     pub const LIMIT: u64 = 10u64.pow(DIGITS as u32);
 
+    /// Returns the offset as text, without allocating.
     pub fn to_ascii(self) -> [u8; 2 * DIGITS + 1] {
         let mut text = [b'_'; 2 * DIGITS + 1];
         for (mut number, start) in [(self.0, 0), (self.1, DIGITS + 1)] {

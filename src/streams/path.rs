@@ -43,7 +43,7 @@ impl StreamPath {
         }
     }
 
-    /// A path that was checked when it was stored.
+    /// Wraps a path from the store without checking it, since it was checked before it was stored.
     pub(super) fn stored(path: &Arc<str>) -> Self {
         Self(path.clone())
     }

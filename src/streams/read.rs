@@ -18,7 +18,7 @@ use crate::store::{
 /// Chunks end on multiples of this, or at the end of the JSON message there, so readers who start
 /// at different offsets soon ask for the same ones.
 const CHUNK_BYTES: u64 = if cfg!(test) { 300_000 } else { 1 << 20 };
-/// A chunk is long enough for one UTF-8 character, unless the stream ends first.
+/// The shortest chunk, unless the stream ends first. It is long enough for any UTF-8 character.
 const MIN_CHUNK_BYTES: u64 = 4;
 
 /// Follows one incarnation of a stream.
@@ -30,11 +30,12 @@ pub struct Reader {
 }
 
 impl Streams {
-    /// A stream's state, without renewing its TTL.
+    /// Returns a stream's committed state, without renewing its TTL.
     pub async fn head(&self, path: &StreamPath) -> Result<StreamState, AccessError> {
         StreamState::usable(self.open(path).await?.committed.borrow().as_ref()).cloned()
     }
 
+    /// Opens a reader on a stream, which renews its TTL.
     pub async fn reader(self: &Arc<Self>, path: &StreamPath) -> Result<Reader, AccessError> {
         let slot = self.open(path).await?;
         let mut committed = slot.committed.subscribe();
@@ -43,7 +44,7 @@ impl Streams {
         Ok(Reader { streams: self.clone(), slot, committed, head })
     }
 
-    /// Waits until everything that is staged for the slot now is shown.
+    /// Waits until everything that is staged for the slot now has been committed.
     pub(super) async fn settled(&self, slot: &Slot) -> Result<(), StoreError> {
         let write = {
             let _staged = slot.staged.lock();
@@ -54,7 +55,8 @@ impl Streams {
         write.durable().await
     }
 
-    /// Missing data is damage, unless the stream was deleted or trimmed while it was being read.
+    /// Passes on the outcome of a read. Missing data looks like corruption, so if the stream was
+    /// deleted or trimmed during the read, the error for that is returned instead.
     pub(super) async fn explain<T>(
         &self,
         slot: &Slot,
@@ -76,6 +78,7 @@ impl Reader {
         &self.head
     }
 
+    /// Takes the latest committed state. It fails if this incarnation of the stream is gone.
     pub fn refresh(&mut self) -> Result<&StreamState, AccessError> {
         self.head = same_stream(self.committed.borrow_and_update().as_ref(), &self.head)?.clone();
         Ok(&self.head)
@@ -98,7 +101,8 @@ impl Reader {
         let _ = self.committed.changed().await;
     }
 
-    /// The chunk at a position below the tail, as a response's body, and where it ends.
+    /// Reads the chunk that starts at a position below the tail. Returns it as a response's body,
+    /// with the position at which it ends.
     pub async fn read(&self, start: u64, read_pool: ReadPool) -> Result<(Vec<u8>, u64), ReadError> {
         let store = self.streams.store.clone();
         let head = self.head.clone();
@@ -119,7 +123,7 @@ fn chunk(snapshot: &Snapshot, head: &StreamState, start: u64) -> Result<(Vec<u8>
     let is_json = head.content_type().is_json();
     let target = head.tail.min((start + MIN_CHUNK_BYTES).next_multiple_of(CHUNK_BYTES));
     let mut body = Vec::with_capacity((target - start) as usize + 2);
-    // Room for the array's opening bracket.
+    // Leave room for the array's opening bracket.
     body.extend(is_json.then_some(0));
     let mut end = start;
     walk(snapshot, head, start, |fragment| {
@@ -140,7 +144,7 @@ fn chunk(snapshot: &Snapshot, head: &StreamState, start: u64) -> Result<(Vec<u8>
     Ok((body, end))
 }
 
-/// In a JSON stream, a position must come right after a message.
+/// Fails if the stream is JSON and the position is inside a message.
 pub(super) fn check_boundary(
     snapshot: &Snapshot,
     head: &StreamState,
@@ -157,8 +161,9 @@ pub(super) fn check_boundary(
     if before == Some(json::SEPARATOR) { Ok(()) } else { Err(ReadError::InsideMessage) }
 }
 
-/// Lends the stream's bytes from a position to its tail to `visit`, with no gap, until it breaks.
-/// The point where a fork leaves its source counts as the end of an append.
+/// Calls `visit` with the stream's bytes from `position` to the tail, a fragment at a time, until
+/// it breaks. Missing bytes are an error. The point where a fork leaves its source counts as the
+/// end of an append.
 pub(super) fn walk(
     snapshot: &Snapshot,
     head: &StreamState,

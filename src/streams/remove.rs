@@ -1,4 +1,5 @@
-//! Deleting. A stream with forks is only marked, and goes when its last fork does.
+//! Deletes streams. One that has forks is only marked as deleted, and is removed with its last
+//! fork.
 
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use crate::store::{StoreError, WriteHandle, kv::ProducerKey};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum When {
     Now,
-    /// Only if it has still expired once it is locked.
+    /// Remove the stream only if it is still expired once it has been locked.
     Expired,
 }
 
@@ -21,7 +22,8 @@ impl Streams {
         self.remove(&self.open(path).await?, When::Now).await?
     }
 
-    /// The inner result says whether there was a stream to remove.
+    /// Removes a slot's stream, and any deleted ancestors that were kept only for it. The inner
+    /// result says whether there was a stream to remove.
     pub(super) async fn remove(
         &self,
         slot: &Arc<Slot>,
@@ -41,7 +43,8 @@ impl Streams {
         }
     }
 
-    /// `None` if `lineage` is no longer a stream followed by its ancestors.
+    /// Stages and queues the removal. Returns `None`, for the caller to try again, if `lineage` is
+    /// no longer a stream followed by its ancestors.
     fn stage_removal(
         &self,
         lineage: &[Arc<Slot>],
@@ -70,7 +73,8 @@ impl Streams {
 }
 
 impl Change {
-    /// Deletes a stream, or takes a fork from it. Returns whether nothing is left of it.
+    /// Marks a stream as deleted or, with `lost_a_fork`, lowers its count of forks. Returns whether
+    /// that removes the stream entirely, in which case its own source has lost a fork.
     fn release(&mut self, slot: &Arc<Slot>, staged: &mut Staged, lost_a_fork: bool) -> bool {
         let Some(mut head) = staged.head.clone() else { return false };
         if lost_a_fork {

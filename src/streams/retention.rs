@@ -1,7 +1,8 @@
 //! Drops whole appends from the start of streams, by age or by size.
 //!
-//! Each stream has its own trim point. What a fork inherits stays on disk for as long as the fork does,
-//! even once it is below its source's trim point.
+//! Each stream has its own trim point, the lowest position that can still be read. What a fork
+//! inherits stays on disk for as long as the fork does, even if it is below its source's trim
+//! point.
 
 use std::{ops::ControlFlow, sync::Arc};
 
@@ -13,11 +14,13 @@ use super::{
 use crate::store::{Direction, Read, Snapshot, StoreError, WriteHandle, blocking, kv::StreamKey};
 
 const STREAMS_PER_PASS: usize = 64;
-/// Finding a new trim point reads what it drops, and one read should not hold a snapshot for long.
+/// The most that one pass trims. Finding a new trim point reads the data that will be dropped, and
+/// one read should not hold a snapshot for long.
 const BYTES_PER_PASS: u64 = 256 << 20;
 
 impl Streams {
-    /// Waits for an eighth too much, so that a busy stream is not trimmed after every append.
+    /// Queues a stream for trimming once it is an eighth over `keep_bytes`. The margin keeps a busy
+    /// stream from being trimmed after every append.
     pub(super) fn note_growth(&self, slot: &Slot, head: &StreamState) {
         if self
             .options

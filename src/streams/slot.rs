@@ -1,4 +1,4 @@
-//! What is held in memory for one path, and the table of those.
+//! Slots, which hold the in-memory state of one path each, and the table of all slots.
 //!
 //! A slot is dropped only when nothing else refers to it. A queued change refers to its slots, so
 //! a slot that is loaded afresh always finds the store up to date.
@@ -21,7 +21,7 @@ use crate::store::{
     kv::{ProducerKey, ProducerMark, StreamKey, StreamRecord},
 };
 
-/// Past this many slots, those that are not in use are dropped at once.
+/// Once the table has grown by this many slots, those that are not in use are dropped at once.
 const MAX_IDLE_SLOTS: usize = 65_536;
 
 /// A stream at one moment.
@@ -42,7 +42,7 @@ impl StreamState {
         Ok(Self { record: Arc::new(record), tail })
     }
 
-    /// A stream that clients can use.
+    /// Returns the state if clients can use the stream, and fails if it is absent or deleted.
     pub(super) fn usable(head: Option<&Self>) -> Result<&Self, AccessError> {
         match head {
             None => Err(AccessError::NotFound),
@@ -55,8 +55,8 @@ impl StreamState {
         ContentType(&self.record.content_type)
     }
 
-    /// An offset carries the id of the stream that supplied the byte before it. A fork therefore
-    /// shares its source's offsets as far as it shares its data, and no further.
+    /// Returns the offset of a position. An offset carries the id of the stream that supplied the
+    /// byte before it, so a fork shares its source's offsets exactly as far as it shares its data.
     pub fn offset(&self, position: u64) -> Offset {
         let mut ancestors = self.record.ancestors().iter();
         let supplier =
@@ -68,7 +68,8 @@ impl StreamState {
         self.offset(self.tail)
     }
 
-    /// The position of an offset that lies within what the stream holds.
+    /// Returns the position of an offset. It fails if the offset is past the tail, from another
+    /// stream, or below the trim point.
     pub fn position(&self, offset: Offset) -> Result<u64, ReadError> {
         match offset.1 {
             position if position > self.tail => Err(ReadError::PastTail(self.tail_offset())),
@@ -86,17 +87,20 @@ impl StreamState {
 pub(super) struct Staged {
     pub head: Option<StreamState>,
     pub producers: HashMap<Arc<str>, ProducerMark>,
-    /// The exact deadline in Unix milliseconds, which the record only bounds from above.
+    /// The exact deadline, in Unix milliseconds. The record's `alive_until` may be a little later.
     pub expires_at: u64,
 }
 
+/// The in-memory state of one path, whether or not a stream exists there.
 pub(super) struct Slot {
     pub path: StreamPath,
     pub staged: Mutex<Staged>,
+    /// The durable state, which readers see and can wait on.
     pub committed: watch::Sender<Option<StreamState>>,
-    /// Changes that are staged and not shown. After a failed write it never returns to zero.
+    /// How many changes are staged but not committed. After a failed write it never returns to
+    /// zero.
     pub unsynced: AtomicUsize,
-    /// Readers who are waiting for data, and keep a sliding TTL from running out.
+    /// How many readers are waiting for data. While any is, a sliding TTL does not run out.
     pub waiting_readers: AtomicUsize,
     loaded: OnceCell<()>,
     recently_used: AtomicBool,
@@ -108,7 +112,8 @@ pub(super) struct Slots(RwLock<Table>);
 #[derive(Default)]
 struct Table {
     slots: HashMap<StreamPath, Arc<Slot>>,
-    /// How many were in use at the last eviction, which it is no use trying to evict again.
+    /// How many slots were in use at the last eviction. They do not count towards the next one,
+    /// which could not drop them either.
     in_use: usize,
 }
 
@@ -147,7 +152,7 @@ impl Slots {
 }
 
 impl Streams {
-    /// The path's slot, whether or not there is a stream, and without looking at expiry.
+    /// Returns the path's slot, and loads it if need be. Unlike `open`, it does not check expiry.
     pub(super) async fn slot(&self, path: &StreamPath) -> Result<Arc<Slot>, StoreError> {
         let slot = self.slots.get(path);
         let load = async || {

@@ -7,7 +7,8 @@ use crate::store::{Direction, Read, Store, StoreError, kv::StreamKey};
 
 const STREAMS_PER_PASS: usize = 256;
 
-/// Tells `fault` of each stream that cannot be read whole, and returns how many there are. Blocks.
+/// Reads every stream, calls `fault` for each one that cannot be read whole, and returns how many
+/// streams were checked. It blocks the thread.
 pub fn verify(store: &Store, mut fault: impl FnMut(&str, StoreError)) -> Result<u64, StoreError> {
     let snapshot = store.snapshot();
     let mut after = None::<Arc<str>>;

@@ -11,12 +11,13 @@ use crate::{
     streams::{Append, ContentType, StreamPath},
 };
 
-/// The clock may be set while we sleep, so we never sleep for longer.
+/// The longest sleep between rounds. The system clock may be changed during a sleep.
 const MAX_SLEEP_MS: u64 = 1000;
-/// Under a flood of appends, updates are gathered for this long instead of being taken one by one.
+/// The shortest sleep between rounds, so that a flood of appends is handled in batches.
 const MIN_SLEEP: Duration = Duration::from_millis(2);
 
-/// A wake event can be lost with its stream or its reader, so one that nobody claims is repeated.
+/// A wake event can be lost with its stream or its reader, so one that nobody has claimed after
+/// this long is repeated.
 const UNCLAIMED_MS: u64 = 60_000;
 
 /// One attempt to deliver a wake.
@@ -30,7 +31,7 @@ struct Attempt {
 }
 
 impl Subscriptions {
-    /// Runs until it is dropped, or the store refuses writes.
+    /// Delivers wakes until the future is dropped, or the store refuses writes.
     pub async fn dispatch(self: Arc<Self>) {
         let mut attempts = JoinSet::new();
         loop {

@@ -1,6 +1,6 @@
 //! Patterns over paths: `*` is one segment, `**` is any number of them, and the rest is literal.
 
-/// A wildcard within a segment would silently match nothing, so it is refused.
+/// Refuses a pattern with a wildcard inside a segment, which would silently match nothing.
 pub fn check_pattern(pattern: &str) -> Result<(), &'static str> {
     match pattern.split('/').all(|part| matches!(part, "*" | "**") || !part.contains('*')) {
         true => Ok(()),

@@ -16,7 +16,7 @@ pub enum UnsafeTarget {
     NotPublic(IpAddr),
 }
 
-/// Blocks that are not public, as (first address, prefix length).
+/// The IPv4 ranges that are not public, each as its first address and prefix length.
 const RESERVED_V4: [([u8; 4], u32); 14] = [
     ([0, 0, 0, 0], 8),
     ([10, 0, 0, 0], 8),
@@ -91,7 +91,7 @@ fn is_public_v6(address: Ipv6Addr) -> bool {
         [0x64, 0xff9b, 0, 0, 0, 0, ..] => {
             is_public_v4(Ipv4Addr::from_bits(address.to_bits() as u32))
         }
-        // Protocol assignments such as Teredo, documentation, and 6to4.
+        // These ranges are for protocol assignments such as Teredo, documentation, and 6to4.
         [0x2001, 0..0x200 | 0xdb8, ..] | [0x2002, ..] | [0x3fff, 0..0x1000, ..] => false,
         [first, ..] => (0x2000..0x4000).contains(&first),
     }

@@ -5,19 +5,22 @@ use serde::Serialize;
 use super::{LinkView, SubscriptionError, Subscriptions, subscription::Subscription};
 use crate::streams::{Offset, StreamPath};
 
-/// What a worker shows to prove that the current wake is its own.
+/// What a worker presents to prove that it holds the current wake.
 pub struct Fence<'a> {
     pub token: &'a str,
     pub wake_id: &'a str,
     pub generation: u64,
 }
 
+/// A worker's acknowledgement.
 pub struct Ack {
+    /// The streams that the worker has processed, each with the offset that it has reached.
     pub offsets: Vec<(StreamPath, Offset)>,
     /// Whether the worker is finished. If not, its lease is extended.
     pub done: bool,
 }
 
+/// What a worker gets when it claims a wake.
 #[derive(Debug, Serialize)]
 pub struct Claim {
     pub wake_id: String,
@@ -28,6 +31,7 @@ pub struct Claim {
 }
 
 impl Subscriptions {
+    /// Gives a worker the lease on a pull-wake subscription, if it has work and nobody holds it.
     pub async fn claim(&self, id: &str, worker: String) -> Result<Claim, SubscriptionError> {
         self.with(id, |subscription, _| {
             if subscription.is_webhook() {
@@ -64,7 +68,8 @@ impl Subscriptions {
         self.check_generation(subscription, token)
     }
 
-    /// Returns whether another wake follows. A release is an `Ack` that is done and has no offsets.
+    /// Applies an acknowledgement, and returns whether another wake follows. To release a lease,
+    /// pass an `Ack` that is done and has no offsets.
     pub async fn ack(
         &self,
         id: &str,

@@ -19,19 +19,19 @@ use crate::{
 };
 
 const MAX_EXPLICIT: usize = 10_000;
-/// They are all linked in one batch.
+/// The most streams that a new subscription may match, because all are linked in one batch.
 const MAX_MATCHES_AT_CREATION: usize = 100_000;
-/// The rest of the pending streams come with the next wake.
+/// The most streams that one wake lists. Other pending streams come with the next wake.
 const MAX_IN_WAKE: usize = 1000;
 const PAGE: usize = 1024;
 
 #[derive(Debug, Clone, Default)]
 struct Link {
     explicit: bool,
-    /// The latest incarnation that was seen, which may be gone.
+    /// The latest incarnation that was seen at the path. It may have been deleted since.
     stream: StreamId,
     acked: u64,
-    /// `None` while there is no stream at the path.
+    /// The stream's committed state, or `None` while there is no stream at the path.
     head: Option<StreamState>,
 }
 
@@ -46,6 +46,7 @@ impl Link {
     }
 }
 
+/// A link as clients see it, in a wake or in a subscription's description.
 #[derive(Debug, Clone, Serialize)]
 pub struct LinkView {
     pub path: Arc<str>,
@@ -60,10 +61,12 @@ pub struct LinkView {
 pub struct Links {
     subscription: Arc<str>,
     pattern: Option<String>,
-    /// A subscription is never woken by its own wake events.
+    /// The path of the wake stream. The pattern never matches it, so that a subscription is not
+    /// woken by its own wake events.
     wake_stream: Option<Arc<str>>,
     links: BTreeMap<StreamPath, Link>,
     pending: BTreeSet<StreamPath>,
+    /// The last path that the previous wake listed, if not all pending streams fitted in it.
     overflowed_at: Option<StreamPath>,
 }
 
@@ -85,7 +88,7 @@ impl Links {
         }
     }
 
-    /// The links of a new subscription.
+    /// Finds the streams of a new subscription, and links them at their tails.
     pub fn find(
         snapshot: &Snapshot,
         record: &SubscriptionRecord,
@@ -109,7 +112,7 @@ impl Links {
         Ok(links)
     }
 
-    /// The links of a stored subscription, brought up to date with the streams as they are now.
+    /// Loads the links of a stored subscription, and brings them up to date with the streams.
     pub fn load(
         snapshot: &Snapshot,
         record: &SubscriptionRecord,
@@ -129,7 +132,7 @@ impl Links {
         Ok(links)
     }
 
-    /// The streams that match the pattern. It gives up once there are more than `limit`.
+    /// Returns the streams that match the pattern. It stops early once there are more than `limit`.
     fn matching(&self, snapshot: &Snapshot, limit: usize) -> Result<Vec<StreamState>, StoreError> {
         let mut found = Vec::new();
         let mut after = None::<Arc<str>>;
@@ -150,7 +153,8 @@ impl Links {
             && self.pattern.as_ref().is_some_and(|pattern| glob::matches(pattern, path))
     }
 
-    /// An update may be older than what a scan has found already, and then changes nothing.
+    /// Applies a change to a stream. An update that is older than what a scan has found already
+    /// changes nothing.
     pub(in crate::streams) fn apply(
         &mut self,
         path: &StreamPath,
@@ -180,7 +184,7 @@ impl Links {
         self.set(path.clone(), link);
     }
 
-    /// A stream that is linked already keeps its place.
+    /// Links streams by name. A stream that is linked already keeps its acknowledged position.
     pub fn add(
         &mut self,
         named: Vec<(Option<StreamState>, StreamPath)>,
@@ -197,7 +201,7 @@ impl Links {
         }
         for (head, path) in named {
             let known = self.links.get(&path).map(|link| Link { explicit: true, ..link.clone() });
-            // One that matches the pattern and is not known yet has just been created.
+            // A stream that matches the pattern but has no link was just created, so it is unread.
             let unread =
                 self.matches(path.as_str()).then(|| Link { explicit: true, ..Link::default() });
             self.store(
@@ -209,7 +213,7 @@ impl Links {
         Ok(())
     }
 
-    /// Removes the explicit link. One through the pattern stays.
+    /// Removes an explicit link. If the stream also matches the pattern, it stays linked by that.
     pub fn remove(&mut self, path: &StreamPath, batch: &mut Batch) {
         match self.links.get(path).cloned() {
             Some(link) if link.head.is_some() && self.matches(path.as_str()) => {
@@ -266,8 +270,8 @@ impl Links {
         self.links.iter().map(view).collect()
     }
 
-    /// What a worker is told: the pending streams first, and others while there is room. If not all
-    /// that are pending fit, the next wake starts after the last of these.
+    /// Lists the streams for a wake: the pending ones first, and others while there is room. If not
+    /// all pending streams fit, the next wake starts after the last one listed.
     pub fn for_wake(&mut self) -> Vec<LinkView> {
         let after = self.overflowed_at.as_ref();
         let later =

@@ -42,9 +42,10 @@ const MAX_SUBSCRIPTIONS: usize = 1000;
 
 type Registry = BTreeMap<Arc<str>, Subscription>;
 
+/// All subscriptions of a node.
 pub struct Subscriptions {
     streams: Arc<Streams>,
-    /// Held across reads of the store, but never across a sync.
+    /// This lock is held across reads of the store, but never across a sync.
     registry: Mutex<Registry>,
     signer: Signer,
     sender: Sender,
@@ -58,8 +59,10 @@ struct Session<'a> {
 }
 
 impl Subscriptions {
-    /// Call it before any stream is written. Webhooks may go to loopback addresses only with
-    /// `allow_loopback`. `root_url` replaces the one that each subscription was made with. Blocks.
+    /// Loads the stored subscriptions. Call it before any stream is written. It blocks the thread.
+    ///
+    /// Webhooks may go to loopback addresses only with `allow_loopback`. If `root_url` is given, it
+    /// replaces the one that each subscription was made with.
     pub fn load(
         streams: Arc<Streams>,
         allow_loopback: bool,
@@ -146,7 +149,7 @@ impl Subscriptions {
         self.with(id, |subscription, _| Ok(subscription.describe())).await
     }
 
-    /// Deleting one that is not there is a success.
+    /// Deletes a subscription. It succeeds even if there is none with this id.
     pub async fn delete(&self, id: &str) -> Result<(), SubscriptionError> {
         let mut session = self.session().await;
         if session.registry.remove(id).is_some() {
@@ -203,6 +206,7 @@ impl Subscriptions {
 }
 
 impl Session<'_> {
+    /// Applies the changes to streams that have become durable since the last call.
     fn catch_up(&mut self) {
         for (path, update) in self.owner.streams.changes.take() {
             for subscription in self.registry.values_mut() {
@@ -223,7 +227,8 @@ impl Session<'_> {
         outcome
     }
 
-    /// Even an empty batch is queued, since an answer may rest on changes that are not durable yet.
+    /// Queues the batch and unlocks the registry. Even an empty batch is queued, because an answer
+    /// may depend on earlier changes that are not durable yet.
     fn submit(self) -> WriteHandle {
         let streams = &self.owner.streams;
         streams.changes.wanted.store(!self.registry.is_empty(), Ordering::SeqCst);

@@ -36,6 +36,7 @@ impl Signer {
         &self.key_id
     }
 
+    /// Returns the public key as a JSON Web Key Set, with which receivers check webhooks.
     pub fn key_set(&self) -> Value {
         let x = BASE64.encode_to_string(self.key.public_key());
         json!({"keys": [{"kty": "OKP", "crv": "Ed25519", "kid": self.key_id, "use": "sig", "alg": "EdDSA", "x": x}]})
@@ -51,13 +52,13 @@ impl Signer {
         )
     }
 
-    /// A token is good for one generation, so it expires with that wake's lease.
+    /// Makes a worker's token. It is valid for one generation, so it is of no use in a later wake.
     pub(super) fn token(&self, subscription: &SubscriptionRecord, generation: u64) -> String {
         let tag = hmac::sign(&self.token_key, claims(subscription, generation).as_bytes());
         format!("{generation}.{}", BASE64.encode_to_string(tag))
     }
 
-    /// The generation that a genuine token is for.
+    /// Returns the generation that a token is for, or `None` if the token is not genuine.
     pub(super) fn verify(&self, subscription: &SubscriptionRecord, token: &str) -> Option<u64> {
         let (generation, tag) = token.split_once('.')?;
         let generation = generation.parse().ok()?;
@@ -67,7 +68,8 @@ impl Signer {
     }
 }
 
-/// The time of creation keeps a token from working for a later subscription with the same id.
+/// The text that a token signs. It includes the time of creation, so that a token does not work for
+/// a later subscription with the same id.
 fn claims(subscription: &SubscriptionRecord, generation: u64) -> String {
     format!("{generation} {} {}", subscription.created_at, subscription.id)
 }

@@ -15,6 +15,7 @@ pub struct Subscription {
     pub links: Links,
     /// Whether an attempt to deliver is under way. There is one at a time.
     pub sending: bool,
+    /// The delivery state as it was last written, so that `save` writes only when it has changed.
     saved: Delivery,
 }
 
@@ -61,8 +62,8 @@ impl Subscription {
         })
     }
 
-    /// When the lease runs out. It holds while a webhook's receiver is still answering, or a
-    /// receiver slower than the lease could never finish.
+    /// Returns when the lease runs out. A lease does not run out while a webhook's receiver is
+    /// still answering, because a receiver slower than the lease could otherwise never finish.
     pub fn lease_end(&self) -> Option<u64> {
         let wake = self.delivery.wake.as_ref().filter(|wake| wake.delivered)?;
         Some(wake.lease_until).filter(|_| !(self.sending && self.is_webhook()))
@@ -74,7 +75,8 @@ impl Subscription {
         }
     }
 
-    /// A worker has shown that it has the wake, and keeps it for another lease.
+    /// Marks the wake as delivered, since a worker has shown that it has it, and restarts the
+    /// lease.
     pub fn extend_lease(&mut self, now: u64) {
         let until = now + self.record.config.lease_ms;
         let wake = self.wake();
@@ -84,7 +86,7 @@ impl Subscription {
         self.delivery.retry_at = 0;
     }
 
-    /// Backs off exponentially, give or take a fifth.
+    /// Schedules the next attempt after a failure, with exponential backoff and 20% of jitter.
     pub fn note_failure(&mut self, now: u64) {
         let pause = (FIRST_RETRY_MS << self.delivery.failures.min(16)).min(MAX_RETRY_MS);
         self.delivery.failures = self.delivery.failures.saturating_add(1);

@@ -1,4 +1,5 @@
-//! Sends one webhook. The addresses that are checked are the very ones that are connected to.
+//! Sends webhooks. Addresses are checked inside the resolver, so the addresses that are checked are
+//! the ones that are connected to.
 
 use std::{error::Error, sync::OnceLock, time::Duration};
 
@@ -12,12 +13,12 @@ use super::guard::{self, UnsafeTarget};
 use crate::http_client;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
-/// No more of an answer is read.
+/// Reading of a receiver's answer stops after this many bytes.
 const MAX_ANSWER_BYTES: usize = 64 << 10;
 
 pub struct Sender {
     allow_loopback: bool,
-    /// For http and https, each made when it is first needed.
+    /// One client for http and one for https, each made when it is first needed.
     clients: [OnceLock<Client>; 2],
 }
 
@@ -30,7 +31,8 @@ impl Sender {
         guard::check_url(url, self.allow_loopback)
     }
 
-    /// Returns whether the receiver answered that it is done. A redirect is a failure.
+    /// Posts a webhook, and returns whether the receiver answered that it is done. A redirect
+    /// counts as a failure.
     pub async fn post(&self, url: &str, body: String, signature: String) -> Result<bool, String> {
         // Checked again, because the node may have been restarted on another address.
         let url = self.check(url).map_err(|refusal| refusal.to_string())?;
@@ -63,13 +65,14 @@ impl Sender {
     }
 }
 
-/// The whole chain of causes, without the URL, which may hold a secret.
+/// Describes an error with all its causes, but without the URL, which may hold a secret.
 fn describe(error: reqwest::Error) -> String {
     let error = error.without_url();
     let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
     causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }
 
+/// A DNS resolver that fails if a name has any address that webhooks may not go to.
 #[derive(Clone, Copy)]
 struct Guarded {
     is_https: bool,
