@@ -38,14 +38,15 @@ pub(super) struct Node<'a> {
 }
 
 impl Node<'_> {
-    /// Keeps the node running until it is told to stop, or prints something that cannot be stored.
+    /// Keeps the node running until `stop` is set, or the node prints what cannot be stored.
     pub fn supervise(
         &self,
         mut reader: FireReader,
         feed: &mut Feed,
         stop: &Stop,
     ) -> Result<(), IngestError> {
-        // A command that never started is a mistake. One that stops starting is being upgraded.
+        // If the first start fails, the command is wrong. If a later start fails, the program may
+        // be being upgraded, so that is retried.
         let mut started = Ok(self.spawn()?);
         let mut backoff = FIRST_BACKOFF;
         loop {
@@ -78,15 +79,16 @@ impl Node<'_> {
         let mut command = Command::new(&program);
         command.args(self.command.iter().skip(1));
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        // In a group of its own it gets our one signal and not the terminal's too, and whatever a
-        // wrapper script starts is stopped with it.
+        // In its own process group, the node gets our signal and not also the terminal's, and
+        // whatever a wrapper script starts is stopped with it.
         command.process_group(0);
         stop_with_parent(&mut command);
         let action = format!("run {}", text::excerpt(program.as_encoded_bytes()));
         command.spawn().map_err(IngestError::io(action))
     }
 
-    /// Reads one run of the node. Returns why it is over, unless the source must stop for good.
+    /// Reads the output of one run of the node, and returns why the run ended. An error means that
+    /// the source must stop for good.
     fn follow(
         &self,
         mut child: Child,
@@ -117,7 +119,7 @@ impl Node<'_> {
                 Err(IngestError::Input(origin, error)) if error.is_cut() => {
                     format!(" ({origin}{error})")
                 }
-                // Shown at once, since the node may take a long time to stop.
+                // The error is reported at once, since the node may take a long time to stop.
                 Err(error) => {
                     sink.feed.ender().end(Err(error));
                     // A node that is blocked on a full pipe cannot shut down cleanly.
@@ -138,7 +140,8 @@ impl Node<'_> {
         let group = Pid::from_child(&child);
         while child.try_wait()?.is_none() && !stop.is_set() && !output_over.wait(POLL) {}
         if !stop.is_set() {
-            // Its output closes a moment before it exits, and its own status says more than ours.
+            // A node's output closes a moment before it exits. Wait for that, because its own exit
+            // status says more than one caused by our signal.
             thread::sleep(POLL);
         }
 

@@ -1,4 +1,5 @@
-//! The far end of the pipeline: applies events in order, and commits whenever it runs out of them.
+//! The last stage of the pipeline. It applies events in order, and commits whenever its queue is
+//! empty.
 //!
 //! A live block is therefore synced at once, while a backfill shares each sync among many blocks.
 
@@ -25,10 +26,12 @@ use crate::{
 
 /// A commit is due after this many bytes of events, however many more are queued.
 const BATCH_BYTES: usize = 16 << 20;
-/// A live block waits for at most this much of a background backfill.
+/// The same limit for a background backfill. A live block waits behind at most one such batch.
 const BACKGROUND_BATCH_BYTES: usize = 1 << 20;
-/// Blocks that swap places open a gap for a moment, and must not flood the log.
+/// The least time between warnings of a gap. Blocks that arrive out of order open a gap for a
+/// moment, and must not flood the log.
 const GAP_WARNING_PAUSE: Duration = Duration::from_secs(10);
+/// How often free space is checked while ingest waits for it.
 const FULL_PAUSE: Duration = Duration::from_millis(200);
 
 /// What a source delivered.
@@ -39,7 +42,7 @@ pub struct Summary {
     pub payload_bytes: u64,
     pub(super) lowest: Option<BlockRef>,
     pub(super) highest: Option<BlockRef>,
-    /// The top of each run of final blocks in a backfill.
+    /// The highest block of each run of final blocks in a backfill.
     pub(super) final_tops: Vec<BlockRef>,
     /// The block that was last found waiting beyond a gap, and where it came from.
     pub(super) gap: Option<(BlockRef, Origin)>,
@@ -56,7 +59,7 @@ pub(super) struct Committer {
     /// The blocks staged since the last commit.
     staged: Vec<(BlockRef, Origin)>,
     last_warning: Option<Instant>,
-    /// What the source says it is.
+    /// The chain id that the source has reported.
     chain_id: Option<u64>,
 }
 
@@ -114,7 +117,8 @@ impl Committer {
         self.commit(batch, &crossbeam_channel::never()).and(outcome)
     }
 
-    /// A node waits, and its source with it. A command would only seem to hang, so it fails.
+    /// Checks for free disk space. In a running node it waits for space, which holds the source
+    /// back. The `backfill` command fails instead, because waiting would look like a hang.
     fn wait_for_room(&self) -> Result<(), StoreError> {
         let check = || self.chain.store.check_room(0);
         match check() {
@@ -142,7 +146,7 @@ impl Committer {
         });
         let mut is_done = writer.commit_some()?;
         drop(writer);
-        // A source has no time for the rest while its next block is waiting.
+        // A live source leaves the remaining work for later if its next block is already queued.
         while !is_done && (self.role != Role::Source || items.is_empty()) {
             is_done = shared.lock().commit_some()?;
         }
@@ -234,7 +238,7 @@ impl Summary {
         }
     }
 
-    /// Where the block behind the chain's present gap came from, if it came from this source.
+    /// Returns where the block above the chain's current gap came from, if this source sent it.
     pub(super) fn gap_origin(&self, meta: &ChainMeta) -> Origin {
         let current = meta.extent.gap.as_ref().map(|gap| &gap.block);
         let known = self.gap.as_ref().filter(|(id, _)| Some(id) == current);

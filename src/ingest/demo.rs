@@ -11,7 +11,8 @@ use crate::{
     simulate,
 };
 
-/// Enough for a newcomer to find forks and finalized blocks at first sight.
+/// How many blocks are made at once at the start, so that a new user sees forks and finalized
+/// blocks right away.
 const HISTORY: u64 = 64;
 const BLOCK_TIME: Duration = Duration::from_secs(1);
 

@@ -9,9 +9,11 @@ use crate::{
     store::{StoreError, kv::Partials},
 };
 
-/// `P` is a block's payload, which changes form on its way through the pipeline.
+/// Something that a source reports about its chain. `P` is the type of a block's payload, which
+/// changes on the way through the pipeline.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event<P = Vec<u8>> {
+    /// Says what type of payload the following blocks have, and whether they are simulated.
     Declare {
         payload_type: String,
         simulated: bool,
@@ -19,11 +21,13 @@ pub enum Event<P = Vec<u8>> {
     Partials(Partials),
     ChainId(u64),
     Block(Header, P, Trust),
-    /// A block that the source has lost to a reorg, and kept only the header of.
+    /// A block that the source has lost to a reorg. The source has kept only its header.
     Orphan(Header),
     /// The source's chain now ends with this block, though it was longer.
     Head(BlockRef),
+    /// This block and all below it are final.
     Final(BlockRef),
+    /// The block that the node is still building. It is never stored.
     PendingBlock(Header, Vec<u8>),
     /// The node is gone, and so is the block that it was building.
     Disconnected,
@@ -55,7 +59,7 @@ impl<P> Event<P> {
 pub trait Sink {
     fn event(&mut self, origin: Origin, event: Event) -> Result<(), IngestError>;
 
-    /// The start of a line that is neither INIT nor BLOCK.
+    /// Receives the start of a line that is neither INIT nor BLOCK, and was skipped.
     fn skipped(&mut self, _line: &[u8]) {}
 }
 
@@ -67,7 +71,7 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// A whole file, or an endpoint.
+    /// Returns an origin that is a whole file or an endpoint, with no line number.
     pub fn named(name: impl Into<Arc<str>>) -> Self {
         Self { file: Some(name.into()), line: None }
     }
@@ -91,7 +95,7 @@ pub enum IngestError {
     Chain(Origin, WriteError),
     #[error("{0}{1}. Nothing of this file was stored")]
     Dbin(Origin, DbinError),
-    /// An endpoint failed in a way that may pass.
+    /// An endpoint failed in a way that may be temporary.
     #[error("{0}{1}")]
     Remote(Origin, String),
     /// The input was good, but a backfill could not do all that it was asked to.
@@ -103,7 +107,7 @@ pub enum IngestError {
     Store(#[from] StoreError),
     #[error("ingest stopped on an internal fault, which the log describes. Restart blocklog")]
     Panicked,
-    /// Tells a producer to give up. The pipeline reports the reason itself.
+    /// Tells the code that feeds the pipeline to give up. The pipeline reports the reason itself.
     #[error("ingest has stopped")]
     Stopped,
 }

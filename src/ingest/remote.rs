@@ -16,13 +16,13 @@ const BACKFILL_FAILURES: u32 = 9;
 const MIN_SECRET_LEN: usize = 6;
 const MAX_CAUSE_LEN: usize = 400;
 
-/// A URL that may hold a key. It shows only its scheme, host and port.
+/// The URL of a remote source. It may hold a key, so only its scheme, host and port are printed.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Endpoint(Url);
 
 impl Endpoint {
-    /// With no scheme, a loopback address is taken as plain and any other as TLS. The error does
-    /// not repeat the text.
+    /// Parses a URL. With no scheme, a loopback address is taken as plain HTTP and any other as
+    /// TLS. The error does not repeat the text, which may hold a key.
     pub fn parse(text: &str) -> Result<Self, String> {
         let text = text.trim();
         address::check_not_path(text)?;
@@ -40,7 +40,7 @@ impl Endpoint {
         }
     }
 
-    /// The whole URL, for a request and nothing else.
+    /// Returns the whole URL, key included. Use it only to make a request.
     pub(super) fn url(&self) -> &Url {
         &self.0
     }
@@ -53,7 +53,8 @@ impl Endpoint {
         Origin::named(self.to_string())
     }
 
-    /// A failure that may pass. Servers quote requests, so the keys are taken out of the text.
+    /// Makes the error for a failure that may be temporary. Servers quote requests in their
+    /// messages, so any part of the URL that may be a key is removed from the text.
     pub(super) fn failure(&self, cause: impl fmt::Display) -> IngestError {
         let url = &self.0;
         let query = url.query().unwrap_or_default().split(['&', '=']);
@@ -83,19 +84,21 @@ impl fmt::Debug for Endpoint {
 
 #[derive(Debug, Clone)]
 pub struct RemoteOptions {
-    /// Where an empty chain starts.
+    /// The block at which an empty chain starts.
     pub from_block: Option<u64>,
-    /// If it is set, a node's own word on finality is not asked for.
+    /// If this is set, blocks this far below the head are final, and the node is not asked for its
+    /// finalized block.
     pub finality_depth: Option<u64>,
+    /// Whether to poll a JSON-RPC node for its pending block too.
     pub pending: bool,
     pub poll_interval: Duration,
     pub timeout: Duration,
-    /// JSON-RPC requests in flight.
+    /// The most JSON-RPC requests in flight at once.
     pub concurrency: usize,
     pub credentials: Credentials,
 }
 
-/// An error with its causes, which is where network errors say what happened.
+/// Describes an error with all its causes, because network errors give the details only there.
 pub(super) fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
     let chain = std::iter::successors(Some(error), |error| error.source());
     let mut causes: Vec<_> = chain.map(ToString::to_string).collect();
@@ -117,7 +120,7 @@ pub(super) fn block_on<T>(
     outcome.unwrap_or(Err(IngestError::Stopped))
 }
 
-/// For a live source, whose only way to end well is to be stopped.
+/// Like [`block_on`], for a live source. Being stopped is its normal end, and is not an error.
 pub(super) fn until_stopped(
     stop: &Stop,
     work: impl Future<Output = Result<(), IngestError>>,
@@ -141,7 +144,8 @@ impl Backoff {
         pause.mul_f64(0.75 + fastrand::f64() / 4.0)
     }
 
-    /// For a live source, which shows the failure and never gives up.
+    /// Shows a live source's failure in the log and the status, and then waits before the next
+    /// attempt. A live source never gives up.
     pub async fn ride_out(&mut self, chain: &str, status: &SourceStatus, failure: &IngestError) {
         let pause = self.next();
         tracing::warn!(chain, "{failure}; trying again in {pause:.1?}");
@@ -150,7 +154,8 @@ impl Backoff {
         status.restarts.fetch_add(1, Ordering::Relaxed);
     }
 
-    /// For a backfill, which fails on what will not pass, or has not passed for too long.
+    /// Waits before a backfill's next attempt. It returns the error instead if that is permanent,
+    /// or if there have been too many failures in a row.
     pub async fn persist(&mut self, error: IngestError) -> Result<(), IngestError> {
         if !matches!(error, IngestError::Remote(..)) || self.failures >= BACKFILL_FAILURES {
             return Err(error);

@@ -22,6 +22,7 @@ use super::{
 };
 use crate::chain::SharedWriter;
 
+/// Where a chain's live blocks come from.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum SourceKind {
     Stdin,
@@ -41,12 +42,14 @@ pub struct SourceOptions {
     pub grace: Duration,
 }
 
+/// A handle on a running source, to watch it and to stop it.
 pub struct Source {
     status: Arc<SourceStatus>,
     stop: Arc<Stop>,
-    /// For a source whose thread cannot be interrupted, and is left behind instead.
+    /// Ends the pipeline of a source that reads standard input. That thread cannot be interrupted,
+    /// so it is left behind.
     ender: Option<Ender>,
-    /// Closed when every thread that is waited for has finished.
+    /// This channel closes when every thread that `wait` waits for has finished.
     finished: Receiver<()>,
 }
 
@@ -112,7 +115,7 @@ impl Source {
         }
     }
 
-    /// Returns whether the source finished in time.
+    /// Waits for the source to finish, and returns whether it did so before the deadline.
     pub fn wait(&self, deadline: Instant) -> bool {
         self.finished.recv_deadline(deadline).is_err_and(|error| error.is_disconnected())
     }
@@ -156,12 +159,12 @@ impl Sink for Feed {
     }
 }
 
-/// A request to stop, which threads can sleep on.
+/// A request to stop. Threads can sleep on it, and futures can wait for its token.
 #[derive(Debug, Default)]
 pub(super) struct Stop {
     set: Mutex<bool>,
     changed: Condvar,
-    /// The same request, for futures.
+    /// A token that is cancelled when the request is made.
     pub token: CancellationToken,
 }
 
@@ -176,7 +179,7 @@ impl Stop {
         *self.set.lock()
     }
 
-    /// Sleeps, and returns whether the request came.
+    /// Sleeps until the request is made or the timeout passes, and returns whether it was made.
     pub fn wait(&self, timeout: Duration) -> bool {
         let mut set = self.set.lock();
         self.changed.wait_while_for(&mut set, |set| !*set, timeout);

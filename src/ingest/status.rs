@@ -25,19 +25,21 @@ pub enum SourceState {
     Failed,
 }
 
+/// The state and counters of one chain's source, shared between its threads and the frontends.
 #[derive(Debug)]
 pub struct SourceStatus {
     state: Mutex<(SourceState, Option<String>)>,
-    /// Blocks stored, repeats excluded.
+    /// How many blocks it has stored, without repeats.
     pub blocks: AtomicU64,
     pub payload_bytes: AtomicU64,
-    /// Blocks that were stored already.
+    /// How many of its blocks were stored already.
     pub repeats: AtomicU64,
     last_news: Mutex<Instant>,
-    /// Node logs and unknown verbs.
+    /// How many lines were skipped: the node's own logs, and FIRE lines with unknown verbs.
     pub skipped_lines: AtomicU64,
     pub restarts: AtomicU64,
     pub(super) is_stopping: AtomicBool,
+    /// The chain's background backfill, if one was started.
     pub backfill: OnceLock<Arc<Task>>,
 }
 
@@ -56,12 +58,13 @@ impl SourceStatus {
         }
     }
 
-    /// The state, and the error behind it.
+    /// Returns the state, and the error or notice that goes with it.
     pub fn get(&self) -> (SourceState, Option<String>) {
         self.state.lock().clone()
     }
 
-    /// The time since it last brought a new block, or else since it started.
+    /// The time since the source last brought a new block, or since it started if it has brought
+    /// none.
     pub fn silence(&self) -> Duration {
         self.last_news.lock().elapsed()
     }
@@ -70,7 +73,8 @@ impl SourceStatus {
         *self.last_news.lock() = Instant::now();
     }
 
-    /// A failure stays, whatever the source's other threads report afterwards.
+    /// Sets the state. `Failed` is permanent, whatever the source's other threads report
+    /// afterwards.
     pub(super) fn set(&self, state: SourceState, error: Option<String>) {
         let mut current = self.state.lock();
         if current.0 != SourceState::Failed {

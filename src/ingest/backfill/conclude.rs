@@ -8,10 +8,11 @@ use crate::{
     ranges::span,
 };
 
-/// Blocks that are taken out again in one batch.
+/// How many waiting blocks are deleted in one batch.
 const DISCARDED_AT_ONCE: usize = 1024;
 
-/// After a fault in the input, waiting blocks stay as they are, for the next attempt to go on from.
+/// Checks that the input's blocks fit the chain, and finalizes them where that was asked for. After
+/// a fault in the input, waiting blocks are kept so that the next attempt can go on from them.
 pub fn conclude(
     job: &Job,
     chain: &Chain,
@@ -55,8 +56,8 @@ pub fn conclude(
     Ok(())
 }
 
-/// Fails if the run of blocks that ends with the highest breaks off within the input, where there is
-/// a block of the right number but of another hash. No later backfill could mend that.
+/// Fails if the branch that ends with the highest block breaks off within the input, at a block
+/// that has the parent's number but another hash. No later backfill could repair that.
 fn check_linked(chain: &Chain, lowest: &BlockRef, highest: &BlockRef) -> Result<(), IngestError> {
     let snapshot = chain.snapshot()?;
     let Fit::Apart(root) = snapshot.fit(highest)? else { return Ok(()) };
@@ -80,7 +81,7 @@ fn refused(error: WriteError) -> IngestError {
     IngestError::Chain(Origin::default(), error)
 }
 
-/// Takes out the waiting blocks from `top` down to `lower_bound`.
+/// Deletes the waiting blocks from `top` down to the number `lower_bound`.
 fn discard(
     job: &Job,
     chain: &Chain,
@@ -104,7 +105,9 @@ fn discard(
     }
 }
 
-/// `--final` alone is no reason for a reorg: the highest block of a log may be on a fork that lost.
+/// Makes `top` final. A block on a linked side branch is finalized only if the input itself marked
+/// it as final: `--final` alone is no reason for a reorg, because the highest block of a log may be
+/// on a fork that lost.
 fn finalize(job: &Job, chain: &Chain, top: &BlockRef, is_vouched: bool) -> Result<(), IngestError> {
     let (fit, is_canonical) = {
         let snapshot = chain.snapshot()?;
@@ -129,7 +132,8 @@ fn finalize(job: &Job, chain: &Chain, top: &BlockRef, is_vouched: bool) -> Resul
     Ok(())
 }
 
-/// A hole beside the input is for another backfill to fill. One within it is this one's failure.
+/// Fails if the chain has a hole within the input's range. A hole outside that range is left for
+/// another backfill to fill.
 fn check_whole(
     chain: &Chain,
     summary: &Summary,

@@ -1,4 +1,4 @@
-//! Fetches from an endpoint of either kind what the chain does not hold yet.
+//! Fetches the blocks that the chain lacks from a JSON-RPC or Firehose endpoint.
 
 use std::ops::Range;
 
@@ -29,7 +29,7 @@ pub fn load(
     remote::block_on(sink.stop, async {
         let history = detect(endpoint, options, sink).await?;
         sink.feed.flush()?;
-        // With no end given, a node's history ends where it could still change.
+        // With no end given, a JSON-RPC backfill stops at the finalized block, if there is one.
         let (first, head, default_end) = match &history {
             History::Rpc(node) => (0, Some(node.head), Some(node.finalized.unwrap_or(node.head))),
             History::Firehose(endpoint) => (endpoint.first, endpoint.head, endpoint.head),
@@ -72,6 +72,7 @@ pub fn load(
     })
 }
 
+/// Finds out whether the endpoint speaks JSON-RPC or Firehose, by trying them in that order.
 async fn detect(
     endpoint: &Endpoint,
     options: &RemoteOptions,
@@ -90,9 +91,9 @@ async fn detect(
     }
 }
 
-/// The numbers less the runs of blocks that are stored and read back whole, whether final or left
-/// waiting by a backfill that was cut short. Each run's top is fetched again, which shows that the
-/// run is the endpoint's chain.
+/// Returns which of `numbers` must be fetched. Runs of blocks that are stored and intact are left
+/// out, whether they are final or were left waiting by an interrupted backfill. The highest block
+/// of each run is fetched again, which proves that the run is on the endpoint's chain.
 fn needed(chain: &Chain, numbers: Range<u64>) -> Result<Ranges, StoreError> {
     let mut held = Ranges::default();
     let mut last = None::<BlockRef>;

@@ -1,4 +1,4 @@
-//! Reads files of either kind, which their content decides.
+//! Reads dbin files and files of FIRE lines, which are told apart by their content.
 
 use std::{
     fs,
@@ -48,7 +48,8 @@ pub fn load(
     })
 }
 
-/// The survey of a dbin file that can be read twice.
+/// Surveys a dbin file ahead of time. Returns `None` for FIRE lines, and for an input that can be
+/// read only once.
 fn look_ahead(file: &File) -> Result<Option<Survey>, IngestError> {
     if file.size.is_none() {
         return Ok(None);
@@ -59,7 +60,7 @@ fn look_ahead(file: &File) -> Result<Option<Survey>, IngestError> {
     survey.transpose().map_err(|error| IngestError::Dbin(Origin::named(file.shown()), error))
 }
 
-/// Copies what can be read only once to an unnamed file, and surveys that.
+/// Copies an input that can be read only once to an unnamed file, and surveys the copy.
 fn spool(mut input: impl Read, folder: &Path) -> Result<(fs::File, Survey), DbinError> {
     let mut copy = tempfile::tempfile_in(folder)?;
     io::copy(&mut input, &mut copy)?;
@@ -69,7 +70,7 @@ fn spool(mut input: impl Read, folder: &Path) -> Result<(fs::File, Survey), Dbin
     Ok((copy, survey))
 }
 
-/// Whether the content is dbin, and the content.
+/// Opens and decompresses a file. Returns whether its content is dbin, and the content.
 fn open<'a>(
     file: &File,
     progress: impl Fn(u64) + 'a,
@@ -89,7 +90,7 @@ fn open<'a>(
     Ok((start == dbin::MAGIC, Box::new(Cursor::new(start).chain(content))))
 }
 
-/// Hands a fault on to the reader, which knows how to report it.
+/// An input that fails with a saved error, so that the error reaches the reader that can report it.
 struct Failed(Option<io::Error>);
 
 impl Read for Failed {

@@ -1,4 +1,4 @@
-//! What a backfill is given, and the files that this stands for.
+//! The inputs of a backfill, and how a folder is expanded into a list of files.
 
 use std::{
     collections::BTreeSet,
@@ -23,7 +23,8 @@ pub enum Input {
 }
 
 impl Input {
-    /// Fails on a path that is not there, so that a slip is reported before any work is done.
+    /// Parses an input from the command line. It fails if a path does not exist, so that a typo is
+    /// reported before any work is done.
     pub fn parse(text: OsString) -> Result<Self, IngestError> {
         // A host and port with no scheme is an endpoint too, and must not be printed as a path.
         let is_url = |text: &&str| address::is_plainly_url(text) && !Path::new(text).exists();
@@ -45,11 +46,11 @@ impl Input {
 
 pub struct File {
     pub path: PathBuf,
-    /// `None` for what can be read only once.
+    /// The size in bytes, or `None` for an input that can be read only once, such as a pipe.
     pub size: Option<u64>,
 }
 
-/// What a file's name says of its blocks.
+/// What a dbin file's name says that it holds: a bundle that starts at a number, or one block.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Named {
     Bundle(u64),
@@ -70,6 +71,7 @@ impl File {
         self.path == Path::new("-")
     }
 
+    /// The file's name for messages.
     pub fn shown(&self) -> String {
         if self.is_stdin() {
             return "standard input".to_owned();

@@ -1,7 +1,8 @@
 //! Loads history into a chain, from files, folders and endpoints, in any order.
 //!
 //! Blocks that do not link to the stored chain wait, unseen by readers, until the input has ended.
-//! Only then is it known whether they join the chain, lie apart from it, or contradict it.
+//! Only then is it known whether they join the chain, are separated from it by a hole, or
+//! contradict it.
 
 mod conclude;
 mod endpoint;
@@ -26,7 +27,7 @@ use crate::{chain::SharedWriter, priority::set_idle_priority, progress::Progress
 
 #[derive(Debug, Clone)]
 pub struct Options {
-    /// Read in order, as if joined.
+    /// The inputs are read in order, as if they were concatenated.
     pub inputs: Vec<Input>,
     pub range: RangeInclusive<u64>,
     /// Whether the highest block of the input is final.
@@ -39,7 +40,8 @@ pub struct Job {
     pub options: Options,
     pub fire: FireOptions,
     pub remote: RemoteOptions,
-    /// A source decides where the head is, so a backfill beside one never moves it over a hole.
+    /// Whether the chain also has a live source. The source then decides where the head is, and the
+    /// backfill never moves the head over a hole.
     pub has_source: bool,
 }
 
@@ -73,7 +75,7 @@ impl Job {
             }
             reader.finish()
         };
-        // On a thread of its own, since one that has given way cannot take its place back.
+        // Reading gets its own thread, because a thread's priority cannot be raised again.
         let read =
             std::thread::scope(|scope| scope.spawn(|| IngestError::catching(&mut read)).join());
         sink.feed.ender().end(read.unwrap_or(Err(IngestError::Panicked)));
@@ -89,7 +91,7 @@ impl Job {
     }
 }
 
-/// The lowest and highest numbers that were left out.
+/// The lowest and highest block numbers that were left out for being outside `--range`.
 type Outside = Option<(u64, u64)>;
 
 fn leave_out(outside: &mut Outside, number: u64) {
@@ -98,6 +100,7 @@ fn leave_out(outside: &mut Outside, number: u64) {
     *highest = number.max(*highest);
 }
 
+/// A sink that passes on only the blocks within `--range`, and no pending blocks.
 struct InRange<'a> {
     feed: Feed,
     range: RangeInclusive<u64>,

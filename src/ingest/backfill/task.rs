@@ -18,16 +18,17 @@ use crate::{
 
 const POLL: Duration = Duration::from_millis(20);
 
-/// What `/status` shows of it.
+/// What `/status` shows of a background backfill.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Report {
     pub state: SourceState,
     pub error: Option<String>,
-    /// From 0 to 1, if the input's size is known.
+    /// The share that is done, from 0 to 1, if the input's size is known.
     pub progress: Option<f64>,
     pub eta_seconds: Option<u64>,
 }
 
+/// A handle on a background backfill, to watch it and to stop it.
 #[derive(Debug)]
 pub struct Task {
     state: Mutex<(SourceState, Option<String>)>,
@@ -36,8 +37,9 @@ pub struct Task {
 }
 
 impl Task {
-    /// On an empty chain it first gives the source `head_start` to store a block. The chain then
-    /// starts at the live head, which would otherwise wait for all of history.
+    /// Starts the backfill on its own thread. On an empty chain it first waits up to `head_start`
+    /// for the source to store a block. The chain then starts at the live head, and live blocks
+    /// need not wait until all of history is loaded.
     pub fn start(job: Job, source: Arc<SourceStatus>, head_start: Duration) -> io::Result<()> {
         let state = (SourceState::Running, None);
         let progress = Progress::new("backfill", false);
@@ -73,7 +75,8 @@ impl Task {
         thread::Builder::new().name("backfill".into()).spawn(run).map(drop)
     }
 
-    /// It is not waited for: the next start goes on from whatever was stored.
+    /// Asks the backfill to stop, and does not wait for it. The next start goes on from whatever
+    /// was stored.
     pub fn stop(&self) {
         self.stop.set();
     }

@@ -13,9 +13,10 @@ use crate::{
 };
 
 pub const MAGIC: [u8; 4] = *b"dbin";
-/// Below what the magic reads as, so that the start of a joined file is never taken for a length.
+/// The largest block. It is below the magic bytes read as a length, so that the header of a
+/// concatenated file is never taken for a block's length.
 const MAX_BLOCK_BYTES: u32 = 1 << 30;
-/// A damaged length must not reserve a gigabyte.
+/// The most memory that is reserved up front, so that a damaged length cannot reserve a gigabyte.
 const MAX_RESERVED_BYTES: usize = 16 << 20;
 
 pub enum Frame {
@@ -32,7 +33,8 @@ pub struct Block {
 
 pub struct Frames<R> {
     input: R,
-    /// What the last header named, which is nothing in version 0. `None` before the first.
+    /// The content type in the last file header, which is empty in version 0. It is `None` before
+    /// the first header.
     content_type: Option<String>,
     blocks: u64,
 }
@@ -116,7 +118,8 @@ fn convert(block: bstream::Block, content_type: &str) -> Result<Block, String> {
     if block.id.is_empty() {
         return Err(format!("block {} has no hash", block.number));
     }
-    // An older block has no parent number. This holds until the block of that hash is met.
+    // Older files record no parent number. Assume the previous number, until the block with the
+    // parent's hash is found.
     if block.parent_num == 0 && !header.is_genesis() {
         header.parent.number = block.number - 1;
     }

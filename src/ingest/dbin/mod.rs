@@ -20,7 +20,7 @@ pub use self::{
 use super::{Event, IngestError, Origin, Sink};
 use crate::{block::BlockRef, kinds::evm, simulate};
 
-/// What firehose-core calls its two stores, and so the folders within an export.
+/// The names that firehose-core gives its two block stores. An export uses them for its folders.
 pub const BUNDLES_FOLDER: &str = "merged-blocks";
 pub const ONE_BLOCKS_FOLDER: &str = "one-blocks";
 
@@ -65,7 +65,7 @@ pub fn load(
         }
         if declared.as_ref() != Some(&block.payload_type) {
             let payload_type = declared.insert(block.payload_type).clone();
-            // The container does not say, but the simulator signs its blocks.
+            // A dbin file does not say that it is simulated, but the simulator marks its blocks.
             let simulated =
                 payload_type == evm::PAYLOAD_TYPE && simulate::is_signed(&block.payload);
             sink.event(origin.clone(), Event::Declare { payload_type, simulated })?;

@@ -1,4 +1,4 @@
-//! The first reading of a file: checks it, and decides how far each block is to be trusted.
+//! The first pass over a dbin file. It checks the file, and decides how far to trust each block.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -11,18 +11,21 @@ use super::{
 };
 use crate::{block::Header, chain::Trust};
 
-/// A bundle's headers are held in memory.
+/// The most blocks in a bundle. There is a limit because a bundle's headers are held in memory.
 const MAX_BUNDLE_BLOCKS: usize = 1_000_000;
 
+/// What the first pass found out about a file.
 pub struct Survey {
-    /// For each block in order. `None` leaves out a block on a fork that lost.
+    /// The trust of each block, in file order. `None` means that the block is on a fork that lost,
+    /// and is left out.
     pub(super) verdicts: Vec<Option<Trust>>,
-    /// Its lowest and highest numbers.
+    /// The lowest and highest block numbers in the file, unless it has no blocks.
     pub numbers: Option<(u64, u64)>,
 }
 
-/// A part of the file with one block is a one-block file, unless the file is named as a bundle. Its
-/// block is final only if its own `lib_num` says so.
+/// Reads a whole dbin stream, which may be several files joined together. A part with only one
+/// block counts as a one-block file, unless the file is named as a bundle. Such a block is final
+/// only if its own `lib_num` says so.
 pub fn survey(input: impl BufRead, is_named_bundle: bool) -> Result<Survey, DbinError> {
     let mut frames = Frames::new(input);
     let mut verdicts = Vec::new();
@@ -56,9 +59,10 @@ pub fn survey(input: impl BufRead, is_named_bundle: bool) -> Result<Survey, Dbin
     }
 }
 
-/// The canonical blocks of a bundle are the ancestors of its highest. Where several share that
-/// height, only the next bundle can decide, so their branches are left to fork choice. Where numbers
-/// are skipped a lower branch may win as well, so that goes for every branch.
+/// Decides the trust of each block of a bundle. The canonical blocks are the ancestors of the
+/// highest block. If several blocks share that height, only the next bundle can tell which one
+/// wins, so their branches are left to fork choice. On a chain that skips numbers a lower branch
+/// may also win, so there every branch is left to fork choice.
 fn judge(blocks: &[Header]) -> Vec<Option<Trust>> {
     let by_hash: HashMap<_, _> = blocks.iter().map(|block| (&block.id.hash, block)).collect();
     let mut by_height: Vec<_> = by_hash.values().copied().collect();

@@ -13,7 +13,7 @@ pub fn put_header(out: &mut Vec<u8>, type_url: &str) {
     out.put_slice(type_url.as_bytes());
 }
 
-/// A big-endian length, and then an `sf.bstream.v1.Block`.
+/// Writes a block as a big-endian length, followed by an `sf.bstream.v1.Block`.
 pub fn put_block(out: &mut Vec<u8>, header: &Header, type_url: String, payload: Bytes) {
     let message = bstream::Block {
         number: header.number(),

@@ -76,7 +76,7 @@ pub enum FireError {
 }
 
 impl FireError {
-    /// Whether a process that died at a bad moment explains it, so that a restart may cure it.
+    /// Whether a node that died mid-output would explain the error, so that a restart may cure it.
     pub fn is_cut(&self) -> bool {
         matches!(self, Self::Cut | Self::Unfinished(_) | Self::Undecided(_) | Self::NoInit)
     }

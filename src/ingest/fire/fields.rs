@@ -59,11 +59,12 @@ fn protobuf_type(word: &str) -> Option<&str> {
 pub struct BlockLine<'a> {
     pub header: Header,
     pub partial: Option<u16>,
-    /// As much of the base64 text as the line's head holds.
+    /// The start of the base64 payload: as much of it as is within the line's prefix.
     pub payload: &'a [u8],
 }
 
-/// Valid fields are far shorter than a line's head, so the head is enough to count them.
+/// Parses the prefix of a BLOCK line. Valid fields before the payload are far shorter than the
+/// prefix, so it is enough for counting them.
 pub fn block(text: &[u8], layout: Layout) -> Result<BlockLine<'_>, FireError> {
     let expected = if layout == Layout::Partial { 8 } else { 7 };
     let found = memchr::memchr_iter(b' ', text).count() + usize::from(!text.is_empty());

@@ -1,10 +1,11 @@
-//! Splits input into lines without holding a whole line: first its head, then the rest in chunks.
+//! Splits input into lines without holding a whole line in memory. It reads a line's prefix first,
+//! and then the rest in chunks.
 
 use std::io::{BufRead, ErrorKind};
 
 use super::FireError;
 
-/// The most of a line that is held as text.
+/// The length of a line's prefix, which is the most of a line that is held as text.
 pub const HEAD_BYTES: usize = 4096;
 
 /// What came after the bytes that were just read.
@@ -19,7 +20,7 @@ pub enum Ending {
 pub struct Lines<R> {
     input: R,
     limit: u64,
-    /// The bytes of the current line so far.
+    /// How many bytes of the current line have been read.
     length: u64,
 }
 
@@ -28,7 +29,8 @@ impl<R: BufRead> Lines<R> {
         Self { input, limit, length: 0 }
     }
 
-    /// Reads the head of the next line. After [`Ending::NotYet`], call `rest` before this again.
+    /// Reads the prefix of the next line. After [`Ending::NotYet`], call `rest` before calling this
+    /// again.
     pub fn start(&mut self, head: &mut Vec<u8>) -> Result<Ending, FireError> {
         head.clear();
         self.length = 0;
@@ -38,7 +40,7 @@ impl<R: BufRead> Lines<R> {
         })
     }
 
-    /// Lends the rest of the line to `take`, a chunk at a time.
+    /// Calls `take` with the rest of the line, a chunk at a time.
     pub fn rest(
         &mut self,
         take: impl FnMut(&[u8]) -> Result<(), FireError>,

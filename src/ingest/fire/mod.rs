@@ -1,7 +1,7 @@
 //! The Firehose line protocol, versions 1.0, 3.0 and 3.1, as real nodes print it.
 //!
 //! Only a line's first few kilobytes are ever held as text: its payload is decoded as it streams
-//! by. Nothing comes of a line until its newline has been read.
+//! by. A line has no effect until its newline has been read.
 
 mod error;
 mod fields;
@@ -41,7 +41,7 @@ const BLOCK: &[u8] = b"FIRE BLOCK";
 
 #[derive(Debug, Clone)]
 pub struct FireOptions {
-    /// `None` keeps the choice that is stored with the chain.
+    /// What `partial_idx` means. `None` keeps the choice that is stored with the chain.
     pub partials: Option<PartialsChoice>,
     pub max_line_bytes: u64,
     /// Where a very large payload waits until its line is known to be good.
@@ -51,7 +51,7 @@ pub struct FireOptions {
 /// Reads one node's output, which may be split over several inputs.
 pub struct FireReader {
     options: FireOptions,
-    /// From the latest INIT.
+    /// The layout of BLOCK lines, as set by the latest INIT.
     layout: Option<Layout>,
     assembler: Assembler,
     /// Set if an input had lines but no INIT has been seen, which suggests the wrong kind of file.
@@ -61,7 +61,8 @@ pub struct FireReader {
     chain: Option<watch::Receiver<Arc<ChainState>>>,
     /// Whether this reader last declared the chain to be simulated.
     simulated: bool,
-    /// The latest INIT named EVM blocks and no node, so the next payload shows if they are simulated.
+    /// Whether the latest INIT named EVM blocks and no node. The next payload then shows whether
+    /// the blocks are simulated.
     is_unlabelled: bool,
 }
 
@@ -114,12 +115,12 @@ impl FireReader {
         self.assembler.finish().map_err(|(origin, error)| IngestError::Input(origin, error))
     }
 
-    /// Expects a new process, which must start with INIT.
+    /// Prepares for the output of a new process, which must start with INIT.
     pub fn restart(&mut self) {
         self.layout = None;
     }
 
-    /// Returns whether there was a line.
+    /// Reads one line and adds its events to `events`. Returns false at the end of the input.
     fn read_line(
         &mut self,
         lines: &mut Lines<impl BufRead>,
@@ -216,7 +217,7 @@ fn after_verb<'a>(line: &'a [u8], verb: &[u8]) -> Option<&'a [u8]> {
     }
 }
 
-/// With a byte-order mark, or without one if the line is ours.
+/// Whether a line is UTF-16: it starts with a byte-order mark, or with `FIRE` in UTF-16.
 fn is_utf16(head: &[u8]) -> bool {
     let marks: [&[u8]; 4] = [b"\xff\xfe", b"\xfe\xff", b"F\0I\0R\0E\0", b"\0F\0I\0R\0E"];
     let has_nul = head.contains(&0);

@@ -39,10 +39,11 @@ impl Part {
     }
 }
 
+/// Turns BLOCK lines into whole blocks and pending blocks, by the meaning of `partial_idx`.
 pub struct Assembler {
     meaning: Option<Partials>,
     stored: Option<Partials>,
-    /// A block that is not known to be whole, and the chunk that is due next.
+    /// A block that is not yet known to be whole.
     held: Option<(Part, u16)>,
     max_bytes: u64,
 }
@@ -57,7 +58,8 @@ impl Assembler {
         Self { meaning, stored, held: None, max_bytes }
     }
 
-    /// `suggests_flash` is set for a 3.1 INIT with a node name: every such node prints pending blocks.
+    /// Handles an INIT line. `suggests_flash` is set for a 3.1 INIT with a node name, because every
+    /// such node prints pending blocks.
     pub fn init(&mut self, origin: &Origin, suggests_flash: bool, events: &mut Events) {
         if self.meaning == Some(Partials::Chunks)
             && let Some((part, _)) = self.held.take()
@@ -70,7 +72,7 @@ impl Assembler {
         }
     }
 
-    /// `index` is `None` in the layout that has no `partial_idx`.
+    /// Handles a BLOCK line. `index` is `None` in the layout that has no `partial_idx`.
     pub fn push(
         &mut self,
         part: Part,
@@ -105,7 +107,7 @@ impl Assembler {
         Ok(())
     }
 
-    /// Fails if a block is still held, and lets go of it.
+    /// Handles the end of the input. It fails if a block is still held, and drops that block.
     pub fn finish(&mut self) -> Result<(), (Origin, FireError)> {
         let Some((Part { origin, header, .. }, _)) = self.held.take() else { return Ok(()) };
         Err(match self.meaning {

@@ -1,7 +1,7 @@
 //! Decodes base64 as it streams by, in chunks of any length.
 //!
-//! A line's length is known only at its end, so past a point the bytes wait in an unnamed file. A
-//! line that turns out to be too long has then cost no memory.
+//! A line's length is known only at its end, so beyond `MEMORY_BYTES` the decoded bytes are spilled
+//! to an unnamed file. A line that turns out to be too long has then not filled the memory.
 
 use std::{
     fs::File,
@@ -16,7 +16,7 @@ use super::FireError;
 const MEMORY_BYTES: usize = if cfg!(test) { 5000 } else { 32 << 20 };
 /// The last group may be padded and followed by a CR, so two bytes past any group are held back.
 const HELD_BACK: usize = 2;
-/// A chunk shorter than this is only collected.
+/// A chunk shorter than this is not decoded at once, but collected until there is enough.
 const SHORT: usize = 16;
 
 pub struct Decoder<'a> {
@@ -68,7 +68,8 @@ impl<'a> Decoder<'a> {
         Ok(())
     }
 
-    /// The whole payload. `drop_cr` says that a CR at the end is still part of the line's ending.
+    /// Returns the whole payload. If `drop_cr` is set, a CR at the end belongs to the line ending
+    /// and is dropped.
     pub fn finish(mut self, drop_cr: bool) -> Result<Vec<u8>, FireError> {
         self.tail.pop_if(|last| drop_cr && *last == b'\r');
         STANDARD.decode_append(&self.tail, &mut self.decoded).map_err(|_| FireError::Base64)?;

@@ -194,7 +194,7 @@ fn the_line_limit_is_exact() {
 
 #[test]
 fn a_payload_comes_back_whole_however_reads_split_it() {
-    // Around the end of a line's head, and past the point where the payload is set aside.
+    // These lengths are around the end of a line's prefix, and past the point where it spills.
     let length = prop_oneof![0..40usize, 3040..3070usize, 4000..20_000usize];
     let buffer = prop_oneof![1..40usize, 4000..5000usize];
     seeded(256, (length, any::<u64>(), buffer, any::<bool>()), |(length, seed, buffer, crlf)| {

@@ -4,7 +4,8 @@ use std::io::{self, Write};
 
 use crate::block::Header;
 
-/// It names no node, because firehose-core takes all the text after the version for the type.
+/// Writes an INIT line. It names no node, because firehose-core takes all the text after the
+/// version as the type.
 pub fn write_init(out: &mut impl Write, payload_type: &str) -> io::Result<()> {
     writeln!(out, "FIRE INIT 3.0 {payload_type}")
 }

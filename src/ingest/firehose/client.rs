@@ -24,13 +24,13 @@ use crate::{
 
 const MAX_BLOCK_BYTES: usize = 1 << 30;
 
-/// What is sent with each request.
+/// The credentials and the chain name that are sent with each request to a Firehose endpoint.
 #[derive(Clone, Default)]
 pub struct Credentials {
     pub token: Option<String>,
     pub api_key: Option<String>,
     pub chain: Option<String>,
-    /// If it is set, no other endpoint is sent any of this.
+    /// If this is set, the other fields are sent to this endpoint only.
     pub only_for: Option<Endpoint>,
 }
 
@@ -65,6 +65,7 @@ impl Credentials {
     }
 }
 
+/// One response of a Firehose stream.
 pub enum Step {
     New {
         header: Header,
@@ -72,7 +73,7 @@ pub enum Step {
         is_final: bool,
     },
     Undo(Header),
-    /// With its payload, if the endpoint still has that.
+    /// An orphaned block, with its payload if the endpoint still has that.
     Orphan(Header, Option<Vec<u8>>),
     Final(BlockRef),
 }
@@ -81,7 +82,7 @@ pub enum Step {
 pub enum Failure {
     /// Nothing came within the timeout. A server can hang like this while it answers pings.
     Silent,
-    /// The endpoint does not take the request, or its cursor.
+    /// The endpoint rejects the request, or its cursor.
     Invalid(IngestError),
     /// The endpoint has reached blocks that it does not have.
     Missing(IngestError),
@@ -103,13 +104,14 @@ pub struct Client {
     secrets: Vec<String>,
 }
 
+/// An open stream of blocks.
 pub struct Steps<'a> {
     client: &'a Client,
     responses: Streaming<Response>,
     metadata: MetadataMap,
     payload_type: Option<String>,
     has_orphans: bool,
-    /// What the chain must be told before the last step. The caller takes it.
+    /// The events that must reach the chain before the latest step does. The caller drains them.
     pub declared: Vec<Event>,
     /// The cursor of the last response that had one, or else of the request.
     pub cursor: String,
@@ -127,7 +129,8 @@ impl Client {
         })
     }
 
-    /// Some servers do not answer until they have a block to send, so this too may end in silence.
+    /// Opens a stream. Some servers do not answer until they have a block to send, so this too may
+    /// fail with [`Failure::Silent`].
     pub async fn open(
         &self,
         request: Request,
@@ -143,7 +146,8 @@ impl Client {
             .accept_compressed(Gzip)
             .max_decoding_message_size(MAX_BLOCK_BYTES);
         let call = grpc.blocks(tonic::Request::from_parts(metadata, Default::default(), request));
-        // A little longer than connecting may take, so that a failure to connect is told as that.
+        // This waits a little longer than the connect timeout, so that a failure to connect is
+        // reported as that and not as silence.
         let answer = timeout(self.timeout + self.timeout / 8, call).await;
         let answer = answer.map_err(|_| Failure::Silent)?;
         let (metadata, responses, _) =
@@ -182,7 +186,7 @@ impl Client {
 }
 
 impl Steps<'_> {
-    /// `None` at the end of the stream. Cancel-safe.
+    /// Returns the next step, or `None` at the end of the stream. It is cancel-safe.
     pub async fn next(&mut self) -> Result<Option<Step>, Failure> {
         let response = timeout(self.client.timeout, self.responses.message()).await;
         let response = response.map_err(|_| Failure::Silent)?;
@@ -201,7 +205,7 @@ impl Steps<'_> {
         Ok(None)
     }
 
-    /// The endpoint's head when the stream was opened, which only another blocklog tells.
+    /// The endpoint's head when the stream was opened. Only another blocklog reports it.
     pub fn head(&self) -> Option<u64> {
         self.metadata.get(wire::HEAD_KEY)?.to_str().ok()?.parse().ok()
     }

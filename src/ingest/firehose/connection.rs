@@ -55,7 +55,8 @@ impl Connector {
         Ok(Self { builder, is_tls: endpoint.is_tls() })
     }
 
-    /// Each stream gets a connection of its own, so that a balancer can send a retry to another server.
+    /// Makes a new connection. Each stream gets its own, so that a load balancer can send a retry
+    /// to another server.
     pub fn connect(&self) -> Connection {
         Connection(self.builder.connect_lazy())
     }
@@ -116,7 +117,8 @@ impl Connector {
     }
 }
 
-/// An error and all below it. `source` passes over the error that an I/O error wraps.
+/// Returns an error and all its causes. `Error::source` skips the error that an I/O error wraps, so
+/// that one is unwrapped here.
 fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
     std::iter::successors(Some(error), |error| {
         match (*error).downcast_ref().and_then(io::Error::get_ref) {
@@ -147,7 +149,7 @@ fn tls_failure(error: &rustls::Error) -> String {
     }
 }
 
-/// A status that the endpoint sent, or that its messages gave rise to.
+/// Describes a gRPC status that the endpoint sent, or that came from decoding its messages.
 fn refusal(status: &Status) -> String {
     let message = status.message();
     let meaning = match status.code() {

@@ -26,7 +26,8 @@ use crate::{
 
 /// Undo steps are held for this long, so that they and the new branch make one reorg.
 const UNDO_TIME_LIMIT: Duration = Duration::from_millis(200);
-/// An endpoint that rests below the stored head for this long is asked what became of that head.
+/// If an endpoint stays below the stored head for this long, it is asked whether it has orphaned
+/// that head.
 const LAG_TIME_LIMIT: Duration = Duration::from_millis(500);
 
 pub fn follow(
@@ -63,13 +64,13 @@ struct Follower<'a> {
     from_block: u64,
     backoff: Backoff,
     cursor: String,
-    /// How far below the head to start.
+    /// How many blocks below the head the next stream starts.
     back: u64,
-    /// The stored head, until the stream has come up to its height.
+    /// The stored head, for as long as the stream has not reached its height.
     unreached: Option<BlockRef>,
-    /// The last block of the endpoint's chain, as far as the stream has told it.
+    /// The last block of the endpoint's chain that the stream has reported.
     position: Option<BlockRef>,
-    /// Why a source that works is bringing no blocks.
+    /// A message for the status that says why a working source is bringing no blocks.
     notice: Option<String>,
 }
 
@@ -91,7 +92,8 @@ impl Follower<'_> {
         }
     }
 
-    /// A silent stream is opened again either way, but it is no fault if the chain is only quiet.
+    /// Finds out why a stream went silent. It is a failure if the endpoint has blocks that it did
+    /// not send, but not if the chain is only quiet. The stream is opened again either way.
     async fn check_silence(&mut self) -> Result<(), Failure> {
         let recent = self.client.latest().await?.number();
         let head = self.chain.state().meta.head().map(Header::number);
@@ -105,7 +107,7 @@ impl Follower<'_> {
         Err(self.client.endpoint.failure(cause).into())
     }
 
-    /// Returns `Ok` to be called again at once.
+    /// Opens one stream and reads it. `Ok` means that the caller should connect again at once.
     async fn connect(&mut self) -> Result<(), Failure> {
         let mut request = Request::default();
         let mut unmet_start = None;
@@ -117,7 +119,8 @@ impl Follower<'_> {
             unmet_start = self.unreached.is_some().then_some(start);
         }
         request.cursor.clone_from(&self.cursor);
-        // Any block that the primary has orphaned since we last heard from it is above this one.
+        // Any block that the primary has orphaned since we last heard from it is above our final
+        // block.
         let unsettled = self.chain.state().meta.finalized().map_or(0, |block| block.number + 1);
         let opened = self.client.open(request, self.chain.is_replica().then_some(unsettled)).await;
         let mut steps = match opened {
@@ -214,7 +217,8 @@ impl Follower<'_> {
         }
     }
 
-    /// Servers raise a start that is below their first block, and say nothing of it.
+    /// Fails if an empty chain's first block comes later than `--from-block`. Servers silently
+    /// raise a start that is below their first block.
     fn check_first(&self, header: &Header) -> Result<(), IngestError> {
         let wanted = self.from_block;
         let missing = header.parent.number;
@@ -267,7 +271,8 @@ impl Follower<'_> {
         Ok(())
     }
 
-    /// The log gets only the first of a run of notices, and the status the latest.
+    /// Shows why the source is waiting. Of several notices in a row, the log gets only the first,
+    /// and the status shows the latest.
     fn announce(&mut self, notice: String) {
         let notice = format!("{}{notice}", self.client.endpoint.origin());
         if self.notice.is_none() {
@@ -281,15 +286,16 @@ impl Follower<'_> {
         self.feed.status.set(SourceState::Running, self.notice.clone());
     }
 
-    /// Whether a stream's first block can be taken. If not, the next stream starts further back.
+    /// Whether a stream's first block meets the stored chain and can be taken. If not, the next
+    /// stream starts further back.
     fn meets(&mut self, header: &Header, start: u64) -> Result<bool, IngestError> {
-        // Refusals of what was declared say more than anything below.
+        // Flush first: if the chain refuses the declared type or id, that is the better error.
         self.feed.flush()?;
         let snapshot = self.chain.snapshot()?;
         // Where the endpoint is ahead of all that is stored, the chain reports the gap.
         let is_ahead =
             snapshot.meta.head().is_some_and(|head| header.parent.number > head.number());
-        // Borrowed blocks are final, and looking at one would make ingest wait for the archive.
+        // Archive-only blocks are final, and reading one would make ingest wait for the archive.
         let is_archive_only = snapshot.meta.archive_only.contains(header.number());
         if is_ahead
             || is_archive_only

@@ -1,5 +1,5 @@
-//! What the protocol has no call for: where an endpoint's blocks start and end, and whether it has
-//! orphaned a block. Each answer comes from a short stream.
+//! Answers the questions that the protocol has no call for: where an endpoint's blocks start and
+//! end, and whether it has orphaned a block. Each answer comes from a short stream.
 
 use std::time::Duration;
 
@@ -9,12 +9,13 @@ use crate::{
     wire::{cursor::Cursor, firehose::Request},
 };
 
-/// A server that lacks a cursor's block may never answer, and the main stream waits meanwhile.
+/// How long to wait for the answer to a cursor. A server that lacks the cursor's block may never
+/// answer, and the main stream waits meanwhile.
 const CURSOR_TIME_LIMIT: Duration = Duration::from_secs(5);
 
-/// What a stream that starts one block below the head shows.
+/// What is learned from a stream that starts one block below the endpoint's head.
 pub enum Latest {
-    /// Another blocklog's head.
+    /// The number of the head, which another blocklog reports in its metadata.
     Head(u64),
     /// The head or the block before it. On a server with no live source it is the first block
     /// instead, because such a server counts back from 0.
@@ -56,8 +57,8 @@ impl Client {
         Ok(latest)
     }
 
-    /// Whether the endpoint undoes this block for a client that stands on it. One that has never had
-    /// the block refuses the cursor, or stays silent.
+    /// Whether the endpoint sends an undo step to a client whose cursor is at this block. An
+    /// endpoint that has never had the block refuses the cursor, or stays silent.
     pub async fn has_orphaned(&self, block: &BlockRef, lib: BlockRef) -> bool {
         let ask = async |cursor| {
             let mut steps = self.open(Request { cursor, ..Default::default() }, None).await?;

@@ -27,13 +27,15 @@ const LOOK_AHEAD: [u64; 5] = [0, 100, 1_000, 10_000, 100_000];
 
 pub struct History {
     client: Client,
-    /// The endpoint's first block, if the range leaves that to the endpoint. Otherwise it may be 0.
+    /// The number of the endpoint's first block. It may be left at 0 if the range has its own
+    /// start.
     pub first: u64,
-    /// `None` if the endpoint has no live source.
+    /// The number of the endpoint's head, or `None` if it has no live source.
     pub head: Option<u64>,
-    /// What the endpoint's latest block vouches for. Most servers also mark each final block.
+    /// The last irreversible number that came with the endpoint's latest block. Most servers also
+    /// mark each final block.
     lib: u64,
-    /// Blocks that were made after this time, in milliseconds, are not history.
+    /// When the backfill began, in Unix milliseconds. Blocks made after that are not history.
     opened_at: u64,
 }
 
@@ -41,7 +43,7 @@ pub struct History {
 struct Reading {
     numbers: Range<u64>,
     cursor: String,
-    /// The range ends wherever the endpoint's blocks do.
+    /// Whether the range ends wherever the endpoint's blocks do.
     is_open_ended: bool,
 }
 
@@ -77,7 +79,8 @@ impl History {
             }
             Latest::Block(block) => block,
         };
-        // That may have been the block before the head. It is worth a longer wait if it was asked for.
+        // `latest` may be the block before the head, so look for one more. Wait longer for it if
+        // the range explicitly asks for it.
         let is_asked = *range.end() > latest.number() && *range.end() < u64::MAX;
         let time_limit = self.client.timeout / if is_asked { 1 } else { 10 };
         if *range.end() > latest.number()
@@ -91,7 +94,8 @@ impl History {
         Ok(())
     }
 
-    /// Breaks if the range is open-ended and the endpoint's blocks have ended within it.
+    /// Sends the blocks with these numbers to `sink`. Returns `Break` if the range is open-ended
+    /// and the endpoint's blocks have ended within it.
     pub(in crate::ingest) async fn read(
         &self,
         numbers: Range<u64>,
@@ -185,7 +189,8 @@ impl History {
         Ok(ControlFlow::Continue(()))
     }
 
-    /// Servers raise a start that is below their first block, and say nothing of it.
+    /// Fails if blocks of the range are missing before this one. Servers silently raise a start
+    /// that is below their first block.
     fn check_next(&self, header: &Header, numbers: &Range<u64>) -> Result<(), IngestError> {
         if header.is_genesis() || header.parent.number < numbers.start {
             return Ok(());
@@ -198,7 +203,8 @@ impl History {
         )))
     }
 
-    /// A stream may end early only where the chain skips the rest of its numbers.
+    /// Checks a stream that ended early. That is right only if the chain skips the remaining
+    /// numbers.
     async fn check_end(&self, rest: &Range<u64>) -> Result<(), Failure> {
         let next = self.client.block_from(rest.start).await?.ok_or(Failure::Silent)?;
         self.check_next(&next, rest)?;

@@ -19,7 +19,8 @@ use crate::{
 const MAX_ANSWER_BYTES: usize = 256 << 20;
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(300);
 const ATTEMPTS: u32 = 3;
-/// Being told to slow down is no fault, and is put up with for longer.
+/// How many attempts a rate-limited call gets. Being told to slow down is not a fault, so it gets
+/// more than other failures.
 const LIMITED_ATTEMPTS: u32 = 8;
 
 #[derive(Debug, thiserror::Error)]
@@ -57,7 +58,7 @@ impl CallError {
         matches!(self, Self::Refused { code: -32602, .. })
     }
 
-    /// Whether the node had its say, so that asking again in the same way is of no use for now.
+    /// Whether the node itself answered, so that repeating the same call now would not help.
     pub fn is_answer(&self) -> bool {
         match self {
             Self::Unreachable(_) | Self::Limited => false,
@@ -85,7 +86,8 @@ pub struct Client {
     http: reqwest::Client,
     pub(super) endpoint: Endpoint,
     in_flight: Semaphore,
-    /// A rate limit holds back every call, not only the one that met it.
+    /// No call is sent before this time. A rate limit holds back all calls, not only the one that
+    /// met it.
     paused_until: Mutex<Instant>,
 }
 
@@ -100,12 +102,12 @@ impl Client {
         })
     }
 
-    /// The failure of a method as it may be shown.
+    /// Turns a failed call into an error that names the method and holds no key.
     pub fn failure(&self, method: &str, error: CallError) -> IngestError {
         self.endpoint.failure(format_args!("{method}: {error}"))
     }
 
-    /// The result, which is `None` if it is `null`.
+    /// Calls a method, with retries. Returns its result, or `None` if that is `null`.
     pub async fn call<T: DeserializeOwned>(
         &self,
         method: &str,
@@ -179,7 +181,7 @@ impl Client {
     }
 }
 
-/// Seconds, or a date.
+/// Parses a `Retry-After` header, which is a number of seconds or a date.
 fn retry_after(text: &str) -> Option<Duration> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     seconds.or_else(|| httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok())

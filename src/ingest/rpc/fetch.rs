@@ -34,7 +34,8 @@ pub struct Node {
     pub client: Client,
     concurrency: usize,
     finality_depth: Option<u64>,
-    /// How many ways of asking for a block's receipts the node has turned down: by hash, by number.
+    /// How many ways of asking for a block's receipts the node has refused. They are tried in
+    /// order: by hash, and then by number.
     refused_ways: AtomicUsize,
     lacks_uncles: AtomicBool,
     lacks_finality: AtomicBool,
@@ -75,7 +76,8 @@ impl Node {
         block.and_then(|block| block.id()).ok_or_else(|| self.lacks(tag))
     }
 
-    /// The node's finalized block, or the one at the finality depth. `None` if it knows of none.
+    /// Returns the node's finalized block, or the one at the finality depth if that is set. Returns
+    /// `None` if the node knows of no finalized block.
     pub async fn finalized(&self, latest: &BlockRef) -> Result<Option<BlockRef>, IngestError> {
         const METHOD: &str = "eth_getBlockByNumber";
         if let Some(depth) = self.finality_depth {
@@ -99,7 +101,8 @@ impl Node {
         }
     }
 
-    /// The blocks with these numbers, in order. Nothing says that each is the parent of the next.
+    /// Fetches the blocks with these numbers, in order. The caller must check that each is the
+    /// parent of the next.
     pub fn blocks(
         self: &Arc<Self>,
         numbers: RangeInclusive<u64>,
@@ -143,7 +146,7 @@ impl Node {
 
     async fn receipts(&self, block: &Block) -> Result<Vec<Receipt>, IngestError> {
         let transactions = block.transactions.as_deref().unwrap_or_default();
-        // A bloom with bits set shows the logs of a transaction that the block does not list.
+        // A block that lists no transactions but has bloom bits set has logs from an unlisted one.
         let has_logs = block.logs_bloom.as_ref().is_some_and(|b| !b.significant().is_empty());
         if transactions.is_empty() && !has_logs {
             return Ok(Vec::new());
@@ -194,7 +197,8 @@ pub fn tag(number: u64) -> String {
     format!("{number:#x}")
 }
 
-/// Another attempt may reach a node that is further along.
+/// Retries a failed fetch, because behind a load balancer the next attempt may reach a node that is
+/// further along.
 async fn persistently<T, F: Future<Output = Result<T, IngestError>>>(
     attempt: impl Fn() -> F,
 ) -> Result<T, IngestError> {

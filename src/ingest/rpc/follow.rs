@@ -22,11 +22,11 @@ use crate::{
     kinds::evm,
 };
 
-/// A node that is behind looks just like one that has rolled back. It is believed only once every
-/// poll has said so for this long.
+/// A node that is behind looks just like one that has rolled back. A rollback is believed only once
+/// every poll has shown it for this long, and for `BEHIND_POLLS` polls.
 const DOUBT_TIME: Duration = Duration::from_secs(3);
 const DOUBT_POLLS: u32 = 4;
-/// While the head stands still, finality is asked for this often.
+/// While the head does not move, the finalized block is asked for this often.
 const FINALITY_PERIOD: Duration = Duration::from_secs(5);
 /// A lagging node may give a stale fork for a number that is final elsewhere, so while catching up
 /// finality stays this far behind, until the finalized block itself is met. With no finality, an
@@ -65,10 +65,11 @@ struct Follower<'a> {
     options: &'a RemoteOptions,
     chain: &'a Chain,
     feed: &'a mut Feed,
+    /// Whether the payload type and the node's chain id have been declared since the last failure.
     is_identified: bool,
-    /// The node's last word on finality, and when it was asked.
+    /// The node's last answer about finality.
     finalized: Option<(Option<BlockRef>, Instant)>,
-    /// Since when, and for how many polls, the node has been behind.
+    /// This is set while the node's chain seems to be behind ours.
     doubt: Option<(Instant, u32)>,
     /// A hash of the last pending block.
     pending_block: Option<u64>,
@@ -211,7 +212,8 @@ impl Follower<'_> {
         Ok(true)
     }
 
-    /// The node's chain does not pass through our head.
+    /// Handles a node whose chain does not pass through our head. It follows a reorg, or waits if
+    /// the node may only be behind.
     async fn reconcile(
         &mut self,
         head: &BlockRef,
@@ -245,7 +247,7 @@ impl Follower<'_> {
                 true => format!("stop blocklog and run: {}", state.rewind_command(latest.number)),
                 false => "follow it under another --chain or --data-dir".to_owned(),
             };
-            // Not through `failure`, which might cut the command short.
+            // This avoids `Endpoint::failure`, whose limit on length might cut the command short.
             let cause = format!(
                 "the node is at block {}, below what is stored as final or first. If it has gone \
                  back for good, {remedy}",
@@ -267,8 +269,8 @@ impl Follower<'_> {
         }
     }
 
-    /// The highest position within these heights that the node has too. It looks back in doubling
-    /// steps, and then halves.
+    /// Finds the highest block within these heights that both our chain and the node's have. It
+    /// looks back in doubling steps, and then bisects.
     async fn ancestor(&self, lowest: u64, highest: u64) -> Result<Option<BlockRef>, IngestError> {
         let mut found = None;
         let mut open = lowest..highest + 1;
