@@ -1,4 +1,4 @@
-//! The words every layer uses for blocks: hashes, positions and headers.
+//! The types that every layer uses for blocks: hashes, positions and headers.
 
 use std::{fmt, str::FromStr, sync::Arc};
 
@@ -84,7 +84,7 @@ pub struct BlockRef {
 }
 
 impl BlockRef {
-    /// A position from outside, or why it cannot be one.
+    /// Makes a position from untrusted input, or says why the number or hash is not valid.
     pub fn checked(number: u64, hash: &str) -> Result<Self, String> {
         if number > MAX_NUMBER {
             return Err(format!("block number {number} is above the limit of {MAX_NUMBER}"));
@@ -93,7 +93,7 @@ impl BlockRef {
         Ok(Self { number, hash })
     }
 
-    /// Sorts before every block with this number, for use as a bound.
+    /// Returns a position that sorts before every block with this number, for use as a bound.
     pub fn lowest_at(number: u64) -> Self {
         Self { number, hash: BlockHash::default() }
     }
@@ -125,7 +125,8 @@ impl Header {
         (self.parent.number < self.id.number).then_some(&self.parent)
     }
 
-    /// For a header from outside. One whose parent is above it would pass for a genesis block.
+    /// Checks a header from untrusted input. It refuses a parent with a higher number, which would
+    /// make the block pass for a genesis block.
     pub fn checked(self) -> Result<Self, String> {
         if self.parent.number > self.id.number {
             return Err(format!(
@@ -143,7 +144,8 @@ impl Header {
         self.parent_link().is_none_or(|parent| parent.number == 0 && is_blank(parent.hash.as_str()))
     }
 
-    /// The finality that this block vouches for. A value above the block vouches for nothing.
+    /// Returns the last irreversible number that came with this block, or 0 if that is above the
+    /// block itself and so cannot be trusted.
     pub fn valid_lib(&self) -> u64 {
         if self.lib <= self.id.number { self.lib } else { 0 }
     }
@@ -159,7 +161,7 @@ impl Header {
     }
 }
 
-/// A time as headers keep it. One that is absent or before 1970 is zero.
+/// Converts a time to Unix nanoseconds, as in headers. One that is absent or before 1970 is zero.
 pub fn nanos(time: Option<prost_types::Timestamp>) -> u64 {
     let prost_types::Timestamp { seconds, nanos } = time.unwrap_or_default();
     let whole = u64::try_from(seconds).unwrap_or(0).saturating_mul(1_000_000_000);

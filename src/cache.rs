@@ -9,6 +9,7 @@ const ENTRY_BYTES: u64 = 512;
 
 pub type ByteCache<K, V> = Cache<K, V, ByBytes>;
 
+/// A value that knows how much memory it takes.
 pub trait Weigh {
     fn bytes(&self) -> usize;
 }
@@ -29,7 +30,7 @@ impl<K, V: Weigh> Weighter<K, V> for ByBytes {
 }
 
 pub fn byte_cache<K: Eq + Hash, V: Weigh + Clone>(capacity_bytes: usize) -> ByteCache<K, V> {
-    // An entry must fit within its shard, and entries are large.
+    // There is one shard, because an entry must fit within its shard and entries are large.
     let options = OptionsBuilder::new()
         .shards(1)
         .estimated_items_capacity(1024)

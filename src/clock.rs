@@ -1,4 +1,4 @@
-//! The time of day, handed in so that tests of expiry need not sleep.
+//! The time of day. It is passed to the code that needs it, so that tests of expiry need not sleep.
 
 use std::{
     sync::Arc,
@@ -19,13 +19,13 @@ impl Clock {
         Self(Arc::new(move || millis.load(std::sync::atomic::Ordering::SeqCst)))
     }
 
-    /// Unix milliseconds.
+    /// Returns the time in Unix milliseconds.
     pub fn now(&self) -> u64 {
         (self.0)()
     }
 }
 
-/// Unix milliseconds in RFC 3339.
+/// Formats Unix milliseconds as RFC 3339.
 pub fn format_millis(millis: u64) -> String {
     let millis = i64::try_from(millis).unwrap_or(i64::MAX);
     format!("{:.3}", jiff::Timestamp::from_millisecond(millis).unwrap_or(jiff::Timestamp::MAX))

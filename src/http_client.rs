@@ -10,7 +10,7 @@ pub fn builder(https: bool) -> reqwest::ClientBuilder {
     if https { builder } else { builder.tls_certs_only([]) }
 }
 
-/// Whether a gRPC server gave this answer, which is what comes of naming the wrong port.
+/// Whether the answer came from a gRPC server, which means that the wrong port was named.
 pub fn is_grpc(response: &reqwest::Response) -> bool {
     let content_type = response.headers().get(reqwest::header::CONTENT_TYPE);
     content_type.is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"))

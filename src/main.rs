@@ -5,7 +5,8 @@ use std::{
     process::ExitCode,
 };
 
-/// An append allocates on one thread and is freed on another, which the system allocator does slowly.
+/// An append's memory is allocated on one thread and freed on another. The system allocator is slow
+/// at that, so mimalloc is used.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

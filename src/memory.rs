@@ -1,4 +1,4 @@
-//! The one figure that sizes every cache and buffer.
+//! The memory budget, from which the size of every cache and buffer is derived.
 
 use std::str::FromStr;
 
@@ -6,9 +6,11 @@ use bytesize::ByteSize;
 
 use crate::number::without_separators;
 
+/// The memory budget of a process, in bytes.
 #[derive(Debug, Clone, Copy)]
 pub struct MemoryBudget(u64);
 
+/// A cache or buffer that gets a fixed share of the budget.
 #[derive(Debug, Clone, Copy)]
 pub enum Share {
     WriteBuffers,
@@ -26,8 +28,8 @@ pub enum Share {
 impl MemoryBudget {
     pub const DEFAULT: Self = Self(1 << 30);
 
-    /// The shares come to 44/64, or 52/64 with an archive. The rest is for code, connections, views
-    /// and the allocator.
+    /// Returns the size of one share. The shares add up to 44/64 of the budget, or 52/64 with an
+    /// archive. The rest is for code, connections, views and the allocator.
     pub fn bytes(self, share: Share) -> usize {
         let sixty_fourths = match share {
             Share::WriteBuffers | Share::ChunkCache | Share::Requests | Share::Responses => 8,

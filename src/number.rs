@@ -6,8 +6,8 @@ const TOO_LARGE: &str = "the number is too large";
 /// What may stand between groups of three digits. The last two are the no-break spaces of web pages.
 const GROUP_SEPARATORS: [char; 5] = [',', '\'', ' ', '\u{a0}', '\u{202f}'];
 
-/// Takes decimal or `0x` hex, underscores, groups of three digits, and the suffixes k, M and B.
-/// Whatever could mean two things, such as `1,5` or `17.686`, is refused.
+/// Parses decimal or `0x` hex, with underscores, groups of three digits, or the suffixes k, M and
+/// B. Whatever could mean two things, such as `1,5` or `17.686`, is refused.
 pub fn parse(text: &str) -> Result<u64, &'static str> {
     let text = text.trim();
     let text = text.strip_prefix('+').unwrap_or(text).replace('_', "");
@@ -49,7 +49,8 @@ fn digits(text: &str, radix: u32) -> Result<u64, &'static str> {
     u64::from_str_radix(text, radix).map_err(|_| TOO_LARGE)
 }
 
-/// A quantity such as `1_000MiB` or `1,000 ms` without its separators, for a parser that knows the unit.
+/// Removes the separators from a quantity such as `1_000MiB` or `1,000 ms`, so that it can be
+/// passed to a parser that knows the unit.
 pub fn without_separators(text: &str) -> String {
     let text = text.trim().replace('_', "");
     let is_numeric = |c: char| c.is_ascii_digit() || GROUP_SEPARATORS.contains(&c);

@@ -1,12 +1,13 @@
-//! For work that must not slow down a node's sources and clients. A thread's priority is lowered for
-//! good, and threads that it starts inherit that.
+//! Lowers the priority of threads whose work must not slow down a node's sources and clients. The
+//! change is permanent, and threads that such a thread starts inherit it.
 
-/// Lets every other thread go first.
+/// Sets the calling thread to nice 15, so that it gets little time while others want to run.
 pub fn set_idle_priority() {
     lower(15);
 }
 
-/// On a busy core, takes about a tenth of what an ordinary thread does.
+/// Sets the calling thread to nice 10. On a busy core it then gets about a tenth of the time that
+/// an ordinary thread does.
 pub fn set_low_priority() {
     lower(10);
 }

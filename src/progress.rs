@@ -58,10 +58,12 @@ impl Progress {
         }
     }
 
+    /// The share of the job that is done, from 0 to 1, if its size is known.
     pub fn share(&self) -> Option<f64> {
         self.bar.length().map(|total| (self.bar.position() as f64 / total.max(1) as f64).min(1.0))
     }
 
+    /// An estimate of the time that is left, if the job's size is known and it has begun.
     pub fn left(&self) -> Option<Duration> {
         self.bar.length().filter(|_| self.bar.position() > 0).map(|_| self.bar.eta())
     }

@@ -34,7 +34,7 @@ impl Ranges {
         self.0.iter().cloned()
     }
 
-    /// The lowest range that reaches above a number.
+    /// Returns the lowest range that contains this number or lies above it.
     pub fn from(&self, number: u64) -> Option<Range<u64>> {
         self.0.overlapping(number..u64::MAX).next().cloned()
     }
@@ -61,7 +61,7 @@ impl Ranges {
         self.0.is_empty()
     }
 
-    /// The whole segments that have any of these numbers.
+    /// Widens each range to whole segments of `size` numbers.
     pub fn widened(&self, size: u64) -> Self {
         self.iter().map(|it| it.start / size * size..it.end.next_multiple_of(size)).collect()
     }
@@ -87,7 +87,7 @@ impl<C> Decode<C> for Ranges {
 
 bincode::impl_borrow_decode!(Ranges);
 
-/// As people write it: `FIRST..LAST`, with both ends included.
+/// Formats a range as people write it: `FIRST..LAST`, with both ends included.
 pub fn span(numbers: &RangeInclusive<u64>) -> String {
     format!("{}..{}", numbers.start(), numbers.end())
 }

@@ -88,7 +88,8 @@ impl AccessArgs {
         }
     }
 
-    /// `ports` are all that the node will listen on, and `write_origins` are those that may write.
+    /// Checks the flags and turns them into options. `ports` are all the addresses that the node
+    /// will listen on, and `write_origins` are the origins that may write.
     pub fn options(
         self,
         ports: &[SocketAddr],

@@ -22,7 +22,7 @@ pub struct ArchiveArgs {
     replica: bool,
 }
 
-/// It is taken as text and parsed here, because clap would print a bad one, key and all.
+/// Parses `--archive`. The flag is taken as text, because clap would print a bad URL with its key.
 pub fn url(text: Option<&str>) -> anyhow::Result<Option<ArchiveUrl>> {
     text.map(str::parse).transpose().map_err(|cause| anyhow!("--archive: {cause}"))
 }

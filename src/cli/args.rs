@@ -91,7 +91,7 @@ impl ChainArgs {
         ChainSettings { name: self.name(), chain_id, segment_size }
     }
 
-    /// Whether anything was said about the chain at all.
+    /// Whether any flag names the chain or sets its id, finality depth or segment size.
     pub fn is_given(&self) -> bool {
         self.chain.is_some()
             || self.chain_id.or(self.finality_depth).or(self.segment_size).is_some()

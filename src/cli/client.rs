@@ -30,7 +30,9 @@ pub struct NodeArgs {
 }
 
 impl NodeArgs {
-    /// `None` if no node is named or running. The folder's own node needs no credential.
+    /// Returns a client for the node, or `None` if none is named or running. The node that holds
+    /// the data folder is reached through its control socket if possible, which needs no
+    /// credential.
     pub fn connect(&self) -> anyhow::Result<Option<Client>> {
         let folder = &self.folder.data_dir;
         let url = match (&self.url, Folder::holder(folder).and_then(|holder| holder.url)) {
@@ -55,7 +57,7 @@ pub struct Unreachable {
 pub struct Client {
     http: reqwest::Client,
     base: String,
-    /// The node's address for messages. The rest of a URL may hold a key.
+    /// The node's address for messages. It leaves out the rest of the URL, which may hold a key.
     shown: String,
     token: Option<String>,
     _socket: Option<ControlSocket>,
@@ -95,13 +97,13 @@ impl Client {
         })
     }
 
-    /// It may take as long as it likes.
+    /// Posts JSON to the node. There is no timeout.
     pub async fn post(&self, path: &str, body: &impl Serialize) -> anyhow::Result<Response> {
         self.send(self.http.post(format!("{}{path}", self.base)).json(body)).await
     }
 
-    /// Fails with [`Unreachable`] inside if the node could not be reached. `time_limit` is how
-    /// long the node may rightly take, beyond the usual.
+    /// Gets a path from the node, and allows `extra_time` beyond the usual timeout. If the node
+    /// could not be reached, the error has an [`Unreachable`] inside.
     pub async fn get(&self, path: &str, time_limit: Duration) -> anyhow::Result<Response> {
         self.send(self.http.get(format!("{}{path}", self.base)).timeout(TIMEOUT + time_limit)).await
     }

@@ -122,9 +122,9 @@ fn describe(chain: &Chain, plan: &Plan, args: &Args) -> anyhow::Result<String> {
     Ok(line)
 }
 
-/// Returns how many streams had expired.
+/// Applies expiry and retention to streams, except in a dry run. Returns how many had expired.
 fn tidy_streams(offline: &Offline, args: &Args) -> anyhow::Result<usize> {
-    // The limits are on requests, and there are none.
+    // These limits apply only to requests, and no requests are served here.
     let options = streams::Options {
         max_path_bytes: 0,
         max_json_depth: 0,

@@ -85,7 +85,8 @@ impl Args {
         self.output == Path::new("-")
     }
 
-    /// What the output's name asks for. A name is never given to content that it does not describe.
+    /// Returns the format and compression that the output's name asks for. It fails if the name
+    /// promises something other than what would be written.
     fn kind(&self) -> anyhow::Result<(Format, Compression)> {
         let shown = self.output.display();
         let name = self.output.file_name().unwrap_or_default().to_string_lossy().to_lowercase();

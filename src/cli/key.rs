@@ -100,8 +100,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// A key may be needed before the first start. But a key in a mistyped folder would work nowhere, so
-/// a store is started only in the default folder, in an empty one, or on request.
+/// Starts a store for a key that is needed before the node's first start. A key in a mistyped
+/// folder would work nowhere, so this is done only in the default folder, in an empty one, or on
+/// request.
 fn new_store(folder: &FolderArgs, is_asked_for: bool) -> anyhow::Result<Store> {
     let path = &folder.data_dir;
     let is_empty = fs::read_dir(path).is_ok_and(|mut entries| {

@@ -78,7 +78,7 @@ enum Command {
 pub fn run() -> ExitCode {
     match dispatch() {
         Ok(()) => ExitCode::SUCCESS,
-        // Whoever read our output has seen enough, as with `| head`.
+        // Whatever reads our output has closed it, as `| head` does. That is not a failure.
         Err(error) if is_broken_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(io::stderr(), "error: {error:#}");

@@ -42,7 +42,8 @@ pub struct Offline {
 }
 
 impl OfflineArgs {
-    /// `--archive` as it was given, to add to a command, since the store does not remember it.
+    /// Returns `--archive` as it was given, for use in a suggested command. The store does not
+    /// remember the flag.
     pub fn archive_flag(&self) -> String {
         let flag = |url: &String| format!(" --archive {}", shell::quote(url.as_bytes()));
         self.archive.as_ref().map(flag).unwrap_or_default()
@@ -113,7 +114,8 @@ impl Drop for Offline {
     }
 }
 
-/// The paths under which caches may hold a chain's final blocks for good, on indented lines.
+/// Lists, on indented lines, the URL paths under which caches may hold a chain's final blocks for
+/// good.
 pub fn cached_paths(chain: &Chain) -> String {
     let id = chain.state().record.chain_id.map(|id| id.to_string());
     let names = [Some(chain.name()), id.as_deref()].into_iter().flatten();

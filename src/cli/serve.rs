@@ -35,10 +35,11 @@ use crate::{
     views::Settings,
 };
 
-/// Store reads in progress at once. Further ones queue, which bounds their memory.
+/// The most store reads in progress at once. Further ones queue, which bounds their memory.
 const BLOCKING_THREADS: usize = 32;
 
-/// A closing terminal, `systemctl reload` and logrotate send these, and by default they kill.
+/// The signals that are ignored. A closing terminal, `systemctl reload` and logrotate send them,
+/// and by default they would kill the node.
 const IGNORED_SIGNALS: [(SignalKind, &str); 3] = [
     (SignalKind::hangup(), "SIGHUP"),
     (SignalKind::user_defined1(), "SIGUSR1"),
@@ -110,7 +111,7 @@ pub fn run(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<()> {
     descriptors::raise_limit();
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .max_blocking_threads(BLOCKING_THREADS)
-        // Longer than chains take over a block, or each block would start the threads again.
+        // This is longer than a chain's block time, or each block would start the threads again.
         .thread_keep_alive(Duration::from_secs(120))
         .enable_all()
         .build()?;
@@ -156,8 +157,8 @@ impl Args {
             || self.views.settings()? != Settings::default())
     }
 
-    /// The chain that the settings at the top level belong to, if they come with neither a name nor a
-    /// source. That is the only chain which is stored or listed.
+    /// Returns the chain that the top-level settings belong to, if they come with neither a name
+    /// nor a source. It is the only chain that is stored or listed.
     pub fn implied_chain(&self, listed: &[ListedChain]) -> anyhow::Result<Option<String>> {
         let listed: Vec<_> =
             listed.iter().map(|it| (it.chain.name(), it.source.is_given())).collect();
@@ -291,7 +292,8 @@ fn announce(node: &Node, is_demo: bool) -> io::Result<()> {
     writeln!(out)
 }
 
-/// How this program was called, so that the suggestion works before it is installed.
+/// Returns the name by which this program was called, so that a suggested command works before the
+/// program is installed.
 fn program() -> String {
     let called = std::env::args_os().next().and_then(|called| called.into_string().ok());
     let is_plain = |text: &String| text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));

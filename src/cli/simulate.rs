@@ -12,7 +12,7 @@ use crate::{ingest::fire, kinds::evm, simulate};
 /// Block 0 is at the start of 2024, and timestamps are 12 seconds apart at any pace of printing.
 const GENESIS_SECONDS: u64 = 1_704_067_200;
 const SECONDS_PER_BLOCK: u64 = 12;
-/// Keeps timestamps within 64 bits of nanoseconds.
+/// The limit keeps timestamps within 64 bits of nanoseconds.
 const MAX_BLOCKS: u64 = 1_000_000_000;
 
 #[derive(Debug, clap::Args)]

@@ -8,7 +8,7 @@ use clap::Args;
 use super::values;
 use crate::ingest::{Credentials, Endpoint, RemoteOptions, SourceKind, backfill};
 
-// URLs are taken as text and parsed later, because clap would print a bad one, key and all.
+// URLs are taken as text and parsed later, because clap would print a bad one with its key.
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Source")]
 pub struct SourceArgs {

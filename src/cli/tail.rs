@@ -26,7 +26,7 @@ use crate::{
     text,
 };
 
-/// Longer than any sensible long-poll timeout.
+/// How long a read may take. It is longer than any sensible long-poll timeout.
 const TIME_LIMIT: Duration = Duration::from_secs(120);
 const RETRY: Duration = Duration::from_millis(500);
 
@@ -156,7 +156,7 @@ fn choose(args: &Args, chains: Vec<ChainStatus>) -> anyhow::Result<ChainStatus> 
     status::pick(chains, &name)
 }
 
-/// The steps, and the query for the next ones.
+/// Reads one chunk of the stream. Returns its steps, and the query that reads the next chunk.
 async fn read(client: &Client, path: &str) -> anyhow::Result<(Vec<Box<RawValue>>, String)> {
     let response = client.get(path, TIME_LIMIT).await?;
     let header = |name| response.headers().get(name).and_then(|value| value.to_str().ok());

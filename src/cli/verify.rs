@@ -49,7 +49,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     }
     for chain in offline.chosen() {
         let archived = archiving::check(chain, args.repair);
-        // What cannot be read of a damaged object would only be listed again, block by block.
+        // A damaged object of evicted blocks would only be reported again, block by block.
         let is_local = |fault: &Fault| {
             chain
                 .archived()
@@ -102,7 +102,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         left += faults.len() as u64;
         lines.extend(faults.into_iter().map(|fault| format!("{fault}. {FROM_BACKUP}")));
     }
-    // The exit status matters more than a reader who has gone.
+    // The exit status must report the faults even if the output has been closed.
     let mut out = io::stdout().lock();
     let _ = lines.iter().try_for_each(|line| writeln!(out, "{}", text::printable(line.as_bytes())));
     ensure!(left == 0, "the store has {left} {}", if left == 1 { "fault" } else { "faults" });

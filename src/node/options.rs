@@ -26,12 +26,13 @@ pub struct NodeOptions {
     pub shutdown_timeout: Duration,
     pub api: api::Options,
     pub auth: api::auth::Options,
-    /// How many events are kept. `None` keeps no views at all.
+    /// How many events are kept. `None` switches views off altogether.
     pub keep_events: Option<u64>,
     pub durable: api::durable::Options,
     pub streams: streams::Options,
 }
 
+/// The settings and the source of one chain.
 #[derive(Debug)]
 pub struct ChainOptions {
     pub settings: ChainSettings,

@@ -24,7 +24,7 @@ pub struct Call {
     pub logs: Vec<Log>,
 }
 
-/// Simulated addresses all start with `0x5151`, so that nobody takes them for real ones.
+/// Makes a simulated address. All start with `0x5151`, so that nobody takes them for real ones.
 pub const fn address(kind: u8, index: u8) -> Address {
     let mut bytes = [0; 20];
     bytes[0] = 0x51;

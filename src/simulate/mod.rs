@@ -13,14 +13,16 @@ use xxhash_rust::xxh3::xxh3_64;
 pub use self::payload::is_signed;
 use crate::block::{BlockRef, Header};
 
-/// The node name on the INIT lines of earlier releases' simulators. It marks the chain as simulated.
+/// The node name that the simulators of earlier releases put on their INIT lines. It marks the
+/// chain as simulated.
 pub const NODE_NAME: &str = "blocklog-simulator";
 pub const DEFAULT_SEED: u64 = 1;
 
 /// An account that the demo watches, so that triage has something to show.
 pub const WATCHED: Address = activity::address(0, 3);
 
-/// Finality moves once an epoch, two epochs behind, and an epoch has at most one fork.
+/// The length of an epoch in blocks. Finality moves once an epoch and stays two epochs behind, and
+/// an epoch has at most one fork.
 const EPOCH: u64 = 8;
 const MAX_FORK_DEPTH: u64 = 3;
 

@@ -10,7 +10,7 @@ use crate::kinds::evm::pb;
 const LABEL: &str = "simulated by blocklog";
 const GWEI: u64 = 1_000_000_000;
 
-/// Whether a payload is one of ours.
+/// Whether a payload came from the simulator, which puts a label in each header's `extra_data`.
 pub fn is_signed(payload: &[u8]) -> bool {
     let header = pb::HeaderOnlyBlock::decode(payload).ok().and_then(|block| block.header);
     header.is_some_and(|header| header.extra_data == LABEL)

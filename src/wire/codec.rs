@@ -1,5 +1,6 @@
-//! Protobuf for gRPC that counts a message's fields before it decodes them. Two bytes of a list take
-//! up to 48 once decoded, so a message within the size limit could otherwise take gigabytes.
+//! A protobuf codec for gRPC that counts a message's fields before it decodes them. A list entry of
+//! two bytes takes up to 48 once decoded, so a message within the size limit could otherwise take
+//! gigabytes.
 
 use std::marker::PhantomData;
 
@@ -14,7 +15,8 @@ use tonic::{
 };
 use tonic_prost::{ProstCodec, ProstEncoder};
 
-/// Far above any list's own limit, which gives the better message.
+/// The most fields and list entries in a message. It is far above any list's own limit, so that a
+/// list that is merely too long gets that limit's clearer error.
 const MAX_FIELDS: usize = 65_536;
 
 pub struct CountingCodec<Out, In>(PhantomData<(Out, In)>);

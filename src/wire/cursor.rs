@@ -13,7 +13,7 @@ use crypto_secretbox::{KeyInit, XSalsa20Poly1305, aead::Aead};
 
 use crate::block::{BlockRef, Header};
 
-/// Three of the longest ids take about 1,200.
+/// The longest cursor that is read. One with three of the longest ids takes about 1,200 characters.
 const MAX_LEN: usize = 2048;
 const KEY: [u8; 32] = hex(b"7bfcacee257409099edd2bb6a442638b559a80bfbfc0b9acdea0d8344b10eb00");
 const NONCE: [u8; 24] = hex(b"261554c45ab9b752abad4f19c242605702d55a0d91616a1b");
@@ -60,7 +60,7 @@ pub enum InvalidCursor {
 }
 
 impl Cursor {
-    /// For a block that may yet be undone.
+    /// Makes the cursor for a new block, which may yet be undone.
     pub fn accepted(block: BlockRef, lib: Option<BlockRef>) -> Self {
         Self { step: CursorStep::New, head: block.clone(), block, parent: None, lib }
     }
@@ -69,7 +69,7 @@ impl Cursor {
         Self { step: CursorStep::NewAndFinal, ..Self::accepted(block.clone(), Some(block)) }
     }
 
-    /// `head` is the head of the branch that replaces the block.
+    /// Makes the cursor for an undone block. `head` is the head of the branch that replaces it.
     pub fn undone(header: &Header, head: BlockRef, lib: Option<BlockRef>) -> Self {
         let block = header.id.clone();
         let parent = Some(header.parent.clone());
@@ -102,7 +102,8 @@ impl Cursor {
         seal(text.as_bytes())
     }
 
-    /// The form that every release of blocklog reads. Hashes hold no spaces.
+    /// Encodes the plain form, which every release of blocklog reads. Its fields are separated by
+    /// spaces, which no hash holds.
     pub fn encode_plain(&self) -> String {
         let mut text = PLAIN_VERSION.to_owned();
         let blocks = std::iter::once(&self.block).chain(&self.parent);
@@ -156,7 +157,7 @@ impl Cursor {
     }
 }
 
-/// The tag and then the ciphertext, in padded base64.
+/// Encrypts a cursor's text. The result is the tag and then the ciphertext, in padded base64.
 pub fn seal(text: &[u8]) -> String {
     let sealed = XSalsa20Poly1305::new(&KEY.into()).encrypt(&NONCE.into(), text);
     URL_SAFE.encode_to_string(sealed.expect("a vector grows as needed"))

@@ -26,7 +26,9 @@ pub const FINALITY_KEY: &str = "x-blocklog-finality";
 /// Metadata with which a replica asks for the orphans from a number on, so that it can resolve its
 /// primary's cursors. Each comes with no step, before any canonical block as high as it is.
 pub const ORPHANS_KEY: &str = "x-blocklog-orphans-from";
-/// Metadata in the answer.
+/// Metadata in a blocklog's response that gives the chain's EVM chain id.
 pub const CHAIN_ID_KEY: &str = "x-blocklog-chain-id";
+/// Metadata in a blocklog's response that gives the number of the chain's head.
 pub const HEAD_KEY: &str = "x-blocklog-head";
+/// Metadata in a blocklog's response that is present if the chain is simulated.
 pub const SIMULATED_KEY: &str = "x-blocklog-simulated";

@@ -22,11 +22,12 @@ pub struct File {
     pub chains: Vec<Settings>,
 }
 
-/// Values by the name of their flag.
+/// The values of one table of the config file, by the name of their flag.
 pub struct Settings(BTreeMap<String, Value>);
 
 impl File {
-    /// `known` holds the flags of all commands, since one file serves them all.
+    /// Reads and checks the file. `known` holds the flags of all commands, since one file serves
+    /// them all.
     pub fn load(path: &Path, known: &[&Arg]) -> anyhow::Result<Self> {
         let mut top: Table = parse(&read_text(path)?)?;
         let tables: Vec<Table> = match top.remove(CHAINS) {
@@ -64,7 +65,8 @@ fn keys<'a>(args: impl Iterator<Item = &'a Arg>) -> Vec<&'a str> {
     args.filter_map(key).collect()
 }
 
-/// The parser's own message quotes the line, which may hold a key.
+/// Parses TOML. The error gives only the position and cause, because the parser's own message
+/// quotes the line, which may hold a key.
 fn parse(text: &str) -> anyhow::Result<Table> {
     text.parse().map_err(|error: toml::de::Error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
@@ -108,7 +110,8 @@ impl Settings {
         self.0.get(key)?.as_str()
     }
 
-    /// Takes over the other's values. If it names a source, that replaces any source here.
+    /// Copies the values of `other` over these, except for the keys in `except`. If `other` names a
+    /// source, that replaces any source here.
     pub fn overlay(&mut self, other: &Self, except: &[&str]) {
         let is_source = |key: &String| SourceArgs::KEYS.contains(&key.as_str());
         if other.0.keys().any(is_source) {
@@ -118,8 +121,8 @@ impl Settings {
         self.0.extend(taken.map(|(key, value)| (key.clone(), value.clone())));
     }
 
-    /// The flags for a command, and the arguments that go at its very end. Keys that belong to
-    /// other commands, or whose id `wanted` turns down, are left out.
+    /// Returns the settings as a command's flags, and as the arguments that go at its very end.
+    /// Keys that belong to other commands, or whose id `wanted` rejects, are left out.
     pub fn arguments(
         &self,
         command: &Command,

@@ -66,7 +66,8 @@ impl Config {
     }
 }
 
-/// Exits by itself on a mistake in the flags, and for `--help`.
+/// Parses the command line, the variables and the config file. It exits the process on a mistake in
+/// the flags, and for `--help`.
 pub fn parse(mut args: Vec<OsString>) -> anyhow::Result<(Cli, Config)> {
     let feeding_keys = || SourceArgs::KEYS.into_iter().chain(["backfill"]);
     let is_about_default = feeding_keys().any(|key| std::env::var_os(variable(key)).is_some());
@@ -114,7 +115,8 @@ pub fn parse(mut args: Vec<OsString>) -> anyhow::Result<(Cli, Config)> {
     with_file().with_context(|| format!("in the config file {}", path.display()))
 }
 
-/// clap quotes an argument that it refuses, and that may be a URL with a key in it.
+/// Parses the arguments, or prints the error and exits. clap quotes an argument that it refuses, so
+/// the keys of any URL in its message are removed first.
 fn matches_or_exit(command: &Command, args: &[OsString]) -> ArgMatches {
     command.clone().try_get_matches_from(args).unwrap_or_else(|error| {
         let original = error.to_string();
@@ -177,7 +179,7 @@ fn parse_listed(table: &Settings) -> anyhow::Result<ListedChain> {
     parse().with_context(|| format!("chain {}", crate::text::excerpt(name)))
 }
 
-/// The cause without clap's advice on usage, which is about the command line.
+/// Returns an error's cause without clap's advice on usage, which is about the command line.
 fn first_line(error: clap::Error) -> anyhow::Error {
     let text = without_secrets(&error.to_string());
     anyhow!("{}", text.lines().next().unwrap_or_default().trim_start_matches("error: "))
