@@ -36,7 +36,8 @@ pub fn check_not_path(text: &str) -> Result<(), &'static str> {
     Err("this looks like a file path, and a URL is needed. Start it with http:// or https://")
 }
 
-/// The text with every URL in it cut down to its scheme, host and port, since the rest may be a key.
+/// The text with every URL in it cut down to its scheme, host and port, since the rest may be a
+/// key.
 pub fn without_secrets(text: &str) -> String {
     let mut parts = text.split("://");
     let mut shown = parts.next().unwrap_or_default().to_owned();

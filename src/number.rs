@@ -3,7 +3,8 @@
 const EXPECTED: &str = "expected a whole number, such as 17686120, 17,686,120, 18M or 0x10de268";
 const TOO_LARGE: &str = "the number is too large";
 
-/// What may stand between groups of three digits. The last two are the no-break spaces of web pages.
+/// What may stand between groups of three digits. The last two are the no-break spaces of web
+/// pages.
 const GROUP_SEPARATORS: [char; 5] = [',', '\'', ' ', '\u{a0}', '\u{202f}'];
 
 /// Parses decimal or `0x` hex, with underscores, groups of three digits, or the suffixes k, M and

@@ -1,6 +1,7 @@
 //! Writes commands for people to paste into a shell.
 //!
-//! A command must do the same wherever it is run, so each names its data folder by an absolute path.
+//! A command must do the same wherever it is run, so each names its data folder by an absolute
+//! path.
 
 use std::path::Path;
 

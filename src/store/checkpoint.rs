@@ -1,5 +1,6 @@
-//! A consistent copy of the store, in two steps. The process that holds the store makes a checkpoint
-//! inside the data folder, which takes only hard links. Any process can then copy that elsewhere.
+//! A consistent copy of the store, in two steps. The process that holds the store makes a
+//! checkpoint inside the data folder, which takes only hard links. Any process can then copy that
+//! elsewhere.
 
 use std::{
     fs::{self, File},

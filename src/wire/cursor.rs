@@ -1,12 +1,13 @@
-//! Firehose cursors, in the form that StreamingFast's servers use, so that a client can move between
-//! theirs and ours. A cursor names blocks and nothing of a node.
+//! Firehose cursors, in the form that StreamingFast's servers use, so that a client can move
+//! between theirs and ours. A cursor names blocks and nothing of a node.
 //!
-//! Its text is `c1:step:block:lib`, `c2:step:block:head` or `c3:step:block:head:lib`, where each block
-//! is `number:id`. That is sealed with NaCl secretbox under a published key, which hides nothing, and
-//! written in URL-safe base64.
+//! Its text is `c1:step:block:lib`, `c2:step:block:head` or `c3:step:block:head:lib`, where each
+//! block is `number:id`. That is sealed with NaCl secretbox under a published key, which hides
+//! nothing, and written in URL-safe base64.
 //!
-//! The plain form, `1 number id` with the parent's number and id after an undo, is base64 with no seal.
-//! Earlier releases gave out only that, and it is still written where an id has a colon in it.
+//! The plain form, `1 number id` with the parent's number and id after an undo, is base64 with no
+//! seal. Earlier releases gave out only that, and it is still written where an id has a colon in
+//! it.
 
 use base64_simd::{URL_SAFE, URL_SAFE_NO_PAD};
 use crypto_secretbox::{KeyInit, XSalsa20Poly1305, aead::Aead};
@@ -179,8 +180,9 @@ fn blocks(fields: &[&str]) -> Result<Vec<BlockRef>, InvalidCursor> {
     fields.chunks(2).map(|pair| block(pair).ok_or(InvalidCursor::Unreadable)).collect()
 }
 
-/// Texts and their sealed forms. The first three are from the tests of StreamingFast's `opaque`, and
-/// are no cursors. The next two were given out by real servers, and the last two sealed by libsodium.
+/// Texts and their sealed forms. The first three are from the tests of StreamingFast's `opaque`,
+/// and are no cursors. The next two were given out by real servers, and the last two sealed by
+/// libsodium.
 #[cfg(any(test, feature = "fuzzing"))]
 pub const VECTORS: [[&str; 2]; 7] = [
     ["", "9hd1ai3EX1dUhNPvo0dj0Q=="],

@@ -3,8 +3,8 @@
 //! Cursors are used only across reconnections. After a start the stream is opened at the stored
 //! head, and further back until it meets the stored chain, which works with any endpoint.
 //!
-//! An endpoint that is below the stored head may be catching up, or may have gone back for good. The
-//! head is lowered only once the endpoint has said that it is orphaned.
+//! An endpoint that is below the stored head may be catching up, or may have gone back for good.
+//! The head is lowered only once the endpoint has said that it is orphaned.
 
 use std::time::Duration;
 

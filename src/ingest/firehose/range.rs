@@ -1,8 +1,8 @@
 //! An endpoint's history as the input of a backfill.
 //!
-//! A server with no live source has no head to ask for, and goes silent where its files end. It also
-//! goes silent where one file is missing, so silence counts as the end only if nothing comes from
-//! further on either.
+//! A server with no live source has no head to ask for, and goes silent where its files end. It
+//! also goes silent where one file is missing, so silence counts as the end only if nothing comes
+//! from further on either.
 
 use std::ops::{ControlFlow, Range, RangeInclusive};
 

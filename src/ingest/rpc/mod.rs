@@ -1,7 +1,8 @@
 //! Any EVM node as a source, over JSON-RPC.
 //!
 //! Behind a load balancer every answer may come from another node, at another height or on another
-//! fork. So nothing is assumed across two answers: hashes tie receipts to blocks and blocks together.
+//! fork. So nothing is assumed across two answers: hashes tie receipts to blocks and blocks
+//! together.
 
 mod client;
 mod fetch;

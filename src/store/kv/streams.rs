@@ -103,7 +103,6 @@ impl StreamKey {
         Self(path.into())
     }
 
-    /// The paths that start with `prefix`, from just after `after`.
     /// The keys of the paths that start with `prefix`. If `after` is given, they start just past
     /// it.
     pub fn under(prefix: &str, after: Option<&str>) -> Range<Self> {

@@ -69,7 +69,10 @@ impl Key for ViewsBound {
     }
 }
 
-view_key!(ViewSetupKey(), b'c' => ViewSetup);
+view_key!(
+    /// (chain) → how the chain's views were built.
+    ViewSetupKey(), b'c' => ViewSetup
+);
 
 /// How a chain's views were built and how far they have been pruned. A reorg does not undo this.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
@@ -84,7 +87,10 @@ pub struct ViewSetup {
     pub undo_start: u64,
 }
 
-view_key!(ViewHeadKey(), b'm' => ViewHead);
+view_key!(
+    /// (chain) → the last block that the views have applied.
+    ViewHeadKey(), b'm' => ViewHead
+);
 
 /// The last block that a chain's views have applied.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
@@ -104,7 +110,10 @@ view_key!(
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Undo(pub(in crate::store) Vec<(Vec<u8>, Option<Vec<u8>>)>);
 
-view_key!(SummaryKey(1: u64), b'b' => Summary);
+view_key!(
+    /// (chain, block number) → the block's summary.
+    SummaryKey(1: u64), b'b' => Summary
+);
 
 /// What the views found in one block.
 #[derive(Debug, Clone, PartialEq, Encode, Decode)]
@@ -118,16 +127,17 @@ pub struct Summary {
     pub relevant: Option<Vec<u32>>,
 }
 
-view_key!(ProtocolKey(1: Account), b'p' => Protocol);
+view_key!(
+    /// (chain, address) → the protocol at that address.
+    ProtocolKey(1: Account), b'p' => Protocol
+);
 
 #[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Protocol {
     pub address: Account,
     pub family: String,
-    /// The factory whose event announced it.
     /// The factory whose event announced the protocol.
     pub parent: Option<Account>,
-    /// The name of the event by which it was found.
     /// The name of the event by which the protocol was found.
     pub discovered_via: String,
     pub updated_block: u64,
@@ -143,7 +153,10 @@ view_key!(
     ActivityKey(1: u64, 2: Account), b'a' => Account
 );
 
-view_key!(HistoryKey(1: Account, 2: u64), b'h' => Change);
+view_key!(
+    /// (chain, address, block number) → how that block changed the protocol.
+    HistoryKey(1: Account, 2: u64), b'h' => Change
+);
 
 #[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Change {
@@ -171,7 +184,10 @@ pub struct Triaged {
     pub rules: Vec<String>,
 }
 
-view_key!(InterestKey(1: Account), b's' => Interest);
+view_key!(
+    /// (chain, address) → why the address is in the scope.
+    InterestKey(1: Account), b's' => Interest
+);
 
 impl InterestKey {
     /// The keys of all of a chain's addresses. The range leaves out the highest address, which no
