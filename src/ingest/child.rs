@@ -21,7 +21,7 @@ use super::{
     fire::{FireReader, HEAD_BYTES},
     input,
     pipeline::Feed,
-    source::Stop,
+    stop::Stop,
 };
 use crate::text;
 

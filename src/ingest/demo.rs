@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Event, IngestError, Origin, pipeline::Feed, source::Stop};
+use super::{Event, IngestError, Origin, pipeline::Feed, stop::Stop};
 use crate::{
     block::MAX_NUMBER,
     chain::{Chain, Trust},

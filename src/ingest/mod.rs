@@ -15,6 +15,7 @@ mod remote;
 pub mod rpc;
 mod source;
 mod status;
+mod stop;
 
 pub use self::{
     event::{Event, IngestError, Origin, Sink},

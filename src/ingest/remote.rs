@@ -5,7 +5,7 @@ use std::{fmt, sync::atomic::Ordering, time::Duration};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::{Credentials, IngestError, Origin, SourceState, SourceStatus, source::Stop};
+use super::{Credentials, IngestError, Origin, SourceState, SourceStatus, stop::Stop};
 use crate::{address, text};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);

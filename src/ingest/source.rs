@@ -9,8 +9,6 @@ use std::{
 };
 
 use crossbeam_channel::Receiver;
-use parking_lot::{Condvar, Mutex};
-use tokio_util::sync::CancellationToken;
 
 use super::{
     Endpoint, Event, IngestError, Origin, RemoteOptions, Sink, SourceState, SourceStatus, child,
@@ -19,6 +17,7 @@ use super::{
     firehose, input,
     pipeline::{Ender, Feed, Role},
     rpc,
+    stop::Stop,
 };
 use crate::chain::SharedWriter;
 
@@ -156,33 +155,5 @@ impl Sink for Feed {
 
     fn skipped(&mut self, _: &[u8]) {
         self.status.skipped_lines.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-    }
-}
-
-/// A request to stop. Threads can sleep on it, and futures can wait for its token.
-#[derive(Debug, Default)]
-pub(super) struct Stop {
-    set: Mutex<bool>,
-    changed: Condvar,
-    /// A token that is cancelled when the request is made.
-    pub token: CancellationToken,
-}
-
-impl Stop {
-    pub fn set(&self) {
-        *self.set.lock() = true;
-        self.changed.notify_all();
-        self.token.cancel();
-    }
-
-    pub fn is_set(&self) -> bool {
-        *self.set.lock()
-    }
-
-    /// Sleeps until the request is made or the timeout passes, and returns whether it was made.
-    pub fn wait(&self, timeout: Duration) -> bool {
-        let mut set = self.set.lock();
-        self.changed.wait_while_for(&mut set, |set| !*set, timeout);
-        *set
     }
 }

@@ -21,7 +21,7 @@ use super::{
     Event, IngestError, Origin, RemoteOptions, Sink, SourceState, SourceStatus,
     fire::{FireOptions, FireReader},
     pipeline::{Feed, Role},
-    source::Stop,
+    stop::Stop,
 };
 use crate::{chain::SharedWriter, priority::set_idle_priority, progress::Progress};
 

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Job;
 use crate::{
-    ingest::{IngestError, SourceState, SourceStatus, pipeline::Role, source::Stop},
+    ingest::{IngestError, SourceState, SourceStatus, pipeline::Role, stop::Stop},
     progress::Progress,
 };
 

@@ -19,7 +19,7 @@ use crate::{
         Endpoint, Event, IngestError, RemoteOptions, SourceState,
         pipeline::Feed,
         remote::{self, Backoff},
-        source::Stop,
+        stop::Stop,
     },
     wire::firehose::Request,
 };

@@ -17,7 +17,7 @@ use crate::{
         Endpoint, Event, IngestError, RemoteOptions, SourceState,
         pipeline::Feed,
         remote::{self, Backoff},
-        source::Stop,
+        stop::Stop,
     },
     kinds::evm,
 };
