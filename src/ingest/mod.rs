@@ -19,8 +19,7 @@ mod stop;
 
 pub use self::{
     event::{Event, IngestError, Origin, Sink},
-    firehose::Credentials,
-    remote::{Endpoint, RemoteOptions},
+    remote::{Credentials, Endpoint, RemoteOptions},
     source::{Source, SourceKind, SourceOptions},
     status::{SourceState, SourceStatus},
 };

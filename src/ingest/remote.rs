@@ -5,7 +5,7 @@ use std::{fmt, sync::atomic::Ordering, time::Duration};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::{Credentials, IngestError, Origin, SourceState, SourceStatus, stop::Stop};
+use super::{IngestError, Origin, SourceState, SourceStatus, stop::Stop};
 use crate::{address, text};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
@@ -82,6 +82,23 @@ impl fmt::Debug for Endpoint {
     }
 }
 
+/// The credentials and the chain name that are sent with each request to a Firehose endpoint.
+#[derive(Clone, Default)]
+pub struct Credentials {
+    pub token: Option<String>,
+    pub api_key: Option<String>,
+    pub chain: Option<String>,
+    /// If this is set, the other fields are sent to this endpoint only.
+    pub only_for: Option<Endpoint>,
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Credentials")
+    }
+}
+
+/// The settings of the sources and backfills that call an endpoint.
 #[derive(Debug, Clone)]
 pub struct RemoteOptions {
     /// The block at which an empty chain starts.

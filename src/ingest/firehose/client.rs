@@ -1,6 +1,6 @@
 //! Opens a stream of blocks, and reads its responses as steps.
 
-use std::{fmt, time::Duration};
+use std::time::Duration;
 
 use prost::Message;
 use tokio::time::timeout;
@@ -13,7 +13,7 @@ use tonic::{
 use super::connection::{Connector, Stage};
 use crate::{
     block::{self, BlockRef, Header},
-    ingest::{Endpoint, Event, IngestError, RemoteOptions, dbin::type_name},
+    ingest::{Credentials, Endpoint, Event, IngestError, RemoteOptions, dbin::type_name},
     kinds::evm,
     wire::{
         self,
@@ -23,22 +23,6 @@ use crate::{
 };
 
 const MAX_BLOCK_BYTES: usize = 1 << 30;
-
-/// The credentials and the chain name that are sent with each request to a Firehose endpoint.
-#[derive(Clone, Default)]
-pub struct Credentials {
-    pub token: Option<String>,
-    pub api_key: Option<String>,
-    pub chain: Option<String>,
-    /// If this is set, the other fields are sent to this endpoint only.
-    pub only_for: Option<Endpoint>,
-}
-
-impl fmt::Debug for Credentials {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Credentials")
-    }
-}
 
 impl Credentials {
     fn metadata(&self, endpoint: &Endpoint) -> Result<MetadataMap, IngestError> {

@@ -6,5 +6,4 @@ mod follow;
 mod probe;
 mod range;
 
-pub use self::client::Credentials;
 pub(super) use self::{follow::follow, range::History};
