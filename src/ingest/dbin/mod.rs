@@ -3,15 +3,17 @@
 //! A file is read twice. [`survey`] checks all of it and tells its canonical blocks from the forked
 //! ones, so that [`load`] stores nothing of a file that is cut short or fails its checksum.
 
+mod error;
 mod frames;
 mod legacy;
 mod survey;
 mod write;
 
-use std::io::{self, BufRead};
+use std::io::BufRead;
 
 use self::frames::{Frame, Frames};
 pub use self::{
+    error::DbinError,
     frames::{MAGIC, type_name},
     legacy::{real_name, stored_name, type_url},
     survey::{Survey, survey},
@@ -23,22 +25,6 @@ use crate::{block::BlockRef, kinds::evm, simulate};
 /// The names that firehose-core gives its two block stores. An export uses them for its folders.
 pub const BUNDLES_FOLDER: &str = "merged-blocks";
 pub const ONE_BLOCKS_FOLDER: &str = "one-blocks";
-
-#[derive(Debug, thiserror::Error)]
-pub enum DbinError {
-    #[error("it is empty, or not a dbin file")]
-    NotDbin,
-    #[error("dbin version {0} is unknown; 0 and 1 are read")]
-    Version(u8),
-    #[error("it is cut short after {0} blocks")]
-    Cut(u64),
-    #[error("it is damaged after {0} blocks: {1}")]
-    Damaged(u64, String),
-    #[error("it changed while it was being read")]
-    Changed,
-    #[error("it cannot be read: {0}")]
-    Io(#[from] io::Error),
-}
 
 /// Passes on the blocks of a file that has been surveyed.
 pub fn load(

@@ -2,7 +2,6 @@
 
 use std::io;
 
-use super::HEAD_BYTES;
 use crate::block::{BlockRef, InvalidHash};
 
 #[derive(Debug, thiserror::Error)]
@@ -21,8 +20,8 @@ pub enum FireError {
     Cut,
     #[error("the line is longer than the limit of {0} bytes. Raise --max-line-bytes")]
     TooLong(u64),
-    #[error("FIRE INIT is longer than {HEAD_BYTES} bytes")]
-    LongInit,
+    #[error("FIRE INIT is longer than {0} bytes")]
+    LongInit(usize),
 
     #[error(
         "Firehose protocol version {0} is the older line-per-event protocol, which blocklog does \

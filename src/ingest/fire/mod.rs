@@ -163,7 +163,7 @@ impl FireReader {
             self.assembler.push(part, line.partial, events)?;
         } else if let Some(rest) = after_verb(text, INIT) {
             if ending == Ending::NotYet {
-                return Err(FireError::LongInit);
+                return Err(FireError::LongInit(HEAD_BYTES));
             }
             let Init { layout, payload_type, node } = fields::init(rest)?;
             self.layout = Some(layout);
