@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{InRange, leave_out};
+use super::in_range::{InRange, leave_out};
 use crate::{
     block::{BlockRef, Header, MAX_NUMBER},
     chain::{Chain, Holding},

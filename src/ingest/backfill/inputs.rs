@@ -8,7 +8,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{Outside, leave_out};
+use super::in_range::{Outside, leave_out};
 use crate::{
     address,
     ingest::{Endpoint, IngestError, Origin, dbin},

@@ -7,23 +7,25 @@
 mod conclude;
 mod endpoint;
 mod files;
+mod in_range;
 mod inputs;
 mod task;
 
 use std::{ops::RangeInclusive, sync::Arc};
 
+use self::in_range::InRange;
 pub use self::{
     inputs::Input,
     task::{Report, Task},
 };
 pub use super::commit::Summary;
 use super::{
-    Event, IngestError, Origin, RemoteOptions, Sink, SourceState, SourceStatus,
+    IngestError, Origin, RemoteOptions, SourceState, SourceStatus,
     fire::{FireOptions, FireReader},
     pipeline::{Feed, Role},
     stop::Stop,
 };
-use crate::{chain::SharedWriter, priority::set_idle_priority, progress::Progress};
+use crate::{chain::SharedWriter, priority::set_idle_priority, progress::Progress, ranges::span};
 
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -82,42 +84,11 @@ impl Job {
 
         let (summary, outcome) = ended.recv().map_err(|_| IngestError::Panicked)?;
         conclude::conclude(&self, &chain, &summary, outcome)?;
-        if let (None, Some((lowest, highest))) = (&summary.highest, sink.outside) {
+        if let (None, Some(outside)) = (&summary.highest, &sink.outside) {
             let cause =
-                format!("the input has no block in --range. Its blocks span {lowest}..{highest}");
+                format!("the input has no block in --range. Its blocks span {}", span(outside));
             return Err(IngestError::Unfinished(Origin::default(), cause));
         }
         Ok(summary)
-    }
-}
-
-/// The lowest and highest block numbers that were left out for being outside `--range`.
-type Outside = Option<(u64, u64)>;
-
-fn leave_out(outside: &mut Outside, number: u64) {
-    let (lowest, highest) = outside.get_or_insert((u64::MAX, 0));
-    *lowest = number.min(*lowest);
-    *highest = number.max(*highest);
-}
-
-/// A sink that passes on only the blocks within `--range`, and no pending blocks.
-struct InRange<'a> {
-    feed: Feed,
-    range: RangeInclusive<u64>,
-    outside: Outside,
-    stop: &'a Stop,
-}
-
-impl Sink for InRange<'_> {
-    fn event(&mut self, origin: Origin, event: Event) -> Result<(), IngestError> {
-        match &event {
-            _ if self.stop.is_set() => Err(IngestError::Stopped),
-            Event::Block(header, ..) if !self.range.contains(&header.number()) => {
-                leave_out(&mut self.outside, header.number());
-                Ok(())
-            }
-            Event::PendingBlock(..) => Ok(()),
-            _ => self.feed.push(origin, event),
-        }
     }
 }
