@@ -1,4 +1,4 @@
-//! How a source is doing, for `/status`, `/readyz` and `/metrics`.
+//! How a source and its background backfill are doing, for `/status`, `/readyz` and `/metrics`.
 
 use std::{
     sync::{
@@ -11,7 +11,8 @@ use std::{
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::backfill::Task;
+use super::stop::Stop;
+use crate::progress::Progress;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -25,10 +26,17 @@ pub enum SourceState {
     Failed,
 }
 
+/// A state, with the error or notice that explains it.
+#[derive(Debug, Clone)]
+struct Health {
+    state: SourceState,
+    error: Option<String>,
+}
+
 /// The state and counters of one chain's source, shared between its threads and the frontends.
 #[derive(Debug)]
 pub struct SourceStatus {
-    state: Mutex<(SourceState, Option<String>)>,
+    health: Mutex<Health>,
     /// How many blocks it has stored, without repeats.
     pub blocks: AtomicU64,
     pub payload_bytes: AtomicU64,
@@ -40,13 +48,13 @@ pub struct SourceStatus {
     pub restarts: AtomicU64,
     pub(super) is_stopping: AtomicBool,
     /// The chain's background backfill, if one was started.
-    pub backfill: OnceLock<Arc<Task>>,
+    pub backfill: OnceLock<Arc<BackfillStatus>>,
 }
 
 impl SourceStatus {
     pub fn new(state: SourceState) -> Self {
         Self {
-            state: Mutex::new((state, None)),
+            health: Mutex::new(Health { state, error: None }),
             blocks: AtomicU64::new(0),
             payload_bytes: AtomicU64::new(0),
             repeats: AtomicU64::new(0),
@@ -60,7 +68,8 @@ impl SourceStatus {
 
     /// Returns the state, and the error or notice that goes with it.
     pub fn get(&self) -> (SourceState, Option<String>) {
-        self.state.lock().clone()
+        let Health { state, error } = self.health.lock().clone();
+        (state, error)
     }
 
     /// The time since the source last brought a new block, or since it started if it has brought
@@ -76,9 +85,58 @@ impl SourceStatus {
     /// Sets the state. `Failed` is permanent, whatever the source's other threads report
     /// afterwards.
     pub(super) fn set(&self, state: SourceState, error: Option<String>) {
-        let mut current = self.state.lock();
-        if current.0 != SourceState::Failed {
-            *current = (state, error);
+        let mut current = self.health.lock();
+        if current.state != SourceState::Failed {
+            *current = Health { state, error };
+        }
+    }
+}
+
+/// What `/status` shows of a background backfill.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Report {
+    pub state: SourceState,
+    pub error: Option<String>,
+    /// The share that is done, from 0 to 1, if the input's size is known.
+    pub progress: Option<f64>,
+    pub eta_seconds: Option<u64>,
+}
+
+/// A handle on a background backfill, to watch it and to stop it.
+#[derive(Debug)]
+pub struct BackfillStatus {
+    health: Mutex<Health>,
+    pub(super) progress: Progress,
+    pub(super) stop: Stop,
+}
+
+impl BackfillStatus {
+    pub(super) fn running() -> Self {
+        Self {
+            health: Mutex::new(Health { state: SourceState::Running, error: None }),
+            progress: Progress::new("backfill", false),
+            stop: Stop::default(),
+        }
+    }
+
+    pub(super) fn set(&self, state: SourceState, error: Option<String>) {
+        *self.health.lock() = Health { state, error };
+    }
+
+    /// Asks the backfill to stop, and does not wait for it. The next start goes on from whatever
+    /// was stored.
+    pub fn stop(&self) {
+        self.stop.set();
+    }
+
+    pub fn report(&self) -> Report {
+        let Health { state, error } = self.health.lock().clone();
+        let left = self.progress.left().filter(|_| state == SourceState::Running);
+        Report {
+            state,
+            error,
+            progress: self.progress.share(),
+            eta_seconds: left.map(|t| t.as_secs()),
         }
     }
 }

@@ -14,17 +14,14 @@ mod task;
 use std::{ops::RangeInclusive, sync::Arc};
 
 use self::in_range::InRange;
-pub use self::{
-    inputs::Input,
-    task::{Report, Task},
-};
-pub use super::commit::Summary;
+pub use self::{inputs::Input, task::Task};
 use super::{
     IngestError, Origin, RemoteOptions, SourceState, SourceStatus,
     fire::{FireOptions, FireReader},
     pipeline::{Feed, Role},
     stop::Stop,
 };
+pub use super::{commit::Summary, status::Report};
 use crate::{chain::SharedWriter, priority::set_idle_priority, progress::Progress, ranges::span};
 
 #[derive(Debug, Clone)]
