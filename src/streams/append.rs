@@ -95,36 +95,36 @@ impl Streams {
         content: &Content,
         change: &mut Change,
     ) -> Result<Appended, AppendError> {
-        let mut head = StreamState::usable(staged.head.as_ref())?.clone();
-        let fragments = self.admit(staged, &head, append, content)?;
-        let renewed = staged.renew(&mut head, || self.clock.now());
+        let mut state = StreamState::usable(staged.state.as_ref())?.clone();
+        let fragments = self.admit(staged, &state, append, content)?;
+        let renewed = staged.renew(&mut state, || self.clock.now());
 
         if let Some(fragments) = fragments {
-            change.extend(&mut head, fragments);
+            change.extend(&mut state, fragments);
             change.memory = append.memory.take();
             if let Some(mark) = &append.producer {
-                change.batch.put(&ProducerKey(head.record.id, &mark.id), mark);
+                change.batch.put(&ProducerKey(state.record.id, &mark.id), mark);
                 staged.producers.insert(mark.id.clone(), mark.clone());
             }
             if let Some(seq) = append.seq {
-                Arc::make_mut(&mut head.record).last_seq = Some(seq.to_vec());
+                Arc::make_mut(&mut state.record).last_seq = Some(seq.to_vec());
             }
             if append.close {
-                let record = Arc::make_mut(&mut head.record);
+                let record = Arc::make_mut(&mut state.record);
                 record.closed = true;
                 record.closed_by = append.producer.clone();
             }
-            self.note_growth(slot, &head);
+            self.note_growth(slot, &state);
         }
         let mark = append.producer.as_ref().and_then(|mark| staged.producers.get(&mark.id));
         let appended = Appended {
-            tail: head.tail_offset(),
-            closed: head.record.closed,
+            tail: state.tail_offset(),
+            closed: state.record.closed,
             stored_data: fragments.is_some_and(|fragments| !fragments.is_empty()),
             producer: mark.map(|mark| (mark.epoch, mark.seq)),
         };
         if fragments.is_some() || renewed {
-            change.set(slot, staged, Some(head));
+            change.set(slot, staged, Some(state));
         }
         Ok(appended)
     }
@@ -134,12 +134,12 @@ impl Streams {
     fn admit<'a>(
         &self,
         staged: &Staged,
-        head: &StreamState,
+        state: &StreamState,
         append: &Append,
         content: &'a Content,
     ) -> Result<Option<&'a Fragments>, AppendError> {
         const NOTHING: &Fragments = &Vec::new();
-        let record = &head.record;
+        let record = &state.record;
         if content.is_none() && !append.close {
             return Err(AppendError::Empty);
         }
@@ -151,13 +151,13 @@ impl Streams {
             return if is_repeat {
                 Ok(None)
             } else {
-                Err(AppendError::Closed { tail: head.tail_offset() })
+                Err(AppendError::Closed { tail: state.tail_offset() })
             };
         }
         let fragments = match (content, append.content_type) {
             (None, _) => NOTHING,
             (Some(_), None) => return Err(AppendError::NoContentType),
-            (Some(_), Some(given)) if !head.content_type().matches(given) => {
+            (Some(_), Some(given)) if !state.content_type().matches(given) => {
                 return Err(AppendError::ContentType(record.content_type.clone()));
             }
             (Some(Err(invalid)), _) => return Err(invalid.clone().into()),

@@ -29,7 +29,7 @@ pub(super) struct Change {
     /// The request's share of memory, which is in use until the batch is written.
     pub memory: Option<OwnedSemaphorePermit>,
     pub garbage: Option<Garbage>,
-    heads: Vec<(Arc<Slot>, Option<StreamState>)>,
+    states: Vec<(Arc<Slot>, Option<StreamState>)>,
     rests_on_unsynced: bool,
 }
 
@@ -41,39 +41,39 @@ impl Change {
     }
 
     /// Puts the fragments at the stream's end.
-    pub fn extend(&mut self, head: &mut StreamState, fragments: &Fragments) {
+    pub fn extend(&mut self, state: &mut StreamState, fragments: &Fragments) {
         for fragment in fragments {
-            head.tail += Fragment::len_of(fragment);
-            self.batch.put(&FragmentKey(head.record.id, head.tail), fragment);
+            state.tail += Fragment::len_of(fragment);
+            self.batch.put(&FragmentKey(state.record.id, state.tail), fragment);
         }
     }
 
     /// Stages a stream's new state, or its removal if that is `None`. The record is written only if
     /// it is another allocation than the staged one, so a plain append does not write it.
-    pub fn set(&mut self, slot: &Arc<Slot>, staged: &mut Staged, head: Option<StreamState>) {
+    pub fn set(&mut self, slot: &Arc<Slot>, staged: &mut Staged, state: Option<StreamState>) {
         let key = || StreamKey::new(slot.path.as_str());
-        match (&staged.head, &head) {
+        match (&staged.state, &state) {
             (Some(old), Some(new)) if Arc::ptr_eq(&old.record, &new.record) => {}
             (_, Some(new)) => self.batch.put(&key(), &new.record),
             (_, None) => self.batch.delete(&key()),
         }
-        staged.head.clone_from(&head);
+        staged.state.clone_from(&state);
         slot.unsynced.fetch_add(1, Ordering::AcqRel);
-        self.heads.push((slot.clone(), head));
+        self.states.push((slot.clone(), state));
     }
 
     /// Queues the change for the writer. Call this before unlocking the slots, so that changes are
     /// queued in the order in which they were staged.
     pub fn submit(self, streams: &Streams) -> WriteHandle {
-        let Self { batch, memory, garbage, heads, rests_on_unsynced } = self;
-        if batch.is_empty() && heads.is_empty() && !rests_on_unsynced {
+        let Self { batch, memory, garbage, states, rests_on_unsynced } = self;
+        if batch.is_empty() && states.is_empty() && !rests_on_unsynced {
             return WriteHandle::default();
         }
         let changes = streams.changes.clone();
         let garbage = garbage.map(|garbage| (garbage, streams.garbage.clone()));
         streams.store.enqueue(batch, move || {
-            for (slot, head) in heads {
-                changes.publish(&slot, head);
+            for (slot, state) in states {
+                changes.publish(&slot, state);
                 slot.unsynced.fetch_sub(1, Ordering::AcqRel);
             }
             if let Some((garbage, total)) = garbage {
@@ -103,10 +103,10 @@ pub(super) struct Changes {
 
 impl Changes {
     /// Makes a durable state the slot's committed state, and tells the subscriptions.
-    fn publish(&self, slot: &Slot, head: Option<StreamState>) {
+    fn publish(&self, slot: &Slot, state: Option<StreamState>) {
         let wanted = self.wanted.load(Ordering::SeqCst);
-        let live = head.as_ref().filter(|head| wanted && !head.record.deleted).cloned();
-        let before = slot.committed.send_replace(head);
+        let live = state.as_ref().filter(|state| wanted && !state.record.deleted).cloned();
+        let before = slot.committed.send_replace(state);
         let gone = before.filter(|_| wanted).map(|before| Update::Gone(before.record.id));
         if let Some(update) = live.map(Update::Live).or(gone) {
             self.updates.lock().insert(slot.path.clone(), update);

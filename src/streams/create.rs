@@ -44,7 +44,7 @@ pub struct Fork {
 /// A fork's source as it was when the fork's position was worked out.
 struct Source {
     slot: Arc<Slot>,
-    head: StreamState,
+    state: StreamState,
     /// The position of the offset that the request gave.
     fork_position: u64,
     /// The position up to which the fork inherits: `fork_position`, moved on by the sub-offset.
@@ -64,7 +64,7 @@ impl Streams {
         let slot = self.open(path).await?;
         loop {
             // A repeated request must succeed whatever has become of its source or its body.
-            let exists = slot.staged.lock().head.is_some();
+            let exists = slot.staged.lock().state.is_some();
             let mut fresh = None;
             if !exists {
                 self.store.check_room(create.body.len())?;
@@ -90,24 +90,24 @@ impl Streams {
         let slot = self.open(&fork.source).await?;
         // The fork is checked against the staged state later, so let the committed state catch up.
         self.settled(&slot).await?;
-        let head =
+        let state =
             StreamState::usable(slot.committed.borrow().as_ref()).cloned().map_err(source_error)?;
-        if content_type.is_some_and(|given| !head.content_type().matches(given)) {
-            return Err(CreateError::SourceContentType(head.record.content_type.clone()));
+        if content_type.is_some_and(|given| !state.content_type().matches(given)) {
+            return Err(CreateError::SourceContentType(state.record.content_type.clone()));
         }
-        if head.record.ancestors().len() >= self.options.max_fork_depth {
+        if state.record.ancestors().len() >= self.options.max_fork_depth {
             return Err(CreateError::TooDeep(self.options.max_fork_depth));
         }
-        let offset = fork.offset.unwrap_or(head.tail_offset());
-        let fork_position = head.position(offset).map_err(CreateError::ForkOffset)?;
+        let offset = fork.offset.unwrap_or(state.tail_offset());
+        let fork_position = state.position(offset).map_err(CreateError::ForkOffset)?;
 
         let store = self.store.clone();
-        let source = head.clone();
+        let source = state.clone();
         let sub_offset = fork.sub_offset;
         let found =
             blocking(move || advance(&store.snapshot(), &source, fork_position, sub_offset)).await;
-        match self.explain(&slot, &head, fork_position, found).await {
-            Ok(Some(position)) => Ok(Source { slot, head, fork_position, position }),
+        match self.explain(&slot, &state, fork_position, found).await {
+            Ok(Some(position)) => Ok(Source { slot, state, fork_position, position }),
             Ok(None) => Err(CreateError::SubOffset),
             Err(ReadError::Access(error)) => Err(source_error(error)),
             Err(error) => Err(CreateError::ForkOffset(error)),
@@ -125,10 +125,10 @@ impl Streams {
         let mut last_id = self.structure.lock();
         let mut staged = slot.staged.lock();
         let mut change = Change::default();
-        if let Some(head) = &staged.head {
+        if let Some(state) = &staged.state {
             change.rests_on(slot);
             return Some((
-                check_same(head, create).map(|()| (head.clone(), false)),
+                check_same(state, create).map(|()| (state.clone(), false)),
                 change.submit(self),
             ));
         }
@@ -143,17 +143,17 @@ impl Streams {
         let now = self.clock.now();
         *last_id = StreamId((last_id.0 + 1).max(now.saturating_mul(1000).min(Offset::LIMIT / 2)));
         change.batch.put(&LastStreamKey, &last_id);
-        let mut head = new_head(&slot.path, *last_id, create, source.as_ref(), now);
-        if head.record.expiry != Expiry::Never {
-            let at = head.record.alive_until.max(now);
-            change.expiry_check(&mut head, Some(at));
+        let mut state = new_state(&slot.path, *last_id, create, source.as_ref(), now);
+        if state.record.expiry != Expiry::Never {
+            let at = state.record.alive_until.max(now);
+            change.expiry_check(&mut state, Some(at));
         }
-        change.extend(&mut head, &fragments);
+        change.extend(&mut state, &fragments);
         change.memory = create.memory.take();
-        staged.expires_at = head.record.alive_until;
-        change.set(slot, &mut staged, Some(head.clone()));
-        self.note_growth(slot, &head);
-        Some((Ok((head, true)), change.submit(self)))
+        staged.expires_at = state.record.alive_until;
+        change.set(slot, &mut staged, Some(state.clone()));
+        self.note_growth(slot, &state);
+        Some((Ok((state, true)), change.submit(self)))
     }
 }
 
@@ -161,24 +161,24 @@ impl Change {
     /// Counts a new fork in its source's record. Returns `None`, with nothing staged, if the source
     /// has been deleted, replaced or trimmed since it was found.
     fn add_fork(&mut self, source: &Source, staged: &mut Staged) -> Option<()> {
-        let mut head = StreamState::usable(staged.head.as_ref()).ok()?.clone();
-        let found = &source.head.record;
-        if (head.record.id, head.record.trim_point) != (found.id, found.trim_point) {
+        let mut state = StreamState::usable(staged.state.as_ref()).ok()?.clone();
+        let found = &source.state.record;
+        if (state.record.id, state.record.trim_point) != (found.id, found.trim_point) {
             return None;
         }
-        let record = Arc::make_mut(&mut head.record);
+        let record = Arc::make_mut(&mut state.record);
         (record.forks, record.pinned) = (record.forks + 1, record.pinned.max(source.position));
-        self.set(&source.slot, staged, Some(head));
+        self.set(&source.slot, staged, Some(state));
         Some(())
     }
 }
 
 fn content_type<'a>(create: &Create<'a>, source: Option<&'a Source>) -> &'a str {
-    let inherited = source.map(|source| source.head.record.content_type.as_str());
+    let inherited = source.map(|source| source.state.record.content_type.as_str());
     inherited.or(create.content_type).unwrap_or(ContentType::DEFAULT)
 }
 
-fn new_head(
+fn new_state(
     path: &StreamPath,
     id: StreamId,
     create: &Create,
@@ -186,7 +186,7 @@ fn new_head(
     now: u64,
 ) -> StreamState {
     let origin = source.zip(create.fork.as_ref()).map(|(source, fork)| {
-        let record = &source.head.record;
+        let record = &source.state.record;
         let older = record.ancestors().iter().map(|(id, end)| (*id, source.position.min(*end)));
         Origin {
             source: record.path.clone(),
@@ -196,7 +196,7 @@ fn new_head(
             ancestors: older.chain([(record.id, source.position)]).collect(),
         }
     });
-    let expiry = create.expiry.or(source.map(|s| s.head.record.expiry)).unwrap_or(Expiry::Never);
+    let expiry = create.expiry.or(source.map(|s| s.state.record.expiry)).unwrap_or(Expiry::Never);
     let record = StreamRecord {
         path: path.to_shared(),
         id,
@@ -204,7 +204,7 @@ fn new_head(
         expiry,
         alive_until: expiry::deadline(expiry, now),
         expiry_check_at: None,
-        trim_point: source.map_or(0, |source| source.head.record.trim_point),
+        trim_point: source.map_or(0, |source| source.state.record.trim_point),
         last_seq: None,
         closed: create.closed,
         closed_by: None,
@@ -217,8 +217,8 @@ fn new_head(
 }
 
 /// Fails unless the request asks for the same settings as the existing stream has.
-fn check_same(head: &StreamState, create: &Create) -> Result<(), CreateError> {
-    let record = &head.record;
+fn check_same(state: &StreamState, create: &Create) -> Result<(), CreateError> {
+    let record = &state.record;
     if record.deleted {
         return Err(CreateError::PathHeld);
     }
@@ -226,13 +226,13 @@ fn check_same(head: &StreamState, create: &Create) -> Result<(), CreateError> {
         (Some(origin), Some(fork)) => {
             *origin.source == *fork.source.as_str()
                 && origin.sub_offset == fork.sub_offset
-                && fork.offset.is_none_or(|offset| offset == head.offset(origin.fork_position))
+                && fork.offset.is_none_or(|offset| offset == state.offset(origin.fork_position))
         }
         (origin, fork) => origin.is_none() && fork.is_none(),
     };
     let default_type = create.fork.is_none().then_some(ContentType::DEFAULT);
     let same_type =
-        create.content_type.or(default_type).is_none_or(|t| head.content_type().matches(t));
+        create.content_type.or(default_type).is_none_or(|t| state.content_type().matches(t));
     let same_expiry = match (create.expiry, &record.origin) {
         (None, Some(origin)) => origin.inherited_expiry,
         (asked, _) => asked.unwrap_or(Expiry::Never) == record.expiry,
@@ -252,20 +252,20 @@ fn check_same(head: &StreamState, create: &Create) -> Result<(), CreateError> {
 /// the end of the append there.
 fn advance(
     snapshot: &Snapshot,
-    head: &StreamState,
+    state: &StreamState,
     fork_position: u64,
     count: u64,
 ) -> Result<Option<u64>, ReadError> {
-    read::check_boundary(snapshot, head, fork_position)?;
+    read::check_boundary(snapshot, state, fork_position)?;
     let mut left = count;
     let mut found = (count == 0).then_some(fork_position);
     if count > 0 {
-        read::walk(snapshot, head, fork_position, |fragment| {
+        read::walk(snapshot, state, fork_position, |fragment| {
             let mut step = |end: usize| {
                 left -= 1;
                 (left == 0).then_some(fragment.start() + end as u64 + 1)
             };
-            found = match head.content_type().is_json() {
+            found = match state.content_type().is_json() {
                 true => memchr::memchr_iter(json::SEPARATOR, fragment.bytes).find_map(&mut step),
                 false => (0..fragment.bytes.len()).find_map(&mut step),
             };

@@ -31,10 +31,10 @@ pub(super) fn deadline(expiry: Expiry, now: u64) -> u64 {
 
 impl Staged {
     pub fn has_expired(&self, slot: &Slot, now: impl FnOnce() -> u64) -> bool {
-        let Some(head) = self.head.as_ref().filter(|head| !head.record.deleted) else {
+        let Some(state) = self.state.as_ref().filter(|state| !state.record.deleted) else {
             return false;
         };
-        match head.record.expiry {
+        match state.record.expiry {
             Expiry::Never => false,
             Expiry::Idle(_) if slot.waiting_readers.load(Ordering::Acquire) > 0 => false,
             Expiry::Idle(_) | Expiry::At(_) => self.expires_at <= now(),
@@ -42,13 +42,13 @@ impl Staged {
     }
 
     /// Restarts a sliding TTL. Returns whether the record in `state` changed and must be stored.
-    pub fn renew(&mut self, head: &mut StreamState, now: impl FnOnce() -> u64) -> bool {
-        let Expiry::Idle(seconds) = head.record.expiry else { return false };
-        self.expires_at = self.expires_at.max(deadline(head.record.expiry, now()));
-        let is_behind = head.record.alive_until < self.expires_at;
+    pub fn renew(&mut self, state: &mut StreamState, now: impl FnOnce() -> u64) -> bool {
+        let Expiry::Idle(seconds) = state.record.expiry else { return false };
+        self.expires_at = self.expires_at.max(deadline(state.record.expiry, now()));
+        let is_behind = state.record.alive_until < self.expires_at;
         if is_behind {
             let slack = seconds.saturating_mul(100).min(MAX_SLACK_MS);
-            Arc::make_mut(&mut head.record).alive_until = self.expires_at.saturating_add(slack);
+            Arc::make_mut(&mut state.record).alive_until = self.expires_at.saturating_add(slack);
         }
         is_behind
     }
@@ -56,8 +56,8 @@ impl Staged {
 
 impl Change {
     /// Moves the stream's entry in the expiry index to the time `at`, or removes it for `None`.
-    pub(super) fn expiry_check(&mut self, head: &mut StreamState, at: Option<u64>) {
-        let record = Arc::make_mut(&mut head.record);
+    pub(super) fn expiry_check(&mut self, state: &mut StreamState, at: Option<u64>) {
+        let record = Arc::make_mut(&mut state.record);
         if let Some(old) = std::mem::replace(&mut record.expiry_check_at, at) {
             self.batch.delete(&ExpiryCheckKey(old, record.id));
         }
@@ -84,10 +84,10 @@ impl Streams {
     /// synced.
     pub(super) fn touch(&self, slot: &Arc<Slot>) {
         let mut staged = slot.staged.lock();
-        let Ok(mut head) = StreamState::usable(staged.head.as_ref()).cloned() else { return };
-        if staged.renew(&mut head, || self.clock.now()) {
+        let Ok(mut state) = StreamState::usable(staged.state.as_ref()).cloned() else { return };
+        if staged.renew(&mut state, || self.clock.now()) {
             let mut change = Change::default();
-            change.set(slot, &mut staged, Some(head));
+            change.set(slot, &mut staged, Some(state));
             change.submit(self);
         }
     }
@@ -118,15 +118,15 @@ impl Streams {
             let mut staged = slot.staged.lock();
             let mut change = Change::default();
             change.rests_on(&slot);
-            if let Some(mut head) =
-                staged.head.clone().filter(|h| h.record.expiry_check_at == Some(due.at))
+            if let Some(mut state) =
+                staged.state.clone().filter(|h| h.record.expiry_check_at == Some(due.at))
             {
                 // The stream has not expired: it was used meanwhile, or a reader is waiting on it.
                 if slot.waiting_readers.load(Ordering::Acquire) > 0 {
-                    staged.renew(&mut head, || now);
+                    staged.renew(&mut state, || now);
                 }
-                change.expiry_check(&mut head, Some(staged.expires_at.max(now + 1)));
-                change.set(&slot, &mut staged, Some(head));
+                change.expiry_check(&mut state, Some(staged.expires_at.max(now + 1)));
+                change.set(&slot, &mut staged, Some(state));
             }
             change.submit(self)
         };

@@ -26,7 +26,7 @@ pub struct Reader {
     streams: Arc<Streams>,
     slot: Arc<Slot>,
     committed: watch::Receiver<Option<StreamState>>,
-    head: StreamState,
+    state: StreamState,
 }
 
 impl Streams {
@@ -39,9 +39,9 @@ impl Streams {
     pub async fn reader(self: &Arc<Self>, path: &StreamPath) -> Result<Reader, AccessError> {
         let slot = self.open(path).await?;
         let mut committed = slot.committed.subscribe();
-        let head = StreamState::usable(committed.borrow_and_update().as_ref())?.clone();
+        let state = StreamState::usable(committed.borrow_and_update().as_ref())?.clone();
         self.touch(&slot);
-        Ok(Reader { streams: self.clone(), slot, committed, head })
+        Ok(Reader { streams: self.clone(), slot, committed, state })
     }
 
     /// Waits until everything that is staged for the slot now has been committed.
@@ -60,13 +60,14 @@ impl Streams {
     pub(super) async fn explain<T>(
         &self,
         slot: &Slot,
-        head: &StreamState,
+        state: &StreamState,
         position: u64,
         outcome: Result<T, ReadError>,
     ) -> Result<T, ReadError> {
         if matches!(outcome, Err(ReadError::Access(AccessError::Store(StoreError::Corrupt(_))))) {
             self.settled(slot).await?;
-            same_stream(slot.committed.borrow().as_ref(), head)?.position(head.offset(position))?;
+            same_stream(slot.committed.borrow().as_ref(), state)?
+                .position(state.offset(position))?;
         }
         outcome
     }
@@ -75,13 +76,13 @@ impl Streams {
 impl Reader {
     /// The state that the last `refresh` found. Reads stop at its tail.
     pub fn head(&self) -> &StreamState {
-        &self.head
+        &self.state
     }
 
     /// Takes the latest committed state. It fails if this incarnation of the stream is gone.
     pub fn refresh(&mut self) -> Result<&StreamState, AccessError> {
-        self.head = same_stream(self.committed.borrow_and_update().as_ref(), &self.head)?.clone();
-        Ok(&self.head)
+        self.state = same_stream(self.committed.borrow_and_update().as_ref(), &self.state)?.clone();
+        Ok(&self.state)
     }
 
     /// Waits until `refresh` may find something new. Meanwhile a sliding TTL does not run out.
@@ -93,7 +94,7 @@ impl Reader {
                 self.1.waiting_readers.fetch_sub(1, Ordering::AcqRel);
             }
         }
-        let _waiting = matches!(self.head.record.expiry, Expiry::Idle(_)).then(|| {
+        let _waiting = matches!(self.state.record.expiry, Expiry::Idle(_)).then(|| {
             self.slot.waiting_readers.fetch_add(1, Ordering::AcqRel);
             Waiting(&self.streams, &self.slot)
         });
@@ -105,9 +106,9 @@ impl Reader {
     /// with the position at which it ends.
     pub async fn read(&self, start: u64, read_pool: ReadPool) -> Result<(Vec<u8>, u64), ReadError> {
         let store = self.streams.store.clone();
-        let head = self.head.clone();
-        let chunk = read_pool.run(move || chunk(&store.snapshot(), &head, start)).await;
-        self.streams.explain(&self.slot, &self.head, start, chunk).await
+        let state = self.state.clone();
+        let chunk = read_pool.run(move || chunk(&store.snapshot(), &state, start)).await;
+        self.streams.explain(&self.slot, &self.state, start, chunk).await
     }
 }
 
@@ -118,15 +119,19 @@ fn same_stream<'a>(
     StreamState::usable(now.filter(|now| now.record.id == before.record.id))
 }
 
-fn chunk(snapshot: &Snapshot, head: &StreamState, start: u64) -> Result<(Vec<u8>, u64), ReadError> {
-    check_boundary(snapshot, head, start)?;
-    let is_json = head.content_type().is_json();
-    let target = head.tail.min((start + MIN_CHUNK_BYTES).next_multiple_of(CHUNK_BYTES));
+fn chunk(
+    snapshot: &Snapshot,
+    state: &StreamState,
+    start: u64,
+) -> Result<(Vec<u8>, u64), ReadError> {
+    check_boundary(snapshot, state, start)?;
+    let is_json = state.content_type().is_json();
+    let target = state.tail.min((start + MIN_CHUNK_BYTES).next_multiple_of(CHUNK_BYTES));
     let mut body = Vec::with_capacity((target - start) as usize + 2);
     // Leave room for the array's opening bracket.
     body.extend(is_json.then_some(0));
     let mut end = start;
-    walk(snapshot, head, start, |fragment| {
+    walk(snapshot, state, start, |fragment| {
         let wanted = target.saturating_sub(end).max(1) as usize;
         let last = match fragment.bytes.get(wanted - 1..) {
             Some(rest) if is_json => memchr::memchr(json::SEPARATOR, rest).map(|at| wanted + at),
@@ -147,14 +152,15 @@ fn chunk(snapshot: &Snapshot, head: &StreamState, start: u64) -> Result<(Vec<u8>
 /// Fails if the stream is JSON and the position is inside a message.
 pub(super) fn check_boundary(
     snapshot: &Snapshot,
-    head: &StreamState,
+    state: &StreamState,
     position: u64,
 ) -> Result<(), ReadError> {
-    if !head.content_type().is_json() || [head.record.trim_point, head.tail].contains(&position) {
+    if !state.content_type().is_json() || [state.record.trim_point, state.tail].contains(&position)
+    {
         return Ok(());
     }
     let mut before = None;
-    walk(snapshot, head, position - 1, |fragment| {
+    walk(snapshot, state, position - 1, |fragment| {
         before = fragment.bytes.first().copied();
         ControlFlow::Break(())
     })?;
@@ -166,12 +172,12 @@ pub(super) fn check_boundary(
 /// end of an append.
 pub(super) fn walk(
     snapshot: &Snapshot,
-    head: &StreamState,
+    state: &StreamState,
     mut position: u64,
     mut visit: impl FnMut(Fragment) -> ControlFlow<()>,
 ) -> Result<(), StoreError> {
-    let ancestors = head.record.ancestors().iter().copied();
-    for (stream, limit) in ancestors.chain([(head.record.id, head.tail)]) {
+    let ancestors = state.record.ancestors().iter().copied();
+    for (stream, limit) in ancestors.chain([(state.record.id, state.tail)]) {
         if position >= limit {
             continue;
         }
@@ -195,7 +201,7 @@ pub(super) fn walk(
             break;
         }
         if position < limit {
-            let path = &head.record.path;
+            let path = &state.record.path;
             return Err(StoreError::corrupt(format!(
                 "stream {path} has no data at byte {position}"
             )));

@@ -59,7 +59,7 @@ impl Streams {
 
         let mut change = Change::default();
         change.rests_on(&lineage[0]);
-        let outcome = StreamState::usable(locked[0].head.as_ref()).map(drop);
+        let outcome = StreamState::usable(locked[0].state.as_ref()).map(drop);
         let is_due = when == When::Now || locked[0].has_expired(&lineage[0], || self.clock.now());
         if outcome.is_ok() && is_due {
             for (depth, (slot, staged)) in lineage.iter().zip(&mut locked).enumerate() {
@@ -76,18 +76,18 @@ impl Change {
     /// Marks a stream as deleted or, with `lost_a_fork`, lowers its count of forks. Returns whether
     /// that removes the stream entirely, in which case its own source has lost a fork.
     fn release(&mut self, slot: &Arc<Slot>, staged: &mut Staged, lost_a_fork: bool) -> bool {
-        let Some(mut head) = staged.head.clone() else { return false };
+        let Some(mut state) = staged.state.clone() else { return false };
         if lost_a_fork {
-            Arc::make_mut(&mut head.record).forks -= 1;
+            Arc::make_mut(&mut state.record).forks -= 1;
         } else {
-            Arc::make_mut(&mut head.record).deleted = true;
-            self.expiry_check(&mut head, None);
+            Arc::make_mut(&mut state.record).deleted = true;
+            self.expiry_check(&mut state, None);
             if !std::mem::take(&mut staged.producers).is_empty() {
-                self.batch.delete_range(&ProducerKey::all_of(head.record.id));
+                self.batch.delete_range(&ProducerKey::all_of(state.record.id));
             }
         }
 
-        let record = Arc::make_mut(&mut head.record);
+        let record = Arc::make_mut(&mut state.record);
         let is_gone = record.deleted && record.forks == 0;
         if record.forks == 0 {
             // Retention may have had to leave data for the forks.
@@ -95,15 +95,15 @@ impl Change {
             self.discard(record.id, 0..record.trim_point, left_behind);
         }
         if record.deleted {
-            let start = record.own_start().max(record.needed_by_forks()).min(head.tail);
-            self.discard(record.id, start..head.tail, head.tail - start);
-            head.tail = start;
+            let start = record.own_start().max(record.needed_by_forks()).min(state.tail);
+            self.discard(record.id, start..state.tail, state.tail - start);
+            state.tail = start;
         }
-        self.set(slot, staged, (!is_gone).then_some(head));
+        self.set(slot, staged, (!is_gone).then_some(state));
         is_gone
     }
 }
 
 fn source_of(staged: &Staged) -> Option<StreamPath> {
-    Some(StreamPath::stored(&staged.head.as_ref()?.record.origin.as_ref()?.source))
+    Some(StreamPath::stored(&staged.state.as_ref()?.record.origin.as_ref()?.source))
 }

@@ -21,11 +21,11 @@ const BYTES_PER_PASS: u64 = 256 << 20;
 impl Streams {
     /// Queues a stream for trimming once it is an eighth over `keep_bytes`. The margin keeps a busy
     /// stream from being trimmed after every append.
-    pub(super) fn note_growth(&self, slot: &Slot, head: &StreamState) {
+    pub(super) fn note_growth(&self, slot: &Slot, state: &StreamState) {
         if self
             .options
             .keep_bytes
-            .is_some_and(|keep| head.tail - head.record.trim_point > keep + keep / 8)
+            .is_some_and(|keep| state.tail - state.record.trim_point > keep + keep / 8)
         {
             self.oversized.lock().insert(slot.path.clone());
         }
@@ -61,12 +61,12 @@ impl Streams {
                 return Ok(());
             };
             let store = self.store.clone();
-            let head = seen.clone();
+            let state = seen.clone();
             let keep_bytes = self.options.keep_bytes;
             let age = self.options.keep_for.map(|age| age.as_millis() as u64);
             let cutoff = age.and_then(|age| self.clock.now().checked_sub(age));
             let found =
-                blocking(move || new_trim_point(&store.snapshot(), &head, keep_bytes, cutoff))
+                blocking(move || new_trim_point(&store.snapshot(), &state, keep_bytes, cutoff))
                     .await;
             let trim_point = match self.explain(&slot, &seen, seen.record.trim_point, found).await {
                 Ok(trim_point) if trim_point > seen.record.trim_point => trim_point,
@@ -91,15 +91,15 @@ impl Streams {
     ) -> WriteHandle {
         let mut staged = slot.staged.lock();
         let mut change = Change::default();
-        let is_unchanged = |head: &StreamState| {
-            head.record.id == seen.record.id && head.record.trim_point < trim_point
+        let is_unchanged = |state: &StreamState| {
+            state.record.id == seen.record.id && state.record.trim_point < trim_point
         };
-        if let Some(mut head) = staged.head.clone().filter(is_unchanged) {
-            let record = Arc::make_mut(&mut head.record);
+        if let Some(mut state) = staged.state.clone().filter(is_unchanged) {
+            let record = Arc::make_mut(&mut state.record);
             let start = record.own_start().max(record.needed_by_forks());
             change.discard(record.id, start..trim_point, trim_point.saturating_sub(start));
             record.trim_point = trim_point;
-            change.set(slot, &mut staged, Some(head));
+            change.set(slot, &mut staged, Some(state));
         }
         change.submit(self)
     }
@@ -108,15 +108,15 @@ impl Streams {
 /// The end of the last append that is old enough, or followed by enough bytes, to be dropped.
 fn new_trim_point(
     snapshot: &Snapshot,
-    head: &StreamState,
+    state: &StreamState,
     keep_bytes: Option<u64>,
     cutoff: Option<u64>,
 ) -> Result<u64, ReadError> {
-    let mut trim_point = head.record.trim_point;
-    read::walk(snapshot, head, trim_point, |fragment| {
-        let is_surplus = keep_bytes.is_some_and(|keep| head.tail - fragment.end >= keep);
+    let mut trim_point = state.record.trim_point;
+    read::walk(snapshot, state, trim_point, |fragment| {
+        let is_surplus = keep_bytes.is_some_and(|keep| state.tail - fragment.end >= keep);
         if !(is_surplus || Some(fragment.time) <= cutoff)
-            || trim_point - head.record.trim_point >= BYTES_PER_PASS
+            || trim_point - state.record.trim_point >= BYTES_PER_PASS
         {
             return ControlFlow::Break(());
         }

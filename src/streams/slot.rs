@@ -43,11 +43,11 @@ impl StreamState {
     }
 
     /// Returns the state if clients can use the stream, and fails if it is absent or deleted.
-    pub(super) fn usable(head: Option<&Self>) -> Result<&Self, AccessError> {
-        match head {
+    pub(super) fn usable(state: Option<&Self>) -> Result<&Self, AccessError> {
+        match state {
             None => Err(AccessError::NotFound),
-            Some(head) if head.record.deleted => Err(AccessError::Deleted),
-            Some(head) => Ok(head),
+            Some(state) if state.record.deleted => Err(AccessError::Deleted),
+            Some(state) => Ok(state),
         }
     }
 
@@ -85,7 +85,7 @@ impl StreamState {
 /// The stream as it will be once every queued change is durable.
 #[derive(Default)]
 pub(super) struct Staged {
-    pub head: Option<StreamState>,
+    pub state: Option<StreamState>,
     pub producers: HashMap<Arc<str>, ProducerMark>,
     /// The exact deadline, in Unix milliseconds. The record's `alive_until` may be a little later.
     pub expires_at: u64,
@@ -159,7 +159,7 @@ impl Streams {
             let store = self.store.clone();
             let path = path.clone();
             let staged = blocking(move || load(&store.snapshot(), &path)).await?;
-            slot.committed.send_replace(staged.head.clone());
+            slot.committed.send_replace(staged.state.clone());
             *slot.staged.lock() = staged;
             Ok::<_, StoreError>(())
         };
@@ -178,6 +178,6 @@ fn load(snapshot: &Snapshot, path: &StreamPath) -> Result<Staged, StoreError> {
     Ok(Staged {
         producers: marks.into_iter().map(|mark| (mark.id.clone(), mark)).collect(),
         expires_at: record.alive_until,
-        head: Some(StreamState::load(snapshot, record)?),
+        state: Some(StreamState::load(snapshot, record)?),
     })
 }

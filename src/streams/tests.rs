@@ -171,12 +171,12 @@ async fn streams_that_nobody_asks_for_expire_and_leave_nothing_behind() {
     let fixture = Fixture::new(options());
     let names: Vec<_> = (0..300).map(|index| format!("s{index}")).collect();
     let created = names.iter().map(|name| fixture.create(name, expiring(Expiry::Idle(10))));
-    let heads = futures_util::future::join_all(created).await;
+    let states = futures_util::future::join_all(created).await;
     fixture.pass(5_000);
     fixture.append("s0", "!").await;
 
     let fixture = fixture.restart();
-    let stored = || heads.iter().map(|head| fixture.stored_bytes(head.record.id)).sum::<usize>();
+    let stored = || states.iter().map(|state| fixture.stored_bytes(state.record.id)).sum::<usize>();
     for (pause, left) in [(5_000, 5), (6_000, 0)] {
         fixture.pass(pause);
         fixture.streams.expire_due(0).await.unwrap();
@@ -196,16 +196,16 @@ async fn retention_by_age_drops_whole_appends_and_keeps_offsets() {
     fixture.pass(6_000);
     fixture.streams.trim_all().await.unwrap();
     assert_eq!(fixture.text("a").await, "new");
-    let head = fixture.streams.head(&path("a")).await.unwrap();
+    let state = fixture.streams.head(&path("a")).await.unwrap();
     assert_eq!(
-        (head.position(Offset::ZERO), head.position(old)),
+        (state.position(Offset::ZERO), state.position(old)),
         (Err(ReadError::Dropped(old)), Ok(3))
     );
 
     fixture.pass(6_000);
     fixture.streams.trim_all().await.unwrap();
     let fixture = fixture.restart();
-    assert_eq!(fixture.stored_bytes(head.record.id), 0);
+    assert_eq!(fixture.stored_bytes(state.record.id), 0);
     assert_eq!(fixture.append("a", "!").await, Offset(new.0, 7));
 }
 
@@ -239,10 +239,10 @@ async fn a_fork_shares_only_the_offsets_of_what_it_inherits() {
     fixture.create("fork", fork("root", Some(shared), 0)).await;
     let new = fixture.append("fork", "xyz").await;
 
-    let head = fixture.streams.head(&path("fork")).await.unwrap();
+    let state = fixture.streams.head(&path("fork")).await.unwrap();
     let foreign = || Err(ReadError::Foreign);
     assert_eq!(
-        [shared, roots, old, new].map(|offset| head.position(offset)),
+        [shared, roots, old, new].map(|offset| state.position(offset)),
         [Ok(4), foreign(), foreign(), Ok(7)]
     );
     assert!(shared < new);
@@ -369,8 +369,8 @@ async fn check_against_model(actions: Vec<Action>) {
             {
                 let content = &model[&source].content;
                 let content = content[..(content.len() as f64 * share) as usize].to_vec();
-                let head = fixture.streams.head(&path(&source.to_string())).await.unwrap();
-                let create = fork(&source.to_string(), Some(head.offset(content.len() as u64)), 0);
+                let state = fixture.streams.head(&path(&source.to_string())).await.unwrap();
+                let create = fork(&source.to_string(), Some(state.offset(content.len() as u64)), 0);
                 ids.push(fixture.create(&target.to_string(), create).await.record.id);
                 model.insert(target, Modelled { content, source: Some(source), deleted: false });
             }

@@ -22,10 +22,10 @@ pub fn verify(store: &Store, mut fault: impl FnMut(&str, StoreError)) -> Result<
         for record in page.into_iter().filter(|record| !record.deleted) {
             let path = record.path.clone();
             let trim_point = record.trim_point;
-            let head = StreamState::load(&snapshot, record);
+            let state = StreamState::load(&snapshot, record);
             let walk =
-                |head| read::walk(&snapshot, &head, trim_point, |_| ControlFlow::Continue(()));
-            if let Err(error) = head.and_then(walk) {
+                |state| read::walk(&snapshot, &state, trim_point, |_| ControlFlow::Continue(()));
+            if let Err(error) = state.and_then(walk) {
                 fault(&path, error);
             }
             count += 1;

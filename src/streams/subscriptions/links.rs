@@ -32,17 +32,17 @@ struct Link {
     stream: StreamId,
     acked: u64,
     /// The stream's committed state, or `None` while there is no stream at the path.
-    head: Option<StreamState>,
+    state: Option<StreamState>,
 }
 
 impl Link {
-    fn at_tail(head: Option<&StreamState>, explicit: bool) -> Self {
-        let (stream, acked) = head.map(|head| (head.record.id, head.tail)).unwrap_or_default();
-        Self { explicit, stream, acked, head: head.cloned() }
+    fn at_tail(state: Option<&StreamState>, explicit: bool) -> Self {
+        let (stream, acked) = state.map(|state| (state.record.id, state.tail)).unwrap_or_default();
+        Self { explicit, stream, acked, state: state.cloned() }
     }
 
     fn is_pending(&self) -> bool {
-        self.head.as_ref().is_some_and(|head| head.tail > self.acked)
+        self.state.as_ref().is_some_and(|state| state.tail > self.acked)
     }
 }
 
@@ -99,15 +99,15 @@ impl Links {
             let what = "streams that match a new subscription";
             return Err(SubscriptionError::TooMany(what, MAX_MATCHES_AT_CREATION));
         }
-        for head in matching {
-            links.set(StreamPath::stored(&head.record.path), Link::at_tail(Some(&head), false));
+        for state in matching {
+            links.set(StreamPath::stored(&state.record.path), Link::at_tail(Some(&state), false));
         }
-        let with_head = |path| {
+        let with_state = |path| {
             let path = StreamPath::stored(path);
             Ok((look_up(snapshot, &path)?, path))
         };
         let named =
-            record.config.streams.iter().map(with_head).collect::<Result<_, StoreError>>()?;
+            record.config.streams.iter().map(with_state).collect::<Result<_, StoreError>>()?;
         links.add(named, &mut Batch::default())?;
         Ok(links)
     }
@@ -122,12 +122,12 @@ impl Links {
         for stored in snapshot.scan(LinkKey::all_of(&record.id), Direction::Up, usize::MAX)? {
             let LinkRecord { path, explicit, stream, acked } = stored;
             let path = StreamPath::stored(&path);
-            links.set(path.clone(), Link { explicit, stream, acked, head: None });
+            links.set(path.clone(), Link { explicit, stream, acked, state: None });
             let update = look_up(snapshot, &path)?.map_or(Update::Gone(stream), Update::Live);
             links.apply(&path, &update, batch);
         }
-        for head in links.matching(snapshot, usize::MAX)? {
-            links.apply(&StreamPath::stored(&head.record.path), &Update::Live(head), batch);
+        for state in links.matching(snapshot, usize::MAX)? {
+            links.apply(&StreamPath::stored(&state.record.path), &Update::Live(state), batch);
         }
         Ok(links)
     }
@@ -167,16 +167,17 @@ impl Links {
             return;
         };
         match update {
-            Update::Live(head) if head.record.id > link.stream => {
-                link.stream = head.record.id;
+            Update::Live(state) if state.record.id > link.stream => {
+                link.stream = state.record.id;
                 link.acked = 0;
-                link.head = Some(head.clone());
+                link.state = Some(state.clone());
             }
-            Update::Live(head) if head.record.id == link.stream => {
-                link.head = link.head.filter(|known| known.tail > head.tail).or(Some(head.clone()));
+            Update::Live(state) if state.record.id == link.stream => {
+                link.state =
+                    link.state.filter(|known| known.tail > state.tail).or(Some(state.clone()));
             }
             Update::Gone(id) if *id >= link.stream && link.explicit => {
-                (link.acked, link.head) = (0, None)
+                (link.acked, link.state) = (0, None)
             }
             Update::Gone(id) if *id >= link.stream => return self.forget(path, batch),
             _ => return,
@@ -199,14 +200,14 @@ impl Links {
                 MAX_EXPLICIT,
             ));
         }
-        for (head, path) in named {
+        for (state, path) in named {
             let known = self.links.get(&path).map(|link| Link { explicit: true, ..link.clone() });
             // A stream that matches the pattern but has no link was just created, so it is unread.
             let unread =
                 self.matches(path.as_str()).then(|| Link { explicit: true, ..Link::default() });
             self.store(
                 path,
-                known.or(unread).unwrap_or_else(|| Link::at_tail(head.as_ref(), true)),
+                known.or(unread).unwrap_or_else(|| Link::at_tail(state.as_ref(), true)),
                 batch,
             );
         }
@@ -216,7 +217,7 @@ impl Links {
     /// Removes an explicit link. If the stream also matches the pattern, it stays linked by that.
     pub fn remove(&mut self, path: &StreamPath, batch: &mut Batch) {
         match self.links.get(path).cloned() {
-            Some(link) if link.head.is_some() && self.matches(path.as_str()) => {
+            Some(link) if link.state.is_some() && self.matches(path.as_str()) => {
                 self.store(path.clone(), Link { explicit: false, ..link }, batch);
             }
             _ => self.forget(path, batch),
@@ -232,15 +233,16 @@ impl Links {
     ) -> Result<(), SubscriptionError> {
         let mut moves = Vec::new();
         for (path, offset) in acks {
-            let Some(head) = self.links.get(path).and_then(|link| link.head.as_ref()) else {
+            let Some(state) = self.links.get(path).and_then(|link| link.state.as_ref()) else {
                 continue;
             };
-            let is_this_streams = offset.0 == head.tail_offset().0 || offset.0 >= head.record.id.0;
-            if offset.1 > head.tail && is_this_streams {
+            let is_this_streams =
+                offset.0 == state.tail_offset().0 || offset.0 >= state.record.id.0;
+            if offset.1 > state.tail && is_this_streams {
                 return Err(SubscriptionError::AckPastTail(excerpt(path.as_str())));
             }
-            if offset.1 <= head.tail && *offset == head.offset(offset.1) {
-                moves.push((path, head.record.id, offset.1));
+            if offset.1 <= state.tail && *offset == state.offset(offset.1) {
+                moves.push((path, state.record.id, offset.1));
             }
         }
         moves.into_iter().for_each(|(path, stream, to)| self.advance(path, stream, to, batch));
@@ -256,7 +258,7 @@ impl Links {
 
     fn advance(&mut self, path: &StreamPath, stream: StreamId, acked: u64, batch: &mut Batch) {
         let is_behind =
-            |link: &&Link| link.stream == stream && link.head.is_some() && link.acked < acked;
+            |link: &&Link| link.stream == stream && link.state.is_some() && link.acked < acked;
         if let Some(link) = self.links.get(path).filter(is_behind) {
             self.store(path.clone(), Link { acked, ..link.clone() }, batch);
         }
@@ -324,13 +326,13 @@ pub fn look_up(snapshot: &Snapshot, path: &StreamPath) -> Result<Option<StreamSt
 
 fn view((path, link): (&StreamPath, &Link)) -> LinkView {
     let offset = |of: fn(&StreamState, u64) -> Offset| {
-        link.head.as_ref().map_or(Offset::ZERO, |head| of(head, link.acked))
+        link.state.as_ref().map_or(Offset::ZERO, |state| of(state, link.acked))
     };
     LinkView {
         path: path.to_shared(),
         link_type: if link.explicit { "explicit" } else { "glob" },
         acked_offset: offset(StreamState::offset),
-        tail_offset: offset(|head, _| head.tail_offset()),
+        tail_offset: offset(|state, _| state.tail_offset()),
         has_pending: link.is_pending(),
         stream: link.stream,
     }

@@ -166,10 +166,10 @@ impl Subscriptions {
         let store = self.streams.store.clone();
         let look_up = move || {
             let snapshot = store.snapshot();
-            let with_head = |path| Ok((links::look_up(&snapshot, &path)?, path));
+            let with_state = |path| Ok((links::look_up(&snapshot, &path)?, path));
             paths
                 .into_iter()
-                .map(with_head)
+                .map(with_state)
                 .collect::<Result<Vec<(Option<StreamState>, _)>, StoreError>>()
         };
         let found = blocking(look_up).await?;
