@@ -102,22 +102,22 @@ impl Engine {
         }
         let _writing = Writing::begin();
         self.db.write_opt(group, &options::synced())?;
-        self.high_water_mark
-            .iter()
-            .for_each(|high_water_mark| high_water_mark.note(self.db.latest_sequence_number()));
+        if let Some(mark) = &self.high_water_mark {
+            mark.record(self.db.latest_sequence_number());
+        }
         Ok(())
     }
 
     pub fn stats(&self) -> EngineStats {
-        let whole = |name| self.db.property_int_value(name).ok().flatten().unwrap_or(0);
+        let property = |name| self.db.property_int_value(name).ok().flatten().unwrap_or(0);
         let pending = ColumnFamily::ALL.into_iter().filter_map(|family| {
             let name = properties::ESTIMATE_PENDING_COMPACTION_BYTES;
             self.db.property_int_value_cf(self.handle(family), name).ok().flatten()
         });
         EngineStats {
             stalled: Duration::from_micros(self.options.get_ticker_count(Ticker::StallMicros)),
-            stalling: whole(properties::IS_WRITE_STOPPED) > 0
-                || whole(properties::ACTUAL_DELAYED_WRITE_RATE) > 0,
+            stalling: property(properties::IS_WRITE_STOPPED) > 0
+                || property(properties::ACTUAL_DELAYED_WRITE_RATE) > 0,
             syncs: self.options.get_ticker_count(Ticker::WalFileSynced),
             pending_compaction_bytes: pending.sum(),
         }

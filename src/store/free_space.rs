@@ -12,7 +12,7 @@ use super::{Store, StoreError};
 
 const DEFAULT_BYTES: u64 = 1 << 30;
 /// How long a measurement of free space is used before the disk is asked again.
-const FRESH: Duration = Duration::from_millis(2);
+const MEASUREMENT_LIFETIME: Duration = Duration::from_millis(2);
 
 /// The minimum free space, and an estimate of how much is free now.
 pub(super) struct FreeSpaceLimit {
@@ -47,7 +47,7 @@ impl Store {
         let mut estimate = self.min_free.estimate.lock();
         // The data is written twice: to the write-ahead log, and then to a table.
         let needed = 2 * bytes as u64;
-        if estimate.0 < min_free + needed || estimate.1.elapsed() > FRESH {
+        if estimate.0 < min_free + needed || estimate.1.elapsed() > MEASUREMENT_LIFETIME {
             *estimate = (self.free_bytes(), Instant::now());
         }
         if estimate.0 < min_free + needed {

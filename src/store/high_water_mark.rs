@@ -31,7 +31,7 @@ impl HighWaterMark {
 
     /// Records a sequence number that has been synced. A failed write is ignored, because it only
     /// leaves the file lagging.
-    pub fn note(&self, sequence: u64) {
+    pub fn record(&self, sequence: u64) {
         let number = sequence.to_be_bytes();
         let _ = self.0.write_all_at([number, xxh3_64(&number).to_be_bytes()].as_flattened(), 0);
     }

@@ -25,10 +25,10 @@ use super::StoreError;
 use crate::priority::set_low_priority;
 
 /// About how long it takes to send the data of one read.
-const SENDING: Duration = Duration::from_millis(1);
+const SEND_TIME: Duration = Duration::from_millis(1);
 /// A history thread sleeps for this many times as long as reading and sending took.
-const REST: u32 = 10;
-const MAX_REST: Duration = Duration::from_millis(100);
+const SLEEP_FACTOR: u32 = 10;
+const MAX_SLEEP: Duration = Duration::from_millis(100);
 
 /// The history pool has two threads a core, so that the cores stay busy while some threads wait for
 /// the disk.
@@ -81,7 +81,7 @@ impl ReadPool {
                 let started = Instant::now();
                 drop(sender.send(read()));
                 if Writing::is_now() {
-                    thread::sleep(MAX_REST.min((started.elapsed() + SENDING) * REST));
+                    thread::sleep(MAX_SLEEP.min((started.elapsed() + SEND_TIME) * SLEEP_FACTOR));
                 }
             }),
         };

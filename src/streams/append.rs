@@ -63,19 +63,20 @@ impl Streams {
             }
         };
         let slot = self.open(path).await?;
-        let mut time_limit = None;
+        let mut reorder_deadline = None;
         loop {
             let (outcome, write, mut committed) = {
                 let mut staged = slot.staged.lock();
                 let mut change = Change::default();
-                change.rests_on(&slot);
+                change.depends_on(&slot);
                 let outcome =
                     self.stage_append(&slot, &mut staged, &mut append, &content, &mut change);
                 let committed = is_early(&outcome, &append).then(|| slot.committed.subscribe());
                 (outcome, change.submit(self), committed)
             };
             if let Some(committed) = &mut committed {
-                let deadline = *time_limit.get_or_insert_with(|| Instant::now() + REORDER_WAIT);
+                let deadline =
+                    *reorder_deadline.get_or_insert_with(|| Instant::now() + REORDER_WAIT);
                 if Instant::now() < deadline
                     && tokio::time::timeout_at(deadline, committed.changed()).await.is_ok()
                 {
@@ -114,7 +115,7 @@ impl Streams {
                 record.closed = true;
                 record.closed_by = append.producer.clone();
             }
-            self.note_growth(slot, &state);
+            self.mark_if_oversized(slot, &state);
         }
         let mark = append.producer.as_ref().and_then(|mark| staged.producers.get(&mark.id));
         let appended = Appended {

@@ -30,14 +30,14 @@ pub(super) struct Change {
     pub memory: Option<OwnedSemaphorePermit>,
     pub garbage: Option<Garbage>,
     states: Vec<(Arc<Slot>, Option<StreamState>)>,
-    rests_on_unsynced: bool,
+    depends_on_unsynced: bool,
 }
 
 impl Change {
     /// Records that the answer was decided from this slot's staged state. If that state is not
     /// durable yet, the answer must wait for it, even if this change writes nothing.
-    pub fn rests_on(&mut self, slot: &Slot) {
-        self.rests_on_unsynced |= slot.unsynced.load(Ordering::Acquire) > 0;
+    pub fn depends_on(&mut self, slot: &Slot) {
+        self.depends_on_unsynced |= slot.unsynced.load(Ordering::Acquire) > 0;
     }
 
     /// Puts the fragments at the stream's end.
@@ -65,8 +65,8 @@ impl Change {
     /// Queues the change for the writer. Call this before unlocking the slots, so that changes are
     /// queued in the order in which they were staged.
     pub fn submit(self, streams: &Streams) -> WriteHandle {
-        let Self { batch, memory, garbage, states, rests_on_unsynced } = self;
-        if batch.is_empty() && states.is_empty() && !rests_on_unsynced {
+        let Self { batch, memory, garbage, states, depends_on_unsynced } = self;
+        if batch.is_empty() && states.is_empty() && !depends_on_unsynced {
             return WriteHandle::default();
         }
         let changes = streams.changes.clone();

@@ -89,7 +89,7 @@ impl Streams {
     ) -> Result<Source, CreateError> {
         let slot = self.open(&fork.source).await?;
         // The fork is checked against the staged state later, so let the committed state catch up.
-        self.settled(&slot).await?;
+        self.wait_until_committed(&slot).await?;
         let state =
             StreamState::usable(slot.committed.borrow().as_ref()).cloned().map_err(source_error)?;
         if content_type.is_some_and(|given| !state.content_type().matches(given)) {
@@ -106,7 +106,7 @@ impl Streams {
         let sub_offset = fork.sub_offset;
         let found =
             blocking(move || advance(&store.snapshot(), &source, fork_position, sub_offset)).await;
-        match self.explain(&slot, &state, fork_position, found).await {
+        match self.explain_missing_data(&slot, &state, fork_position, found).await {
             Ok(Some(position)) => Ok(Source { slot, state, fork_position, position }),
             Ok(None) => Err(CreateError::SubOffset),
             Err(ReadError::Access(error)) => Err(source_error(error)),
@@ -126,7 +126,7 @@ impl Streams {
         let mut staged = slot.staged.lock();
         let mut change = Change::default();
         if let Some(state) = &staged.state {
-            change.rests_on(slot);
+            change.depends_on(slot);
             return Some((
                 check_same(state, create).map(|()| (state.clone(), false)),
                 change.submit(self),
@@ -146,13 +146,13 @@ impl Streams {
         let mut state = new_state(&slot.path, *last_id, create, source.as_ref(), now);
         if state.record.expiry != Expiry::Never {
             let at = state.record.alive_until.max(now);
-            change.expiry_check(&mut state, Some(at));
+            change.move_expiry_check(&mut state, Some(at));
         }
         change.extend(&mut state, &fragments);
         change.memory = create.memory.take();
         staged.expires_at = state.record.alive_until;
         change.set(slot, &mut staged, Some(state.clone()));
-        self.note_growth(slot, &state);
+        self.mark_if_oversized(slot, &state);
         Some((Ok((state, true)), change.submit(self)))
     }
 }

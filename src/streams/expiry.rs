@@ -56,7 +56,7 @@ impl Staged {
 
 impl Change {
     /// Moves the stream's entry in the expiry index to the time `at`, or removes it for `None`.
-    pub(super) fn expiry_check(&mut self, state: &mut StreamState, at: Option<u64>) {
+    pub(super) fn move_expiry_check(&mut self, state: &mut StreamState, at: Option<u64>) {
         let record = Arc::make_mut(&mut state.record);
         if let Some(old) = std::mem::replace(&mut record.expiry_check_at, at) {
             self.batch.delete(&ExpiryCheckKey(old, record.id));
@@ -103,8 +103,10 @@ impl Streams {
                 store.snapshot().scan(range, Direction::Up, EXPIRY_CHECKS_PER_PASS)
             });
             let due = due.await?;
-            futures_util::future::try_join_all(due.iter().map(|due| self.expiry_check(due, now)))
-                .await?;
+            futures_util::future::try_join_all(
+                due.iter().map(|due| self.run_expiry_check(due, now)),
+            )
+            .await?;
             match due.last() {
                 Some(last) if due.len() == EXPIRY_CHECKS_PER_PASS => since = last.at,
                 _ => return Ok(()),
@@ -112,12 +114,12 @@ impl Streams {
         }
     }
 
-    async fn expiry_check(&self, due: &ExpiryCheck, now: u64) -> Result<(), StoreError> {
+    async fn run_expiry_check(&self, due: &ExpiryCheck, now: u64) -> Result<(), StoreError> {
         let slot = self.open(&StreamPath::stored(&due.path)).await?;
         let write = {
             let mut staged = slot.staged.lock();
             let mut change = Change::default();
-            change.rests_on(&slot);
+            change.depends_on(&slot);
             if let Some(mut state) =
                 staged.state.clone().filter(|h| h.record.expiry_check_at == Some(due.at))
             {
@@ -125,7 +127,7 @@ impl Streams {
                 if slot.waiting_readers.load(Ordering::Acquire) > 0 {
                     staged.renew(&mut state, || now);
                 }
-                change.expiry_check(&mut state, Some(staged.expires_at.max(now + 1)));
+                change.move_expiry_check(&mut state, Some(staged.expires_at.max(now + 1)));
                 change.set(&slot, &mut staged, Some(state));
             }
             change.submit(self)

@@ -62,28 +62,29 @@ impl Streams {
         let snapshot = self.store.snapshot();
         let now = self.clock.now();
         let due = ExpiryCheckKey(0, StreamId(0))..ExpiryCheckKey(now + 1, StreamId(0));
-        let is_over = |expiry_check: ExpiryCheck| {
-            let record = snapshot.get(&StreamKey::new(&expiry_check.path))?;
+        let has_expired = |check: ExpiryCheck| {
+            let record = snapshot.get(&StreamKey::new(&check.path))?;
             Ok(usize::from(record.is_some_and(|it| !it.deleted && it.alive_until <= now)))
         };
-        snapshot.scan(due, Direction::Up, usize::MAX)?.into_iter().map(is_over).sum()
+        snapshot.scan(due, Direction::Up, usize::MAX)?.into_iter().map(has_expired).sum()
     }
 
     /// Does the background work until the future is dropped.
     pub async fn keep_tidy(self: Arc<Self>) {
         let expiry = async {
-            let mut reviewed = 0;
+            let mut checked_until = 0;
             let mut last_full = Instant::now();
             loop {
                 // Starting after the entries that were checked already skips their tombstones. But
                 // the clock may have been set back, or an entry synced late, so every so often the
                 // whole index is read.
                 if last_full.elapsed() > EVICTION_PERIOD {
-                    reviewed = 0;
+                    checked_until = 0;
                     last_full = Instant::now();
                     self.slots.evict_idle();
                 }
-                let since = std::mem::replace(&mut reviewed, self.clock.now().saturating_sub(5000));
+                let since =
+                    std::mem::replace(&mut checked_until, self.clock.now().saturating_sub(5000));
                 report(self.expire_due(since).await);
                 sleep(TICK).await;
             }

@@ -45,11 +45,11 @@ impl Streams {
     }
 
     /// Waits until everything that is staged for the slot now has been committed.
-    pub(super) async fn settled(&self, slot: &Slot) -> Result<(), StoreError> {
+    pub(super) async fn wait_until_committed(&self, slot: &Slot) -> Result<(), StoreError> {
         let write = {
             let _staged = slot.staged.lock();
             let mut change = Change::default();
-            change.rests_on(slot);
+            change.depends_on(slot);
             change.submit(self)
         };
         write.durable().await
@@ -57,7 +57,7 @@ impl Streams {
 
     /// Passes on the outcome of a read. Missing data looks like corruption, so if the stream was
     /// deleted or trimmed during the read, the error for that is returned instead.
-    pub(super) async fn explain<T>(
+    pub(super) async fn explain_missing_data<T>(
         &self,
         slot: &Slot,
         state: &StreamState,
@@ -65,7 +65,7 @@ impl Streams {
         outcome: Result<T, ReadError>,
     ) -> Result<T, ReadError> {
         if matches!(outcome, Err(ReadError::Access(AccessError::Store(StoreError::Corrupt(_))))) {
-            self.settled(slot).await?;
+            self.wait_until_committed(slot).await?;
             same_stream(slot.committed.borrow().as_ref(), state)?
                 .position(state.offset(position))?;
         }
@@ -108,7 +108,7 @@ impl Reader {
         let store = self.streams.store.clone();
         let state = self.state.clone();
         let chunk = read_pool.run(move || chunk(&store.snapshot(), &state, start)).await;
-        self.streams.explain(&self.slot, &self.state, start, chunk).await
+        self.streams.explain_missing_data(&self.slot, &self.state, start, chunk).await
     }
 }
 

@@ -58,7 +58,7 @@ impl Streams {
         }
 
         let mut change = Change::default();
-        change.rests_on(&lineage[0]);
+        change.depends_on(&lineage[0]);
         let outcome = StreamState::usable(locked[0].state.as_ref()).map(drop);
         let is_due = when == When::Now || locked[0].has_expired(&lineage[0], || self.clock.now());
         if outcome.is_ok() && is_due {
@@ -81,7 +81,7 @@ impl Change {
             Arc::make_mut(&mut state.record).forks -= 1;
         } else {
             Arc::make_mut(&mut state.record).deleted = true;
-            self.expiry_check(&mut state, None);
+            self.move_expiry_check(&mut state, None);
             if !std::mem::take(&mut staged.producers).is_empty() {
                 self.batch.delete_range(&ProducerKey::all_of(state.record.id));
             }

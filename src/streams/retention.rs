@@ -21,7 +21,7 @@ const BYTES_PER_PASS: u64 = 256 << 20;
 impl Streams {
     /// Queues a stream for trimming once it is an eighth over `keep_bytes`. The margin keeps a busy
     /// stream from being trimmed after every append.
-    pub(super) fn note_growth(&self, slot: &Slot, state: &StreamState) {
+    pub(super) fn mark_if_oversized(&self, slot: &Slot, state: &StreamState) {
         if self
             .options
             .keep_bytes
@@ -68,7 +68,10 @@ impl Streams {
             let found =
                 blocking(move || new_trim_point(&store.snapshot(), &state, keep_bytes, cutoff))
                     .await;
-            let trim_point = match self.explain(&slot, &seen, seen.record.trim_point, found).await {
+            let trim_point = match self
+                .explain_missing_data(&slot, &seen, seen.record.trim_point, found)
+                .await
+            {
                 Ok(trim_point) if trim_point > seen.record.trim_point => trim_point,
                 Err(error @ ReadError::Access(AccessError::Store(_))) => {
                     tracing::error!("cannot apply retention to stream {path}: {error}");

@@ -156,7 +156,7 @@ impl Subscriptions {
                 }
                 // A worker has called back, so the wake arrived after all.
                 Err(_) if wake.delivered => {}
-                Err(_) => subscription.note_failure(self.streams.clock.now()),
+                Err(_) => subscription.schedule_retry(self.streams.clock.now()),
             }
             Ok(())
         });

@@ -236,9 +236,9 @@ impl Links {
             let Some(state) = self.links.get(path).and_then(|link| link.state.as_ref()) else {
                 continue;
             };
-            let is_this_streams =
+            let is_from_this_stream =
                 offset.0 == state.tail_offset().0 || offset.0 >= state.record.id.0;
-            if offset.1 > state.tail && is_this_streams {
+            if offset.1 > state.tail && is_from_this_stream {
                 return Err(SubscriptionError::AckPastTail(excerpt(path.as_str())));
             }
             if offset.1 <= state.tail && *offset == state.offset(offset.1) {

@@ -87,7 +87,7 @@ impl Subscription {
     }
 
     /// Schedules the next attempt after a failure, with exponential backoff and 20% of jitter.
-    pub fn note_failure(&mut self, now: u64) {
+    pub fn schedule_retry(&mut self, now: u64) {
         let pause = (FIRST_RETRY_MS << self.delivery.failures.min(16)).min(MAX_RETRY_MS);
         self.delivery.failures = self.delivery.failures.saturating_add(1);
         self.delivery.retry_at = now + fastrand::u64(pause * 4 / 5..=pause * 6 / 5);

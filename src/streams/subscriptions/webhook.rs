@@ -58,7 +58,7 @@ impl Sender {
         if let Some(client) = cell.get() {
             return Ok(client);
         }
-        let resolver = Guarded { is_https, allow_loopback: self.allow_loopback };
+        let resolver = GuardedResolver { is_https, allow_loopback: self.allow_loopback };
         let client =
             http_client::builder(is_https).timeout(TIMEOUT).dns_resolver(resolver).build()?;
         Ok(cell.get_or_init(|| client))
@@ -74,12 +74,12 @@ fn describe(error: reqwest::Error) -> String {
 
 /// A DNS resolver that fails if a name has any address that webhooks may not go to.
 #[derive(Clone, Copy)]
-struct Guarded {
+struct GuardedResolver {
     is_https: bool,
     allow_loopback: bool,
 }
 
-impl Resolve for Guarded {
+impl Resolve for GuardedResolver {
     fn resolve(&self, name: Name) -> Resolving {
         let Self { is_https, allow_loopback } = *self;
         Box::pin(async move {
@@ -99,7 +99,7 @@ mod tests {
     #[tokio::test]
     async fn a_name_is_judged_by_what_it_resolves_to() {
         let resolve = |allow_loopback| {
-            Guarded { is_https: true, allow_loopback }.resolve("localhost".parse().unwrap())
+            GuardedResolver { is_https: true, allow_loopback }.resolve("localhost".parse().unwrap())
         };
         assert!(resolve(true).await.unwrap().all(|address| address.ip().is_loopback()));
         let refusal = resolve(false).await.err().unwrap();
