@@ -40,13 +40,13 @@ pub fn check_not_path(text: &str) -> Result<(), &'static str> {
 /// key.
 pub fn without_secrets(text: &str) -> String {
     let mut parts = text.split("://");
-    let mut shown = parts.next().unwrap_or_default().to_owned();
+    let mut redacted = parts.next().unwrap_or_default().to_owned();
     for part in parts {
         let is_end = |c: char| c.is_whitespace() || c == '\'' || c == '"';
         let (url, after) = part.split_at(part.find(is_end).unwrap_or(part.len()));
-        shown.extend(["://", &host_of(url), after]);
+        redacted.extend(["://", &host_of(url), after]);
     }
-    shown
+    redacted
 }
 
 /// The same for text that is one URL, with or without its scheme.

@@ -29,11 +29,11 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let source = &args.folder.data_dir;
     let target = &args.target;
-    let shown = target.display();
-    ensure!(!target.join("db").exists(), "{shown} holds a store already. Name a new folder");
+    let target_name = target.display();
+    ensure!(!target.join("db").exists(), "{target_name} holds a store already. Name a new folder");
     let copy = |checkpoint: &Path| {
         copy_checkpoint(checkpoint, target)
-            .with_context(|| format!("cannot write the backup to {shown}"))
+            .with_context(|| format!("cannot write the backup to {target_name}"))
     };
     if Folder::holder(source).is_some_and(|holder| holder.url.is_some()) {
         block_on(async {
@@ -51,5 +51,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         copied?;
     }
     let size = ByteSize(folder_bytes(target));
-    Ok(writeln!(io::stdout(), "Backed up {size} to {shown}. To use it, pass it as --data-dir.")?)
+    Ok(writeln!(
+        io::stdout(),
+        "Backed up {size} to {target_name}. To use it, pass it as --data-dir."
+    )?)
 }

@@ -58,7 +58,7 @@ pub struct Client {
     http: reqwest::Client,
     base: String,
     /// The node's address for messages. It leaves out the rest of the URL, which may hold a key.
-    shown: String,
+    label: String,
     token: Option<String>,
     _socket: Option<ControlSocket>,
 }
@@ -75,8 +75,8 @@ impl Client {
         );
         let http =
             http_client::builder(url.scheme() == "https").connect_timeout(TIMEOUT).build()?;
-        let shown = url.origin().ascii_serialization();
-        Ok(Self { http, base, shown, token: None, _socket: None })
+        let label = url.origin().ascii_serialization();
+        Ok(Self { http, base, label, token: None, _socket: None })
     }
 
     fn may_control(folder: &Path) -> bool {
@@ -87,11 +87,11 @@ impl Client {
     pub fn control(folder: &Path) -> anyhow::Result<Self> {
         let socket = Folder::control_socket(folder)?;
         let http = http_client::builder(false).unix_socket(socket.path.clone()).build()?;
-        let shown = format!("the control socket in {}", folder.display());
+        let label = format!("the control socket in {}", folder.display());
         Ok(Self {
             http,
             base: "http://localhost".to_owned(),
-            shown,
+            label,
             token: None,
             _socket: Some(socket),
         })
@@ -104,8 +104,8 @@ impl Client {
 
     /// Gets a path from the node, and allows `extra_time` beyond the usual timeout. If the node
     /// could not be reached, the error has an [`Unreachable`] inside.
-    pub async fn get(&self, path: &str, time_limit: Duration) -> anyhow::Result<Response> {
-        self.send(self.http.get(format!("{}{path}", self.base)).timeout(TIMEOUT + time_limit)).await
+    pub async fn get(&self, path: &str, extra_time: Duration) -> anyhow::Result<Response> {
+        self.send(self.http.get(format!("{}{path}", self.base)).timeout(TIMEOUT + extra_time)).await
     }
 
     async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
@@ -115,12 +115,12 @@ impl Client {
                 std::iter::successors(Some(&error as &dyn Error), |error| (*error).source());
             let cause =
                 causes.skip(1).last().map_or("the request failed".to_owned(), ToString::to_string);
-            Unreachable { node: self.shown.clone(), cause }
+            Unreachable { node: self.label.clone(), cause }
         })?;
         ensure!(
             !http_client::is_grpc(&response),
             "{} is a gRPC port. Give the node's HTTP address",
-            self.shown
+            self.label
         );
         let status = response.status();
         if status.is_success() {
@@ -129,7 +129,7 @@ impl Client {
         let body: serde_json::Value = response.json().await.unwrap_or_default();
         match body["error"]["message"].as_str() {
             Some(message) => bail!("{}", text::printable(message.as_bytes())),
-            None => bail!("{} answered {status}. Is it a blocklog node?", self.shown),
+            None => bail!("{} answered {status}. Is it a blocklog node?", self.label),
         }
     }
 }

@@ -88,7 +88,7 @@ impl Args {
     /// Returns the format and compression that the output's name asks for. It fails if the name
     /// promises something other than what would be written.
     fn kind(&self) -> anyhow::Result<(Format, Compression)> {
-        let shown = self.output.display();
+        let output = self.output.display();
         let name = self.output.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
         let is_folder =
             self.output.is_dir() || self.output.as_os_str().as_encoded_bytes().ends_with(b"/");
@@ -111,17 +111,17 @@ impl Args {
                     || compression == Compression::None
                         && unsupported.is_none_or(|extension| *extension == "dbin") => {}
             Format::Dbin => bail!(
-                "{shown} is named like a file, and bundles are written to a folder. Name a folder, or \
+                "{output} is named like a file, and bundles are written to a folder. Name a folder, or \
                  a file that ends in .fire, .fire.zst or .fire.gz"
             ),
             Format::Fire => {
                 ensure!(
                     self.is_stdout() || !is_folder,
-                    "{shown} is a folder, and FIRE lines go into one file"
+                    "{output} is a folder, and FIRE lines go into one file"
                 );
                 if let Some(extension) = unsupported {
                     bail!(
-                        "{shown} cannot be written as .{extension}. End its name in .fire, .fire.zst or \
+                        "{output} cannot be written as .{extension}. End its name in .fire, .fire.zst or \
                          .fire.gz, or export to `-` and pipe that to another program"
                     );
                 }

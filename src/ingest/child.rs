@@ -18,7 +18,7 @@ use rustix::{
 
 use super::{
     Event, IngestError, Origin, Sink, SourceState,
-    fire::{FireReader, HEAD_BYTES},
+    fire::{FireReader, PREFIX_BYTES},
     input,
     pipeline::Feed,
     stop::Stop,
@@ -169,7 +169,8 @@ impl Node<'_> {
     fn pass_on_logs(&self, stderr: impl Read) {
         let mut stderr = io::BufReader::new(stderr);
         let mut line = Vec::new();
-        while stderr.by_ref().take(HEAD_BYTES as u64).read_until(b'\n', &mut line).unwrap_or(0) > 0
+        while stderr.by_ref().take(PREFIX_BYTES as u64).read_until(b'\n', &mut line).unwrap_or(0)
+            > 0
         {
             self.log(&line);
             line.clear();

@@ -197,7 +197,7 @@ impl Committer {
 
     fn report(&mut self) {
         if self.status.blocks.swap(self.summary.stored, Ordering::Relaxed) < self.summary.stored {
-            self.status.note_news();
+            self.status.record_new_block();
         }
         self.status.repeats.store(self.summary.repeats, Ordering::Relaxed);
         self.status.payload_bytes.store(self.summary.payload_bytes, Ordering::Relaxed);

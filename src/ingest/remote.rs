@@ -163,7 +163,12 @@ impl Backoff {
 
     /// Shows a live source's failure in the log and the status, and then waits before the next
     /// attempt. A live source never gives up.
-    pub async fn ride_out(&mut self, chain: &str, status: &SourceStatus, failure: &IngestError) {
+    pub async fn report_and_wait(
+        &mut self,
+        chain: &str,
+        status: &SourceStatus,
+        failure: &IngestError,
+    ) {
         let pause = self.next();
         tracing::warn!(chain, "{failure}; trying again in {pause:.1?}");
         status.set(SourceState::Restarting, Some(failure.to_string()));
@@ -173,7 +178,7 @@ impl Backoff {
 
     /// Waits before a backfill's next attempt. It returns the error instead if that is permanent,
     /// or if there have been too many failures in a row.
-    pub async fn persist(&mut self, error: IngestError) -> Result<(), IngestError> {
+    pub async fn wait_or_give_up(&mut self, error: IngestError) -> Result<(), IngestError> {
         if !matches!(error, IngestError::Remote(..)) || self.failures >= BACKFILL_FAILURES {
             return Err(error);
         }
@@ -201,8 +206,8 @@ mod tests {
     #[test]
     fn a_bare_address_uses_tls_unless_it_is_loopback() {
         let shown = |text| Endpoint::parse(text).unwrap().to_string();
-        assert_eq!(shown("node.example:443"), "https://node.example");
-        assert_eq!(shown("localhost:7171"), "http://localhost:7171");
-        assert_eq!(shown("grpc://node.example:9000"), "http://node.example:9000");
+        assert_eq!(display_name("node.example:443"), "https://node.example");
+        assert_eq!(display_name("localhost:7171"), "http://localhost:7171");
+        assert_eq!(display_name("grpc://node.example:9000"), "http://node.example:9000");
     }
 }

@@ -42,7 +42,7 @@ pub struct SourceStatus {
     pub payload_bytes: AtomicU64,
     /// How many of its blocks were stored already.
     pub repeats: AtomicU64,
-    last_news: Mutex<Instant>,
+    last_new_block: Mutex<Instant>,
     /// How many lines were skipped: the node's own logs, and FIRE lines with unknown verbs.
     pub skipped_lines: AtomicU64,
     pub restarts: AtomicU64,
@@ -58,7 +58,7 @@ impl SourceStatus {
             blocks: AtomicU64::new(0),
             payload_bytes: AtomicU64::new(0),
             repeats: AtomicU64::new(0),
-            last_news: Mutex::new(Instant::now()),
+            last_new_block: Mutex::new(Instant::now()),
             skipped_lines: AtomicU64::new(0),
             restarts: AtomicU64::new(0),
             is_stopping: AtomicBool::new(false),
@@ -75,11 +75,11 @@ impl SourceStatus {
     /// The time since the source last brought a new block, or since it started if it has brought
     /// none.
     pub fn silence(&self) -> Duration {
-        self.last_news.lock().elapsed()
+        self.last_new_block.lock().elapsed()
     }
 
-    pub(super) fn note_news(&self) {
-        *self.last_news.lock() = Instant::now();
+    pub(super) fn record_new_block(&self) {
+        *self.last_new_block.lock() = Instant::now();
     }
 
     /// Sets the state. `Failed` is permanent, whatever the source's other threads report

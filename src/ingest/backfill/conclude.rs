@@ -108,7 +108,12 @@ fn discard(
 /// Makes `top` final. A block on a linked side branch is finalized only if the input itself marked
 /// it as final: `--final` alone is no reason for a reorg, because the highest block of a log may be
 /// on a fork that lost.
-fn finalize(job: &Job, chain: &Chain, top: &BlockRef, is_vouched: bool) -> Result<(), IngestError> {
+fn finalize(
+    job: &Job,
+    chain: &Chain,
+    top: &BlockRef,
+    is_marked_final: bool,
+) -> Result<(), IngestError> {
     let (fit, is_canonical) = {
         let snapshot = chain.snapshot()?;
         (snapshot.fit(top)?, snapshot.is_canonical(top)?)
@@ -118,7 +123,7 @@ fn finalize(job: &Job, chain: &Chain, top: &BlockRef, is_vouched: bool) -> Resul
         Fit::Apart(root) => {
             writer.insert_range(&root, top, !job.has_source).map_err(refused)?;
         }
-        _ if is_canonical || is_vouched => drop(writer.finalize(top).map_err(refused)?),
+        _ if is_canonical || is_marked_final => drop(writer.finalize(top).map_err(refused)?),
         _ => {
             let cause = format!("block {top} is not canonical, so --final was not applied");
             return Err(IngestError::Unfinished(Origin::default(), cause));

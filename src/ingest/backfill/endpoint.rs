@@ -106,8 +106,8 @@ fn needed(chain: &Chain, numbers: Range<u64>) -> Result<Ranges, StoreError> {
         }
         Ok::<_, StoreError>(())
     };
-    for contiguous_range in chain.state().meta.final_ranges() {
-        let mut rest = overlap(&contiguous_range, &numbers);
+    for final_range in chain.state().meta.final_ranges() {
+        let mut rest = overlap(&final_range, &numbers);
         while !rest.is_empty() {
             let page = chain.snapshot()?.blocks(rest.clone(), Direction::Up, HEADERS_AT_ONCE)?;
             rest.start = page.last().map_or(rest.end, |last| last.header.number() + 1);

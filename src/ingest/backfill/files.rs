@@ -32,7 +32,7 @@ pub fn load(
         scope.spawn(move || files.iter().try_for_each(|file| sender.send(look_ahead(file)).ok()));
         for (file, survey) in files.iter().zip(surveys) {
             let survey = survey?;
-            let origin = Origin::named(file.shown());
+            let origin = Origin::named(file.display_name());
             let (is_dbin, input) = open(file, |bytes| progress.advance(bytes))?;
             match survey {
                 Some(survey) => dbin::load(input, &survey, &origin, sink)?,
@@ -56,8 +56,8 @@ fn look_ahead(file: &File) -> Result<Option<Survey>, IngestError> {
     }
     let (is_dbin, input) = open(file, |_| {})?;
     let is_bundle = matches!(file.named(), Some(Named::Bundle(_)));
-    let survey = (is_dbin || file.is_called("dbin")).then(|| dbin::survey(input, is_bundle));
-    survey.transpose().map_err(|error| IngestError::Dbin(Origin::named(file.shown()), error))
+    let survey = (is_dbin || file.has_extension("dbin")).then(|| dbin::survey(input, is_bundle));
+    survey.transpose().map_err(|error| IngestError::Dbin(Origin::named(file.display_name()), error))
 }
 
 /// Copies an input that can be read only once to an unnamed file, and surveys the copy.

@@ -72,7 +72,7 @@ impl File {
     }
 
     /// The file's name for messages.
-    pub fn shown(&self) -> String {
+    pub fn display_name(&self) -> String {
         if self.is_stdin() {
             return "standard input".to_owned();
         }
@@ -80,7 +80,7 @@ impl File {
     }
 
     pub fn cannot_read(&self) -> impl FnOnce(std::io::Error) -> IngestError + use<> {
-        IngestError::io(format!("read {}", self.shown()))
+        IngestError::io(format!("read {}", self.display_name()))
     }
 
     fn name(&self) -> &str {
@@ -88,14 +88,14 @@ impl File {
     }
 
     /// Whether its name has this among its extensions.
-    pub fn is_called(&self, extension: &str) -> bool {
+    pub fn has_extension(&self, extension: &str) -> bool {
         self.name().split('.').skip(1).any(|part| part.eq_ignore_ascii_case(extension))
     }
 
     pub fn named(&self) -> Option<Named> {
         let (digits, rest) = self.name().split_at_checked(self.name().find(['.', '-'])?)?;
         let number =
-            digits.parse().ok().filter(|_| digits.len() >= 10 && self.is_called("dbin"))?;
+            digits.parse().ok().filter(|_| digits.len() >= 10 && self.has_extension("dbin"))?;
         match rest.matches('-').count() {
             0 => Some(Named::Bundle(number)),
             4.. => Some(Named::OneBlock(number)),
@@ -131,8 +131,9 @@ fn folder(folder: &File) -> Result<Vec<File>, IngestError> {
     }
     for entry in entries {
         let file = File { path: entry.map_err(folder.cannot_read())?.path(), size: None };
-        let is_unfinished = ["tmp", "partial"].iter().any(|extension| file.is_called(extension));
-        let is_blocks = file.is_called("dbin") || file.is_called("fire");
+        let is_unfinished =
+            ["tmp", "partial"].iter().any(|extension| file.has_extension(extension));
+        let is_blocks = file.has_extension("dbin") || file.has_extension("fire");
         if is_blocks && !is_unfinished && !file.name().starts_with('.') {
             files.push(File::at(file.path)?);
         }
@@ -140,7 +141,10 @@ fn folder(folder: &File) -> Result<Vec<File>, IngestError> {
     if files.is_empty() {
         let cause = "the folder holds no .dbin or .fire files. Folders in it are not searched, except \
                      merged-blocks and one-blocks";
-        return Err(IngestError::Unfinished(Origin::named(folder.shown()), cause.to_owned()));
+        return Err(IngestError::Unfinished(
+            Origin::named(folder.display_name()),
+            cause.to_owned(),
+        ));
     }
     files.sort_by_cached_key(|file| {
         let digits: String = file.name().chars().take_while(char::is_ascii_digit).collect();

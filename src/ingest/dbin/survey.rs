@@ -50,7 +50,7 @@ pub fn survey(input: impl BufRead, is_named_bundle: bool) -> Result<Survey, Dbin
                 let is_final = block.lib == block.number() && block.lib > 0;
                 verdicts.push(Some(if is_final { Trust::Final } else { Trust::Offered }));
             }
-            _ => verdicts.extend(judge(&part)),
+            _ => verdicts.extend(classify(&part)),
         }
         part.clear();
         if frame.is_none() {
@@ -63,7 +63,7 @@ pub fn survey(input: impl BufRead, is_named_bundle: bool) -> Result<Survey, Dbin
 /// highest block. If several blocks share that height, only the next bundle can tell which one
 /// wins, so their branches are left to fork choice. On a chain that skips numbers a lower branch
 /// may also win, so there every branch is left to fork choice.
-fn judge(blocks: &[Header]) -> Vec<Option<Trust>> {
+fn classify(blocks: &[Header]) -> Vec<Option<Trust>> {
     let by_hash: HashMap<_, _> = blocks.iter().map(|block| (&block.id.hash, block)).collect();
     let mut by_height: Vec<_> = by_hash.values().copied().collect();
     by_height.sort_by_key(|block| block.number());
@@ -78,25 +78,26 @@ fn judge(blocks: &[Header]) -> Vec<Option<Trust>> {
     // Below a gap in the bundle, the highest block that is left starts a run of its own.
     let mut verdicts = HashMap::new();
     while let Some(top) = by_height.last().map(|block| block.number()) {
-        let mut tips = by_height.split_off(by_height.partition_point(|b| b.number() < top));
+        let mut branches = by_height.split_off(by_height.partition_point(|b| b.number() < top));
         if skips {
-            let root = std::iter::successors(tips.first().copied(), parent)
+            let root = std::iter::successors(branches.first().copied(), parent)
                 .last()
                 .map_or(top, Header::number);
             let is_leaf =
                 |block: &&Header| block.number() > root && !parents.contains(&block.id.hash);
-            tips.extend(by_height.iter().copied().filter(is_leaf));
+            branches.extend(by_height.iter().copied().filter(is_leaf));
         }
         let mut lowest = top;
         let mut has_lost_branch = false;
-        while let Some(highest) = (0..tips.len()).max_by_key(|index| tips[*index].number()) {
-            let is_shared = tips.len() == 1 && !has_lost_branch;
+        while let Some(highest) = (0..branches.len()).max_by_key(|index| branches[*index].number())
+        {
+            let is_shared = branches.len() == 1 && !has_lost_branch;
             let trust = if is_shared { Trust::Final } else { Trust::Offered };
-            let block = tips.swap_remove(highest);
+            let block = branches.swap_remove(highest);
             verdicts.insert(&block.id.hash, trust);
             lowest = block.number();
             has_lost_branch |= parent(&block).is_none();
-            tips.extend(parent(&block).filter(|parent| !tips.contains(parent)));
+            branches.extend(parent(&block).filter(|parent| !branches.contains(parent)));
         }
         by_height.truncate(by_height.partition_point(|block| block.number() < lowest));
     }
@@ -120,7 +121,7 @@ mod tests {
             Some(_) => 'o',
             None => '-',
         };
-        judge(&Vec::from_iter(blocks.split(' ').map(block))).into_iter().map(mark).collect()
+        classify(&Vec::from_iter(blocks.split(' ').map(block))).into_iter().map(mark).collect()
     }
 
     #[test]

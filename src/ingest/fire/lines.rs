@@ -6,7 +6,7 @@ use std::io::{BufRead, ErrorKind};
 use super::FireError;
 
 /// The length of a line's prefix, which is the most of a line that is held as text.
-pub const HEAD_BYTES: usize = 4096;
+pub const PREFIX_BYTES: usize = 4096;
 
 /// What came after the bytes that were just read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,11 +31,11 @@ impl<R: BufRead> Lines<R> {
 
     /// Reads the prefix of the next line. After [`Ending::NotYet`], call `rest` before calling this
     /// again.
-    pub fn start(&mut self, head: &mut Vec<u8>) -> Result<Ending, FireError> {
-        head.clear();
+    pub fn start(&mut self, prefix: &mut Vec<u8>) -> Result<Ending, FireError> {
+        prefix.clear();
         self.length = 0;
-        self.read(HEAD_BYTES, |chunk| {
-            head.extend_from_slice(chunk);
+        self.read(PREFIX_BYTES, |chunk| {
+            prefix.extend_from_slice(chunk);
             Ok(())
         })
     }

@@ -18,7 +18,7 @@ use tokio::sync::watch;
 
 pub use self::{
     error::FireError,
-    lines::HEAD_BYTES,
+    lines::PREFIX_BYTES,
     partials::PartialsChoice,
     write::{write_block, write_init},
 };
@@ -94,11 +94,11 @@ impl FireReader {
         sink: &mut impl Sink,
     ) -> Result<(), IngestError> {
         let mut lines = Lines::new(input, self.options.max_line_bytes);
-        let mut head = Vec::new();
+        let mut prefix = Vec::new();
         let mut events = Vec::new();
         for line in 1.. {
             let origin = Origin { file: file.clone(), line: Some(line) };
-            let more = self.read_line(&mut lines, &mut head, &origin, &mut events, sink);
+            let more = self.read_line(&mut lines, &mut prefix, &origin, &mut events, sink);
             events.drain(..).try_for_each(|(origin, event)| sink.event(origin, event))?;
             if !more.map_err(|error| IngestError::Input(origin, error))? {
                 break;
@@ -124,20 +124,20 @@ impl FireReader {
     fn read_line(
         &mut self,
         lines: &mut Lines<impl BufRead>,
-        head: &mut Vec<u8>,
+        prefix: &mut Vec<u8>,
         origin: &Origin,
         events: &mut Vec<(Origin, Event)>,
         sink: &mut impl Sink,
     ) -> Result<bool, FireError> {
-        let ending = lines.start(head)?;
-        if head.is_empty() && ending == Ending::Input {
+        let ending = lines.start(prefix)?;
+        if prefix.is_empty() && ending == Ending::Input {
             return Ok(false);
         }
-        if origin.line == Some(1) && is_utf16(head) {
+        if origin.line == Some(1) && is_utf16(prefix) {
             return Err(FireError::Utf16);
         }
         // Files that were joined with `cat` have a byte-order mark in the middle too.
-        let mut text = head.strip_prefix("\u{feff}".as_bytes()).unwrap_or(head);
+        let mut text = prefix.strip_prefix("\u{feff}".as_bytes()).unwrap_or(prefix);
         if ending == Ending::Newline {
             text = text.strip_suffix(b"\r").unwrap_or(text);
         }
@@ -163,7 +163,7 @@ impl FireReader {
             self.assembler.push(part, line.partial, events)?;
         } else if let Some(rest) = after_verb(text, INIT) {
             if ending == Ending::NotYet {
-                return Err(FireError::LongInit(HEAD_BYTES));
+                return Err(FireError::LongInit(PREFIX_BYTES));
             }
             let Init { layout, payload_type, node } = fields::init(rest)?;
             self.layout = Some(layout);
@@ -218,8 +218,8 @@ fn after_verb<'a>(line: &'a [u8], verb: &[u8]) -> Option<&'a [u8]> {
 }
 
 /// Whether a line is UTF-16: it starts with a byte-order mark, or with `FIRE` in UTF-16.
-fn is_utf16(head: &[u8]) -> bool {
+fn is_utf16(prefix: &[u8]) -> bool {
     let marks: [&[u8]; 4] = [b"\xff\xfe", b"\xfe\xff", b"F\0I\0R\0E\0", b"\0F\0I\0R\0E"];
-    let has_nul = head.contains(&0);
-    has_nul && marks.iter().any(|mark| head.starts_with(mark))
+    let has_nul = prefix.contains(&0);
+    has_nul && marks.iter().any(|mark| prefix.starts_with(mark))
 }

@@ -114,7 +114,7 @@ fn every_form_of_init() {
 fn logs_unknown_verbs_marks_and_carriage_returns_change_nothing() {
     let mut input =
         b"\xef\xbb\xbfFIRE INIT 3.0 a.B\r\n\xff\x00 any bytes\n\nFIRE SIGNAL 1\n".to_vec();
-    input.extend(format!("FIRE BLOCKS\n{}\n", "log ".repeat(HEAD_BYTES)).bytes());
+    input.extend(format!("FIRE BLOCKS\n{}\n", "log ".repeat(PREFIX_BYTES)).bytes());
     input.extend(b"FIRE BLOCK 5 0x5 0  0 7 \r\nFIRE INIT 3.1 a.B\n");
     input.extend(b"FIRE BLOCK 9 1000 0x9 5 0x5 99 7 aGk=\nlast log, with no newline");
 
@@ -128,7 +128,7 @@ fn logs_unknown_verbs_marks_and_carriage_returns_change_nothing() {
 #[test]
 fn a_bad_line_is_named_with_its_cause_and_what_came_before_is_kept() {
     let long_hash = format!("FIRE BLOCK 2 {} 1 a 0 7 \n", "f".repeat(257));
-    let long_init = format!("FIRE INIT 3.0 geth {}\n", "1".repeat(HEAD_BYTES));
+    let long_init = format!("FIRE INIT 3.0 geth {}\n", "1".repeat(PREFIX_BYTES));
     for (bad, cause) in [
         ("FIRE INIT 2.3 geth 1.0\n", "version \"2.3\" is the older"),
         ("FIRE INIT 4.0 a.B\n", "\"4.0\" is not supported. blocklog reads 1.0, 3.0 and 3.1"),
@@ -174,7 +174,8 @@ fn utf16_is_named_instead_of_being_skipped_as_logs() {
 #[test]
 fn a_line_cut_anywhere_is_never_stored() {
     let whole = format!("FIRE BLOCK 1 a 0 z 0 7 {}\r", "QUJD".repeat(1100));
-    for length in (1..40).chain(HEAD_BYTES - 8..HEAD_BYTES + 8).chain(whole.len() - 8..=whole.len())
+    for length in
+        (1..40).chain(PREFIX_BYTES - 8..PREFIX_BYTES + 8).chain(whole.len() - 8..=whole.len())
     {
         let story = read(format!("{V30}{}", &whole[..length])).story();
         assert_fails(&story, &[], &["line 2: ", "cut off"]);

@@ -202,13 +202,13 @@ impl Steps<'_> {
             return Ok(Step::Orphan(header, block.map(|block| block.value)));
         }
         let Some(block) = block else {
-            let told = metadata.filter(|_| step == ForkStep::StepFinal);
-            let told = told.ok_or("a response has no block")?;
-            return BlockRef::checked(told.num, &told.id).map(Step::Final);
+            let metadata = metadata.filter(|_| step == ForkStep::StepFinal);
+            let metadata = metadata.ok_or("a response has no block")?;
+            return BlockRef::checked(metadata.num, &metadata.id).map(Step::Final);
         };
         let payload_type = type_name(&block.type_url)?;
         let header = match metadata {
-            Some(told) => header_of(told)?,
+            Some(metadata) => header_of(metadata)?,
             None => Some(&block.value[..])
                 .filter(|_| payload_type == evm::PAYLOAD_TYPE)
                 .and_then(|payload| evm::pb::HeaderOnlyBlock::decode(payload).ok()?.header)
@@ -226,7 +226,8 @@ impl Steps<'_> {
         }
         // Old bundles have no `lib_num`, and only the cursor shows that their blocks are final.
         let is_final = step == ForkStep::StepFinal
-            || Cursor::decode(&cursor).is_ok_and(|told| told.is_final() && told.block == header.id);
+            || Cursor::decode(&cursor)
+                .is_ok_and(|cursor| cursor.is_final() && cursor.block == header.id);
         self.cursor = cursor;
         Ok(match step {
             ForkStep::StepUndo => Step::Undo(header),
@@ -235,12 +236,12 @@ impl Steps<'_> {
     }
 }
 
-fn header_of(told: BlockMetadata) -> Result<Header, String> {
+fn header_of(metadata: BlockMetadata) -> Result<Header, String> {
     let header = Header {
-        id: BlockRef::checked(told.num, &told.id)?,
-        parent: BlockRef::checked(told.parent_num, &told.parent_id)?,
-        lib: told.lib_num,
-        timestamp_nanos: block::nanos(told.time),
+        id: BlockRef::checked(metadata.num, &metadata.id)?,
+        parent: BlockRef::checked(metadata.parent_num, &metadata.parent_id)?,
+        lib: metadata.lib_num,
+        timestamp_nanos: block::nanos(metadata.time),
     };
     header.checked()
 }

@@ -85,7 +85,9 @@ impl Follower<'_> {
             };
             match outcome.map_err(|failure| self.client.error(failure)) {
                 Err(failure @ IngestError::Remote(..)) => {
-                    self.backoff.ride_out(self.chain.name(), &self.feed.status, &failure).await;
+                    self.backoff
+                        .report_and_wait(self.chain.name(), &self.feed.status, &failure)
+                        .await;
                 }
                 outcome => outcome?,
             }
@@ -121,8 +123,10 @@ impl Follower<'_> {
         request.cursor.clone_from(&self.cursor);
         // Any block that the primary has orphaned since we last heard from it is above our final
         // block.
-        let unsettled = self.chain.state().meta.finalized().map_or(0, |block| block.number + 1);
-        let opened = self.client.open(request, self.chain.is_replica().then_some(unsettled)).await;
+        let first_not_final =
+            self.chain.state().meta.finalized().map_or(0, |block| block.number + 1);
+        let opened =
+            self.client.open(request, self.chain.is_replica().then_some(first_not_final)).await;
         let mut steps = match opened {
             Err(Failure::Invalid(_)) if !self.cursor.is_empty() => {
                 self.cursor.clear();

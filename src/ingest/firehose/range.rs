@@ -129,7 +129,7 @@ impl History {
                                 );
                                 return Ok(ControlFlow::Break(()));
                             }
-                            Err(error) => backoff.persist(error).await?,
+                            Err(error) => backoff.wait_or_give_up(error).await?,
                         }
                     }
                     silences += 1;
@@ -145,7 +145,7 @@ impl History {
                 | Failure::Missing(IngestError::Remote(_, cause)) => {
                     return Err(self.unfinished(cause));
                 }
-                failure => backoff.persist(self.client.error(failure)).await?,
+                failure => backoff.wait_or_give_up(self.client.error(failure)).await?,
             }
         }
     }

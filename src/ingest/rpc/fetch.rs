@@ -111,7 +111,7 @@ impl Node {
         let spawn = move |number| {
             let node = node.clone();
             AbortOnDropHandle::new(tokio::spawn(async move {
-                persistently(|| node.block(number)).await
+                with_retries(|| node.block(number)).await
             }))
         };
         let tasks = stream::iter(numbers).map(spawn).buffered(self.concurrency);
@@ -199,7 +199,7 @@ pub fn tag(number: u64) -> String {
 
 /// Retries a failed fetch, because behind a load balancer the next attempt may reach a node that is
 /// further along.
-async fn persistently<T, F: Future<Output = Result<T, IngestError>>>(
+async fn with_retries<T, F: Future<Output = Result<T, IngestError>>>(
     attempt: impl Fn() -> F,
 ) -> Result<T, IngestError> {
     let mut backoff = Backoff::default();

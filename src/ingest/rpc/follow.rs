@@ -24,8 +24,8 @@ use crate::{
 
 /// A node that is behind looks just like one that has rolled back. A rollback is believed only once
 /// every poll has shown it for this long, and for `BEHIND_POLLS` polls.
-const DOUBT_TIME: Duration = Duration::from_secs(3);
-const DOUBT_POLLS: u32 = 4;
+const BEHIND_TIME: Duration = Duration::from_secs(3);
+const BEHIND_POLLS: u32 = 4;
 /// While the head does not move, the finalized block is asked for this often.
 const FINALITY_PERIOD: Duration = Duration::from_secs(5);
 /// A lagging node may give a stale fork for a number that is final elsewhere, so while catching up
@@ -44,7 +44,7 @@ pub fn follow(
 ) -> Result<(), IngestError> {
     let node = Node::new(endpoint, options)?;
     let finalized = None;
-    let doubt = None;
+    let behind = None;
     let pending_block = None;
     let mut follower = Follower {
         node,
@@ -53,7 +53,7 @@ pub fn follow(
         feed,
         is_identified: false,
         finalized,
-        doubt,
+        behind,
         pending_block,
         waiting_for_start: None,
     };
@@ -70,7 +70,7 @@ struct Follower<'a> {
     /// The node's last answer about finality.
     finalized: Option<(Option<BlockRef>, Instant)>,
     /// This is set while the node's chain seems to be behind ours.
-    doubt: Option<(Instant, u32)>,
+    behind: Option<(Instant, u32)>,
     /// A hash of the last pending block.
     pending_block: Option<u64>,
     /// Why an empty chain has no blocks yet, if the node has not reached `--from-block`.
@@ -92,7 +92,7 @@ impl Follower<'_> {
                     // Whatever answers next may be another node.
                     (self.is_identified, self.pending_block) = (false, None);
                     self.push(Event::Disconnected)?;
-                    backoff.ride_out(self.chain.name(), &self.feed.status, &failure).await;
+                    backoff.report_and_wait(self.chain.name(), &self.feed.status, &failure).await;
                 }
                 Err(error) => return Err(error),
                 Ok(()) => {
@@ -151,7 +151,7 @@ impl Follower<'_> {
         }
         self.waiting_for_start = waiting;
 
-        let doubt = self.doubt.take();
+        let behind = self.behind.take();
         match head {
             None => {
                 let start = self.options.from_block.or(finalized.as_ref().map(|f| f.number));
@@ -168,7 +168,7 @@ impl Follower<'_> {
                 let extends = latest.number > head.number
                     && self.catch_up(head.number + 1, Some(&head), &latest, &finalized).await?;
                 if !extends {
-                    return self.reconcile(&head, &latest, doubt).await;
+                    return self.reconcile(&head, &latest, behind).await;
                 }
             }
         }
@@ -218,7 +218,7 @@ impl Follower<'_> {
         &mut self,
         head: &BlockRef,
         latest: &BlockRef,
-        doubt: Option<(Instant, u32)>,
+        behind: Option<(Instant, u32)>,
     ) -> Result<(), IngestError> {
         self.identify().await?;
         let state = self.chain.state();
@@ -233,9 +233,10 @@ impl Follower<'_> {
             ancestor.as_ref().is_none_or(|block| Some(block.number) < final_number);
         let is_behind = latest.number < head.number
             || latest.number == head.number && self.chain.snapshot()?.block(latest)?.is_some();
-        let (since, polls) = doubt.unwrap_or((Instant::now(), 0));
-        self.doubt = Some((since, polls + 1));
-        if (is_below_finality || is_behind) && (since.elapsed() < DOUBT_TIME || polls < DOUBT_POLLS)
+        let (since, polls) = behind.unwrap_or((Instant::now(), 0));
+        self.behind = Some((since, polls + 1));
+        if (is_below_finality || is_behind)
+            && (since.elapsed() < BEHIND_TIME || polls < BEHIND_POLLS)
         {
             return Ok(());
         }
@@ -255,7 +256,7 @@ impl Follower<'_> {
             );
             return Err(IngestError::Remote(self.node.client.endpoint.origin(), cause));
         }
-        self.doubt = None;
+        self.behind = None;
         match ancestor {
             Some(ancestor) if is_prefix => self.push(Event::Head(ancestor)),
             // If finality forbids it, the writer says so.

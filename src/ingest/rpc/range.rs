@@ -46,7 +46,7 @@ impl History {
                 if numbers.start > start {
                     backoff = Backoff::default();
                 }
-                backoff.persist(error).await?;
+                backoff.wait_or_give_up(error).await?;
             }
         }
         Ok(())
