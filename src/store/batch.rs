@@ -33,10 +33,18 @@ impl Change {
     }
 }
 
+/// One change in a batch, with the key that it applies to.
+#[derive(Debug)]
+pub(super) struct Entry {
+    pub family: ColumnFamily,
+    pub key: Vec<u8>,
+    pub change: Change,
+}
+
 /// Puts and deletes that are written atomically, in the order in which they were added.
 #[derive(Debug, Default)]
 pub struct Batch {
-    changes: Vec<(ColumnFamily, Vec<u8>, Change)>,
+    changes: Vec<Entry>,
     size: usize,
 }
 
@@ -66,10 +74,10 @@ impl Batch {
 
     pub(super) fn push(&mut self, family: ColumnFamily, key: Vec<u8>, change: Change) {
         self.size += change.size(&key);
-        self.changes.push((family, key, change));
+        self.changes.push(Entry { family, key, change });
     }
 
-    pub(super) fn changes(&self) -> &[(ColumnFamily, Vec<u8>, Change)] {
+    pub(super) fn changes(&self) -> &[Entry] {
         &self.changes
     }
 }

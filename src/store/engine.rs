@@ -12,8 +12,12 @@ use rocksdb::{
 };
 
 use super::{
-    Batch, StoreError, batch::Change, family::ColumnFamily, high_water_mark::HighWaterMark,
-    options, read_pool::Writing,
+    Batch, StoreError,
+    batch::{Change, Entry},
+    family::ColumnFamily,
+    high_water_mark::HighWaterMark,
+    options,
+    read_pool::Writing,
 };
 use crate::memory::MemoryBudget;
 
@@ -89,7 +93,7 @@ impl Engine {
         let handles = ColumnFamily::ALL.map(|family| self.handle(family));
         let size = batches.clone().map(Batch::size).sum();
         let mut group = WriteBatch::with_capacity_bytes(size);
-        for (family, key, change) in batches.flat_map(Batch::changes) {
+        for Entry { family, key, change } in batches.flat_map(Batch::changes) {
             let handle = handles[*family as usize];
             match change {
                 Change::Put(value) => group.put_cf(handle, key, value),

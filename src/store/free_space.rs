@@ -18,8 +18,13 @@ const MEASUREMENT_LIFETIME: Duration = Duration::from_millis(2);
 pub(super) struct FreeSpaceLimit {
     path: PathBuf,
     bytes: u64,
-    /// The last measurement, less the writes that have been allowed since.
-    estimate: Mutex<(u64, Instant)>,
+    estimate: Mutex<Estimate>,
+}
+
+struct Estimate {
+    /// The free bytes that were measured, less the writes that have been allowed since.
+    free: u64,
+    measured_at: Instant,
 }
 
 /// Returns the free and total bytes of the file system. If it does not report them, both are taken
@@ -35,7 +40,11 @@ impl FreeSpaceLimit {
     pub(super) fn new(path: &Path, bytes: Option<u64>) -> Self {
         let (free, total) = measure(path);
         let bytes = bytes.unwrap_or(DEFAULT_BYTES.min(total / 10));
-        Self { path: path.to_owned(), bytes, estimate: Mutex::new((free, Instant::now())) }
+        Self {
+            path: path.to_owned(),
+            bytes,
+            estimate: Mutex::new(Estimate { free, measured_at: Instant::now() }),
+        }
     }
 }
 
@@ -47,13 +56,15 @@ impl Store {
         let mut estimate = self.min_free.estimate.lock();
         // The data is written twice: to the write-ahead log, and then to a table.
         let needed = 2 * bytes as u64;
-        if estimate.0 < min_free + needed || estimate.1.elapsed() > MEASUREMENT_LIFETIME {
-            *estimate = (self.free_bytes(), Instant::now());
+        if estimate.free < min_free + needed
+            || estimate.measured_at.elapsed() > MEASUREMENT_LIFETIME
+        {
+            *estimate = Estimate { free: self.free_bytes(), measured_at: Instant::now() };
         }
-        if estimate.0 < min_free + needed {
-            return Err(StoreError::Full { free: estimate.0, min_free });
+        if estimate.free < min_free + needed {
+            return Err(StoreError::Full { free: estimate.free, min_free });
         }
-        estimate.0 -= needed;
+        estimate.free -= needed;
         Ok(())
     }
 

@@ -9,7 +9,7 @@ use super::{
     batch::Change,
     codec::{Key, Value},
     family::ColumnFamily,
-    kv::Undo,
+    kv::{PriorValue, Undo},
     read::encode_range,
 };
 
@@ -65,14 +65,15 @@ impl Txn {
     /// Ends the undo record and returns it, or returns `None` if none was started.
     pub fn take_undo(&mut self) -> Result<Option<Undo>, StoreError> {
         let Some(recorded) = self.recorded.take() else { return Ok(None) };
-        let changes = recorded.into_iter().map(|(key, before)| Ok((key, before?)));
+        let changes =
+            recorded.into_iter().map(|(key, before)| Ok(PriorValue { key, value: before? }));
         Ok(Some(Undo(changes.collect::<Result<_, StoreError>>()?)))
     }
 
     /// Stages the changes that put back the values in an undo record.
     pub fn undo(&mut self, undo: Undo) {
-        for (key, before) in undo.0 {
-            let change = before.map_or(Change::Delete, |bytes| Change::Put(bytes.into()));
+        for PriorValue { key, value } in undo.0 {
+            let change = value.map_or(Change::Delete, |bytes| Change::Put(bytes.into()));
             self.stage_raw(ColumnFamily::Views, key, change);
         }
     }

@@ -17,7 +17,12 @@ use super::{Batch, StoreError, engine::Engine};
 const GROUP_BYTES: usize = 8 << 20;
 
 type Done = Box<dyn FnOnce(Result<(), StoreError>) + Send>;
-type Job = (Batch, Done);
+
+/// A queued batch, and the callback that gets its result.
+struct Job {
+    batch: Batch,
+    done: Done,
+}
 
 pub struct Writer {
     /// The queue is unbounded, because each caller limits what it has in flight. It is `None` once
@@ -30,7 +35,7 @@ pub struct Writer {
 impl Writer {
     pub fn start(engine: Arc<Engine>) -> Result<Self, StoreError> {
         Self::start_with(move |group| {
-            let batches = group.iter().map(|(batch, _)| batch);
+            let batches = group.iter().map(|job| &job.batch);
             engine.write(batches).map_err(rocksdb::Error::into_string)
         })
     }
@@ -58,7 +63,9 @@ impl Writer {
     /// Queues a batch. `done` is called with the result once it is durable, or has been refused.
     pub fn submit(&self, batch: Batch, done: Done) {
         let refused = match &*self.queue.read() {
-            Some(queue) => queue.send((batch, done)).err().map(|refused| refused.0.1),
+            Some(queue) => {
+                queue.send(Job { batch, done }).err().map(|refused| refused.into_inner().done)
+            }
             None => Some(done),
         };
         if let Some(done) = refused {
@@ -95,12 +102,12 @@ fn run(
 ) {
     let mut group = Vec::new();
     while let Ok(job) = queue.recv() {
-        let mut size = job.0.size();
+        let mut size = job.batch.size();
         group.push(job);
         while size < GROUP_BYTES
             && let Ok(job) = queue.try_recv()
         {
-            size += job.0.size();
+            size += job.batch.size();
             group.push(job);
         }
         if failure.get().is_none()
@@ -109,7 +116,7 @@ fn run(
             let error = failure.get_or_init(|| StoreError::WriteFailed(cause.into()));
             tracing::error!("{error}");
         }
-        for (_, done) in group.drain(..) {
+        for Job { done, .. } in group.drain(..) {
             done(failure.get().cloned().map_or(Ok(()), Err));
         }
     }

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::store::{
     Snapshot, WriteHandle, blocking,
-    kv::{Expiry, LastStreamKey, Origin, StreamId, StreamRecord},
+    kv::{Ancestor, Expiry, LastStreamKey, Origin, StreamId, StreamRecord},
 };
 
 /// A request to create a stream or a fork.
@@ -187,13 +187,18 @@ fn new_state(
 ) -> StreamState {
     let origin = source.zip(create.fork.as_ref()).map(|(source, fork)| {
         let record = &source.state.record;
-        let older = record.ancestors().iter().map(|(id, end)| (*id, source.position.min(*end)));
+        let older = record
+            .ancestors()
+            .iter()
+            .map(|it| Ancestor { end: source.position.min(it.end), ..*it });
         Origin {
             source: record.path.clone(),
             fork_position: source.fork_position,
             sub_offset: fork.sub_offset,
             inherited_expiry: create.expiry.is_none(),
-            ancestors: older.chain([(record.id, source.position)]).collect(),
+            ancestors: older
+                .chain([Ancestor { stream: record.id, end: source.position }])
+                .collect(),
         }
     });
     let expiry = create.expiry.or(source.map(|s| s.state.record.expiry)).unwrap_or(Expiry::Never);

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::store::{
     Direction, ReadPool, Snapshot, StoreError,
-    kv::{Expiry, Fragment},
+    kv::{Ancestor, Expiry, Fragment},
 };
 
 /// Chunks end on multiples of this, or at the end of the JSON message there, so readers who start
@@ -87,16 +87,19 @@ impl Reader {
 
     /// Waits until `refresh` may find something new. Meanwhile a sliding TTL does not run out.
     pub async fn changed(&mut self) {
-        struct Waiting<'a>(&'a Streams, &'a Arc<Slot>);
+        struct Waiting<'a> {
+            streams: &'a Streams,
+            slot: &'a Arc<Slot>,
+        }
         impl Drop for Waiting<'_> {
             fn drop(&mut self) {
-                self.0.touch(self.1);
-                self.1.waiting_readers.fetch_sub(1, Ordering::AcqRel);
+                self.streams.touch(self.slot);
+                self.slot.waiting_readers.fetch_sub(1, Ordering::AcqRel);
             }
         }
         let _waiting = matches!(self.state.record.expiry, Expiry::Idle(_)).then(|| {
             self.slot.waiting_readers.fetch_add(1, Ordering::AcqRel);
-            Waiting(&self.streams, &self.slot)
+            Waiting { streams: &self.streams, slot: &self.slot }
         });
         // The sender lives in the slot, so the channel cannot be closed.
         let _ = self.committed.changed().await;
@@ -177,7 +180,8 @@ pub(super) fn walk(
     mut visit: impl FnMut(Fragment) -> ControlFlow<()>,
 ) -> Result<(), StoreError> {
     let ancestors = state.record.ancestors().iter().copied();
-    for (stream, limit) in ancestors.chain([(state.record.id, state.tail)]) {
+    let own = Ancestor { stream: state.record.id, end: state.tail };
+    for Ancestor { stream, end: limit } in ancestors.chain([own]) {
         if position >= limit {
             continue;
         }

@@ -60,7 +60,7 @@ impl StreamState {
     pub fn offset(&self, position: u64) -> Offset {
         let mut ancestors = self.record.ancestors().iter();
         let supplier =
-            ancestors.find(|(_, end)| position <= *end).map_or(self.record.id, |(id, _)| *id);
+            ancestors.find(|it| position <= it.end).map_or(self.record.id, |it| it.stream);
         if position == 0 { Offset::ZERO } else { Offset(supplier.0, position) }
     }
 

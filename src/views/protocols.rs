@@ -16,7 +16,7 @@ use crate::{
     kinds::evm::pb,
     store::{
         Read, StoreError, Txn,
-        kv::{ChainKey, Protocol, ProtocolKey},
+        kv::{ChainKey, Protocol, ProtocolKey, Sizes},
     },
 };
 
@@ -136,7 +136,7 @@ impl Protocols {
             updated_block: 0,
             updated_time: 0,
             state: String::new(),
-            sizes: (0, 0.0),
+            sizes: Sizes::default(),
         };
         let before = State::new();
         let state = family.unknown();
@@ -230,7 +230,7 @@ fn apply(log: Log, touched: &mut Touched, activity: &mut Activity) {
         activity.price_move = before.max(after) / before.min(after) - 1.0;
     }
     if let Some(size) = operation.size {
-        let (count, mean) = &mut touched.record.sizes;
+        let Sizes { count, mean } = &mut touched.record.sizes;
         if *count >= SIZE_SAMPLES && *mean > 0.0 {
             activity.rarity = activity.rarity.max(size / *mean);
         }

@@ -47,16 +47,16 @@ pub use self::{
     segments::{Segment, SegmentKey},
     side_blocks::{Gap, GapKey, SideBlock, SideBlockKey, Standing, WaitingKey},
     streams::{
-        Expiry, ExpiryCheck, ExpiryCheckKey, LastStreamKey, Origin, ProducerMark, StreamId,
-        StreamKey, StreamRecord,
+        Ancestor, Expiry, ExpiryCheck, ExpiryCheckKey, LastStreamKey, Origin, ProducerMark,
+        StreamId, StreamKey, StreamRecord,
     },
     subscriptions::{
         Delivery, DeliveryKey, LinkKey, LinkRecord, SubscriptionConfig, SubscriptionKey,
         SubscriptionRecord, Target, Wake,
     },
     views::{
-        Account, ActivityKey, Change, HistoryKey, Interest, InterestKey, Protocol, ProtocolKey,
-        Reason, Sketch, Summary, SummaryKey, TriageKey, Triaged, Undo, UndoKey, UniverseKey,
-        ViewHead, ViewHeadKey, ViewSetup, ViewSetupKey, ViewsBound,
+        Account, ActivityKey, Change, HistoryKey, Interest, InterestKey, PriorValue, Protocol,
+        ProtocolKey, Reason, Sizes, Sketch, Summary, SummaryKey, TriageKey, Triaged, Undo, UndoKey,
+        UniverseKey, ViewHead, ViewHeadKey, ViewSetup, ViewSetupKey, ViewsBound,
     },
 };

@@ -47,13 +47,13 @@ pub struct StreamRecord {
 
 impl StreamRecord {
     /// The streams that supply this one's past. There are none unless it is a fork.
-    pub fn ancestors(&self) -> &[(StreamId, u64)] {
+    pub fn ancestors(&self) -> &[Ancestor] {
         self.origin.as_ref().map_or(&[], |origin| &origin.ancestors)
     }
 
     /// The position at which the stream's own data begins, after what is inherited or trimmed.
     pub fn own_start(&self) -> u64 {
-        self.trim_point.max(self.ancestors().last().map_or(0, |(_, end)| *end))
+        self.trim_point.max(self.ancestors().last().map_or(0, |source| source.end))
     }
 
     /// Returns a position such that no fragment that ends above it holds data that a fork inherits.
@@ -82,7 +82,15 @@ pub struct Origin {
     pub sub_offset: u64,
     pub inherited_expiry: bool,
     /// The streams that supply the fork's past, from the root down to its source.
-    pub ancestors: Vec<(StreamId, u64)>,
+    pub ancestors: Vec<Ancestor>,
+}
+
+/// A stream that supplies part of a fork's past.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+pub struct Ancestor {
+    pub stream: StreamId,
+    /// The position up to which it supplies data.
+    pub end: u64,
 }
 
 /// A producer's place in its sequence.

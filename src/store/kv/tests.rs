@@ -141,7 +141,7 @@ fn stream_records() {
         fork_position: 3,
         sub_offset: 4,
         inherited_expiry: true,
-        ancestors: vec![(StreamId(5), 7)],
+        ancestors: vec![Ancestor { stream: StreamId(5), end: 7 }],
     };
     let stream = StreamRecord {
         path: "a".into(),

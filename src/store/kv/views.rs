@@ -108,7 +108,15 @@ view_key!(
 
 /// The keys that a block changed, with what they held before.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
-pub struct Undo(pub(in crate::store) Vec<(Vec<u8>, Option<Vec<u8>>)>);
+pub struct Undo(pub(in crate::store) Vec<PriorValue>);
+
+/// An encoded key, and what it held before a block changed it.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct PriorValue {
+    pub key: Vec<u8>,
+    /// This is `None` if the key was absent.
+    pub value: Option<Vec<u8>>,
+}
 
 view_key!(
     /// (chain, block number) → the block's summary.
@@ -144,8 +152,16 @@ pub struct Protocol {
     pub updated_time: u64,
     /// The protocol's state, as the text of a JSON object.
     pub state: String,
-    /// The usual size of the protocol's operations.
-    pub sizes: (u32, f64),
+    pub sizes: Sizes,
+}
+
+/// The usual size of a protocol's operations.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Encode, Decode)]
+pub struct Sizes {
+    /// How many operations have had a size, up to a cap.
+    pub count: u32,
+    /// A moving average of their sizes.
+    pub mean: f64,
 }
 
 view_key!(
