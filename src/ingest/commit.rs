@@ -44,8 +44,15 @@ pub struct Summary {
     pub(super) highest: Option<BlockRef>,
     /// The highest block of each run of final blocks in a backfill.
     pub(super) final_tops: Vec<BlockRef>,
-    /// The block that was last found waiting beyond a gap, and where it came from.
-    pub(super) gap: Option<(BlockRef, Origin)>,
+    /// The block that was last found waiting above a gap.
+    pub(super) gap: Option<Received>,
+}
+
+/// A block, and where in the input it came from.
+#[derive(Debug, Clone)]
+pub(super) struct Received {
+    block: BlockRef,
+    origin: Origin,
 }
 
 type Ready = (Origin, Event<Option<Compressed>>);
@@ -57,7 +64,7 @@ pub(super) struct Committer {
     status: Arc<SourceStatus>,
     pub summary: Summary,
     /// The blocks staged since the last commit.
-    staged: Vec<(BlockRef, Origin)>,
+    staged: Vec<Received>,
     last_warning: Option<Instant>,
     /// The chain id that the source has reported.
     chain_id: Option<u64>,
@@ -189,7 +196,7 @@ impl Committer {
                 }
                 self.chain_id.map_or(Ok(()), |id| writer.identify(id, &header.id))?;
                 self.summary.include(&header, trust == Trust::Final && self.role != Role::Source);
-                self.staged.push((header.id, origin.clone()));
+                self.staged.push(Received { block: header.id, origin: origin.clone() });
             }
         }
         Ok(())
@@ -204,7 +211,7 @@ impl Committer {
 
         let state = self.chain.state();
         if let Some(gap) = &state.meta.extent.gap
-            && let Some(found) = self.staged.iter().find(|(id, _)| *id == gap.block)
+            && let Some(found) = self.staged.iter().find(|it| it.block == gap.block)
         {
             self.summary.gap = Some(found.clone());
         }
@@ -241,7 +248,7 @@ impl Summary {
     /// Returns where the block above the chain's current gap came from, if this source sent it.
     pub(super) fn gap_origin(&self, meta: &ChainMeta) -> Origin {
         let current = meta.extent.gap.as_ref().map(|gap| &gap.block);
-        let known = self.gap.as_ref().filter(|(id, _)| Some(id) == current);
-        known.map(|(_, origin)| origin.clone()).unwrap_or_default()
+        let known = self.gap.as_ref().filter(|it| Some(&it.block) == current);
+        known.map(|it| it.origin.clone()).unwrap_or_default()
     }
 }

@@ -40,8 +40,15 @@ pub struct Appended {
     pub closed: bool,
     /// Whether data was stored. It is false for a duplicate, and for a request that only closes.
     pub stored_data: bool,
-    /// The producer's epoch and its highest stored sequence, if the request named a producer.
-    pub producer: Option<(u64, u64)>,
+    /// How far the producer has come, if the request named one.
+    pub producer: Option<ProducerProgress>,
+}
+
+/// A producer's current epoch, and the highest sequence that is stored in it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ProducerProgress {
+    pub epoch: u64,
+    pub seq: u64,
 }
 
 /// A request's body as fragments, or `None` if the request has no body.
@@ -122,7 +129,7 @@ impl Streams {
             tail: state.tail_offset(),
             closed: state.record.closed,
             stored_data: fragments.is_some_and(|fragments| !fragments.is_empty()),
-            producer: mark.map(|mark| (mark.epoch, mark.seq)),
+            producer: mark.map(|mark| ProducerProgress { epoch: mark.epoch, seq: mark.seq }),
         };
         if fragments.is_some() || renewed {
             change.set(slot, staged, Some(state));

@@ -29,8 +29,14 @@ pub(super) struct Change {
     /// The request's share of memory, which is in use until the batch is written.
     pub memory: Option<OwnedSemaphorePermit>,
     pub garbage: Option<Garbage>,
-    states: Vec<(Arc<Slot>, Option<StreamState>)>,
+    states: Vec<NewState>,
     depends_on_unsynced: bool,
+}
+
+/// The state that a slot's readers will see once the change is durable.
+struct NewState {
+    slot: Arc<Slot>,
+    state: Option<StreamState>,
 }
 
 impl Change {
@@ -59,7 +65,7 @@ impl Change {
         }
         staged.state.clone_from(&state);
         slot.unsynced.fetch_add(1, Ordering::AcqRel);
-        self.states.push((slot.clone(), state));
+        self.states.push(NewState { slot: slot.clone(), state });
     }
 
     /// Queues the change for the writer. Call this before unlocking the slots, so that changes are
@@ -72,7 +78,7 @@ impl Change {
         let changes = streams.changes.clone();
         let garbage = garbage.map(|garbage| (garbage, streams.garbage.clone()));
         streams.store.enqueue(batch, move || {
-            for (slot, state) in states {
+            for NewState { slot, state } in states {
                 changes.publish(&slot, state);
                 slot.unsynced.fetch_sub(1, Ordering::AcqRel);
             }

@@ -78,8 +78,9 @@ pub async fn append(
     if appended.closed {
         headers.insert(CLOSED, TRUE);
     }
-    if let Some((epoch, seq)) = appended.producer {
-        headers.extend([(PRODUCER_EPOCH, epoch.into()), (PRODUCER_SEQ, seq.into())]);
+    if let Some(producer) = appended.producer {
+        headers
+            .extend([(PRODUCER_EPOCH, producer.epoch.into()), (PRODUCER_SEQ, producer.seq.into())]);
     }
     Ok(response)
 }

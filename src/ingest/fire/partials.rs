@@ -39,12 +39,18 @@ impl Part {
     }
 }
 
+/// The chunks of a block so far, and the index of the chunk that is due next.
+struct Held {
+    part: Part,
+    next_index: u16,
+}
+
 /// Turns BLOCK lines into whole blocks and pending blocks, by the meaning of `partial_idx`.
 pub struct Assembler {
     meaning: Option<Partials>,
     stored: Option<Partials>,
     /// A block that is not yet known to be whole.
-    held: Option<(Part, u16)>,
+    held: Option<Held>,
     max_bytes: u64,
 }
 
@@ -62,7 +68,7 @@ impl Assembler {
     /// such node prints pending blocks.
     pub fn init(&mut self, origin: &Origin, suggests_flash: bool, events: &mut Events) {
         if self.meaning == Some(Partials::Chunks)
-            && let Some((part, _)) = self.held.take()
+            && let Some(Held { part, .. }) = self.held.take()
         {
             let id = part.header.id;
             tracing::warn!("{origin}the node restarted before the last piece of block {id}");
@@ -84,10 +90,12 @@ impl Assembler {
             let ambiguous = || FireError::Ambiguous { block: part.header.id.clone(), index };
             let evidence = match &self.held {
                 None if index.is_multiple_of(LAST) => None,
-                Some((held, _)) if held.header.id == part.header.id && index % LAST == 1 => {
+                Some(Held { part: held, .. })
+                    if held.header.id == part.header.id && index % LAST == 1 =>
+                {
                     Some(Partials::Chunks)
                 }
-                Some((held, _)) if held.header.id.hash == part.header.parent.hash => {
+                Some(Held { part: held, .. }) if held.header.id.hash == part.header.parent.hash => {
                     Some(Partials::Flash)
                 }
                 _ => return Err(ambiguous()),
@@ -109,7 +117,9 @@ impl Assembler {
 
     /// Handles the end of the input. It fails if a block is still held, and drops that block.
     pub fn finish(&mut self) -> Result<(), (Origin, FireError)> {
-        let Some((Part { origin, header, .. }, _)) = self.held.take() else { return Ok(()) };
+        let Some(Part { origin, header, .. }) = self.held.take().map(|held| held.part) else {
+            return Ok(());
+        };
         Err(match self.meaning {
             None => (origin, FireError::Undecided(header.id)),
             Some(_) => (origin, FireError::Unfinished(header.id)),
@@ -122,26 +132,26 @@ impl Assembler {
             events.push((origin.clone(), Event::Partials(meaning)));
         }
         let whole = self.held.take_if(|_| meaning == Partials::Flash);
-        events.extend(whole.map(|(part, _)| part.into_block()));
+        events.extend(whole.map(|held| held.part.into_block()));
     }
 
     fn join(&mut self, part: Part, index: u16) -> Result<Option<(Origin, Event)>, FireError> {
         let held = self.held.take();
-        let expected = held.as_ref().map_or(0, |(_, due)| *due);
+        let expected = held.as_ref().map_or(0, |held| held.next_index);
         if index % LAST != expected {
             return Err(FireError::ChunkOrder { block: part.header.id, index, expected });
         }
         let joined = match held {
             None => part,
-            Some((held, _)) if held.header != part.header => {
+            Some(Held { part: held, .. }) if held.header != part.header => {
                 return Err(FireError::ChunkHeader(held.header.id));
             }
-            Some((held, _))
+            Some(Held { part: held, .. })
                 if (held.payload.len() + part.payload.len()) as u64 > self.max_bytes =>
             {
                 return Err(FireError::ChunksTooLong(held.header.id, self.max_bytes));
             }
-            Some((mut held, _)) => {
+            Some(Held { part: mut held, .. }) => {
                 held.payload.extend_from_slice(&part.payload);
                 held
             }
@@ -149,7 +159,7 @@ impl Assembler {
         if index >= LAST {
             return Ok(Some(joined.into_block()));
         }
-        self.held = Some((joined, expected + 1));
+        self.held = Some(Held { part: joined, next_index: expected + 1 });
         Ok(None)
     }
 }

@@ -60,6 +60,18 @@ pub fn follow(
     remote::until_stopped(stop, follower.run())
 }
 
+/// What the node said when it was asked for its finalized block.
+struct FinalityAnswer {
+    block: Option<BlockRef>,
+    asked_at: Instant,
+}
+
+/// Since when, and for how many polls in a row, the node has seemed to be behind.
+struct Behind {
+    since: Instant,
+    polls: u32,
+}
+
 struct Follower<'a> {
     node: Arc<Node>,
     options: &'a RemoteOptions,
@@ -68,9 +80,9 @@ struct Follower<'a> {
     /// Whether the payload type and the node's chain id have been declared since the last failure.
     is_identified: bool,
     /// The node's last answer about finality.
-    finalized: Option<(Option<BlockRef>, Instant)>,
+    finalized: Option<FinalityAnswer>,
     /// This is set while the node's chain seems to be behind ours.
-    behind: Option<(Instant, u32)>,
+    behind: Option<Behind>,
     /// A hash of the last pending block.
     pending_block: Option<u64>,
     /// Why an empty chain has no blocks yet, if the node has not reached `--from-block`.
@@ -129,16 +141,17 @@ impl Follower<'_> {
         let latest = self.node.position("latest").await?;
         let head = self.head();
         let is_level = head.as_ref() == Some(&latest);
-        if !is_level || self.finalized.as_ref().is_none_or(|(_, at)| at.elapsed() > FINALITY_PERIOD)
+        if !is_level
+            || self.finalized.as_ref().is_none_or(|it| it.asked_at.elapsed() > FINALITY_PERIOD)
         {
             let finalized = self.node.finalized(&latest).await?;
             if finalized.is_none() && self.finalized.is_none() {
                 let chain = self.chain.name();
                 tracing::warn!(chain, "the node has no finalized block. Set --finality-depth");
             }
-            self.finalized = Some((finalized, Instant::now()));
+            self.finalized = Some(FinalityAnswer { block: finalized, asked_at: Instant::now() });
         }
-        let finalized = self.finalized.as_ref().and_then(|(block, _)| block.clone());
+        let finalized = self.finalized.as_ref().and_then(|answer| answer.block.clone());
 
         let start =
             self.options.from_block.filter(|start| head.is_none() && *start > latest.number);
@@ -218,7 +231,7 @@ impl Follower<'_> {
         &mut self,
         head: &BlockRef,
         latest: &BlockRef,
-        behind: Option<(Instant, u32)>,
+        behind: Option<Behind>,
     ) -> Result<(), IngestError> {
         self.identify().await?;
         let state = self.chain.state();
@@ -233,8 +246,8 @@ impl Follower<'_> {
             ancestor.as_ref().is_none_or(|block| Some(block.number) < final_number);
         let is_behind = latest.number < head.number
             || latest.number == head.number && self.chain.snapshot()?.block(latest)?.is_some();
-        let (since, polls) = behind.unwrap_or((Instant::now(), 0));
-        self.behind = Some((since, polls + 1));
+        let Behind { since, polls } = behind.unwrap_or(Behind { since: Instant::now(), polls: 0 });
+        self.behind = Some(Behind { since, polls: polls + 1 });
         if (is_below_finality || is_behind)
             && (since.elapsed() < BEHIND_TIME || polls < BEHIND_POLLS)
         {
