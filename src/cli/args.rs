@@ -86,9 +86,11 @@ impl ChainArgs {
     }
 
     pub fn settings(&self) -> ChainSettings {
-        let chain_id = self.chain_id;
-        let segment_size = self.segment_size;
-        ChainSettings { name: self.name(), chain_id, segment_size }
+        ChainSettings {
+            name: self.name(),
+            chain_id: self.chain_id,
+            segment_size: self.segment_size,
+        }
     }
 
     /// Whether any flag names the chain or sets its id, finality depth or segment size.

@@ -78,8 +78,8 @@ impl Committer {
             chain,
             role,
             status,
-            summary: Default::default(),
-            staged: Default::default(),
+            summary: Summary::default(),
+            staged: Vec::new(),
             last_warning: None,
             chain_id: None,
         }

@@ -72,8 +72,9 @@ impl Source {
         };
         let mut feed = Feed::start(writer, Role::Source, status.clone(), done)?;
         let is_stdin = options.kind == SourceKind::Stdin;
-        let (ender, alive) =
-            if is_stdin { (Some(feed.ender()), None) } else { (None, Some(alive)) };
+        let ender = is_stdin.then(|| feed.ender());
+        // A thread that reads standard input cannot be interrupted, so it is not waited for.
+        let alive = (!is_stdin).then_some(alive);
 
         let stopped = stop.clone();
         thread::Builder::new().name("source".into()).spawn(move || {

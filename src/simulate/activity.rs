@@ -65,7 +65,9 @@ fn transfer(token: Address, from: Address, to: Address, amount: U256) -> Log {
 }
 
 fn token_transfer(rng: &mut Rng) -> Call {
-    let (from, to, token) = (account(rng), account(rng), TOKENS[usize::from(rng.bool())]);
+    let from = account(rng);
+    let to = account(rng);
+    let token = TOKENS[usize::from(rng.bool())];
     let amount = U256::from(rng.u128(1..5_000) * WHOLE_TOKEN / 100);
     let selector = keccak256("transfer(address,uint256)");
     let input = [&selector[..4], &to.into_word()[..], &B256::from(amount)[..]].concat();

@@ -167,7 +167,8 @@ impl Change {
             return None;
         }
         let record = Arc::make_mut(&mut state.record);
-        (record.forks, record.pinned) = (record.forks + 1, record.pinned.max(source.position));
+        record.forks += 1;
+        record.pinned = record.pinned.max(source.position);
         self.set(&source.slot, staged, Some(state));
         Some(())
     }

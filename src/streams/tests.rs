@@ -262,7 +262,8 @@ async fn a_read_that_a_delete_overtakes_is_not_reported_as_damage() {
 async fn an_append_is_committed_even_if_its_caller_has_gone() {
     let fixture = Fixture::new(options());
     fixture.create("a", Create::default()).await;
-    let (a, mut reader) = (path("a"), fixture.streams.reader(&path("a")).await.unwrap());
+    let a = path("a");
+    let mut reader = fixture.streams.reader(&a).await.unwrap();
     let release = hold_writer(&fixture);
     assert!(fixture.streams.append(&a, bytes("abandoned")).now_or_never().is_none());
     assert_eq!(reader.refresh().unwrap().tail, 0);

@@ -76,13 +76,13 @@ impl FireReader {
         let assembler = Assembler::new(options.partials, stored, options.max_line_bytes);
         Self {
             options,
-            layout: Default::default(),
+            layout: None,
             assembler,
-            unrecognized: Default::default(),
-            size_hint: Default::default(),
-            chain: Default::default(),
-            simulated: Default::default(),
-            is_unlabelled: Default::default(),
+            unrecognized: None,
+            size_hint: 0,
+            chain: None,
+            simulated: false,
+            is_unlabelled: false,
         }
     }
 

@@ -136,10 +136,15 @@ impl Client {
         let answer = answer.map_err(|_| Failure::Silent)?;
         let (metadata, responses, _) =
             answer.map_err(|status| self.failure(&status, Stage::Opening))?.into_parts();
-        let payload_type = None;
-        let declared = Vec::new();
-        let has_orphans = orphans_from.is_some();
-        Ok(Steps { client: self, responses, metadata, payload_type, has_orphans, declared, cursor })
+        Ok(Steps {
+            client: self,
+            responses,
+            metadata,
+            payload_type: None,
+            has_orphans: orphans_from.is_some(),
+            declared: Vec::new(),
+            cursor,
+        })
     }
 
     pub fn ended(&self) -> IngestError {

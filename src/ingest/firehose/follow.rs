@@ -40,18 +40,18 @@ pub fn follow(
     remote::until_stopped(stop, async {
         let client = &Client::new(endpoint, options)?;
         let from_block = options.from_block.unwrap_or(0);
-        let back = 0;
+
         let mut follower = Follower {
             client,
             chain,
             feed,
             from_block,
-            backoff: Default::default(),
-            cursor: Default::default(),
-            back,
-            unreached: Default::default(),
-            position: Default::default(),
-            notice: Default::default(),
+            backoff: Backoff::default(),
+            cursor: String::new(),
+            back: 0,
+            unreached: None,
+            position: None,
+            notice: None,
         };
         follower.run().await
     })
@@ -195,7 +195,8 @@ impl Follower<'_> {
             };
             let step = step?.ok_or_else(|| self.client.ended())?;
             steps.declared.drain(..).try_for_each(|event| self.push(event))?;
-            (self.backoff, has_asked) = Default::default();
+            self.backoff = Backoff::default();
+            has_asked = false;
             match step {
                 Step::Undo(header) => {
                     *undone = self.unreached.is_none().then(|| header.parent.clone());

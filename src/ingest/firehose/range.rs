@@ -114,7 +114,8 @@ impl History {
             };
             let next = reading.numbers.start;
             if next > start {
-                (backoff, silences) = Default::default();
+                backoff = Backoff::default();
+                silences = 0;
             }
             match failure {
                 Failure::Silent => {

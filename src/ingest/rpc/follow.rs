@@ -43,18 +43,16 @@ pub fn follow(
     stop: &Stop,
 ) -> Result<(), IngestError> {
     let node = Node::new(endpoint, options)?;
-    let finalized = None;
-    let behind = None;
-    let pending_block = None;
+
     let mut follower = Follower {
         node,
         options,
         chain,
         feed,
         is_identified: false,
-        finalized,
-        behind,
-        pending_block,
+        finalized: None,
+        behind: None,
+        pending_block: None,
         waiting_for_start: None,
     };
     remote::until_stopped(stop, follower.run())
@@ -102,7 +100,8 @@ impl Follower<'_> {
                 Err(IngestError::Remote(..)) if has_moved => backoff = Backoff::default(),
                 Err(failure @ IngestError::Remote(..)) => {
                     // Whatever answers next may be another node.
-                    (self.is_identified, self.pending_block) = (false, None);
+                    self.is_identified = false;
+                    self.pending_block = None;
                     self.push(Event::Disconnected)?;
                     backoff.report_and_wait(self.chain.name(), &self.feed.status, &failure).await;
                 }
@@ -218,7 +217,8 @@ impl Follower<'_> {
                 }
                 _ => {}
             }
-            (header.lib, parent) = (lib, Some(header.id.clone()));
+            header.lib = lib;
+            parent = Some(header.id.clone());
             self.push(Event::Block(header, payload, Trust::Best))?;
             self.feed.status.set(SourceState::Running, None);
         }

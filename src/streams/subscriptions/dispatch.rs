@@ -69,7 +69,9 @@ impl Subscriptions {
         }
         let Some(stream) = subscription.links.first_pending().cloned() else {
             // The work was deleted or unlinked before anyone took it.
-            (delivery.wake, delivery.failures, delivery.retry_at) = (None, 0, 0);
+            delivery.wake = None;
+            delivery.failures = 0;
+            delivery.retry_at = 0;
             return None;
         };
         if delivery.retry_at > now {

@@ -76,11 +76,9 @@ impl Links {
             Target::WakeStream(path) => Some(path.clone()),
             Target::Webhook(_) => None,
         };
-        let subscription = record.id.clone();
-        let pattern = record.config.pattern.clone();
         Self {
-            subscription,
-            pattern,
+            subscription: record.id.clone(),
+            pattern: record.config.pattern.clone(),
             wake_stream,
             links: BTreeMap::new(),
             pending: BTreeSet::new(),
@@ -177,7 +175,8 @@ impl Links {
                     link.state.filter(|known| known.tail > state.tail).or(Some(state.clone()));
             }
             Update::Gone(id) if *id >= link.stream && link.explicit => {
-                (link.acked, link.state) = (0, None)
+                link.acked = 0;
+                link.state = None;
             }
             Update::Gone(id) if *id >= link.stream => return self.forget(path, batch),
             _ => return,
