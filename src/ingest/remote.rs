@@ -197,7 +197,7 @@ mod tests {
     fn no_part_of_a_url_that_may_be_a_key_is_shown() {
         let url = "https://someone:pw@node.example:8545/v2/KEY-IN-PATH?apikey=KEY%2Bin-query";
         let endpoint = Endpoint::parse(url).unwrap();
-        let shown = endpoint.failure("v2 refuses KEY-IN-PATH, KEY+in-query and someone:pw\n");
+        let printed = endpoint.failure("v2 refuses KEY-IN-PATH, KEY+in-query and someone:pw\n");
         assert_eq!(shown.to_string(), "https://node.example:8545: v2 refuses …, … and …:…\\n");
         assert_eq!(format!("{endpoint:?}"), "https://node.example:8545");
         assert!(!Endpoint::parse("wss://node.example/KEY").unwrap_err().contains("KEY"));
@@ -205,9 +205,9 @@ mod tests {
 
     #[test]
     fn a_bare_address_uses_tls_unless_it_is_loopback() {
-        let shown = |text| Endpoint::parse(text).unwrap().to_string();
-        assert_eq!(display_name("node.example:443"), "https://node.example");
-        assert_eq!(display_name("localhost:7171"), "http://localhost:7171");
-        assert_eq!(display_name("grpc://node.example:9000"), "http://node.example:9000");
+        let printed = |text| Endpoint::parse(text).unwrap().to_string();
+        assert_eq!(printed("node.example:443"), "https://node.example");
+        assert_eq!(printed("localhost:7171"), "http://localhost:7171");
+        assert_eq!(printed("grpc://node.example:9000"), "http://node.example:9000");
     }
 }
