@@ -198,7 +198,7 @@ mod tests {
         let url = "https://someone:pw@node.example:8545/v2/KEY-IN-PATH?apikey=KEY%2Bin-query";
         let endpoint = Endpoint::parse(url).unwrap();
         let printed = endpoint.failure("v2 refuses KEY-IN-PATH, KEY+in-query and someone:pw\n");
-        assert_eq!(shown.to_string(), "https://node.example:8545: v2 refuses …, … and …:…\\n");
+        assert_eq!(printed.to_string(), "https://node.example:8545: v2 refuses …, … and …:…\\n");
         assert_eq!(format!("{endpoint:?}"), "https://node.example:8545");
         assert!(!Endpoint::parse("wss://node.example/KEY").unwrap_err().contains("KEY"));
     }
