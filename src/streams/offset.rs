@@ -10,18 +10,25 @@ use serde::{Serialize, Serializer};
 const DIGITS: usize = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Offset(pub u64, pub u64);
+pub struct Offset {
+    /// The first number. It is a stream's id in an application stream, the journal's id in an
+    /// accepted chain stream, and the next block number in a finalized one.
+    pub high: u64,
+    /// The second number. It is the position in an application stream, the journal sequence in an
+    /// accepted chain stream, and a fingerprint of the previous block in a finalized one.
+    pub low: u64,
+}
 
 impl Offset {
     /// The start of every stream.
-    pub const ZERO: Self = Self(0, 0);
+    pub const ZERO: Self = Self { high: 0, low: 0 };
     /// Both numbers are below this.
     pub const LIMIT: u64 = 10u64.pow(DIGITS as u32);
 
     /// Returns the offset as text, without allocating.
     pub fn to_ascii(self) -> [u8; 2 * DIGITS + 1] {
         let mut text = [b'_'; 2 * DIGITS + 1];
-        for (mut number, start) in [(self.0, 0), (self.1, DIGITS + 1)] {
+        for (mut number, start) in [(self.high, 0), (self.low, DIGITS + 1)] {
             for digit in text[start..start + DIGITS].iter_mut().rev() {
                 *digit = b'0' + (number % 10) as u8;
                 number /= 10;
@@ -40,7 +47,7 @@ impl FromStr for Offset {
             part.parse().ok().filter(|_| is_padded).ok_or(())
         };
         let (high, low) = text.split_once('_').ok_or(())?;
-        Ok(Self(number(high)?, number(low)?))
+        Ok(Self { high: number(high)?, low: number(low)? })
     }
 }
 
@@ -66,12 +73,12 @@ mod tests {
     #[test]
     fn offsets_round_trip_and_sort_as_text() {
         let number = || prop_oneof![0..20u64, 0..Offset::LIMIT];
-        let offset = || (number(), number()).prop_map(|(high, low)| Offset(high, low));
+        let offset = || (number(), number()).prop_map(|(high, low)| Offset { high, low });
         seeded(256, (offset(), offset()), |(a, b)| {
             assert_eq!(a.to_string().parse(), Ok(a));
             assert_eq!(a.cmp(&b), a.to_string().cmp(&b.to_string()));
         });
-        assert_eq!(Offset(0, 42).to_string(), "0000000000000000_0000000000000042");
+        assert_eq!(Offset { high: 0, low: 42 }.to_string(), "0000000000000000_0000000000000042");
         assert_eq!("0000000000000000_+000000000000042".parse::<Offset>(), Err(()));
     }
 }

@@ -61,7 +61,7 @@ impl StreamState {
         let mut ancestors = self.record.ancestors().iter();
         let supplier =
             ancestors.find(|it| position <= it.end).map_or(self.record.id, |it| it.stream);
-        if position == 0 { Offset::ZERO } else { Offset(supplier.0, position) }
+        if position == 0 { Offset::ZERO } else { Offset { high: supplier.0, low: position } }
     }
 
     pub fn tail_offset(&self) -> Offset {
@@ -71,7 +71,7 @@ impl StreamState {
     /// Returns the position of an offset. It fails if the offset is past the tail, from another
     /// stream, or below the trim point.
     pub fn position(&self, offset: Offset) -> Result<u64, ReadError> {
-        match offset.1 {
+        match offset.low {
             position if position > self.tail => Err(ReadError::PastTail(self.tail_offset())),
             position if offset != self.offset(position) => Err(ReadError::Foreign),
             position if position < self.record.trim_point => {

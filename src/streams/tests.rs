@@ -206,7 +206,7 @@ async fn retention_by_age_drops_whole_appends_and_keeps_offsets() {
     fixture.streams.trim_all().await.unwrap();
     let fixture = fixture.restart();
     assert_eq!(fixture.stored_bytes(state.record.id), 0);
-    assert_eq!(fixture.append("a", "!").await, Offset(new.0, 7));
+    assert_eq!(fixture.append("a", "!").await, Offset { high: new.high, low: 7 });
 }
 
 #[tokio::test]

@@ -236,12 +236,12 @@ impl Links {
                 continue;
             };
             let is_from_this_stream =
-                offset.0 == state.tail_offset().0 || offset.0 >= state.record.id.0;
-            if offset.1 > state.tail && is_from_this_stream {
+                offset.high == state.tail_offset().high || offset.high >= state.record.id.0;
+            if offset.low > state.tail && is_from_this_stream {
                 return Err(SubscriptionError::AckPastTail(excerpt(path.as_str())));
             }
-            if offset.1 <= state.tail && *offset == state.offset(offset.1) {
-                moves.push((path, state.record.id, offset.1));
+            if offset.low <= state.tail && *offset == state.offset(offset.low) {
+                moves.push((path, state.record.id, offset.low));
             }
         }
         moves.into_iter().for_each(|(path, stream, to)| self.advance(path, stream, to, batch));
@@ -251,7 +251,7 @@ impl Links {
     /// Acknowledges the tails that a wake announced.
     pub fn ack_tails(&mut self, announced: &[LinkView], batch: &mut Batch) {
         for view in announced {
-            self.advance(&StreamPath::stored(&view.path), view.stream, view.tail_offset.1, batch);
+            self.advance(&StreamPath::stored(&view.path), view.stream, view.tail_offset.low, batch);
         }
     }
 

@@ -65,7 +65,7 @@ impl FinalizedFeed {
 
 fn after(block: &BlockRef) -> Offset {
     let fingerprint = xxh3_64(block.hash.as_str().as_bytes()) % (Offset::LIMIT - 2) + 2;
-    Offset(block.number + 1, fingerprint)
+    Offset { high: block.number + 1, low: fingerprint }
 }
 
 impl Feed for FinalizedFeed {
@@ -83,7 +83,7 @@ impl Feed for FinalizedFeed {
     }
 
     fn progress(offset: Offset) -> u64 {
-        offset.0
+        offset.high
     }
 
     fn tail(&mut self) -> Result<Tail, ApiError> {
@@ -104,25 +104,27 @@ impl Feed for FinalizedFeed {
     async fn locate(&self, start: Start) -> Result<Offset, ApiError> {
         match start {
             Start::Beginning => Ok(Offset::ZERO),
-            Start::Block(number) | Start::Offset(Offset(number, ANY_HASH))
+            Start::Block(number) | Start::Offset(Offset { high: number, low: ANY_HASH })
                 if number <= MAX_NUMBER =>
             {
-                Ok(Offset(number, ANY_HASH))
+                Ok(Offset { high: number, low: ANY_HASH })
             }
-            Start::Offset(offset) if offset.0 < self.tail.0 || offset == self.tail => Ok(offset),
-            Start::Offset(offset) if offset.0 == self.tail.0 => Err(foreign()),
+            Start::Offset(offset) if offset.high < self.tail.high || offset == self.tail => {
+                Ok(offset)
+            }
+            Start::Offset(offset) if offset.high == self.tail.high => Err(foreign()),
             // A node that is further along with finality may have issued it. Then we wait for it.
             Start::Offset(offset) => {
                 let chain = self.chain.clone();
-                let before = chain.read_pool_at(offset.0 - 1).run(move || {
-                    Ok::<_, StoreError>(chain.snapshot()?.locate_height(offset.0 - 1))
+                let before = chain.read_pool_at(offset.high - 1).run(move || {
+                    Ok::<_, StoreError>(chain.snapshot()?.locate_height(offset.high - 1))
                 });
                 let is_ours = matches!(before.await?, Ok(Some(block)) if after(&block) == offset);
                 match (is_ours, self.chain.is_replica()) {
                     (true, _) => Ok(offset),
                     (false, true) => Err(ApiError::retry(
                         "REPLICA_BEHIND",
-                        PositionError::NotYet(offset.0 - 1).to_string(),
+                        PositionError::NotYet(offset.high - 1).to_string(),
                     )),
                     (false, false) => Err(past_the_end()),
                 }
@@ -133,9 +135,9 @@ impl Feed for FinalizedFeed {
 
     /// Placing a chunk's boundaries looks back as well as ahead.
     fn read_pool(&self, start: Offset, usual: ReadPool) -> ReadPool {
-        let is_in_window = start.0 >> WINDOW_BITS == self.tail.0 >> WINDOW_BITS;
+        let is_in_window = start.high >> WINDOW_BITS == self.tail.high >> WINDOW_BITS;
         let is_near = usual == ReadPool::Live && (self.filter.is_none() || is_in_window);
-        let lowest = start.0.saturating_sub(if is_near {
+        let lowest = start.high.saturating_sub(if is_near {
             2 * Self::NEAR
         } else {
             CHUNK_BYTES / OVERHEAD_BYTES
@@ -143,7 +145,7 @@ impl Feed for FinalizedFeed {
         match (&self.filter, self.content) {
             (Some(_), _) => self.chain.read_pool(lowest..u64::MAX, usual),
             _ if self.chain.state().meta.archive_only.from(lowest).is_some() => ReadPool::Archive,
-            (None, Content::Blocks) => self.chain.read_pool(start.0..u64::MAX, usual),
+            (None, Content::Blocks) => self.chain.read_pool(start.high..u64::MAX, usual),
             (None, Content::Headers) => usual,
         }
     }
@@ -151,7 +153,7 @@ impl Feed for FinalizedFeed {
     async fn load(&self, start: Offset, read_pool: ReadPool) -> Result<Page, ApiError> {
         let chain = self.chain.clone();
         let content = self.content;
-        let end = self.tail.0;
+        let end = self.tail.high;
         if let Some(filter) = self.filter.clone() {
             return read_pool.run(move || page_of_records(&chain, &*filter, start, end)).await;
         }
@@ -197,7 +199,7 @@ fn select(
 ) -> Result<(Vec<StoredBlock>, bool), ApiError> {
     let (_, contiguous_range) = first_block(snapshot, start, end)?;
     let end = contiguous_range.end;
-    let mut blocks = gather(snapshot, content, start.0..end, Direction::Up)?;
+    let mut blocks = gather(snapshot, content, start.high..end, Direction::Up)?;
     let weigh =
         |blocks: &[StoredBlock]| blocks.iter().map(|b| content.weigh(b)).collect::<Vec<_>>();
     let ahead = weigh(&blocks);
@@ -207,7 +209,7 @@ fn select(
     }
 
     let behind =
-        weigh(&gather(snapshot, content, contiguous_range.start..start.0, Direction::Down)?);
+        weigh(&gather(snapshot, content, contiguous_range.start..start.high, Direction::Down)?);
     let chunk = chunk_of_weighed(&behind, &ahead, CHUNK_BYTES);
     blocks.retain(|block| chunk.contains(&block.header.number()));
     let next = blocks.last().map_or(end, |last| last.header.number() + 1);
@@ -232,7 +234,7 @@ fn page_of_records(
 }
 
 fn names_this_chain(start: Offset) -> bool {
-    start != Offset::ZERO && start.1 != ANY_HASH
+    start != Offset::ZERO && start.low != ANY_HASH
 }
 
 /// Checks an offset that is before the tail, and gives the block after it and the numbers around
@@ -243,10 +245,10 @@ fn first_block(
     end: u64,
 ) -> Result<(BlockRef, Range<u64>), ApiError> {
     if start != Offset::ZERO {
-        snapshot.check_start(start.0).map_err(|error| gone(error.to_string()))?;
+        snapshot.check_start(start.high).map_err(|error| gone(error.to_string()))?;
     }
     let first = snapshot
-        .canonical_from(start.0)?
+        .canonical_from(start.high)?
         .ok_or_else(|| StoreError::corrupt("the finalized block is missing"))?;
     match first.block.header {
         header if names_this_chain(start) && start != after(&header.parent) => Err(foreign()),

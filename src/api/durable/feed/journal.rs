@@ -41,7 +41,7 @@ impl JournalFeed {
     }
 
     fn offset(&self, sequence: u64) -> Offset {
-        if sequence == 0 { Offset::ZERO } else { Offset(self.journal_id, sequence) }
+        if sequence == 0 { Offset::ZERO } else { Offset { high: self.journal_id, low: sequence } }
     }
 }
 
@@ -62,7 +62,7 @@ impl Feed for JournalFeed {
     }
 
     fn progress(offset: Offset) -> u64 {
-        offset.1
+        offset.low
     }
 
     fn tail(&mut self) -> Result<Tail, ApiError> {
@@ -82,10 +82,10 @@ impl Feed for JournalFeed {
     async fn locate(&self, start: Start) -> Result<Offset, ApiError> {
         match start {
             Start::Beginning | Start::Offset(Offset::ZERO) => Ok(self.offset(self.start)),
-            Start::Offset(offset) if offset != self.offset(offset.1) => {
+            Start::Offset(offset) if offset != self.offset(offset.low) => {
                 Err(bad_offset("the offset is from another node or another stream"))
             }
-            Start::Offset(offset) if offset.1 > self.end => {
+            Start::Offset(offset) if offset.low > self.end => {
                 Err(bad_offset("the offset is past the end of the stream"))
             }
             Start::Offset(offset) => Ok(offset),
@@ -101,17 +101,17 @@ impl Feed for JournalFeed {
     /// An offset does not tell its block, but each block has an entry, so it is no further back than this.
     fn read_pool(&self, start: Offset, usual: ReadPool) -> ReadPool {
         let head = self.chain.state().meta.head().map_or(0, |head| head.number());
-        let lowest = head.saturating_sub(self.end.saturating_sub(start.1));
+        let lowest = head.saturating_sub(self.end.saturating_sub(start.low));
         if self.filter.is_some() { self.chain.read_pool(lowest..u64::MAX, usual) } else { usual }
     }
 
     async fn load(&self, start: Offset, read_pool: ReadPool) -> Result<Page, ApiError> {
         let chain = self.chain.clone();
-        let end = self.end.min((start.1 + 1).next_multiple_of(CHUNK_STEPS));
+        let end = self.end.min((start.low + 1).next_multiple_of(CHUNK_STEPS));
         let filter = self.filter.clone();
         let page = read_pool.run(move || {
             let snapshot = chain.snapshot()?;
-            let entries = snapshot.journal(Sequence(start.1)..Sequence(end))?;
+            let entries = snapshot.journal(Sequence(start.low)..Sequence(end))?;
             let count = entries.len() as u64;
             if count == 0 {
                 return Err(broken_off(&chain, &snapshot));
@@ -125,7 +125,7 @@ impl Feed for JournalFeed {
             })
         });
         let (body, covered) = page.await?;
-        let next = start.1 + covered;
+        let next = start.low + covered;
         Ok(Page { body, next: self.offset(next), settled: next < self.end })
     }
 }

@@ -21,7 +21,7 @@ impl Feed for StreamFeed {
     }
 
     fn progress(offset: Offset) -> u64 {
-        offset.1
+        offset.low
     }
 
     fn tail(&mut self) -> Result<Tail, ApiError> {

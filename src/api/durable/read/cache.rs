@@ -115,7 +115,7 @@ async fn load<F: Feed>(
     if form == Form::TextEvent && !(tail.closed && next == tail.offset) {
         let held = unfinished(&body);
         body.truncate(body.len() - held);
-        next.1 -= held as u64;
+        next.low -= held as u64;
     }
     // A filter may leave nothing of a page, and a data event is never empty.
     let is_chain = matches!(feed.id(), FeedId::Chain(..));
