@@ -13,6 +13,7 @@ pub mod durable;
 mod error;
 pub mod firehose;
 mod grpc;
+mod grpc_port;
 mod listen;
 pub mod ops;
 mod origins;
@@ -37,7 +38,7 @@ use hyper_util::service::TowerToHyperService;
 
 pub use self::{
     context::{Context, Options, Parts},
-    grpc::service as grpc_service,
+    grpc_port::service as grpc_service,
     listen::serve,
     origins::AllowedOrigin,
     tls::Tls,

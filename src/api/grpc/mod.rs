@@ -1,4 +1,4 @@
-//! What the gRPC services share: a port's router, the choice of chain, and error codes.
+//! What the gRPC services share: the choice of chain, opening a stream, and error codes.
 
 pub(super) mod call;
 pub(super) mod frames;
@@ -6,14 +6,10 @@ pub(super) mod pump;
 
 use std::{sync::Arc, time::Duration};
 
-use axum::middleware::map_response;
-use hyper_util::service::TowerToHyperService;
 use tokio::time::{Instant, timeout_at};
-use tonic::{Code, Status, metadata::MetadataMap, service::Routes};
-use tonic_health::ServingStatus;
-use tonic_reflection::server::{Builder, Error};
+use tonic::{Code, Status, metadata::MetadataMap};
 
-use super::{Context, Handler, dna, firehose};
+use super::Context;
 use crate::{
     chain::kind::{InvalidFilter, RowsError},
     chain::{Chain, ChainName, PositionError},
@@ -21,11 +17,9 @@ use crate::{
     wire::CHAIN_KEY,
 };
 
-const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/services.bin"));
 /// Filters of many megabytes are usual.
 pub(super) const MAX_REQUEST_BYTES: usize = 64 << 20;
-/// A health check needs no credential, so it must not be able to take much memory.
-const MAX_HEALTH_BYTES: usize = 4 << 10;
+
 /// How long a cursor that this node has yet to reach waits for it.
 pub(super) const CURSOR_WAIT: Duration = Duration::from_secs(2);
 
@@ -34,7 +28,7 @@ pub(super) const CURSOR_WAIT: Duration = Duration::from_secs(2);
 pub(super) struct Port {
     pub context: Arc<Context>,
     /// The chain for requests that name none, if the port has one.
-    default_chain: Option<ChainName>,
+    pub default_chain: Option<ChainName>,
 }
 
 impl Port {
@@ -84,45 +78,6 @@ pub(super) async fn open_at<R: Send + Sync + 'static, T: Send + 'static>(
             return opened;
         }
     }
-}
-
-pub async fn service(
-    context: Arc<Context>,
-    default_chain: Option<ChainName>,
-) -> Result<impl Handler, Error> {
-    // The empty name stands for the whole server.
-    let names = ["", dna::v1alpha2::SERVICE_NAME, dna::v2::SERVICE_NAME]
-        .into_iter()
-        .chain(firehose::SERVICE_NAMES);
-    let (mut reporter, health) = tonic_health::server::health_reporter();
-    for name in names.clone() {
-        reporter.set_service_status(name, ServingStatus::Serving).await;
-    }
-    let draining = context.draining.clone();
-    tokio::spawn(async move {
-        draining.cancelled().await;
-        for name in names {
-            reporter.set_service_status(name, ServingStatus::NotServing).await;
-            // This ends the open watches, which would hold up the drain.
-            reporter.clear_service_status(name).await;
-        }
-    });
-
-    let reflection = || {
-        Builder::configure()
-            .register_encoded_file_descriptor_set(DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
-    let port = Port { context, default_chain };
-    let routes = firehose::add_services(Routes::default(), &port)
-        .add_service(dna::v1alpha2::service(port.clone()))
-        .add_service(dna::v2::service(port))
-        .add_service(health.max_decoding_message_size(MAX_HEALTH_BYTES))
-        .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?);
-    Ok(TowerToHyperService::new(
-        routes.prepare().into_axum_router().layer(map_response(call::attach)),
-    ))
 }
 
 impl From<StoreError> for Status {
