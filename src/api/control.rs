@@ -22,7 +22,7 @@ use tokio::{net::UnixListener, task::JoinSet};
 use super::{
     ApiError, Context,
     auth::{KeyError, KeyInfo, Keys},
-    listen::{ACCEPT_PAUSE, serve_connection},
+    listen::{ACCEPT_PAUSE, Handler, serve_connection},
 };
 use crate::store::{ControlSocket, Folder, blocking, kv::Scope};
 
@@ -64,14 +64,14 @@ impl Control {
     }
 
     /// Serves its own routes, and all of the HTTP port's with no guard, until it is dropped.
-    pub async fn serve(self, context: Arc<Context>) {
+    pub async fn serve(self, http: impl Handler, context: Arc<Context>) {
         let router = Router::new().route(CHECKPOINT, post(checkpoint)).route(KEYS, post(keys));
         let own = TowerToHyperService::new(router.with_state(context.clone()));
-        let rest = super::http_service(context.clone());
+
         let handler = service_fn(move |request: Request<Incoming>| {
             match request.uri().path().starts_with(ROOT) {
                 true => own.call(request).left_future(),
-                false => rest.call(request).right_future(),
+                false => http.call(request).right_future(),
             }
         });
         let me = rustix::process::geteuid().as_raw();

@@ -21,9 +21,9 @@ use futures_util::{
     FutureExt, TryFutureExt,
     future::{self, BoxFuture},
 };
-use http_body_util::BodyExt;
+
 use hyper::{
-    body::{Body, Incoming},
+    body::Incoming,
     service::{Service, service_fn},
 };
 use hyper_util::{
@@ -42,6 +42,7 @@ use super::{
     auth::{Port, refusal},
     connection::{Connection, MAX_STREAMS, StreamExecutor},
     context::Counted,
+    linger::linger,
     send_budget::ClientBudget,
     socket::Socket,
 };
@@ -49,8 +50,7 @@ use super::{
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long an HTTP/1.1 client may take over a request's headers, or idle between requests.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
-/// Closing a socket with unread data resets it, and the client would never see our refusal.
-const LINGER: Duration = Duration::from_secs(5);
+
 /// How long a client for whom there is no room has to ask and be told.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
 const CLOSE: HeaderValue = HeaderValue::from_static("close");
@@ -157,13 +157,6 @@ fn crowded() -> ApiError {
     ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "BUSY", message)
         .header(RETRY_AFTER, HeaderValue::from(1))
         .header(CONNECTION, CLOSE)
-}
-
-/// Discards what is left of a body that was refused.
-pub fn linger(mut body: Incoming) {
-    if !body.is_end_stream() {
-        tokio::spawn(timeout(LINGER, async move { while let Some(Ok(_)) = body.frame().await {} }));
-    }
 }
 
 async fn start_connection(

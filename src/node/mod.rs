@@ -122,16 +122,14 @@ impl Node {
         let context = Arc::new(api::Context::new(parts, options.api, draining.clone()));
         let default_chain = options.default_chain.as_ref().map(|name| name.as_str());
         let default_chain = default_chain.or(context.implied_chain()).map(str::to_owned);
+        let http_service = api::http_service(context.clone());
         match Control::bind(&context) {
-            Ok(control) => drop(background_tasks.spawn(control.serve(context.clone()))),
+            Ok(control) => {
+                drop(background_tasks.spawn(control.serve(http_service.clone(), context.clone())))
+            }
             Err(error) => tracing::warn!("no control socket, so no backup while running: {error}"),
         }
-        servers.spawn(api::serve(
-            http,
-            Port::Http,
-            api::http_service(context.clone()),
-            context.clone(),
-        ));
+        servers.spawn(api::serve(http, Port::Http, http_service, context.clone()));
         for (name, listener) in grpc {
             let service =
                 api::grpc_service(context.clone(), name).await.map_err(io::Error::other)?;

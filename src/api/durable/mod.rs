@@ -27,7 +27,7 @@ pub use self::{
     headers::{CURSOR, NEXT_OFFSET},
 };
 use self::{feed::StreamFeed, read::ChunkCache};
-use super::{AllowedOrigin, ApiError, Context, listen::linger};
+use super::{AllowedOrigin, ApiError, Context, linger::linger};
 use crate::{
     memory::{MemoryBudget, Share},
     streams::{StreamPath, Streams, subscriptions::Subscriptions},

@@ -1,0 +1,41 @@
+//! Lists the frontends of the HTTP port. A new HTTP frontend is registered here.
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    http::{Request, StatusCode},
+    middleware::from_fn,
+};
+use futures_util::FutureExt;
+use hyper::{
+    body::Incoming,
+    service::{Service, service_fn},
+};
+use hyper_util::service::TowerToHyperService;
+
+use super::{ApiError, Context, auth, chain, console, durable, listen::Handler, ops};
+
+/// Builds the handler of the HTTP port.
+pub fn service(context: Arc<Context>) -> impl Handler {
+    // The router adds `Allow` itself.
+    let wrong_method = async || {
+        let message = "this route does not take that method";
+        ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "METHOD_NOT_ALLOWED", message)
+    };
+    let chain_api = chain::router().merge(auth::router()).method_not_allowed_fallback(wrong_method);
+    let router = Router::new()
+        .merge(ops::router())
+        .merge(console::router())
+        .method_not_allowed_fallback(wrong_method)
+        .merge(chain_api.layer(from_fn(chain::for_browsers)))
+        .fallback(async || ApiError::not_found("there is no such route. Start at /status"))
+        .with_state(context.clone());
+    let router = TowerToHyperService::new(router);
+    service_fn(move |request: Request<Incoming>| {
+        match request.uri().path().starts_with(durable::ROOT) {
+            true => durable::handle(context.clone(), request).map(Ok).left_future(),
+            false => router.call(request).right_future(),
+        }
+    })
+}
