@@ -6,8 +6,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Tls, auth::AccessControl, connection_limiter::ConnectionLimiter, durable::Durable,
-    send_budget::SendBudget,
+    Tls, auth::AccessControl, connection_limiter::ConnectionLimiter, send_budget::SendBudget,
 };
 use crate::{
     chain::{
@@ -45,7 +44,6 @@ pub struct Parts {
     pub chains: Chains,
     /// The status of each chain that has a source, by the chain's name.
     pub sources: HashMap<String, Arc<SourceStatus>>,
-    pub durable: Durable,
     pub views: Views,
     pub access: AccessControl,
     pub grpc_port: u16,
@@ -55,7 +53,6 @@ pub struct Context {
     pub(super) store: Arc<Store>,
     pub(super) chains: Chains,
     sources: HashMap<String, Arc<SourceStatus>>,
-    pub(super) durable: Durable,
     pub(super) views: Views,
     pub(super) access: AccessControl,
     pub(super) grpc_port: u16,
@@ -74,14 +71,13 @@ pub struct Context {
 
 impl Context {
     pub fn new(parts: Parts, options: Options, draining: CancellationToken) -> Self {
-        let Parts { store, chains, sources, durable, views, access, grpc_port } = parts;
+        let Parts { store, chains, sources, views, access, grpc_port } = parts;
         Self {
             connection_limiter: ConnectionLimiter::new(options.max_connections),
             send_budget: SendBudget::new(store.budget().bytes(Share::Responses)),
             store,
             chains,
             sources,
-            durable,
             views,
             access,
             grpc_port,

@@ -14,10 +14,15 @@ use hyper::{
 };
 use hyper_util::service::TowerToHyperService;
 
-use super::{ApiError, Context, auth, chain, console, durable, listen::Handler, ops};
+use super::{
+    ApiError, Context, auth, chain, console,
+    durable::{self, Durable},
+    listen::Handler,
+    ops,
+};
 
 /// Builds the handler of the HTTP port.
-pub fn service(context: Arc<Context>) -> impl Handler {
+pub fn service(context: Arc<Context>, durable: Durable) -> impl Handler {
     // The router adds `Allow` itself.
     let wrong_method = async || {
         let message = "this route does not take that method";
@@ -30,11 +35,12 @@ pub fn service(context: Arc<Context>) -> impl Handler {
         .method_not_allowed_fallback(wrong_method)
         .merge(chain_api.layer(from_fn(chain::for_browsers)))
         .fallback(async || ApiError::not_found("there is no such route. Start at /status"))
-        .with_state(context.clone());
+        .with_state(context);
+    let durable = Arc::new(durable);
     let router = TowerToHyperService::new(router);
     service_fn(move |request: Request<Incoming>| {
         match request.uri().path().starts_with(durable::ROOT) {
-            true => durable::handle(context.clone(), request).map(Ok).left_future(),
+            true => durable::handle(durable.clone(), request).map(Ok).left_future(),
             false => router.call(request).right_future(),
         }
     })

@@ -107,7 +107,9 @@ impl Node {
         }
 
         let mut chains = archiving::load(&store, options.archive.as_ref())?;
-        let (durable, mut background_tasks) = start_streams(&options, &store, addresses.http)?;
+        let mut background_tasks = JoinSet::new();
+        let (streams, subscriptions) =
+            start_streams(&options, &store, addresses.http, &mut background_tasks)?;
         let access = AccessControl::load(store.clone(), options.auth.clone())?;
         let feeds = Feeds::start(&options, &mut chains, &mut background_tasks)?;
         let chain_names = chains.all().iter().map(|chain| chain.name().to_owned()).collect();
@@ -117,12 +119,12 @@ impl Node {
         let views = views::start(&options, &store, &chains, &servers, &draining)?;
         let sources = feeds.statuses.clone();
         let grpc_port = addresses.grpc.port();
-        let parts =
-            api::Parts { store: store.clone(), chains, sources, durable, views, access, grpc_port };
+        let parts = api::Parts { store: store.clone(), chains, sources, views, access, grpc_port };
         let context = Arc::new(api::Context::new(parts, options.api, draining.clone()));
         let default_chain = options.default_chain.as_ref().map(|name| name.as_str());
         let default_chain = default_chain.or(context.implied_chain()).map(str::to_owned);
-        let http_service = api::http_service(context.clone());
+        let durable = Durable::new(context.clone(), streams, subscriptions, options.durable);
+        let http_service = api::http_service(context.clone(), durable);
         match Control::bind(&context) {
             Ok(control) => {
                 drop(background_tasks.spawn(control.serve(http_service.clone(), context.clone())))
@@ -181,18 +183,15 @@ fn start_streams(
     options: &NodeOptions,
     store: &Arc<Store>,
     http: SocketAddr,
-) -> Result<(Durable, JoinSet<()>), StoreError> {
+    background_tasks: &mut JoinSet<()>,
+) -> Result<(Arc<Streams>, Arc<Subscriptions>), StoreError> {
     let streams = Streams::load(store.clone(), options.streams.clone(), Clock::system())?;
     let root_url = options.durable.public_root();
     let subscriptions =
         Subscriptions::load(streams.clone(), http.ip().is_loopback(), root_url.as_deref())?;
-    let mut background_tasks = JoinSet::new();
     background_tasks.spawn(streams.clone().keep_tidy());
     background_tasks.spawn(subscriptions.clone().dispatch());
-    Ok((
-        Durable::new(streams, subscriptions, options.durable.clone(), store.budget()),
-        background_tasks,
-    ))
+    Ok((streams, subscriptions))
 }
 
 fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, StartError> {

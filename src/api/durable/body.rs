@@ -8,7 +8,7 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming};
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
-use super::Durable;
+use super::state::Durable;
 use crate::api::ApiError;
 
 /// A body up to this size costs less than its connection does, and is not counted.

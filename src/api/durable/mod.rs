@@ -8,108 +8,34 @@ mod errors;
 mod feed;
 mod headers;
 mod origin;
+mod path;
 mod read;
+mod state;
 mod subscriptions;
 mod write;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use axum::{
-    http::{Method, Request, header::HOST, request::Parts, uri::Authority},
+    http::{Method, Request, request::Parts},
     response::{IntoResponse, Response},
 };
 use hyper::body::Incoming;
-use percent_encoding::percent_decode_str;
-use tokio::sync::Semaphore;
 
 pub use self::{
     feed::HeaderStep,
     headers::{CURSOR, NEXT_OFFSET},
+    path::ROOT,
+    state::{Durable, Options},
 };
-use self::{feed::StreamFeed, read::ChunkCache};
-use super::{AllowedOrigin, ApiError, Context, linger::linger};
-use crate::{
-    memory::{MemoryBudget, Share},
-    streams::{StreamPath, Streams, subscriptions::Subscriptions},
-    text::excerpt,
-};
-
-pub const ROOT: &str = "/v1/stream/";
-
-#[derive(Debug, Clone)]
-pub struct Options {
-    pub long_poll_timeout: Duration,
-    /// How long an SSE response lasts before the client is made to reconnect.
-    pub sse_lifetime: Duration,
-    pub max_body_bytes: usize,
-    /// Origins besides loopback whose pages may write.
-    pub allowed_origins: Vec<AllowedOrigin>,
-    /// The node's URL as clients reach it. By default, each request's `Host` says.
-    pub public_url: Option<String>,
-    pub scheme: &'static str,
-    /// It has no application streams.
-    pub is_replica: bool,
-}
-
-impl Options {
-    /// The URL of the stream root, if that is configured.
-    pub fn public_root(&self) -> Option<String> {
-        self.public_url.as_deref().map(root_under)
-    }
-}
-
-fn root_under(base: &str) -> String {
-    format!("{base}{}", ROOT.trim_end_matches('/'))
-}
-
-/// What this frontend shares among requests.
-pub struct Durable {
-    streams: Arc<Streams>,
-    subscriptions: Arc<Subscriptions>,
-    options: Options,
-    chunks: ChunkCache,
-    /// Bytes of request bodies that may be in memory.
-    body_memory: Arc<Semaphore>,
-}
-
-impl Durable {
-    pub fn new(
-        streams: Arc<Streams>,
-        subscriptions: Arc<Subscriptions>,
-        options: Options,
-        budget: MemoryBudget,
-    ) -> Self {
-        let body_bytes = budget.bytes(Share::Requests).max(2 * options.max_body_bytes);
-        let chunks = ChunkCache::new(budget.bytes(Share::ChunkCache));
-        Self {
-            streams,
-            subscriptions,
-            options,
-            chunks,
-            body_memory: Semaphore::new(body_bytes).into(),
-        }
-    }
-
-    fn parse_path(&self, path: &str) -> Result<StreamPath, ApiError> {
-        Ok(StreamPath::parse(path, self.streams.options().max_path_bytes)?)
-    }
-
-    /// The absolute URL of the stream root, with no slash at its end.
-    fn root_url(&self, request: &Parts) -> String {
-        if let Some(url) = self.options.public_root() {
-            return url;
-        }
-        let host =
-            request.headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-        let host = request.uri.authority().or(host.as_ref()).map_or("localhost", Authority::as_str);
-        root_under(&format!("{}://{host}", self.options.scheme))
-    }
-}
+use self::{feed::StreamFeed, path::decode};
+use super::{ApiError, linger::linger};
+use crate::streams::StreamPath;
 
 /// Answers a request whose path starts with [`ROOT`].
-pub async fn handle(context: Arc<Context>, request: Request<Incoming>) -> Response {
+pub async fn handle(durable: Arc<Durable>, request: Request<Incoming>) -> Response {
     let (request, mut body) = request.into_parts();
-    let mut response = route(&context, &request, &mut body).await.unwrap_or_else(|error| {
+    let mut response = route(&durable, &request, &mut body).await.unwrap_or_else(|error| {
         linger(body);
         error.into_response()
     });
@@ -118,11 +44,10 @@ pub async fn handle(context: Arc<Context>, request: Request<Incoming>) -> Respon
 }
 
 async fn route(
-    context: &Arc<Context>,
+    durable: &Arc<Durable>,
     request: &Parts,
     body: &mut Incoming,
 ) -> Result<Response, ApiError> {
-    let durable = &context.durable;
     let path = decode(request.uri.path().strip_prefix(ROOT).unwrap_or_default())?;
     let (first, rest) = path.split_once('/').unwrap_or((&path, ""));
     let is_read = matches!(request.method, Method::GET | Method::HEAD);
@@ -132,14 +57,14 @@ async fn route(
     // The futures of all but appends are boxed, so that an append does not carry their weight.
     match first {
         StreamPath::CHAINS if is_read => {
-            return Box::pin(feed::read_chain(context, request, rest)).await;
+            return Box::pin(feed::read_chain(durable, request, rest)).await;
         }
         StreamPath::CHAINS => {
             return Err(ApiError::method_not_allowed("GET, HEAD", "chains are read-only streams"));
         }
         _ if durable.options.is_replica => return Err(on_replica(is_read)),
         StreamPath::CONTROL => {
-            return Box::pin(subscriptions::route(context, request, rest, body)).await;
+            return Box::pin(subscriptions::route(durable, request, rest, body)).await;
         }
         _ if is_read => {}
         _ => origin::check_may_write(request, &durable.options)?,
@@ -154,7 +79,7 @@ async fn route(
         Method::GET => {
             let read = async {
                 let feed = StreamFeed(durable.streams.reader(&path).await?);
-                read::respond(context, request, feed).await
+                read::respond(durable, request, feed).await
             };
             Box::pin(read).await
         }
@@ -174,9 +99,4 @@ fn on_replica(is_read: bool) -> ApiError {
     } else {
         ApiError::method_not_allowed("GET, HEAD", CAUSE)
     }
-}
-
-fn decode(path: &str) -> Result<std::borrow::Cow<'_, str>, ApiError> {
-    let decoded = percent_decode_str(path).decode_utf8();
-    decoded.map_err(|_| ApiError::bad_request(format!("the path {} is not UTF-8", excerpt(path))))
 }

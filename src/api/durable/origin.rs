@@ -6,7 +6,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 
-use super::Options;
+use super::state::Options;
 use crate::{
     api::{
         ApiError,

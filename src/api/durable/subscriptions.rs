@@ -15,9 +15,9 @@ use hyper::body::Incoming;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use super::{Durable, body, headers::NO_STORE, origin};
+use super::{body, headers::NO_STORE, origin, state::Durable};
 use crate::{
-    api::{ApiError, Context},
+    api::ApiError,
     clock,
     store::kv::{SubscriptionConfig, Target},
     streams::{
@@ -84,12 +84,11 @@ struct AckEntry {
 }
 
 pub async fn route(
-    context: &Context,
+    durable: &Durable,
     request: &Parts,
     path: &str,
     body: &mut Incoming,
 ) -> Result<Response, ApiError> {
-    let durable = &context.durable;
     let subscriptions = &durable.subscriptions;
     if path == KEYS && matches!(request.method, Method::GET | Method::HEAD) {
         let headers =
@@ -102,7 +101,7 @@ pub async fn route(
     let rest = path.strip_prefix("subscriptions/").ok_or_else(no_route)?;
     let (id, action) = rest.split_once('/').unwrap_or((rest, ""));
     if request.method == Method::POST && matches!(action, "callback" | "ack" | "release") {
-        check_worker(context, request, id).await?;
+        check_worker(durable, request, id).await?;
     }
     check_id(id)?;
     let (body, _memory) = body::read(durable, body, MAX_BODY_BYTES).await?;
@@ -166,10 +165,10 @@ pub async fn route(
 
 /// A worker's only credential is its wake's token, so the gate has let the request through unchecked.
 /// Without a genuine token it counts towards its sender's rate limit like any other.
-async fn check_worker(context: &Context, request: &Parts, id: &str) -> Result<(), ApiError> {
-    let checked = context.durable.subscriptions.check_token(id, bearer(request)).await;
+async fn check_worker(durable: &Durable, request: &Parts, id: &str) -> Result<(), ApiError> {
+    let checked = durable.subscriptions.check_token(id, bearer(request)).await;
     if !matches!(checked, Ok(()) | Err(SubscriptionError::Fenced)) {
-        context.access.charge(request.extensions.get())?;
+        durable.context.access.charge(request.extensions.get())?;
     }
     check_id(id)?;
     Ok(checked?)

@@ -12,8 +12,10 @@ use axum::{
 use hyper::body::Incoming;
 
 use super::{
-    Durable, ROOT, body, decode,
+    body,
     headers::{self, *},
+    path::{ROOT, decode},
+    state::Durable,
 };
 use crate::{
     api::ApiError,

@@ -19,9 +19,9 @@ use self::{
     journal::JournalFeed,
 };
 pub use self::{step::HeaderStep, stream::StreamFeed};
-use super::read;
+use super::{read, state::Durable};
 use crate::{
-    api::{ApiError, Context, query::check_names},
+    api::{ApiError, query::check_names},
     block::BlockRef,
     chain::{
         Chain,
@@ -107,12 +107,12 @@ pub trait Feed: Send + Sync + 'static {
 
 /// `path` is what follows `chains/`.
 pub async fn read_chain(
-    context: &Arc<Context>,
+    durable: &Arc<Durable>,
     request: &Parts,
     path: &str,
 ) -> Result<Response, ApiError> {
     let (name, stream) = path.split_once('/').unwrap_or((path, ""));
-    let chain = context.chain(name).map_err(ApiError::not_found)?;
+    let chain = durable.context.chain(name).map_err(ApiError::not_found)?;
     let text = request.uri.query().unwrap_or_default();
     let (is_finalized, content) = match stream.split_once('/') {
         Some(("accepted", content)) => (false, content),
@@ -128,10 +128,10 @@ pub async fn read_chain(
         check_names(text, &read::PARAMETERS).map_err(ApiError::bad_request)?;
     }
     if !is_finalized {
-        return read::respond(context, request, JournalFeed::new(chain, filter)).await;
+        return read::respond(durable, request, JournalFeed::new(chain, filter)).await;
     }
     let content = if content == "blocks" { Content::Blocks } else { Content::Headers };
-    read::respond(context, request, FinalizedFeed::new(chain, content, filter)).await
+    read::respond(durable, request, FinalizedFeed::new(chain, content, filter)).await
 }
 
 /// Compiles a URL's query into a filter for the chain's stream of records with this name.

@@ -29,14 +29,15 @@ pub use self::{cache::ChunkCache, params::NAMES as PARAMETERS};
 use super::{
     feed::{Feed, FeedId, Tail},
     headers::{self, CLOSED, CURSOR, NEXT_OFFSET, NO_STORE, TRUE, UP_TO_DATE},
+    state::Durable,
 };
 use crate::{
-    api::{ApiError, Context, context::Counted},
+    api::{ApiError, context::Counted},
     streams::Offset,
 };
 
 pub async fn respond<F: Feed>(
-    context: &Arc<Context>,
+    durable: &Arc<Durable>,
     request: &Parts,
     mut feed: F,
 ) -> Result<Response, ApiError> {
@@ -52,18 +53,18 @@ pub async fn respond<F: Feed>(
         None => tail.offset,
     };
     match params.live {
-        Some(Live::Sse) => return sse::respond(context, feed, start, params.cursor).await,
-        Some(Live::LongPoll) => tail = wait(context, &mut feed, start).await?,
+        Some(Live::Sse) => return sse::respond(durable, feed, start, params.cursor).await,
+        Some(Live::LongPoll) => tail = wait(durable, &mut feed, start).await?,
         None => {}
     }
 
     let is_chain = matches!(feed.id(), FeedId::Chain(..));
     let form = if is_chain { Form::accepted(&request.headers) } else { Form::Plain };
-    let chunk = context.durable.chunks.get(&context.send_budget, &feed, start, tail, form).await?;
+    let chunk = durable.chunks.get(&durable.context.send_budget, &feed, start, tail, form).await?;
     let next = chunk.as_ref().map_or(start, |chunk| chunk.next);
     let up_to_date = F::progress(next) >= F::progress(tail.offset);
     let closed = up_to_date && tail.closed;
-    let now = context.durable.streams.clock().now();
+    let now = durable.streams.clock().now();
 
     let mut headers = HeaderMap::with_capacity(16);
     headers.insert(NEXT_OFFSET, headers::offset(next));
@@ -100,11 +101,11 @@ pub async fn respond<F: Feed>(
 }
 
 /// Waits for data after `start`, for the stream to close, or for the time to be up.
-async fn wait<F: Feed>(context: &Context, feed: &mut F, start: Offset) -> Result<Tail, ApiError> {
-    let _counted = Counted::new(&context.long_polls);
-    let deadline = Instant::now() + context.durable.options.long_poll_timeout;
+async fn wait<F: Feed>(durable: &Durable, feed: &mut F, start: Offset) -> Result<Tail, ApiError> {
+    let _counted = Counted::new(&durable.context.long_polls);
+    let deadline = Instant::now() + durable.options.long_poll_timeout;
     let mut time_is_up =
-        std::pin::pin!(context.draining.run_until_cancelled(sleep_until(deadline)));
+        std::pin::pin!(durable.context.draining.run_until_cancelled(sleep_until(deadline)));
     loop {
         let tail = feed.tail()?;
         if tail.closed || F::progress(start) < F::progress(tail.offset) {

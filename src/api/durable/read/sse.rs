@@ -14,9 +14,9 @@ use tokio::time::{Instant, sleep_until};
 use super::{cursor, encoding::Form};
 use crate::{
     api::{
-        ApiError, Context,
+        ApiError,
         context::Counted,
-        durable::{feed::Feed, headers::SSE_ENCODING},
+        durable::{feed::Feed, headers::SSE_ENCODING, state::Durable},
     },
     streams::Offset,
 };
@@ -28,7 +28,7 @@ const HEARTBEAT: Bytes = Bytes::from_static(b":\n\n");
 const JOIN_BYTES: usize = 16 << 10;
 
 struct Session<F> {
-    context: Arc<Context>,
+    durable: Arc<Durable>,
     feed: F,
     form: Form,
     position: Offset,
@@ -41,22 +41,22 @@ struct Session<F> {
 }
 
 pub async fn respond<F: Feed>(
-    context: &Arc<Context>,
+    durable: &Arc<Durable>,
     feed: F,
     start: Offset,
     client_cursor: Option<u64>,
 ) -> Result<Response, ApiError> {
     let form = if feed.content_type().is_text() { Form::TextEvent } else { Form::Base64Event };
     let mut session = Session {
-        context: context.clone(),
+        durable: durable.clone(),
         feed,
         form,
         position: start,
         client_cursor,
         told_up_to_date: None,
         is_over: false,
-        ends_at: Instant::now() + context.durable.options.sse_lifetime,
-        _counted: Counted::new(&context.sse_streams),
+        ends_at: Instant::now() + durable.options.sse_lifetime,
+        _counted: Counted::new(&durable.context.sse_streams),
     };
     // Read before answering, so that a bad offset gets a status.
     let first = session.events().await?;
@@ -76,11 +76,11 @@ impl<F: Feed> Session<F> {
     /// The next frames, or `None` to end the body properly. After an error the client reconnects,
     /// and is then told the cause.
     async fn next(&mut self) -> Option<Vec<Bytes>> {
-        let silence = MAX_SILENCE.min(self.context.durable.options.sse_lifetime / 4);
+        let silence = MAX_SILENCE.min(self.durable.options.sse_lifetime / 4);
         let wake_at = self.ends_at.min(Instant::now() + silence);
         loop {
             if self.is_over
-                || self.context.draining.is_cancelled()
+                || self.durable.context.draining.is_cancelled()
                 || Instant::now() >= self.ends_at
             {
                 return None;
@@ -91,7 +91,7 @@ impl<F: Feed> Session<F> {
             }
             tokio::select! {
                 () = self.feed.changed() => {}
-                () = self.context.draining.cancelled() => {}
+                () = self.durable.context.draining.cancelled() => {}
                 () = sleep_until(wake_at) => return Some(vec![HEARTBEAT]),
             }
         }
@@ -100,10 +100,10 @@ impl<F: Feed> Session<F> {
     /// What there is to tell now, which may be nothing.
     async fn events(&mut self) -> Result<Vec<Bytes>, ApiError> {
         let tail = self.feed.tail()?;
-        let durable = &self.context.durable;
+        let durable = &self.durable;
         let chunk = durable
             .chunks
-            .get(&self.context.send_budget, &self.feed, self.position, tail, self.form)
+            .get(&self.durable.context.send_budget, &self.feed, self.position, tail, self.form)
             .await?;
         self.position = chunk.as_ref().map_or(self.position, |chunk| chunk.next);
         let at_tail = F::progress(self.position) >= F::progress(tail.offset);
