@@ -39,7 +39,7 @@ use tokio_util::task::TaskTracker;
 
 use super::{
     ApiError, Context,
-    auth::{Port, refusal},
+    auth::{PortKind, refusal},
     connection::{Connection, MAX_STREAMS, StreamExecutor},
     context::Counted,
     linger::linger,
@@ -85,7 +85,7 @@ impl<S> Handler for S where
 /// Serves until the node drains, and then until the open requests are answered.
 pub async fn serve(
     listener: TcpListener,
-    port: Port,
+    port: PortKind,
     handler: impl Handler,
     context: Arc<Context>,
 ) {
@@ -120,7 +120,7 @@ pub async fn serve(
 
 fn with_access_control(
     handler: impl Handler,
-    port: Port,
+    port: PortKind,
     client: Arc<Client>,
     context: Arc<Context>,
 ) -> impl Handler {
@@ -131,7 +131,7 @@ fn with_access_control(
         let admitted = has_room.then_some(()).ok_or_else(crowded);
         match admitted.and_then(|()| context.access.admit(port, client.address, &mut request)) {
             Ok(admitted) => {
-                if port == Port::Grpc {
+                if port == PortKind::Grpc {
                     request.extensions_mut().insert(client.client_budget.clone());
                 }
                 let client = client.clone();

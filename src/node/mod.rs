@@ -22,7 +22,7 @@ pub use self::options::{ChainOptions, NodeOptions};
 use crate::{
     api::{
         self,
-        auth::{AccessControl, Port},
+        auth::{AccessControl, PortKind},
         control::Control,
         durable::Durable,
     },
@@ -131,11 +131,11 @@ impl Node {
             }
             Err(error) => tracing::warn!("no control socket, so no backup while running: {error}"),
         }
-        servers.spawn(api::serve(http, Port::Http, http_service, context.clone()));
+        servers.spawn(api::serve(http, PortKind::Http, http_service, context.clone()));
         for (name, listener) in grpc {
             let service =
                 api::grpc_service(context.clone(), name).await.map_err(io::Error::other)?;
-            servers.spawn(api::serve(listener, Port::Grpc, service, context.clone()));
+            servers.spawn(api::serve(listener, PortKind::Grpc, service, context.clone()));
         }
         servers.close();
 

@@ -26,7 +26,7 @@ pub use self::{
     address::Hosts,
     keys::{KeyError, KeyInfo, Keys},
     limits::Rates,
-    requirement::Port,
+    requirement::PortKind,
     response::{Admission, refusal},
     sign_in::router,
 };
@@ -129,7 +129,7 @@ impl AccessControl {
     /// Decides a request, and says what must be done to its response.
     pub fn admit<B>(
         &self,
-        port: Port,
+        port: PortKind,
         peer: IpAddr,
         request: &mut Request<B>,
     ) -> Result<Admission, ApiError> {
@@ -200,10 +200,10 @@ impl AccessControl {
 
     /// With no credentials, a page could otherwise reach the node through a name of its own that
     /// resolves here. No browser speaks gRPC's HTTP/2, and proxies put all sorts of names in it.
-    fn check_host<B>(&self, port: Port, request: &Request<B>) -> Result<(), ApiError> {
+    fn check_host<B>(&self, port: PortKind, request: &Request<B>) -> Result<(), ApiError> {
         let header = || request.headers().get(HOST).map(HeaderValue::as_bytes);
         let host = request.uri().authority().map(|it| it.as_str().as_bytes()).or_else(header);
-        match host.filter(|_| port == Port::Http || request.version() != Version::HTTP_2) {
+        match host.filter(|_| port == PortKind::Http || request.version() != Version::HTTP_2) {
             Some(host) if !str::from_utf8(host).is_ok_and(|host| self.hosts.allows(host)) => {
                 let message = format!(
                     "the node does not answer to the host {}. See --allow-host",

@@ -10,7 +10,7 @@ use crate::{
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Port {
+pub enum PortKind {
     Http,
     Grpc,
 }
@@ -25,8 +25,8 @@ pub enum Requirement {
 }
 
 impl Requirement {
-    pub fn of(port: Port, method: &Method, path: &str) -> Self {
-        if port == Port::Grpc {
+    pub fn of(port: PortKind, method: &Method, path: &str) -> Self {
+        if port == PortKind::Grpc {
             let is_health = path.starts_with("/grpc.health.v1.Health/");
             return if is_health { Self::Nothing } else { Self::Scope(Scope::Read) };
         }

@@ -20,7 +20,7 @@ use hyper::body::{Body as _, Frame};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::{Code, Status};
 
-use super::Port;
+use super::PortKind;
 use crate::api::{ApiError, origins::Audience};
 
 const REVOKED: &str = "the API key was revoked";
@@ -33,13 +33,13 @@ pub struct Admission {
 }
 
 impl Admission {
-    pub fn finish(self, port: Port, mut response: Response) -> Response {
+    pub fn finish(self, port: PortKind, mut response: Response) -> Response {
         // A long-poll may have waited for longer than its key lasted.
         if self.revoked.as_ref().is_some_and(CancellationToken::is_cancelled) {
             return refusal(port, super::unauthorized(REVOKED));
         }
         self.audience.apply(response.headers_mut());
-        if self.is_private && port == Port::Http {
+        if self.is_private && port == PortKind::Http {
             let given = response.headers().get(CACHE_CONTROL).and_then(|value| value.to_str().ok());
             let private = match given.unwrap_or("no-store") {
                 given if given.contains("no-store") => given.to_owned(),
@@ -59,8 +59,8 @@ impl Admission {
     }
 }
 
-pub fn refusal(port: Port, error: ApiError) -> Response {
-    if port == Port::Http {
+pub fn refusal(port: PortKind, error: ApiError) -> Response {
+    if port == PortKind::Http {
         // So that a page can read why it was refused.
         return ([(ACCESS_CONTROL_ALLOW_ORIGIN, "*"), (ACCESS_CONTROL_EXPOSE_HEADERS, "*")], error)
             .into_response();
@@ -79,7 +79,7 @@ pub fn refusal(port: Port, error: ApiError) -> Response {
 
 struct Revocable {
     body: Body,
-    port: Port,
+    port: PortKind,
     /// `None` once it has happened.
     revoked: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
 }
@@ -98,7 +98,7 @@ impl hyper::body::Body for Revocable {
         }
         self.revoked = None;
         let mut trailers = Default::default();
-        let is_grpc = self.port == Port::Grpc
+        let is_grpc = self.port == PortKind::Grpc
             && Status::unauthenticated(REVOKED).add_header(&mut trailers).is_ok();
         Poll::Ready(is_grpc.then(|| Ok(Frame::trailers(trailers))))
     }
