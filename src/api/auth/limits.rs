@@ -13,7 +13,7 @@ use axum::http::{StatusCode, header::RETRY_AFTER};
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter, clock::Clock};
 use parking_lot::Mutex;
 
-use super::Identity;
+use super::principal::Identity;
 use crate::{api::ApiError, store::kv::Scope};
 
 const MAX_WEBSOCKETS: u32 = 5;

@@ -6,26 +6,27 @@ mod address;
 mod keys;
 mod limits;
 mod nonces;
+mod options;
+mod principal;
 mod requirement;
 mod response;
 mod sign_in;
 mod siwe;
 mod tokens;
 
-use std::{collections::BTreeSet, net::IpAddr, sync::Arc, time::Duration};
+use std::{net::IpAddr, sync::Arc};
 
-use alloy_primitives::Address;
 use axum::http::{
     HeaderValue, Request, StatusCode, Version,
-    header::{AUTHORIZATION, HOST, WWW_AUTHENTICATE},
+    header::{AUTHORIZATION, HOST},
 };
-use ipnet::IpNet;
-use tokio_util::sync::CancellationToken;
 
 pub use self::{
     address::Hosts,
     keys::{KeyError, KeyInfo, Keys},
     limits::Rates,
+    options::{AuthOptions, Options},
+    principal::Principal,
     requirement::PortKind,
     response::{Admission, refusal},
     sign_in::router,
@@ -33,6 +34,7 @@ pub use self::{
 use self::{
     limits::{Limits, WebSocketPermit},
     nonces::Nonces,
+    principal::Identity,
     requirement::Requirement,
     tokens::Tokens,
 };
@@ -41,51 +43,6 @@ use crate::{
     store::{Store, StoreError, kv::Scope},
     text::excerpt,
 };
-
-#[derive(Debug, Clone)]
-pub struct Options {
-    /// The names by which the node may be called.
-    pub hosts: Hosts,
-    /// The origins besides loopback and the node's own whose pages may read. `None` is all.
-    pub read_origins: Option<Vec<AllowedOrigin>>,
-    /// `None` lets everyone do everything.
-    pub auth: Option<AuthOptions>,
-}
-
-#[derive(Debug, Clone)]
-pub struct AuthOptions {
-    pub anonymous_reads: bool,
-    pub operators: BTreeSet<Address>,
-    /// What challenges name as their target. By default the store has one of its own.
-    pub node_address: Option<Address>,
-    pub trusted_proxies: Vec<IpNet>,
-    pub rates: Rates,
-    pub challenge_lifetime: Duration,
-    pub token_lifetime: Duration,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Identity {
-    Anonymous(IpAddr),
-    Key(u32, Scope),
-    Operator(Address),
-}
-
-/// Who sent a request. Handlers find it among the request's extensions, if the node is guarded.
-#[derive(Debug, Clone)]
-pub struct Principal {
-    identity: Identity,
-    /// `None` may not even read.
-    scope: Option<Scope>,
-    /// Cancelled when its key is revoked.
-    pub revoked: Option<CancellationToken>,
-}
-
-impl Principal {
-    pub fn may_read(&self) -> bool {
-        self.scope.is_some()
-    }
-}
 
 pub struct AccessControl {
     hosts: Hosts,
@@ -158,7 +115,7 @@ impl AccessControl {
         let is_known = !matches!(principal.identity, Identity::Anonymous(_));
         match (requirement, fault) {
             (Requirement::Nothing | Requirement::SignIn, _) => {}
-            (Requirement::Scope(_), Some(fault)) => return Err(unauthorized(fault)),
+            (Requirement::Scope(_), Some(fault)) => return Err(ApiError::unauthorized(fault)),
             (Requirement::Scope(scope), None) if principal.scope >= Some(scope) => {}
             (Requirement::Scope(_), None) if is_known => {
                 return Err(ApiError::new(
@@ -168,7 +125,7 @@ impl AccessControl {
                 ));
             }
             (Requirement::Scope(_), None) => {
-                return Err(unauthorized(
+                return Err(ApiError::unauthorized(
                     "this needs an API key or a token, as Authorization: Bearer or X-API-Key",
                 ));
             }
@@ -248,9 +205,4 @@ fn credential<B>(request: &Request<B>) -> Option<String> {
         pairs.find(|(name, _)| name == "token").map(|(_, token)| token.into_owned())
     };
     header("x-api-key").map(|key| key.trim().to_owned()).or(bearer).or_else(in_query)
-}
-
-fn unauthorized(message: impl Into<String>) -> ApiError {
-    ApiError::new(StatusCode::UNAUTHORIZED, "UNAUTHORIZED", message)
-        .header(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))
 }

@@ -20,7 +20,7 @@ use hyper::body::{Body as _, Frame};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::{Code, Status};
 
-use super::PortKind;
+use super::requirement::PortKind;
 use crate::api::{ApiError, origins::Audience};
 
 const REVOKED: &str = "the API key was revoked";
@@ -36,7 +36,7 @@ impl Admission {
     pub fn finish(self, port: PortKind, mut response: Response) -> Response {
         // A long-poll may have waited for longer than its key lasted.
         if self.revoked.as_ref().is_some_and(CancellationToken::is_cancelled) {
-            return refusal(port, super::unauthorized(REVOKED));
+            return refusal(port, ApiError::unauthorized(REVOKED));
         }
         self.audience.apply(response.headers_mut());
         if self.is_private && port == PortKind::Http {

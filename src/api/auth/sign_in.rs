@@ -13,7 +13,7 @@ use axum::{
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use super::{Authenticator, siwe, unauthorized};
+use super::{Authenticator, siwe};
 use crate::{
     api::{ApiError, Context},
     clock::Clock,
@@ -103,11 +103,14 @@ async fn verify_siwe(
 ) -> Result<Json<Value>, ApiError> {
     let auth = auth(&context)?;
     let signed = read::<Signed>(body).await?;
-    let sign_in = siwe::parse(&signed.message, jiff::Timestamp::now()).map_err(unauthorized)?;
+    let sign_in =
+        siwe::parse(&signed.message, jiff::Timestamp::now()).map_err(ApiError::unauthorized)?;
     // The request's own `Host` proves nothing: a site that got the signature would set it too.
     if !context.access.hosts.is_own_domain(sign_in.domain) {
         let domain = excerpt(sign_in.domain);
-        return Err(unauthorized(format!("the message is for {domain}. See --allow-host")));
+        return Err(ApiError::unauthorized(format!(
+            "the message is for {domain}. See --allow-host"
+        )));
     }
     grant(
         auth,
@@ -129,13 +132,13 @@ fn grant(
     if signature.and_then(|signature| signature.recover_address_from_prehash(hash).ok())
         != Some(wallet)
     {
-        return Err(unauthorized(format!("the signature is not {wallet}'s")));
+        return Err(ApiError::unauthorized(format!("the signature is not {wallet}'s")));
     }
     if !auth.options.operators.contains(&wallet) {
         let message = format!("{wallet} is not an operator of this node");
         return Err(ApiError::new(StatusCode::FORBIDDEN, "FORBIDDEN", message));
     }
-    auth.nonces.spend(nonce).map_err(unauthorized)?;
+    auth.nonces.spend(nonce).map_err(ApiError::unauthorized)?;
     let token = auth.tokens.issue(wallet);
     let seconds = auth.tokens.lifetime.as_secs();
     Ok(Json(json!({"access_token": token, "token_type": "Bearer", "expires_in": seconds})))

@@ -6,7 +6,7 @@ use alloy_primitives::{Address, keccak256};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation, errors::ErrorKind};
 use serde::{Deserialize, Serialize};
 
-use super::AuthOptions;
+use super::options::AuthOptions;
 use crate::{
     clock::Clock,
     store::{
