@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
-use axum::middleware::map_response;
+use axum::{http::Method, middleware::map_response};
 use hyper_util::service::TowerToHyperService;
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_reflection::server::{Builder, Error};
 
 use super::{
-    Context, dna, firehose,
+    Context,
+    auth::{Access, AccessPolicy, PortKind},
+    dna, firehose,
     grpc::{Port, call},
     listen::Handler,
 };
@@ -18,6 +20,13 @@ use crate::chain::ChainName;
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/services.bin"));
 /// A health check needs no credential, so it must not be able to take much memory.
 const MAX_HEALTH_BYTES: usize = 4 << 10;
+
+/// Every call needs read scope, except health checks.
+pub const POLICY: AccessPolicy = AccessPolicy { port: PortKind::Grpc, rules: &[health_access] };
+
+fn health_access(_: &Method, path: &str) -> Option<Access> {
+    path.starts_with("/grpc.health.v1.Health/").then_some(Access::OPEN)
+}
 
 /// Builds the handler of one gRPC port: the frontends, health checks and reflection.
 pub async fn service(

@@ -15,10 +15,18 @@ use hyper::{
 use hyper_util::service::TowerToHyperService;
 
 use super::{
-    ApiError, Context, auth, chain, console,
+    ApiError, Context,
+    auth::{AccessPolicy, PortKind},
+    chain, console,
     durable::{self, Durable},
     listen::Handler,
-    ops,
+    ops, sign_in,
+};
+
+/// A frontend is listed here only if some route of its own differs from the default.
+pub const POLICY: AccessPolicy = AccessPolicy {
+    port: PortKind::Http,
+    rules: &[durable::access, chain::access, sign_in::access, ops::access, console::access],
 };
 
 /// Builds the handler of the HTTP port.
@@ -28,7 +36,8 @@ pub fn service(context: Arc<Context>, durable: Durable) -> impl Handler {
         let message = "this route does not take that method";
         ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "METHOD_NOT_ALLOWED", message)
     };
-    let chain_api = chain::router().merge(auth::router()).method_not_allowed_fallback(wrong_method);
+    let chain_api =
+        chain::router().merge(sign_in::router()).method_not_allowed_fallback(wrong_method);
     let router = Router::new()
         .merge(ops::router())
         .merge(console::router())

@@ -39,7 +39,7 @@ use tokio_util::task::TaskTracker;
 
 use super::{
     ApiError, Context,
-    auth::{PortKind, refusal},
+    auth::{AccessPolicy, PortKind, refusal},
     connection::{Connection, MAX_STREAMS, StreamExecutor},
     context::Counted,
     linger::linger,
@@ -85,7 +85,7 @@ impl<S> Handler for S where
 /// Serves until the node drains, and then until the open requests are answered.
 pub async fn serve(
     listener: TcpListener,
-    port: PortKind,
+    policy: AccessPolicy,
     handler: impl Handler,
     context: Arc<Context>,
 ) {
@@ -104,7 +104,7 @@ pub async fn serve(
                 });
                 let socket = Socket::new(socket, permit, context.options.client_timeout);
                 let handler =
-                    with_access_control(handler.clone(), port, client.clone(), context.clone());
+                    with_access_control(handler.clone(), policy, client.clone(), context.clone());
                 connections.spawn(start_connection(socket, handler, client, context.clone()));
             }
             Err(error) => {
@@ -120,16 +120,17 @@ pub async fn serve(
 
 fn with_access_control(
     handler: impl Handler,
-    port: PortKind,
+    policy: AccessPolicy,
     client: Arc<Client>,
     context: Arc<Context>,
 ) -> impl Handler {
+    let port = policy.port;
     service_fn(move |mut request: Request<Incoming>| {
         client.has_asked.store(true, Ordering::Relaxed);
         // A node that is only crowded must not look dead, and its operator needs to see why.
         let has_room = client.is_served || ["/healthz", "/metrics"].contains(&request.uri().path());
         let admitted = has_room.then_some(()).ok_or_else(crowded);
-        match admitted.and_then(|()| context.access.admit(port, client.address, &mut request)) {
+        match admitted.and_then(|()| context.access.admit(policy, client.address, &mut request)) {
             Ok(admitted) => {
                 if port == PortKind::Grpc {
                     request.extensions_mut().insert(client.client_budget.clone());

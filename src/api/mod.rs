@@ -21,14 +21,15 @@ pub mod ops;
 mod origins;
 mod query;
 mod send_budget;
+mod sign_in;
 mod socket;
 mod tls;
 
 use self::error::ApiError;
 pub use self::{
     context::{Context, Options, Parts},
-    grpc_port::service as grpc_service,
-    http_port::service as http_service,
+    grpc_port::{POLICY as GRPC_POLICY, service as grpc_service},
+    http_port::{POLICY as HTTP_POLICY, service as http_service},
     listen::serve,
     origins::AllowedOrigin,
     tls::Tls,

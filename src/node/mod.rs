@@ -20,12 +20,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use self::feeds::Feeds;
 pub use self::options::{ChainOptions, NodeOptions};
 use crate::{
-    api::{
-        self,
-        auth::{AccessControl, PortKind},
-        control::Control,
-        durable::Durable,
-    },
+    api::{self, auth::AccessControl, control::Control, durable::Durable},
     chain::SetupError,
     clock::Clock,
     maintain::{MaintainError, archiving},
@@ -131,11 +126,11 @@ impl Node {
             }
             Err(error) => tracing::warn!("no control socket, so no backup while running: {error}"),
         }
-        servers.spawn(api::serve(http, PortKind::Http, http_service, context.clone()));
+        servers.spawn(api::serve(http, api::HTTP_POLICY, http_service, context.clone()));
         for (name, listener) in grpc {
             let service =
                 api::grpc_service(context.clone(), name).await.map_err(io::Error::other)?;
-            servers.spawn(api::serve(listener, PortKind::Grpc, service, context.clone()));
+            servers.spawn(api::serve(listener, api::GRPC_POLICY, service, context.clone()));
         }
         servers.close();
 

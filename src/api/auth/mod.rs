@@ -1,6 +1,7 @@
-//! Who may do what, decided once for both ports before any frontend sees a request.
+//! Access control. It decides who may do what, for both ports, before any frontend sees a request.
 //!
-//! Whatever is not listed as open in `requirement` needs a credential, so a new route starts out guarded.
+//! It knows no route. Each frontend states what its routes require with an access rule, and a route
+//! that no rule mentions requires a credential.
 
 mod address;
 mod keys;
@@ -10,8 +11,7 @@ mod options;
 mod principal;
 mod requirement;
 mod response;
-mod sign_in;
-mod siwe;
+
 mod tokens;
 
 use std::{net::IpAddr, sync::Arc};
@@ -27,15 +27,13 @@ pub use self::{
     limits::Rates,
     options::{AuthOptions, Options},
     principal::Principal,
-    requirement::PortKind,
+    requirement::{Access, AccessPolicy, PortKind, Requirement},
     response::{Admission, refusal},
-    sign_in::router,
 };
 use self::{
     limits::{Limits, WebSocketPermit},
     nonces::Nonces,
     principal::Identity,
-    requirement::Requirement,
     tokens::Tokens,
 };
 use super::{AllowedOrigin, ApiError, origins::Audience};
@@ -45,16 +43,17 @@ use crate::{
 };
 
 pub struct AccessControl {
-    hosts: Hosts,
+    pub(super) hosts: Hosts,
     read_origins: Option<Vec<AllowedOrigin>>,
     pub keys: Keys,
-    auth: Option<Authenticator>,
+    pub(super) auth: Option<Authenticator>,
 }
 
-struct Authenticator {
-    options: AuthOptions,
-    tokens: Tokens,
-    nonces: Nonces,
+/// Checks and issues credentials. Only a node that runs with `--auth` has one.
+pub(super) struct Authenticator {
+    pub options: AuthOptions,
+    pub tokens: Tokens,
+    pub nonces: Nonces,
     limits: Limits,
 }
 
@@ -86,23 +85,25 @@ impl AccessControl {
     /// Decides a request, and says what must be done to its response.
     pub fn admit<B>(
         &self,
-        port: PortKind,
+        policy: AccessPolicy,
         peer: IpAddr,
         request: &mut Request<B>,
     ) -> Result<Admission, ApiError> {
         let audience = Audience::of(request, self.read_origins.as_deref())?;
         let Some(auth) = &self.auth else {
-            self.check_host(port, request)?;
+            self.check_host(policy.port, request)?;
             return Ok(Admission { audience, ..Admission::default() });
         };
-        let requirement = Requirement::of(port, request.method(), request.uri().path());
+        let Access { requirement, takes_query_token } =
+            policy.access(request.method(), request.uri().path());
         let client = address::client(peer, request.headers(), &auth.options.trusted_proxies);
         let anonymous = Principal {
             identity: Identity::Anonymous(client),
             scope: auth.options.anonymous_reads.then_some(Scope::Read),
             revoked: None,
         };
-        let presented = credential(request).map(|text| self.identify(auth, &text));
+        let presented =
+            credential(request, takes_query_token).map(|text| self.identify(auth, &text));
         let (principal, fault) = match presented {
             Some(Ok(principal)) => (principal, None),
             Some(Err(fault)) => (anonymous, Some(fault)),
@@ -114,7 +115,7 @@ impl AccessControl {
 
         let is_known = !matches!(principal.identity, Identity::Anonymous(_));
         match (requirement, fault) {
-            (Requirement::Nothing | Requirement::SignIn, _) => {}
+            (Requirement::Nothing | Requirement::RateLimitOnly, _) => {}
             (Requirement::Scope(_), Some(fault)) => return Err(ApiError::unauthorized(fault)),
             (Requirement::Scope(scope), None) if principal.scope >= Some(scope) => {}
             (Requirement::Scope(_), None) if is_known => {
@@ -187,8 +188,8 @@ impl AccessControl {
     }
 }
 
-/// Browsers cannot add headers to an `EventSource` or a `WebSocket`, so those take `?token=` too.
-fn credential<B>(request: &Request<B>) -> Option<String> {
+/// Finds the API key or token that the request presents, if any.
+fn credential<B>(request: &Request<B>, takes_query_token: bool) -> Option<String> {
     let header =
         |name: &str| request.headers().get(name).map(|it| String::from_utf8_lossy(it.as_bytes()));
     let bearer = header(AUTHORIZATION.as_str()).and_then(|value| {
@@ -197,10 +198,7 @@ fn credential<B>(request: &Request<B>) -> Option<String> {
             .filter(|token| scheme.eq_ignore_ascii_case("bearer") && !token.is_empty())
     });
     let in_query = || {
-        let query = request
-            .uri()
-            .query()
-            .filter(|_| requirement::takes_token_in_query(request.uri().path()))?;
+        let query = request.uri().query().filter(|_| takes_query_token)?;
         let mut pairs = url::form_urlencoded::parse(query.as_bytes());
         pairs.find(|(name, _)| name == "token").map(|(_, token)| token.into_owned())
     };

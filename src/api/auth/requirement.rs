@@ -1,13 +1,8 @@
-//! What each request needs.
+//! The terms in which a frontend states what its routes require, and the default for the rest.
 
 use axum::http::Method;
-use percent_encoding::percent_decode_str;
 
-use crate::{
-    api::{console, durable},
-    store::kv::Scope,
-    streams::StreamPath,
-};
+use crate::store::kv::Scope;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum PortKind {
@@ -15,45 +10,95 @@ pub enum PortKind {
     Grpc,
 }
 
+/// What a request must bring to reach its route, on a node that runs with `--auth`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Requirement {
-    /// It tells nothing of what is stored, or brings a token that its route checks before it reads
-    /// the body. The gate does not count it towards a rate limit.
+    /// The request needs no credential and is not rate limited. Its route must reveal nothing that
+    /// is stored, or check a token of its own before it reads the body.
     Nothing,
-    SignIn,
+    /// The request needs no credential, but counts towards its sender's rate limit.
+    RateLimitOnly,
+    /// The sender must have at least this scope, and the request counts towards its rate limit.
     Scope(Scope),
 }
 
-impl Requirement {
-    pub fn of(port: PortKind, method: &Method, path: &str) -> Self {
-        if port == PortKind::Grpc {
-            let is_health = path.starts_with("/grpc.health.v1.Health/");
-            return if is_health { Self::Nothing } else { Self::Scope(Scope::Read) };
-        }
-        let is_read = matches!(*method, Method::GET | Method::HEAD);
-        // As the frontend reads it, or an escape could pass a control route off as a stream.
-        let stream = path
-            .strip_prefix(durable::ROOT)
-            .map(|rest| percent_decode_str(rest).decode_utf8_lossy());
-        let parts: Vec<_> = stream.iter().flat_map(|path| path.split('/')).collect();
-        match parts[..] {
-            _ if method == Method::OPTIONS => Self::Nothing,
-            [StreamPath::CONTROL, "jwks.json"] if is_read => Self::Nothing,
-            [StreamPath::CONTROL, "subscriptions", _, "callback" | "ack" | "release"]
-                if method == Method::POST =>
-            {
-                Self::Nothing
+/// How access to one route is decided.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Access {
+    pub requirement: Requirement,
+    /// Whether the credential may also come as `?token=`. Browsers cannot add headers to an
+    /// `EventSource` or a `WebSocket`, but proxies log queries, so no other route should allow it.
+    pub takes_query_token: bool,
+}
+
+impl Access {
+    pub const OPEN: Self = Self::new(Requirement::Nothing);
+    pub const READ: Self = Self::new(Requirement::Scope(Scope::Read));
+    pub const WRITE: Self = Self::new(Requirement::Scope(Scope::Write));
+
+    pub const fn new(requirement: Requirement) -> Self {
+        Self { requirement, takes_query_token: false }
+    }
+
+    /// Returns the default for HTTP routes: GET and HEAD need read scope, and the rest write scope.
+    pub fn by_method(method: &Method) -> Self {
+        if matches!(*method, Method::GET | Method::HEAD) { Self::READ } else { Self::WRITE }
+    }
+
+    /// Makes GET and HEAD open, and leaves other methods to the default.
+    pub fn open_to_read(method: &Method) -> Option<Self> {
+        matches!(*method, Method::GET | Method::HEAD).then_some(Self::OPEN)
+    }
+}
+
+/// Says what a frontend requires of a request with this method and undecoded path. It returns `None`
+/// for a path that is not the frontend's own, or for which the default will do.
+pub type AccessRule = fn(&Method, &str) -> Option<Access>;
+
+/// The access rules of all the frontends on one port.
+#[derive(Debug, Clone, Copy)]
+pub struct AccessPolicy {
+    pub port: PortKind,
+    pub rules: &'static [AccessRule],
+}
+
+impl AccessPolicy {
+    /// Applies the first rule that knows the request, or else the port's default.
+    pub fn access(&self, method: &Method, path: &str) -> Access {
+        let stated = self.rules.iter().find_map(|rule| rule(method, path));
+        match self.port {
+            // Every gRPC call is a POST, so its method says nothing.
+            PortKind::Grpc => stated.unwrap_or(Access::READ),
+            PortKind::Http => {
+                let mut access = stated.unwrap_or_else(|| Access::by_method(method));
+                // A browser never sends a credential with a CORS preflight.
+                if method == Method::OPTIONS {
+                    access.requirement = Requirement::Nothing;
+                }
+                access
             }
-            // Even reading a subscription shows its webhook's URL, which may hold a secret.
-            [StreamPath::CONTROL, ..] => Self::Scope(Scope::Write),
-            _ if super::sign_in::ROUTES.contains(&path) => Self::SignIn,
-            _ if !is_read => Self::Scope(Scope::Write),
-            _ if matches!(path, "/healthz" | "/readyz") || console::serves(path) => Self::Nothing,
-            _ => Self::Scope(Scope::Read),
         }
     }
 }
 
-pub fn takes_token_in_query(path: &str) -> bool {
-    matches!(path, "/chain/v1/stream" | "/chain/v1/stream/sse")
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn posts_are_reads(_: &Method, path: &str) -> Option<Access> {
+        (path == "/rpc").then_some(Access::READ)
+    }
+
+    #[test]
+    fn a_frontend_may_call_its_posts_reads_and_other_routes_need_a_credential() {
+        let policy = AccessPolicy { port: PortKind::Http, rules: &[posts_are_reads] };
+        assert_eq!(policy.access(&Method::POST, "/rpc"), Access::READ);
+        assert_eq!(policy.access(&Method::OPTIONS, "/rpc"), Access::OPEN);
+        assert_eq!(policy.access(&Method::POST, "/new"), Access::WRITE);
+        assert_eq!(policy.access(&Method::GET, "/new"), Access::READ);
+
+        let policy = AccessPolicy { port: PortKind::Grpc, rules: &[] };
+        assert_eq!(policy.access(&Method::POST, "/new"), Access::READ);
+        assert_eq!(policy.access(&Method::OPTIONS, "/new"), Access::READ);
+    }
 }

@@ -18,7 +18,7 @@ use axum::{
 };
 use serde::{Deserialize, de::DeserializeOwned};
 
-use super::{ApiError, Context, query};
+use super::{ApiError, Context, auth::Access, query};
 use crate::{chain::Chain, kinds::evm, views};
 
 pub fn router() -> Router<Arc<Context>> {
@@ -40,6 +40,12 @@ pub fn router() -> Router<Arc<Context>> {
             "/chain/v1/events.schema.json",
             json(include_str!("../../../schema/events.schema.json")),
         )
+}
+
+/// The live routes are opened by browsers, which can put a credential only in their query.
+pub fn access(method: &Method, path: &str) -> Option<Access> {
+    matches!(path, "/chain/v1/stream" | "/chain/v1/stream/sse")
+        .then(|| Access { takes_query_token: true, ..Access::by_method(method) })
 }
 
 /// Any page that the gate lets in may use these routes, since no credential is ever sent unasked. What

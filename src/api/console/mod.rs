@@ -2,12 +2,17 @@
 
 use axum::{
     Router,
-    http::header::{
-        CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY,
-        X_CONTENT_TYPE_OPTIONS,
+    http::{
+        Method,
+        header::{
+            CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY,
+            X_CONTENT_TYPE_OPTIONS,
+        },
     },
     routing::get,
 };
+
+use super::auth::Access;
 
 /// Nothing from elsewhere, nothing inline, and no way to turn text into markup.
 const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
@@ -39,8 +44,9 @@ const FILES: &[(&str, &str, &str)] = files! {
     "vitals.js": "text/javascript",
 };
 
-pub fn serves(path: &str) -> bool {
-    FILES.iter().any(|(own, ..)| *own == path)
+/// The files hold no data, and the page must load before its user can enter a key.
+pub fn access(method: &Method, path: &str) -> Option<Access> {
+    Access::open_to_read(method).filter(|_| FILES.iter().any(|(own, ..)| *own == path))
 }
 
 pub fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {

@@ -3,6 +3,7 @@
 //!
 //! Appends are the node's hottest path, so these routes are matched by hand, ahead of the router.
 
+mod access;
 mod body;
 mod errors;
 mod feed;
@@ -23,6 +24,7 @@ use axum::{
 use hyper::body::Incoming;
 
 pub use self::{
+    access::access,
     feed::HeaderStep,
     headers::{CURSOR, NEXT_OFFSET},
     path::ROOT,

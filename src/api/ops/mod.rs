@@ -9,14 +9,17 @@ use std::sync::Arc;
 use axum::{
     Extension, Json, Router,
     extract::State,
-    http::{StatusCode, header::CACHE_CONTROL},
+    http::{Method, StatusCode, header::CACHE_CONTROL},
     response::IntoResponse,
     routing::get,
 };
 
 use self::status::NodeStatus;
 pub use self::status::{ChainStatus, Status};
-use super::{ApiError, Context, auth::Principal};
+use super::{
+    ApiError, Context,
+    auth::{Access, Principal},
+};
 use crate::ingest::SourceState;
 
 const NO_STORE: [(axum::http::HeaderName, &str); 1] = [(CACHE_CONTROL, "no-store")];
@@ -28,6 +31,11 @@ pub fn router() -> Router<Arc<Context>> {
         .route("/healthz", get(async || (NO_STORE, "ok\n")))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics::scrape))
+}
+
+/// The probes of load balancers and orchestrators bring no credential.
+pub fn access(method: &Method, path: &str) -> Option<Access> {
+    Access::open_to_read(method).filter(|_| matches!(path, "/healthz" | "/readyz"))
 }
 
 async fn status(State(context): State<Arc<Context>>) -> impl IntoResponse {

@@ -1,5 +1,7 @@
 //! Signing in with a wallet: by the EIP-712 challenge, or by a Sign-In with Ethereum message.
 
+mod siwe;
+
 use std::{sync::Arc, time::Duration};
 
 use alloy_primitives::{Address, B256, Signature, eip191_hash_message, keccak256};
@@ -7,20 +9,19 @@ use axum::{
     Json, Router,
     body::{Body, to_bytes},
     extract::State,
-    http::StatusCode,
+    http::{Method, StatusCode},
     routing::{get, post},
 };
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use super::{Authenticator, siwe};
-use crate::{
-    api::{ApiError, Context},
-    clock::Clock,
-    text::excerpt,
+use super::{
+    ApiError, Context,
+    auth::{Access, Authenticator, Requirement},
 };
+use crate::{clock::Clock, text::excerpt};
 
-pub const ROUTES: [&str; 3] =
+const ROUTES: [&str; 3] =
     ["/chain/v1/auth/challenge", "/chain/v1/auth/verify", "/chain/v1/auth/siwe"];
 const MAX_BODY_BYTES: usize = 16 << 10;
 const BODY_TIME: Duration = Duration::from_secs(30);
@@ -31,6 +32,11 @@ pub fn router() -> Router<Arc<Context>> {
         .route(ROUTES[0], get(challenge))
         .route(ROUTES[1], post(verify))
         .route(ROUTES[2], post(verify_siwe))
+}
+
+/// Signing in is how a client gets a credential, so it cannot need one.
+pub fn access(_: &Method, path: &str) -> Option<Access> {
+    ROUTES.contains(&path).then(|| Access::new(Requirement::RateLimitOnly))
 }
 
 fn auth(context: &Context) -> Result<&Authenticator, ApiError> {
