@@ -17,7 +17,7 @@ use hyper_util::service::TowerToHyperService;
 use super::{
     ApiError, Context,
     auth::{AccessPolicy, PortKind},
-    chain, console,
+    chain, console, cors,
     durable::{self, Durable},
     listen::Handler,
     ops, sign_in,
@@ -36,13 +36,13 @@ pub fn service(context: Arc<Context>, durable: Durable) -> impl Handler {
         let message = "this route does not take that method";
         ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "METHOD_NOT_ALLOWED", message)
     };
-    let chain_api =
+    let json_apis =
         chain::router().merge(sign_in::router()).method_not_allowed_fallback(wrong_method);
     let router = Router::new()
         .merge(ops::router())
         .merge(console::router())
         .method_not_allowed_fallback(wrong_method)
-        .merge(chain_api.layer(from_fn(chain::for_browsers)))
+        .merge(json_apis.layer(from_fn(cors::json_api)))
         .fallback(async || ApiError::not_found("there is no such route. Start at /status"))
         .with_state(context);
     let durable = Arc::new(durable);

@@ -8,6 +8,7 @@ mod connection_limiter;
 mod console;
 mod context;
 pub mod control;
+mod cors;
 pub mod dna;
 pub mod durable;
 mod error;

@@ -10,9 +10,7 @@ use axum::{
     body::{Body, Bytes},
     http::{
         HeaderValue, StatusCode,
-        header::{
-            ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, CACHE_CONTROL, RETRY_AFTER,
-        },
+        header::{CACHE_CONTROL, RETRY_AFTER},
     },
     response::{IntoResponse, Response},
 };
@@ -21,7 +19,7 @@ use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::{Code, Status};
 
 use super::requirement::PortKind;
-use crate::api::{ApiError, origins::Audience};
+use crate::api::{ApiError, cors, origins::Audience};
 
 const REVOKED: &str = "the API key was revoked";
 
@@ -61,9 +59,10 @@ impl Admission {
 
 pub fn refusal(port: PortKind, error: ApiError) -> Response {
     if port == PortKind::Http {
-        // So that a page can read why it was refused.
-        return ([(ACCESS_CONTROL_ALLOW_ORIGIN, "*"), (ACCESS_CONTROL_EXPOSE_HEADERS, "*")], error)
-            .into_response();
+        let mut response = error.into_response();
+        // A page must be able to read why it was refused.
+        cors::allow_any_origin(response.headers_mut());
+        return response;
     }
     let code = match error.status() {
         StatusCode::UNAUTHORIZED => Code::Unauthenticated,

@@ -10,10 +10,8 @@ use std::sync::Arc;
 
 use axum::{
     Router,
-    extract::{FromRequestParts, Path, Query, Request},
-    http::{HeaderValue, Method, StatusCode, header, request::Parts},
-    middleware::Next,
-    response::{IntoResponse, Response},
+    extract::{FromRequestParts, Path, Query},
+    http::{Method, StatusCode, header, request::Parts},
     routing::get,
 };
 use serde::{Deserialize, de::DeserializeOwned};
@@ -46,31 +44,6 @@ pub fn router() -> Router<Arc<Context>> {
 pub fn access(method: &Method, path: &str) -> Option<Access> {
     matches!(path, "/chain/v1/stream" | "/chain/v1/stream/sse")
         .then(|| Access { takes_query_token: true, ..Access::by_method(method) })
-}
-
-/// Any page that the gate lets in may use these routes, since no credential is ever sent unasked. What
-/// they answer changes with every block, so nothing is cached.
-pub async fn for_browsers(request: Request, next: Next) -> Response {
-    let mut response = match *request.method() {
-        Method::OPTIONS => {
-            let headers = "authorization, content-type, last-event-id, x-api-key";
-            let allowed = [
-                (header::ACCESS_CONTROL_ALLOW_HEADERS, headers),
-                (header::ACCESS_CONTROL_MAX_AGE, "600"),
-            ];
-            (StatusCode::NO_CONTENT, allowed).into_response()
-        }
-        _ => next.run(request).await,
-    };
-    for (name, value) in [
-        (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
-        (header::ACCESS_CONTROL_EXPOSE_HEADERS, "*"),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (header::CACHE_CONTROL, "no-store"),
-    ] {
-        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
-    }
-    response
 }
 
 /// A query whose faults are reported in the usual shape.

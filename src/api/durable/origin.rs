@@ -3,13 +3,13 @@
 
 use axum::{
     http::{HeaderMap, HeaderValue, Method, StatusCode, header, request::Parts},
-    response::{IntoResponse, Response},
+    response::Response,
 };
 
 use super::state::Options;
 use crate::{
     api::{
-        ApiError,
+        ApiError, cors,
         origins::{RESOURCE_POLICY, is_allowed},
     },
     text::excerpt,
@@ -35,25 +35,19 @@ pub fn preflight(request: &Parts, options: &Options) -> Response {
         Ok(()) => "GET, HEAD, PUT, POST, DELETE",
         Err(_) => "GET, HEAD",
     };
-    let headers = [
-        (header::ACCESS_CONTROL_ALLOW_METHODS, methods),
-        (header::ACCESS_CONTROL_ALLOW_HEADERS, ALLOWED_HEADERS),
-        (header::ACCESS_CONTROL_MAX_AGE, "600"),
-        (header::VARY, "origin"),
-    ];
-    (StatusCode::NO_CONTENT, headers).into_response()
+    let mut response = cors::preflight(Some(methods), ALLOWED_HEADERS);
+    response.headers_mut().insert(header::VARY, HeaderValue::from_static("origin"));
+    response
 }
 
 /// Adds what every response needs, errors included.
 pub fn protect(request: &Parts, headers: &mut HeaderMap) {
-    const ANY: HeaderValue = HeaderValue::from_static("*");
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") });
     headers.insert(RESOURCE_POLICY, const { HeaderValue::from_static("cross-origin") });
     // A read gets these even without `Origin`, since a cache may hand it to a browser later.
     let is_read = matches!(request.method, Method::GET | Method::HEAD);
     if is_read || request.headers.contains_key(header::ORIGIN) {
-        headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, ANY);
-        headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, ANY);
+        cors::allow_any_origin(headers);
         let policy = const { HeaderValue::from_static("sandbox; default-src 'none'") };
         headers.insert(header::CONTENT_SECURITY_POLICY, policy);
     }
