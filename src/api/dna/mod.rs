@@ -2,5 +2,6 @@
 
 pub mod cursor;
 mod filters;
+mod steps;
 pub mod v1alpha2;
 pub mod v2;

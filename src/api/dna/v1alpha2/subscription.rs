@@ -15,15 +15,18 @@ use super::pb::{
 };
 use crate::{
     api::{
-        dna::{cursor, filters::Filters},
+        dna::{
+            cursor,
+            filters::Filters,
+            steps::{self, Reorg},
+        },
         grpc::{
             frames::{Bulk, Outgoing},
             pump::{Pulled, Source},
         },
     },
     block::BlockRef,
-    chain::kind::RowsError,
-    chain::{Chain, Mode, Reader, Step},
+    chain::{Chain, Reader, Step, kind::RowsError},
     store::{StoreError, kv::StoredBlock},
 };
 
@@ -57,14 +60,11 @@ pub struct Subscription {
 impl Subscription {
     /// Checks the request and finds its position. Blocks.
     pub fn open(chain: Arc<Chain>, request: &StreamDataRequest) -> Result<Self, Status> {
-        let mode = match request.finality.map(DataFinality::try_from) {
-            None | Some(Ok(DataFinality::DataStatusUnknown | DataFinality::DataStatusAccepted)) => {
-                Mode::Accepted
-            }
-            Some(Ok(DataFinality::DataStatusPending)) => Mode::Pending,
-            Some(Ok(DataFinality::DataStatusFinalized)) => Mode::Finalized,
-            Some(Err(error)) => return Err(Status::invalid_argument(format!("finality: {error}"))),
-        };
+        let mode = steps::mode(
+            request.finality,
+            DataFinality::DataStatusPending,
+            DataFinality::DataStatusFinalized,
+        )?;
         let is_multi = !request.multi_filter.is_empty();
         let (filters, batch_size) = match is_multi {
             true => (Filters::compile(&chain, "multi_filter", &request.multi_filter)?, 1),
@@ -156,11 +156,9 @@ impl Subscription {
     }
 
     /// One message covers a whole run of undone blocks, and names the common ancestor.
-    fn invalidate(&mut self, mut lowest: StoredBlock) -> Result<Invalidate, StoreError> {
-        while let Some(Step::Undo(block)) = self.reader.next_if(|s| matches!(s, Step::Undo(_)))? {
-            lowest = block;
-        }
-        let ancestor = &*self.position.insert(lowest.header.parent);
+    fn invalidate(&mut self, newest: StoredBlock) -> Result<Invalidate, StoreError> {
+        let reorg = Reorg::gather(&mut self.reader, newest, 0)?;
+        let ancestor = &*self.position.insert(reorg.ancestor);
         Ok(Invalidate { cursor: Some(ancestor.into()) })
     }
 

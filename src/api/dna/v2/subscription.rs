@@ -12,14 +12,18 @@ use super::pb::{
 };
 use crate::{
     api::{
-        dna::{cursor, filters::Filters},
+        dna::{
+            cursor,
+            filters::Filters,
+            steps::{self, Reorg},
+        },
         grpc::{
             frames::{Bulk, Outgoing},
             pump::{Pulled, Source},
         },
     },
     block::{BlockRef, Header},
-    chain::{Chain, Mode, PositionError, Reader, Step},
+    chain::{Chain, PositionError, Reader, Step},
     store::{StoreError, kv::StoredBlock},
 };
 
@@ -44,12 +48,7 @@ pub struct Subscription {
 impl Subscription {
     /// Checks the request and finds its position. Blocks.
     pub fn open(chain: Arc<Chain>, request: &StreamDataRequest) -> Result<Self, Status> {
-        let mode = match request.finality.map(DataFinality::try_from) {
-            None | Some(Ok(DataFinality::Unknown | DataFinality::Accepted)) => Mode::Accepted,
-            Some(Ok(DataFinality::Pending)) => Mode::Pending,
-            Some(Ok(DataFinality::Finalized)) => Mode::Finalized,
-            Some(Err(error)) => return Err(Status::invalid_argument(format!("finality: {error}"))),
-        };
+        let mode = steps::mode(request.finality, DataFinality::Pending, DataFinality::Finalized)?;
         let filters = Filters::compile(&chain, "filter", &request.filter)?;
         let start = request.starting_cursor.as_ref();
         let position = match start
@@ -107,16 +106,10 @@ impl Subscription {
     }
 
     /// One message covers a whole run of undone blocks, and names the common ancestor.
-    fn invalidate(&mut self, mut lowest: StoredBlock) -> Result<Message, StoreError> {
-        let mut removed = vec![Cursor::from(&lowest.header.id)];
-        while let Some(Step::Undo(block)) = self.reader.next_if(|s| matches!(s, Step::Undo(_)))? {
-            removed.extend((removed.len() < MAX_REMOVED).then(|| Cursor::from(&block.header.id)));
-            lowest = block;
-        }
-        Ok(Message::Invalidate(Invalidate {
-            cursor: Some((&lowest.header.parent).into()),
-            removed,
-        }))
+    fn invalidate(&mut self, newest: StoredBlock) -> Result<Message, StoreError> {
+        let Reorg { ancestor, removed } = Reorg::gather(&mut self.reader, newest, MAX_REMOVED)?;
+        let removed = removed.iter().map(Cursor::from).collect();
+        Ok(Message::Invalidate(Invalidate { cursor: Some((&ancestor).into()), removed }))
     }
 }
 
