@@ -1,10 +1,11 @@
 //! Signing in with a wallet: by the EIP-712 challenge, or by a Sign-In with Ethereum message.
 
 mod siwe;
+mod typed_data;
 
 use std::{sync::Arc, time::Duration};
 
-use alloy_primitives::{Address, B256, Signature, eip191_hash_message, keccak256};
+use alloy_primitives::{Address, B256, Signature, eip191_hash_message};
 use axum::{
     Json, Router,
     body::{Body, to_bytes},
@@ -25,7 +26,6 @@ const ROUTES: [&str; 3] =
     ["/chain/v1/auth/challenge", "/chain/v1/auth/verify", "/chain/v1/auth/siwe"];
 const MAX_BODY_BYTES: usize = 16 << 10;
 const BODY_TIME: Duration = Duration::from_secs(30);
-const DOMAIN: [&str; 2] = ["blocklog", "1"];
 
 pub fn router() -> Router<Arc<Context>> {
     Router::new()
@@ -47,32 +47,13 @@ fn auth(context: &Context) -> Result<&Authenticator, ApiError> {
 async fn challenge(State(context): State<Arc<Context>>) -> Result<Json<Value>, ApiError> {
     let auth = auth(&context)?;
     let nonce = auth.nonces.issue();
-    let target = auth.tokens.node_address.to_string();
-    let field = |name, kind| json!({"name": name, "type": kind});
+    let target = auth.tokens.node_address;
     Ok(Json(json!({
         "nonce": nonce,
         "expires_at": Clock::system().now() + auth.options.challenge_lifetime.as_millis() as u64,
-        "target_golem_address": target,
-        "typed_data": {
-            "types": {
-                "EIP712Domain": [field("name", "string"), field("version", "string")],
-                "CladeChallenge": [field("nonce", "string"), field("target_golem_address", "address")],
-            },
-            "primaryType": "CladeChallenge",
-            "domain": {"name": DOMAIN[0], "version": DOMAIN[1]},
-            "message": {"nonce": nonce, "target_golem_address": target},
-        },
+        "target_golem_address": target.to_string(),
+        "typed_data": typed_data::to_json(&nonce, target),
     })))
-}
-
-/// What a wallet signs for the typed data above.
-fn challenge_hash(nonce: &str, target: Address) -> B256 {
-    let hash_struct =
-        |kind: &str, fields: [B256; 2]| keccak256([keccak256(kind), fields[0], fields[1]].concat());
-    let domain = hash_struct("EIP712Domain(string name,string version)", DOMAIN.map(keccak256));
-    let fields = [keccak256(nonce), target.into_word()];
-    let message = hash_struct("CladeChallenge(string nonce,address target_golem_address)", fields);
-    keccak256([&b"\x19\x01"[..], &domain[..], &message[..]].concat())
 }
 
 #[derive(Deserialize)]
@@ -93,7 +74,7 @@ async fn verify(State(context): State<Arc<Context>>, body: Body) -> Result<Json<
     let auth = auth(&context)?;
     let answer = read::<Answer>(body).await?;
     let (Challenge::Nonce(nonce) | Challenge::Whole { nonce }) = &answer.challenge;
-    let hash = challenge_hash(nonce, auth.tokens.node_address);
+    let hash = typed_data::signing_hash(nonce, auth.tokens.node_address);
     grant(auth, answer.wallet_address, nonce, &hash, &answer.signature)
 }
 
