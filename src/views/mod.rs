@@ -8,6 +8,7 @@ mod apply;
 mod events;
 pub mod families;
 mod follower;
+mod log;
 mod protocols;
 pub mod scope;
 mod settings;

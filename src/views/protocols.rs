@@ -2,15 +2,16 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use alloy_primitives::{Address, keccak256};
+use alloy_primitives::Address;
 use prost::Message;
 use serde_json::Value;
 
 use super::{
     Settings,
     families::{self, Family},
+    log::{Log, address, word},
     state::{self, State, wide},
-    transaction::{Log, Transaction, address, word},
+    transaction::Transaction,
 };
 use crate::{
     kinds::evm::pb,
@@ -178,14 +179,10 @@ impl Protocols {
             self.touched.iter_mut().filter(|(_, it)| it.has_storage_only_change)
         {
             for field in touched.family.stored_fields() {
-                let Some(getter) = field.getter else { continue };
+                let Some(selector) = field.getter else { continue };
                 touched.state.insert(field.id.to_owned(), Value::Null);
-                let [a, b, c, d, ..] = keccak256(getter).0;
-                requests.push(EthCallRequest {
-                    address: *address,
-                    field: field.id,
-                    selector: [a, b, c, d],
-                });
+
+                requests.push(EthCallRequest { address: *address, field: field.id, selector });
             }
         }
         requests

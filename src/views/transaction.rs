@@ -1,73 +1,17 @@
 //! A transaction as the views read it.
 
-use std::sync::LazyLock;
+use alloy_primitives::{Address, U256};
+use alloy_sol_types::sol;
 
-use alloy_primitives::{Address, B256, I256, U256, keccak256};
-
+use super::log::{Log, address};
 use crate::kinds::evm::pb;
 
-static TRANSFER: LazyLock<Signature> =
-    LazyLock::new(|| Signature::new("Transfer(address,address,uint256)", 2));
-
-/// An event whose parameters are all one word long.
-pub struct Signature {
-    pub name: &'static str,
-    topic: B256,
-    indexed: usize,
-    words: usize,
+sol! {
+    event Transfer(address indexed from, address indexed to, uint256 amount);
 }
 
-impl Signature {
-    pub fn new(text: &'static str, indexed: usize) -> Self {
-        let name = text.split('(').next().unwrap_or(text);
-        Self { name, topic: keccak256(text), indexed, words: text.split(',').count() - indexed }
-    }
-}
-
-#[derive(Clone, Copy)]
-pub struct Log<'a>(&'a pb::Log);
-
-impl Log<'_> {
-    pub fn emitter(&self) -> Address {
-        address(&self.0.address).unwrap_or_default()
-    }
-
-    /// Other events share a signature and differ in what they index, so the shape counts too.
-    pub fn is(&self, event: &Signature) -> bool {
-        self.0.topics.first().is_some_and(|topic| topic[..] == event.topic[..])
-            && self.0.topics.len() == event.indexed + 1
-            && self.0.data.len() == 32 * event.words
-    }
-
-    /// An indexed parameter, counted from 0.
-    pub fn indexed(&self, index: usize) -> U256 {
-        word(self.0.topics.get(index + 1).map_or(&[], |topic| topic))
-    }
-
-    /// A parameter that is not indexed, counted from 0.
-    pub fn data(&self, index: usize) -> U256 {
-        word(self.0.data.get(32 * index..32 * (index + 1)).unwrap_or_default())
-    }
-}
-
-pub fn word(bytes: &[u8]) -> U256 {
-    U256::try_from_be_slice(bytes).unwrap_or_default()
-}
-
-pub fn address(bytes: &[u8]) -> Option<Address> {
-    Address::try_from(bytes).ok()
-}
-
-pub fn as_address(word: U256) -> Address {
-    Address::from_word(word.into())
-}
-
-/// A signed word, if it is small.
-pub fn as_small(word: U256) -> Option<i32> {
-    I256::from_raw(word).try_into().ok()
-}
-
-pub struct Transfer {
+/// A transfer of an ERC-20 token.
+pub struct TokenTransfer {
     pub token: Address,
     pub from: Address,
     pub to: Address,
@@ -81,7 +25,7 @@ pub struct Transaction<'a> {
     pub to: Address,
     pub deploys: bool,
     pub succeeded: bool,
-    pub transfers: Vec<Transfer>,
+    pub transfers: Vec<TokenTransfer>,
 }
 
 impl<'a> Transaction<'a> {
@@ -96,14 +40,11 @@ impl<'a> Transaction<'a> {
             succeeded: !matches!(trace.status(), Failed | Reverted),
             transfers: Vec::new(),
         };
-        let transfer = |log: Log| Transfer {
-            token: log.emitter(),
-            from: as_address(log.indexed(0)),
-            to: as_address(log.indexed(1)),
-            amount: log.data(0),
+        let transfer = |log: Log| {
+            let Transfer { from, to, amount } = log.decode()?;
+            Some(TokenTransfer { token: log.emitter(), from, to, amount })
         };
-        transaction.transfers =
-            transaction.logs().filter(|log| log.is(&TRANSFER)).map(transfer).collect();
+        transaction.transfers = transaction.logs().filter_map(transfer).collect();
         transaction
     }
 

@@ -1,28 +1,23 @@
 //! Aave V3 markets: the rates and indexes of each reserve, in rays.
 
-use std::sync::LazyLock;
-
+use alloy_sol_types::sol;
 use serde_json::Value;
 
 use super::{About, Family, Layout, Operation, Widget, field};
 use crate::views::{
+    log::Log,
     state::{State, wide},
-    transaction::{Log, Signature, as_address},
 };
 
-static UPDATED: LazyLock<Signature> = LazyLock::new(|| {
-    Signature::new("ReserveDataUpdated(address,uint256,uint256,uint256,uint256,uint256)", 1)
-});
+sol! {
+    event ReserveDataUpdated(
+        address indexed reserve, uint256 liquidity_rate, uint256 stable_borrow_rate,
+        uint256 variable_borrow_rate, uint256 liquidity_index, uint256 variable_borrow_index
+    );
+}
 
 /// Aave's own limit, which also bounds what an impostor can make us store.
 const MAX_RESERVES: usize = 128;
-const RESERVE_FIELDS: [&str; 5] = [
-    "liquidity_rate",
-    "stable_borrow_rate",
-    "variable_borrow_rate",
-    "liquidity_index",
-    "variable_borrow_index",
-];
 
 static ABOUT: About = About {
     name: "AaveV3Market",
@@ -40,20 +35,26 @@ impl Family for Market {
     }
 
     fn detects(&self, log: Log) -> Option<&'static str> {
-        log.is(&UPDATED).then(|| UPDATED.name)
+        log.name_if::<ReserveDataUpdated>()
     }
 
     fn apply(&self, log: Log, state: &mut State) -> Option<Operation> {
-        self.detects(log)?;
+        let event = log.decode::<ReserveDataUpdated>()?;
         let reserves = state.get_mut("reserves")?;
         if reserves.is_null() {
             *reserves = State::new().into();
         }
         let reserves = reserves.as_object_mut()?;
-        let asset = as_address(log.indexed(0)).to_string();
+        let asset = event.reserve.to_string();
         if reserves.len() < MAX_RESERVES || reserves.contains_key(&asset) {
-            let values = (0..).map(|index| wide(log.data(index)));
-            reserves.insert(asset, Value::from_iter(RESERVE_FIELDS.into_iter().zip(values)));
+            let fields = [
+                ("liquidity_rate", wide(event.liquidity_rate)),
+                ("stable_borrow_rate", wide(event.stable_borrow_rate)),
+                ("variable_borrow_rate", wide(event.variable_borrow_rate)),
+                ("liquidity_index", wide(event.liquidity_index)),
+                ("variable_borrow_index", wide(event.variable_borrow_index)),
+            ];
+            reserves.insert(asset, Value::from_iter(fields));
         }
         Some(Operation::default())
     }

@@ -1,19 +1,21 @@
 //! ERC-4626 vaults. Their events tell only of the last operation, and the price that it implies.
 
-use std::sync::LazyLock;
-
 use alloy_primitives::{U256, U512};
+use alloy_sol_types::sol;
 
 use super::{About, Family, Layout, Operation, Widget, field, ratio, set};
 use crate::views::{
+    log::Log,
     state::{State, read_wide, wide},
-    transaction::{Log, Signature},
 };
 
-static DEPOSIT: LazyLock<Signature> =
-    LazyLock::new(|| Signature::new("Deposit(address,address,uint256,uint256)", 2));
-static WITHDRAW: LazyLock<Signature> =
-    LazyLock::new(|| Signature::new("Withdraw(address,address,address,uint256,uint256)", 3));
+sol! {
+    event Deposit(address indexed sender, address indexed owner, uint256 assets, uint256 shares);
+    event Withdraw(
+        address indexed sender, address indexed receiver, address indexed owner,
+        uint256 assets, uint256 shares
+    );
+}
 
 const DECIMALS: usize = 18;
 
@@ -38,13 +40,14 @@ impl Family for Vault {
     }
 
     fn detects(&self, log: Log) -> Option<&'static str> {
-        [&*DEPOSIT, &*WITHDRAW].into_iter().find(|event| log.is(event)).map(|event| event.name)
+        log.name_if::<Deposit>().or_else(|| log.name_if::<Withdraw>())
     }
 
     fn apply(&self, log: Log, state: &mut State) -> Option<Operation> {
         let kind = self.detects(log)?;
-        let assets = log.data(0);
-        let shares = log.data(1);
+        let deposited = log.decode::<Deposit>().map(|event| (event.assets, event.shares));
+        let withdrawn = || log.decode::<Withdraw>().map(|event| (event.assets, event.shares));
+        let (assets, shares) = deposited.or_else(withdrawn)?;
         set(
             state,
             [("last_operation", kind.into()), ("assets", wide(assets)), ("shares", wide(shares))],

@@ -9,7 +9,7 @@ use alloy_primitives::{Address, U256};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{state::State, transaction::Log};
+use super::{log::Log, state::State};
 use crate::store::StoreError;
 
 pub const ALL: [&dyn Family; 4] =
@@ -78,8 +78,8 @@ pub struct StoredField {
     pub id: &'static str,
     pub slot: u64,
     pub mask: U256,
-    /// The function that gives it, if no event does.
-    pub getter: Option<&'static str>,
+    /// The selector of the function that returns the field, if no event gives it.
+    pub getter: Option<[u8; 4]>,
 }
 
 #[derive(Clone, Copy, Serialize)]

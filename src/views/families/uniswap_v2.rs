@@ -1,20 +1,22 @@
 //! Uniswap V2 pairs and their forks. Forks keep reserves in differing slots, so only `Sync` is used.
 
-use std::sync::LazyLock;
-
 use alloy_primitives::U256;
+use alloy_sol_types::sol;
 
 use super::{About, Created, Family, Layout, Operation, Widget, field, ratio, set};
 use crate::views::{
+    log::{self, Log},
     state::{State, read_wide, wide},
-    transaction::{Log, Signature, as_address},
 };
 
-static CREATED: LazyLock<Signature> =
-    LazyLock::new(|| Signature::new("PairCreated(address,address,address,uint256)", 2));
-static SYNC: LazyLock<Signature> = LazyLock::new(|| Signature::new("Sync(uint112,uint112)", 0));
-static SWAP: LazyLock<Signature> =
-    LazyLock::new(|| Signature::new("Swap(address,uint256,uint256,uint256,uint256,address)", 2));
+sol! {
+    event PairCreated(address indexed token0, address indexed token1, address pair, uint256 count);
+    event Sync(uint112 reserve0, uint112 reserve1);
+    event Swap(
+        address indexed sender, uint256 amount0_in, uint256 amount1_in,
+        uint256 amount0_out, uint256 amount1_out, address indexed to
+    );
+}
 
 static ABOUT: About = About {
     name: "UniswapV2Pair",
@@ -35,10 +37,10 @@ impl Family for Pair {
     }
 
     fn created(&self, log: Log) -> Option<Created> {
-        log.is(&CREATED).then(|| Created {
-            event: CREATED.name,
-            address: as_address(log.data(0)),
-            tokens: [0, 1].map(|index| as_address(log.indexed(index))),
+        log.decode::<PairCreated>().map(|event| Created {
+            event: log::name::<PairCreated>(),
+            address: event.pair,
+            tokens: [event.token0, event.token1],
             known: ABOUT
                 .fields
                 .iter()
@@ -48,17 +50,15 @@ impl Family for Pair {
     }
 
     fn detects(&self, log: Log) -> Option<&'static str> {
-        log.is(&SYNC).then(|| SYNC.name)
+        log.name_if::<Sync>()
     }
 
     fn apply(&self, log: Log, state: &mut State) -> Option<Operation> {
-        if log.is(&SYNC) {
+        if log.is::<Sync>() {
             set(state, [("reserve0", wide(log.data(0))), ("reserve1", wide(log.data(1)))]);
             return Some(Operation::default());
         }
-        log.is(&SWAP).then(|| {
-            let paid = log.data(0);
-            let taken = log.data(2);
+        log.decode().map(|Swap { amount0_in: paid, amount0_out: taken, .. }| {
             let size = Some(paid.abs_diff(taken).into());
             Operation { size, sells_first: Some(paid > taken), ..Operation::default() }
         })

@@ -1,29 +1,40 @@
 //! Uniswap V3 pools.
 
-use std::sync::LazyLock;
-
 use alloy_primitives::{I256, U256};
+use alloy_sol_types::{SolCall, sol};
 
 use super::{About, Created, Family, Layout, Operation, StoredField, Widget, field, ratio, set};
 use crate::views::{
+    log::{self, Log, as_i32},
     state::{State, read_wide, wide},
-    transaction::{Log, Signature, as_address, as_small},
 };
 
-static CREATED: LazyLock<Signature> =
-    LazyLock::new(|| Signature::new("PoolCreated(address,address,uint24,int24,address)", 3));
-static INITIALIZE: LazyLock<Signature> =
-    LazyLock::new(|| Signature::new("Initialize(uint160,int24)", 0));
-static SWAP: LazyLock<Signature> = LazyLock::new(|| {
-    Signature::new("Swap(address,address,int256,int256,uint160,uint128,int24)", 2)
-});
-static MINT: LazyLock<Signature> = LazyLock::new(|| {
-    Signature::new("Mint(address,address,int24,int24,uint128,uint256,uint256)", 3)
-});
-static BURN: LazyLock<Signature> =
-    LazyLock::new(|| Signature::new("Burn(address,int24,int24,uint128,uint256,uint256)", 3));
-static FLASH: LazyLock<Signature> =
-    LazyLock::new(|| Signature::new("Flash(address,address,uint256,uint256,uint256,uint256)", 2));
+sol! {
+    event PoolCreated(
+        address indexed token0, address indexed token1, uint24 indexed fee,
+        int24 tick_spacing, address pool
+    );
+    event Initialize(uint160 sqrt_price_x96, int24 tick);
+    event Swap(
+        address indexed sender, address indexed recipient, int256 amount0, int256 amount1,
+        uint160 sqrt_price_x96, uint128 liquidity, int24 tick
+    );
+    event Mint(
+        address sender, address indexed owner, int24 indexed tick_lower, int24 indexed tick_upper,
+        uint128 amount, uint256 amount0, uint256 amount1
+    );
+    event Burn(
+        address indexed owner, int24 indexed tick_lower, int24 indexed tick_upper,
+        uint128 amount, uint256 amount0, uint256 amount1
+    );
+    event Flash(
+        address indexed sender, address indexed recipient,
+        uint256 amount0, uint256 amount1, uint256 paid0, uint256 paid1
+    );
+
+    function feeGrowthGlobal0X128() returns (uint256);
+    function feeGrowthGlobal1X128() returns (uint256);
+}
 
 const TICK: &str = "tick";
 const PRICE: &str = "sqrt_price_x96";
@@ -45,8 +56,18 @@ static ABOUT: About = About {
 };
 
 static STORED: [StoredField; 3] = [
-    StoredField { id: FEES[0], slot: 1, mask: U256::MAX, getter: Some("feeGrowthGlobal0X128()") },
-    StoredField { id: FEES[1], slot: 2, mask: U256::MAX, getter: Some("feeGrowthGlobal1X128()") },
+    StoredField {
+        id: FEES[0],
+        slot: 1,
+        mask: U256::MAX,
+        getter: Some(feeGrowthGlobal0X128Call::SELECTOR),
+    },
+    StoredField {
+        id: FEES[1],
+        slot: 2,
+        mask: U256::MAX,
+        getter: Some(feeGrowthGlobal1X128Call::SELECTOR),
+    },
     StoredField { id: LIQUIDITY, slot: 4, mask: U256::from_limbs([!0, !0, 0, 0]), getter: None },
 ];
 
@@ -58,36 +79,36 @@ impl Family for Pool {
     }
 
     fn created(&self, log: Log) -> Option<Created> {
-        log.is(&CREATED).then(|| Created {
-            event: CREATED.name,
-            address: as_address(log.data(1)),
-            tokens: [0, 1].map(|index| as_address(log.indexed(index))),
+        log.decode::<PoolCreated>().map(|event| Created {
+            event: log::name::<PoolCreated>(),
+            address: event.pool,
+            tokens: [event.token0, event.token1],
             known: unused(),
         })
     }
 
     fn detects(&self, log: Log) -> Option<&'static str> {
-        [&*INITIALIZE, &*SWAP].into_iter().find(|event| log.is(event)).map(|event| event.name)
+        log.name_if::<Initialize>().or_else(|| log.name_if::<Swap>())
     }
 
     fn apply(&self, log: Log, state: &mut State) -> Option<Operation> {
         let mut operation = Operation::default();
-        if log.is(&INITIALIZE) {
+        if log.is::<Initialize>() {
             state.extend(unused());
-            set(state, [(PRICE, wide(log.data(0))), (TICK, as_small(log.data(1)).into())]);
+            set(state, [(PRICE, wide(log.data(0))), (TICK, as_i32(log.data(1)).into())]);
             operation.is_birth = true;
-        } else if log.is(&SWAP) {
+        } else if log.is::<Swap>() {
             set(state, [(PRICE, wide(log.data(2))), (LIQUIDITY, wide(log.data(3)))]);
-            set(state, [(TICK, as_small(log.data(4)).into())]);
+            set(state, [(TICK, as_i32(log.data(4)).into())]);
             let paid = I256::from_raw(log.data(0));
             operation.size = Some(paid.unsigned_abs().into());
             operation.sells_first = Some(paid.is_positive());
             operation.moves_storage_only = true;
-        } else if log.is(&MINT) {
+        } else if log.is::<Mint>() {
             change_liquidity(log, state, |liquidity| liquidity.checked_add(log.data(1)));
-        } else if log.is(&BURN) {
+        } else if log.is::<Burn>() {
             change_liquidity(log, state, |liquidity| liquidity.checked_sub(log.data(0)));
-        } else if log.is(&FLASH) {
+        } else if log.is::<Flash>() {
             operation.moves_storage_only = true;
         } else {
             return None;
@@ -110,7 +131,7 @@ fn unused() -> State {
 
 /// Only a position whose range holds the current tick counts.
 fn change_liquidity(log: Log, state: &mut State, change: impl Fn(U256) -> Option<U256>) {
-    let [lower, upper] = [1, 2].map(|index| as_small(log.indexed(index)).map(i64::from));
+    let [lower, upper] = [1, 2].map(|index| as_i32(log.indexed(index)).map(i64::from));
     let tick = state.get(TICK).and_then(|tick| tick.as_i64());
     if tick.is_none() || lower <= tick && tick < upper {
         let liquidity = read_wide(state, LIQUIDITY).filter(|_| tick.is_some()).and_then(change);
