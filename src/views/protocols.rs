@@ -82,7 +82,7 @@ impl Protocols {
             let is_factory = settings.factories.contains(&emitter);
             let announced = |family: &'static dyn Family| Some((family, family.created(log)?));
             if let Some((family, created)) =
-                families::ALL.into_iter().filter(|_| is_factory).find_map(announced)
+                families::ALL.iter().copied().filter(|_| is_factory).find_map(announced)
                 && !self.load(txn, created.address)?
             {
                 let found = self.discover(created.address, family, created.event);
@@ -94,7 +94,7 @@ impl Protocols {
             }
             let detected = |family: &'static dyn Family| Some((family, family.detects(log)?));
             if !self.load(txn, emitter)?
-                && let Some((family, event)) = families::ALL.into_iter().find_map(detected)
+                && let Some((family, event)) = families::ALL.iter().copied().find_map(detected)
             {
                 self.discover(emitter, family, event);
             }

@@ -5,8 +5,15 @@ use std::collections::BTreeSet;
 use alloy_primitives::{Address, address};
 use xxhash_rust::xxh3::Xxh3;
 
-/// Raised whenever a rule or a record changes, which makes every node build its views again.
+use super::families;
+
+/// Raise this whenever a rule or a record changes, so that every node rebuilds its views. Adding or
+/// removing a family has that effect by itself.
 const RULES_VERSION: u64 = 1;
+/// A fingerprint that names no families stands for these. Stores hold such fingerprints, so do not
+/// add to this list.
+const IMPLIED_FAMILIES: [&str; 4] =
+    ["UniswapV2Pair", "UniswapV3Pool", "ERC4626Vault", "AaveV3Market"];
 
 /// Uniswap V2, SushiSwap and Uniswap V3.
 const MAINNET_FACTORIES: [Address; 3] = [
@@ -56,6 +63,10 @@ impl Settings {
 
     /// Differs if the same blocks would give other views.
     pub(super) fn fingerprint(&self) -> u64 {
+        self.fingerprint_with(&families::names())
+    }
+
+    fn fingerprint_with(&self, families: &[&str]) -> u64 {
         let mut hash = Xxh3::with_seed(RULES_VERSION);
         for list in [&self.positions, &self.targets, &self.factories] {
             hash.update(&(list.len() as u64).to_be_bytes());
@@ -65,6 +76,22 @@ impl Settings {
         for number in [capacity, self.price_move_percent, self.rare_size, self.large_value] {
             hash.update(&number.to_be_bytes());
         }
+        if families != IMPLIED_FAMILIES {
+            hash.update(format!("[{}]", families.join(",")).as_bytes());
+        }
         hash.digest()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn adding_removing_or_reordering_families_changes_the_fingerprint() {
+        let [a, b, c, d] = IMPLIED_FAMILIES;
+        let lists: [&[&str]; 4] = [&[a, b, c, d], &[a, b, c, d, "New"], &[a, b, c], &[b, a, c, d]];
+        let fingerprints = lists.map(|families| Settings::default().fingerprint_with(families));
+        assert_eq!(BTreeSet::from(fingerprints).len(), lists.len());
     }
 }

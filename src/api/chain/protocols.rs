@@ -47,7 +47,7 @@ pub async fn list(
     let (block, address) =
         page::after(query.after.as_deref())?.unwrap_or((u64::MAX, Address::ZERO));
     if query.family.as_deref().is_some_and(|name| families::named(name).is_none()) {
-        let names = families::ALL.map(|family| family.about().name).join(", ");
+        let names = families::names().join(", ");
         return Err(ApiError::bad_request(format!("family must be one of {names}")));
     }
     let read = move || {

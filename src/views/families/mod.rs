@@ -12,8 +12,9 @@ use serde_json::Value;
 use super::{log::Log, state::State};
 use crate::store::StoreError;
 
-pub const ALL: [&dyn Family; 4] =
-    [&uniswap_v2::Pair, &uniswap_v3::Pool, &erc4626::Vault, &aave_v3::Market];
+/// Every family. If several recognize a log, the first one gets it.
+pub const ALL: &[&dyn Family] =
+    &[&uniswap_v2::Pair, &uniswap_v3::Pool, &erc4626::Vault, &aave_v3::Market];
 
 pub trait Family: Sync {
     fn about(&self) -> &'static About;
@@ -120,8 +121,12 @@ const fn field(
     Field { id, label, widget, group, format: Format::Raw }
 }
 
+pub fn names() -> Vec<&'static str> {
+    ALL.iter().map(|family| family.about().name).collect()
+}
+
 pub fn named(name: &str) -> Option<&'static dyn Family> {
-    ALL.into_iter().find(|family| family.about().name == name)
+    ALL.iter().copied().find(|family| family.about().name == name)
 }
 
 /// The family of a stored protocol.
