@@ -41,7 +41,7 @@ use super::{
     ApiError, Context,
     auth::{AccessPolicy, PortKind, refusal},
     connection::{Connection, MAX_STREAMS, StreamExecutor},
-    context::Counted,
+    context::GaugeGuard,
     linger::linger,
     send_budget::ClientBudget,
     socket::Socket,
@@ -62,7 +62,7 @@ struct Client {
     /// Otherwise there is no room for it, and it is only told so.
     is_served: bool,
     client_budget: ClientBudget,
-    has_asked: AtomicBool,
+    has_requested: AtomicBool,
 }
 
 /// Answers the requests of one port.
@@ -100,7 +100,7 @@ pub async fn serve(
                     address: peer.ip(),
                     is_served: permit.is_served,
                     client_budget: context.send_budget.client_budget(),
-                    has_asked: AtomicBool::new(false),
+                    has_requested: AtomicBool::new(false),
                 });
                 let socket = Socket::new(socket, permit, context.options.client_timeout);
                 let handler =
@@ -126,18 +126,19 @@ fn with_access_control(
 ) -> impl Handler {
     let port = policy.port;
     service_fn(move |mut request: Request<Incoming>| {
-        client.has_asked.store(true, Ordering::Relaxed);
-        // A node that is only crowded must not look dead, and its operator needs to see why.
-        let has_room = client.is_served || ["/healthz", "/metrics"].contains(&request.uri().path());
-        let admitted = has_room.then_some(()).ok_or_else(crowded);
-        match admitted.and_then(|()| context.access.admit(policy, client.address, &mut request)) {
-            Ok(admitted) => {
+        client.has_requested.store(true, Ordering::Relaxed);
+        // A node that is only at_capacity must not look dead, and its operator needs to see why.
+        let is_served =
+            client.is_served || ["/healthz", "/metrics"].contains(&request.uri().path());
+        let admission = is_served.then_some(()).ok_or_else(at_capacity);
+        match admission.and_then(|()| context.access.admit(policy, client.address, &mut request)) {
+            Ok(admission) => {
                 if port == PortKind::Grpc {
                     request.extensions_mut().insert(client.client_budget.clone());
                 }
                 let client = client.clone();
                 let finish = move |response| {
-                    let mut response = admitted.finish(port, response);
+                    let mut response = admission.finish(port, response);
                     if !client.is_served {
                         response.headers_mut().insert(CONNECTION, CLOSE);
                     }
@@ -153,7 +154,7 @@ fn with_access_control(
     })
 }
 
-fn crowded() -> ApiError {
+fn at_capacity() -> ApiError {
     let message = "the node holds as many connections as it can. Try again";
     ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "BUSY", message)
         .header(RETRY_AFTER, HeaderValue::from(1))
@@ -166,11 +167,11 @@ async fn start_connection(
     client: Arc<Client>,
     context: Arc<Context>,
 ) {
-    let _counted = Counted::new(&context.connections);
+    let _gauge_guard = GaugeGuard::new(&context.connections);
     // hyper's own timer starts only once it knows the protocol, and HTTP/2 has none.
-    let overstayed = async {
+    let timed_out = async {
         sleep(if client.is_served { header_timeout(&context) } else { REFUSAL_TIME }).await;
-        if client.is_served && client.has_asked.load(Ordering::Relaxed) {
+        if client.is_served && client.has_requested.load(Ordering::Relaxed) {
             future::pending().await
         }
     };
@@ -189,7 +190,7 @@ async fn start_connection(
         biased;
         () = served => {}
         () = connection.closed.cancelled() => {}
-        () = overstayed => {}
+        () = timed_out => {}
     }
 }
 

@@ -38,8 +38,8 @@ pub struct SendBudget {
     state: Mutex<State>,
     freed: Notify,
     /// Fair, so readers get room in the order in which they asked.
-    line: tokio::sync::Mutex<()>,
-    archive_turns: Arc<Semaphore>,
+    queue: tokio::sync::Mutex<()>,
+    archive_permits: Arc<Semaphore>,
 }
 
 #[derive(Default)]
@@ -78,10 +78,10 @@ impl Client {
 
 /// Room for one read. Drop it once what was read is held.
 pub enum ReadPermit {
-    Counted(Arc<SendBudget>),
+    Local(Arc<SendBudget>),
     /// A read that hangs must not keep local ones out, so those of the archive are bounded by number.
     Archive {
-        _turn: OwnedSemaphorePermit,
+        _permit: OwnedSemaphorePermit,
     },
 }
 
@@ -94,13 +94,13 @@ pub struct ClientBudget {
 
 impl SendBudget {
     pub fn new(limit: usize) -> Arc<Self> {
-        let archive_turns = Semaphore::new(ReadPool::ARCHIVE_THREADS).into();
+        let archive_permits = Semaphore::new(ReadPool::ARCHIVE_THREADS).into();
         Arc::new(Self {
             limit,
             state: Default::default(),
             freed: Default::default(),
-            line: Default::default(),
-            archive_turns,
+            queue: Default::default(),
+            archive_permits,
         })
     }
 
@@ -117,14 +117,14 @@ impl SendBudget {
 
     /// Others wait behind this future, so it must be polled or dropped.
     pub async fn permit(self: &Arc<Self>, read_pool: ReadPool) -> ReadPermit {
-        let turn = match read_pool {
-            ReadPool::Archive => self.archive_turns.clone().acquire_owned().await.ok(),
+        let archive_permit = match read_pool {
+            ReadPool::Archive => self.archive_permits.clone().acquire_owned().await.ok(),
             ReadPool::Live | ReadPool::History => None,
         };
-        let _first = self.line.lock().await;
+        let _first = self.queue.lock().await;
         loop {
             if let Some(permit) = self.permit_below(self.limit) {
-                return turn.map_or(permit, |_turn| ReadPermit::Archive { _turn });
+                return archive_permit.map_or(permit, |_permit| ReadPermit::Archive { _permit });
             }
             self.state.lock().end_stalled(self.limit);
             let _ = timeout(SWEEP_PERIOD, self.freed.notified()).await;
@@ -135,7 +135,7 @@ impl SendBudget {
     pub fn spare_permit(self: &Arc<Self>, read_pool: ReadPool) -> Option<ReadPermit> {
         match (self.permit_below(self.limit / 2)?, read_pool) {
             (_, ReadPool::Archive) => Some(ReadPermit::Archive {
-                _turn: self.archive_turns.clone().try_acquire_owned().ok()?,
+                _permit: self.archive_permits.clone().try_acquire_owned().ok()?,
             }),
             (permit, _) => Some(permit),
         }
@@ -145,7 +145,7 @@ impl SendBudget {
         let mut state = self.state.lock();
         (state.bytes < limit).then(|| {
             state.bytes += READ_BYTES;
-            ReadPermit::Counted(self.clone())
+            ReadPermit::Local(self.clone())
         })
     }
 }
@@ -173,7 +173,7 @@ impl State {
 
 impl Drop for ReadPermit {
     fn drop(&mut self) {
-        if let Self::Counted(send_budget) = self {
+        if let Self::Local(send_budget) = self {
             send_budget.state.lock().bytes -= READ_BYTES;
             send_budget.freed.notify_one();
         }
@@ -212,16 +212,18 @@ impl ClientBudget {
         state.holders.insert(holder, Holder { since: Instant::now(), bytes: buffer.len(), client });
         self.client.stream.iter().for_each(|stream| stream.buffer_queued());
         state.end_stalled(self.send_budget.limit);
-        Bytes::from_owner(CountedBuffer { buffer, holder, send_budget: self.send_budget.clone() })
+        Bytes::from_owner(BudgetedBuffer { buffer, holder, send_budget: self.send_budget.clone() })
     }
 
     /// Counts the buffers of the response that the calling task is making.
     pub fn count(&self, body: Body) -> Body {
         match body.size_hint().upper() {
             Some(most) if most <= FREE_BYTES as u64 => body,
-            _ => {
-                Body::new(Counted { body, client_budget: self.for_this_response(), trailers: None })
-            }
+            _ => Body::new(BudgetedBody {
+                body,
+                client_budget: self.for_this_response(),
+                trailers: None,
+            }),
         }
     }
 }
@@ -230,19 +232,19 @@ fn identity(buffer: &[u8]) -> (usize, usize) {
     (buffer.as_ptr().addr(), buffer.len())
 }
 
-struct CountedBuffer {
+struct BudgetedBuffer {
     buffer: Bytes,
     holder: u64,
     send_budget: Arc<SendBudget>,
 }
 
-impl AsRef<[u8]> for CountedBuffer {
+impl AsRef<[u8]> for BudgetedBuffer {
     fn as_ref(&self) -> &[u8] {
         &self.buffer
     }
 }
 
-impl Drop for CountedBuffer {
+impl Drop for BudgetedBuffer {
     fn drop(&mut self) {
         let mut state = self.send_budget.state.lock();
         let key = identity(&self.buffer);
@@ -262,14 +264,14 @@ impl Drop for CountedBuffer {
 
 /// A body whose buffers are counted. On HTTP/2 it ends only once they have been sent, because a stream
 /// can no longer be reset after its body has ended.
-struct Counted {
+struct BudgetedBody {
     body: Body,
     client_budget: ClientBudget,
     /// The trailers, while they wait for the buffers before them to be sent.
     trailers: Option<Frame<Bytes>>,
 }
 
-impl hyper::body::Body for Counted {
+impl hyper::body::Body for BudgetedBody {
     type Data = Bytes;
     type Error = axum::Error;
 

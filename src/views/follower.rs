@@ -127,10 +127,10 @@ impl Follower {
             }
             (None, _) => None,
         };
-        let ahead =
+        let prefetcher =
             self.chain.prefetcher(Projection::PAYLOAD.when(evm::is_evm(&self.chain)), u64::MAX);
         let reader =
-            Reader::new(self.chain.clone(), position, Mode::Accepted).with_prefetcher(ahead);
+            Reader::new(self.chain.clone(), position, Mode::Accepted).with_prefetcher(prefetcher);
         Ok(Run { follower: self, builder, setup, reader })
     }
 
@@ -210,14 +210,14 @@ impl Run<'_> {
         let decoded = payload.and_then(|payload| pb::Block::decode(payload).ok());
         let mut decoded = decoded.as_ref().map(|block| self.builder.read(block)).transpose()?;
         if let Some(decoded) = decoded.as_mut().filter(|decoded| !decoded.requests.is_empty()) {
-            self.ask(&header.id, decoded).await;
+            self.call_getters(&header.id, decoded).await;
         }
         let may_be_undone = header.number() + UNDO_DEPTH > self.final_number();
         self.builder.apply(header, decoded, is_final, may_be_undone)
     }
 
     /// The views wait a while for a node that cannot be reached, and then leave the fields unknown.
-    async fn ask(&self, block: &BlockRef, decoded: &mut DecodedBlock<'_>) {
+    async fn call_getters(&self, block: &BlockRef, decoded: &mut DecodedBlock<'_>) {
         let Follower { chain, handle, eth_call, .. } = self.follower;
         let is_recent =
             || chain.state().meta.head().is_some_and(|it| it.number() < block.number + CALL_DEPTH);

@@ -220,8 +220,8 @@ fn activity<'a>(
 
 fn apply(log: Log, touched: &mut Touched, activity: &mut Activity) {
     let Some(operation) = touched.family.apply(log, &mut touched.state) else { return };
-    touched.has_storage_only_change |= operation.moves_storage_only;
-    activity.is_new |= operation.is_birth;
+    touched.has_storage_only_change |= operation.changes_storage_only;
+    activity.is_new |= operation.is_initialization;
     activity.swaps.extend(operation.sells_first);
     if let Some((before, after)) = activity.price_before.zip(touched.family.price(&touched.state)) {
         activity.price_move = before.max(after) / before.min(after) - 1.0;

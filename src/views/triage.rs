@@ -22,7 +22,7 @@ const SANDWICH_SWAPS: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Sandwich {
-    Bread,
+    Attacker,
     Victim,
 }
 
@@ -41,7 +41,7 @@ pub fn judge(
     now: u64,
 ) -> Option<Verdict> {
     let scores = transaction.addresses().filter_map(|at| Some(scope::score(scope.get(&at)?, now)));
-    let closeness = scores.max_by(f64::total_cmp)?;
+    let scope_score = scores.max_by(f64::total_cmp)?;
     let watched = transaction.addresses().filter_map(|address| scope.watched(&address)).min();
     let most = |measure: fn(&Activity) -> f64| activities.iter().map(measure).fold(0.0, f64::max);
     let moves = most(|activity| activity.price_move) * 100.0 / settings.price_move_percent;
@@ -58,15 +58,15 @@ pub fn judge(
         ("rare_size", most(|activity| activity.rarity) >= settings.rare_size, 0.5),
         ("large_value", is_large, 0.6),
         ("new_protocol", is_new, 0.4),
-        ("sandwich", sandwich == Some(Sandwich::Bread), 0.8),
+        ("sandwich", sandwich == Some(Sandwich::Attacker), 0.8),
         ("sandwiched", sandwich == Some(Sandwich::Victim), 0.5),
         ("cyclic_arbitrage", is_arbitrage, 0.6),
     ];
     let fired = rules.iter().filter(|(_, fired, _)| *fired);
-    let dullness =
-        fired.clone().fold(1.0 - BASE * closeness, |rest, (.., weight)| rest * (1.0 - weight));
+    let remainder =
+        fired.clone().fold(1.0 - BASE * scope_score, |rest, (.., weight)| rest * (1.0 - weight));
     let categories = [
-        ("MevActivity", is_arbitrage || sandwich == Some(Sandwich::Bread)),
+        ("MevActivity", is_arbitrage || sandwich == Some(Sandwich::Attacker)),
         ("NewProtocolDeployed", is_new),
         ("ContractDeploy", transaction.deploys),
         ("LargeValueMove", is_large),
@@ -75,7 +75,7 @@ pub fn judge(
     ];
     Some(Verdict {
         category: categories.iter().find(|(_, fits)| *fits).map_or("Unknown", |(name, _)| name),
-        score: ((1.0 - dullness) * 1000.0).round() / 1000.0,
+        score: ((1.0 - remainder) * 1000.0).round() / 1000.0,
         rules: fired.map(|(name, ..)| *name).collect(),
     })
 }
@@ -121,8 +121,8 @@ pub fn sandwiches(all: &[(Transaction, Vec<Activity>)]) -> Vec<Option<Sandwich>>
                 victims
                     .iter()
                     .for_each(|swap| parts[swap.0] = parts[swap.0].or(Some(Sandwich::Victim)));
-                parts[front] = Some(Sandwich::Bread);
-                parts[back] = Some(Sandwich::Bread);
+                parts[front] = Some(Sandwich::Attacker);
+                parts[back] = Some(Sandwich::Attacker);
             }
         }
     }

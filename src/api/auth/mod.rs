@@ -133,9 +133,9 @@ impl AccessControl {
         }
         let is_private =
             is_known || !auth.options.anonymous_reads && requirement != Requirement::Nothing;
-        let admitted = Admission { audience, is_private, revoked: principal.revoked.clone() };
+        let admission = Admission { audience, is_private, revoked: principal.revoked.clone() };
         request.extensions_mut().insert(principal);
-        Ok(admitted)
+        Ok(admission)
     }
 
     fn identify(&self, auth: &Authenticator, credential: &str) -> Result<Principal, &'static str> {
@@ -175,8 +175,8 @@ impl AccessControl {
 
     /// Counts a request that needed nothing here, once its route has found its own token wanting.
     pub fn charge(&self, principal: Option<&Principal>) -> Result<(), ApiError> {
-        let guarded = self.auth.as_ref().zip(principal);
-        guarded.map_or(Ok(()), |(auth, principal)| auth.limits.charge(principal.identity))
+        let charged = self.auth.as_ref().zip(principal);
+        charged.map_or(Ok(()), |(auth, principal)| auth.limits.charge(principal.identity))
     }
 
     /// One of the caller's WebSockets, for as long as the seat is kept.

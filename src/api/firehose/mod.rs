@@ -49,7 +49,7 @@ pub(super) fn add_services(routes: Routes, port: &Port) -> Routes {
 
 #[tonic::async_trait]
 impl stream_server::Stream for Port {
-    type BlocksStream = call::Unused<pb::Response>;
+    type BlocksStream = call::Placeholder<pb::Response>;
 
     async fn blocks(
         &self,

@@ -22,10 +22,10 @@ use super::{
     frames::{Encoding, Frames, Outgoing},
     pump::Runs,
 };
-use crate::api::{Context, context::Counted, send_budget::ClientBudget};
+use crate::api::{Context, context::GaugeGuard, send_budget::ClientBudget};
 
 /// What a streaming method returns in name.
-pub type Unused<M> = stream::Empty<Result<M, Status>>;
+pub type Placeholder<M> = stream::Empty<Result<M, Status>>;
 
 #[derive(Clone)]
 struct Attached(Arc<Mutex<Body>>, Encoding);
@@ -60,14 +60,14 @@ pub fn respond<M>(
     gauge: &Gauge,
     runs: Runs,
     encoding: Encoding,
-) -> Response<Unused<M>> {
-    let call = Some((runs, context.draining.child_token(), Counted::new(gauge)));
+) -> Response<Placeholder<M>> {
+    let call = Some((runs, context.draining.child_token(), GaugeGuard::new(gauge)));
     let frames = stream::unfold(call, |call| async move {
-        let (mut runs, draining, counted) = call?;
+        let (mut runs, draining, gauge_guard) = call?;
         let status = match draining.run_until_cancelled(runs.next()).await {
             Some(Some(Ok(buffers))) => {
                 let frames: Vec<_> = buffers.into_iter().map(Frame::data).collect();
-                return Some((frames, Some((runs, draining, counted))));
+                return Some((frames, Some((runs, draining, gauge_guard))));
             }
             Some(Some(Err(status))) => status,
             Some(None) => Status::ok(""),

@@ -77,7 +77,7 @@ impl Pump {
     fn start(mut self, permit: Option<ReadPermit>) -> Running {
         let read_pool = match permit {
             Some(ReadPermit::Archive { .. }) => ReadPool::Archive,
-            Some(ReadPermit::Counted(_)) => ReadPool::History,
+            Some(ReadPermit::Local(_)) => ReadPool::History,
             None => ReadPool::Live,
         };
         let run = move || {
@@ -122,13 +122,13 @@ impl Pump {
         match is_behind.then(|| self.client_budget.send_budget().spare_permit(read_pool)).flatten()
         {
             Some(permit) => State::Running(self.start(Some(permit))),
-            None => State::Resting(Box::new(self)),
+            None => State::Idle(Box::new(self)),
         }
     }
 }
 
 enum State {
-    Resting(Box<Pump>),
+    Idle(Box<Pump>),
     Running(Running),
 }
 
@@ -140,7 +140,7 @@ pub fn pump(source: impl Source, encoding: Encoding, client_budget: ClientBudget
         loop {
             let running = match state {
                 State::Running(running) => Some(running),
-                State::Resting(pump) => pump.resume().await?,
+                State::Idle(pump) => pump.resume().await?,
             };
             let Some(running) = running else { return Ok(None) };
             let (buffers, pump) = running.await?;
@@ -150,5 +150,5 @@ pub fn pump(source: impl Source, encoding: Encoding, client_budget: ClientBudget
             }
         }
     };
-    stream::try_unfold(State::Resting(Box::new(pump)), next).boxed()
+    stream::try_unfold(State::Idle(Box::new(pump)), next).boxed()
 }

@@ -70,9 +70,9 @@ pub struct Operation {
     /// For a swap, whether the first token went in.
     pub sells_first: Option<bool>,
     /// It may have changed the fields that have a getter.
-    pub moves_storage_only: bool,
+    pub changes_storage_only: bool,
     /// It is the protocol's first.
-    pub is_birth: bool,
+    pub is_initialization: bool,
 }
 
 pub struct StoredField {

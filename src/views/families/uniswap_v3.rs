@@ -96,20 +96,20 @@ impl Family for Pool {
         if log.is::<Initialize>() {
             state.extend(unused());
             set(state, [(PRICE, wide(log.data(0))), (TICK, as_i32(log.data(1)).into())]);
-            operation.is_birth = true;
+            operation.is_initialization = true;
         } else if log.is::<Swap>() {
             set(state, [(PRICE, wide(log.data(2))), (LIQUIDITY, wide(log.data(3)))]);
             set(state, [(TICK, as_i32(log.data(4)).into())]);
             let paid = I256::from_raw(log.data(0));
             operation.size = Some(paid.unsigned_abs().into());
             operation.sells_first = Some(paid.is_positive());
-            operation.moves_storage_only = true;
+            operation.changes_storage_only = true;
         } else if log.is::<Mint>() {
             change_liquidity(log, state, |liquidity| liquidity.checked_add(log.data(1)));
         } else if log.is::<Burn>() {
             change_liquidity(log, state, |liquidity| liquidity.checked_sub(log.data(0)));
         } else if log.is::<Flash>() {
-            operation.moves_storage_only = true;
+            operation.changes_storage_only = true;
         } else {
             return None;
         }

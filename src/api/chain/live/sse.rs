@@ -20,7 +20,7 @@ use super::{
     outbox::Message,
     subscriber::{Subscriber, type_name},
 };
-use crate::api::{ApiError, Context, chain::Params, context::Counted, query::whole_number};
+use crate::api::{ApiError, Context, chain::Params, context::GaugeGuard, query::whole_number};
 
 const HEARTBEAT_PERIOD: Duration = Duration::from_secs(15);
 const FRAME_BYTES: usize = 16 << 10;
@@ -48,7 +48,7 @@ pub async fn sse(
     // A task of its own, because a stalled client's body is not polled, and its outbox must be.
     let (sender, mut frames) = mpsc::channel(1);
     tokio::spawn(async move {
-        let _counted = Counted::new(&context.sse_streams);
+        let _gauge_guard = GaugeGuard::new(&context.sse_streams);
         context.draining.run_until_cancelled(pump(subscriber, sender)).await;
     });
     let body =

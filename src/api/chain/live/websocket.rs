@@ -23,7 +23,7 @@ use super::{
     outbox::Message,
     subscriber::{Subscriber, type_name},
 };
-use crate::api::{ApiError, Context, auth::Principal, context::Counted};
+use crate::api::{ApiError, Context, auth::Principal, context::GaugeGuard};
 
 const MAX_MESSAGE_BYTES: usize = 128 << 10;
 /// The library answers pings by itself, whether or not the client reads.
@@ -64,7 +64,7 @@ pub async fn websocket(
         .max_write_buffer_size(MAX_UNSENT_BYTES);
     Ok(upgrade.read_buffer_size(BUFFER_BYTES).write_buffer_size(BUFFER_BYTES).on_upgrade(
         async move |socket| {
-            let _held = (websocket_permit, Counted::new(&context.websockets));
+            let _held = (websocket_permit, GaugeGuard::new(&context.websockets));
             run_session(socket, context, revoked).await;
         },
     ))

@@ -34,7 +34,7 @@ mod pb {
 
 pub use pb::stream_server::SERVICE_NAME;
 
-type Responses = call::Unused<StreamDataResponse>;
+type Responses = call::Placeholder<StreamDataResponse>;
 
 /// Its stream id is always 0: the Python runner takes a heartbeat with any other for data.
 const HEARTBEAT: StreamDataResponse =

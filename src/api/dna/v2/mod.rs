@@ -40,7 +40,7 @@ impl From<&BlockRef> for Cursor {
 
 #[tonic::async_trait]
 impl pb::dna_stream_server::DnaStream for Port {
-    type StreamDataStream = call::Unused<StreamDataResponse>;
+    type StreamDataStream = call::Placeholder<StreamDataResponse>;
 
     /// There is no greeting, because the JavaScript factory mode needs Data to come first.
     async fn stream_data(

@@ -32,7 +32,7 @@ use super::{
     state::Durable,
 };
 use crate::{
-    api::{ApiError, context::Counted},
+    api::{ApiError, context::GaugeGuard},
     streams::Offset,
 };
 
@@ -102,7 +102,7 @@ pub async fn respond<F: Feed>(
 
 /// Waits for data after `start`, for the stream to close, or for the time to be up.
 async fn wait<F: Feed>(durable: &Durable, feed: &mut F, start: Offset) -> Result<Tail, ApiError> {
-    let _counted = Counted::new(&durable.context.long_polls);
+    let _gauge_guard = GaugeGuard::new(&durable.context.long_polls);
     let deadline = Instant::now() + durable.options.long_poll_timeout;
     let mut time_is_up =
         std::pin::pin!(durable.context.draining.run_until_cancelled(sleep_until(deadline)));

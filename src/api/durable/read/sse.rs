@@ -15,7 +15,7 @@ use super::{cursor, encoding::Form};
 use crate::{
     api::{
         ApiError,
-        context::Counted,
+        context::GaugeGuard,
         durable::{feed::Feed, headers::SSE_ENCODING, state::Durable},
     },
     streams::Offset,
@@ -37,7 +37,7 @@ struct Session<F> {
     told_up_to_date: Option<bool>,
     is_over: bool,
     ends_at: Instant,
-    _counted: Counted,
+    _gauge_guard: GaugeGuard,
 }
 
 pub async fn respond<F: Feed>(
@@ -56,7 +56,7 @@ pub async fn respond<F: Feed>(
         told_up_to_date: None,
         is_over: false,
         ends_at: Instant::now() + durable.options.sse_lifetime,
-        _counted: Counted::new(&durable.context.sse_streams),
+        _gauge_guard: GaugeGuard::new(&durable.context.sse_streams),
     };
     // Read before answering, so that a bad offset gets a status.
     let first = session.events().await?;
