@@ -46,7 +46,7 @@ pub struct SendBudget {
 struct State {
     bytes: usize,
     /// How many hold each buffer, by its address and length.
-    buffers: HashMap<(usize, usize), usize>,
+    buffers: HashMap<BufferId, usize>,
     /// Oldest first.
     holders: BTreeMap<u64, Holder>,
     last_holder: u64,
@@ -201,7 +201,7 @@ impl ClientBudget {
             return buffer;
         }
         let mut state = self.send_budget.state.lock();
-        let holders = state.buffers.entry(identity(&buffer)).or_default();
+        let holders = state.buffers.entry(BufferId::of(&buffer)).or_default();
         *holders += 1;
         if *holders == 1 {
             state.bytes += buffer.len();
@@ -228,8 +228,17 @@ impl ClientBudget {
     }
 }
 
-fn identity(buffer: &[u8]) -> (usize, usize) {
-    (buffer.as_ptr().addr(), buffer.len())
+/// Identifies a buffer by its memory, so that one that many responses share is counted once.
+#[derive(PartialEq, Eq, Hash)]
+struct BufferId {
+    address: usize,
+    len: usize,
+}
+
+impl BufferId {
+    fn of(buffer: &[u8]) -> Self {
+        Self { address: buffer.as_ptr().addr(), len: buffer.len() }
+    }
 }
 
 struct BudgetedBuffer {
@@ -247,7 +256,7 @@ impl AsRef<[u8]> for BudgetedBuffer {
 impl Drop for BudgetedBuffer {
     fn drop(&mut self) {
         let mut state = self.send_budget.state.lock();
-        let key = identity(&self.buffer);
+        let key = BufferId::of(&self.buffer);
         if let Some(stream) = state.holders.remove(&self.holder).and_then(|it| it.client.stream) {
             stream.buffer_released();
         }

@@ -169,8 +169,9 @@ impl Builder {
             for activity in activities {
                 self.scope.add(&mut self.txn, activity.address, Reason::ProtocolContract, now);
             }
-            let rules = (&self.scope, &self.settings);
-            let verdict = triage::judge(transaction, activities, sandwich, rules, now);
+
+            let verdict =
+                triage::judge(transaction, activities, sandwich, &self.scope, &self.settings, now);
             self.widen_scope(transaction, activities, verdict.as_ref().map_or(0.0, |it| it.score));
             let Some(verdict) = verdict else { continue };
 

@@ -29,7 +29,7 @@ pub struct EventLog {
     /// At least this many are kept, and at most twice as many.
     pub keep: u64,
     /// The lowest sequence that is stored, and the next to be given out.
-    queued: Mutex<(u64, u64)>,
+    queued: Mutex<Range<u64>>,
     recent: watch::Sender<Recent>,
 }
 
@@ -40,13 +40,13 @@ impl EventLog {
         let first = store.snapshot().first(all())?.map_or(start + 1, |event| event.sequence);
         let last = store.snapshot().last(all())?.map_or(start, |event| event.sequence);
         let recent = watch::Sender::new(Recent { last, events: VecDeque::new() });
-        Ok(Self { store, keep, queued: Mutex::new((first, last + 1)), recent })
+        Ok(Self { store, keep, queued: Mutex::new(first..last + 1), recent })
     }
 
     /// Gives the events their sequences, and writes them with the batch.
     pub(super) fn append(&self, mut batch: Batch, mut events: Vec<Event>) -> WriteHandle {
         let mut queued = self.queued.lock();
-        let (first, next) = &mut *queued;
+        let Range { start: first, end: next } = &mut *queued;
         if *next - *first > 2 * self.keep {
             batch.delete_range(&(EventKey(*first)..EventKey(*next - self.keep)));
             *first = *next - self.keep;
@@ -73,7 +73,7 @@ impl EventLog {
 
     /// What a client's sequence means here, unless it is from another node. 0 is any node's start.
     pub fn own(&self, sequence: u64) -> Option<u64> {
-        let first = self.queued.lock().0;
+        let first = self.queued.lock().start;
         match sequence {
             0 if first >= REPLICA_STARTS.start => Some(first - 1),
             0 => Some(0),

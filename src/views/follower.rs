@@ -60,6 +60,14 @@ struct Run<'a> {
     reader: Reader,
 }
 
+/// The chain has gained history below the start of the views, which calls for a rebuild.
+#[derive(Clone, Copy)]
+struct OlderHistory {
+    start: u64,
+    /// When the chain was first seen to start there.
+    since: Instant,
+}
+
 impl Follower {
     pub async fn run(&self) {
         let _ = self.chain.subscribe().wait_for(|state| state.meta.head().is_some()).await;
@@ -155,7 +163,7 @@ impl Run<'_> {
     /// Returns `Ok` when the views must be built again.
     async fn follow(mut self) -> Result<(), StoreError> {
         let mut committed = Instant::now();
-        let mut lower = None;
+        let mut older = None;
         loop {
             let step = match self.reader.next() {
                 // Blocks wait above the head, and nothing will bring their parent.
@@ -179,13 +187,16 @@ impl Run<'_> {
             committed = Instant::now();
 
             let start = self.follower.start();
-            lower = (start < self.setup.start && evm::is_evm(&self.follower.chain))
-                .then(|| lower.filter(|(seen, _)| *seen == start).unwrap_or((start, committed)));
-            if lower.is_some_and(|(_, since)| since.elapsed() >= SETTLE_TIME) {
+            older = (start < self.setup.start && evm::is_evm(&self.follower.chain)).then(|| {
+                older
+                    .filter(|older: &OlderHistory| older.start == start)
+                    .unwrap_or(OlderHistory { start, since: committed })
+            });
+            if older.is_some_and(|older| older.since.elapsed() >= SETTLE_TIME) {
                 return Ok(());
             }
             if is_idle && is_pruned {
-                let time_limit = if lower.is_some() { SETTLE_TIME } else { Duration::MAX };
+                let time_limit = if older.is_some() { SETTLE_TIME } else { Duration::MAX };
                 let _ = timeout(time_limit, self.reader.changed()).await;
             } else {
                 // A request to stop is seen only at a wait.

@@ -26,6 +26,14 @@ pub enum Sandwich {
     Victim,
 }
 
+/// A transaction's first swap in one pool.
+struct Swap {
+    /// The transaction's index in its block.
+    index: usize,
+    sender: Address,
+    sells_first: bool,
+}
+
 pub struct Verdict {
     pub category: &'static str,
     pub score: f64,
@@ -37,7 +45,8 @@ pub fn judge(
     transaction: &Transaction,
     activities: &[Activity],
     sandwich: Option<Sandwich>,
-    (scope, settings): (&InterestSet, &Settings),
+    scope: &InterestSet,
+    settings: &Settings,
     now: u64,
 ) -> Option<Verdict> {
     let scores = transaction.addresses().filter_map(|at| Some(scope::score(scope.get(&at)?, now)));
@@ -103,26 +112,33 @@ fn is_cyclic_arbitrage(transaction: &Transaction, activities: &[Activity]) -> bo
 /// For each transaction of a block, its part in a sandwich: one sender swaps before others who go
 /// the same way in the same pool, and swaps back after them.
 pub fn sandwiches(all: &[(Transaction, Vec<Activity>)]) -> Vec<Option<Sandwich>> {
-    let mut by_pool = HashMap::<Address, Vec<(usize, Address, bool)>>::new();
+    let mut by_pool = HashMap::<Address, Vec<Swap>>::new();
     for (index, (transaction, activities)) in all.iter().enumerate() {
         for activity in activities {
-            let swap = activity.swaps.first().map(|way| (index, transaction.from, *way));
+            let swap = activity.swaps.first().map(|&sells_first| Swap {
+                index,
+                sender: transaction.from,
+                sells_first,
+            });
             by_pool.entry(activity.address).or_default().extend(swap);
         }
     }
     let mut parts = vec![None; all.len()];
     for swaps in by_pool.values() {
-        for (at, &(front, sender, way)) in swaps.iter().enumerate() {
+        for (at, front) in swaps.iter().enumerate() {
             let later = &swaps[at + 1..swaps.len().min(at + SANDWICH_SWAPS)];
-            let Some(end) = later.iter().position(|(_, from, _)| *from == sender) else { continue };
+            let Some(end) = later.iter().position(|swap| swap.sender == front.sender) else {
+                continue;
+            };
             let victims = &later[..end];
-            let (back, _, way_back) = later[end];
-            if way_back != way && !victims.is_empty() && victims.iter().all(|swap| swap.2 == way) {
-                victims
-                    .iter()
-                    .for_each(|swap| parts[swap.0] = parts[swap.0].or(Some(Sandwich::Victim)));
-                parts[front] = Some(Sandwich::Attacker);
-                parts[back] = Some(Sandwich::Attacker);
+            let back = &later[end];
+            let follows = |swap: &Swap| swap.sells_first == front.sells_first;
+            if !follows(back) && !victims.is_empty() && victims.iter().all(follows) {
+                for victim in victims {
+                    parts[victim.index].get_or_insert(Sandwich::Victim);
+                }
+                parts[front.index] = Some(Sandwich::Attacker);
+                parts[back.index] = Some(Sandwich::Attacker);
             }
         }
     }

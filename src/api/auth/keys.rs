@@ -51,12 +51,23 @@ impl From<&ApiKey> for KeyInfo {
     }
 }
 
-/// A key, and what is cancelled when it is revoked.
-type Live = (Arc<ApiKey>, CancellationToken);
+/// A key that has not been revoked.
+#[derive(Clone)]
+pub(super) struct ActiveKey {
+    pub key: Arc<ApiKey>,
+    /// This is cancelled when the key is revoked, which ends the streams that are open with it.
+    pub revoked: CancellationToken,
+}
+
+impl From<ApiKey> for ActiveKey {
+    fn from(key: ApiKey) -> Self {
+        Self { key: Arc::new(key), revoked: CancellationToken::new() }
+    }
+}
 
 pub struct Keys {
     store: Arc<Store>,
-    by_hash: RwLock<HashMap<[u8; 32], Live>>,
+    by_hash: RwLock<HashMap<[u8; 32], ActiveKey>>,
     /// Held across a change's sync, which requests must not wait for.
     changing: Mutex<()>,
 }
@@ -64,17 +75,16 @@ pub struct Keys {
 impl Keys {
     pub fn load(store: Arc<Store>) -> Result<Self, StoreError> {
         let keys = store.snapshot().scan(ApiKeyKey::ALL, Direction::Up, usize::MAX)?;
-        let by_hash =
-            keys.into_iter().map(|key| (key.hash, (Arc::new(key), CancellationToken::new())));
+        let by_hash = keys.into_iter().map(|key| (key.hash, ActiveKey::from(key)));
         Ok(Self { by_hash: RwLock::new(by_hash.collect()), store, changing: Mutex::new(()) })
     }
 
-    pub(super) fn find(&self, key: &str) -> Option<Live> {
+    pub(super) fn find(&self, key: &str) -> Option<ActiveKey> {
         self.by_hash.read().get(&hash(key)).cloned()
     }
 
     fn all(&self) -> Vec<Arc<ApiKey>> {
-        self.by_hash.read().values().map(|(key, _)| key.clone()).collect()
+        self.by_hash.read().values().map(|active| active.key.clone()).collect()
     }
 
     pub fn list(&self) -> Vec<KeyInfo> {
@@ -102,7 +112,7 @@ impl Keys {
         batch.put(&ApiKeyKey(id), &key);
         self.store.commit(batch)?;
         let info = KeyInfo { key: Some(text), ..KeyInfo::from(&key) };
-        self.by_hash.write().insert(key.hash, (Arc::new(key), CancellationToken::new()));
+        self.by_hash.write().insert(key.hash, ActiveKey::from(key));
         Ok(info)
     }
 
@@ -119,7 +129,7 @@ impl Keys {
         let mut batch = Batch::default();
         batch.delete(&ApiKeyKey(key.id));
         self.store.commit(batch)?;
-        if let Some((_, revoked)) = self.by_hash.write().remove(&key.hash) {
+        if let Some(ActiveKey { revoked, .. }) = self.by_hash.write().remove(&key.hash) {
             revoked.cancel();
         }
         Ok(KeyInfo::from(&*key))

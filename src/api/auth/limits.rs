@@ -31,33 +31,41 @@ pub struct Rates {
 
 type WebSocketCounts = Arc<Mutex<HashMap<Identity, u32>>>;
 
+struct Tier {
+    per_minute: u32,
+    limiter: DefaultKeyedRateLimiter<Identity>,
+}
+
 pub struct Limits {
-    tiers: [Option<(u32, DefaultKeyedRateLimiter<Identity>)>; 3],
+    /// The tiers are in the order of the fields of [`Rates`]. One without a limit is `None`.
+    tiers: [Option<Tier>; 3],
     requests: AtomicU32,
     websockets: WebSocketCounts,
 }
 
 impl Limits {
     pub fn new(rates: Rates) -> Self {
-        let tier =
-            |rate| Some((rate, RateLimiter::keyed(Quota::per_minute(NonZeroU32::new(rate)?))));
+        let tier = |per_minute| {
+            let limiter = RateLimiter::keyed(Quota::per_minute(NonZeroU32::new(per_minute)?));
+            Some(Tier { per_minute, limiter })
+        };
         let tiers = [rates.anonymous, rates.read_key, rates.user].map(tier);
         Self { tiers, requests: AtomicU32::new(0), websockets: WebSocketCounts::default() }
     }
 
     pub fn charge(&self, identity: Identity) -> Result<(), ApiError> {
         if self.requests.fetch_add(1, Ordering::Relaxed).is_multiple_of(SWEEP_PERIOD) {
-            self.tiers.iter().flatten().for_each(|(_, limiter)| limiter.retain_recent());
+            self.tiers.iter().flatten().for_each(|tier| tier.limiter.retain_recent());
         }
         let tier = match identity {
             Identity::Anonymous(_) => 0,
-            Identity::Key(_, Scope::Read) => 1,
-            Identity::Key(_, Scope::Write) | Identity::Operator(_) => 2,
+            Identity::Key { scope: Scope::Read, .. } => 1,
+            Identity::Key { scope: Scope::Write, .. } | Identity::Operator(_) => 2,
         };
-        let Some((rate, limiter)) = &self.tiers[tier] else { return Ok(()) };
+        let Some(Tier { per_minute, limiter }) = &self.tiers[tier] else { return Ok(()) };
         limiter.check_key(&identity).map_err(|refusal| {
             let seconds = refusal.wait_time_from(limiter.clock().now()).as_secs() + 1;
-            too_many(format!("the limit is {rate} requests a minute"), seconds)
+            too_many(format!("the limit is {per_minute} requests a minute"), seconds)
         })
     }
 
@@ -68,7 +76,7 @@ impl Limits {
             return Err(too_many(format!("the limit is {MAX_WEBSOCKETS} WebSockets at once"), 1));
         }
         *taken += 1;
-        Ok(WebSocketPermit(self.websockets.clone(), identity))
+        Ok(WebSocketPermit { counts: self.websockets.clone(), identity })
     }
 }
 
@@ -77,14 +85,18 @@ fn too_many(message: String, seconds: u64) -> ApiError {
         .header(RETRY_AFTER, seconds.into())
 }
 
-pub struct WebSocketPermit(WebSocketCounts, Identity);
+/// Counts one WebSocket towards its principal's limit until it is dropped.
+pub struct WebSocketPermit {
+    counts: WebSocketCounts,
+    identity: Identity,
+}
 
 impl Drop for WebSocketPermit {
     fn drop(&mut self) {
-        let mut websockets = self.0.lock();
-        match websockets.get_mut(&self.1) {
+        let mut websockets = self.counts.lock();
+        match websockets.get_mut(&self.identity) {
             Some(taken @ 2..) => *taken -= 1,
-            _ => drop(websockets.remove(&self.1)),
+            _ => drop(websockets.remove(&self.identity)),
         }
     }
 }

@@ -140,9 +140,9 @@ impl AccessControl {
 
     fn identify(&self, auth: &Authenticator, credential: &str) -> Result<Principal, &'static str> {
         if credential.starts_with(keys::PREFIX) {
-            let (key, revoked) =
+            let keys::ActiveKey { key, revoked } =
                 self.keys.find(credential).ok_or("the API key is unknown or revoked")?;
-            let identity = Identity::Key(key.id, key.scope);
+            let identity = Identity::Key { id: key.id, scope: key.scope };
             return Ok(Principal { identity, scope: Some(key.scope), revoked: Some(revoked) });
         }
         let wallet = auth.tokens.verify(credential)?;

@@ -14,13 +14,19 @@ use parking_lot::Mutex;
 
 use crate::store::{StoreError, kv::random_secret};
 
+/// Nonces sort by deadline first, so the expired ones can be split off together.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Nonce {
+    deadline: u64,
+    serial: u64,
+}
+
 pub struct Nonces {
     key: hmac::Key,
     started: Instant,
     lifetime: Duration,
     issued: AtomicU64,
-    /// By deadline and serial number.
-    used: Mutex<BTreeSet<(u64, u64)>>,
+    used: Mutex<BTreeSet<Nonce>>,
 }
 
 impl Nonces {
@@ -48,15 +54,15 @@ impl Nonces {
             let (claims, tag) = bytes.split_first_chunk::<16>()?;
             hmac::verify(&self.key, claims, tag).ok()?;
             let claims = u128::from_be_bytes(*claims);
-            Some(((claims >> 64) as u64, claims as u64))
+            Some(Nonce { deadline: (claims >> 64) as u64, serial: claims as u64 })
         };
-        let (deadline, serial) = genuine().ok_or("the nonce is not from this node")?;
+        let nonce = genuine().ok_or("the nonce is not from this node")?;
         let mut used = self.used.lock();
         let now = self.started.elapsed().as_millis() as u64;
-        *used = used.split_off(&(now, 0));
-        if deadline < now {
+        *used = used.split_off(&Nonce { deadline: now, serial: 0 });
+        if nonce.deadline < now {
             return Err("the nonce has expired");
         }
-        used.insert((deadline, serial)).then_some(()).ok_or("the nonce has been used")
+        used.insert(nonce).then_some(()).ok_or("the nonce has been used")
     }
 }

@@ -10,7 +10,7 @@ use crate::store::kv::Scope;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Identity {
     Anonymous(IpAddr),
-    Key(u32, Scope),
+    Key { id: u32, scope: Scope },
     Operator(Address),
 }
 

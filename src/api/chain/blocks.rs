@@ -27,7 +27,7 @@ pub struct Query {
 }
 
 pub async fn recent(
-    Named(chain, _): Named,
+    Named { chain, .. }: Named,
     Params(query): Params<Query>,
 ) -> Result<Json<Vec<Value>>, ApiError> {
     let count = page::limit("n", query.n, DEFAULT_COUNT, MAX_COUNT)?;

@@ -60,7 +60,10 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Params<T> {
 }
 
 /// The chain that the path names, and the address, if it has one.
-struct Named(Arc<Chain>, Option<String>);
+struct Named {
+    chain: Arc<Chain>,
+    address: Option<String>,
+}
 
 impl FromRequestParts<Arc<Context>> for Named {
     type Rejection = ApiError;
@@ -75,7 +78,7 @@ impl FromRequestParts<Arc<Context>> for Named {
             address: Option<String>,
         }
         let Path(Parts { chain, address }) = Path::from_request_parts(request, context).await?;
-        Ok(Self(context.chain(&chain).map_err(ApiError::not_found)?, address))
+        Ok(Self { chain: context.chain(&chain).map_err(ApiError::not_found)?, address })
     }
 }
 

@@ -38,7 +38,7 @@ pub struct ListQuery {
 
 pub async fn list(
     State(context): State<Arc<Context>>,
-    Named(chain, _): Named,
+    Named { chain, .. }: Named,
     Params(query): Params<ListQuery>,
     uri: Uri,
 ) -> Result<Response, ApiError> {
@@ -89,7 +89,7 @@ fn entry(chain: &Chain, protocol: &Protocol) -> Result<Value, StoreError> {
     }))
 }
 
-async fn find(context: &Context, Named(chain, address): &Named) -> Result<Protocol, ApiError> {
+async fn find(context: &Context, Named { chain, address }: &Named) -> Result<Protocol, ApiError> {
     evm_views(context, chain)?;
     let text = address.as_deref().unwrap_or_default();
     let invalid = |_| ApiError::bad_request(format!("{} is not an address", excerpt(text)));
@@ -138,7 +138,7 @@ pub async fn history(
     let limit = page::limit("limit", query.limit, DEFAULT_CHANGES, MAX_CHANGES)?;
     let numbers = page::blocks(query.from_block, query.to_block)?;
     let address = find(&context, &named).await?.address;
-    let chain = named.0;
+    let chain = named.chain;
     let keys =
         HistoryKey(chain.key, address, numbers.start)..HistoryKey(chain.key, address, numbers.end);
     let scan = move || chain.store.snapshot().scan(keys, query.order.into(), limit + 1);

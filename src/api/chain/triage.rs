@@ -39,7 +39,7 @@ pub struct ScopeQuery {
 
 pub async fn scope(
     State(context): State<Arc<Context>>,
-    Named(chain, _): Named,
+    Named { chain, .. }: Named,
     Params(query): Params<ScopeQuery>,
 ) -> Result<Json<Value>, ApiError> {
     let settings = evm_views(&context, &chain)?.settings(&chain);
@@ -92,7 +92,7 @@ pub struct EventsQuery {
 
 pub async fn events(
     State(context): State<Arc<Context>>,
-    Named(chain, _): Named,
+    Named { chain, .. }: Named,
     Params(query): Params<EventsQuery>,
     uri: Uri,
 ) -> Result<Response, ApiError> {
@@ -116,7 +116,8 @@ pub async fn events(
                 (Some((block, index)), Order::Desc) => end = end.min((block, index.into())),
                 (None, _) => {}
             }
-            let keys = TriageKey(chain.key, start.0, start.1)..TriageKey(chain.key, end.0, end.1);
+            let key = |(block, index)| TriageKey(chain.key, block, index);
+            let keys = key(start)..key(end);
             let found = snapshot.scan(keys, query.order.into(), MAX_LIMIT)?;
             for entry in &found {
                 if entry.score >= query.min_score {

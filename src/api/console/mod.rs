@@ -18,17 +18,26 @@ use super::auth::Access;
 const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
                       require-trusted-types-for 'script'";
 
+struct File {
+    path: &'static str,
+    content_type: &'static str,
+    text: &'static str,
+}
+
 macro_rules! files {
     ($($name:literal: $kind:literal),* $(,)?) => {
         &[
-            ("/", "text/html; charset=utf-8", include_str!("assets/index.html")),
-            $((concat!("/console/", $name), concat!($kind, "; charset=utf-8"), include_str!(concat!("assets/", $name)))),*
+            File { path: "/", content_type: "text/html; charset=utf-8", text: include_str!("assets/index.html") },
+            $(File {
+                path: concat!("/console/", $name),
+                content_type: concat!($kind, "; charset=utf-8"),
+                text: include_str!(concat!("assets/", $name)),
+            }),*
         ]
     };
 }
 
-/// Each file's path, type and text.
-const FILES: &[(&str, &str, &str)] = files! {
+const FILES: &[File] = files! {
     "icon.svg": "image/svg+xml",
     "style.css": "text/css",
     "api.js": "text/javascript",
@@ -46,13 +55,13 @@ const FILES: &[(&str, &str, &str)] = files! {
 
 /// The files hold no data, and the page must load before its user can enter a key.
 pub fn access(method: &Method, path: &str) -> Option<Access> {
-    Access::open_to_read(method).filter(|_| FILES.iter().any(|(own, ..)| *own == path))
+    Access::open_to_read(method).filter(|_| FILES.iter().any(|file| file.path == path))
 }
 
 pub fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    FILES.iter().fold(Router::new(), |router, &(path, kind, text)| {
+    FILES.iter().fold(Router::new(), |router, &File { path, content_type, text }| {
         let headers = [
-            (CONTENT_TYPE, kind),
+            (CONTENT_TYPE, content_type),
             (CACHE_CONTROL, "no-cache"),
             (CONTENT_SECURITY_POLICY, POLICY),
             (REFERRER_POLICY, "no-referrer"),

@@ -27,8 +27,12 @@ use crate::api::{Context, context::GaugeGuard, send_budget::ClientBudget};
 /// What a streaming method returns in name.
 pub type Placeholder<M> = stream::Empty<Result<M, Status>>;
 
+/// The real body of a response, which travels in its extensions until [`attach`] puts it in place.
 #[derive(Clone)]
-struct Attached(Arc<Mutex<Body>>, Encoding);
+struct Attached {
+    body: Arc<Mutex<Body>>,
+    encoding: Encoding,
+}
 
 /// The response's part in the count of unsent memory. Call it from the task that got the request.
 pub fn client_budget<T>(context: &Context, request: &Request<T>) -> ClientBudget {
@@ -80,12 +84,12 @@ pub fn respond<M>(
     });
     let body = Body::new(StreamBody::new(frames.flat_map(stream::iter).map(Ok::<_, Infallible>)));
     let mut response = Response::new(stream::empty());
-    response.extensions_mut().insert(Attached(Arc::new(Mutex::new(body)), encoding));
+    response.extensions_mut().insert(Attached { body: Arc::new(Mutex::new(body)), encoding });
     response
 }
 
 pub async fn attach(mut response: axum::response::Response) -> axum::response::Response {
-    if let Some(Attached(body, encoding)) = response.extensions_mut().remove() {
+    if let Some(Attached { body, encoding }) = response.extensions_mut().remove() {
         *response.body_mut() = std::mem::take(&mut body.lock());
         if encoding != Encoding::Identity {
             response

@@ -33,11 +33,17 @@ pub enum Message {
     Dropped(Dropped),
 }
 
+/// The last two sequences that were queued for one topic.
+struct Latest {
+    previous: Option<u64>,
+    last: u64,
+}
+
 #[derive(Default)]
 pub struct Outbox {
     events: BTreeMap<u64, Arc<Event>>,
-    /// The last two sequences that were queued for each topic that has any waiting.
-    latest: HashMap<(ChainKey, Subject), (Option<u64>, u64)>,
+    /// Only topics that have an event waiting are listed.
+    latest: HashMap<(ChainKey, Subject), Latest>,
     dropped: Option<Dropped>,
     /// From the first update that was merged into a later one, up to the last such later one.
     merged: std::ops::Range<u64>,
@@ -51,8 +57,9 @@ impl Outbox {
     pub fn push(&mut self, mut event: Arc<Event>) {
         if let Some(subject) = topic::subject(&event) {
             let key = (event.chain, subject);
-            let (mut before, last) =
-                self.latest.get(&key).map_or((None, None), |(a, b)| (*a, Some(*b)));
+            let latest = self.latest.get(&key);
+            let mut before = latest.and_then(|latest| latest.previous);
+            let last = latest.map(|latest| latest.last);
             let keeps_first = matches!(subject, Subject::Triage | Subject::Discovery);
             let is_first =
                 keeps_first && before.is_none_or(|before| !self.events.contains_key(&before));
@@ -74,7 +81,7 @@ impl Outbox {
                 }
                 None => before = last,
             }
-            self.latest.insert(key, (before, event.sequence));
+            self.latest.insert(key, Latest { previous: before, last: event.sequence });
         }
         self.events.insert(event.sequence, event);
     }
@@ -99,7 +106,7 @@ impl Outbox {
         let (sequence, event) = self.events.pop_first()?;
         let key = topic::subject(&event).map(|subject| (event.chain, subject));
         if let Some(key) =
-            key.filter(|key| self.latest.get(key).is_some_and(|(_, last)| *last == sequence))
+            key.filter(|key| self.latest.get(key).is_some_and(|latest| latest.last == sequence))
         {
             self.latest.remove(&key);
         }

@@ -147,7 +147,7 @@ impl Subscriber {
             None => self
                 .patterns
                 .iter()
-                .any(|(chain, _)| chain.is_none_or(|chain| chain == event.chain)),
+                .any(|pattern| pattern.chain.is_none_or(|chain| chain == event.chain)),
         }
     }
 

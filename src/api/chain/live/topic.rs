@@ -31,8 +31,12 @@ const NAMES: [(&str, Subject); 5] = [
     ("*", Subject::Chain),
 ];
 
-/// `None` is any chain.
-pub type Pattern = (Option<ChainKey>, Subject);
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Pattern {
+    /// `None` matches any chain.
+    pub chain: Option<ChainKey>,
+    pub subject: Subject,
+}
 
 /// `None` for a reorg, which goes to every subscriber of its chain.
 pub fn subject(event: &Event) -> Option<Subject> {
@@ -51,7 +55,9 @@ pub fn parse(context: &Context, text: &str) -> Result<Vec<Pattern>, ApiError> {
         return Err(views_off());
     }
     if text == "*" {
-        return Ok(vec![(None, Subject::Protocol(None)), (None, Subject::Chain)]);
+        return Ok([Subject::Protocol(None), Subject::Chain]
+            .map(|subject| Pattern { chain: None, subject })
+            .into());
     }
     let (chain, subject) = split(text).ok_or_else(|| {
         ApiError::bad_request(format!(
@@ -61,13 +67,13 @@ pub fn parse(context: &Context, text: &str) -> Result<Vec<Pattern>, ApiError> {
         ))
     })?;
     if chain == "*" {
-        return Ok(vec![(None, subject)]);
+        return Ok(vec![Pattern { chain: None, subject }]);
     }
     let chain = context.chain(chain).map_err(ApiError::not_found)?;
     if !matches!(subject, Subject::Blocks | Subject::Chain) {
         evm_views(context, &chain)?;
     }
-    Ok(vec![(Some(chain.key), subject)])
+    Ok(vec![Pattern { chain: Some(chain.key), subject }])
 }
 
 /// A chain's name may hold dots, so the chain is whatever lies between the first and the last.
@@ -93,4 +99,5 @@ pub fn matching(chain: ChainKey, subject: Subject) -> [Pattern; 4] {
         _ => Subject::Chain,
     };
     [(Some(chain), subject), (Some(chain), wider), (None, subject), (None, wider)]
+        .map(|(chain, subject)| Pattern { chain, subject })
 }
