@@ -1,4 +1,5 @@
-//! Stages what one block does to a chain's views, or takes blocks back. Every method blocks.
+//! Stages what one block does to a chain's views, or takes blocks back. Every method blocks the
+//! thread.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -37,12 +38,13 @@ pub struct DecodedBlock<'a> {
     pub requests: Vec<EthCallRequest>,
 }
 
+/// Holds the changes to one chain's views until the follower commits them.
 pub struct Builder {
     chain: Arc<Chain>,
     pub settings: Settings,
     pub txn: Txn,
     pub head: Option<ViewHead>,
-    /// Their sequences are given when they are written.
+    /// The staged events. They get their sequences when they are written.
     pub events: Vec<Event>,
     scope: InterestSet,
 }
@@ -68,7 +70,8 @@ impl Builder {
         Ok(DecodedBlock { block, transactions, protocols, requests })
     }
 
-    /// `decoded` is `None` for a block that is not an EVM block, or does not decode as one.
+    /// Stages one block. `decoded` is `None` for a block that is not an EVM block, or does not
+    /// decode as one.
     pub fn apply(
         &mut self,
         header: &Header,
@@ -118,7 +121,7 @@ impl Builder {
         Ok(())
     }
 
-    /// Returns the protocol's address if its state changed.
+    /// Stages a protocol's new state, and returns its address if the state changed.
     fn update(&mut self, header: &Header, touched: Touched) -> Option<Account> {
         let Touched { family, mut record, before, state, .. } = touched;
         let key = self.chain.key;
@@ -159,7 +162,8 @@ impl Builder {
         has_changed.then_some(address)
     }
 
-    /// Returns the indexes of the transactions that touch the scope, which grows as they are judged.
+    /// Judges the block's transactions, and returns the indexes of those that touch the scope. The
+    /// scope grows as they are judged.
     fn triage(&mut self, header: &Header, all: &[(Transaction, Vec<Activity>)]) -> Vec<u32> {
         let now = self.now();
         let mut relevant = Vec::new();
@@ -216,8 +220,8 @@ impl Builder {
         }
     }
 
-    /// Takes blocks back, newest first. Returns false if an undo record is gone, and then what is
-    /// staged is of no use.
+    /// Takes blocks back, newest first. It returns false if an undo record is gone, and what is
+    /// staged must then be discarded.
     pub fn undo(&mut self, removed: &[Header]) -> Result<bool, StoreError> {
         let key = self.chain.key;
         let count = self.scope.count();
@@ -258,7 +262,7 @@ impl Builder {
     fn announce_update(&mut self, family: &dyn Family, address: Account, mut update: Value) {
         update["protocol_id"] = shapes::protocol_id(family, address).into();
         update["address"] = shapes::address(address).into();
-        // Always there, so that of two updates that are merged the later one decides.
+        // The field is always present, so that when two updates are merged the later one decides.
         update["removed"] = (update["removed"] == true).into();
         self.emit(EventKind::ProtocolStateUpdate(address), update);
     }
@@ -281,7 +285,7 @@ impl Builder {
     }
 }
 
-/// With no ancestor, it says that the views start again from nothing.
+/// Makes a `ChainReorg` event. One with no ancestor says that the views start again from nothing.
 pub fn reorg(chain: &Chain, ancestor: Option<&BlockRef>, removed: &[Header], time: u64) -> Event {
     let removed: Vec<_> = removed.iter().map(|header| &header.id).collect();
     event(chain, EventKind::ChainReorg, json!({"ancestor": ancestor, "removed": removed}), time)

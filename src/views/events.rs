@@ -26,9 +26,10 @@ struct Recent {
 
 pub struct EventLog {
     store: Arc<Store>,
-    /// At least this many are kept, and at most twice as many.
+    /// At least this many events are stored, and at most twice as many.
     pub keep: u64,
-    /// The lowest sequence that is stored, and the next to be given out.
+    /// The sequences that are stored or queued for writing. Its end is the next one to be given
+    /// out.
     queued: Mutex<Range<u64>>,
     recent: watch::Sender<Recent>,
 }
@@ -71,7 +72,8 @@ impl EventLog {
         self.recent.borrow().last
     }
 
-    /// What a client's sequence means here, unless it is from another node. 0 is any node's start.
+    /// Returns what a client's sequence means on this node, or `None` if it is from another node. 0
+    /// means the start on every node.
     pub fn own(&self, sequence: u64) -> Option<u64> {
         let first = self.queued.lock().start;
         match sequence {
@@ -81,12 +83,13 @@ impl EventLog {
         }
     }
 
-    /// Waits until there is an event after this sequence. Cancel-safe.
+    /// Waits until there is an event after this sequence. It is cancel-safe.
     pub async fn passed(&self, sequence: u64) {
         let _ = self.recent.subscribe().wait_for(|recent| recent.last > sequence).await;
     }
 
-    /// The events after a sequence. They start later if retention has dropped some. Cancel-safe.
+    /// Returns the events after a sequence. They start later if retention has dropped some. It is
+    /// cancel-safe.
     pub async fn after(&self, sequence: u64, limit: usize) -> Result<Vec<Arc<Event>>, StoreError> {
         let last = {
             let Recent { last, events } = &*self.recent.borrow();

@@ -1,5 +1,5 @@
-//! Keeps one chain's views at its head, and builds them again when following on cannot make them
-//! equal to a replay. It blocks between its waits, so it needs a thread of its own.
+//! Keeps one chain's views at its head, and rebuilds them when following on cannot make them equal
+//! to a replay. It blocks the thread between its waits, so it needs a thread of its own.
 
 use std::{
     sync::Arc,
@@ -35,9 +35,11 @@ const UNDOS_AT_ONCE: usize = 256;
 const BATCH_BYTES: usize = 2 << 20;
 const BATCH_TIME: Duration = Duration::from_millis(100);
 const PRUNED_AT_ONCE: usize = 4096;
-/// A node that is no archive has state only for about this many blocks.
+/// Getters are called only for blocks this close to the head, because a node that is not an archive
+/// node has no older state.
 const CALL_DEPTH: u64 = 128;
-/// A chain with no state to derive gives events for no more of its history than this.
+/// A chain that is not EVM has no state to derive, so it gives events for at most this many past
+/// blocks.
 const PLAIN_HISTORY: u64 = 10_000;
 /// A backfill adds history in many steps, and the views are built again only once it pauses.
 const SETTLE_TIME: Duration = Duration::from_secs(1);
@@ -52,7 +54,8 @@ pub struct Follower {
     pub eth_call: Option<Arc<dyn EthCall>>,
 }
 
-/// One contiguous range of following, until the views must be built again.
+/// The state of following the chain, which lasts until the views must be rebuilt or an error
+/// occurs.
 struct Run<'a> {
     follower: &'a Follower,
     builder: Builder,
@@ -93,7 +96,7 @@ impl Follower {
         }
     }
 
-    /// Where a replay would start now: above the highest hole.
+    /// Returns the number at which a replay would start now, which is above the highest hole.
     fn start(&self) -> u64 {
         let meta = &self.chain.state().meta;
         let start = meta.contiguous_ranges().last().map_or(0, |top| top.start);
@@ -160,7 +163,7 @@ impl Follower {
 }
 
 impl Run<'_> {
-    /// Returns `Ok` when the views must be built again.
+    /// Applies the reader's steps. It returns `Ok` only when the views must be rebuilt.
     async fn follow(mut self) -> Result<(), StoreError> {
         let mut committed = Instant::now();
         let mut older = None;
@@ -227,7 +230,8 @@ impl Run<'_> {
         self.builder.apply(header, decoded, is_final, may_be_undone)
     }
 
-    /// The views wait a while for a node that cannot be reached, and then leave the fields unknown.
+    /// Fills in the fields that the block does not give, with `eth_call`. If the node cannot be
+    /// reached, it retries for a while and then leaves them unknown.
     async fn call_getters(&self, block: &BlockRef, decoded: &mut DecodedBlock<'_>) {
         let Follower { chain, handle, eth_call, .. } = self.follower;
         let is_recent =
@@ -270,7 +274,7 @@ impl Run<'_> {
         self.builder.undo(&removed)
     }
 
-    /// Returns whether retention has nothing more to drop.
+    /// Writes what is staged, and returns whether retention has nothing more to drop.
     async fn commit(&mut self) -> Result<bool, StoreError> {
         let before = self.setup.clone();
         let mut batch = Batch::default();
@@ -286,7 +290,8 @@ impl Run<'_> {
         Ok(is_pruned)
     }
 
-    /// Retention counts back from finality, so that no reorg can want what it has dropped.
+    /// Drops old undo records and history, and returns whether it has dropped all that is due.
+    /// Retention counts back from finality, so that no reorg can need what is dropped.
     fn prune(&mut self, batch: &mut Batch) -> Result<bool, StoreError> {
         let key = self.follower.chain.key;
         let final_number = self.final_number();
@@ -295,7 +300,8 @@ impl Run<'_> {
 
         let undo_start = (final_number + 1).saturating_sub(UNDO_DEPTH).min(reached);
         let due = self.setup.undo_start..undo_start;
-        // While catching up there are none, and a needless deletion would slow later reads.
+        // While catching up there are no undo records, and a needless deletion would slow later
+        // reads.
         if txn.first(UndoKey(key, due.start)..UndoKey(key, due.end))?.is_some() {
             if due.end > due.start + UNDO_DEPTH {
                 batch.delete_range(&(UndoKey(key, due.start)..UndoKey(key, due.end)));

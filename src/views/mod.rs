@@ -40,10 +40,10 @@ use crate::{
     },
 };
 
-/// A node that can be asked for what blocks of base detail leave out.
+/// A JSON-RPC node that can be asked for state that blocks without call traces leave out.
 pub trait EthCall: Send + Sync {
-    /// What a function with no arguments returns after this block. `Ok(None)` if the node will not
-    /// say, and `Err` with the cause if it cannot be reached.
+    /// Calls a function without arguments on the state after this block. It returns `Ok(None)` if
+    /// the node refuses the call, and `Err` with the cause if the node cannot be reached.
     fn call<'a>(
         &'a self,
         block: &'a BlockRef,
@@ -55,12 +55,12 @@ pub trait EthCall: Send + Sync {
 /// What `/status` shows of a chain's views.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Report {
-    /// The lowest number that they were built from.
+    /// The number of the first block that the views were built from.
     pub start: Option<u64>,
     pub position: Option<BlockRef>,
-    /// How many numbers the head is ahead.
+    /// How far the views are behind the head.
     pub lag_blocks: u64,
-    /// Blocks that were passed over, so that state may be out of date.
+    /// How many blocks could not be decoded. They were skipped, so the state may be out of date.
     pub undecodable_blocks: u64,
     pub error: Option<String>,
 }
@@ -74,7 +74,7 @@ pub struct Handle {
 }
 
 impl Handle {
-    /// The settings, with the defaults for the chain's id.
+    /// Returns the settings, with the defaults for the chain's id.
     pub fn settings(&self, chain: &Chain) -> Settings {
         self.settings.for_chain(chain.state().record.chain_id)
     }
@@ -134,7 +134,7 @@ impl Views {
         thread::Builder::new().name("views".into()).spawn(run).map(drop)
     }
 
-    /// `None` if the node keeps no views.
+    /// Returns a chain's views, or `None` if the node keeps no views.
     pub fn of(&self, chain: &Chain) -> Option<&Arc<Handle>> {
         self.handles.get(&chain.key)
     }

@@ -21,15 +21,16 @@ use crate::{
     },
 };
 
-/// A size is judged only once this many were seen, and the average remembers about twice as many.
+/// An operation's size is judged only after this many were seen. The moving average covers about
+/// twice as many.
 const SIZE_SAMPLES: u32 = 8;
 
 /// A protocol that the block touches.
 pub struct Touched {
     pub family: &'static dyn Family,
-    /// As it was before the block, apart from `sizes`.
+    /// The stored record as it was before the block. Only its `sizes` are kept current.
     pub record: Protocol,
-    /// Empty for one that this block found.
+    /// The state before the block, which is empty for a protocol that this block discovered.
     pub before: State,
     pub state: State,
     has_storage_only_change: bool,
@@ -39,13 +40,14 @@ pub struct Touched {
 pub struct Activity {
     pub address: Address,
     pub family: &'static dyn Family,
-    /// It was made just now, not merely seen for the first time.
+    /// Whether the transaction created or initialized the protocol, and did not merely reveal it.
     pub is_new: bool,
-    /// Its tokens, if a factory announced it.
+    /// The protocol's tokens, if a factory announced it in this transaction.
     pub tokens: Vec<Address>,
-    /// The larger of the prices before and after over the smaller, less 1.
+    /// The relative change in price, as the higher of the prices before and after divided by the
+    /// lower, minus 1.
     pub price_move: f64,
-    /// Its largest operation as a multiple of the usual.
+    /// The size of the largest operation, as a multiple of the protocol's moving average.
     pub rarity: f64,
     /// For each swap, whether the first token went in.
     pub swaps: Vec<bool>,
@@ -70,6 +72,7 @@ impl Protocols {
         Self { chain, touched: BTreeMap::new(), untracked: HashSet::new() }
     }
 
+    /// Applies a transaction's logs, and returns what it did to each protocol.
     pub fn run(
         &mut self,
         txn: &Txn,
@@ -105,7 +108,7 @@ impl Protocols {
         Ok(activities)
     }
 
-    /// Whether the address is tracked.
+    /// Loads the protocol at this address into `touched`, and returns whether there is one.
     fn load(&mut self, txn: &Txn, address: Address) -> Result<bool, StoreError> {
         if !self.touched.contains_key(&address) && !self.untracked.contains(&address) {
             match txn.get(&ProtocolKey(self.chain, address.into_array()))? {
@@ -171,8 +174,8 @@ impl Protocols {
         }
     }
 
-    /// For a block with no storage changes: forgets the fields that it may have changed, and says
-    /// how to find them out.
+    /// Handles a block that has no storage changes. It forgets the fields that the block may have
+    /// changed, and returns the calls that would give them.
     pub fn forget_storage_only(&mut self) -> Vec<EthCallRequest> {
         let mut requests = Vec::new();
         for (address, touched) in

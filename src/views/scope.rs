@@ -19,6 +19,7 @@ const HOUR_MILLIS: f64 = 3_600_000.0;
 const DECAYING: [Reason; 3] =
     [Reason::RecentCounterparty, Reason::HighCuriosity, Reason::Discovered];
 
+/// Returns an interest's score at this block time, after its decay.
 pub fn score(interest: &Interest, now: u64) -> f64 {
     let (score, half_life_hours) = match interest.reason {
         Reason::ActivePosition | Reason::ProtocolContract => (1.0, f64::INFINITY),
@@ -36,7 +37,7 @@ pub struct InterestSet {
     capacity: usize,
     configured: HashMap<Address, Interest>,
     stored: HashMap<Address, Interest>,
-    /// The stored ones, each reason's oldest first.
+    /// The stored interests, ordered by reason and then from oldest to newest.
     by_age: BTreeSet<Interest>,
     protocols: usize,
 }
@@ -79,7 +80,7 @@ impl InterestSet {
         self.configured.get(address).or_else(|| self.stored.get(address))
     }
 
-    /// The reason, if the address is on the watch list.
+    /// Returns why the address is on the watch list, if it is.
     pub fn watched(&self, address: &Address) -> Option<Reason> {
         let reason = self.configured.get(address)?.reason;
         (reason != Reason::ProtocolContract).then_some(reason)
@@ -104,8 +105,9 @@ impl InterestSet {
         txn.put(&InterestKey(self.chain, interest.address), &interest);
     }
 
-    /// Drops what has decayed, and then the weakest until the rest fit. Protocols never decay, so
-    /// in a full scope they are held to half of it, and those that have been idle longest go first.
+    /// Drops what has decayed, and then the lowest scores until the rest fit. Protocols never
+    /// decay, so they may fill only half of a full scope, and those that have been idle longest go
+    /// first.
     pub(super) fn trim(&mut self, txn: &mut Txn, now: u64) {
         loop {
             let decaying = DECAYING.into_iter().filter_map(|reason| self.oldest(reason));

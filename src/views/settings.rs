@@ -15,7 +15,7 @@ const RULES_VERSION: u64 = 1;
 const IMPLIED_FAMILIES: [&str; 4] =
     ["UniswapV2Pair", "UniswapV3Pool", "ERC4626Vault", "AaveV3Market"];
 
-/// Uniswap V2, SushiSwap and Uniswap V3.
+/// These are the factories of Uniswap V2, SushiSwap and Uniswap V3.
 const MAINNET_FACTORIES: [Address; 3] = [
     address!("5C69bEe701ef814a2B6a3EDD4B1652CB9cc5aA6f"),
     address!("C0AEe478e3658e2610c5F7A4A2E1777cE9e4f2Ac"),
@@ -29,9 +29,9 @@ pub struct Settings {
     pub factories: BTreeSet<Address>,
     pub scope_capacity: u32,
     pub price_move_percent: f64,
-    /// How many times a protocol's usual size is rare.
+    /// An operation is rare if it is this many times the protocol's usual size.
     pub rare_size: f64,
-    /// In whole coins.
+    /// A transaction that sends this many whole coins is large.
     pub large_value: f64,
     /// How far below finality history and triage are kept.
     pub history_blocks: u64,
@@ -61,7 +61,8 @@ impl Settings {
         settings
     }
 
-    /// Differs if the same blocks would give other views.
+    /// Hashes everything that decides what the same blocks give. Stored views with another
+    /// fingerprint are rebuilt.
     pub(super) fn fingerprint(&self) -> u64 {
         self.fingerprint_with(&families::names())
     }

@@ -9,7 +9,7 @@ use crate::{
     store::kv::{Account, Summary, Triaged},
 };
 
-/// With its EIP-55 checksum.
+/// Prints an address with its EIP-55 checksum.
 pub fn address(account: Account) -> String {
     Address::from(account).to_string()
 }
@@ -18,7 +18,7 @@ pub fn protocol_id(family: &dyn Family, account: Account) -> String {
     format!("{}_{}", family.about().slug, const_hex::encode_prefixed(account))
 }
 
-/// What the views have not worked out is `null`.
+/// Describes a block. What the views have not worked out is `null`.
 pub fn block(
     header: &Header,
     finalized: bool,

@@ -5,7 +5,8 @@ use serde_json::{Map, Value};
 
 use crate::store::StoreError;
 
-/// Unknown values are `null`, and integers that may be wide are decimal strings.
+/// A protocol's fields. Unknown values are `null`, and integers that may pass 53 bits are decimal
+/// strings.
 pub type State = Map<String, Value>;
 
 pub fn parse(text: &str) -> Result<State, StoreError> {
@@ -20,7 +21,7 @@ pub fn read_wide(state: &State, field: &str) -> Option<U256> {
     state.get(field)?.as_str()?.parse().ok()
 }
 
-/// The fields that differ, within nested objects too. One that is gone is `null`.
+/// Returns the fields that differ, within nested objects too. One that is gone is `null`.
 pub fn delta(before: &State, after: &State) -> State {
     let gone =
         before.keys().filter(|key| !after.contains_key(*key)).map(|key| (key.clone(), Value::Null));
@@ -34,7 +35,7 @@ pub fn delta(before: &State, after: &State) -> State {
     gone.chain(changed).collect()
 }
 
-/// Lays a later delta over an earlier one.
+/// Merges a later delta into an earlier one.
 pub fn merge(earlier: &mut State, later: State) {
     for (key, value) in later {
         match (earlier.get_mut(&key), value) {

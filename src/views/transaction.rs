@@ -21,7 +21,7 @@ pub struct TokenTransfer {
 pub struct Transaction<'a> {
     pub trace: &'a pb::TransactionTrace,
     pub from: Address,
-    /// The contract that it made, if it is a deployment.
+    /// The recipient or, for a deployment, the contract that it made.
     pub to: Address,
     pub deploys: bool,
     pub succeeded: bool,
@@ -52,13 +52,14 @@ impl<'a> Transaction<'a> {
         self.trace.receipt.iter().flat_map(|receipt| &receipt.logs).map(Log)
     }
 
-    /// Pairs of addresses that dealt with each other: sender and recipient, of it or of a token.
+    /// Lists the senders and recipients of the transaction and of its token transfers, in pairs.
     pub fn dealings(&self) -> impl Iterator<Item = [Address; 2]> {
         let transfers = self.transfers.iter().map(|transfer| [transfer.from, transfer.to]);
         std::iter::once([self.from, self.to]).chain(transfers)
     }
 
-    /// Every address that it touches, with repeats. The zero address stands for minting.
+    /// Lists every address that the transaction touches, with repeats. The zero address is left
+    /// out, because it only stands for minting and burning.
     pub fn addresses(&self) -> impl Iterator<Item = Address> {
         let emitters = self.logs().map(|log| log.emitter());
         self.dealings().flatten().chain(emitters).filter(|address| !address.is_zero())

@@ -12,10 +12,11 @@ use super::{
 };
 use crate::{kinds::evm, store::kv::Reason};
 
-/// Scores from here on are events, and those above the next are alerts.
+/// A transaction that scores at least this is an event, and one above [`ALERT_SCORE`] is an alert.
 pub const EVENT_SCORE: f64 = 0.5;
 pub const ALERT_SCORE: f64 = 0.8;
-/// What being in the scope is worth, at a scope score of 1.
+/// A transaction starts with this share of the highest score among the addresses in scope that it
+/// touches.
 const BASE: f64 = 0.2;
 /// How many swaps of one pool a sandwich may span.
 const SANDWICH_SWAPS: usize = 16;
@@ -40,7 +41,8 @@ pub struct Verdict {
     pub rules: Vec<&'static str>,
 }
 
-/// `None` if the transaction does not touch the scope.
+/// Scores and categorizes a transaction. It returns `None` if the transaction does not touch the
+/// scope.
 pub fn judge(
     transaction: &Transaction,
     activities: &[Activity],
@@ -89,7 +91,8 @@ pub fn judge(
     })
 }
 
-/// Swaps on two pools or more that together give out more of some token, and take in more of none.
+/// Returns whether the transaction swaps on two or more pools that together pay out more of some
+/// token than they take in, and less of none.
 fn is_cyclic_arbitrage(transaction: &Transaction, activities: &[Activity]) -> bool {
     let pools: Vec<_> =
         activities.iter().filter(|it| !it.swaps.is_empty()).map(|it| it.address).collect();
@@ -109,8 +112,8 @@ fn is_cyclic_arbitrage(transaction: &Transaction, activities: &[Activity]) -> bo
         && flows.values().any(|[paid, got]| got > paid)
 }
 
-/// For each transaction of a block, its part in a sandwich: one sender swaps before others who go
-/// the same way in the same pool, and swaps back after them.
+/// Finds each transaction's part in a sandwich, if it has one. In a sandwich, one sender swaps
+/// before others who go the same way in the same pool, and swaps back after them.
 pub fn sandwiches(all: &[(Transaction, Vec<Activity>)]) -> Vec<Option<Sandwich>> {
     let mut by_pool = HashMap::<Address, Vec<Swap>>::new();
     for (index, (transaction, activities)) in all.iter().enumerate() {

@@ -1,4 +1,5 @@
-//! About how many addresses were seen in the last day: a HyperLogLog for each hour of block time.
+//! Estimates how many addresses were seen in the last day, with a HyperLogLog for each hour of
+//! block time.
 
 use alloy_primitives::Address;
 use xxhash_rust::xxh3::xxh3_64;

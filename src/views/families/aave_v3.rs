@@ -1,4 +1,5 @@
-//! Aave V3 markets: the rates and indexes of each reserve, in rays.
+//! Tracks Aave V3 markets. The state is each reserve's rates and indexes, in rays (units of
+//! 10^-27).
 
 use alloy_sol_types::sol;
 use serde_json::Value;
@@ -16,7 +17,7 @@ sol! {
     );
 }
 
-/// Aave's own limit, which also bounds what an impostor can make us store.
+/// This is Aave's own limit. It also bounds what a look-alike contract can make the node store.
 const MAX_RESERVES: usize = 128;
 
 static ABOUT: About = About {

@@ -61,7 +61,7 @@ impl Family for Vault {
     }
 }
 
-/// In decimal, rounded down.
+/// Divides assets by shares, and prints the result in decimal, rounded down.
 fn quotient(assets: U256, shares: U256) -> Option<String> {
     let one = U512::from(10u64.pow(DECIMALS as u32));
     let (whole, fraction) =

@@ -1,4 +1,5 @@
-//! The kinds of protocol that are tracked. A new one is a file here, and a line in [`ALL`].
+//! The kinds of protocol that are tracked. A new family is a file here and an entry in [`ALL`]. The
+//! schemas in `schema/` list the families too.
 
 mod aave_v3;
 mod erc4626;
@@ -16,39 +17,43 @@ use crate::store::StoreError;
 pub const ALL: &[&dyn Family] =
     &[&uniswap_v2::Pair, &uniswap_v3::Pool, &erc4626::Vault, &aave_v3::Market];
 
+/// Recognizes one kind of protocol by its logs, and derives its state from them.
 pub trait Family: Sync {
     fn about(&self) -> &'static About;
 
-    /// The state of one that nothing is known about.
+    /// Returns the state of a protocol about which nothing is known yet.
     fn unknown(&self) -> State {
         self.about().fields.iter().map(|field| (field.id.to_owned(), Value::Null)).collect()
     }
 
-    /// The protocol that a factory's log announces.
+    /// Returns the protocol that a factory's log announces.
     fn created(&self, _log: Log) -> Option<Created> {
         None
     }
 
-    /// The event's name, if this log shows that its emitter is of the family.
+    /// Returns the event's name if this log shows that its emitter belongs to the family.
     fn detects(&self, log: Log) -> Option<&'static str>;
 
-    /// Applies a log of one of the family. `None` if it means nothing.
+    /// Applies a log that a protocol of this family emitted. It returns `None` if the log means
+    /// nothing to the family.
     fn apply(&self, log: Log, state: &mut State) -> Option<Operation>;
 
-    /// In the tokens' smallest units, since their decimals are in no event.
+    /// Returns the price in the tokens' smallest units, since no event gives their decimals.
     fn price(&self, _state: &State) -> Option<f64> {
         None
     }
 
-    /// Fields that events do not give, or not always.
+    /// Lists the fields that are read from contract storage, because events do not always give
+    /// them.
     fn stored_fields(&self) -> &'static [StoredField] {
         &[]
     }
 }
 
+/// A family's names, and how a client should lay out its state.
 pub struct About {
     pub name: &'static str,
-    /// The start of a protocol's id.
+    /// The prefix of the ids of this family's protocols.
     pub slug: &'static str,
     pub title: &'static str,
     pub layout: Layout,
@@ -59,22 +64,25 @@ pub struct Created {
     pub event: &'static str,
     pub address: Address,
     pub tokens: [Address; 2],
-    /// The fields that are known from its being new.
+    /// The fields whose values follow from the protocol being new.
     pub known: State,
 }
 
+/// What one log did to a protocol, as far as triage needs to know.
 #[derive(Default)]
 pub struct Operation {
-    /// Comparable among one protocol's operations.
+    /// The operation's size, in any unit that is the same for all operations of one protocol.
     pub size: Option<f64>,
     /// For a swap, whether the first token went in.
     pub sells_first: Option<bool>,
-    /// It may have changed the fields that have a getter.
+    /// Whether the operation may have changed fields that no event gives, which are those with a
+    /// getter.
     pub changes_storage_only: bool,
-    /// It is the protocol's first.
+    /// Whether the operation initializes the protocol, which makes the protocol count as new.
     pub is_initialization: bool,
 }
 
+/// A field that is the masked bits of one slot of the contract's storage.
 pub struct StoredField {
     pub id: &'static str,
     pub slot: u64,
@@ -129,7 +137,7 @@ pub fn named(name: &str) -> Option<&'static dyn Family> {
     ALL.iter().copied().find(|family| family.about().name == name)
 }
 
-/// The family of a stored protocol.
+/// Returns the family that a stored record names. An unknown name means that the store is corrupt.
 pub fn stored(name: &str) -> Result<&'static dyn Family, StoreError> {
     named(name).ok_or_else(|| StoreError::corrupt(format!("a view names the family {name}")))
 }

@@ -1,4 +1,5 @@
-//! Uniswap V3 pools.
+//! Tracks Uniswap V3 pools. Fee growth is in no event, so it comes from storage changes or from
+//! calls.
 
 use alloy_primitives::{I256, U256};
 use alloy_sol_types::{SolCall, sol};
@@ -129,7 +130,8 @@ fn unused() -> State {
     [LIQUIDITY, FEES[0], FEES[1]].map(|id| (id.to_owned(), wide(U256::ZERO))).into_iter().collect()
 }
 
-/// Only a position whose range holds the current tick counts.
+/// Applies a mint or a burn. It changes the liquidity in range only if the position's range holds
+/// the current tick.
 fn change_liquidity(log: Log, state: &mut State, change: impl Fn(U256) -> Option<U256>) {
     let [lower, upper] = [1, 2].map(|index| as_i32(log.indexed(index)).map(i64::from));
     let tick = state.get(TICK).and_then(|tick| tick.as_i64());
