@@ -27,7 +27,7 @@ const MANY_STREAMS: usize = 128;
 
 /// A response is stalled once its client has left a message untaken for this long.
 pub const STALL_TIME: Duration = Duration::from_secs(10);
-/// The same, on a connection with more than [`MANY_STREAMS`].
+/// This replaces [`STALL_TIME`] on a connection with more than [`MANY_STREAMS`].
 pub const SHORT_STALL_TIME: Duration = Duration::from_secs(1);
 /// How often stalled responses are looked for, while memory or streams are short.
 pub const SWEEP_PERIOD: Duration = Duration::from_millis(100);
@@ -40,13 +40,13 @@ tokio::task_local! {
 pub struct Connection {
     /// Cancelling this closes the connection.
     pub closed: CancellationToken,
-    /// The open streams, by the address of their state. HTTP/1.1 has none.
+    /// The open streams, keyed by the address of their state. An HTTP/1.1 connection has none.
     streams: Mutex<HashMap<usize, Arc<Stream>>>,
     is_sweeping: AtomicBool,
 }
 
 impl Connection {
-    /// How long a message may stay untaken before its response counts as stalled.
+    /// Returns how long a message may stay untaken before its response counts as stalled.
     pub fn stall_time(&self) -> Duration {
         if self.streams.lock().len() > MANY_STREAMS { SHORT_STALL_TIME } else { STALL_TIME }
     }
@@ -119,7 +119,7 @@ impl Drop for OpenStream<'_> {
 pub struct Stream {
     reset: CancellationToken,
     reset_at: OnceLock<Instant>,
-    /// Since when the response has had data ready for which the client has no room.
+    /// When the response last had data ready, which waits for the client's flow-control window.
     blocked_since: Mutex<Option<Instant>>,
     /// How many large buffers of the response are still in memory.
     unsent: AtomicUsize,
@@ -127,7 +127,7 @@ pub struct Stream {
 }
 
 impl Stream {
-    /// The stream that the calling task serves, if it serves one.
+    /// Returns the stream that the calling task serves, if it serves one.
     pub fn current() -> Option<Arc<Self>> {
         CURRENT_STREAM.try_with(Arc::clone).ok()
     }
@@ -152,14 +152,15 @@ impl Stream {
         }
     }
 
-    /// Ready once every large buffer of the response has been released.
+    /// Is ready once every large buffer of the response has been released.
     pub fn poll_sent(&self, cx: &Context<'_>) -> Poll<()> {
         self.on_sent.register(cx.waker());
         if self.unsent.load(Ordering::Acquire) == 0 { Poll::Ready(()) } else { Poll::Pending }
     }
 }
 
-/// hyper starts one task for each HTTP/2 stream, through this.
+/// Spawns the task that hyper starts for each HTTP/2 stream, in such a way that the stream can be
+/// reset.
 #[derive(Clone)]
 pub struct StreamExecutor(pub Arc<Connection>);
 

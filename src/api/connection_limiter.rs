@@ -1,5 +1,5 @@
-//! How many connections the node holds. Past that, a few at a time are told so, and the rest wait in
-//! the kernel's backlog.
+//! Limits how many connections the node holds. Beyond the limit, a few clients at a time are
+//! accepted only to be refused, and the rest wait in the kernel's backlog.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ pub struct ConnectionLimiter {
     refused: Arc<Semaphore>,
 }
 
-/// Given back when dropped.
+/// Counts one connection towards the limit until it is dropped.
 pub struct ConnectionPermit {
     pub is_served: bool,
     _permit: Option<OwnedSemaphorePermit>,

@@ -1,4 +1,4 @@
-//! What every frontend is given.
+//! The state that all frontends share. It holds nothing that belongs to just one of them.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -24,7 +24,7 @@ use crate::{
 pub struct Options {
     /// How long a DNA stream may be silent before it gets a heartbeat.
     pub heartbeat: Duration,
-    /// How long a source may bring nothing new before the node is not ready. Zero is for ever.
+    /// How long a source may bring nothing new before the node is not ready. Zero means no limit.
     pub source_timeout: Duration,
     /// How long a client's machine may be unreachable, or read nothing from its socket.
     pub client_timeout: Duration,
@@ -59,7 +59,7 @@ pub struct Context {
     pub(super) options: Options,
     pub(super) send_budget: Arc<SendBudget>,
     pub(super) connection_limiter: ConnectionLimiter,
-    /// Cancelled when the node begins to stop.
+    /// This is cancelled when the node begins to stop.
     pub(super) draining: CancellationToken,
     pub(super) connections: Gauge,
     pub(super) dna_streams: Gauge,
@@ -97,14 +97,14 @@ impl Context {
         found.unwrap_or_else(|| Arc::new(SourceStatus::new(SourceState::None)))
     }
 
-    /// The chain, or a message that lists the ones there are.
+    /// Finds a chain by its name or id. The error lists the chains that there are.
     pub(super) fn chain(&self, name_or_id: &str) -> Result<Arc<Chain>, String> {
         let missing =
             || format!("there is no chain {}: {}", excerpt(name_or_id), self.list_chains());
         self.chains.find(name_or_id).cloned().ok_or_else(missing)
     }
 
-    /// The chain that a request gets if neither it nor its port names one.
+    /// Returns the chain that a request gets if neither it nor its port names one.
     pub fn implied_chain(&self) -> Option<&str> {
         let chains = self.chains.all().iter();
         choice::for_reading(
@@ -121,7 +121,7 @@ impl Context {
     }
 }
 
-/// Counts one client for as long as it lives.
+/// Adds one to a gauge until it is dropped.
 pub(super) struct GaugeGuard(Gauge);
 
 impl GaugeGuard {

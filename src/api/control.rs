@@ -38,7 +38,8 @@ pub enum KeyCommand {
 }
 
 impl KeyCommand {
-    /// The keys that it is about. Blocks.
+    /// Runs the command, and returns the keys that it made, listed or revoked. It blocks the
+    /// thread.
     pub fn run(self, keys: &Keys) -> Result<Vec<KeyInfo>, KeyError> {
         Ok(match self {
             Self::Create { name, scope } => vec![keys.create(name, scope)?],
@@ -54,7 +55,8 @@ pub struct Control {
 }
 
 impl Control {
-    /// The caller holds the folder's lock, so a socket that is there already is a dead node's.
+    /// Creates the socket. This process holds the folder's lock, so a socket that is there already
+    /// was left by a dead node.
     pub fn bind(context: &Context) -> io::Result<Self> {
         let socket = Folder::control_socket(context.store.path())?;
         let _ = fs::remove_file(&socket.path);
@@ -63,7 +65,8 @@ impl Control {
         Ok(Self { listener, socket })
     }
 
-    /// Serves its own routes, and all of the HTTP port's with no guard, until it is dropped.
+    /// Serves the control routes until the future is dropped. Any other request goes to `http`,
+    /// without access control.
     pub async fn serve(self, http: impl Handler, context: Arc<Context>) {
         let router = Router::new().route(CHECKPOINT, post(checkpoint)).route(KEYS, post(keys));
         let own = TowerToHyperService::new(router.with_state(context.clone()));
@@ -100,7 +103,7 @@ impl Drop for Control {
 }
 
 /// Answers with a line that names a checkpoint in the data folder. The checkpoint lasts until the
-/// caller hangs up, so one that is killed leaves nothing behind.
+/// client hangs up, so a client that is killed leaves nothing behind.
 async fn checkpoint(State(context): State<Arc<Context>>) -> Result<Body, ApiError> {
     let folder = blocking(move || context.store.checkpoint()).await?;
     let line = format!("{}\n", folder.path().file_name().unwrap_or_default().display());

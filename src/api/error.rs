@@ -35,7 +35,7 @@ impl ApiError {
         Self::new(StatusCode::NOT_FOUND, "NOT_FOUND", message)
     }
 
-    /// For a request that may well work in a moment.
+    /// Makes a 503 for a request that may well work in a moment.
     pub fn retry(code: &'static str, message: impl Into<String>) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, code, message)
             .header(header::RETRY_AFTER, HeaderValue::from(1))
@@ -59,7 +59,7 @@ impl ApiError {
         self.body["message"].as_str().unwrap_or_default()
     }
 
-    /// The code, the message and any details.
+    /// Returns the code, the message and any details as JSON.
     pub fn into_body(self) -> Value {
         self.body
     }

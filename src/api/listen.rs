@@ -51,15 +51,16 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long an HTTP/1.1 client may take over a request's headers, or idle between requests.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
 
-/// How long a client for whom there is no room has to ask and be told.
+/// How long a client beyond the connection limit has to send a request and read its refusal.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
 const CLOSE: HeaderValue = HeaderValue::from_static("close");
-/// `accept` fails while there are no file descriptors left, and must not spin.
+/// The listener pauses this long after `accept` fails, so that it does not spin while there are no
+/// file descriptors left.
 pub const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 struct Client {
     address: IpAddr,
-    /// Otherwise there is no room for it, and it is only told so.
+    /// This is false for a client beyond the connection limit, which only gets a refusal.
     is_served: bool,
     client_budget: ClientBudget,
     has_requested: AtomicBool,
@@ -127,7 +128,8 @@ fn with_access_control(
     let port = policy.port;
     service_fn(move |mut request: Request<Incoming>| {
         client.has_requested.store(true, Ordering::Relaxed);
-        // A node that is only at_capacity must not look dead, and its operator needs to see why.
+        // A node at its connection limit must not look dead, and its operator needs to see why it
+        // refuses clients.
         let is_served =
             client.is_served || ["/healthz", "/metrics"].contains(&request.uri().path());
         let admission = is_served.then_some(()).ok_or_else(at_capacity);
@@ -176,7 +178,7 @@ async fn start_connection(
         }
     };
     let connection = client.client_budget.connection();
-    // Each is boxed, so that a connection carries the weight of only the one that it uses.
+    // Each future is boxed, so that a connection pays only for the size of the one that it uses.
     let served: BoxFuture<()> = match &context.options.tls {
         None => Box::pin(serve_connection(socket, handler, connection.clone(), &context)),
         Some(tls) => Box::pin(async {
@@ -210,7 +212,7 @@ pub(super) async fn serve_connection(
 
     let connection = builder.serve_connection_with_upgrades(TokioIo::new(stream), handler);
     let mut connection = std::pin::pin!(connection);
-    // A token of its own, because every poll locks the token.
+    // Every poll locks the token, so each connection takes a child token of its own.
     if context.draining.child_token().run_until_cancelled(connection.as_mut()).await.is_none() {
         connection.as_mut().graceful_shutdown();
         // A client that goes away is no fault of ours.

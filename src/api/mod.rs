@@ -1,5 +1,7 @@
-//! The frontends. Each turns a request into a position, pulls from a reader and encodes. None
-//! keeps state of its own, and none imports another.
+//! The frontends, and the servers that they run in. Each frontend turns a request into a position,
+//! pulls from a reader and encodes. None keeps state of its own, and none imports another.
+//!
+//! `http_port` and `grpc_port` list the frontends, and are the only files here that import them.
 
 pub mod auth;
 pub mod chain;

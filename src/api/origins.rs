@@ -1,7 +1,7 @@
-//! Which web pages may use the node, by their origin.
+//! Decides which web pages may use the node, by their origin.
 //!
-//! By default a page of any origin may read. Frontends answer on that assumption, and the gate
-//! narrows their answers when the reading origins are restricted.
+//! By default a page of any origin may read. Frontends answer on that assumption, and access
+//! control narrows their answers when the reading origins are restricted.
 
 use std::str::FromStr;
 
@@ -25,7 +25,7 @@ impl AllowedOrigin {
         self.0 == "*"
     }
 
-    /// The origin of a URL that may have a path.
+    /// Returns the origin of a URL that may have a path.
     pub fn of(url: &Url) -> Self {
         Self(url.origin().ascii_serialization())
     }
@@ -43,7 +43,7 @@ impl FromStr for AllowedOrigin {
     }
 }
 
-/// Whether an `Origin` header names a loopback origin or a listed one.
+/// Returns whether an `Origin` header names a loopback origin or a listed one.
 pub fn is_allowed(origin: &[u8], allowed: &[AllowedOrigin]) -> bool {
     let url = str::from_utf8(origin).ok().and_then(|origin| Url::parse(origin).ok());
     let is_loopback = match url.as_ref().and_then(Url::host) {
@@ -60,7 +60,7 @@ pub fn is_allowed(origin: &[u8], allowed: &[AllowedOrigin]) -> bool {
 pub enum Audience {
     #[default]
     AnyOrigin,
-    /// Only the origin that asked, and none if the request did not come from a page.
+    /// Only the origin that asked may see it. No page may if the request did not come from one.
     Only(Option<HeaderValue>),
 }
 
@@ -97,7 +97,7 @@ impl Audience {
     }
 }
 
-/// Whether the page was served by this node, as the console is.
+/// Returns whether the page was served by this node, as the console is.
 fn is_own<B>(origin: &HeaderValue, request: &Request<B>) -> bool {
     let header = || request.headers().get(HOST)?.to_str().ok();
     let host = request.uri().authority().map(|authority| authority.as_str()).or_else(header);

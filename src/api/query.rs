@@ -15,7 +15,7 @@ use crate::{number, text::excerpt};
 struct Synonyms {
     /// Our own names for it. A route has one of them at most.
     ours: &'static [&'static str],
-    /// In lower case, with letters and digits only.
+    /// What other tools call it, in lower case and with letters and digits only.
     others: &'static [&'static str],
     /// Whether it narrows the data, so that a route without it must not just ignore it.
     is_filter: bool,
@@ -103,7 +103,7 @@ pub fn check_names(query: &str, known: &[&str]) -> Result<(), String> {
 #[derive(Debug, PartialEq, Eq)]
 enum Meaning<'a> {
     Parameter(&'a str),
-    /// A filter that the route does not have.
+    /// The name is that of a filter which the route does not have.
     OtherFilter,
     Unrelated,
 }
@@ -136,7 +136,8 @@ fn normalized(name: &str) -> String {
     name.chars().filter(char::is_ascii_alphanumeric).map(|c| c.to_ascii_lowercase()).collect()
 }
 
-/// A short word is one slip away from too many others, so no letter of it may be wrong.
+/// Returns whether `typed` could be a misspelling of `word`. A short word is one slip away from too
+/// many others, so no letter of it may be wrong.
 fn is_near(typed: &str, word: &str) -> bool {
     let slips = match word.len() {
         0..=5 => 0,
@@ -152,14 +153,14 @@ fn is_near(typed: &str, word: &str) -> bool {
         || typed.len().abs_diff(word.len()) <= slips && strsim::osa_distance(typed, word) <= slips
 }
 
-/// The names of the fields of a struct that derives `Deserialize`.
+/// Returns the names of the fields of a struct that derives `Deserialize`.
 pub fn field_names<'de, T: Deserialize<'de>>() -> &'static [&'static str] {
     let mut names = FieldNames(&[]);
     let _ = T::deserialize(&mut names);
     names.0
 }
 
-/// Notes the fields that it is asked for, and gives no value.
+/// A deserializer that only records which fields it is asked for.
 struct FieldNames(&'static [&'static str]);
 
 impl<'de> Deserializer<'de> for &mut FieldNames {
@@ -185,7 +186,8 @@ impl<'de> Deserializer<'de> for &mut FieldNames {
     }
 }
 
-/// For `deserialize_with`: an optional whole number, in any form that [`number::parse`] takes.
+/// Reads an optional whole number, in any form that [`number::parse`] takes. It is for
+/// `deserialize_with`.
 pub fn whole_number<'de, D: Deserializer<'de>, T: TryFrom<u64>>(
     text: D,
 ) -> Result<Option<T>, D::Error> {
@@ -193,7 +195,7 @@ pub fn whole_number<'de, D: Deserializer<'de>, T: TryFrom<u64>>(
     T::try_from(parsed).map(Some).map_err(|_| de::Error::custom("the number is too large"))
 }
 
-/// For `deserialize_with`: a number that may have a fraction.
+/// Reads a number that may have a fraction. It is for `deserialize_with`.
 pub fn decimal<'de, D: Deserializer<'de>>(text: D) -> Result<f64, D::Error> {
     let parsed = String::deserialize(text)?.trim().parse();
     parsed.map_err(|_| de::Error::custom("expected a number such as 0.5"))

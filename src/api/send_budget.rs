@@ -25,9 +25,9 @@ use tokio::{
 use super::connection::{Connection, SHORT_STALL_TIME, SWEEP_PERIOD, Stream};
 use crate::store::ReadPool;
 
-/// A smaller buffer costs no more than its connection does.
+/// A buffer up to this size costs no more than its connection does, and is not counted.
 const FREE_BYTES: usize = 16 << 10;
-/// What a read is taken to need until its size is known.
+/// A read reserves this much until its real size is known.
 const READ_BYTES: usize = 2 << 20;
 /// A reset frees a stream's memory only if the socket can be written to. If the memory is still held
 /// after this long, the client is reading none of its streams, and the connection is closed.
@@ -37,7 +37,7 @@ pub struct SendBudget {
     limit: usize,
     state: Mutex<State>,
     freed: Notify,
-    /// Fair, so readers get room in the order in which they asked.
+    /// This mutex is fair, so readers get their permits in the order in which they asked.
     queue: tokio::sync::Mutex<()>,
     archive_permits: Arc<Semaphore>,
 }
@@ -45,9 +45,9 @@ pub struct SendBudget {
 #[derive(Default)]
 struct State {
     bytes: usize,
-    /// How many hold each buffer, by its address and length.
+    /// How many responses hold each buffer.
     buffers: HashMap<BufferId, usize>,
-    /// Oldest first.
+    /// The claims are keyed by a rising number, so the oldest comes first.
     holders: BTreeMap<u64, Holder>,
     last_holder: u64,
     last_sweep: Option<Instant>,
@@ -64,7 +64,7 @@ struct Holder {
 #[derive(Clone)]
 struct Client {
     connection: Arc<Connection>,
-    /// `None` on HTTP/1.1, where a connection carries one response at a time.
+    /// This is `None` on HTTP/1.1, where a connection carries one response at a time.
     stream: Option<Arc<Stream>>,
 }
 
@@ -76,16 +76,17 @@ impl Client {
     }
 }
 
-/// Room for one read. Drop it once what was read is held.
+/// Permission for one read of history. Drop it once the buffers that were read are counted.
 pub enum ReadPermit {
     Local(Arc<SendBudget>),
-    /// A read that hangs must not keep local ones out, so those of the archive are bounded by number.
+    /// A read of the archive may hang, and must not keep local reads waiting. So it reserves no
+    /// memory, and such reads are limited by number.
     Archive {
         _permit: OwnedSemaphorePermit,
     },
 }
 
-/// One connection's or one response's part in the count.
+/// The handle through which one connection or one response counts its buffers.
 #[derive(Clone)]
 pub struct ClientBudget {
     send_budget: Arc<SendBudget>,
@@ -115,7 +116,8 @@ impl SendBudget {
         }
     }
 
-    /// Others wait behind this future, so it must be polled or dropped.
+    /// Waits until the budget allows a read. Other readers queue behind this future, so it must be
+    /// polled or dropped.
     pub async fn permit(self: &Arc<Self>, read_pool: ReadPool) -> ReadPermit {
         let archive_permit = match read_pool {
             ReadPool::Archive => self.archive_permits.clone().acquire_owned().await.ok(),
@@ -131,7 +133,8 @@ impl SendBudget {
         }
     }
 
-    /// Room for a read that can be done without.
+    /// Returns a permit for reading ahead, but only if under half of the budget is in use. It never
+    /// waits.
     pub fn spare_permit(self: &Arc<Self>, read_pool: ReadPool) -> Option<ReadPermit> {
         match (self.permit_below(self.limit / 2)?, read_pool) {
             (_, ReadPool::Archive) => Some(ReadPermit::Archive {
@@ -151,7 +154,8 @@ impl SendBudget {
 }
 
 impl State {
-    /// Ends the responses that have been stalled the longest, until their memory makes enough room.
+    /// Ends the responses that have been stalled the longest, until their memory brings the count
+    /// under the limit.
     fn end_stalled(&mut self, limit: usize) {
         let mut bytes = self.bytes;
         if bytes < limit || self.last_sweep.is_some_and(|at| at.elapsed() < SWEEP_PERIOD) {
@@ -189,13 +193,13 @@ impl ClientBudget {
         &self.client.connection
     }
 
-    /// The part of the response that the calling task is making.
+    /// Returns a handle for the response that the calling task is making.
     pub fn for_this_response(&self) -> Self {
         let client = Client { connection: self.connection().clone(), stream: Stream::current() };
         Self { send_budget: self.send_budget.clone(), client }
     }
 
-    /// The same bytes, counted until they are dropped.
+    /// Returns the same bytes, which now count towards the budget until they are dropped.
     pub fn hold(&self, buffer: Bytes) -> Bytes {
         if buffer.len() <= FREE_BYTES {
             return buffer;
@@ -299,7 +303,7 @@ impl hyper::body::Body for BudgetedBody {
             Some(frame) => *trailers = Some(frame),
             None => {}
         }
-        // The body may hold buffers that it had read ahead.
+        // Dropping the body releases any buffers that it had read ahead.
         *body = Body::empty();
         stream.poll_sent(cx).map(|()| trailers.take().map(Ok))
     }

@@ -31,12 +31,13 @@ const MORE: i32 = 0;
 pub struct Socket {
     stream: TcpStream,
     is_holding: bool,
-    /// Kept here, because a WebSocket outlives its HTTP connection.
+    /// The socket holds the permit, because a WebSocket outlives its HTTP connection.
     _permit: ConnectionPermit,
 }
 
 impl Socket {
-    /// The kernel closes it once the client has answered or taken nothing for `time_limit`.
+    /// Configures the stream so that the kernel closes it once the client has answered or taken
+    /// nothing for `time_limit`.
     pub fn new(stream: TcpStream, permit: ConnectionPermit, time_limit: Duration) -> Self {
         // Live data goes out in small writes, which Nagle's algorithm would hold back.
         let _ = stream.set_nodelay(true);
@@ -67,7 +68,7 @@ impl Socket {
 }
 
 impl AsyncRead for Socket {
-    /// Every turn of a connection's task starts with a read.
+    /// Every turn of a connection's task starts with a read, so this is where held frames are sent.
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

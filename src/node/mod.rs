@@ -28,7 +28,7 @@ use crate::{
     streams::{Streams, subscriptions::Subscriptions},
 };
 
-/// Room for a crowd of clients that reconnect at once. The kernel may allow less.
+/// The backlog is long enough for many clients that reconnect at once. The kernel may allow less.
 const BACKLOG: u32 = 4096;
 
 #[derive(Debug, thiserror::Error)]
@@ -73,7 +73,7 @@ pub struct Node {
 }
 
 impl Node {
-    /// Everything that can be refused is tried before any source is read.
+    /// Starts a node. Everything that can fail at start-up is tried before any source is read.
     pub async fn start(options: NodeOptions) -> Result<Self, StartError> {
         let store = Arc::new(Store::open_within(&options.data_dir, options.resources)?);
         let http = listen(options.http, "--http")?;
@@ -203,7 +203,7 @@ fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, StartE
     })
 }
 
-/// An address to connect to from this machine, for one that may stand for all interfaces.
+/// Returns an address that this machine can connect to, for one that may stand for all interfaces.
 pub fn reachable(mut address: SocketAddr) -> SocketAddr {
     if address.ip().is_unspecified() {
         let is_v4 = address.is_ipv4();

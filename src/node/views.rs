@@ -49,7 +49,7 @@ impl EthCall for rpc::Client {
         selector: [u8; 4],
     ) -> BoxFuture<'a, Result<Option<Vec<u8>>, String>> {
         const METHOD: &str = "eth_call";
-        // By hash, because by now the number may be another block's.
+        // The block is named by its hash, because by now its number may be another block's.
         let at = json!({"blockHash": format!("0x{}", block.hash)});
         let params = json!([{"to": contract, "data": const_hex::encode_prefixed(selector)}, at]);
         let answer = rpc::Client::call::<Hex>(self, METHOD, params).map(|answer| match answer {

@@ -1,4 +1,5 @@
-//! The names by which the node is called, and the addresses from which it is.
+//! Checks the host names by which the node is called, and finds the address that a request comes
+//! from.
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -7,14 +8,15 @@ use ipnet::IpNet;
 
 #[derive(Debug, Clone, Default)]
 pub struct Hosts {
-    /// In lower case, with no port. `*` is any.
+    /// Each name is in lower case and has no port. `*` stands for any name.
     pub names: Vec<String>,
-    /// Whether the node listens beyond loopback, and so goes by addresses that it cannot list.
+    /// Whether the node listens beyond loopback. If it does, it accepts any IP address as its host,
+    /// because it cannot list its own.
     pub is_exposed: bool,
 }
 
 impl Hosts {
-    /// `authority` may have a port.
+    /// Returns whether the node answers to this host, which may have a port.
     pub fn allows(&self, authority: &str) -> bool {
         let host = without_port(authority);
         let is_own = match host.parse::<IpAddr>() {
@@ -24,14 +26,14 @@ impl Hosts {
         is_own || self.names.iter().any(|name| name == "*" || name.eq_ignore_ascii_case(host))
     }
 
-    /// Whether a sign-in made out to this domain was meant for this node. Anyone can serve a page
-    /// from a bare address or some name, so only loopback and what is listed count.
+    /// Returns whether a sign-in message for this domain was meant for this node. Anyone can serve
+    /// a page from a bare address or from some name, so only loopback and the listed names count.
     pub fn is_own_domain(&self, authority: &str) -> bool {
         let names = self.names.iter().filter(|name| *name != "*").cloned().collect();
         Self { names, is_exposed: false }.allows(authority)
     }
 
-    /// A host as it is listed, from one that may have a port.
+    /// Returns a host in the form in which it is listed: in lower case and without its port.
     pub fn name(authority: &str) -> String {
         without_port(authority).to_ascii_lowercase()
     }
@@ -44,8 +46,9 @@ fn without_port(authority: &str) -> &str {
     }
 }
 
-/// The nearest address that is not a trusted proxy's. Whatever lies before it in `X-Forwarded-For`
-/// is that client's own claim. One IPv6 customer has a whole /64, so that counts as one address.
+/// Returns the nearest address that is not a trusted proxy's. Whatever lies before it in
+/// `X-Forwarded-For` is only that client's own claim. One IPv6 customer has a whole /64, so that
+/// counts as one address.
 pub fn client(peer: IpAddr, headers: &HeaderMap, proxies: &[IpNet]) -> IpAddr {
     let lists = headers.get_all("x-forwarded-for").iter().rev();
     let mut hops = lists.flat_map(|list| list.to_str().unwrap_or_default().rsplit(','));

@@ -39,7 +39,7 @@ pub struct KeyInfo {
     pub name: String,
     pub scope: Scope,
     pub created_at: String,
-    /// The key itself, when it has just been made.
+    /// The secret itself, which is present only in the answer to its creation.
     pub key: Option<String>,
 }
 
@@ -68,7 +68,8 @@ impl From<ApiKey> for ActiveKey {
 pub struct Keys {
     store: Arc<Store>,
     by_hash: RwLock<HashMap<[u8; 32], ActiveKey>>,
-    /// Held across a change's sync, which requests must not wait for.
+    /// Serializes changes. It is held across their sync, so it is separate from the lock that
+    /// requests take.
     changing: Mutex<()>,
 }
 
@@ -93,7 +94,7 @@ impl Keys {
         keys.iter().map(|key| KeyInfo::from(&**key)).collect()
     }
 
-    /// Blocks.
+    /// Makes a key and stores its hash. It blocks the thread.
     pub fn create(&self, name: String, scope: Scope) -> Result<KeyInfo, KeyError> {
         let _changing = self.changing.lock();
         let others = self.all();
@@ -116,7 +117,7 @@ impl Keys {
         Ok(info)
     }
 
-    /// Also ends the streams that are open with the key. Blocks.
+    /// Deletes a key, and ends the streams that are open with it. It blocks the thread.
     pub fn revoke(&self, id: &str) -> Result<KeyInfo, KeyError> {
         let _changing = self.changing.lock();
         // The id is a key's third part, so a key that has leaked can be named as it is.

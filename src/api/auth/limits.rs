@@ -1,4 +1,4 @@
-//! Requests a minute for each tier, and WebSockets for each caller.
+//! Limits each principal's requests a minute, by its tier, and its open WebSockets.
 
 use std::{
     collections::HashMap,
@@ -17,15 +17,16 @@ use super::principal::Identity;
 use crate::{api::ApiError, store::kv::Scope};
 
 const MAX_WEBSOCKETS: u32 = 5;
-/// Callers whose allowance is whole again are forgotten after this many requests.
+/// After this many requests, principals whose allowance has refilled are forgotten, to bound
+/// memory.
 const SWEEP_PERIOD: u32 = 16_384;
 
-/// Requests a minute. Zero is no limit.
+/// The requests a minute that each tier is allowed. Zero means no limit.
 #[derive(Debug, Clone, Copy)]
 pub struct Rates {
     pub anonymous: u32,
     pub read_key: u32,
-    /// For operators, and keys with write scope.
+    /// This rate applies to operators and to keys with write scope.
     pub user: u32,
 }
 
@@ -53,6 +54,7 @@ impl Limits {
         Self { tiers, requests: AtomicU32::new(0), websockets: WebSocketCounts::default() }
     }
 
+    /// Counts one request, and refuses it if the allowance is spent.
     pub fn charge(&self, identity: Identity) -> Result<(), ApiError> {
         if self.requests.fetch_add(1, Ordering::Relaxed).is_multiple_of(SWEEP_PERIOD) {
             self.tiers.iter().flatten().for_each(|tier| tier.limiter.retain_recent());

@@ -42,6 +42,7 @@ use crate::{
     text::excerpt,
 };
 
+/// Checks the origin, the host and the credential of every request on the network ports.
 pub struct AccessControl {
     pub(super) hosts: Hosts,
     read_origins: Option<Vec<AllowedOrigin>>,
@@ -82,7 +83,7 @@ impl AccessControl {
         self.auth.is_some()
     }
 
-    /// Decides a request, and says what must be done to its response.
+    /// Admits or refuses a request. Its response must be passed through the returned [`Admission`].
     pub fn admit<B>(
         &self,
         policy: AccessPolicy,
@@ -156,8 +157,9 @@ impl AccessControl {
         })
     }
 
-    /// With no credentials, a page could otherwise reach the node through a name of its own that
-    /// resolves here. No browser speaks gRPC's HTTP/2, and proxies put all sorts of names in it.
+    /// Refuses a host name that is not the node's. Without credentials, a page could otherwise
+    /// reach the node through a name of its own that resolves here. HTTP/2 on a gRPC port is
+    /// exempt, because no browser speaks it there and proxies put all sorts of names in it.
     fn check_host<B>(&self, port: PortKind, request: &Request<B>) -> Result<(), ApiError> {
         let header = || request.headers().get(HOST).map(HeaderValue::as_bytes);
         let host = request.uri().authority().map(|it| it.as_str().as_bytes()).or_else(header);
@@ -173,13 +175,15 @@ impl AccessControl {
         }
     }
 
-    /// Counts a request that needed nothing here, once its route has found its own token wanting.
+    /// Counts a request towards its sender's rate limit after all. A route that checks a token of
+    /// its own calls this when that token is bad.
     pub fn charge(&self, principal: Option<&Principal>) -> Result<(), ApiError> {
         let charged = self.auth.as_ref().zip(principal);
         charged.map_or(Ok(()), |(auth, principal)| auth.limits.charge(principal.identity))
     }
 
-    /// One of the caller's WebSockets, for as long as the seat is kept.
+    /// Takes one of the WebSockets that the principal may have open. Without `--auth` there is no
+    /// limit, and so no permit.
     pub fn websocket_permit(
         &self,
         principal: &Principal,

@@ -1,7 +1,7 @@
-//! Nonces that work once, and not for long.
+//! Issues nonces that work once and expire soon.
 //!
-//! A nonce is signed instead of stored, so asking for them costs the node no memory. Only those that
-//! an operator has used are remembered, and a restart makes all of them void.
+//! A nonce is signed instead of stored, so asking for them costs the node no memory. Only those
+//! that an operator has used are remembered, and a restart makes all of them void.
 
 use std::{
     collections::BTreeSet,
@@ -48,6 +48,7 @@ impl Nonces {
         const_hex::encode([&claims, hmac::sign(&self.key, &claims).as_ref()].concat())
     }
 
+    /// Accepts a nonce that is genuine and has not expired, and remembers that it was used.
     pub fn spend(&self, nonce: &str) -> Result<(), &'static str> {
         let genuine = || {
             let bytes = const_hex::decode(nonce).ok()?;

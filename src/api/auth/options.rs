@@ -12,9 +12,10 @@ use crate::api::AllowedOrigin;
 pub struct Options {
     /// The names by which the node may be called.
     pub hosts: Hosts,
-    /// The origins besides loopback and the node's own whose pages may read. `None` is all.
+    /// Pages from these origins may read, besides loopback and the node's own. `None` lets all
+    /// read.
     pub read_origins: Option<Vec<AllowedOrigin>>,
-    /// `None` lets everyone do everything.
+    /// With `None`, no request needs a credential.
     pub auth: Option<AuthOptions>,
 }
 
@@ -22,7 +23,8 @@ pub struct Options {
 pub struct AuthOptions {
     pub anonymous_reads: bool,
     pub operators: BTreeSet<Address>,
-    /// What challenges name as their target. By default the store has one of its own.
+    /// The address that sign-in challenges name as their target. By default it is derived from the
+    /// store's secret.
     pub node_address: Option<Address>,
     pub trusted_proxies: Vec<IpNet>,
     pub rates: Rates,

@@ -7,6 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::store::kv::Scope;
 
+/// What rate limits are counted by.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Identity {
     Anonymous(IpAddr),
@@ -14,13 +15,13 @@ pub enum Identity {
     Operator(Address),
 }
 
-/// Who sent a request. Handlers find it among the request's extensions, if the node is guarded.
+/// The sender of a request. With `--auth`, handlers find it among the request's extensions.
 #[derive(Debug, Clone)]
 pub struct Principal {
     pub(super) identity: Identity,
-    /// `None` may not even read.
+    /// A principal without a scope may not even read.
     pub(super) scope: Option<Scope>,
-    /// Cancelled when its key is revoked.
+    /// This is cancelled when the principal's API key is revoked.
     pub revoked: Option<CancellationToken>,
 }
 

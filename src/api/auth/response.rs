@@ -1,5 +1,5 @@
-//! What the gate does to responses: it keeps guarded ones out of shared caches and from other
-//! origins, ends those whose key is revoked, and words its refusals for the port.
+//! Applies access control to responses. It keeps private ones out of shared caches and away from
+//! other origins, ends those whose key is revoked, and words refusals for HTTP or gRPC.
 
 use std::{
     pin::Pin,
@@ -23,6 +23,7 @@ use crate::api::{ApiError, cors, origins::Audience};
 
 const REVOKED: &str = "the API key was revoked";
 
+/// What access control decided about a request, which it must also apply to the response.
 #[derive(Default)]
 pub struct Admission {
     pub(super) audience: Audience,
@@ -57,6 +58,7 @@ impl Admission {
     }
 }
 
+/// Turns an error into a response in the port's protocol.
 pub fn refusal(port: PortKind, error: ApiError) -> Response {
     if port == PortKind::Http {
         let mut response = error.into_response();
@@ -76,10 +78,12 @@ pub fn refusal(port: PortKind, error: ApiError) -> Response {
     response
 }
 
+/// A streaming body that ends when its API key is revoked.
 struct Revocable {
     body: Body,
     port: PortKind,
-    /// `None` once it has happened.
+    /// Completes when the key is revoked. It is `None` once the body has been ended for that
+    /// reason.
     revoked: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
 }
 

@@ -51,7 +51,7 @@ impl Tokens {
             .expect("HMAC cannot fail")
     }
 
-    /// The wallet that the token was issued to.
+    /// Checks a token, and returns the wallet that it was issued to.
     pub fn verify(&self, token: &str) -> Result<Address, &'static str> {
         let key = DecodingKey::from_secret(&self.secret);
         match key.and_then(|key| jsonwebtoken::decode::<Claims>(token, &key, &self.validation)) {

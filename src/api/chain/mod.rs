@@ -46,7 +46,7 @@ pub fn access(method: &Method, path: &str) -> Option<Access> {
         .then(|| Access { takes_query_token: true, ..Access::by_method(method) })
 }
 
-/// A query whose faults are reported in the usual shape.
+/// Extracts a query. It refuses mistyped names, and reports faults as an [`ApiError`].
 pub struct Params<T>(T);
 
 impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Params<T> {
@@ -59,7 +59,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Params<T> {
     }
 }
 
-/// The chain that the path names, and the address, if it has one.
+/// Extracts the chain that the path names, and the address if the route has one.
 struct Named {
     chain: Arc<Chain>,
     address: Option<String>,
@@ -82,7 +82,7 @@ impl FromRequestParts<Arc<Context>> for Named {
     }
 }
 
-/// The chain's views, or why it has none of protocols, scope and triage.
+/// Returns the chain's views, or the reason why it has no protocols, scope and triage.
 fn evm_views(context: &Context, chain: &Chain) -> Result<Arc<views::Handle>, ApiError> {
     if !evm::may_be_evm(chain) {
         let name = chain.name();

@@ -23,7 +23,7 @@ pub fn limit(
     limit.ok_or_else(|| ApiError::bad_request(format!("{name} must be from 1 to {most}")))
 }
 
-/// Block numbers from two parameters that are both inclusive.
+/// Turns `from_block` and `to_block`, which are both inclusive, into a range of block numbers.
 pub fn blocks(from: Option<u64>, to: Option<u64>) -> Result<Range<u64>, ApiError> {
     if from.zip(to).is_some_and(|(from, to)| from > to) {
         return Err(ApiError::bad_request("from_block is above to_block"));
@@ -48,7 +48,7 @@ impl From<Order> for Direction {
     }
 }
 
-/// `after` as a block number and what follows its dash.
+/// Parses the `after` parameter, which is a block number, a dash, and a position within that block.
 pub fn after<T: std::str::FromStr>(text: Option<&str>) -> Result<Option<(u64, T)>, ApiError> {
     let parse = |text: &str| {
         let (number, rest) = text.split_once('-')?;
@@ -60,7 +60,7 @@ pub fn after<T: std::str::FromStr>(text: Option<&str>) -> Result<Option<(u64, T)
 
 pub struct Page {
     pub entries: Vec<Value>,
-    /// The parameter that leads to the next page.
+    /// The name and value of the parameter that leads to the next page.
     pub next: Option<(&'static str, String)>,
 }
 

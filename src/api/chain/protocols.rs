@@ -23,7 +23,7 @@ use crate::{
 };
 
 const DEFAULT_PROTOCOLS: usize = 1000;
-/// Also the most that one request looks at, so a page of one family may come short.
+/// This also bounds how many protocols one request scans, so a page of one family may come short.
 const MAX_PROTOCOLS: usize = 10_000;
 const DEFAULT_CHANGES: usize = 100;
 const MAX_CHANGES: usize = 1000;
@@ -100,7 +100,8 @@ async fn find(context: &Context, Named { chain, address }: &Named) -> Result<Pro
     found.ok_or_else(|| ApiError::not_found(format!("{address} is not a tracked protocol")))
 }
 
-/// It has no parameters, and `?block=` must not pass for the state at that block.
+/// The route has no parameters. Its query is checked all the same, so that `?block=` is refused and
+/// not mistaken for the state at that block.
 #[derive(Deserialize)]
 pub struct StateQuery {}
 

@@ -28,7 +28,7 @@ use crate::{
 const DEFAULT_ENTRIES: usize = 20;
 const DEFAULT_EVENTS: usize = 100;
 const MAX_LIMIT: usize = 1000;
-/// One request looks at no more, so a page with a high `min_score` may come short.
+/// One request scans at most this many entries, so a page with a high `min_score` may come short.
 const MAX_SCANNED: usize = 50_000;
 
 #[derive(Deserialize)]

@@ -14,7 +14,8 @@ use axum::{
 
 use super::auth::Access;
 
-/// Nothing from elsewhere, nothing inline, and no way to turn text into markup.
+/// This policy forbids content from other hosts, inline scripts and styles, and turning text into
+/// markup.
 const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
                       require-trusted-types-for 'script'";
 

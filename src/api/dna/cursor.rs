@@ -1,4 +1,4 @@
-//! DNA cursors to chain positions and back.
+//! Converts between DNA cursors and chain positions.
 
 use bytes::Bytes;
 
@@ -13,7 +13,8 @@ pub fn key(position: &BlockRef) -> Bytes {
     hex_bytes(&position.hash).unwrap_or_else(|| position.hash.as_str().as_bytes().to_vec()).into()
 }
 
-/// The position that a client's cursor stands for. `None` is before the first block. Blocks.
+/// Returns the position that a client's cursor stands for, where `None` is before the first block.
+/// It blocks the thread.
 pub fn locate(chain: &Chain, number: u64, key: &[u8]) -> Result<Option<BlockRef>, PositionError> {
     let snapshot = chain.snapshot()?;
     if key.is_empty() || key == NO_HASH {
@@ -22,7 +23,8 @@ pub fn locate(chain: &Chain, number: u64, key: &[u8]) -> Result<Option<BlockRef>
     snapshot.locate(number, |hash| matches(hash, key)).map(Some)
 }
 
-/// Starknet prints hashes without leading zeros, while its clients keep them 32 bytes wide.
+/// Returns whether a cursor's key names this hash. Leading zeros are ignored, because Starknet
+/// prints hashes without them while its clients keep them 32 bytes wide.
 pub fn matches(hash: &BlockHash, key: &[u8]) -> bool {
     fn significant(bytes: &[u8]) -> &[u8] {
         &bytes[bytes.iter().take_while(|byte| **byte == 0).count()..]
@@ -36,7 +38,8 @@ pub fn matches(hash: &BlockHash, key: &[u8]) -> bool {
 fn hex_bytes(hash: &BlockHash) -> Option<Vec<u8>> {
     let digits = hash.as_str().strip_prefix("0x").unwrap_or(hash.as_str());
     let padding = if digits.len().is_multiple_of(2) { "" } else { "0" };
-    // With a prefix of its own, the decoder does not take a second `0x` for one.
+    // The decoder strips one `0x`. Giving it ours keeps it from stripping a second one from the
+    // hash.
     const_hex::decode(format!("0x{padding}{digits}")).ok()
 }
 

@@ -1,4 +1,4 @@
-//! Apibara DNA, in its two versions.
+//! Serves both versions of Apibara's DNA protocol.
 
 pub mod cursor;
 mod filters;

@@ -6,6 +6,7 @@ use percent_encoding::percent_decode_str;
 use super::path::ROOT;
 use crate::{api::auth::Access, streams::StreamPath};
 
+/// States what the control routes under `__ds/` require.
 pub fn access(method: &Method, path: &str) -> Option<Access> {
     // The path is decoded as the router decodes it, or an escape could pass a control route off as
     // a stream.

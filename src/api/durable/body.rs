@@ -15,7 +15,8 @@ use crate::api::ApiError;
 const FREE_BYTES: usize = 16 << 10;
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The body, and its share of the budget, which is taken only as bytes really arrive.
+/// Reads a whole body, and returns it with its share of the memory budget. That share is taken only
+/// as bytes really arrive.
 pub async fn read(
     durable: &Durable,
     body: &mut Incoming,

@@ -31,7 +31,8 @@ pub fn offset(offset: Offset) -> HeaderValue {
     HeaderValue::from_bytes(&offset.to_ascii()).expect("digits are a valid header value")
 }
 
-/// For text that was built here, or that once came in as a header value.
+/// Makes a header value of text that is known to be valid, because it was built here or once came
+/// in as a header value.
 pub fn value(text: &str) -> HeaderValue {
     HeaderValue::from_str(text).expect("the text is a valid header value")
 }
@@ -40,7 +41,7 @@ pub fn is_true(headers: &HeaderMap, name: &HeaderName) -> bool {
     headers.get(name).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"true"))
 }
 
-/// A header's bytes, if it is there once and within `limit`.
+/// Returns a header's bytes. It refuses one that is repeated or longer than `limit`.
 pub fn bytes<'a>(
     headers: &'a HeaderMap,
     name: &HeaderName,
@@ -65,7 +66,7 @@ pub fn text<'a>(
     text.map_err(|_| ApiError::bad_request(format!("{name} is not UTF-8")))
 }
 
-/// A header that `parse` must accept. `expected` completes "it must be …".
+/// Reads a header with `parse`. If that fails, `expected` completes the message "it must be …".
 pub fn parsed<T>(
     headers: &HeaderMap,
     name: &HeaderName,

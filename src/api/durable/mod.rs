@@ -92,7 +92,8 @@ async fn route(
     }
 }
 
-/// Producers take a 403 or a 409 to be about their epoch or sequence, so neither is used.
+/// Refuses a request for an application stream. Producers take a 403 or a 409 to be about their
+/// epoch or sequence, so neither is used.
 fn on_replica(is_read: bool) -> ApiError {
     const CAUSE: &str = "this node is a read replica, which serves chains alone. Application streams \
                          live on the primary";

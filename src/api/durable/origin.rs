@@ -1,5 +1,5 @@
-//! Browsers. Only loopback and configured origins may write, and stored content never runs as a page
-//! on this origin. Who may read is decided by the gate.
+//! Protects streams from web pages. Only loopback and configured origins may write, and stored
+//! content never runs as a page on this origin. Access control decides which origins may read.
 
 use axum::{
     http::{HeaderMap, HeaderValue, Method, StatusCode, header, request::Parts},
@@ -17,8 +17,9 @@ use crate::{
 
 const ALLOWED_HEADERS: &str = "authorization, content-type, if-none-match, *";
 
-/// A page can send a plain POST without a preflight, so the request itself is checked. Only
-/// browsers send `Origin`, and they always send it with a write.
+/// Refuses a write from a page whose origin is not allowed. A page can send a plain POST without a
+/// preflight, so the request itself is checked. Only browsers send `Origin`, and they always send
+/// it with a write.
 pub fn check_may_write(request: &Parts, options: &Options) -> Result<(), ApiError> {
     match request.headers.get(header::ORIGIN) {
         Some(origin) if !is_allowed(origin.as_bytes(), &options.allowed_origins) => {
@@ -40,7 +41,7 @@ pub fn preflight(request: &Parts, options: &Options) -> Response {
     response
 }
 
-/// Adds what every response needs, errors included.
+/// Adds the security and CORS headers that every response needs, errors included.
 pub fn protect(request: &Parts, headers: &mut HeaderMap) {
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") });
     headers.insert(RESOURCE_POLICY, const { HeaderValue::from_static("cross-origin") });

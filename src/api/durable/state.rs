@@ -18,17 +18,17 @@ pub struct Options {
     /// How long an SSE response lasts before the client is made to reconnect.
     pub sse_lifetime: Duration,
     pub max_body_bytes: usize,
-    /// Origins besides loopback whose pages may write.
+    /// Pages from these origins may write, besides those from loopback.
     pub allowed_origins: Vec<AllowedOrigin>,
-    /// The node's URL as clients reach it. By default, each request's `Host` says.
+    /// The node's URL as clients reach it. By default it is taken from each request's `Host`.
     pub public_url: Option<String>,
     pub scheme: &'static str,
-    /// It has no application streams.
+    /// Whether the node is a read replica, which has no application streams.
     pub is_replica: bool,
 }
 
 impl Options {
-    /// The URL of the stream root, if that is configured.
+    /// Returns the URL of the stream root, if that is configured.
     pub fn public_root(&self) -> Option<String> {
         self.public_url.as_deref().map(root_under)
     }
@@ -45,7 +45,7 @@ pub struct Durable {
     pub(super) subscriptions: Arc<Subscriptions>,
     pub(super) options: Options,
     pub(super) chunks: ChunkCache,
-    /// Bytes of request bodies that may be in memory.
+    /// Has a permit for each byte of request bodies that may be in memory.
     pub(super) body_memory: Arc<Semaphore>,
 }
 
@@ -73,7 +73,7 @@ impl Durable {
         Ok(StreamPath::parse(path, self.streams.options().max_path_bytes)?)
     }
 
-    /// The absolute URL of the stream root, with no slash at its end.
+    /// Returns the absolute URL of the stream root, with no slash at its end.
     pub(super) fn root_url(&self, request: &Parts) -> String {
         if let Some(url) = self.options.public_root() {
             return url;

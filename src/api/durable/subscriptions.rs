@@ -29,7 +29,7 @@ use crate::{
 
 const MAX_BODY_BYTES: usize = 1 << 20;
 const MAX_ID_BYTES: usize = 128;
-/// For a description, a worker's name and a webhook's URL.
+/// This limits a description, a worker's name and a webhook's URL.
 const MAX_TEXT_BYTES: usize = 2048;
 const DEFAULT_LEASE_MS: u64 = 30_000;
 const KEYS: &str = "jwks.json";
@@ -163,8 +163,9 @@ pub async fn route(
     })
 }
 
-/// A worker's only credential is its wake's token, so the gate has let the request through unchecked.
-/// Without a genuine token it counts towards its sender's rate limit like any other.
+/// Checks the token of a worker's wake. That is its only credential, so access control has let the
+/// request through. Without a genuine token, the request counts towards its sender's rate limit
+/// like any other.
 async fn check_worker(durable: &Durable, request: &Parts, id: &str) -> Result<(), ApiError> {
     let checked = durable.subscriptions.check_token(id, bearer(request)).await;
     if !matches!(checked, Ok(()) | Err(SubscriptionError::Fenced)) {
@@ -174,7 +175,7 @@ async fn check_worker(durable: &Durable, request: &Parts, id: &str) -> Result<()
     Ok(checked?)
 }
 
-/// Ids need no escaping in a callback's URL.
+/// Allows only ids that need no escaping in a callback's URL.
 fn check_id(id: &str) -> Result<(), ApiError> {
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~:@".contains(&byte);
     if (1..=MAX_ID_BYTES).contains(&id.len())

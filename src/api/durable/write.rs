@@ -1,4 +1,4 @@
-//! PUT, POST, DELETE and HEAD on an application stream.
+//! Answers PUT, POST, DELETE and HEAD on an application stream.
 
 use axum::{
     body::Body,
@@ -126,7 +126,8 @@ fn content_type(headers: &HeaderMap) -> Result<Option<&str>, ApiError> {
 
 fn expiry(headers: &HeaderMap) -> Result<Option<Expiry>, ApiError> {
     let at = parsed(headers, &EXPIRES_AT, "an RFC 3339 time", |text| {
-        // A common way to write "never", and a day past the last time that can be represented.
+        // 9999-12-31 is a common way to write "never", but lies past the last time that can be
+        // represented.
         let text = text.replace("9999-12-31", "9999-12-29");
         Some(text.parse::<jiff::Timestamp>().ok()?.as_millisecond().max(0).unsigned_abs())
     });

@@ -13,12 +13,12 @@ use crate::{
 pub struct Orphans {
     /// No new orphan can appear below this number.
     lower_bound: u64,
-    /// Those below this number were sent, after their parents.
+    /// Orphans below this number have been sent, each after its parent.
     next: u64,
-    /// The chain's count of reorgs when those above the head were last sent.
+    /// The chain's count of reorgs when the orphans above the head were last sent.
     reorgs: u64,
     has_sent_all: bool,
-    /// To be sent before the step that was last noted.
+    /// These orphans must be sent before the step that was last noted.
     pub due: VecDeque<StoredBlock>,
 }
 
@@ -33,7 +33,8 @@ impl Orphans {
         }
     }
 
-    /// Takes note of a reader's next step, or that it has none. Blocks.
+    /// Queues the orphans that must precede the reader's next step, or all that are left if it has
+    /// none. It blocks the thread.
     pub fn note(&mut self, chain: &Chain, step: Option<&Step>) -> Result<(), StoreError> {
         let reorgs = chain.state().meta.extent.reorgs;
         if std::mem::replace(&mut self.reorgs, reorgs) != reorgs {

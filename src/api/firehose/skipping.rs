@@ -27,8 +27,9 @@ impl Skipping {
         Self { required: Vec::new(), live_from: 0, last_sent, progress_interval }
     }
 
-    /// It keeps the first and last blocks of the stream, and the blocks at and after each that the
-    /// cursor names. Blocks.
+    /// Skips final blocks that have no match. The first and last blocks of the stream are still
+    /// sent, and so are each block that the cursor names and the one after it. It blocks the
+    /// thread.
     pub fn history(
         snapshot: &ChainSnapshot,
         asked: &Asked,
@@ -56,7 +57,7 @@ impl Skipping {
         Ok(Self { required, live_from, ..Self::never() })
     }
 
-    /// The blocks that the index must not rule out.
+    /// Returns the blocks that the index must not rule out.
     pub fn required(&self) -> impl Iterator<Item = u64> {
         self.required.iter().copied()
     }

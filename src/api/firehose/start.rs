@@ -15,12 +15,12 @@ use crate::{
 const MAX_BRANCH_WALK: usize = 1024;
 
 pub struct Start {
-    /// The reader starts after this block, or else at the first.
+    /// The reader starts after this block, or at the chain's first block if there is none.
     pub position: Option<BlockRef>,
-    /// Steps of lower blocks are not sent. It is 0 with a cursor.
+    /// Steps of blocks below this number are not sent. It is 0 for a request with a cursor.
     pub number: u64,
     pub stop: u64,
-    /// The check of a stream with no position, which is due again at its first block.
+    /// For a stream with no position, this is the check to repeat when its first block is read.
     unconfirmed: Option<Below>,
 }
 
@@ -70,8 +70,9 @@ impl Start {
         Ok(start)
     }
 
-    /// A reader with no position starts at whatever block is first when it reads. By then an empty
-    /// chain may have begun above the start, or retention may have moved on. Blocks.
+    /// Checks the start again. A reader with no position starts at whatever block is first when it
+    /// reads, and by then an empty chain may have begun above the start, or retention may have
+    /// moved on. It blocks the thread.
     pub fn confirm(&mut self, chain: &Chain) -> Result<(), Status> {
         self.unconfirmed.take().map_or(Ok(()), |below| self.check(&chain.snapshot()?, below))
     }
@@ -98,7 +99,7 @@ impl Start {
         )))
     }
 
-    /// The highest ancestor of the position that no reorg can undo.
+    /// Returns the highest ancestor of the position that no reorg can undo.
     pub fn lib(&self, snapshot: &ChainSnapshot) -> Result<Option<BlockRef>, StoreError> {
         let Some(mut ancestor) = self.position.clone() else { return Ok(None) };
         if let Some(finalized) = snapshot.meta.finalized() {
@@ -114,20 +115,20 @@ impl Start {
     }
 }
 
-/// A negative start counts back from the head.
+/// Returns the number that a request starts at. A negative start counts back from the head.
 pub fn first_number(request: &Request, head: u64) -> u64 {
     let start = request.start_block_num;
     u64::try_from(start).unwrap_or_else(|_| head.saturating_add_signed(start))
 }
 
-/// The lowest block that a reorg can go back to, on a chain with this first block.
+/// Returns the lowest block that a reorg can go back to, on a chain with this first block.
 pub fn reorg_limit(first: &Header) -> &BlockRef {
     if first.is_genesis() { &first.id } else { &first.parent }
 }
 
-/// Whether retention has dropped the blocks below the first. The store has no record of that, but
-/// retention is the only thing that makes the journal start at the first block's own entry. An
-/// archived chain has no retention.
+/// Returns whether retention has dropped the blocks below the first. The store has no record of
+/// that, but retention is the only thing that makes the journal start at the first block's own
+/// entry. An archived chain has no retention.
 fn is_pruned(snapshot: &ChainSnapshot, first: &Header) -> Result<bool, StoreError> {
     let journal_start = snapshot.meta.coverage.journal_start;
     if journal_start.0 == 0 || !snapshot.meta.archive_only.is_empty() {
@@ -137,7 +138,7 @@ fn is_pruned(snapshot: &ChainSnapshot, first: &Header) -> Result<bool, StoreErro
     Ok(announced == Some(journal_start))
 }
 
-/// The last block that the cursor's holder has.
+/// Returns the last block that a client with this cursor holds.
 fn resume(snapshot: &ChainSnapshot, cursor: &Cursor) -> Result<BlockRef, Status> {
     let locate = |block: &BlockRef| snapshot.locate(block.number, |hash| *hash == block.hash);
     let is_parent = |lib: &&BlockRef| lib.number + 1 == cursor.block.number;

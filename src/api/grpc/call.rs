@@ -1,7 +1,7 @@
-//! One streaming call's response: heartbeats, and the end.
+//! Builds the response of a streaming call, with its heartbeats and its final status.
 //!
-//! The generated services must return typed messages. They return none, and [`attach`] puts the framed
-//! ones in their place.
+//! The generated services must return a stream of typed messages, which tonic would copy. So they
+//! return an empty one, and [`attach`] replaces it with the messages that were framed here.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
@@ -24,7 +24,7 @@ use super::{
 };
 use crate::api::{Context, context::GaugeGuard, send_budget::ClientBudget};
 
-/// What a streaming method returns in name.
+/// The empty stream that a streaming method returns to satisfy its generated trait.
 pub type Placeholder<M> = stream::Empty<Result<M, Status>>;
 
 /// The real body of a response, which travels in its extensions until [`attach`] puts it in place.
@@ -34,7 +34,8 @@ struct Attached {
     encoding: Encoding,
 }
 
-/// The response's part in the count of unsent memory. Call it from the task that got the request.
+/// Returns the budget that counts this response's unsent memory. Call it from the task that got the
+/// request.
 pub fn client_budget<T>(context: &Context, request: &Request<T>) -> ClientBudget {
     request
         .extensions()
@@ -42,7 +43,7 @@ pub fn client_budget<T>(context: &Context, request: &Request<T>) -> ClientBudget
         .map_or_else(|| context.send_budget.client_budget(), ClientBudget::for_this_response)
 }
 
-/// A run of one small message.
+/// Frames one small message as a run of its own.
 pub fn run_of(message: &impl Message) -> Result<Vec<Bytes>, Status> {
     let mut frames = Frames::default();
     frames.push(Outgoing::of(message), Encoding::Identity)?;
@@ -58,7 +59,8 @@ pub fn with_heartbeats(runs: Runs, silence: Duration, heartbeat: &impl Message) 
     stream::unfold((runs, run_of(heartbeat)), next).boxed()
 }
 
-/// Counts the call, and fails it when the node stops.
+/// Makes a response of the runs. The call is counted in `gauge` while it lasts, and fails when the
+/// node stops.
 pub fn respond<M>(
     context: &Context,
     gauge: &Gauge,
@@ -88,6 +90,7 @@ pub fn respond<M>(
     response
 }
 
+/// Middleware that puts the body from [`respond`] in place of the placeholder.
 pub async fn attach(mut response: axum::response::Response) -> axum::response::Response {
     if let Some(Attached { body, encoding }) = response.extensions_mut().remove() {
         *response.body_mut() = std::mem::take(&mut body.lock());

@@ -14,7 +14,7 @@ use prost::{
 };
 use tonic::{Status, metadata::MetadataMap};
 
-/// A smaller part is copied, so that a run of small messages makes one buffer.
+/// A part up to this size is copied, so that a run of small messages makes one buffer.
 const COPY_BYTES: usize = 16 << 10;
 /// Compressing less than this saves nothing.
 const MIN_COMPRESSED_BYTES: usize = 256;
@@ -27,7 +27,7 @@ pub enum Encoding {
 }
 
 impl Encoding {
-    /// The cheapest compression that a request accepts.
+    /// Returns the cheapest compression that a request accepts.
     pub fn accepted(metadata: &MetadataMap) -> Self {
         let listed = metadata.get("grpc-accept-encoding").and_then(|list| list.to_str().ok());
         let is_listed = |it: &Self| listed.unwrap_or("").split(',').any(|n| n.trim() == it.name());
@@ -46,7 +46,7 @@ impl Encoding {
 /// The content of a `bytes` field.
 pub enum Bulk {
     Plain(Bytes),
-    /// A frame, and how many bytes it holds. Only for a call whose encoding is zstd.
+    /// A zstd frame and its decompressed length. Only a call whose encoding is zstd may use it.
     Zstd(Bytes, usize),
 }
 
@@ -59,7 +59,7 @@ impl Bulk {
     }
 }
 
-/// An encoded message, in parts.
+/// An encoded message, kept in parts so that large fields need no copy.
 pub struct Outgoing(Vec<Bulk>);
 
 impl Outgoing {
@@ -67,8 +67,8 @@ impl Outgoing {
         Self(vec![Bulk::Plain(message.encode_to_vec().into())])
     }
 
-    /// `outer`, with `inner` as one more field, which has each of `bulk` as one more of its own.
-    /// The numbers are those of these two fields.
+    /// Encodes `outer` with `inner` appended as a field, and with each of `bulk` appended to
+    /// `inner` as a field. Each comes with its field number.
     pub fn nested(
         outer: &impl Message,
         (inner_field, inner): (u32, &impl Message),
@@ -112,7 +112,7 @@ impl Outgoing {
     }
 }
 
-/// Whole messages, framed.
+/// Collects whole messages, each with its gRPC prefix, into buffers.
 #[derive(Default)]
 pub struct Frames {
     buffers: Vec<Bytes>,

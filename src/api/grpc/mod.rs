@@ -17,13 +17,13 @@ use crate::{
     wire::CHAIN_KEY,
 };
 
-/// Filters of many megabytes are usual.
+/// The limit is high because filters of many megabytes are usual.
 pub(super) const MAX_REQUEST_BYTES: usize = 64 << 20;
 
-/// How long a cursor that this node has yet to reach waits for it.
+/// How long a request waits for this node to reach its cursor.
 pub(super) const CURSOR_WAIT: Duration = Duration::from_secs(2);
 
-/// One gRPC port.
+/// The state of one gRPC port. The frontends implement their services for it.
 #[derive(Clone)]
 pub(super) struct Port {
     pub context: Arc<Context>,
@@ -32,7 +32,7 @@ pub(super) struct Port {
 }
 
 impl Port {
-    /// The chain that the request names, else the port's, else the only one.
+    /// Returns the chain that the request names, or else the port's default, or else the node's.
     pub fn chain(&self, metadata: &MetadataMap) -> Result<Arc<Chain>, Status> {
         if let Some(name) = metadata.get(CHAIN_KEY) {
             let name = String::from_utf8_lossy(name.as_bytes());

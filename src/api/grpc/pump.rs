@@ -25,7 +25,7 @@ use crate::{
 const RUN_BYTES: usize = 256 << 10;
 const RUN_TIME: Duration = Duration::from_millis(5);
 
-/// Each item is the buffers of some whole messages.
+/// A stream of runs. A run is the buffers of one or more whole messages.
 pub type Runs = BoxStream<'static, Result<Vec<Bytes>, Status>>;
 
 pub enum Pulled {
@@ -39,12 +39,12 @@ pub enum Pulled {
 
 /// Turns a reader's steps into one protocol's messages.
 pub trait Source: Send + 'static {
-    /// Blocks.
+    /// Takes the reader's next steps, and returns what they give. It blocks the thread.
     fn pull(&mut self) -> Result<Pulled, Status>;
 
     fn reader(&mut self) -> &mut Reader;
 
-    /// When to pull again even if the chain has not changed.
+    /// Returns when to pull again even if the chain has not changed.
     fn due(&self) -> Option<Instant> {
         None
     }
@@ -54,7 +54,7 @@ struct Pump {
     source: Box<dyn Source>,
     encoding: Encoding,
     client_budget: ClientBudget,
-    /// What follows the last run.
+    /// How the last run ended, which decides whether to go on, wait or stop.
     then: Result<Pulled, Status>,
 }
 
@@ -73,7 +73,8 @@ impl Pump {
         Ok(Pulled::Nothing)
     }
 
-    /// With room, it reads history.
+    /// Starts making a run. With a permit it uses the history or archive pool, and without one the
+    /// live pool.
     fn start(mut self, permit: Option<ReadPermit>) -> Running {
         let read_pool = match permit {
             Some(ReadPermit::Archive { .. }) => ReadPool::Archive,
@@ -91,7 +92,8 @@ impl Pump {
         read_pool.run(run).boxed()
     }
 
-    /// Starts the next run once there is reason to. `None` at the end.
+    /// Starts the next run once there may be something to send. It returns `None` when the call is
+    /// complete.
     async fn resume(mut self) -> Result<Option<Running>, Status> {
         match (std::mem::replace(&mut self.then, Ok(Pulled::Nothing))?, self.source.due()) {
             (Pulled::End, _) => return Ok(None),
@@ -106,8 +108,8 @@ impl Pump {
             return Ok(Some(self.start(None)));
         }
         let send_budget = self.client_budget.send_budget().clone();
-        // A task of its own, because a client that is not reading stops this future from being polled,
-        // and it would then keep its place at the front of the line.
+        // This needs a task of its own. If the client stops reading, this future is no longer
+        // polled, and it would hold up the queue for permits.
         let task =
             tokio::spawn(
                 async move { self.start(Some(send_budget.permit(read_pool).await)).await },
@@ -132,7 +134,8 @@ enum State {
     Running(Running),
 }
 
-/// All that a source gives. What came before a failure is sent before it.
+/// Turns a source into a stream of runs. Messages that were made before a failure are sent before
+/// it.
 pub fn pump(source: impl Source, encoding: Encoding, client_budget: ClientBudget) -> Runs {
     let pump =
         Pump { source: Box::new(source), encoding, client_budget, then: Ok(Pulled::Nothing) };

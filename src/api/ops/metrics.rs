@@ -28,7 +28,7 @@ use crate::{
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-/// A value, or `None` while it is unknown.
+/// Reads one chain's value of a metric. It returns `None` while the value is unknown.
 type Reading = fn(&ChainMeta, &SourceStatus) -> Option<f64>;
 
 #[rustfmt::skip]
@@ -65,7 +65,7 @@ const PER_CHAIN: &[(&str, MetricType, &str, Reading)] = &[
 ];
 
 pub async fn scrape(State(context): State<Arc<Context>>) -> Result<impl IntoResponse, ApiError> {
-    // The engine's figures take its mutex.
+    // Reading RocksDB's statistics takes its mutex, so this runs on a blocking thread.
     let body = blocking(move || {
         let mut registry = Registry::with_prefix("blocklog");
         registry.register_collector(Box::new(Scrape(context)));
@@ -185,7 +185,7 @@ impl Scrape {
     }
 }
 
-/// Whole numbers are printed without a fraction.
+/// Encodes one value. A whole number is printed without a fraction.
 fn sample(encoder: MetricEncoder, kind: MetricType, value: f64) -> fmt::Result {
     match (kind, value.fract() == 0.0) {
         (Counter, true) => ConstCounter::new(value as u64).encode(encoder),

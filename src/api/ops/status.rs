@@ -19,7 +19,7 @@ pub struct Status {
     /// Why the store refuses writes, if it does.
     pub store_error: Option<String>,
     pub chains: Vec<ChainStatus>,
-    /// `None` if no node is running.
+    /// This is `None` if no node is running.
     #[serde(default)]
     pub node: Option<NodeStatus>,
 }
@@ -44,9 +44,9 @@ pub struct ChainStatus {
     pub head: Option<BlockRef>,
     pub head_timestamp_ms: Option<u64>,
     pub pending: Option<BlockRef>,
-    /// Missing ranges, both ends included.
+    /// The ranges that are missing between stored blocks, with both ends included.
     pub holes: Vec<[u64; 2]>,
-    /// Stored blocks whose parent has not arrived.
+    /// How many stored blocks have a parent that has not arrived.
     pub waiting_blocks: u64,
     /// What keeps the head from reaching the waiting blocks, and the remedy.
     pub gap: Option<String>,
@@ -63,14 +63,14 @@ pub struct ChainStatus {
     pub archive: Option<Archive>,
 }
 
-/// Ranges include both ends.
+/// The state of a chain's archive. Its ranges include both ends.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Archive {
     pub url: String,
     pub replica: bool,
-    /// What it held when it was last asked.
+    /// The blocks that the archive held when it was last asked.
     pub published: Vec<[u64; 2]>,
-    /// What this node reads from there.
+    /// The blocks that this node reads from the archive, because it has no local copy.
     pub evicted: Vec<[u64; 2]>,
     pub error: Option<String>,
 }
@@ -96,7 +96,7 @@ pub struct Source {
     pub error: Option<String>,
     pub skipped_lines: u64,
     pub restarts: u64,
-    /// Since start-up, repeats excluded.
+    /// This counts the blocks stored since start-up, without repeats.
     #[serde(default)]
     pub ingested_blocks: u64,
     #[serde(default)]
@@ -124,7 +124,8 @@ impl Status {
 
 impl ChainStatus {
     pub fn of(chain: &Chain, source: &SourceStatus) -> Self {
-        // Read first, so that a source shown as ended or failed comes with its last block.
+        // The source is read before the chain, so that one shown as ended or failed comes with its
+        // last block.
         let (state, error) = source.get();
         let backfill = source.backfill.get().map(|task| task.report());
         let source = Source {

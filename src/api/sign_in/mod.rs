@@ -1,4 +1,5 @@
-//! Signing in with a wallet: by the EIP-712 challenge, or by a Sign-In with Ethereum message.
+//! Lets an operator sign in with a wallet, by an EIP-712 challenge or a Sign-In with Ethereum
+//! message.
 
 mod siwe;
 mod typed_data;

@@ -12,7 +12,7 @@ pub struct SignIn<'a> {
     pub nonce: &'a str,
 }
 
-/// Fails too if the message's own times rule out `now`.
+/// Parses a message. It also fails if the message has expired at `now`, or is not valid yet.
 pub fn parse(message: &str, now: Timestamp) -> Result<SignIn<'_>, &'static str> {
     const MALFORMED: &str = "the message is not in the form of EIP-4361";
     // The fields follow the last empty line, so a statement cannot pass for one.

@@ -1,4 +1,4 @@
-//! Events as they happen, over a WebSocket or SSE.
+//! Sends the views' events as they happen, over a WebSocket or SSE.
 
 mod outbox;
 mod sse;

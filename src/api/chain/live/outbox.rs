@@ -45,7 +45,8 @@ pub struct Outbox {
     /// Only topics that have an event waiting are listed.
     latest: HashMap<(ChainKey, Subject), Latest>,
     dropped: Option<Dropped>,
-    /// From the first update that was merged into a later one, up to the last such later one.
+    /// The sequences from the first update that was merged into a later one, up to the last update
+    /// that took one in.
     merged: std::ops::Range<u64>,
 }
 
@@ -98,7 +99,8 @@ impl Outbox {
         dropped.newest_sequence = newest.max(dropped.newest_sequence);
     }
 
-    /// The notice goes first, so that a client that is cut off later knows where its gap begins.
+    /// Takes the next message. A notice of dropped events goes first, so that a client that is cut
+    /// off later knows where its gap begins.
     pub fn pop(&mut self) -> Option<Message> {
         if let Some(dropped) = self.dropped.take() {
             return Some(Message::Dropped(dropped));
@@ -113,7 +115,8 @@ impl Outbox {
         Some(Message::Event(event))
     }
 
-    /// A replay from here would lack the fields of an update that was merged into one yet to be sent.
+    /// Returns whether resuming after this sequence would lose fields, because an earlier update
+    /// was merged into one that has yet to be sent.
     pub fn is_within_merge(&self, sequence: u64) -> bool {
         self.merged.contains(&sequence)
     }
@@ -123,7 +126,7 @@ impl Outbox {
     }
 }
 
-/// The later update, with every field that either changed.
+/// Returns the later update, with every field that either of them changed.
 fn merged(earlier: &Event, later: &Event) -> Event {
     let [mut payload, over] =
         [earlier, later].map(|event| state::parse(&event.payload).unwrap_or_default());
@@ -136,7 +139,8 @@ mod tests {
     use super::*;
     use crate::store::kv::EventKind::{self, *};
 
-    /// What comes out of an outbox that is full of blocks when these are pushed, from sequence 2000.
+    /// Fills an outbox with block events, pushes these from sequence 2000 on, and returns what
+    /// comes out.
     fn overflow(pushed: &[(EventKind, &str)]) -> (Option<Message>, Vec<(u64, String)>) {
         let mut outbox = Outbox::default();
         let filler = (1..=CAPACITY as u64).map(|sequence| (sequence, &(BlockIngested, "")));

@@ -1,4 +1,4 @@
-//! The same events as server-sent events.
+//! Sends a subscriber's events as server-sent events.
 
 use std::{convert::Infallible, fmt::Write, sync::Arc, time::Duration};
 
@@ -45,7 +45,8 @@ pub async fn sse(
     let after = last_id.transpose()?.or(query.from_sequence);
     subscriber.subscribe(&Vec::from_iter(query.topics.split(',')), after)?;
 
-    // A task of its own, because a stalled client's body is not polled, and its outbox must be.
+    // This needs a task of its own, because the body of a stalled client is not polled, and its
+    // outbox must still be filled.
     let (sender, mut frames) = mpsc::channel(1);
     tokio::spawn(async move {
         let _gauge_guard = GaugeGuard::new(&context.sse_streams);

@@ -1,7 +1,8 @@
-//! One client's place in the event log.
+//! Tracks one client's position in the event log.
 //!
-//! Events are read only as its outbox has room, so a burst or a replay costs a healthy client nothing.
-//! A client that stalls, or falls too far behind, is brought up to date by the outbox's drop policies.
+//! Events are read only as the client's outbox drains, so a burst or a replay costs a healthy
+//! client nothing. A client that stalls, or falls too far behind, is brought up to date by the
+//! outbox's drop policies.
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
@@ -21,23 +22,25 @@ use crate::{
 const MAX_PATTERNS: usize = 1024;
 /// A client that takes nothing for this long is stalled.
 const STALL_TIME: Duration = Duration::from_secs(2);
-/// Even with one message for each topic, an outbox may grow only so far.
+/// A client with more messages waiting than this is closed. A full outbox still grows by one
+/// message for each new topic.
 const MAX_WAITING: usize = 16 * CAPACITY;
 
 pub struct Subscriber {
     context: Arc<Context>,
     log: Arc<EventLog>,
     patterns: HashSet<Pattern>,
-    /// The last sequence that was read. `None` until it subscribes or resumes.
+    /// The last sequence that was read. It is `None` until the client subscribes or resumes.
     position: Option<u64>,
-    /// All that matches the present patterns after this sequence is sent, or will be.
+    /// Every event after this sequence that matches the present patterns has been sent, or will be.
     covered_after: u64,
     /// The highest sequence that went into the outbox.
     newest: u64,
-    /// The end of the replay that it asked for, which is never cut short for being slow.
+    /// The end of the replay that the client asked for. No event of a replay is dropped because the
+    /// client is slow.
     replay_end: u64,
     outbox: Outbox,
-    /// When the outbox last gave or had nothing to give.
+    /// When the client last took a message or had none waiting. A stall is measured from here.
     flowing_at: Instant,
 }
 
@@ -64,7 +67,7 @@ impl Subscriber {
         Ok(patterns.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
     }
 
-    /// Adds topics, and goes on after a sequence if one is given. A refusal changes nothing.
+    /// Adds topics, and resumes after a sequence if one is given. A refusal changes nothing.
     pub fn subscribe(
         &mut self,
         topics: &[impl AsRef<str>],
@@ -120,7 +123,7 @@ impl Subscriber {
         !self.outbox.is_within_merge(sequence)
     }
 
-    /// The sequence after which it would go on.
+    /// Returns the sequence after which reading will continue.
     pub fn position(&self) -> u64 {
         self.position.unwrap_or(self.log.last())
     }
@@ -151,7 +154,8 @@ impl Subscriber {
         }
     }
 
-    /// Moves some events into the outbox, once there are any and it should take them. Cancel-safe.
+    /// Waits until there are new events and the outbox should take them, and moves some into it. It
+    /// is cancel-safe.
     pub async fn fill(&mut self) -> Result<(), ApiError> {
         let Some(position) = self.position.filter(|_| !self.patterns.is_empty()) else {
             return std::future::pending().await;

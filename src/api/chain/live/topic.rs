@@ -13,13 +13,13 @@ use crate::{
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Subject {
-    /// `None` in a pattern is any protocol.
+    /// In a pattern, `None` matches any protocol.
     Protocol(Option<Account>),
     Blocks,
     Triage,
     Discovery,
     Scope,
-    /// In a pattern, any of the four before.
+    /// This occurs only in patterns, where it matches every subject but a protocol.
     Chain,
 }
 
@@ -38,7 +38,8 @@ pub struct Pattern {
     pub subject: Subject,
 }
 
-/// `None` for a reorg, which goes to every subscriber of its chain.
+/// Returns what an event is about. A reorg has no subject, because it goes to every subscriber of
+/// its chain.
 pub fn subject(event: &Event) -> Option<Subject> {
     Some(match event.kind {
         EventKind::ProtocolStateUpdate(address) => Subject::Protocol(Some(address)),
@@ -76,7 +77,8 @@ pub fn parse(context: &Context, text: &str) -> Result<Vec<Pattern>, ApiError> {
     Ok(vec![Pattern { chain: Some(chain.key), subject }])
 }
 
-/// A chain's name may hold dots, so the chain is whatever lies between the first and the last.
+/// Splits a topic into its chain and subject. A chain's name may hold dots, so the chain is
+/// whatever lies between the first dot and the last.
 pub fn split(text: &str) -> Option<(&str, Subject)> {
     let (kind, rest) = text.split_once('.')?;
     let (chain, last) = rest.rsplit_once('.').or((rest == "*").then_some(("*", "*")))?;
@@ -92,7 +94,7 @@ pub fn split(text: &str) -> Option<(&str, Subject)> {
     Some((chain, subject))
 }
 
-/// The patterns that match an event of this chain and subject.
+/// Returns the patterns that match an event of this chain and subject.
 pub fn matching(chain: ChainKey, subject: Subject) -> [Pattern; 4] {
     let wider = match subject {
         Subject::Protocol(_) => Subject::Protocol(None),

@@ -1,4 +1,4 @@
-//! The multiplexed WebSocket.
+//! Serves the WebSocket on which a client subscribes to any number of topics.
 
 use std::{collections::VecDeque, future::poll_fn, sync::Arc, time::Duration};
 
@@ -26,15 +26,17 @@ use super::{
 use crate::api::{ApiError, Context, auth::Principal, context::GaugeGuard};
 
 const MAX_MESSAGE_BYTES: usize = 128 << 10;
-/// The library answers pings by itself, whether or not the client reads.
+/// Bounds the write buffer, because the library answers pings by itself whether or not the client
+/// reads.
 const MAX_UNSENT_BYTES: usize = 1 << 20;
 const BUFFER_BYTES: usize = 4 << 10;
-/// A client that does not read its answers is not read either.
+/// Once this many replies wait, the client's messages are no longer read.
 const MAX_REPLIES: usize = 16;
 const PING_PERIOD: Duration = Duration::from_secs(30);
 const MAX_SILENCE: Duration = Duration::from_secs(120);
 const CLOSE_TIME: Duration = Duration::from_secs(1);
-/// A client that reconnects subscribes and then resumes, and must get no live event in between.
+/// Live events wait this long after the first subscription, because a client that reconnects
+/// subscribes and then resumes, and must get no live event in between.
 const RESUME_GRACE: Duration = Duration::from_millis(250);
 
 #[derive(Deserialize)]
@@ -73,7 +75,7 @@ pub async fn websocket(
 struct Session {
     subscriber: Subscriber,
     replies: VecDeque<ws::Message>,
-    /// No event is read before this. `None` until the first subscription.
+    /// No event is read before this time. It is `None` until the first subscription.
     starts_at: Option<Instant>,
 }
 
@@ -130,7 +132,8 @@ async fn run_session(socket: WebSocket, context: Arc<Context>, revoked: Cancella
         timeout(CLOSE_TIME, sink.send(ws::Message::Close(Some(CloseFrame { code, reason })))).await;
 }
 
-/// Waits until a message can be taken, or, with none to send, until all are sent. Cancel-safe.
+/// Waits until the sink can take a message or, if there is none to send, until it is flushed. It is
+/// cancel-safe.
 async fn writable(
     sink: &mut SplitSink<WebSocket, ws::Message>,
     has_message: bool,

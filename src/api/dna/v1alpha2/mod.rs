@@ -1,4 +1,4 @@
-//! DNA v1alpha2.
+//! Serves DNA v1alpha2, in which a client may replace its request on an open stream.
 
 mod subscription;
 
@@ -36,7 +36,8 @@ pub use pb::stream_server::SERVICE_NAME;
 
 type Responses = call::Placeholder<StreamDataResponse>;
 
-/// Its stream id is always 0: the Python runner takes a heartbeat with any other for data.
+/// A heartbeat's stream id is always 0, because the Python runner takes one with any other id for
+/// data.
 const HEARTBEAT: StreamDataResponse =
     StreamDataResponse { stream_id: 0, message: Some(Message::Heartbeat(pb::Heartbeat {})) };
 
@@ -50,8 +51,9 @@ impl From<&BlockRef> for Cursor {
     }
 }
 
-/// The responses start with a heartbeat, and end only with an error. Each request replaces the one
-/// before it, and when they end, the last one goes on.
+/// Answers a stream of requests. The responses start with a heartbeat, and end only with an error.
+/// Each request replaces the one before it, and the last one stays in force when the client stops
+/// sending.
 fn respond(
     port: &Port,
     chain: Arc<Chain>,

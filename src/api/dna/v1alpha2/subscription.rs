@@ -32,12 +32,13 @@ use crate::{
 
 const DEFAULT_BATCH: u64 = 20;
 const MAX_BATCH: u64 = 50;
-/// What clients accept by default, less room for the cursors and framing.
+/// This is the largest message that clients accept by default, less an allowance for cursors and
+/// framing.
 const MAX_BATCH_BYTES: usize = (4 << 20) - 2048;
 /// How often a client is told of finalized blocks that matched nothing.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
 
-/// `StreamDataResponse.data`, and `Data.data`.
+/// These are the field numbers of `StreamDataResponse.data` and `Data.data`.
 const DATA_FIELD: u32 = 3;
 const ENTRIES_FIELD: u32 = 3;
 
@@ -51,14 +52,15 @@ pub struct Subscription {
     /// The last block that was scanned. `None` is before the first.
     position: Option<BlockRef>,
     last_sent: Instant,
-    /// The last batch, if it was empty and was not sent.
+    /// The last batch, if it was empty and so was not sent. It goes out when a progress report is
+    /// due.
     held: Option<Data>,
-    /// The client has pending data, which only another Data makes it drop.
+    /// Whether the client holds pending data. Only another Data message makes it drop that.
     has_pending: bool,
 }
 
 impl Subscription {
-    /// Checks the request and finds its position. Blocks.
+    /// Checks the request and finds its position. It blocks the thread.
     pub fn open(chain: Arc<Chain>, request: &StreamDataRequest) -> Result<Self, Status> {
         let mode = steps::mode(
             request.finality,
@@ -90,8 +92,8 @@ impl Subscription {
         })
     }
 
-    /// Up to `batch_size` finalized blocks, or more where the index passed over them. `None` if the
-    /// next step is of another kind.
+    /// Reads up to `batch_size` finalized blocks, or more where the index skipped them. It returns
+    /// `None` if the next step is of another kind.
     fn finalized_batch(&mut self) -> Result<Option<Data>, RowsError> {
         let chain = self.reader.chain().clone();
         let mut entries = Vec::new();
@@ -155,7 +157,7 @@ impl Subscription {
         data
     }
 
-    /// One message covers a whole run of undone blocks, and names the common ancestor.
+    /// Builds one message for all consecutive undone blocks, which names the common ancestor.
     fn invalidate(&mut self, newest: StoredBlock) -> Result<Invalidate, StoreError> {
         let reorg = Reorg::gather(&mut self.reader, newest, 0)?;
         let ancestor = &*self.position.insert(reorg.ancestor);

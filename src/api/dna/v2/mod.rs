@@ -1,4 +1,4 @@
-//! DNA v2.
+//! Serves DNA v2, in which each stream has one request.
 
 mod subscription;
 
@@ -42,7 +42,7 @@ impl From<&BlockRef> for Cursor {
 impl pb::dna_stream_server::DnaStream for Port {
     type StreamDataStream = call::Placeholder<StreamDataResponse>;
 
-    /// There is no greeting, because the JavaScript factory mode needs Data to come first.
+    /// No heartbeat opens the stream, because the JavaScript factory mode needs Data to come first.
     async fn stream_data(
         &self,
         request: Request<pb::StreamDataRequest>,

@@ -30,23 +30,25 @@ use crate::{
 /// An Invalidate lists this many of the newest removed blocks. Its cursor covers them all.
 const MAX_REMOVED: usize = 1000;
 
-/// `StreamDataResponse.data`, and `Data.data`.
+/// These are the field numbers of `StreamDataResponse.data` and `Data.data`.
 const DATA_FIELD: u32 = 1;
 const ENTRIES_FIELD: u32 = 4;
 
 pub struct Subscription {
     reader: Reader,
     filters: Filters,
-    /// Finality up to here is no news. It starts at the chain's, so that Data comes first.
+    /// No Finalize is sent for blocks up to this number. It starts at the chain's final block, so
+    /// that Data comes first.
     told_final: Option<u64>,
     /// The highest final block that the stream has passed.
     passed_final: Option<BlockRef>,
-    /// A digest of the pending data that the client has, which only another Data makes it drop.
+    /// A digest of the pending data that the client holds. Only another Data message makes it drop
+    /// that.
     pending: Option<u128>,
 }
 
 impl Subscription {
-    /// Checks the request and finds its position. Blocks.
+    /// Checks the request and finds its position. It blocks the thread.
     pub fn open(chain: Arc<Chain>, request: &StreamDataRequest) -> Result<Self, Status> {
         let mode = steps::mode(request.finality, DataFinality::Pending, DataFinality::Finalized)?;
         let filters = Filters::compile(&chain, "filter", &request.filter)?;
@@ -105,7 +107,7 @@ impl Subscription {
         }))
     }
 
-    /// One message covers a whole run of undone blocks, and names the common ancestor.
+    /// Builds one message for all consecutive undone blocks, which names the common ancestor.
     fn invalidate(&mut self, newest: StoredBlock) -> Result<Message, StoreError> {
         let Reorg { ancestor, removed } = Reorg::gather(&mut self.reader, newest, MAX_REMOVED)?;
         let removed = removed.iter().map(Cursor::from).collect();
@@ -113,7 +115,7 @@ impl Subscription {
     }
 }
 
-/// Tells one pending Data from another.
+/// Hashes a pending Data message, so that the same one is not sent twice.
 fn digest(parent: &BlockRef, entries: &[Bytes]) -> u128 {
     let mut hasher = Xxh3::new();
     (parent, entries).hash(&mut hasher);

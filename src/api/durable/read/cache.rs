@@ -1,4 +1,4 @@
-//! Pages in the form in which they are sent, shared by all readers.
+//! Caches pages in the form in which they are sent, for all readers.
 //!
 //! Readers who want the same page at once wait for one load. That is what makes a thousand live
 //! readers cost one read and one encoding, and it serves hot history from memory as well.
@@ -45,7 +45,7 @@ struct Key {
     feed: FeedId,
     start: Offset,
     form: Form,
-    /// `None` for a settled page, which is the same whatever the tail.
+    /// A settled page is the same whatever the tail, so its key has none.
     tail: Option<Tail>,
 }
 
@@ -56,7 +56,7 @@ impl ChunkCache {
         Self(byte_cache(capacity_bytes))
     }
 
-    /// The chunk at a located offset, or `None` if there is nothing to send yet.
+    /// Returns the chunk at a located offset, or `None` if there is nothing to send yet.
     pub(super) async fn get<F: Feed>(
         &self,
         send_budget: &Arc<SendBudget>,
@@ -69,7 +69,8 @@ impl ChunkCache {
             return feed.check_tail().map(|()| None);
         }
         let settled = Key { feed: feed.id(), start, form, tail: None };
-        // Another reader may have settled it from a later tail than ours.
+        // Another reader, who saw a later tail than ours, may have cached a settled page that
+        // reaches past our tail.
         let is_within = |chunk: &Arc<Chunk>| F::progress(chunk.next) < F::progress(tail.offset);
         if let Some(chunk) = self.0.get(&settled).filter(is_within) {
             Box::pin(read_pool::<F>(start, tail).pace()).await;
@@ -78,7 +79,8 @@ impl ChunkCache {
         let current = Key { tail: Some(tail), ..settled };
         let chunk = match self.0.get(&current) {
             Some(chunk) => chunk,
-            // Boxed, so that a reader who is waiting for data does not carry its weight.
+            // The future is boxed, so that a reader who only waits for data does not pay for its
+            // size.
             None => {
                 let loading = load(send_budget, feed, start, tail, form);
                 Box::pin(self.0.get_or_insert_async(&current, loading)).await?

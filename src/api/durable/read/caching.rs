@@ -14,7 +14,7 @@ use crate::{
 };
 
 const IMMUTABLE: HeaderValue = HeaderValue::from_static("public, max-age=31536000, immutable");
-/// Long enough for a cache to hand one answer to everyone who was waiting for it.
+/// This is just long enough for a cache to hand one answer to everyone who was waiting for it.
 const BRIEFLY: HeaderValue = HeaderValue::from_static("public, max-age=2");
 const REVALIDATE: HeaderValue = HeaderValue::from_static("no-cache");
 /// An application stream can be deleted, so not even its full chunks are kept for long.
@@ -24,7 +24,7 @@ const LIVE_SECONDS: u64 = 20;
 
 pub fn control(feed: &impl Feed, params: &Params, chunk: Option<&Chunk>, now: u64) -> HeaderValue {
     let (Some(start), Some(chunk)) = (params.start, chunk) else { return NO_STORE };
-    // Any other offset names the very stream or chain that issued it.
+    // Unlike the start, an offset that was issued names the very stream or chain that issued it.
     let is_specific = matches!(start, Start::Offset(offset) if offset != Offset::ZERO);
     let seconds = match (feed.id(), is_specific) {
         (FeedId::Chain(..), true) if chunk.settled => return IMMUTABLE,
@@ -40,7 +40,8 @@ pub fn control(feed: &impl Feed, params: &Params, chunk: Option<&Chunk>, now: u6
     ))
 }
 
-/// It covers the flags too, or a 304 could hide that a stream has grown or closed.
+/// Builds a response's ETag. It covers the up-to-date and closed flags too, or a 304 could hide
+/// that a stream has grown or closed.
 pub fn entity_tag(
     feed: FeedId,
     range: Range<Offset>,
@@ -62,7 +63,7 @@ pub fn entity_tag(
     format!("\"{identity:x}:{}:{}{state}{colon}{encoding}\"", range.start, range.end)
 }
 
-/// Whether `If-None-Match` names this tag. Proxies weaken tags, so the comparison is weak.
+/// Returns whether `If-None-Match` names this tag. Proxies weaken tags, so the comparison is weak.
 pub fn is_current(request: &HeaderMap, tag: &str) -> bool {
     let lists = request.get_all(IF_NONE_MATCH).iter().filter_map(|value| value.to_str().ok());
     let mut tags = lists.flat_map(|list| list.split(',')).map(str::trim);

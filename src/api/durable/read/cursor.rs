@@ -4,13 +4,14 @@
 //! With the count alone, each answer within an interval would have to push a client's cursor further
 //! ahead of the clock, and clients who joined at different times would never share a URL again.
 
-/// 2024-10-09T00:00:00Z
+/// The protocol counts intervals from 2024-10-09T00:00:00Z.
 const EPOCH_MILLIS: u64 = 1_728_432_000_000;
 const INTERVAL_MILLIS: u64 = 20_000;
-/// How many empty answers a client may be ahead by, and still be caught up with by the next data.
+/// The cursor rises by this much for each unit of progress. A client that up to this many empty
+/// answers have pushed ahead rejoins the shared cursor with the next data.
 const PER_STEP: u64 = 1024;
 
-/// Always above the client's own.
+/// Returns the cursor for a response, which is always above the one that the client sent.
 pub fn next(now: u64, progress: u64, client: Option<u64>) -> u64 {
     let interval = now.saturating_sub(EPOCH_MILLIS) / INTERVAL_MILLIS;
     let shared = interval.saturating_add(progress.saturating_mul(PER_STEP));

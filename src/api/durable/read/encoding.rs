@@ -14,7 +14,7 @@ pub enum Form {
 }
 
 impl Form {
-    /// The best compression that the client accepts.
+    /// Returns the best compression that the client accepts.
     pub fn accepted(request: &HeaderMap) -> Self {
         let lists = request.get_all(ACCEPT_ENCODING).iter().filter_map(|value| value.to_str().ok());
         let offers: Vec<_> = lists.flat_map(|list| list.split(',')).map(offer).collect();
@@ -63,7 +63,8 @@ fn offer(text: &str) -> (&str, f32) {
     (name.trim(), quality.unwrap_or(0.0))
 }
 
-/// SSE ends a line at CR, LF or CRLF alike, and drops one space after the colon.
+/// Wraps text in an SSE data event. SSE ends a line at CR, LF or CRLF alike, and drops one space
+/// after the colon.
 fn data_event(mut text: &str) -> Vec<u8> {
     let mut event = Vec::with_capacity(text.len() + 32);
     event.extend_from_slice(b"event: data\n");
@@ -80,8 +81,8 @@ fn data_event(mut text: &str) -> Vec<u8> {
     event
 }
 
-/// How many bytes at the end of some text must wait for what follows them: the start of a UTF-8
-/// character, or a CR that may be half of a CRLF.
+/// Returns how many bytes at the end of some text must wait for what follows them: the start of a
+/// UTF-8 character, or a CR that may be half of a CRLF.
 pub fn unfinished(text: &[u8]) -> usize {
     let is_start = |length: &usize| {
         let end = text.get(text.len().wrapping_sub(*length)..).map(str::from_utf8);

@@ -1,4 +1,4 @@
-//! Reads of any feed: catch-up and long-poll here, and SSE beside them.
+//! Answers reads of any feed. Catch-up and long-poll reads are here, and SSE is in `sse`.
 
 mod cache;
 mod caching;
@@ -36,6 +36,7 @@ use crate::{
     streams::Offset,
 };
 
+/// Answers a GET or HEAD of a feed, in the read mode that the query asks for.
 pub async fn respond<F: Feed>(
     durable: &Arc<Durable>,
     request: &Parts,

@@ -1,4 +1,4 @@
-//! The query of a read. Parameters that it does not know are ignored.
+//! Parses the query of a read. Unknown parameters are ignored.
 
 use crate::{
     api::{ApiError, durable::feed::Start},
@@ -14,7 +14,7 @@ pub enum Live {
 }
 
 pub struct Params {
-    /// `None` is `now`.
+    /// This is `None` for `offset=now`.
     pub start: Option<Start>,
     pub live: Option<Live>,
     pub cursor: Option<u64>,

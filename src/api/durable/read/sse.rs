@@ -1,4 +1,5 @@
-//! Server-sent events. Each data event is whole, is never empty, and is followed by a control event.
+//! Sends a feed as server-sent events. Each data event is whole, is never empty, and is followed by
+//! a control event.
 
 use std::{convert::Infallible, io::Write, sync::Arc, time::Duration};
 
@@ -33,7 +34,7 @@ struct Session<F> {
     form: Form,
     position: Offset,
     client_cursor: Option<u64>,
-    /// Whether the last control event said so. `None` before the first.
+    /// Whether the last control event said `upToDate`. It is `None` before the first.
     told_up_to_date: Option<bool>,
     is_over: bool,
     ends_at: Instant,
@@ -58,7 +59,7 @@ pub async fn respond<F: Feed>(
         ends_at: Instant::now() + durable.options.sse_lifetime,
         _gauge_guard: GaugeGuard::new(&durable.context.sse_streams),
     };
-    // Read before answering, so that a bad offset gets a status.
+    // The first read comes before the response, so that a bad offset gets an error status.
     let first = session.events().await?;
     let rest = stream::unfold(Box::new(session), async |mut session| {
         Some((session.next().await?, session))
@@ -73,8 +74,8 @@ pub async fn respond<F: Feed>(
 }
 
 impl<F: Feed> Session<F> {
-    /// The next frames, or `None` to end the body properly. After an error the client reconnects,
-    /// and is then told the cause.
+    /// Returns the next frames, or `None` to end the body properly. After an error the client
+    /// reconnects, and is then told the cause.
     async fn next(&mut self) -> Option<Vec<Bytes>> {
         let silence = MAX_SILENCE.min(self.durable.options.sse_lifetime / 4);
         let wake_at = self.ends_at.min(Instant::now() + silence);
@@ -97,7 +98,7 @@ impl<F: Feed> Session<F> {
         }
     }
 
-    /// What there is to tell now, which may be nothing.
+    /// Returns the events that can be sent now, which may be none.
     async fn events(&mut self) -> Result<Vec<Bytes>, ApiError> {
         let tail = self.feed.tail()?;
         let durable = &self.durable;
@@ -107,7 +108,8 @@ impl<F: Feed> Session<F> {
             .await?;
         self.position = chunk.as_ref().map_or(self.position, |chunk| chunk.next);
         let at_tail = F::progress(self.position) >= F::progress(tail.offset);
-        // With no chunk before the tail, only the start of a character is left.
+        // If there is no chunk although the tail is ahead, all that is left is an incomplete
+        // character.
         let up_to_date = at_tail || chunk.is_none();
         self.is_over = at_tail && tail.closed;
         if self.told_up_to_date.replace(up_to_date) == Some(up_to_date)
