@@ -197,7 +197,8 @@ fn another_attempt_at_an_object_keeps_its_name_unless_its_bytes_have_changed() {
     let archive = archive(&folder);
     let mut attempts = Attempts::default();
     let mut upload = |orphans: &[crate::block::Header]| {
-        let fill = |packer: Packer| packer.finish(&blocks, ROW_COLUMNS, orphans.to_vec(), |_, _| Ok(None));
+        let fill =
+            |packer: Packer| packer.finish(&blocks, ROW_COLUMNS, orphans.to_vec(), |_, _| Ok(None));
         attempts.upload(&archive, 10..20, fill).unwrap().entry
     };
     let first = upload(&[]);

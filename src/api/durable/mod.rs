@@ -5,6 +5,7 @@
 
 mod access;
 mod body;
+mod chain_streams;
 mod errors;
 mod feed;
 mod headers;
@@ -59,7 +60,7 @@ async fn route(
     // The futures of all but appends are boxed, so that an append does not carry their weight.
     match first {
         StreamPath::CHAINS if is_read => {
-            return Box::pin(feed::read_chain(durable, request, rest)).await;
+            return Box::pin(chain_streams::read_chain(durable, request, rest)).await;
         }
         StreamPath::CHAINS => {
             return Err(ApiError::method_not_allowed("GET, HEAD", "chains are read-only streams"));
