@@ -3,6 +3,7 @@
 mod block;
 mod fetch;
 mod orphans;
+mod request;
 mod skipping;
 mod start;
 mod stream;
@@ -15,7 +16,8 @@ use tonic::{
 
 use self::{
     pb::{endpoint_info_server, fetch_server, stream_server},
-    stream::{Asked, Blocks},
+    request::StreamRequest,
+    stream::Blocks,
 };
 use super::grpc::{
     CURSOR_WAIT, MAX_REQUEST_BYTES, Port, call, frames::Encoding, open_at, pump::pump,
@@ -81,7 +83,7 @@ impl stream_server::Stream for Port {
         let head = chain.state().meta.head().map(|head| head.number());
         let start = start::first_number(&request, head.unwrap_or(0));
         let number = resumes_at.unwrap_or(start.saturating_sub(1));
-        let asked = Asked { request, cursor, tells_finality, orphans_from, encoding };
+        let asked = StreamRequest { request, cursor, tells_finality, orphans_from, encoding };
         let blocks = open_at(chain, Some(number), asked, Blocks::open).await?;
         let runs = pump(blocks, encoding, client_budget);
         let mut response =

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{start::Start, stream::Asked};
+use super::{request::StreamRequest, start::Start};
 use crate::{chain::ChainSnapshot, store::StoreError};
 
 /// After this long with nothing to send, a block is sent so that the client gets a newer cursor.
@@ -32,7 +32,7 @@ impl Skipping {
     /// thread.
     pub fn history(
         snapshot: &ChainSnapshot,
-        asked: &Asked,
+        asked: &StreamRequest,
         start: &Start,
     ) -> Result<Self, StoreError> {
         let last = match asked.request.final_blocks_only {

@@ -2,7 +2,7 @@
 
 use tonic::Status;
 
-use super::{pb::Request, stream::Asked};
+use super::{pb::Request, request::StreamRequest};
 use crate::{
     block::{BlockRef, Header},
     chain::{Chain, ChainSnapshot, PositionError},
@@ -36,7 +36,7 @@ enum Below {
 }
 
 impl Start {
-    pub fn find(snapshot: &ChainSnapshot, asked: &Asked) -> Result<Self, Status> {
+    pub fn find(snapshot: &ChainSnapshot, asked: &StreamRequest) -> Result<Self, Status> {
         let request = &asked.request;
         let stop = Some(request.stop_block_num).filter(|stop| *stop > 0).unwrap_or(u64::MAX);
         if let Some(cursor) = &asked.cursor {

@@ -9,6 +9,7 @@ use super::{
     block,
     orphans::Orphans,
     pb::{BlockMetadata, ForkStep, Request, Response},
+    request::StreamRequest,
     skipping::Skipping,
     start::{Start, reorg_limit},
 };
@@ -35,15 +36,6 @@ const VALUE_FIELD: u32 = 2;
 /// How far below its start a stream is told of orphans, which bounds the list of them.
 const MAX_ORPHAN_DEPTH: u64 = 100_000;
 
-/// A request, with what its metadata asks for.
-pub struct Asked {
-    pub request: Request,
-    pub cursor: Option<Cursor>,
-    pub tells_finality: bool,
-    pub orphans_from: Option<u64>,
-    pub encoding: Encoding,
-}
-
 pub struct Blocks {
     reader: Reader,
     transform: Option<Box<dyn Transform>>,
@@ -62,8 +54,8 @@ pub struct Blocks {
 
 impl Blocks {
     /// Checks the request and finds its position. Blocks.
-    pub fn open(chain: Arc<Chain>, asked: &Asked) -> Result<Self, Status> {
-        let &Asked { ref request, tells_finality, orphans_from, encoding, .. } = asked;
+    pub fn open(chain: Arc<Chain>, asked: &StreamRequest) -> Result<Self, Status> {
+        let &StreamRequest { ref request, tells_finality, orphans_from, encoding, .. } = asked;
         let transform = block::compile(&chain, &request.transforms)?;
         let snapshot = chain.snapshot()?;
         let start = Start::find(&snapshot, asked)?;
@@ -282,8 +274,13 @@ mod tests {
         let request =
             Request { start_block_num: 2, stop_block_num: 35, transforms, ..Default::default() };
         let encoding = Encoding::Identity;
-        let asked =
-            Asked { request, cursor: None, tells_finality: false, orphans_from: None, encoding };
+        let asked = StreamRequest {
+            request,
+            cursor: None,
+            tells_finality: false,
+            orphans_from: None,
+            encoding,
+        };
         let mut blocks = Blocks::open(chain.clone(), &asked).unwrap();
         blocks.skipping.progress_interval = progress_interval;
         let mut numbers = Vec::new();
