@@ -13,7 +13,7 @@ use crossbeam_channel::Receiver;
 
 use super::{
     Event, IngestError, Origin, SourceStatus, dbin,
-    pipeline::{Item, Role},
+    queue::{Item, Role},
 };
 use crate::{
     block::{BlockRef, Header},

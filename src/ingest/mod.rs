@@ -11,6 +11,7 @@ pub mod fire;
 mod firehose;
 pub mod input;
 mod pipeline;
+mod queue;
 mod remote;
 pub mod rpc;
 mod source;

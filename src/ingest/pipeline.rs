@@ -7,17 +7,17 @@
 use std::{io, num::NonZero, panic::resume_unwind, sync::Arc, thread};
 
 use bytes::Bytes;
-use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
-use parking_lot::{Condvar, Mutex};
+use crossbeam_channel::{Sender, bounded, unbounded};
 
 use super::{
     Event, IngestError, Origin, SourceStatus,
     commit::{Committer, Summary},
+    queue::{Budget, Item, Payload, Prepared, Role},
 };
 use crate::{
     block::BlockRef,
     chain::{
-        Chain, Compressed, Compressor, Holding, SharedWriter,
+        Chain, Compressor, Holding, SharedWriter,
         kind::{ChainKind, Kinds, RowEncoder},
     },
     memory::Share,
@@ -30,18 +30,6 @@ const SPLIT_BYTES: usize = 64 << 10;
 const EVENT_BYTES: usize = 1024;
 /// Below this, compressing a payload costs less than handing it to another thread.
 const INLINE_BYTES: usize = 2048;
-
-/// Whose events a pipeline carries.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Role {
-    Source,
-    Backfill,
-    /// A backfill that gives way to the rest of a running node.
-    Background,
-}
-
-/// `None` for a block that is stored already.
-type Prepared = Result<Option<Compressed>, IngestError>;
 
 struct Job {
     id: BlockRef,
@@ -98,28 +86,6 @@ impl Preparer {
     }
 }
 
-pub(super) enum Payload {
-    Ready(Prepared),
-    Later(Receiver<Prepared>),
-}
-
-impl Payload {
-    pub(super) fn wait(self) -> Prepared {
-        match self {
-            Self::Ready(prepared) => prepared,
-            Self::Later(receiver) => receiver.recv().map_err(|_| IngestError::Panicked)?,
-        }
-    }
-}
-
-pub(super) enum Item {
-    Event(Origin, Event<Payload>, Permit),
-    /// Answered once all that came before it is durable.
-    Flush(Sender<()>),
-    /// Travels in order too, so that a fault shows only once all that came before it is durable.
-    End(Result<(), IngestError>),
-}
-
 /// The source's end of the pipeline.
 pub(super) struct Feed {
     queue: Sender<Item>,
@@ -163,10 +129,7 @@ impl Feed {
         Ok(Self {
             queue,
             jobs,
-            budget: Arc::new(Budget {
-                limit: chain.store.budget().bytes(Share::Ingest),
-                ..Budget::default()
-            }),
+            budget: Budget::new(chain.store.budget().bytes(Share::Ingest)),
             preparer: Preparer::new(&chain, role)?,
             kinds: chain.kinds(),
             kind: chain.kinds().of(None),
@@ -197,7 +160,7 @@ impl Feed {
     }
 
     fn prepare(&mut self, id: BlockRef, payload: Vec<u8>) -> Payload {
-        let is_alone = *self.budget.used.lock() < payload.len() + SPLIT_BYTES;
+        let is_alone = self.budget.used() < payload.len() + SPLIT_BYTES;
         let job = Job { id, payload, kind: self.kind, is_alone };
         if job.payload.len() < INLINE_BYTES {
             return Payload::Ready(self.preparer.prepare(job));
@@ -220,35 +183,5 @@ impl Ender {
     /// Ends the pipeline after what is queued. Only the first end counts.
     pub fn end(&self, outcome: Result<(), IngestError>) {
         let _ = self.0.send(Item::End(outcome));
-    }
-}
-
-#[derive(Default)]
-struct Budget {
-    /// Payload bytes between the source and the writer. One larger block is let through alone.
-    limit: usize,
-    used: Mutex<usize>,
-    freed: Condvar,
-}
-
-/// A share of the bytes in flight, given back on drop.
-pub(super) struct Permit {
-    budget: Arc<Budget>,
-    pub bytes: usize,
-}
-
-impl Budget {
-    fn acquire(self: &Arc<Self>, bytes: usize) -> Permit {
-        let mut used = self.used.lock();
-        self.freed.wait_while(&mut used, |used| *used > 0 && *used + bytes > self.limit);
-        *used += bytes;
-        Permit { budget: self.clone(), bytes }
-    }
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        *self.budget.used.lock() -= self.bytes;
-        self.budget.freed.notify_one();
     }
 }

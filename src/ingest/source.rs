@@ -15,7 +15,8 @@ use super::{
     demo,
     fire::{FireOptions, FireReader},
     firehose, input,
-    pipeline::{Ender, Feed, Role},
+    pipeline::{Ender, Feed},
+    queue::Role,
     rpc,
     stop::Stop,
 };

@@ -18,7 +18,8 @@ pub use self::{inputs::Input, task::Task};
 use super::{
     IngestError, Origin, RemoteOptions, SourceState, SourceStatus,
     fire::{FireOptions, FireReader},
-    pipeline::{Feed, Role},
+    pipeline::Feed,
+    queue::Role,
     stop::Stop,
 };
 pub use super::{commit::Summary, status::Report};

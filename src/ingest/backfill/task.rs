@@ -10,7 +10,7 @@ use std::{
 use super::Job;
 use crate::{
     chain::Chain,
-    ingest::{IngestError, SourceState, SourceStatus, pipeline::Role, status::BackfillStatus},
+    ingest::{IngestError, SourceState, SourceStatus, queue::Role, status::BackfillStatus},
 };
 
 const POLL: Duration = Duration::from_millis(20);
