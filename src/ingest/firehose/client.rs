@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use prost::Message;
 use tokio::time::timeout;
 use tonic::{
     Code, Status, Streaming,
@@ -14,7 +13,7 @@ use super::connection::{Connector, Stage};
 use crate::{
     block::{self, BlockRef, Header},
     ingest::{Credentials, Endpoint, Event, IngestError, RemoteOptions, dbin::type_name},
-    kinds::evm,
+    kinds,
     wire::{
         self,
         cursor::Cursor,
@@ -214,13 +213,9 @@ impl Steps<'_> {
         let payload_type = type_name(&block.type_url)?;
         let header = match metadata {
             Some(metadata) => header_of(metadata)?,
-            None => Some(&block.value[..])
-                .filter(|_| payload_type == evm::PAYLOAD_TYPE)
-                .and_then(|payload| evm::pb::HeaderOnlyBlock::decode(payload).ok()?.header)
-                .and_then(|header| evm::header_of(&header))
-                .ok_or(
-                    "the endpoint sends no block metadata, which only EVM blocks can do without",
-                )?,
+            None => kinds::ALL.of(Some(&payload_type)).header_of(&block.value).ok_or(
+                "the endpoint sends no block metadata, which only EVM blocks can do without",
+            )?,
         };
         if self.payload_type.as_ref() != Some(&payload_type) {
             self.payload_type = Some(payload_type.clone());
