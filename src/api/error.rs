@@ -8,7 +8,7 @@ use axum::{
 };
 use serde_json::{Value, json};
 
-use crate::store::StoreError;
+use crate::store::{StoreError, Transient};
 
 #[derive(Debug)]
 pub struct ApiError {
@@ -84,16 +84,18 @@ impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
         let message = error.to_string();
         match error {
-            StoreError::Closed | StoreError::WriteFailed(_) => {
+            StoreError::ReadOnly(_) => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, "WRITES_REFUSED", message)
             }
-            StoreError::Full { .. } => {
+            StoreError::Transient(Transient::DiskFull { .. }) => {
                 Self::new(StatusCode::INSUFFICIENT_STORAGE, "DISK_FULL", message)
                     .header(header::RETRY_AFTER, HeaderValue::from(5))
             }
-            StoreError::Unavailable(_) => Self::retry("ARCHIVE_UNAVAILABLE", message),
+            StoreError::Transient(Transient::Archive { .. }) => {
+                Self::retry("ARCHIVE_UNAVAILABLE", message)
+            }
             StoreError::Absent(_) => Self::new(StatusCode::GONE, "OFFSET_GONE", message),
-            StoreError::Engine(_) | StoreError::Corrupt(_) => {
+            StoreError::Internal(_) | StoreError::Corrupt(_) => {
                 tracing::error!("a request failed: {message}");
                 Self::new(StatusCode::INTERNAL_SERVER_ERROR, "INTERNAL", message)
             }

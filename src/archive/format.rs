@@ -178,13 +178,10 @@ pub fn decode<T: Record>(content: &[u8]) -> Result<T, StoreError> {
     let damaged = || StoreError::corrupt("a record in the archive does not decompress");
     let (version, frame) = content.split_first().ok_or_else(damaged)?;
     if *version != VERSION {
-        return Err(StoreError::Engine(
-            format!(
-                "the archive has format version {version}, and this blocklog reads version \
+        return Err(StoreError::unsupported(format!(
+            "the archive has format version {version}, and this blocklog reads version \
                  {VERSION}. Run the blocklog that wrote it, or a newer one"
-            )
-            .into(),
-        ));
+        )));
     }
     let len = zstd::zstd_safe::get_frame_content_size(frame).ok().flatten();
     let len = len.filter(|len| *len <= MAX_RECORD_BYTES).ok_or_else(damaged)?;

@@ -103,9 +103,10 @@ impl Packer {
                     let content = if is_stored { read(block, column)? } else { None };
                     let span = content.map(|it| self.put(&it)).transpose()?.unwrap_or_default();
                     cells.lens.push(u32::try_from(span.end - span.start).map_err(|_| {
-                        StoreError::Engine(
-                            format!("block {} is too large to archive", block.header.id).into(),
-                        )
+                        StoreError::unsupported(format!(
+                            "block {} is too large to archive",
+                            block.header.id
+                        ))
                     })?);
                 }
                 table.columns.push(cells);

@@ -203,7 +203,7 @@ impl Pass {
             PLANNERS.spawn_blocking(move || {
                 let make =
                     std::panic::AssertUnwindSafe(|| plan(&archive, &entry, from, &spec, run_bytes));
-                let cut_short = |_| Err(StoreError::Engine("a read was cut short".into()));
+                let cut_short = |_| Err(StoreError::aborted("a read"));
                 let _ = answer.set(std::panic::catch_unwind(make).unwrap_or_else(cut_short));
             });
         }

@@ -19,7 +19,7 @@ pub use self::{
 };
 use crate::{
     chain::Chain,
-    store::{StoreError, blocking},
+    store::{ReadOnly, StoreError, blocking},
 };
 
 /// Indexes each segment once it is sealed. Runs until it is dropped, or the store fails.
@@ -31,7 +31,7 @@ pub async fn keep_up(chain: Arc<Chain>) {
         match blocking(move || index_next(&next)).await {
             Ok(true) => {}
             Ok(false) => drop(changes.wait_for(|state| state.meta.extent.sealed != sealed).await),
-            Err(StoreError::Closed) => return,
+            Err(StoreError::ReadOnly(ReadOnly::Closed)) => return,
             Err(error) => {
                 return tracing::error!(
                     chain = chain.name(),

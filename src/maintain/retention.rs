@@ -10,7 +10,7 @@ use crate::{
     chain::{Chain, ChainSnapshot, SharedWriter},
     clock::Clock,
     store::{
-        StoreError, blocking,
+        ReadOnly, StoreError, blocking,
         kv::{CanonicalKey, PayloadKey, RowsKey, SideBlock, Standing},
     },
 };
@@ -84,7 +84,7 @@ impl Retention {
             };
             match blocking(work).await {
                 Ok(now) => reclaimed = now,
-                Err(MaintainError::Store(StoreError::Closed)) => return,
+                Err(MaintainError::Store(StoreError::ReadOnly(ReadOnly::Closed))) => return,
                 Err(error) => return tracing::error!(chain = name, "retention stopped: {error}"),
             }
             sleep(TICK).await;

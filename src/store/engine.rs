@@ -56,7 +56,7 @@ impl Engine {
             descriptors(&ColumnFamily::ALL, budget),
         )?;
         let high_water_mark =
-            HighWaterMark::open(folder).map_err(StoreError::io("open the witness"))?;
+            HighWaterMark::open(folder).map_err(StoreError::io("open the high-water mark"))?;
         Ok(Self { db, options, high_water_mark: Some(high_water_mark) })
     }
 

@@ -1,41 +1,86 @@
 //! What can go wrong in the store, grouped by what the caller should do.
 
-use std::{io, path::PathBuf, sync::Arc};
+use std::{fmt::Display, io, path::PathBuf, sync::Arc};
 
 use bytesize::ByteSize;
 
 use super::{folder::Holder, format::VERSION};
 
-/// A read or a write failed.
+/// A read or a write failed. Each variant stands for one thing that the caller should do.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum StoreError {
-    #[error("the storage engine failed: {0}")]
-    Engine(Arc<str>),
+    /// Try again later.
+    #[error(transparent)]
+    Transient(#[from] Transient),
+    /// Stop writing. Reads still work.
+    #[error(transparent)]
+    ReadOnly(#[from] ReadOnly),
+    /// Ask for other data, since this was dropped on purpose or never loaded. The text names the range
+    /// and the remedy.
+    #[error("{0}")]
+    Absent(Arc<str>),
+    /// Repair the data, or do without it.
     #[error("stored data is damaged: {0}")]
     Corrupt(Arc<str>),
+    /// Report it. Neither waiting nor a repair is known to help.
+    #[error("the storage engine failed: {0}")]
+    Internal(#[from] Internal),
+}
+
+/// A condition that passes without a restart.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Transient {
+    #[error(
+        "the disk has {} free, and writes stop at {}. They go on once there is room",
+        ByteSize(*free), ByteSize(*min_free)
+    )]
+    DiskFull { free: u64, min_free: u64 },
+    /// The blocks are evicted, and the object store does not give them now.
+    #[error("the archive is unavailable: {url}: {cause}")]
+    Archive { url: Arc<str>, cause: Arc<str> },
+}
+
+/// Why the store takes no more writes until it is opened again.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum ReadOnly {
+    #[error("the store is closed to writes")]
+    Closed,
     #[error(
         "a write failed ({0}), so the store refuses further writes. Fix the cause and restart: \
          everything that was acknowledged is kept"
     )]
     WriteFailed(Arc<str>),
-    /// Data that was dropped on purpose, or never loaded. The text names the range and the remedy.
+}
+
+/// A failure of RocksDB, of the operating system or of blocklog itself.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Internal {
+    #[error(transparent)]
+    RocksDb(rocksdb::Error),
+    #[error("cannot {action}: {cause}")]
+    Io { action: &'static str, cause: Arc<str> },
+    /// The thread that did this work panicked, or was stopped.
+    #[error("{0} was cut short")]
+    Aborted(&'static str),
+    /// The data is sound, but this version of blocklog cannot handle it.
     #[error("{0}")]
-    Absent(Arc<str>),
-    #[error(
-        "the disk has {} free, and writes stop at {}. They go on once there is room",
-        ByteSize(*free), ByteSize(*min_free)
-    )]
-    Full { free: u64, min_free: u64 },
-    /// The archive cannot be reached now. Trying again may work.
-    #[error("the archive is unavailable: {0}")]
-    Unavailable(Arc<str>),
-    #[error("the store is closed to writes")]
-    Closed,
+    Unsupported(Arc<str>),
 }
 
 impl StoreError {
-    pub(super) fn io(action: &str) -> impl FnOnce(io::Error) -> Self {
-        move |error| Self::Engine(format!("cannot {action}: {error}").into())
+    pub const CLOSED: Self = Self::ReadOnly(ReadOnly::Closed);
+
+    /// For `map_err`. The action completes "cannot".
+    pub fn io<E: Display>(action: &'static str) -> impl FnOnce(E) -> Self {
+        move |error| Internal::Io { action, cause: error.to_string().into() }.into()
+    }
+
+    pub fn aborted(work: &'static str) -> Self {
+        Internal::Aborted(work).into()
+    }
+
+    pub fn unsupported(what: String) -> Self {
+        Internal::Unsupported(what.into()).into()
     }
 
     pub fn corrupt(what: impl Into<Arc<str>>) -> Self {
@@ -47,7 +92,7 @@ impl From<rocksdb::Error> for StoreError {
     fn from(error: rocksdb::Error) -> Self {
         match error.kind() {
             rocksdb::ErrorKind::Corruption => Self::Corrupt(error.into_string().into()),
-            _ => Self::Engine(error.into_string().into()),
+            _ => Internal::RocksDb(error).into(),
         }
     }
 }

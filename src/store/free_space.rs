@@ -8,7 +8,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Store, StoreError};
+use super::{Store, StoreError, Transient};
 
 const DEFAULT_BYTES: u64 = 1 << 30;
 /// How long a measurement of free space is used before the disk is asked again.
@@ -62,7 +62,7 @@ impl Store {
             *estimate = Estimate { free: self.free_bytes(), measured_at: Instant::now() };
         }
         if estimate.free < min_free + needed {
-            return Err(StoreError::Full { free: estimate.free, min_free });
+            return Err(Transient::DiskFull { free: estimate.free, min_free }.into());
         }
         estimate.free -= needed;
         Ok(())

@@ -38,7 +38,7 @@ pub use self::{
     checkpoint::copy_checkpoint,
     codec::{Record, Value},
     engine::EngineStats,
-    error::{OpenError, StoreError},
+    error::{OpenError, ReadOnly, StoreError, Transient},
     folder::{ControlSocket, Folder},
     read::{Direction, Read, Snapshot},
     read_pool::{ReadPool, blocking},
@@ -58,7 +58,7 @@ impl WriteHandle {
     /// Waits until the batch has been synced, or returns why it was not.
     pub async fn durable(self) -> Result<(), StoreError> {
         let Some(receiver) = self.0 else { return Ok(()) };
-        receiver.await.unwrap_or(Err(StoreError::Closed))
+        receiver.await.unwrap_or(Err(StoreError::CLOSED))
     }
 }
 
@@ -180,7 +180,7 @@ impl Store {
     pub fn commit(&self, batch: Batch) -> Result<(), StoreError> {
         let (sender, receiver) = crossbeam_channel::bounded(1);
         self.writer.submit(batch, Box::new(move |result| drop(sender.send(result))));
-        receiver.recv().unwrap_or(Err(StoreError::Closed))
+        receiver.recv().unwrap_or(Err(StoreError::CLOSED))
     }
 
     /// Queues a batch at once. It is written whether or not anyone waits on the handle. Batches

@@ -85,7 +85,7 @@ impl ReadPool {
                 }
             }),
         };
-        async { outcome.await.map_err(|_| StoreError::Engine("a read was cut short".into()))? }
+        async { outcome.await.map_err(|_| StoreError::aborted("a read"))? }
     }
 
     /// Slows a history reader down as a read would have, when its data is in memory already.

@@ -10,7 +10,7 @@ use std::{
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Mutex, RwLock};
 
-use super::{Batch, StoreError, engine::Engine};
+use super::{Batch, ReadOnly, StoreError, engine::Engine};
 
 /// A group of batches stops growing at this size, so that a small write never waits behind much
 /// more than this.
@@ -49,7 +49,7 @@ impl Writer {
         let thread = thread::Builder::new()
             .name("store-writer".into())
             .spawn(move || run(&receiver, &failure, write))
-            .map_err(|error| StoreError::Engine(format!("no writer thread: {error}").into()))?;
+            .map_err(StoreError::io("start the writer thread"))?;
         *writer.queue.write() = Some(sender);
         *writer.thread.lock() = Some(thread);
         Ok(writer)
@@ -69,7 +69,7 @@ impl Writer {
             None => Some(done),
         };
         if let Some(done) = refused {
-            done(Err(StoreError::Closed));
+            done(Err(StoreError::CLOSED));
         }
     }
 
@@ -113,7 +113,7 @@ fn run(
         if failure.get().is_none()
             && let Err(cause) = write(&group)
         {
-            let error = failure.get_or_init(|| StoreError::WriteFailed(cause.into()));
+            let error = failure.get_or_init(|| ReadOnly::WriteFailed(cause.into()).into());
             tracing::error!("{error}");
         }
         for Job { done, .. } in group.drain(..) {
@@ -174,7 +174,7 @@ mod tests {
     fn after_a_failed_write_nothing_more_is_written() {
         let gated = Gated::start();
         gated.results.send(Err("no space".into())).unwrap();
-        let failed = Err(StoreError::WriteFailed("no space".into()));
+        let failed = Err(ReadOnly::WriteFailed("no space".into()).into());
         assert_eq!(gated.submit().recv(), Ok(failed.clone()));
         assert_eq!(gated.submit().recv(), Ok(failed.clone()));
         assert_eq!(gated.writer.failure(), failed.err());
@@ -188,6 +188,6 @@ mod tests {
         let queued = gated.submit();
         gated.writer.close();
         assert_eq!(queued.try_recv(), Ok(Ok(())));
-        assert_eq!(gated.submit().try_recv(), Ok(Err(StoreError::Closed)));
+        assert_eq!(gated.submit().try_recv(), Ok(Err(StoreError::CLOSED)));
     }
 }

@@ -140,7 +140,7 @@ async fn repeat<F: Future<Output = Result<(), StoreError>>>(period: Duration, jo
 fn report(outcome: Result<(), StoreError>) {
     match outcome {
         // The writer has reported a failed write already.
-        Ok(()) | Err(StoreError::Closed | StoreError::WriteFailed(_)) => {}
+        Ok(()) | Err(StoreError::ReadOnly(_)) => {}
         Err(error) => tracing::error!("tidying streams failed: {error}"),
     }
 }

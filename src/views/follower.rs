@@ -2,6 +2,7 @@
 //! to a replay. It blocks the thread between its waits, so it needs a thread of its own.
 
 use std::{
+    convert::Infallible,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -20,7 +21,7 @@ use crate::{
     chain::{Chain, Mode, Reader, Step},
     kinds::evm::{self, pb},
     store::{
-        Batch, Direction, Read, StoreError,
+        Batch, Direction, Read, ReadOnly, StoreError,
         kv::{
             HistoryKey, StoredBlock, SummaryKey, TriageKey, UndoKey, ViewSetup, ViewSetupKey,
             ViewsBound,
@@ -71,28 +72,42 @@ struct OlderHistory {
     since: Instant,
 }
 
+/// Why a run has ended.
+enum Interruption {
+    /// Following on cannot make the views equal to a replay.
+    Rebuild,
+    Failed(StoreError),
+}
+
+impl From<StoreError> for Interruption {
+    fn from(error: StoreError) -> Self {
+        match error {
+            // Retention or a hole has cut the views off from the chain.
+            StoreError::Absent(_) => Self::Rebuild,
+            error => Self::Failed(error),
+        }
+    }
+}
+
 impl Follower {
     pub async fn run(&self) {
         let _ = self.chain.subscribe().wait_for(|state| state.meta.head().is_some()).await;
         let mut must_rebuild = false;
         loop {
             let run = async { self.open(must_rebuild).await?.follow().await };
-            match run.await {
-                // Retention or a hole has cut the views off from the chain.
-                Ok(()) | Err(StoreError::Absent(_)) => must_rebuild = true,
-                Err(StoreError::Closed) => return,
-                Err(error @ StoreError::Unavailable(_)) => {
-                    *self.handle.error.lock() = Some(error.to_string());
-                    must_rebuild = false;
-                    sleep(RETRY_PAUSE).await;
-                }
-                Err(error) => {
+            let Err(interruption) = run.await;
+            must_rebuild = matches!(interruption, Interruption::Rebuild);
+            let Interruption::Failed(error) = interruption else { continue };
+            let pause = match error {
+                StoreError::ReadOnly(ReadOnly::Closed) => return,
+                StoreError::Transient(_) => RETRY_PAUSE,
+                _ => {
                     tracing::error!(chain = self.chain.name(), "the views are stuck: {error}");
-                    *self.handle.error.lock() = Some(error.to_string());
-                    must_rebuild = false;
-                    sleep(FAILURE_PAUSE).await;
+                    FAILURE_PAUSE
                 }
-            }
+            };
+            *self.handle.error.lock() = Some(error.to_string());
+            sleep(pause).await;
         }
     }
 
@@ -163,8 +178,8 @@ impl Follower {
 }
 
 impl Run<'_> {
-    /// Applies the reader's steps. It returns `Ok` only when the views must be rebuilt.
-    async fn follow(mut self) -> Result<(), StoreError> {
+    /// Applies the reader's steps for as long as it can.
+    async fn follow(mut self) -> Result<Infallible, Interruption> {
         let mut committed = Instant::now();
         let mut older = None;
         loop {
@@ -179,7 +194,9 @@ impl Run<'_> {
             }
             match step {
                 Some(Step::New { block, finalized, .. }) => self.apply(&block, finalized).await?,
-                Some(Step::Undo(block)) if !self.undo(block.header.clone())? => return Ok(()),
+                Some(Step::Undo(block)) if !self.undo(block.header.clone())? => {
+                    return Err(Interruption::Rebuild);
+                }
                 _ => {}
             }
             if !is_idle && self.builder.txn.size() < BATCH_BYTES && committed.elapsed() < BATCH_TIME
@@ -196,7 +213,7 @@ impl Run<'_> {
                     .unwrap_or(OlderHistory { start, since: committed })
             });
             if older.is_some_and(|older| older.since.elapsed() >= SETTLE_TIME) {
-                return Ok(());
+                return Err(Interruption::Rebuild);
             }
             if is_idle && is_pruned {
                 let time_limit = if older.is_some() { SETTLE_TIME } else { Duration::MAX };

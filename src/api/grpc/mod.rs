@@ -84,7 +84,7 @@ impl From<StoreError> for Status {
     fn from(error: StoreError) -> Self {
         match &error {
             StoreError::Absent(cause) => return Self::failed_precondition(cause.to_string()),
-            StoreError::Unavailable(_) => return Self::unavailable(error.to_string()),
+            StoreError::Transient(_) => return Self::unavailable(error.to_string()),
             _ => {}
         }
         tracing::error!("a call failed: {error}");

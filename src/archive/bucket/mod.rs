@@ -20,7 +20,10 @@ use object_store::{Error, ObjectStoreExt, PutMode, path::Path};
 use self::request::Requests;
 pub use self::request::{Answer, Retry, wait};
 use super::{ArchiveUrl, url::Client};
-use crate::{store::StoreError, text::printable};
+use crate::{
+    store::{StoreError, Transient},
+    text::printable,
+};
 
 const MAX_WHOLE_BYTES: u64 = 64 << 20;
 const MAX_CAUSE_CHARS: usize = 400;
@@ -63,7 +66,8 @@ impl Bucket {
         let cause = cause.to_string();
         let words = cause.split_whitespace().filter_map(|word| word.split('?').next());
         let cause: String = Vec::from_iter(words).join(" ").chars().take(MAX_CAUSE_CHARS).collect();
-        StoreError::Unavailable(format!("{}: {}", self.url, printable(cause.as_bytes())).into())
+        let cause = printable(cause.as_bytes()).to_string().into();
+        Transient::Archive { url: self.url.to_string().into(), cause }.into()
     }
 
     /// It may give less, if the object is shorter than it should be.

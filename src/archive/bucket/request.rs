@@ -117,8 +117,7 @@ impl Bucket {
         let slot = answer.clone();
         let limit = TIME_LIMIT + Duration::from_secs(bytes / SLOWEST_BYTES);
         let task = RUNTIME.spawn(async move { bucket.run(retry, limit, request).await });
-        let cut_short =
-            |_| Err(StoreError::Engine("a request to the archive was cut short".into()));
+        let cut_short = |_| Err(StoreError::aborted("a request to the archive"));
         RUNTIME.spawn(async move { drop(slot.set(task.await.unwrap_or_else(cut_short))) });
         answer
     }

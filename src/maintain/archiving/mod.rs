@@ -86,7 +86,7 @@ fn start_audit(chain: &Chain) -> Result<(), StoreError> {
         ),
     };
     let started = archive.start_audit(chain.name(), remedy);
-    started.map_err(|error| StoreError::Engine(format!("cannot start a thread: {error}").into()))
+    started.map_err(StoreError::io("start a thread"))
 }
 
 /// Creates a replica's chain as the archive describes it, unless it has blocks already.

@@ -37,7 +37,7 @@ pub fn check(
             faults.push(fault(Kind::Links, cause));
         }
         match chain.stored_payload(block) {
-            Err(error @ StoreError::Unavailable(_)) => return Err(error),
+            Err(error @ StoreError::Transient(_)) => return Err(error),
             Err(error) => faults.push(fault(Kind::Payloads, error.to_string())),
             Ok(payload) => {
                 if let Err(cause) = chain.kind().check(header, &payload) {
@@ -110,7 +110,7 @@ fn rewrite_rows(
 ) -> Result<(), StoreError> {
     let derived = RowEncoder::new().and_then(|mut encoder| encoder.encode(chain.kind(), payload));
     let mut batch = Batch::default();
-    for (column, part) in derived.map_err(|error| StoreError::Engine(error.to_string().into()))? {
+    for (column, part) in derived.map_err(StoreError::io("compress rows"))? {
         batch.put(&RowsKey(chain.key, column, block.header.id.clone()), &part);
     }
     chain.store.commit(batch)

@@ -33,6 +33,6 @@ impl Key for SecretsKey {
 /// Random bytes that are fit for a secret.
 pub fn random_secret<const N: usize>() -> Result<[u8; N], StoreError> {
     let mut bytes = [0; N];
-    let failed = |_| StoreError::Engine("the system gives no random numbers".into());
+    let failed = StoreError::io("get random numbers from the system");
     aws_lc_rs::rand::fill(&mut bytes).map(|()| bytes).map_err(failed)
 }
