@@ -61,6 +61,12 @@ impl Catalog {
         held
     }
 
+    /// Whether a number is among those that are [held](Self::held).
+    pub fn holds(&self, number: u64) -> bool {
+        self.whole.contains(number)
+            || self.contiguous_ranges.iter().any(|range| range.numbers().contains(&number))
+    }
+
     pub(super) fn page_numbers(&self, index: u64) -> Range<u64> {
         let len = self.segment_size.max(1).saturating_mul(PAGE_SEGMENTS);
         index * len..(index + 1).saturating_mul(len)

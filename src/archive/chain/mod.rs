@@ -104,13 +104,7 @@ impl ChainArchive {
 
     /// A catalog that has a number which the store relies on the archive for.
     fn covering(&self, number: u64) -> Result<Arc<Catalog>, StoreError> {
-        let covers = |catalog: &Arc<Catalog>| {
-            catalog
-                .contiguous_ranges
-                .iter()
-                .any(|contiguous_range| contiguous_range.numbers().contains(&number))
-                || catalog.whole.contains(number)
-        };
+        let covers = |catalog: &Arc<Catalog>| catalog.holds(number);
         if let Some(catalog) = self.catalog.read().clone().filter(covers) {
             return Ok(catalog);
         }

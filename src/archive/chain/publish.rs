@@ -65,7 +65,7 @@ impl ChainArchive {
     }
 
     /// Makes a catalog the one that readers go by, if it has the history that they rely on.
-    pub(super) fn adopt(&self, catalog: Catalog) -> Result<Arc<Catalog>, StoreError> {
+    pub fn adopt(&self, catalog: Catalog) -> Result<Arc<Catalog>, StoreError> {
         Ok(if self.has_trusted_block(&catalog)? {
             self.remember(catalog)
         } else {

@@ -121,6 +121,9 @@ pub fn ensure_replica(
     let segment_size = settings.segment_size.or(Some(catalog.segment_size));
     let chain = chains.ensure(&ChainSettings { segment_size, ..settings.clone() })?;
     agree::check_settings(&chain, &catalog)?;
+    if let Some(archive) = &chain.archive {
+        archive.adopt(Arc::unwrap_or_clone(catalog))?;
+    }
     Ok(chain)
 }
 

@@ -112,7 +112,8 @@ impl Archiver {
         if let Some(writer) =
             chain_archiver.writer.clone().filter(|_| chain.state().meta.head().is_none())
         {
-            chain_archiver.follow(&writer)?;
+            // The catalog was loaded a moment ago, to create the chain.
+            chain_archiver.take_in(&writer, chain_archiver.archive.poll()?)?;
         }
         self.chains.push(chain_archiver);
         Ok(start_audit(chain)?)
@@ -207,6 +208,15 @@ impl ChainArchiver {
     fn follow(&mut self, writer: &SharedWriter) -> Result<(), MaintainError> {
         let catalog =
             if self.catalog.is_some() { self.archive.poll()? } else { self.archive.load()? };
+        self.take_in(writer, catalog)
+    }
+
+    /// Gives a replica's chain the history that a catalog has, if the two agree.
+    fn take_in(
+        &mut self,
+        writer: &SharedWriter,
+        catalog: Arc<Catalog>,
+    ) -> Result<(), MaintainError> {
         let is_shown = agree(&self.chain, &self.archive, &catalog)?;
         let maintenance_lock = self.chain.maintenance_lock();
         let mut writer = writer.lock();
