@@ -97,6 +97,19 @@ impl Chain {
         }
     }
 
+    /// The read pool for a read of the headers from this number on. Evicted blocks keep theirs in the
+    /// store, so only archive-only blocks need the archive.
+    pub fn read_pool_for_headers(&self, from: u64, usual: ReadPool) -> ReadPool {
+        let is_local = self.state.borrow().meta.archive_only.from(from).is_none();
+        if is_local { usual } else { ReadPool::Archive }
+    }
+
+    /// The read pool for a read of this many of the highest blocks.
+    pub fn read_pool_for_latest(&self, count: u64, usual: ReadPool) -> ReadPool {
+        let end = self.state.borrow().meta.head().map_or(0, |head| head.number() + 1);
+        self.read_pool(end.saturating_sub(count)..u64::MAX, usual)
+    }
+
     /// The read pool for a look-up of one block, or of a position.
     pub fn read_pool_at(&self, number: u64) -> ReadPool {
         self.read_pool(number..number.saturating_add(1), ReadPool::Live)

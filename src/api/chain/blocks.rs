@@ -31,9 +31,7 @@ pub async fn recent(
     Params(query): Params<Query>,
 ) -> Result<Json<Vec<Value>>, ApiError> {
     let count = page::limit("n", query.n, DEFAULT_COUNT, MAX_COUNT)?;
-    let head = chain.state().meta.head().map_or(0, |head| head.number());
-    let read_pool =
-        chain.read_pool((head + 1).saturating_sub(count as u64)..u64::MAX, ReadPool::Live);
+    let read_pool = chain.read_pool_for_latest(count as u64, ReadPool::Live);
     Ok(Json(read_pool.run(move || read(&chain, count)).await?))
 }
 

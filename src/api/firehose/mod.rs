@@ -22,10 +22,13 @@ use self::{
 use super::grpc::{
     CURSOR_WAIT, MAX_REQUEST_BYTES, Port, call, frames::Encoding, open_at, pump::pump,
 };
-use crate::wire::{
-    self,
-    cursor::{Cursor, InvalidCursor},
-    firehose as pb,
+use crate::{
+    store::ReadPool,
+    wire::{
+        self,
+        cursor::{Cursor, InvalidCursor},
+        firehose as pb,
+    },
 };
 
 pub const SERVICE_NAMES: [&str; 3] =
@@ -124,8 +127,7 @@ impl endpoint_info_server::EndpointInfo for Port {
         request: Request<pb::InfoRequest>,
     ) -> Result<Response<pb::InfoResponse>, Status> {
         let chain = self.chain(request.metadata())?;
-        let read_pool =
-            chain.read_pool_at(chain.state().meta.head().map_or(0, |head| head.number()));
+        let read_pool = chain.read_pool_for_latest(1, ReadPool::Live);
         Ok(Response::new(read_pool.run(move || fetch::info(&chain)).await?))
     }
 }

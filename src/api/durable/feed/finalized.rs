@@ -142,11 +142,11 @@ impl Feed for FinalizedFeed {
         } else {
             CHUNK_BYTES / OVERHEAD_BYTES
         });
+        let for_headers = self.chain.read_pool_for_headers(lowest, usual);
         match (&self.filter, self.content) {
             (Some(_), _) => self.chain.read_pool(lowest..u64::MAX, usual),
-            _ if self.chain.state().meta.archive_only.from(lowest).is_some() => ReadPool::Archive,
-            (None, Content::Blocks) => self.chain.read_pool(start.high..u64::MAX, usual),
-            (None, Content::Headers) => usual,
+            (None, Content::Blocks) => self.chain.read_pool(start.high..u64::MAX, for_headers),
+            (None, Content::Headers) => for_headers,
         }
     }
 

@@ -100,9 +100,12 @@ impl Feed for JournalFeed {
 
     /// An offset does not tell its block, but each block has an entry, so it is no further back than this.
     fn read_pool(&self, start: Offset, usual: ReadPool) -> ReadPool {
-        let head = self.chain.state().meta.head().map_or(0, |head| head.number());
-        let lowest = head.saturating_sub(self.end.saturating_sub(start.low));
-        if self.filter.is_some() { self.chain.read_pool(lowest..u64::MAX, usual) } else { usual }
+        let steps = self.end.saturating_sub(start.low);
+        if self.filter.is_some() {
+            self.chain.read_pool_for_latest(steps + 1, usual)
+        } else {
+            usual
+        }
     }
 
     async fn load(&self, start: Offset, read_pool: ReadPool) -> Result<Page, ApiError> {
