@@ -153,8 +153,9 @@ impl Engine {
             return Ok(());
         }
         self.db.set_options_cf(handle, &options::blob_collection(true))?;
-        self.compact_whole(family)?;
-        Ok(self.db.set_options_cf(handle, &options::blob_collection(false))?)
+        let compacted = self.compact_whole(family);
+        let switched_off = self.db.set_options_cf(handle, &options::blob_collection(false));
+        compacted.and(switched_off.map_err(StoreError::from))
     }
 
     pub fn compact_whole(&self, family: ColumnFamily) -> Result<(), StoreError> {
