@@ -28,7 +28,7 @@ const MAX_PLANS: usize = 32;
 /// Only its pool of blocking threads is used.
 static PLANNERS: LazyLock<Runtime> = LazyLock::new(|| {
     let mut builder = Builder::new_current_thread();
-    builder.max_blocking_threads(MAX_PLANS).thread_name("read-ahead");
+    builder.max_blocking_threads(MAX_PLANS).thread_name("prefetch");
     builder.build().expect("a runtime without drivers needs nothing from the system")
 });
 
@@ -104,12 +104,26 @@ struct Pass {
     at: u64,
     /// Where the next plan starts.
     next: u64,
-    /// Each with its object's numbers, and how many of its runs are dealt with.
-    plans: VecDeque<(Range<u64>, Answer<Arc<Plan>>, usize)>,
-    /// The end and size of each run that was requested and is not passed yet.
-    requested: Vec<(u64, u64)>,
+    plans: VecDeque<Planned>,
+    /// The runs that were requested and are not passed yet.
+    requested: Vec<Requested>,
+    /// How many objects are planned ahead. It doubles with each that the reader passes.
     depth: usize,
     passed_bytes: u64,
+}
+
+/// The plan for one object, which may still be in the making.
+struct Planned {
+    numbers: Range<u64>,
+    plan: Answer<Arc<Plan>>,
+    /// How many of its runs are requested or passed.
+    runs_done: usize,
+}
+
+struct Requested {
+    /// The number after the run's last block.
+    end: u64,
+    bytes: u64,
 }
 
 impl Prefetcher {
@@ -174,21 +188,21 @@ impl Pass {
         spec: &PrefetchSpec,
     ) -> Result<Option<Arc<Plan>>, StoreError> {
         let at = numbers.start;
-        (self.at, self.next) = (at, self.next.max(at));
+        self.at = at;
+        self.next = self.next.max(at);
         let max_depth = if spec.predicate.as_ref().is_some_and(|predicate| predicate.is_heavy()) {
             4
         } else {
             MAX_PLANS
         };
-        while self.plans.pop_front_if(|(numbers, ..)| numbers.end <= at).is_some() {
+        while self.plans.pop_front_if(|it| it.numbers.end <= at).is_some() {
             self.depth = max_depth.min(2 * self.depth);
         }
-        let passed = self.requested.extract_if(.., |(end, _)| *end <= at);
-        self.passed_bytes += passed.map(|(_, bytes)| bytes).sum::<u64>();
+        let passed = self.requested.extract_if(.., |run| run.end <= at);
+        self.passed_bytes += passed.map(|run| run.bytes).sum::<u64>();
 
         let share = self.share();
-        let planned =
-            self.plans.iter().skip(1).filter_map(|(_, plan, _)| plan.get()?.as_ref().ok());
+        let planned = self.plans.iter().skip(1).filter_map(|it| it.plan.get()?.as_ref().ok());
         let is_enough = planned.map(|plan| plan.bytes).sum::<u64>() > 2 * share;
         while self.plans.len() < self.depth && !is_enough && self.next < numbers.end {
             let entry = self.archive.first_entry(&(self.next..numbers.end))?;
@@ -198,7 +212,11 @@ impl Pass {
             let archive = self.archive.clone();
             let spec = spec.clone();
             let answer = Answer::default();
-            self.plans.push_back((entry.numbers.clone(), answer.clone(), 0));
+            self.plans.push_back(Planned {
+                numbers: entry.numbers.clone(),
+                plan: answer.clone(),
+                runs_done: 0,
+            });
             let run_bytes = MAX_RUN_BYTES.min(share / 4);
             PLANNERS.spawn_blocking(move || {
                 let make =
@@ -207,25 +225,26 @@ impl Pass {
                 let _ = answer.set(std::panic::catch_unwind(make).unwrap_or_else(cut_short));
             });
         }
-        let current = self.plans.front().filter(|(numbers, ..)| numbers.contains(&at));
-        let current = current.map(|(_, plan, _)| wait(plan)).transpose()?;
+        let current = self.plans.front().filter(|it| it.numbers.contains(&at));
+        let current = current.map(|it| wait(&it.plan)).transpose()?;
         self.request(share.min(WINDOW_BYTES.start + self.passed_bytes));
         Ok(current)
     }
 
     fn request(&mut self, window: u64) {
-        let mut bytes: u64 = self.requested.iter().map(|(_, bytes)| bytes).sum();
-        for (_, plan, done) in &mut self.plans {
+        let mut bytes: u64 = self.requested.iter().map(|run| run.bytes).sum();
+        for Planned { plan, runs_done, .. } in &mut self.plans {
             let Some(Ok(plan)) = plan.get() else { return };
-            for Run { numbers, span } in &plan.runs[*done..] {
+            for Run { numbers, span } in &plan.runs[*runs_done..] {
                 if numbers.start > self.at && (bytes >= window || self.requested.len() >= MAX_RUNS)
                 {
                     return;
                 }
-                *done += 1;
+                *runs_done += 1;
                 if numbers.end > self.at {
                     plan.object.expect([span.clone()]);
-                    self.requested.push((numbers.end, span.end - span.start));
+                    self.requested
+                        .push(Requested { end: numbers.end, bytes: span.end - span.start });
                     bytes += span.end - span.start;
                 }
             }
@@ -274,7 +293,10 @@ fn plan(
                 span.start <= run.span.end + MAX_GAP_BYTES && span.end - run.span.start <= run_bytes
             };
             match own.last_mut().filter(joins) {
-                Some(run) => (run.numbers.end, run.span.end) = (number + 1, span.end),
+                Some(run) => {
+                    run.numbers.end = number + 1;
+                    run.span.end = span.end;
+                }
                 None => own.push(Run { numbers: number..number + 1, span: span.clone() }),
             }
         }

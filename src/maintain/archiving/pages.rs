@@ -57,7 +57,7 @@ pub fn rebuild(
             if chain.is_evicted(job.numbers.end - 1) {
                 return Err(refusal(lost, job.numbers.clone()));
             }
-            draft.add(job.pack(chain, archive, &mut Attempts::default())?.0)?;
+            draft.add(job.pack(chain, archive, &mut Attempts::default())?.packed)?;
             due.remove(job.numbers.clone());
         }
     }

@@ -85,7 +85,8 @@ impl Job {
         attempts: &mut Attempts,
     ) -> Result<Ready, StoreError> {
         let fill = |packer| pack(chain, packer, self.numbers.clone());
-        Ok((attempts.upload(archive, self.numbers.clone(), fill)?, self.whole.clone()))
+        let packed = attempts.upload(archive, self.numbers.clone(), fill)?;
+        Ok(Ready { packed, whole: self.whole.clone() })
     }
 
     /// The next few, lowest first.
@@ -110,8 +111,13 @@ impl Job {
     }
 }
 
-/// Uploaded and verified, and waiting to be published.
-pub type Ready = (Packed, Option<Range<u64>>);
+/// An object that is uploaded and read back, and waits to be published.
+#[derive(Clone)]
+pub struct Ready {
+    pub packed: Packed,
+    /// As [`Job::whole`].
+    pub whole: Option<Range<u64>>,
+}
 
 /// An outcome for each job.
 pub fn pack_all(
@@ -189,7 +195,7 @@ pub fn publish(
         draft.catalog.payload_type = record.payload_type;
         draft.catalog.simulated = record.simulated;
     }
-    for (packed, whole) in ready.iter().cloned() {
+    for Ready { packed, whole } in ready.iter().cloned() {
         draft.add(packed)?;
         draft.catalog.whole.insert(whole.unwrap_or_default());
     }

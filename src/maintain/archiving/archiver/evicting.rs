@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{ChainArchiver, POLL, VERIFIED_FOR};
+use super::{ChainArchiver, POLL, Since, VERIFIED_FOR};
 use crate::{
     archive::Entry,
     maintain::{MaintainError, archiving::evict},
@@ -47,7 +47,8 @@ impl ChainArchiver {
             }
             let start = local.from(entry.numbers.start).map_or(0, |it| it.start).max(previous_end);
             // A segment that must stay no longer counts, so no higher one goes in its place.
-            (previous_end, bytes) = (entry.numbers.end, bytes - entry.bytes());
+            previous_end = entry.numbers.end;
+            bytes -= entry.bytes();
             if evict::matching(&chain, &entry)?.is_none() {
                 self.pin(start, &entry, "the archive has other payloads for it");
             } else if self.verify(start, &entry)? {
@@ -65,7 +66,7 @@ impl ChainArchiver {
             evict::evict(&chain, start..entry.numbers.end, &blocks)?;
             self.verified.remove(&entry.id);
             self.local_bytes -= entry.bytes();
-            self.unreclaimed.0 += entry.bytes();
+            self.unreclaimed.value += entry.bytes();
         }
         self.reclaim(room)?;
         Ok(previous_end > 0)
@@ -112,10 +113,10 @@ impl ChainArchiver {
     }
 
     fn reclaim(&mut self, room: u64) -> Result<(), MaintainError> {
-        let (bytes, since) = self.unreclaimed;
+        let Since { value: bytes, since } = self.unreclaimed;
         if bytes > 0 && since.elapsed() > if bytes > room / 8 { POLL } else { RECLAIM_PERIOD } {
             evict::reclaim(&self.chain)?;
-            self.unreclaimed = (0, Instant::now());
+            self.unreclaimed = Since::now(0);
         }
         Ok(())
     }

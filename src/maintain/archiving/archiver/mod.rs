@@ -48,13 +48,14 @@ struct ChainArchiver {
     /// The last that was found to agree with the chain.
     catalog: Option<Arc<Catalog>>,
     next_try: Instant,
-    partial_segments: (Ranges, Instant),
+    /// The partial segments that are due, and since when they have been just these.
+    partial_segments: Since<Ranges>,
     /// The uploads that failed, so that the next attempt takes up the object that each may have left.
     failed: Vec<(Job, Attempts)>,
     /// Kept over a failure to publish, so that it is not uploaded again.
     ready: Vec<Ready>,
-    /// Segments that are passed over for a while because they are damaged, why, and since when.
-    damaged: Option<(Ranges, StoreError, Instant)>,
+    /// Segments that are passed over for a while because they are damaged.
+    damaged: Option<Since<Damage>>,
     /// When each object was last read back, by its id.
     verified: HashMap<u64, Instant>,
     /// Segments that are to be uploaded again, because their objects are missing or damaged.
@@ -64,8 +65,26 @@ struct ChainArchiver {
     /// The archived segments in the store when they were last counted, and their bytes.
     local: Ranges,
     local_bytes: u64,
-    /// The bytes evicted since space was last given back, and when that was.
-    unreclaimed: (u64, Instant),
+    /// The bytes evicted since space was last given back.
+    unreclaimed: Since<u64>,
+}
+
+/// A value, with the time from which it counts.
+struct Since<T> {
+    value: T,
+    since: Instant,
+}
+
+impl<T> Since<T> {
+    fn now(value: T) -> Self {
+        Self { value, since: Instant::now() }
+    }
+}
+
+struct Damage {
+    numbers: Ranges,
+    /// What was wrong with the first of them.
+    cause: StoreError,
 }
 
 impl Archiver {
@@ -91,14 +110,13 @@ impl Archiver {
                 Batch::default(),
             )?;
         }
-        let now = Instant::now();
         let mut chain_archiver = ChainArchiver {
             chain: chain.clone(),
             archive,
             writer: writer.filter(|_| is_replica).cloned(),
             catalog: None,
-            next_try: now,
-            partial_segments: (Ranges::default(), now),
+            next_try: Instant::now(),
+            partial_segments: Since::now(Ranges::default()),
             failed: Vec::new(),
             ready: Vec::new(),
             damaged: None,
@@ -107,7 +125,7 @@ impl Archiver {
             pinned: Ranges::default(),
             local: Ranges::default(),
             local_bytes: 0,
-            unreclaimed: (0, now),
+            unreclaimed: Since::now(0),
         };
         if let Some(writer) =
             chain_archiver.writer.clone().filter(|_| chain.state().meta.head().is_none())
@@ -129,7 +147,7 @@ impl Archiver {
                 pause = if self.round() { Duration::ZERO } else { TICK };
             }
         };
-        thread::Builder::new().name("keeper".into()).spawn(run).map(|_| running)
+        thread::Builder::new().name("archiver".into()).spawn(run).map(|_| running)
     }
 
     /// Returns whether there may be more to do at once.
@@ -175,9 +193,10 @@ impl ChainArchiver {
             self.next_try = Instant::now() + POLL;
         }
         self.catalog.take_if(|_| failure.is_some());
-        let damage = |(_, error, _): &(_, StoreError, _)| ArchiveFailure {
+        let damage = |damage: &Since<Damage>| ArchiveFailure {
             cause: format!(
-                "a segment cannot be archived: {error}. Stop the node and run: {}",
+                "a segment cannot be archived: {}. Stop the node and run: {}",
+                damage.value.cause,
                 self.chain.state().command("verify")
             ),
             is_permanent: false,

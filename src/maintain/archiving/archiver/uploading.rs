@@ -1,15 +1,15 @@
 //! When a primary uploads what, and what it does when that fails.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::ChainArchiver;
+use super::{ChainArchiver, Damage, Since};
 use crate::{
     archive::{Attempts, Catalog},
     maintain::{
         MaintainError,
         archiving::{
             agree::{agree, unproven},
-            upload::{self, Due, Job},
+            upload::{self, Due, Job, Ready},
         },
     },
     ranges::Ranges,
@@ -25,15 +25,14 @@ impl ChainArchiver {
     fn jobs(&mut self, catalog: &Catalog) -> Result<Vec<Job>, StoreError> {
         let mut due = Due::of(&self.chain, catalog)?;
         due.whole.add(&self.unsound);
-        self.damaged.take_if(|(.., since)| since.elapsed() > DAMAGE_PAUSE);
-        if let Some((damaged, ..)) = &self.damaged {
-            (due.whole, due.partial_segments) =
-                (due.whole.without(damaged), due.partial_segments.without(damaged));
+        self.damaged.take_if(|damage| damage.since.elapsed() > DAMAGE_PAUSE);
+        if let Some(damage) = &self.damaged {
+            damage.value.numbers.iter().for_each(|numbers| due.remove(numbers));
         }
-        if due.partial_segments != self.partial_segments.0 {
-            self.partial_segments = (due.partial_segments.clone(), Instant::now());
+        if due.partial_segments != self.partial_segments.value {
+            self.partial_segments = Since::now(due.partial_segments.clone());
         }
-        if self.partial_segments.1.elapsed() < PARTIAL_SEGMENT_REST
+        if self.partial_segments.since.elapsed() < PARTIAL_SEGMENT_REST
             && !catalog.contiguous_ranges.is_empty()
         {
             due.partial_segments = Ranges::default();
@@ -67,8 +66,12 @@ impl ChainArchiver {
 
     /// Makes `ready` hold these jobs' objects, apart from any that are damaged.
     fn pack(&mut self, mut jobs: Vec<Job>) -> Result<(), StoreError> {
-        self.ready.retain(|(packed, _)| jobs.iter().any(|job| job.numbers == packed.entry.numbers));
-        jobs.retain(|job| self.ready.iter().all(|(packed, _)| packed.entry.numbers != job.numbers));
+        self.ready.retain(|Ready { packed, .. }| {
+            jobs.iter().any(|job| job.numbers == packed.entry.numbers)
+        });
+        jobs.retain(|job| {
+            self.ready.iter().all(|Ready { packed, .. }| packed.entry.numbers != job.numbers)
+        });
         let mut failed = std::mem::take(&mut self.failed);
         let resume = |job: Job| {
             let earlier = failed.iter().position(|(earlier, _)| earlier.numbers == job.numbers);
@@ -80,13 +83,12 @@ impl ChainArchiver {
         for ((job, attempts), outcome) in jobs.into_iter().zip(outcomes) {
             match outcome {
                 Ok(ready) => {
-                    self.note_verified(&ready.0.entry);
+                    self.note_verified(&ready.packed.entry);
                     self.ready.push(ready);
                 }
-                Err(error @ StoreError::Corrupt(_)) => {
-                    let (numbers, ..) =
-                        self.damaged.get_or_insert((Ranges::default(), error, Instant::now()));
-                    numbers.insert(job.numbers);
+                Err(cause @ StoreError::Corrupt(_)) => {
+                    let first = || Since::now(Damage { numbers: Ranges::default(), cause });
+                    self.damaged.get_or_insert_with(first).value.numbers.insert(job.numbers);
                 }
                 Err(error) => {
                     self.failed.push((job, attempts));
@@ -102,7 +104,9 @@ impl ChainArchiver {
         let Some(catalog) = upload::publish(&self.chain, &self.archive, base, &self.ready)? else {
             return Ok(());
         };
-        self.ready.drain(..).for_each(|(packed, _)| self.unsound.remove(packed.entry.numbers));
+        self.ready
+            .drain(..)
+            .for_each(|Ready { packed, .. }| self.unsound.remove(packed.entry.numbers));
         Ok(self.accept(catalog)?)
     }
 }
