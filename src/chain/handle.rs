@@ -90,7 +90,7 @@ impl Chain {
         let key = record.key;
         let name = record.name.clone();
         let segment_size = record.segment_size;
-        let meta = ChainMeta::load(&store.snapshot(), key)?;
+        let meta = ChainMeta::load(&store.snapshot(), key, shared.archive_client.is_some())?;
         let data_dir = store.path().into();
         let state =
             watch::Sender::new(Arc::new(ChainState { record, meta, pending: None, data_dir }));

@@ -24,12 +24,17 @@ pub struct ChainMeta {
 }
 
 impl ChainMeta {
-    pub(super) fn load(store: &impl Read, chain: ChainKey) -> Result<Self, StoreError> {
+    pub(super) fn load(
+        store: &impl Read,
+        chain: ChainKey,
+        has_archive: bool,
+    ) -> Result<Self, StoreError> {
+        let archive_only = if has_archive { store.get(&ArchiveOnlyKey(chain))? } else { None };
         Ok(Self {
             extent: store.get(&ExtentKey(chain))?.unwrap_or_default(),
             finality: store.get(&FinalityKey(chain))?.unwrap_or_default(),
             coverage: store.get(&CoverageKey(chain))?.unwrap_or_default(),
-            archive_only: store.get(&ArchiveOnlyKey(chain))?.unwrap_or_default(),
+            archive_only: archive_only.unwrap_or_default(),
         })
     }
 

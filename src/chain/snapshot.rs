@@ -36,7 +36,11 @@ pub struct ChainSnapshot<'a> {
 impl<'a> ChainSnapshot<'a> {
     pub(super) fn new(chain: &'a Chain) -> Result<Self, StoreError> {
         let snapshot = chain.store.snapshot();
-        Ok(Self { meta: ChainMeta::load(&snapshot, chain.key)?, snapshot, chain })
+        Ok(Self {
+            meta: ChainMeta::load(&snapshot, chain.key, chain.archive.is_some())?,
+            snapshot,
+            chain,
+        })
     }
 
     pub(super) fn tree(&self) -> Tree<'_, Snapshot<'a>> {
