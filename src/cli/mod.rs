@@ -110,6 +110,15 @@ fn dispatch() -> anyhow::Result<()> {
     }
 }
 
+/// The options of a node that `blocklog serve` would start with these flags.
+#[cfg(test)]
+pub fn serve_options(flags: &[&str]) -> anyhow::Result<crate::node::NodeOptions> {
+    match Cli::try_parse_from([&["blocklog", "serve"], flags].concat())?.command {
+        Command::Serve(args) => serve::options(*args, Vec::new()),
+        _ => unreachable!("the command is serve"),
+    }
+}
+
 fn is_broken_pipe(error: &anyhow::Error) -> bool {
     let cause = match error.downcast_ref() {
         Some(MaintainError::Io(_, cause)) => Some(cause),

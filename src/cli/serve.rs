@@ -190,7 +190,7 @@ impl Args {
     }
 }
 
-fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> {
+pub(super) fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<NodeOptions> {
     let mut chains: Vec<ChainOptions> = Vec::new();
     // If this chain is listed too, its table is part of `args` already, apart from its port.
     let own = chain_options(&args.chain, &args.source, &args.retention, &args.views)?;
