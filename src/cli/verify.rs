@@ -9,7 +9,7 @@ use crate::{
     maintain::{
         archiving,
         salvage::salvage,
-        verify::{Fault, Kind, verify},
+        verify::{Fault, FaultKind, verify},
     },
     progress::Progress,
     shell, streams, text,
@@ -68,18 +68,18 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         for fault in archived.iter().chain(&findings.faults) {
             let remedy = match fault {
                 Fault { is_repaired: true, .. } => "Repaired".to_owned(),
-                Fault { kind: Kind::Archive, .. } => match chain.is_replica() {
+                Fault { kind: FaultKind::Archive, .. } => match chain.is_replica() {
                     true => "Repair it on the primary, with its payloads whole".to_owned(),
                     false => format!("With its payloads whole, run: {repair}"),
                 },
-                Fault { kind: Kind::Catalog, .. } => {
+                Fault { kind: FaultKind::Catalog, .. } => {
                     "Check --archive and the credentials".to_owned()
                 }
                 Fault { kind, .. } if kind.is_derived() => format!("Run: {repair}"),
-                Fault { kind: Kind::Payloads | Kind::Orphans, numbers, .. } => {
+                Fault { kind: FaultKind::Payloads | FaultKind::Orphans, numbers, .. } => {
                     format!("Restore them: {}", state.backfill_command(numbers))
                 }
-                Fault { kind: Kind::Content, .. } => {
+                Fault { kind: FaultKind::Content, .. } => {
                     "The source sent them so. Take them from another".to_owned()
                 }
                 _ => FROM_BACKUP.to_owned(),

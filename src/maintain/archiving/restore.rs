@@ -13,7 +13,7 @@ use crate::{
     index,
     maintain::{
         MaintainError, by_segment,
-        verify::{Fault, Kind},
+        verify::{Fault, FaultKind},
     },
     ranges::{Ranges, overlap},
     store::{
@@ -41,7 +41,7 @@ pub fn check(chain: &Chain, repair: bool) -> Vec<Fault> {
         chain.archive.as_ref().map(|archive| check_all(chain, archive, repair, &mut faults))
     {
         let numbers = 0..=chain.state().meta.finalized().map_or(0, |block| block.number);
-        faults.push(Fault::new(Kind::Catalog, numbers, error));
+        faults.push(Fault::new(FaultKind::Catalog, numbers, error));
     }
     faults
 }
@@ -69,7 +69,7 @@ fn check_all(
                 let is_repaired = may_repair && replace(chain, archive, &entry.numbers)?;
                 faults.push(Fault {
                     is_repaired,
-                    ..Fault::new(Kind::Archive, start..=end - 1, error)
+                    ..Fault::new(FaultKind::Archive, start..=end - 1, error)
                 });
             }
             Ok(()) if may_repair && catalog.whole.contains(start) => {
@@ -106,7 +106,7 @@ fn check_pages(
         let listed = covered.shared_with(&Ranges::from_iter([page.numbers.clone()]));
         let start = listed.iter().next().map_or(page.numbers.start, |lowest| lowest.start);
         let end = listed.iter().next_back().map_or(page.numbers.end, |highest| highest.end);
-        let fault = Fault::new(Kind::Archive, start..=end - 1, page.cause);
+        let fault = Fault::new(FaultKind::Archive, start..=end - 1, page.cause);
         faults.push(Fault { is_repaired, ..fault });
     }
     Ok(is_repaired)
@@ -130,7 +130,7 @@ fn restore(
     };
     evict::evict(chain, start..end, &blocks)?;
     bring_back(chain, archive, start..end, false)?;
-    Ok(Some(Fault { is_repaired: true, ..Fault::new(Kind::Payloads, start..=end - 1, error) }))
+    Ok(Some(Fault { is_repaired: true, ..Fault::new(FaultKind::Payloads, start..=end - 1, error) }))
 }
 
 fn replace(

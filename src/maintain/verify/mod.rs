@@ -22,7 +22,7 @@ const SEGMENTS_AT_ONCE: usize = 16;
 const ENTRIES_AT_ONCE: u64 = 10_000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Kind {
+pub enum FaultKind {
     Headers,
     Links,
     Payloads,
@@ -37,7 +37,7 @@ pub enum Kind {
     Catalog,
 }
 
-impl Kind {
+impl FaultKind {
     /// Whether it can be made again from the payloads.
     pub fn is_derived(self) -> bool {
         matches!(self, Self::Rows | Self::Manifest | Self::Index)
@@ -46,7 +46,7 @@ impl Kind {
 
 #[derive(Debug)]
 pub struct Fault {
-    pub kind: Kind,
+    pub kind: FaultKind,
     /// Block numbers, or the journal's sequences.
     pub numbers: RangeInclusive<u64>,
     /// What was wrong with the first of them.
@@ -55,7 +55,7 @@ pub struct Fault {
 }
 
 impl Fault {
-    pub(super) fn new(kind: Kind, numbers: RangeInclusive<u64>, cause: impl ToString) -> Self {
+    pub(super) fn new(kind: FaultKind, numbers: RangeInclusive<u64>, cause: impl ToString) -> Self {
         Self { kind, numbers, cause: cause.to_string(), is_repaired: false }
     }
 }
@@ -65,17 +65,17 @@ impl fmt::Display for Fault {
         let numbers = span(&self.numbers);
         let cause = &self.cause;
         let what = match self.kind {
-            Kind::Headers => "headers of blocks",
-            Kind::Links => "parent links of blocks",
-            Kind::Payloads => "payloads of blocks",
-            Kind::Content => "content of blocks",
-            Kind::Rows => "rows of blocks",
-            Kind::Manifest => "manifest of blocks",
-            Kind::Index => "index of blocks",
-            Kind::Orphans => "orphaned or waiting blocks",
-            Kind::Journal => "journal entries",
-            Kind::Archive => "archived blocks",
-            Kind::Catalog => "the archive of blocks",
+            FaultKind::Headers => "headers of blocks",
+            FaultKind::Links => "parent links of blocks",
+            FaultKind::Payloads => "payloads of blocks",
+            FaultKind::Content => "content of blocks",
+            FaultKind::Rows => "rows of blocks",
+            FaultKind::Manifest => "manifest of blocks",
+            FaultKind::Index => "index of blocks",
+            FaultKind::Orphans => "orphaned or waiting blocks",
+            FaultKind::Journal => "journal entries",
+            FaultKind::Archive => "archived blocks",
+            FaultKind::Catalog => "the archive of blocks",
         };
         write!(f, "{what} {numbers}: {cause}")
     }
@@ -117,9 +117,11 @@ pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findin
                 progress.advance(numbers.end - numbers.start);
                 match blocks {
                     Ok(blocks) => segment::check(chain, blocks, repair),
-                    Err(error) => {
-                        Ok(vec![Fault::new(Kind::Headers, numbers.start..=numbers.end - 1, error)])
-                    }
+                    Err(error) => Ok(vec![Fault::new(
+                        FaultKind::Headers,
+                        numbers.start..=numbers.end - 1,
+                        error,
+                    )]),
                 }
             };
             let faults: Vec<_> = some.par_iter().map(check).collect::<Result<_, _>>()?;
@@ -132,7 +134,7 @@ pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findin
         if top != Some(contiguous_range.end - 1) {
             let numbers =
                 top.map_or(contiguous_range.start, |top| top + 1)..=contiguous_range.end - 1;
-            findings.add(Fault::new(Kind::Headers, numbers, "they are missing"));
+            findings.add(Fault::new(FaultKind::Headers, numbers, "they are missing"));
         }
     }
     check_marks(chain, &mut findings)?;
@@ -153,7 +155,7 @@ fn check_marks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError>
     for id in ends.chain(holes).chain(snapshot.meta.finalized()) {
         if snapshot.is_canonical(id) == Ok(false) {
             let cause = format!("block {id} is recorded as canonical, but is not stored so");
-            findings.faults.push(Fault::new(Kind::Links, id.number..=id.number, cause));
+            findings.faults.push(Fault::new(FaultKind::Links, id.number..=id.number, cause));
         }
     }
     Ok(())
@@ -173,7 +175,7 @@ fn check_side_blocks(chain: &Chain, findings: &mut Findings) -> Result<(), Store
             }
         });
         if let Err(error) = checked {
-            findings.add(Fault::new(Kind::Orphans, number..=number, error));
+            findings.add(Fault::new(FaultKind::Orphans, number..=number, error));
         }
     }
     Ok(())
@@ -186,7 +188,7 @@ fn check_journal(chain: &Chain, findings: &mut Findings) -> Result<(), StoreErro
     for start in (start..end).step_by(ENTRIES_AT_ONCE as usize) {
         let end = end.min(start + ENTRIES_AT_ONCE);
         if let Err(error) = snapshot.journal(Sequence(start)..Sequence(end)) {
-            findings.add(Fault::new(Kind::Journal, start..=end - 1, error));
+            findings.add(Fault::new(FaultKind::Journal, start..=end - 1, error));
         }
     }
     Ok(())

@@ -1,6 +1,6 @@
 //! Checks the canonical blocks of one segment, and all that is derived from them.
 
-use super::{Fault, Kind};
+use super::{Fault, FaultKind};
 use crate::{
     archive::Projection,
     chain::{Chain, kind::RowEncoder, manifest},
@@ -34,14 +34,14 @@ pub fn check(
             || meta.first() == Some(header);
         if parent.replace(header.id.clone()).as_ref() != Some(&header.parent) && !is_bottom {
             let cause = format!("parent {} is not the block before it", header.parent);
-            faults.push(fault(Kind::Links, cause));
+            faults.push(fault(FaultKind::Links, cause));
         }
         match chain.stored_payload(block) {
             Err(error @ StoreError::Transient(_)) => return Err(error),
-            Err(error) => faults.push(fault(Kind::Payloads, error.to_string())),
+            Err(error) => faults.push(fault(FaultKind::Payloads, error.to_string())),
             Ok(payload) => {
                 if let Err(cause) = chain.kind().check(header, &payload) {
-                    faults.push(fault(Kind::Content, cause));
+                    faults.push(fault(FaultKind::Content, cause));
                 }
                 if let Some(cause) =
                     wrong_rows(chain, block, chain.kind().derive_rows(payload.clone()))
@@ -49,7 +49,7 @@ pub fn check(
                     if repair {
                         rewrite_rows(chain, block, payload)?;
                     }
-                    faults.push(Fault { is_repaired: repair, ..fault(Kind::Rows, cause) });
+                    faults.push(Fault { is_repaired: repair, ..fault(FaultKind::Rows, cause) });
                 }
             }
         }
@@ -71,14 +71,14 @@ pub fn check(
     if let Some(expected) =
         expected.filter(|it| snapshot.get(&key).ok().flatten().as_ref() != Some(it))
     {
-        fault(Kind::Manifest, "it does not match the blocks");
+        fault(FaultKind::Manifest, "it does not match the blocks");
         batch.put(&key, &expected);
     }
     // An index can be judged only by rows that are right.
     if is_sound && chain.indexed()?.contains(numbers.start) {
         let built = index::build(chain, numbers.clone())?;
         if built.is_stored(chain) != Ok(true) {
-            fault(Kind::Index, "it does not match the payloads");
+            fault(FaultKind::Index, "it does not match the payloads");
             built.stage(chain, &mut batch);
         }
     }
