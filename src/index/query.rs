@@ -38,13 +38,13 @@ pub trait Shards {
 
 impl PreparedQuery {
     /// `None` if the index cannot rule any block out.
-    pub fn new(index_query: IndexQuery) -> Option<Self> {
+    pub fn new(query: IndexQuery) -> Option<Self> {
         let term = |(field, sorted): (u8, Vec<u64>)| Term {
             field,
             set: sorted.iter().copied().collect(),
             sorted,
         };
-        let clauses = index_query.into_clauses()?.into_iter();
+        let clauses = query.into_clauses()?.into_iter();
         Some(Self(clauses.map(|clause| clause.into_iter().map(term).collect()).collect()))
     }
 

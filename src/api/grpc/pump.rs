@@ -118,7 +118,7 @@ impl Pump {
         Ok(Some(AbortOnDropHandle::new(task).map(move |run| run.map_err(failed)?).boxed()))
     }
 
-    fn read_ahead(mut self) -> State {
+    fn start_early(mut self) -> State {
         let read_pool = self.source.reader().read_pool();
         let is_behind = matches!(self.then, Ok(Pulled::Nothing)) && read_pool != ReadPool::Live;
         match is_behind.then(|| self.client_budget.send_budget().spare_permit(read_pool)).flatten()
@@ -147,7 +147,7 @@ pub fn pump(source: impl Source, encoding: Encoding, client_budget: ClientBudget
             };
             let Some(running) = running else { return Ok(None) };
             let (buffers, pump) = running.await?;
-            state = pump.read_ahead();
+            state = pump.start_early();
             if !buffers.is_empty() {
                 return Ok(Some((buffers, state)));
             }

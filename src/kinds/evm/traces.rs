@@ -73,7 +73,7 @@ fn trace(call: &pb::Call, transaction: &pb::TransactionTrace) -> Result<v2::Trac
     let gas = call.gas_limit;
     let gas_used = call.gas_consumed;
     let is_root = call.depth == 0;
-    let kind = match call.call_type() {
+    let call_type = match call.call_type() {
         pb::CallType::Create => None,
         pb::CallType::Unspecified => Some(v2::CallType::Unspecified),
         pb::CallType::Call => Some(v2::CallType::Call),
@@ -81,11 +81,11 @@ fn trace(call: &pb::Call, transaction: &pb::TransactionTrace) -> Result<v2::Trac
         pb::CallType::Delegate => Some(v2::CallType::DelegateCall),
         pb::CallType::Static => Some(v2::CallType::StaticCall),
     };
-    let (action, output) = if let Some(kind) = kind {
+    let (action, output) = if let Some(call_type) = call_type {
         let input = call.input.clone();
         let action = v2::CallAction {
             from_address,
-            r#type: kind.into(),
+            r#type: call_type.into(),
             gas,
             input,
             to_address: target,

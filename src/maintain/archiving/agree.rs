@@ -59,11 +59,10 @@ pub fn agree(
         return Err(refusal(chain, "it no longer has the block that this node started from"));
     }
     let snapshot = chain.snapshot()?;
-    let mut is_shown = false;
+    let mut is_proven = false;
     for own in snapshot.meta.final_ranges() {
-        for contiguous_range in &catalog.contiguous_ranges {
-            let Some([ours, theirs]) =
-                shared_block(&snapshot, &own, archive, catalog, contiguous_range)?
+        for archived in &catalog.contiguous_ranges {
+            let Some([ours, theirs]) = shared_block(&snapshot, &own, archive, catalog, archived)?
             else {
                 continue;
             };
@@ -73,10 +72,10 @@ pub fn agree(
                     format_args!("it has block {theirs} where this node has {ours}"),
                 ));
             }
-            is_shown = true;
+            is_proven = true;
         }
     }
-    Ok(is_shown)
+    Ok(is_proven)
 }
 
 /// For when there is something to upload, and [`agree`] could not tell.
@@ -95,10 +94,10 @@ fn shared_block(
     own: &Range<u64>,
     archive: &ChainArchive,
     catalog: &Catalog,
-    contiguous_range: &ContiguousRange,
+    archived: &ContiguousRange,
 ) -> Result<Option<[BlockRef; 2]>, MaintainError> {
-    let numbers = contiguous_range.numbers();
-    let top = &contiguous_range.last.header.id;
+    let numbers = archived.numbers();
+    let top = &archived.last.header.id;
     let end =
         |numbers, direction| Ok::<_, MaintainError>(snapshot.blocks(numbers, direction, 1)?.pop());
     if own.start == numbers.end {
@@ -106,7 +105,7 @@ fn shared_block(
     }
     if own.end == numbers.start {
         let ours = end(own.clone(), Direction::Down)?;
-        return Ok(ours.map(|ours| [ours.header.id, contiguous_range.first.parent.clone()]));
+        return Ok(ours.map(|ours| [ours.header.id, archived.first.parent.clone()]));
     }
     let common = overlap(own, &numbers);
     let Some(ours) = end(common.clone(), Direction::Down)? else { return Ok(None) };
@@ -117,5 +116,5 @@ fn shared_block(
             .pop()
             .map(|theirs| theirs.header.id),
     };
-    Ok(Some([ours.header.id, theirs.unwrap_or_else(|| contiguous_range.first.parent.clone())]))
+    Ok(Some([ours.header.id, theirs.unwrap_or_else(|| archived.first.parent.clone())]))
 }

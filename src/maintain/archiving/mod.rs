@@ -45,16 +45,16 @@ pub struct Options {
 pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, StoreError> {
     let chains =
         Chains::load_with(store.clone(), kinds::ALL, options.map(|options| options.url.clone()))?;
-    let (Some(archive_client), mut batch) = (chains.archive_client(), Batch::default()) else {
+    let (Some(client), mut batch) = (chains.archive_client(), Batch::default()) else {
         return Ok(chains);
     };
-    archive_client.serve_clients();
+    client.serve_clients();
     if let Some(options) = options {
         // Until a folder is known to be the archive, a missing one may be a missing mount.
         let url = options.url.to_string();
         let is_new = store.snapshot().get(&ArchiveKey)?.as_ref() != Some(&url);
         if is_new {
-            archive_client.prepare(!options.is_replica)?;
+            client.prepare(!options.is_replica)?;
             batch.put(&ArchiveKey, &url);
             store.commit(batch)?;
         }
@@ -64,7 +64,7 @@ pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, Sto
     if chains.all().iter().any(|chain| !chain.archived().evicted.is_empty()) {
         tracing::warn!(
             "reading evicted blocks from {}, and uploading none: no --archive was given",
-            archive_client.url
+            client.url
         );
         chains.all().iter().try_for_each(|chain| start_audit(chain))?;
         return Ok(chains);
@@ -101,10 +101,10 @@ pub fn ensure_replica(
             "chain {name} was not stored by a replica. Start a replica in an empty --data-dir"
         )));
     }
-    let (Some(archive_client), None) = (chains.archive_client(), stored) else {
+    let (Some(client), None) = (chains.archive_client(), stored) else {
         return Ok(chains.ensure(settings)?);
     };
-    let archive = ChainArchive::new(archive_client.clone(), name, Archived::default());
+    let archive = ChainArchive::new(client.clone(), name, Archived::default());
     let started = Instant::now();
     let mut catalog = archive.load()?;
     while catalog.generation == 0 {
@@ -112,7 +112,7 @@ pub fn ensure_replica(
             return Err(MaintainError::Refused(format!(
                 "{} has no chain {name}. Start the primary with this --archive first, and give the \
                  replica its --chain",
-                archive_client.url
+                client.url
             )));
         }
         thread::sleep(CATALOG_TIME_LIMIT / 20);

@@ -163,7 +163,7 @@ fn bring_back(
     let mut compressor = Compressor::new().map_err(failed())?;
     let mut row_encoder = RowEncoder::new().map_err(failed())?;
     let key = chain.key;
-    let mut ahead = chain.prefetcher(Projection::PAYLOAD, numbers.end);
+    let mut prefetcher = chain.prefetcher(Projection::PAYLOAD, numbers.end);
     // Only a repair needs the catalog, to pass over objects that are gone altogether.
     let catalog = is_damaged.then(|| archive.load()).transpose()?;
     for (covered, blocks) in by_segment(chain, numbers) {
@@ -173,7 +173,7 @@ fn bring_back(
         let is_gone = entry.map(|entry| archive.is_cut_short(&entry?)).transpose()? == Some(true);
         for block in blocks.iter().filter(|_| !is_gone) {
             let id = &block.header.id;
-            ahead.reach(id.number);
+            prefetcher.reach(id.number);
             let payload = match chain.stored_payload(block) {
                 Err(StoreError::Corrupt(_)) if is_damaged => continue,
                 payload => payload?,
@@ -248,7 +248,7 @@ fn withdraw(
     let catalog = archive.load()?;
     let is_ours = match agree(chain, archive, &catalog) {
         Err(MaintainError::Refused(_)) => false,
-        is_shown => is_shown?,
+        is_proven => is_proven?,
     };
     let has_any = catalog.held().from(number + 1).is_some();
     // A catalog with these blocks may still be on its way from the node. Taking its generation, even

@@ -182,9 +182,9 @@ impl Export<'_> {
             let type_url = dbin::type_url(self.chain);
             dbin::put_header(&mut bytes, &type_url);
             let end = blocks.last().map_or(0, |last| last.header.number() + 1);
-            let mut ahead = self.chain.prefetcher(Projection::PAYLOAD, end);
+            let mut prefetcher = self.chain.prefetcher(Projection::PAYLOAD, end);
             for block in blocks {
-                ahead.reach(block.header.number());
+                prefetcher.reach(block.header.number());
                 out.write_all(&std::mem::take(&mut bytes)).map_err(cannot_write(path))?;
                 let payload = self.chain.stored_payload(block)?;
                 dbin::put_block(&mut bytes, &header(block), type_url.clone(), payload);

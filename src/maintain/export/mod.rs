@@ -53,13 +53,13 @@ impl<'a> Export<'a> {
         snapshot.check_start(
             Some(*range.start()).filter(|start| *start > 0).unwrap_or(numbers.start),
         )?;
-        let contiguous_range = snapshot.meta.contiguous_range_at(numbers.start).unwrap_or_default();
-        if contiguous_range.end < numbers.end {
-            snapshot.check_start(contiguous_range.end)?;
+        let contiguous = snapshot.meta.contiguous_range_at(numbers.start).unwrap_or_default();
+        if contiguous.end < numbers.end {
+            snapshot.check_start(contiguous.end)?;
         }
         progress.begin(Some(numbers.end - numbers.start), Unit::Blocks);
         let final_end = snapshot.meta.finalized().map_or(0, |block| block.number + 1);
-        let whole_from = contiguous_range.start.max(*range.start());
+        let whole_from = contiguous.start.max(*range.start());
         let has_end = *range.end() < u64::MAX;
         Ok(Self { chain, numbers, whole_from, has_end, final_end, progress })
     }
@@ -76,10 +76,10 @@ impl<'a> Export<'a> {
         let record = &self.chain.state().record;
         let payload_type = dbin::real_name(record.payload_type.as_deref().unwrap_or_default());
         fire::write_init(out, payload_type).map_err(failed())?;
-        let mut ahead = self.chain.prefetcher(Projection::PAYLOAD, self.numbers.end);
+        let mut prefetcher = self.chain.prefetcher(Projection::PAYLOAD, self.numbers.end);
         for (numbers, blocks) in by_segment(self.chain, self.numbers.clone()) {
             for block in blocks? {
-                ahead.reach(block.header.number());
+                prefetcher.reach(block.header.number());
                 let payload = self.chain.stored_payload(&block)?;
                 fire::write_block(out, &self.header(&block), &payload).map_err(failed())?;
             }

@@ -105,11 +105,11 @@ pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findin
     let meta = &chain.state().meta;
     let mut findings = Findings::default();
     let first = meta.first().map_or(0, |first| first.number());
-    let contiguous_ranges: Vec<_> =
-        meta.contiguous_ranges().map(|s| s.start.max(first)..s.end).collect();
-    progress.begin(Some(contiguous_ranges.iter().map(|s| s.end - s.start).sum()), Unit::Blocks);
-    for contiguous_range in contiguous_ranges {
-        let mut segments = by_segment(chain, contiguous_range.clone()).peekable();
+    let ranges: Vec<_> =
+        meta.contiguous_ranges().map(|range| range.start.max(first)..range.end).collect();
+    progress.begin(Some(ranges.iter().map(|range| range.end - range.start).sum()), Unit::Blocks);
+    for range in ranges {
+        let mut segments = by_segment(chain, range.clone()).peekable();
         let mut top = None;
         while segments.peek().is_some() {
             let some: Vec<_> = segments.by_ref().take(SEGMENTS_AT_ONCE).collect();
@@ -131,13 +131,12 @@ pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findin
                 top = blocks.map_or(Some(numbers.end - 1), |b| Some(b.last()?.header.number()));
             }
         }
-        if top != Some(contiguous_range.end - 1) {
-            let numbers =
-                top.map_or(contiguous_range.start, |top| top + 1)..=contiguous_range.end - 1;
+        if top != Some(range.end - 1) {
+            let numbers = top.map_or(range.start, |top| top + 1)..=range.end - 1;
             findings.add(Fault::new(FaultKind::Headers, numbers, "they are missing"));
         }
     }
-    check_marks(chain, &mut findings)?;
+    check_meta(chain, &mut findings)?;
     check_side_blocks(chain, &mut findings)?;
     check_journal(chain, &mut findings)?;
     if repair && findings.faults.iter().all(|fault| fault.is_repaired) {
@@ -147,7 +146,7 @@ pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findin
 }
 
 /// The blocks that the chain's own records point to.
-fn check_marks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
+fn check_meta(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
     let snapshot = chain.snapshot()?;
     let ends =
         snapshot.meta.first().into_iter().chain(snapshot.meta.head()).map(|header| &header.id);

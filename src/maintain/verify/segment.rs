@@ -23,15 +23,15 @@ pub fn check(
     let below = chain.snapshot()?.blocks(0..first.number(), Direction::Down, 1);
     let mut parent = below.map_or(Some(first.parent.clone()), |mut b| b.pop().map(|b| b.header.id));
     let numbers = chain.segment_of(first.number());
-    let mut ahead = chain.prefetcher(Projection::ALL, numbers.end);
+    let mut prefetcher = chain.prefetcher(Projection::ALL, numbers.end);
     for block in blocks {
         let header = &block.header;
-        ahead.reach(header.number());
+        prefetcher.reach(header.number());
         // From just above the parent, so that faults join across numbers that the chain skips.
         let start = if header.is_genesis() { header.number() } else { header.parent.number + 1 };
         let fault = |kind, cause: String| Fault::new(kind, start..=header.number(), cause);
-        let is_bottom = meta.base_parents().any(|base_parent| *base_parent == header.parent)
-            || meta.first() == Some(header);
+        let is_bottom =
+            meta.base_parents().any(|base| *base == header.parent) || meta.first() == Some(header);
         if parent.replace(header.id.clone()).as_ref() != Some(&header.parent) && !is_bottom {
             let cause = format!("parent {} is not the block before it", header.parent);
             faults.push(fault(FaultKind::Links, cause));
@@ -93,10 +93,10 @@ fn wrong_rows(
     block: &StoredBlock,
     expected: impl IntoIterator<Item = Vec<u8>>,
 ) -> Option<String> {
-    (0..).zip(expected).find_map(|(column, part)| {
+    (0..).zip(expected).find_map(|(column, rows)| {
         match chain.stored_rows(&block.header.id, column) {
             Err(error) => Some(error.to_string()),
-            Ok(stored) if part.is_empty() || stored.as_ref() == Some(&part) => None,
+            Ok(stored) if rows.is_empty() || stored.as_ref() == Some(&rows) => None,
             Ok(None) => Some("they are missing".to_owned()),
             Ok(Some(_)) => Some("they do not match the payload".to_owned()),
         }
@@ -110,8 +110,8 @@ fn rewrite_rows(
 ) -> Result<(), StoreError> {
     let derived = RowEncoder::new().and_then(|mut encoder| encoder.encode(chain.kind(), payload));
     let mut batch = Batch::default();
-    for (column, part) in derived.map_err(StoreError::io("compress rows"))? {
-        batch.put(&RowsKey(chain.key, column, block.header.id.clone()), &part);
+    for (column, rows) in derived.map_err(StoreError::io("compress rows"))? {
+        batch.put(&RowsKey(chain.key, column, block.header.id.clone()), &rows);
     }
     chain.store.commit(batch)
 }

@@ -197,8 +197,8 @@ fn select(
     start: Offset,
     end: u64,
 ) -> Result<(Vec<StoredBlock>, bool), ApiError> {
-    let (_, contiguous_range) = first_block(snapshot, start, end)?;
-    let end = contiguous_range.end;
+    let (_, stored) = first_block(snapshot, start, end)?;
+    let end = stored.end;
     let mut blocks = gather(snapshot, content, start.high..end, Direction::Up)?;
     let weigh =
         |blocks: &[StoredBlock]| blocks.iter().map(|b| content.weigh(b)).collect::<Vec<_>>();
@@ -208,12 +208,11 @@ fn select(
         return Ok((blocks, false));
     }
 
-    let behind =
-        weigh(&gather(snapshot, content, contiguous_range.start..start.high, Direction::Down)?);
+    let behind = weigh(&gather(snapshot, content, stored.start..start.high, Direction::Down)?);
     let chunk = chunk_of_weighed(&behind, &ahead, CHUNK_BYTES);
     blocks.retain(|block| chunk.contains(&block.header.number()));
     let next = blocks.last().map_or(end, |last| last.header.number() + 1);
-    Ok((blocks, is_settled(start, chunk.start..next, contiguous_range)))
+    Ok((blocks, is_settled(start, chunk.start..next, stored)))
 }
 
 fn page_of_records(
@@ -223,14 +222,13 @@ fn page_of_records(
     end: u64,
 ) -> Result<Page, ApiError> {
     let snapshot = chain.snapshot()?;
-    let (first, contiguous_range) = first_block(&snapshot, start, end)?;
-    let (body, chunk) =
-        Pages::new(chain, &snapshot, filter).finalized(&first, &contiguous_range)?;
+    let (first, stored) = first_block(&snapshot, start, end)?;
+    let (body, chunk) = Pages::new(chain, &snapshot, filter).finalized(&first, &stored)?;
     let last = snapshot
         .blocks(chunk.clone(), Direction::Down, 1)?
         .pop()
         .map_or(first, |block| block.header.id);
-    Ok(Page { body, next: after(&last), settled: is_settled(start, chunk, contiguous_range) })
+    Ok(Page { body, next: after(&last), settled: is_settled(start, chunk, stored) })
 }
 
 fn names_this_chain(start: Offset) -> bool {
@@ -253,18 +251,15 @@ fn first_block(
     match first.block.header {
         header if names_this_chain(start) && start != after(&header.parent) => Err(foreign()),
         header => {
-            let contiguous_range =
-                snapshot.meta.contiguous_range_at(header.number()).unwrap_or_default();
-            Ok((header.id, contiguous_range.start..contiguous_range.end.min(end)))
+            let stored = snapshot.meta.contiguous_range_at(header.number()).unwrap_or_default();
+            Ok((header.id, stored.start..stored.end.min(end)))
         }
     }
 }
 
 /// A chunk that reaches a missing block may be cut elsewhere by a fuller node.
-fn is_settled(start: Offset, chunk: Range<u64>, contiguous_range: Range<u64>) -> bool {
-    names_this_chain(start)
-        && contiguous_range.start <= chunk.start
-        && chunk.end < contiguous_range.end
+fn is_settled(start: Offset, chunk: Range<u64>, stored: Range<u64>) -> bool {
+    names_this_chain(start) && stored.start <= chunk.start && chunk.end < stored.end
 }
 
 /// Blocks from one end of a range, until they weigh more than a chunk.
@@ -303,10 +298,10 @@ fn frame(chain: &Chain, blocks: &[StoredBlock]) -> Result<Vec<u8>, StoreError> {
     // The next page is likely to be asked for, and to be as long.
     let numbers =
         blocks.first().zip(blocks.last()).map(|(a, b)| (a.header.number(), b.header.number() + 1));
-    let mut ahead =
+    let mut prefetcher =
         chain.prefetcher(Projection::PAYLOAD, numbers.map_or(0, |(start, end)| 2 * end - start));
     for block in blocks {
-        ahead.reach(block.header.number());
+        prefetcher.reach(block.header.number());
         // What a source said of `lib` varies from node to node. This is true of every final block.
         let header = Header { lib: block.header.parent.number, ..block.header.clone() };
         dbin::put_block(&mut body, &header, chain.type_url(), chain.payload(block)?);

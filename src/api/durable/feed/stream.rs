@@ -25,8 +25,8 @@ impl Feed for StreamFeed {
     }
 
     fn tail(&mut self) -> Result<Tail, ApiError> {
-        let head = self.0.refresh()?;
-        Ok(Tail { offset: head.tail_offset(), closed: head.record.closed })
+        let state = self.0.refresh()?;
+        Ok(Tail { offset: state.tail_offset(), closed: state.record.closed })
     }
 
     async fn changed(&mut self) {
@@ -34,10 +34,10 @@ impl Feed for StreamFeed {
     }
 
     async fn locate(&self, start: Start) -> Result<Offset, ApiError> {
-        let head = self.0.head();
+        let state = self.0.head();
         match start {
-            Start::Beginning => Ok(head.offset(head.record.trim_point)),
-            Start::Offset(offset) => Ok(head.position(offset).map(|_| offset)?),
+            Start::Beginning => Ok(state.offset(state.record.trim_point)),
+            Start::Offset(offset) => Ok(state.position(offset).map(|_| offset)?),
             Start::Block(_) => {
                 Err(ApiError::bad_request("from_block works only on a chain's streams"))
             }
@@ -45,9 +45,9 @@ impl Feed for StreamFeed {
     }
 
     async fn load(&self, start: Offset, read_pool: ReadPool) -> Result<Page, ApiError> {
-        let head = self.0.head();
-        let (body, end) = self.0.read(head.position(start)?, read_pool).await?;
-        Ok(Page { body, next: head.offset(end), settled: end < head.tail })
+        let state = self.0.head();
+        let (body, end) = self.0.read(state.position(start)?, read_pool).await?;
+        Ok(Page { body, next: state.offset(end), settled: end < state.tail })
     }
 
     fn lifetime(&self, now: u64) -> Option<u64> {

@@ -111,13 +111,13 @@ impl DnaFilter {
         Ok(compiled)
     }
 
-    pub fn add_to(&self, index_query: &mut IndexQuery) {
+    pub fn add_to(&self, query: &mut IndexQuery) {
         if self.header == HeaderFilter::Always {
-            index_query.allow_all();
+            query.allow_all();
         }
-        self.withdrawals.add_to(index_query);
-        self.transactions.add_to(index_query);
-        self.logs.add_to(index_query);
+        self.withdrawals.add_to(query);
+        self.transactions.add_to(query);
+        self.logs.add_to(query);
     }
 }
 

@@ -185,10 +185,10 @@ impl<R: Eq + Hash> Matcher<R> {
     }
 
     /// Adds what a block must hold for some entry to match one of its rows.
-    pub fn add_to(&self, index_query: &mut IndexQuery) {
+    pub fn add_to(&self, query: &mut IndexQuery) {
         for entry in &self.entries {
             let groups = entry.by_field().filter(|group| (group[0].0 as usize) < Field::INDEXED);
-            index_query.allow(groups.map(|group| {
+            query.allow(groups.map(|group| {
                 (group[0].0 as u8, group.iter().map(|(field, value)| value.hash(*field)))
             }));
         }

@@ -245,11 +245,14 @@ pub(super) fn fields(
         let start = Some(std::mem::take(&mut message)).filter(|rest| rest.has_remaining())?;
         let mut next = || {
             let mut rest = start;
-            let (number, kind) = decode_key(&mut rest)?;
+            let (number, wire_type) = decode_key(&mut rest)?;
             let mut content = rest;
-            skip_field(kind, number, &mut rest, DecodeContext::default())?;
-            let length =
-                if kind == WireType::LengthDelimited { decode_varint(&mut content)? } else { 0 };
+            skip_field(wire_type, number, &mut rest, DecodeContext::default())?;
+            let length = if wire_type == WireType::LengthDelimited {
+                decode_varint(&mut content)?
+            } else {
+                0
+            };
             message = rest;
             Ok((number, &start[..start.len() - rest.len()], &content[..length as usize]))
         };

@@ -18,15 +18,15 @@ const EVICTIONS_AT_ONCE: usize = 16;
 
 impl ChainArchiver {
     /// Evicts the lowest segments until the rest fit. Returns whether it dealt with any.
-    pub(super) fn evict(&mut self, room: u64) -> Result<bool, MaintainError> {
+    pub(super) fn evict(&mut self, budget: u64) -> Result<bool, MaintainError> {
         let Some(catalog) = self.catalog.clone() else { return Ok(false) };
         let chain = self.chain.clone();
         let size = catalog.segment_size.max(1);
         let sealed = catalog.whole.shared_with(&chain.state().meta.extent.sealed);
         let local = chain.done_indexing(sealed.without(&self.pinned).without(&self.unsound))?;
         let local = local.without(&chain.archived().evicted).widened(size);
-        if local == self.local && self.local_bytes <= room {
-            return self.reclaim(room).map(|()| false);
+        if local == self.local && self.local_bytes <= budget {
+            return self.reclaim(budget).map(|()| false);
         }
         let mut lowest = Vec::new();
         let mut bytes = 0;
@@ -42,7 +42,7 @@ impl ChainArchiver {
         let mut sound = Vec::new();
         let mut previous_end = 0;
         for entry in lowest {
-            if bytes <= room {
+            if bytes <= budget {
                 break;
             }
             let start = local.from(entry.numbers.start).map_or(0, |it| it.start).max(previous_end);
@@ -68,7 +68,7 @@ impl ChainArchiver {
             self.local_bytes -= entry.bytes();
             self.unreclaimed.value += entry.bytes();
         }
-        self.reclaim(room)?;
+        self.reclaim(budget)?;
         Ok(previous_end > 0)
     }
 
@@ -112,9 +112,9 @@ impl ChainArchiver {
         self.verified.insert(entry.id, Instant::now());
     }
 
-    fn reclaim(&mut self, room: u64) -> Result<(), MaintainError> {
+    fn reclaim(&mut self, budget: u64) -> Result<(), MaintainError> {
         let Since { value: bytes, since } = self.unreclaimed;
-        if bytes > 0 && since.elapsed() > if bytes > room / 8 { POLL } else { RECLAIM_PERIOD } {
+        if bytes > 0 && since.elapsed() > if bytes > budget / 8 { POLL } else { RECLAIM_PERIOD } {
             evict::reclaim(&self.chain)?;
             self.unreclaimed = Since::now(0);
         }

@@ -110,7 +110,7 @@ impl Archiver {
                 Batch::default(),
             )?;
         }
-        let mut chain_archiver = ChainArchiver {
+        let mut archiver = ChainArchiver {
             chain: chain.clone(),
             archive,
             writer: writer.filter(|_| is_replica).cloned(),
@@ -128,12 +128,12 @@ impl Archiver {
             unreclaimed: Since::now(0),
         };
         if let Some(writer) =
-            chain_archiver.writer.clone().filter(|_| chain.state().meta.head().is_none())
+            archiver.writer.clone().filter(|_| chain.state().meta.head().is_none())
         {
             // The catalog was loaded a moment ago, to create the chain.
-            chain_archiver.take_in(&writer, chain_archiver.archive.poll()?)?;
+            archiver.take_in(&writer, archiver.archive.poll()?)?;
         }
-        self.chains.push(chain_archiver);
+        self.chains.push(archiver);
         Ok(start_audit(chain)?)
     }
 
@@ -155,17 +155,15 @@ impl Archiver {
         let mut is_busy = false;
         for index in 0..self.chains.len() {
             // A chain may use what the others leave, and is always due an equal share.
-            let all: u64 =
-                self.chains.iter().map(|chain_archiver| chain_archiver.local_bytes).sum();
+            let all: u64 = self.chains.iter().map(|archiver| archiver.local_bytes).sum();
             let count = self.chains.len() as u64;
-            let chain_archiver = &mut self.chains[index];
-            let room = |budget: u64| {
-                budget.saturating_sub(all - chain_archiver.local_bytes).max(budget / count)
-            };
-            let room = self.options.local_budget.map(room);
-            if chain_archiver.next_try <= Instant::now() {
-                let outcome = chain_archiver.step(room);
-                is_busy |= chain_archiver.report(outcome);
+            let archiver = &mut self.chains[index];
+            let share =
+                |budget: u64| budget.saturating_sub(all - archiver.local_bytes).max(budget / count);
+            let share = self.options.local_budget.map(share);
+            if archiver.next_try <= Instant::now() {
+                let outcome = archiver.step(share);
+                is_busy |= archiver.report(outcome);
             }
         }
         is_busy
@@ -173,12 +171,12 @@ impl Archiver {
 }
 
 impl ChainArchiver {
-    fn step(&mut self, room: Option<u64>) -> Result<bool, MaintainError> {
+    fn step(&mut self, share: Option<u64>) -> Result<bool, MaintainError> {
         let has_uploaded = match self.writer.clone() {
             Some(writer) => self.follow(&writer).map(|()| false)?,
             None => self.upload()?,
         };
-        let has_evicted = room.map_or(Ok(false), |room| self.evict(room))?;
+        let has_evicted = share.map_or(Ok(false), |share| self.evict(share))?;
         Ok(has_uploaded || has_evicted)
     }
 
@@ -202,15 +200,15 @@ impl ChainArchiver {
             is_permanent: false,
         };
         let failure = failure.or(self.damaged.as_ref().map(damage));
-        let mut shown = self.archive.archiver_failure.lock();
-        match (shown.as_ref().map(|it| it.is_permanent), &failure) {
+        let mut reported = self.archive.archiver_failure.lock();
+        match (reported.as_ref().map(|it| it.is_permanent), &failure) {
             (Some(_), None) => tracing::info!(chain = name, "the archive is in step again"),
             (before, Some(now)) if before != Some(now.is_permanent) => {
                 tracing::error!(chain = name, "{}", now.cause);
             }
             _ => {}
         }
-        *shown = failure;
+        *reported = failure;
         is_busy
     }
 
@@ -236,10 +234,10 @@ impl ChainArchiver {
         writer: &SharedWriter,
         catalog: Arc<Catalog>,
     ) -> Result<(), MaintainError> {
-        let is_shown = agree(&self.chain, &self.archive, &catalog)?;
+        let is_proven = agree(&self.chain, &self.archive, &catalog)?;
         let maintenance_lock = self.chain.maintenance_lock();
         let mut writer = writer.lock();
-        if is_shown || self.chain.state().meta.head().is_none() {
+        if is_proven || self.chain.state().meta.head().is_none() {
             writer.bootstrap(&catalog)?;
         }
         drop((writer, maintenance_lock));

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// A partial segment moves while a backfill is under way, and is uploaded once it has rested this long.
-const PARTIAL_SEGMENT_REST: Duration = Duration::from_secs(1);
+const PARTIAL_SEGMENT_DELAY: Duration = Duration::from_secs(1);
 /// Each try uploads the parts before the damage, so a damaged segment is not tried often.
 const DAMAGE_PAUSE: Duration = Duration::from_secs(600);
 
@@ -32,7 +32,7 @@ impl ChainArchiver {
         if due.partial_segments != self.partial_segments.value {
             self.partial_segments = Since::now(due.partial_segments.clone());
         }
-        if self.partial_segments.since.elapsed() < PARTIAL_SEGMENT_REST
+        if self.partial_segments.since.elapsed() < PARTIAL_SEGMENT_DELAY
             && !catalog.contiguous_ranges.is_empty()
         {
             due.partial_segments = Ranges::default();
@@ -48,9 +48,9 @@ impl ChainArchiver {
             return Ok(false);
         }
         let catalog = self.archive.load()?;
-        let is_shown = agree(&self.chain, &self.archive, &catalog)?;
+        let is_proven = agree(&self.chain, &self.archive, &catalog)?;
         let jobs = self.jobs(&catalog)?;
-        if !is_shown && !jobs.is_empty() {
+        if !is_proven && !jobs.is_empty() {
             return Err(unproven(&self.chain, &catalog));
         }
         self.pack(jobs)?;
