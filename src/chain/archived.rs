@@ -79,9 +79,9 @@ impl Chain {
     /// before it or after it.
     pub fn save_archived(&self, record: Archived, mut batch: Batch) -> Result<(), StoreError> {
         let Some(archive) = &self.archive else { return Ok(()) };
-        let mut meanwhile = Arc::unwrap_or_clone(archive.record());
-        meanwhile.evicted.add(&record.evicted);
-        archive.set_record(meanwhile);
+        let mut interim = Arc::unwrap_or_clone(archive.record());
+        interim.evicted.add(&record.evicted);
+        archive.set_record(interim);
         batch.put(&ArchivedKey(self.key), &record);
         self.store.commit(batch).map(|()| archive.set_record(record))
     }

@@ -64,7 +64,8 @@ impl ChainMeta {
     /// The runs of numbers in which no canonical block is missing, in order.
     pub fn contiguous_ranges(&self) -> impl Iterator<Item = Range<u64>> {
         let holes = &self.coverage.holes;
-        let start = self.first().map(|f| if f.is_genesis() { 0 } else { f.parent.number + 1 });
+        let start =
+            self.first().map(|first| if first.is_genesis() { 0 } else { first.parent.number + 1 });
         let starts = start.into_iter().chain(holes.iter().map(|hole| hole.missing.number + 1));
         let lasts = holes.iter().map(|hole| hole.below.number);
         let lasts = lasts.chain(self.head().map(Header::number));
@@ -74,17 +75,18 @@ impl ChainMeta {
     /// The final part of each contiguous range.
     pub fn final_ranges(&self) -> impl Iterator<Item = Range<u64>> {
         let end = self.finalized().map_or(0, |block| block.number + 1);
-        self.contiguous_ranges().map(move |s| s.start..s.end.min(end)).filter(|s| !s.is_empty())
+        self.contiguous_ranges()
+            .map(move |it| it.start..it.end.min(end))
+            .filter(|it| !it.is_empty())
     }
 
     pub fn contiguous_range_at(&self, number: u64) -> Option<Range<u64>> {
-        self.contiguous_ranges().find(|contiguous_range| contiguous_range.contains(&number))
+        self.contiguous_ranges().find(|range| range.contains(&number))
     }
 
     /// The numbers from this one up to the next stored block, if it is in a hole or below them all.
     pub fn missing_from(&self, number: u64) -> Option<RangeInclusive<u64>> {
-        let next =
-            self.contiguous_ranges().find(|contiguous_range| number < contiguous_range.end)?;
+        let next = self.contiguous_ranges().find(|range| number < range.end)?;
         (number < next.start).then(|| number..=next.start - 1)
     }
 }

@@ -219,7 +219,7 @@ impl Reader {
         };
         let reached = finalized.min(position);
         if Some(reached.number) > self.known_final
-            && snapshot.meta.base_parents().all(|a| a != reached)
+            && snapshot.meta.base_parents().all(|base| base != reached)
         {
             self.known_final = Some(reached.number);
             self.steps.push_back(Step::Final(reached.clone()));
@@ -235,14 +235,14 @@ impl Reader {
         let Some(last) = last else { return Ok(()) };
         let first = snapshot.meta.first().map_or(0, |first| first.number());
         let next = self.position.as_ref().map_or(first, |position| position.number + 1);
-        let Some(contiguous_range) = snapshot.meta.contiguous_range_at(next) else {
-            let reaches =
+        let Some(range) = snapshot.meta.contiguous_range_at(next) else {
+            let is_blocked =
                 next <= last || self.position.as_ref() == snapshot.meta.head().map(|h| &h.id);
-            let missing = self.chain.missing_from(&snapshot.meta, next).filter(|_| reaches);
+            let missing = self.chain.missing_from(&snapshot.meta, next).filter(|_| is_blocked);
             return missing
                 .map_or(Ok(()), |missing| self.stop_at(self.chain.state().missing(missing)));
         };
-        let mut numbers = next..contiguous_range.end.min(last + 1);
+        let mut numbers = next..range.end.min(last + 1);
         let room = REFILL.saturating_sub(self.steps.len());
         while room > 0 && !numbers.is_empty() {
             let wanted = self.skip_index.wanted(snapshot, numbers.start)?;
@@ -259,7 +259,7 @@ impl Reader {
             // Numbers that the chain skips must not make this refill come up empty.
             let next = snapshot
                 .canonical_from(wanted.start)?
-                .map_or(numbers.end, |c| c.block.header.number());
+                .map_or(numbers.end, |found| found.block.header.number());
             if next < wanted.end || !self.steps.is_empty() {
                 numbers = below..wanted.end.min(numbers.end);
                 break;

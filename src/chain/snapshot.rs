@@ -119,16 +119,17 @@ impl<'a> ChainSnapshot<'a> {
     pub fn fit(&self, top: &BlockRef) -> Result<Fit, StoreError> {
         let tree = self.tree();
         // An orphan that lies in a hole since a rewind has no more standing than a waiting block.
-        let is_loose = |side_block: &SideBlock| {
+        let is_detached = |side_block: &SideBlock| {
             !side_block.is_linked()
                 || self.meta.missing_from(side_block.block.header.number()).is_some()
         };
-        let Some(mut root) = tree.side_block(top)?.filter(is_loose).map(|f| f.block.header) else {
+        let Some(mut root) = tree.side_block(top)?.filter(is_detached).map(|it| it.block.header)
+        else {
             return Ok(Fit::Linked);
         };
         let is_taken = |number| {
             self.meta.contiguous_range_at(number).is_some()
-                || self.meta.base_parents().any(|a| a.number == number)
+                || self.meta.base_parents().any(|base| base.number == number)
         };
         loop {
             let Some(parent) = root.parent_link().filter(|_| !root.is_genesis()) else {
@@ -138,7 +139,7 @@ impl<'a> ChainSnapshot<'a> {
             if is_taken(root.number()) {
                 return Ok(Fit::Foreign(root.id));
             }
-            match tree.side_block_named(parent)?.filter(is_loose) {
+            match tree.side_block_named(parent)?.filter(is_detached) {
                 Some(side_block) => root = side_block.block.header,
                 None if is_taken(parent.number) && !tree.is_on_chain(parent)? => {
                     return Ok(Fit::Foreign(parent.clone()));
@@ -174,8 +175,7 @@ impl<'a> ChainSnapshot<'a> {
     pub fn locate_height(&self, number: u64) -> Result<Option<BlockRef>, PositionError> {
         self.check_within(number)?;
         let block = self.tree().canonical_at_or_below(number)?.map(|found| found.block.header.id);
-        let base_parent =
-            self.meta.base_parents().filter(|base_parent| base_parent.number <= number).last();
+        let base_parent = self.meta.base_parents().filter(|base| base.number <= number).last();
         Ok(block.max(base_parent.cloned()).or_else(|| self.meta.base_parent().cloned()))
     }
 
@@ -187,9 +187,7 @@ impl<'a> ChainSnapshot<'a> {
     ) -> Result<BlockRef, PositionError> {
         let canonical = match self.tree().canonical(number)? {
             Some(found) => Some(found.block.header.id),
-            None => {
-                self.meta.base_parents().find(|base_parent| base_parent.number == number).cloned()
-            }
+            None => self.meta.base_parents().find(|base| base.number == number).cloned(),
         };
         if let Some(id) = canonical.clone().filter(|id| is_hash(&id.hash)) {
             return Ok(id);
@@ -198,7 +196,7 @@ impl<'a> ChainSnapshot<'a> {
         let mut side_blocks = self.snapshot.scan(at_height, Direction::Up, usize::MAX)?;
         side_blocks.extend(self.tree().archive_only_orphans(number)?);
         let mut linked =
-            side_blocks.into_iter().filter(SideBlock::is_linked).map(|f| f.block.header.id);
+            side_blocks.into_iter().filter(SideBlock::is_linked).map(|it| it.block.header.id);
         if let Some(id) = linked.find(|id| is_hash(&id.hash)) {
             return Ok(id);
         }

@@ -31,14 +31,14 @@ impl<R: Read> Tree<'_, R> {
             return Ok(None);
         }
         match self.store.get(&CanonicalKey(self.chain, number))? {
-            None if self.lender(number).is_some() => {
+            None if self.header_source(number).is_some() => {
                 Ok(self.canonical_range(number..number + 1, Direction::Up, 1)?.pop())
             }
             found => Ok(found),
         }
     }
 
-    fn lender(&self, number: u64) -> Option<&ChainArchive> {
+    fn header_source(&self, number: u64) -> Option<&ChainArchive> {
         self.archive.filter(|_| self.meta.archive_only.contains(number))
     }
 
@@ -61,17 +61,16 @@ impl<R: Read> Tree<'_, R> {
         else {
             return scan(numbers, limit);
         };
-        let own = Ranges::from_iter([numbers.clone()]).without(&self.meta.archive_only);
-        let archive_only =
-            self.meta.archive_only.iter().map(|archive_only| overlap(&archive_only, &numbers));
+        let local = Ranges::from_iter([numbers.clone()]).without(&self.meta.archive_only);
+        let archive_only = self.meta.archive_only.iter().map(|range| overlap(&range, &numbers));
         let mut parts: Vec<_> =
-            archive_only.filter(|part| !part.is_empty()).chain(own.iter()).collect();
+            archive_only.filter(|part| !part.is_empty()).chain(local.iter()).collect();
         parts.sort_by_key(|part| if direction == Direction::Up { part.start } else { !part.start });
         let mut found = Vec::new();
         for part in parts {
             match limit - found.len() {
                 0 => break,
-                room if own.contains(part.start) => found.extend(scan(part, room)?),
+                room if local.contains(part.start) => found.extend(scan(part, room)?),
                 room => {
                     let blocks = archive.blocks(part, direction, room)?.into_iter();
                     found.extend(blocks.map(|block| Canonical { block, announced: None }));
@@ -107,7 +106,7 @@ impl<R: Read> Tree<'_, R> {
         number: u64,
     ) -> Result<impl Iterator<Item = SideBlock>, StoreError> {
         let object =
-            self.lender(number).map(|archive| archive.object(number)).transpose()?.flatten();
+            self.header_source(number).map(|archive| archive.object(number)).transpose()?.flatten();
         let headers = object.map(|object| object.orphans()).transpose()?.into_iter().flatten();
         Ok(headers.filter(move |header| header.number() == number).map(|header| SideBlock {
             block: StoredBlock { header, payload: Default::default() },
@@ -124,7 +123,7 @@ impl<R: Read> Tree<'_, R> {
     /// Whether the position is a canonical block or a base parent.
     pub fn is_on_chain(&self, id: &BlockRef) -> Result<bool, StoreError> {
         Ok(self.meta.head().is_some_and(|head| head.id == *id)
-            || self.meta.base_parents().any(|base_parent| base_parent == id)
+            || self.meta.base_parents().any(|base| base == id)
             || self.meta.coverage.holes.iter().any(|hole| hole.below == *id)
             || self.canonical_block(id)?.is_some())
     }

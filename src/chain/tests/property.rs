@@ -33,7 +33,7 @@ impl Lib {
 }
 
 #[derive(Debug, Clone)]
-struct Shoot {
+struct BlockSpec {
     /// The parent is this many blocks back in the order of growth.
     back: usize,
     /// How far the number is above the parent's.
@@ -62,7 +62,7 @@ fn lib() -> impl Strategy<Value = Lib> {
     ]
 }
 
-fn shoot() -> impl Strategy<Value = Shoot> {
+fn spec() -> impl Strategy<Value = BlockSpec> {
     let mode = prop::sample::select(&[Mode::Finalized, Mode::Accepted, Mode::Pending]);
     let action = prop_oneof![
         30 => Just(Action::Commit),
@@ -75,23 +75,23 @@ fn shoot() -> impl Strategy<Value = Shoot> {
     let rise = prop_oneof![16 => Just(1), 4 => 2..4u64, 1 => 9..12u64];
     let delay = prop_oneof![8 => Just(0), 3 => 1..5usize, 1 => 5..40usize];
     (back, rise, lib(), delay, prop::collection::vec(action, 0..4))
-        .prop_map(|(back, rise, lib, delay, then)| Shoot { back, rise, lib, delay, then })
+        .prop_map(|(back, rise, lib, delay, then)| BlockSpec { back, rise, lib, delay, then })
 }
 
 /// The headers of a tree rooted at `start`, in the order of delivery.
-fn grow(start: u64, shoots: &[Shoot]) -> Vec<Header> {
+fn grow(start: u64, specs: &[BlockSpec]) -> Vec<Header> {
     let mut headers: Vec<Header> = Vec::new();
-    for (index, shoot) in shoots.iter().enumerate() {
+    for (index, spec) in specs.iter().enumerate() {
         let root = at(start.saturating_sub(1), "root");
-        let (parent, number) = match index.checked_sub(shoot.back + 1) {
-            Some(parent) => (headers[parent].id.clone(), headers[parent].number() + shoot.rise),
+        let (parent, number) = match index.checked_sub(spec.back + 1) {
+            Some(parent) => (headers[parent].id.clone(), headers[parent].number() + spec.rise),
             None => (root, start),
         };
         let id = at(number, &format!("h{index}"));
-        headers.push(Header { id, parent, lib: shoot.lib.for_block(number), timestamp_nanos: 0 });
+        headers.push(Header { id, parent, lib: spec.lib.for_block(number), timestamp_nanos: 0 });
     }
     let mut order: Vec<_> = headers.into_iter().enumerate().collect();
-    order.sort_by_key(|(index, _)| index + shoots[*index].delay);
+    order.sort_by_key(|(index, _)| index + specs[*index].delay);
     order.into_iter().map(|(_, header)| header).collect()
 }
 
@@ -134,7 +134,9 @@ impl Client {
                     assert!(model.path_to(self.position.as_ref().unwrap()).contains(&id));
                     now_final = Some(id);
                 }
-                Step::Pending(_) | Step::Skip(_) => panic!("there is no preview and no sieve"),
+                Step::Pending(_) | Step::Skip(_) => {
+                    panic!("there is no pending block and no skip index")
+                }
             }
             if let Some(id) = now_final {
                 assert!(model.chain.contains(&id) && Some(&id) <= model.finalized());
@@ -203,8 +205,8 @@ fn the_log_and_its_readers_agree_with_the_model() {
     let start = prop::sample::select(&[0, 7, 1000]);
     let depth = prop::option::weighted(0.25, 0..12u64);
 
-    seeded(150, (start, depth, prop::collection::vec(shoot(), 1..70)), |(start, depth, shoots)| {
-        let headers = grow(start, &shoots);
+    seeded(150, (start, depth, prop::collection::vec(spec(), 1..70)), |(start, depth, specs)| {
+        let headers = grow(start, &specs);
         let mut log = Log::new(depth);
         let mut model = Model::with_depth(depth);
         let mut clients = Vec::<Client>::new();
@@ -217,12 +219,12 @@ fn the_log_and_its_readers_agree_with_the_model() {
             (ours, expected) => panic!("{header:?}: {ours:?}, expected {expected:?}"),
         };
 
-        for (index, (header, shoot)) in headers.iter().zip(&shoots).enumerate() {
+        for (index, (header, spec)) in headers.iter().zip(&specs).enumerate() {
             let first = model.chain.first().cloned();
             deliver(&mut log, &mut model, header);
             count("waits", model.waiting.contains(&header.id).into());
             count("new first blocks", (index > 0 && model.chain.first() != first.as_ref()).into());
-            for action in &shoot.then {
+            for action in &spec.then {
                 match action {
                     Action::Commit => {
                         log.writer.commit().unwrap();

@@ -36,7 +36,7 @@ fn steps(reader: &mut Reader) -> Vec<String> {
 }
 
 fn pending_block(id: (u64, &str), parent: (u64, &str)) -> Pending {
-    Pending { header: header(id, parent, 0), payload: "preview".into() }
+    Pending { header: header(id, parent, 0), payload: "pending".into() }
 }
 
 #[test]

@@ -71,27 +71,27 @@ impl ChainWriter {
     }
 
     fn leave_to_archive(&mut self, catalog: &Catalog) {
-        let own = self.meta.contiguous_ranges().last().map_or(0, |top| top.start);
-        let lower: Vec<_> =
-            catalog.contiguous_ranges.iter().filter(|it| it.numbers().start < own).collect();
+        let local_start = self.meta.contiguous_ranges().last().map_or(0, |top| top.start);
+        let lower: Vec<_> = catalog
+            .contiguous_ranges
+            .iter()
+            .filter(|it| it.numbers().start < local_start)
+            .collect();
         let (Some(lowest), Some(base_parent)) =
             (lower.first(), self.meta.base_parents().last().cloned())
         else {
             return;
         };
-        let above = lower
-            .iter()
-            .skip(1)
-            .map(|contiguous_range| contiguous_range.first.parent.clone())
-            .chain([base_parent]);
+        let above =
+            lower.iter().skip(1).map(|range| range.first.parent.clone()).chain([base_parent]);
         let holes = lower
             .iter()
             .zip(above)
             .map(|(below, missing)| Hole { below: below.last.header.id.clone(), missing });
         self.meta.coverage.holes = holes.filter(|hole| !hole.numbers().is_empty()).collect();
-        self.meta
-            .archive_only
-            .add(&catalog.covered().shared_with(&Ranges::from_iter(std::iter::once(0..own))));
+        self.meta.archive_only.add(
+            &catalog.covered().shared_with(&Ranges::from_iter(std::iter::once(0..local_start))),
+        );
         if let Some(span) = &mut self.meta.extent.span {
             span.first = lowest.first.clone();
         }

@@ -24,7 +24,7 @@ impl ChainWriter {
             for base_parent in Vec::from_iter(self.meta.base_parents().cloned()) {
                 let usable = |side_block: &SideBlock| side_block.standing != Standing::Dropped;
                 if let Some(side_block) = self.tree().side_block_named(&base_parent)?.filter(usable)
-                    && self.take_in(side_block, Some(&base_parent))?
+                    && self.make_canonical(side_block, Some(&base_parent))?
                 {
                     return Ok(true);
                 }
@@ -49,7 +49,7 @@ impl ChainWriter {
             let head = writer.meta.head().map(|head| head.id.clone());
             let is_inserted = if writer.meta.missing_from(top.number).is_some() {
                 let side_block = writer.tree().required_side_block(top)?;
-                writer.take_in(side_block, None)?
+                writer.make_canonical(side_block, None)?
             } else if let Some(head) = head.filter(|head| writer.meta.finalized() == Some(head))
                 && may_jump
             {
@@ -59,7 +59,7 @@ impl ChainWriter {
             };
             if is_inserted {
                 writer.may_extend = true;
-                writer.settle()?;
+                writer.link_waiting()?;
                 if writer.tree().canonical_block(top)?.is_some() {
                     writer.raise_finality(top.number)?;
                 }
@@ -92,7 +92,7 @@ impl ChainWriter {
     /// Makes a block in a hole, or below the first, canonical. `named_by` is the base parent that it
     /// stands for, if it is the parent of the contiguous range above. Returns false, with nothing staged, if
     /// it contradicts the contiguous range below.
-    fn take_in(
+    fn make_canonical(
         &mut self,
         side_block: SideBlock,
         named_by: Option<&BlockRef>,

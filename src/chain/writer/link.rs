@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// Linking a long run of waiting blocks commits whenever this much is staged.
-const SETTLE_BYTES: usize = if cfg!(test) { 4 << 10 } else { 8 << 20 };
+const MAX_STAGED_BYTES: usize = if cfg!(test) { 4 << 10 } else { 8 << 20 };
 /// Blocks that join a contiguous range from below in one go, while nobody else can write.
 const EXTENSIONS_AT_ONCE: usize = 512;
 
@@ -37,7 +37,7 @@ impl ChainWriter {
             self.raise_finality(header.valid_lib())?;
             self.restore(&stored.block, payload)?
         } else if let Some(side_block) = self.tree().side_block(&id)? {
-            self.repeat_fork(side_block, &header, payload, trust)?
+            self.repeat_side_block(side_block, &header, payload, trust)?
         } else if let Some(payload) = payload {
             let linked = self.meta.head().is_none() || self.resolve_parent(&mut header)?;
             if trust == Trust::Final {
@@ -61,7 +61,7 @@ impl ChainWriter {
             // Retention dropped it a moment ago.
             return Ok(Outcome::Repeat);
         };
-        self.may_extend |= self.meta.base_parents().any(|base_parent| base_parent.hash == id.hash);
+        self.may_extend |= self.meta.base_parents().any(|base| base.hash == id.hash);
         if trust == Trust::Final && self.tree().canonical_block(&id)?.is_some() {
             self.vouched = self.vouched.max(id.number);
         }
@@ -91,26 +91,26 @@ impl ChainWriter {
 
     /// A final block that contradicts what is stored is refused before anything is staged.
     fn check_final(&self, header: &Header, linked: bool) -> Result<(), WriteError> {
-        let is_settled = |number| {
+        let is_final = |number| {
             self.meta.contiguous_range_at(number).is_some() && Some(number) <= self.final_number()
         };
         let differs = |base_parent: &BlockRef| {
             base_parent.number == header.number() && *base_parent != header.id
         };
         // Only a branch that meets the chain can be a reorg, and adopting it reports that.
-        if !linked && (is_settled(header.number()) || self.meta.base_parents().any(differs)) {
+        if !linked && (is_final(header.number()) || self.meta.base_parents().any(differs)) {
             return Err(WriteError::Foreign(header.id.clone()));
         }
         let parent = &header.parent;
-        if !linked && is_settled(parent.number) && !self.tree().is_on_chain(parent)? {
+        if !linked && is_final(parent.number) && !self.tree().is_on_chain(parent)? {
             return Err(WriteError::Foreign(parent.clone()));
         }
         Ok(())
     }
 
     fn put_payload(&mut self, id: &BlockRef, payload: &Compressed) {
-        for (kind, rows) in &payload.rows {
-            self.txn.put(&RowsKey(self.chain.key, *kind, id.clone()), rows);
+        for (column, rows) in &payload.rows {
+            self.txn.put(&RowsKey(self.chain.key, *column, id.clone()), rows);
         }
         self.txn.put(&PayloadKey(self.chain.key, id.clone()), &payload.frame);
     }
@@ -131,7 +131,7 @@ impl ChainWriter {
         Ok(Outcome::Stored)
     }
 
-    fn repeat_fork(
+    fn repeat_side_block(
         &mut self,
         stored: SideBlock,
         offered: &Header,
@@ -192,7 +192,7 @@ impl ChainWriter {
 
     /// Links every waiting block that can be linked. A branch that finality forbids stays a fork,
     /// and the first such refusal is returned once the rest is done.
-    pub(super) fn settle(&mut self) -> Result<(), WriteError> {
+    pub(super) fn link_waiting(&mut self) -> Result<(), WriteError> {
         let mut refusal = None;
         let mut last_refused = None;
         let mut extensions = 0..EXTENSIONS_AT_ONCE;
@@ -220,7 +220,7 @@ impl ChainWriter {
             } else if extensions.next().is_none() || !self.extend_down()? {
                 break;
             }
-            if self.txn.size() > SETTLE_BYTES {
+            if self.txn.size() > MAX_STAGED_BYTES {
                 self.write(Batch::default())?;
             }
         }

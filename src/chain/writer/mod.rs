@@ -156,7 +156,7 @@ impl ChainWriter {
     ) -> Result<Outcome, WriteError> {
         self.guarded(|writer| {
             let outcome = writer.place(header, payload, trust)?;
-            writer.settle()?;
+            writer.link_waiting()?;
             Ok(outcome)
         })
     }
@@ -206,7 +206,7 @@ impl ChainWriter {
         }
         let mut work = || {
             // A refusal met here is left for a source to meet again.
-            if let Err(WriteError::Store(error)) = self.settle() {
+            if let Err(WriteError::Store(error)) = self.link_waiting() {
                 return Err(error);
             }
             let vouched = std::mem::take(&mut self.vouched);
@@ -233,23 +233,23 @@ impl ChainWriter {
     }
 
     fn write(&mut self, deletions: Batch) -> Result<(), StoreError> {
-        self.survey()?;
+        self.update_gap_and_holes()?;
         let key = self.chain.key;
-        let shown = self.chain.state();
-        if self.record != shown.record {
+        let published = self.chain.state();
+        if self.record != published.record {
             self.txn.put(&ChainRecordKey(key), &self.record);
         }
-        if self.meta != shown.meta {
+        if self.meta != published.meta {
             self.meta.extent.revision += 1;
             self.txn.put(&ExtentKey(key), &self.meta.extent);
         }
-        if self.meta.finality != shown.meta.finality {
+        if self.meta.finality != published.meta.finality {
             self.txn.put(&FinalityKey(key), &self.meta.finality);
         }
-        if self.meta.coverage != shown.meta.coverage {
+        if self.meta.coverage != published.meta.coverage {
             self.txn.put(&CoverageKey(key), &self.meta.coverage);
         }
-        if self.meta.archive_only != shown.meta.archive_only {
+        if self.meta.archive_only != published.meta.archive_only {
             self.txn.put(&ArchiveOnlyKey(key), &self.meta.archive_only);
         }
         self.txn.commit(deletions)?;

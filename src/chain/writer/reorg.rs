@@ -12,10 +12,14 @@ use crate::{
 
 impl ChainWriter {
     /// Makes a linked block the head. If finality forbids that, nothing is staged.
-    pub(super) fn adopt(&mut self, meta: StoredBlock, is_fork: bool) -> Result<(), WriteError> {
+    pub(super) fn adopt(
+        &mut self,
+        top: StoredBlock,
+        is_side_block: bool,
+    ) -> Result<(), WriteError> {
         let key = self.chain.key;
-        let head = meta.header.clone();
-        let branch = self.branch_to(meta)?;
+        let head = top.header.clone();
+        let branch = self.branch_to(top)?;
         let lowest = branch.last().map_or(&head, |block| &block.header).clone();
 
         let first =
@@ -28,7 +32,7 @@ impl ChainWriter {
         let mut lib = 0;
         for block in branch.into_iter().rev() {
             lib = lib.max(block.header.valid_lib());
-            if is_fork || block.header.id != head.id {
+            if is_side_block || block.header.id != head.id {
                 self.txn.delete(&SideBlockKey(key, block.header.id.clone()));
             }
             let announced = Some(self.journal(StepKind::New, block.header.clone()));
@@ -81,10 +85,10 @@ impl ChainWriter {
     }
 
     /// The blocks from `meta` down to just above the canonical chain.
-    fn branch_to(&self, meta: StoredBlock) -> Result<Vec<StoredBlock>, WriteError> {
-        let id = meta.header.id.clone();
-        let mut parent = meta.header.parent.clone();
-        let mut branch = vec![meta];
+    fn branch_to(&self, top: StoredBlock) -> Result<Vec<StoredBlock>, WriteError> {
+        let id = top.header.id.clone();
+        let mut parent = top.header.parent.clone();
+        let mut branch = vec![top];
         let mut dropped = None;
         while self.meta.head().is_some() && !self.tree().is_on_chain(&parent)? {
             let Some(side_block) = self.tree().side_block(&parent)? else {

@@ -38,8 +38,9 @@ impl ChainWriter {
         let lowest = self.meta.first().map_or(0, |first| first.number() / size * size);
         let is_genesis = self.meta.first().is_some_and(|first| first.is_genesis());
         let lower_bound = if is_genesis { lowest } else { 0 };
-        let whole =
-            |s: Range<u64>| s.start.max(lower_bound).next_multiple_of(size)..s.end / size * size;
+        let whole = |range: Range<u64>| {
+            range.start.max(lower_bound).next_multiple_of(size)..range.end / size * size
+        };
         Ranges::from_iter(self.meta.final_ranges().map(whole))
             .without(&self.meta.archive_only.widened(size))
     }
@@ -51,7 +52,7 @@ impl ChainWriter {
         };
         let numbers = self.chain.segment_of(lowest.block.header.number());
         let found = self.tree().canonical_range(numbers.clone(), Direction::Up, usize::MAX)?;
-        if let Some(segment) = manifest(&Vec::from_iter(found.into_iter().map(|c| c.block))) {
+        if let Some(segment) = manifest(&Vec::from_iter(found.into_iter().map(|it| it.block))) {
             self.txn.put(&SegmentKey(self.chain.key, numbers.start), &segment);
         }
         Ok(Some(numbers.end))

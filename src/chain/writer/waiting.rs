@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// The most branches between two contiguous ranges whose holes are reported.
-const MAX_HOLES: usize = 32;
+const MAX_BRANCHES: usize = 32;
 
 impl ChainWriter {
     pub(super) fn start_waiting(&mut self, header: &Header) -> Result<(), StoreError> {
@@ -52,7 +52,7 @@ impl ChainWriter {
     }
 
     /// Brings `gap` and `holes` up to date. Nothing is missing while linking is under way.
-    pub(super) fn survey(&mut self) -> Result<(), StoreError> {
+    pub(super) fn update_gap_and_holes(&mut self) -> Result<(), StoreError> {
         let extent = &self.meta.extent;
         let span =
             extent.span.as_ref().filter(|_| extent.waiting > 0 && extent.frontier.is_empty());
@@ -68,7 +68,7 @@ impl ChainWriter {
         let next = span.head.number() + 1;
         let starts_above = self.txn.first(GapKey::numbered(chain, next..TOP))?;
         let lowest =
-            self.txn.first(SideBlockKey::numbered(chain, next..TOP))?.filter(|f| !f.is_linked());
+            self.txn.first(SideBlockKey::numbered(chain, next..TOP))?.filter(|it| !it.is_linked());
         let reaches_up_from_below = lowest.is_some_and(|lowest| {
             starts_above.as_ref().is_none_or(|gap| gap.block != lowest.block.header.id)
         });
@@ -83,14 +83,13 @@ impl ChainWriter {
         let chain = self.chain.key;
         let mut holes = Vec::new();
         let mut lower_bound = None;
-        let contiguous_ranges = self.meta.contiguous_ranges().chain(std::iter::once(TOP..TOP));
-        for contiguous_range in contiguous_ranges {
-            let between =
-                lower_bound.map_or(0, |lower_bound| lower_bound + 1)..contiguous_range.start;
-            let gaps = self.txn.scan(GapKey::numbered(chain, between), Direction::Up, MAX_HOLES)?;
+        let ranges = self.meta.contiguous_ranges().chain(std::iter::once(TOP..TOP));
+        for range in ranges {
+            let between = lower_bound.map_or(0, |bound| bound + 1)..range.start;
+            let gaps =
+                self.txn.scan(GapKey::numbered(chain, between), Direction::Up, MAX_BRANCHES)?;
             let tops = gaps.iter().map(|gap| gap.missing.number);
-            let base_parent =
-                contiguous_range.start.checked_sub(1).filter(|top| *top < span.head.number());
+            let base_parent = range.start.checked_sub(1).filter(|top| *top < span.head.number());
             for top in tops.chain(base_parent) {
                 let numbers = lower_bound.unwrap_or(0)..top + 1;
                 let below = self.txn.last(SideBlockKey::numbered(chain, numbers))?;
@@ -99,7 +98,7 @@ impl ChainWriter {
                     below.map(|side_block| side_block.block.header.number()).or(lower_bound);
                 holes.extend(below.map(|below| below + 1..=top).filter(|hole| !hole.is_empty()));
             }
-            lower_bound = Some(contiguous_range.end - 1);
+            lower_bound = Some(range.end - 1);
         }
         holes.dedup();
         Ok(holes)
