@@ -80,7 +80,7 @@ impl Catalog {
     pub(super) fn join(&mut self, new: ContiguousRange) -> Result<(), BlockRef> {
         let mut all = std::mem::take(&mut self.contiguous_ranges);
         all.push(new);
-        all.sort_by_key(|contiguous_range| contiguous_range.first.number());
+        all.sort_by_key(|range| range.first.number());
         for next in all {
             let Some(below) = self.contiguous_ranges.last_mut() else {
                 self.contiguous_ranges.push(next);

@@ -282,7 +282,7 @@ fn plan(
     let mut runs = Vec::new();
     let columns = tables.iter().find_map(|table| table.first()).map_or(0, |(_, spans)| spans.len());
     for column in (0..columns).filter(|column| spec.projection.has(*column)) {
-        let mut own: Vec<Run> = Vec::new();
+        let mut column_runs: Vec<Run> = Vec::new();
         for (block, spans) in tables.iter().flat_map(|table| table.iter()) {
             let number = block.header.number();
             let span = &spans[column];
@@ -292,15 +292,15 @@ fn plan(
             let joins = |run: &&mut Run| {
                 span.start <= run.span.end + MAX_GAP_BYTES && span.end - run.span.start <= run_bytes
             };
-            match own.last_mut().filter(joins) {
+            match column_runs.last_mut().filter(joins) {
                 Some(run) => {
                     run.numbers.end = number + 1;
                     run.span.end = span.end;
                 }
-                None => own.push(Run { numbers: number..number + 1, span: span.clone() }),
+                None => column_runs.push(Run { numbers: number..number + 1, span: span.clone() }),
             }
         }
-        runs.append(&mut own);
+        runs.append(&mut column_runs);
     }
     runs.sort_by_key(|run| run.numbers.start);
     let bytes = runs.iter().map(|run| run.span.end - run.span.start).sum();

@@ -23,7 +23,7 @@ const ENTRY_BYTES: u64 = 512;
 type Key = (u64, u64);
 
 #[derive(Default)]
-struct Held {
+struct Cached {
     /// With their ends. None lies within another, so only the nearest below a place can cover it.
     ranges: BTreeMap<Key, (u64, Answer<Bytes>)>,
     /// With their weights, which count until they leave this queue.
@@ -33,21 +33,21 @@ struct Held {
 
 pub struct SpanCache {
     bucket: Arc<Bucket>,
-    held: Mutex<Held>,
+    cached: Mutex<Cached>,
     pub capacity: u64,
     /// Readers who are reading ahead, and so share the capacity.
     pub readers: AtomicUsize,
 }
 
-impl Held {
+impl Cached {
     /// The range that holds this place. A request that failed holds nothing.
-    fn at(&mut self, id: u64, place: u64) -> Option<(Span, Answer<Bytes>)> {
-        let (&key, (end, answer)) = self.ranges.range((id, 0)..=(id, place)).next_back()?;
+    fn at(&mut self, id: u64, offset: u64) -> Option<(Span, Answer<Bytes>)> {
+        let (&key, (end, answer)) = self.ranges.range((id, 0)..=(id, offset)).next_back()?;
         if matches!(answer.get(), Some(Err(_))) {
             self.ranges.remove(&key);
-            return self.at(id, place);
+            return self.at(id, offset);
         }
-        (place < *end).then(|| (key.1..*end, answer.clone()))
+        (offset < *end).then(|| (key.1..*end, answer.clone()))
     }
 }
 
@@ -55,7 +55,7 @@ impl SpanCache {
     pub fn new(bucket: Arc<Bucket>, capacity: usize) -> Self {
         Self {
             bucket,
-            held: Default::default(),
+            cached: Default::default(),
             capacity: capacity as u64,
             readers: Default::default(),
         }
@@ -63,48 +63,51 @@ impl SpanCache {
 
     /// Starts to fetch a run of whole cells, less those at its start that are held.
     pub fn expect(&self, id: u64, path: &Path, mut span: Span) {
-        let mut held = self.held.lock();
+        let mut cached = self.cached.lock();
         while !span.is_empty() {
-            match held.at(id, span.start) {
+            match cached.at(id, span.start) {
                 Some((found, _)) => span.start = found.end,
-                None => return drop(self.start(&mut held, id, path, span)),
+                None => return drop(self.start(&mut cached, id, path, span)),
             }
         }
     }
 
     /// A cell, or less if the object ends too soon.
     pub fn get(&self, id: u64, path: &Path, span: &Span) -> Result<Bytes, StoreError> {
-        let mut held = self.held.lock();
-        let found = held.at(id, span.start).filter(|(found, _)| span.end <= found.end);
-        let (found, answer) =
-            found.unwrap_or_else(|| (span.clone(), self.start(&mut held, id, path, span.clone())));
-        drop(held);
+        let mut cached = self.cached.lock();
+        let found = cached.at(id, span.start).filter(|(found, _)| span.end <= found.end);
+        let (found, answer) = found
+            .unwrap_or_else(|| (span.clone(), self.start(&mut cached, id, path, span.clone())));
+        drop(cached);
         let bytes = wait(&answer)?;
-        let within = |place: u64| bytes.len().min((place - found.start) as usize);
+        let within = |offset: u64| bytes.len().min((offset - found.start) as usize);
         Ok(bytes.slice(within(span.start)..within(span.end)))
     }
 
     /// Drops damaged bytes, so that the next reader asks again.
-    pub fn forget(&self, id: u64, place: u64) {
-        let mut held = self.held.lock();
-        if let Some((found, _)) = held.at(id, place) {
-            held.ranges.remove(&(id, found.start));
+    pub fn forget(&self, id: u64, offset: u64) {
+        let mut cached = self.cached.lock();
+        if let Some((found, _)) = cached.at(id, offset) {
+            cached.ranges.remove(&(id, found.start));
         }
     }
 
-    fn start(&self, held: &mut Held, id: u64, path: &Path, span: Span) -> Answer<Bytes> {
+    fn start(&self, cached: &mut Cached, id: u64, path: &Path, span: Span) -> Answer<Bytes> {
         let key = (id, span.start);
         let weight = span.end - span.start + ENTRY_BYTES;
         let answer = self.bucket.range(self.bucket.read_retry(), path.clone(), span.clone());
-        held.ranges.extract_if(key..(id, span.end), |_, (end, _)| *end <= span.end).for_each(drop);
-        held.ranges.insert(key, (span.end, answer.clone()));
-        held.order.push_back((key, weight));
-        held.bytes += weight;
-        while held.bytes > self.capacity
-            && let Some((oldest, weight)) = held.order.pop_front()
+        cached
+            .ranges
+            .extract_if(key..(id, span.end), |_, (end, _)| *end <= span.end)
+            .for_each(drop);
+        cached.ranges.insert(key, (span.end, answer.clone()));
+        cached.order.push_back((key, weight));
+        cached.bytes += weight;
+        while cached.bytes > self.capacity
+            && let Some((oldest, weight)) = cached.order.pop_front()
         {
-            held.ranges.remove(&oldest);
-            held.bytes -= weight;
+            cached.ranges.remove(&oldest);
+            cached.bytes -= weight;
         }
         answer
     }

@@ -64,9 +64,9 @@ fn read_all(
     archive: &Arc<ChainArchive>,
     numbers: Range<u64>,
 ) -> Result<Vec<WithCells>, StoreError> {
-    let mut ahead = Prefetcher::new(Some(archive.clone()), Projection::ALL, numbers.end);
+    let mut prefetcher = Prefetcher::new(Some(archive.clone()), Projection::ALL, numbers.end);
     let read = |block: StoredBlock| {
-        ahead.reach(block.header.number());
+        prefetcher.reach(block.header.number());
         let object = archive.object(block.header.number())?.unwrap();
         let cells = Column::all(ROW_COLUMNS)
             .map(|column| object.cell(&block.header.id, column))
@@ -135,8 +135,8 @@ fn a_flipped_bit_in_any_object_is_an_error_and_never_other_bytes() {
     let folder = tempfile::tempdir().unwrap();
     let blocks = chain(11..13, 10);
     publish(&archive(&folder), &Catalog::default(), &blocks).unwrap();
-    for kind in ["catalog", "pages", "segments"] {
-        for path in fs::read_dir(folder.path().join("chains/c").join(kind))
+    for subfolder in ["catalog", "pages", "segments"] {
+        for path in fs::read_dir(folder.path().join("chains/c").join(subfolder))
             .unwrap()
             .map(|it| it.unwrap().path())
         {

@@ -26,7 +26,7 @@ const SLOWEST_BYTES: u64 = 512 << 10;
 /// A quicker failure holds nobody up, and may concern only one object.
 const SLOW_FAILURE: Duration = Duration::from_secs(3);
 /// For this long after a slow failure, short requests fail at once, which empties the queue.
-const REST: Duration = Duration::from_secs(1);
+const FAIL_FAST_TIME: Duration = Duration::from_secs(1);
 /// How long [`Retry::Long`] goes on after the first failure.
 const RETRY_TIME: Duration = Duration::from_secs(60);
 /// The pause between attempts doubles from the first to the second.
@@ -56,7 +56,7 @@ pub enum Retry {
 
 /// What a bucket's requests share.
 pub(super) struct Requests {
-    turns: Semaphore,
+    permits: Semaphore,
     has_clients: AtomicBool,
     has_succeeded: AtomicBool,
     slow_failure: Mutex<Option<(Instant, StoreError)>>,
@@ -66,9 +66,9 @@ pub(super) struct Requests {
 
 impl Requests {
     pub(super) fn new() -> Self {
-        let turns = Semaphore::new(MAX_REQUESTS);
+        let permits = Semaphore::new(MAX_REQUESTS);
         Self {
-            turns,
+            permits,
             has_clients: Default::default(),
             has_succeeded: Default::default(),
             slow_failure: Default::default(),
@@ -152,14 +152,14 @@ impl Bucket {
             if failing.is_none() {
                 tracing::warn!("retrying a request for up to {} s: {error}", RETRY_TIME.as_secs());
             }
-            self.show_retry(&failing.insert((since, Arc::new(error))).1);
+            self.report_retry(&failing.insert((since, Arc::new(error))).1);
             sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
             pause = PAUSES[1].min(2 * pause);
         }
     }
 
     /// The error is shown for as long as the caller keeps it.
-    fn show_retry(&self, error: &Arc<StoreError>) {
+    fn report_retry(&self, error: &Arc<StoreError>) {
         let mut retrying = self.requests.retrying.lock();
         retrying.retain(|error| error.strong_count() > 0);
         retrying.push(Arc::downgrade(error));
@@ -173,9 +173,12 @@ impl Bucket {
     ) -> Result<T, (Failure, StoreError)> {
         let requests = &self.requests;
         let is_short = retry == Retry::Short;
-        let _turn = requests.turns.acquire().await;
-        if let Some((_, error)) =
-            requests.slow_failure.lock().as_ref().filter(|(at, _)| is_short && at.elapsed() < REST)
+        let _permit = requests.permits.acquire().await;
+        if let Some((_, error)) = requests
+            .slow_failure
+            .lock()
+            .as_ref()
+            .filter(|(at, _)| is_short && at.elapsed() < FAIL_FAST_TIME)
         {
             return Err((Failure::Transient, error.clone()));
         }
@@ -225,15 +228,15 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_transient_failure_is_retried_for_a_minute_and_shown_meanwhile() {
+    async fn a_transient_failure_is_retried_for_a_minute_and_reported_meanwhile() {
         let bucket = answering_bucket().await;
         let started = Instant::now();
-        let (outcome, shown) =
+        let (outcome, reported) =
             tokio::join!(bucket.run(Retry::Long, TIME_LIMIT, slow_down), async {
                 sleep(RETRY_TIME / 2).await;
                 bucket.retrying()
             });
-        assert_eq!((Some(outcome.unwrap_err()), None), (shown, bucket.retrying()));
+        assert_eq!((Some(outcome.unwrap_err()), None), (reported, bucket.retrying()));
         assert!((RETRY_TIME..=RETRY_TIME + PAUSES[1]).contains(&started.elapsed()));
         assert!((17..=32).contains(&bucket.traffic.failures.load(Relaxed)));
     }

@@ -88,11 +88,11 @@ impl ChainArchive {
     }
 
     fn report_audit(&self, chain: &str, remedy: &str, outcome: Result<(), StoreError>) {
-        let mut shown = self.audit_failure.lock();
-        let was_lost = shown.as_ref().is_some_and(|failure| failure.is_permanent);
+        let mut reported = self.audit_failure.lock();
+        let was_lost = reported.as_ref().is_some_and(|failure| failure.is_permanent);
         match outcome {
             Ok(()) => {
-                if shown.take().is_some() {
+                if reported.take().is_some() {
                     tracing::info!(chain, "the archive can be read again");
                 }
             }
@@ -101,15 +101,15 @@ impl ChainArchive {
                 if !was_lost {
                     tracing::error!(chain, "{cause}");
                 }
-                *shown = Some(ArchiveFailure { cause, is_permanent: true });
+                *reported = Some(ArchiveFailure { cause, is_permanent: true });
             }
             // An outage does not show that what was lost is back.
             Err(_) if was_lost => {}
             Err(error) => {
-                if shown.is_none() {
+                if reported.is_none() {
                     tracing::warn!(chain, "{error}");
                 }
-                *shown = Some(ArchiveFailure { cause: error.to_string(), is_permanent: false });
+                *reported = Some(ArchiveFailure { cause: error.to_string(), is_permanent: false });
             }
         }
     }

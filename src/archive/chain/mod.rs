@@ -90,8 +90,8 @@ impl ChainArchive {
         self.record.read().evicted.contains(number)
     }
 
-    fn path(&self, kind: &str, name: String) -> Path {
-        self.folder.clone().join(kind).join(name)
+    fn path(&self, subfolder: &str, name: String) -> Path {
+        self.folder.clone().join(subfolder).join(name)
     }
 
     pub(super) fn object_path(&self, start: u64, id: u64) -> Path {
@@ -117,11 +117,7 @@ impl ChainArchive {
     /// Whether a catalog has the history that the store has borrowed from, if any.
     pub fn has_trusted_block(&self, catalog: &Catalog) -> Result<bool, StoreError> {
         let Some(trusted_block) = self.trusted_block.read().clone() else { return Ok(true) };
-        if catalog
-            .contiguous_ranges
-            .iter()
-            .any(|contiguous_range| contiguous_range.last.header.id == trusted_block)
-        {
+        if catalog.contiguous_ranges.iter().any(|range| range.last.header.id == trusted_block) {
             return Ok(true);
         }
         let found = self.blocks_in(

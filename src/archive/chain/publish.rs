@@ -154,9 +154,7 @@ impl Draft<'_> {
     /// Takes out every block from the start of a segment on. Their objects stay, unnamed.
     pub fn truncate(&mut self, start: u64) -> Result<(), StoreError> {
         let catalog = &mut self.catalog;
-        catalog
-            .contiguous_ranges
-            .retain(|contiguous_range| contiguous_range.first.number() < start);
+        catalog.contiguous_ranges.retain(|range| range.first.number() < start);
         if let Some(top) =
             catalog.contiguous_ranges.last_mut().filter(|top| top.numbers().end > start)
             && let Some(last) =
