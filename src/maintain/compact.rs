@@ -1,4 +1,5 @@
-//! Makes one chain as small as it can be: retention, old orphans, and harder compression.
+//! Makes one chain as small as it can be. It applies retention, drops the payloads of old orphans,
+//! and recompresses final blocks.
 
 use std::{ops::Range, sync::Arc};
 
@@ -18,9 +19,10 @@ use crate::{
     },
 };
 
-/// Payload bytes that are recompressed and committed together.
+/// About this many bytes of payloads are recompressed and committed together.
 const BATCH_BYTES: u64 = 64 << 20;
-/// Old frames are cleared away whenever this many have been replaced, which bounds the extra space.
+/// Disk space is reclaimed whenever this many bytes of frames have been replaced, which bounds the
+/// extra space that compaction needs.
 const RECLAIM_BYTES: u64 = 1 << 30;
 
 #[derive(Debug, Clone, Copy)]
@@ -30,13 +32,15 @@ pub struct Options {
     pub orphan_depth: u64,
 }
 
-/// What compacting a chain does.
+/// What compacting a chain would do. Making a plan changes nothing.
 pub struct Plan {
     /// The numbers that retention drops.
     pub dropped: Range<u64>,
+    /// How many orphans will lose their payloads.
     pub orphans: u64,
-    /// Those of the final blocks that are not recompressed yet.
+    /// The numbers of the final blocks that are to be recompressed.
     due: Ranges,
+    /// The numbers at which orphans lose their payloads.
     old_orphans: Range<u64>,
 }
 
@@ -60,7 +64,7 @@ impl Plan {
             .without(&compacted)
             .without(&chain.archived().evicted);
         due.remove(0..horizon);
-        // What is left between recompressed blocks may be only numbers that the chain skips.
+        // A range between recompressed blocks may hold only numbers that the chain skips.
         for numbers in due.clone().iter() {
             if snapshot.blocks(numbers.clone(), Direction::Up, 1)?.is_empty() {
                 due.remove(numbers);
@@ -69,12 +73,13 @@ impl Plan {
         Ok(Self { dropped: first..horizon, orphans, due, old_orphans })
     }
 
-    /// How many block numbers are to be recompressed.
+    /// Returns how many block numbers are to be recompressed.
     pub fn recompressed(&self) -> u64 {
         self.due.count()
     }
 
-    /// The share of their size that those blocks would keep, going by some in the middle.
+    /// Estimates the share of their size that the blocks would keep, by recompressing a sample from
+    /// the middle of the longest range. It returns `None` if there is nothing to recompress.
     pub fn estimate(&self, chain: &Chain, level: i32) -> Result<Option<f64>, MaintainError> {
         let longest = self.due.iter().max_by_key(|numbers| numbers.end - numbers.start);
         let Some(Range { start, end }) = longest else { return Ok(None) };
@@ -89,6 +94,7 @@ impl Plan {
         Ok(Some((after as f64 + shared as f64) / before.max(1) as f64))
     }
 
+    /// Carries out the plan, with `level` as zstd's compression level.
     pub fn run(
         &self,
         chain: &Arc<Chain>,
@@ -98,7 +104,7 @@ impl Plan {
         let writer = ChainWriter::open(chain.clone(), None)?.shared();
         retention::drop_orphans(chain, &writer, self.old_orphans.clone())?;
         retention::prune(chain, &writer, self.dropped.end)?;
-        // On a full disk, the space that this frees is what the rest needs.
+        // This comes first, because on a full disk the later steps need the space that it frees.
         retention::reclaim(chain, &self.dropped)?;
         index::index_all(chain)?;
 
@@ -130,6 +136,7 @@ impl Plan {
     }
 }
 
+/// Splits blocks into runs of about [`BATCH_BYTES`] of payloads. No run is empty.
 fn batches(mut blocks: &[StoredBlock]) -> impl Iterator<Item = &[StoredBlock]> {
     std::iter::from_fn(move || {
         let mut bytes = 0;

@@ -1,7 +1,8 @@
-//! Work on a store as a whole: retention, archiving, compaction, checking, rewinding and export.
+//! Maintenance of a store: retention, archiving, compaction, verification, rewinding and export.
 //!
-//! Every job is a series of batches that each leave the store whole, so it may be killed at any
-//! moment, and finishes when it is run again. All of it blocks.
+//! Every job is a series of batches that each leave the store consistent. A job may therefore be
+//! killed at any moment, and finishes when it is run again. Every function here that is not async
+//! blocks the thread.
 
 pub mod archiving;
 pub mod compact;
@@ -22,6 +23,7 @@ use crate::{
 
 #[derive(Debug, thiserror::Error)]
 pub enum MaintainError {
+    /// The job cannot be done as things stand, and trying again will not help. The text says why.
     #[error("{0}")]
     Refused(String),
     #[error("cannot {0}: {1}")]
@@ -42,8 +44,9 @@ impl MaintainError {
     }
 }
 
-/// The canonical blocks with these numbers, a segment's at a time. Each item has the numbers that it
-/// covers, and a segment that cannot be read does not end the walk.
+/// Yields the canonical blocks with these numbers, one segment at a time. Each item comes with the
+/// numbers that it covers, including any that the chain skips before it. A segment that cannot be
+/// read yields an error, and the walk goes on.
 fn by_segment(
     chain: &Chain,
     mut numbers: Range<u64>,

@@ -1,7 +1,8 @@
-//! Compresses the blocks of one segment again, harder.
+//! Recompresses the blocks of one segment with trained dictionaries.
 //!
-//! Each payload stays a frame of its own. What blocks have in common goes into a dictionary, one for
-//! the payloads and one for each column of rows, which wins most of what compressing them together would.
+//! Each payload stays a zstd frame of its own. What the blocks have in common goes into one
+//! dictionary for the payloads and one for each column of rows. That saves most of what compressing
+//! the blocks together would.
 
 use std::io;
 
@@ -19,15 +20,17 @@ use crate::{
     },
 };
 
-/// A dictionary is trained on about this much, spread over the segment.
+/// Dictionaries are trained on blocks with about this many bytes of payloads, taken evenly from the
+/// segment.
 const SAMPLE_BYTES: u64 = 32 << 20;
-/// The trainer wants many samples, so large payloads are cut up.
+/// zstd's trainer needs many samples, so large values are cut into slices of this size.
 const SLICE_BYTES: usize = 64 << 10;
-/// A dictionary is this many times smaller than its samples. A larger one costs more than it saves.
+/// A dictionary is this many times smaller than its samples. A larger one would cost more space
+/// than it saves.
 const SAMPLES_PER_DICTIONARY: usize = 32;
 const MIN_DICTIONARY_BYTES: usize = 1024;
 
-/// What a block has in a column, uncompressed.
+/// Returns a block's uncompressed data in one column.
 fn read(chain: &Chain, block: &StoredBlock, column: Column) -> Result<Option<Bytes>, StoreError> {
     match column {
         Column::Payload => chain.stored_payload(block).map(Some),
@@ -35,13 +38,14 @@ fn read(chain: &Chain, block: &StoredBlock, column: Column) -> Result<Option<Byt
     }
 }
 
-/// Stored bytes before and after.
+/// The stored bytes of some blocks, before and after recompression.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Saving {
     pub before: u64,
     pub after: u64,
 }
 
+/// Holds one segment's dictionaries, and compresses its blocks with them.
 pub struct Recompressor<'a> {
     chain: &'a Chain,
     level: i32,
@@ -49,8 +53,8 @@ pub struct Recompressor<'a> {
 }
 
 impl<'a> Recompressor<'a> {
-    /// Trains on blocks of one segment. The batch gets the dictionaries, which must be stored no
-    /// later than the first frame that needs them.
+    /// Trains the dictionaries on the blocks of one segment, and adds them to `batch`. That batch
+    /// must be committed no later than the first frame that uses them.
     pub fn train(
         chain: &'a Chain,
         blocks: &[StoredBlock],
@@ -76,7 +80,8 @@ impl<'a> Recompressor<'a> {
             if let Some((id, dictionary)) = dictionary.filter(|(id, _)| !ids.contains(id)) {
                 let key = DictionaryKey { chain: chain.key, segment, id };
                 let frame = Bytes::from(zstd::bulk::compress(&dictionary, level).map_err(failed)?);
-                // An id is a short hash, and another dictionary with it must never be replaced.
+                // An id is only a short hash. A different dictionary that is stored under the same
+                // id must stay, because frames may depend on it.
                 if chain.store.snapshot().get(&key)?.is_none_or(|stored| stored == frame) {
                     batch.put(&key, &frame);
                     prepared = Some(EncoderDictionary::copy(&dictionary, level));
@@ -88,7 +93,8 @@ impl<'a> Recompressor<'a> {
         Ok(this)
     }
 
-    /// Stages the frames that came out smaller than the stored ones.
+    /// Recompresses these blocks, and adds to `batch` the frames that are smaller than the stored
+    /// ones.
     pub fn stage(
         &self,
         blocks: &[StoredBlock],
@@ -146,7 +152,8 @@ fn failed(error: io::Error) -> MaintainError {
     MaintainError::io("compress")(error)
 }
 
-/// A dictionary with its id, unless there is too little to learn from.
+/// Trains a dictionary and returns it with its id, or returns `None` if there is too little to
+/// train on.
 fn dictionary(samples: &[Bytes]) -> Option<(u32, Vec<u8>)> {
     let slices = samples.iter().flat_map(|sample| sample.chunks(SLICE_BYTES));
     let slices: Vec<_> =

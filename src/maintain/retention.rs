@@ -1,4 +1,4 @@
-//! Drops old blocks. Only final ones go, and the final block itself always stays.
+//! Drops old blocks. Only final blocks are dropped, and the highest final block always stays.
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
@@ -17,18 +17,19 @@ use crate::{
 
 const SIDE_BLOCKS_AT_ONCE: usize = 1024;
 const TICK: Duration = Duration::from_millis(500);
-/// Giving space back flushes every family, so a live node does not do it often.
+/// Reclaiming disk space is costly, so a running node does it at most this often.
 const RECLAIM_PERIOD: Duration = Duration::from_secs(30);
-/// A live node lets this share of what it keeps pile up, up to a segment, and then drops it at once.
+/// A running node prunes in batches. It waits until the blocks to drop are 1/`SLACK` of the blocks
+/// that it keeps, or a whole segment if that is fewer.
 const SLACK: u64 = 16;
 
-/// A block goes if either rule excludes it.
+/// The rules for which blocks to keep. A block is dropped if either rule excludes it.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Retention {
     /// How many numbers to keep, counted back from the head.
     pub blocks: Option<u64>,
-    /// Counted back from the head's time or the clock's, whichever is earlier. A wrong clock or a
-    /// node that was down therefore never costs more than the rule intends.
+    /// How old a block may be, counted back from the head's time or the clock's, whichever is
+    /// earlier. A wrong clock, or a node that was down, therefore never drops more than intended.
     pub age: Option<Duration>,
 }
 
@@ -37,12 +38,13 @@ impl Retention {
         self.blocks.is_some() || self.age.is_some()
     }
 
-    /// The number of the lowest block to keep.
+    /// Returns the horizon, which is the number of the lowest block to keep.
     pub(super) fn horizon(&self, snapshot: &ChainSnapshot) -> Result<u64, StoreError> {
         let kept = snapshot.canonical_from(self.lowest_number(snapshot)?)?;
         Ok(kept.map_or(0, |kept| kept.block.header.number()))
     }
 
+    /// Returns the lowest number that both rules keep. The chain may skip that number.
     fn lowest_number(&self, snapshot: &ChainSnapshot) -> Result<u64, StoreError> {
         let (Some(first), Some(head), Some(finalized)) =
             (snapshot.meta.first(), snapshot.meta.head(), snapshot.meta.finalized())
@@ -64,7 +66,7 @@ impl Retention {
         Ok(open.start)
     }
 
-    /// Applies the rules to a running node's chain, until it is dropped.
+    /// Applies the rules to a running node's chain, until the future is dropped or the store fails.
     pub async fn keep_up(self, writer: SharedWriter) {
         let chain = writer.lock().chain().clone();
         let mut changes = chain.subscribe();
@@ -92,7 +94,7 @@ impl Retention {
         }
     }
 
-    /// Returns the first block's number.
+    /// Prunes the chain if enough blocks are due, and returns the number of its first block.
     fn trim(&self, chain: &Chain, writer: &SharedWriter) -> Result<u64, MaintainError> {
         let snapshot = chain.snapshot()?;
         let Some((first, head)) = snapshot.meta.first().zip(snapshot.meta.head()) else {
@@ -110,7 +112,8 @@ impl Retention {
     }
 }
 
-/// Drops everything below a number but the headers of orphans.
+/// Drops every block below the horizon. Only the headers of orphans stay, so that cursors on them
+/// still resolve.
 pub(super) fn prune(
     chain: &Chain,
     writer: &SharedWriter,
@@ -130,6 +133,7 @@ pub(super) fn prune(
     Ok(writer.lock().prune(horizon)?)
 }
 
+/// Drops the payloads of the orphans with these numbers.
 pub(super) fn drop_orphans(
     chain: &Chain,
     writer: &SharedWriter,
@@ -138,11 +142,12 @@ pub(super) fn drop_orphans(
     for_side_blocks(chain, numbers, is_whole_orphan, |page| Ok(writer.lock().drop_orphans(page)?))
 }
 
+/// Whether a side block is an orphan that still has its payload.
 pub(super) fn is_whole_orphan(side_block: &SideBlock) -> bool {
     side_block.standing == Standing::Linked
 }
 
-/// Hands the chosen blocks that are off the canonical chain to `act`, a page at a time.
+/// Calls `act` with the side blocks in a range that `is_chosen` accepts, a page at a time.
 pub(super) fn for_side_blocks(
     chain: &Chain,
     numbers: Range<u64>,
@@ -162,7 +167,8 @@ pub(super) fn for_side_blocks(
     if page.is_empty() { Ok(()) } else { act(&page) }
 }
 
-/// Gives back the space of what was dropped or replaced among these blocks.
+/// Frees the disk space of the headers, payloads and rows that were deleted or replaced among these
+/// numbers.
 pub(super) fn reclaim(chain: &Chain, numbers: &Range<u64>) -> Result<(), StoreError> {
     reclaim_data(chain, numbers)?;
     chain
@@ -170,7 +176,7 @@ pub(super) fn reclaim(chain: &Chain, numbers: &Range<u64>) -> Result<(), StoreEr
         .compact(&(CanonicalKey(chain.key, numbers.start)..CanonicalKey(chain.key, numbers.end)))
 }
 
-/// The same for payloads and rows alone.
+/// Does what [`reclaim`] does, but for payloads and rows only.
 pub(super) fn reclaim_data(chain: &Chain, numbers: &Range<u64>) -> Result<(), StoreError> {
     chain.store.compact(&PayloadKey::numbered(chain.key, numbers))?;
     let compact = |column| chain.store.compact(&RowsKey::numbered(chain.key, column, numbers));

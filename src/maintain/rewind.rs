@@ -1,4 +1,5 @@
-//! Takes the head and finality back, which is the way out of a reorg below finality.
+//! Moves the head and finality back to an earlier block. This is how a chain recovers from a reorg
+//! below its final block.
 
 use std::sync::Arc;
 
@@ -12,15 +13,16 @@ use crate::{
 
 /// What a rewind does to a chain.
 pub struct Plan {
+    /// The block that becomes the head.
     pub head: BlockRef,
     pub old_head: BlockRef,
-    /// The old final block, if it is taken back.
+    /// The old final block, if it is above the new head and so stops being final.
     pub old_final: Option<BlockRef>,
     /// The lowest hole above the new head. The blocks beyond it cannot be orphans, and are erased.
     pub hole: Option<Hole>,
 }
 
-/// What [`rewind`] would do, or why it would be refused.
+/// Returns what [`rewind`] would do, or why it would be refused. It changes nothing.
 pub fn plan(chain: &Chain, number: u64) -> Result<Plan, MaintainError> {
     let meta = chain.state().meta.clone();
     let (Some(first), Some(old_head)) = (meta.first(), meta.head()) else {
@@ -50,7 +52,8 @@ pub fn plan(chain: &Chain, number: u64) -> Result<Plan, MaintainError> {
 }
 
 /// Makes the highest canonical block at or below a number the head. The blocks above it become
-/// orphans, so cursors on them still resolve. Also returns whether blocks left the archive.
+/// orphans, so cursors on them still resolve. It returns the plan that it followed, and whether any
+/// blocks were withdrawn from the archive.
 pub fn rewind(chain: &Arc<Chain>, number: u64) -> Result<(Plan, bool), MaintainError> {
     let writer = ChainWriter::open(chain.clone(), None)?.shared();
     let plan = plan(chain, number)?;

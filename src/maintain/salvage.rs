@@ -1,5 +1,5 @@
-//! Moves a store with a damaged table into new files. Rows and indexes that are left behind can be
-//! built again, and payloads backfilled.
+//! Copies a store that has a damaged table file into a new database. Indexes and unreadable rows
+//! are left behind, and can be built again. Unreadable payloads must be backfilled.
 
 use super::by_segment;
 use crate::{
@@ -12,7 +12,8 @@ use crate::{
     },
 };
 
-/// The store must be frozen, and can only be dropped afterwards.
+/// Copies all that is readable, and swaps the copy in. The store must have been opened with
+/// [`Store::open_frozen`], and must not be used afterwards.
 pub fn salvage(store: &Store, chains: &Chains) -> Result<(), StoreError> {
     let mut salvage = store.salvage()?;
     for chain in chains.all() {

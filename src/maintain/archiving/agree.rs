@@ -1,4 +1,4 @@
-//! Whether a chain and a catalog are one history.
+//! Checks that a chain and an archive's catalog hold the same history.
 
 use std::ops::Range;
 
@@ -19,6 +19,8 @@ fn refusal(chain: &Chain, cause: impl std::fmt::Display) -> MaintainError {
     MaintainError::Refused(format!("the archive holds another history: {cause}. {remedy}"))
 }
 
+/// Fails if the segment size, the chain id or the payload type differs. The last two are compared
+/// only if both sides know them.
 pub fn check_settings(chain: &Chain, catalog: &Catalog) -> Result<(), MaintainError> {
     let own = &chain.state().record;
     let differing = [
@@ -36,8 +38,9 @@ pub fn check_settings(chain: &Chain, catalog: &Catalog) -> Result<(), MaintainEr
     found.map_or(Ok(()), |(setting, _)| Err(refusal(chain, format_args!("its {setting} differs"))))
 }
 
-/// Fails if the two contradict each other. Returns whether a hash shows them to be one, which it
-/// cannot if they neither overlap nor touch. An empty catalog is one with any chain.
+/// Fails if the chain and the catalog contradict each other. Otherwise it returns whether a block
+/// hash proves that they are one history. There is no such proof if their final blocks neither
+/// overlap nor touch. An empty catalog counts as proven.
 pub fn agree(
     chain: &Chain,
     archive: &ChainArchive,
@@ -78,7 +81,7 @@ pub fn agree(
     Ok(is_proven)
 }
 
-/// For when there is something to upload, and [`agree`] could not tell.
+/// Returns the error for when there is something to upload, but [`agree`] found no proof.
 pub fn unproven(chain: &Chain, catalog: &Catalog) -> MaintainError {
     let top = catalog.contiguous_ranges.last().map_or(0, |top| top.last.header.number());
     MaintainError::Refused(format!(
@@ -88,7 +91,8 @@ pub fn unproven(chain: &Chain, catalog: &Catalog) -> MaintainError {
     ))
 }
 
-/// The highest block that both sides name, as each names it. Its hash vouches for all below it.
+/// Finds the highest block that both a local range and an archived range refer to, and returns the
+/// local and the archived reference. If the hashes are equal, so are all the blocks below.
 fn shared_block(
     snapshot: &ChainSnapshot,
     own: &Range<u64>,

@@ -1,4 +1,4 @@
-//! Takes an archived segment's payloads, rows and index out of the store. Its headers, its journal
+//! Deletes an archived segment's payloads, rows and index from the store. Its headers, its journal
 //! entries and its orphans stay.
 
 use std::ops::Range;
@@ -13,14 +13,15 @@ use crate::{
     },
 };
 
-/// The segment's blocks, if the entry holds just the same. Another node may have uploaded it from
-/// another kind of source.
+/// Returns the chain's blocks for an entry's numbers, if they match the entry's digest. The
+/// payloads can differ if another node uploaded the segment from a different type of source.
 pub fn matching(chain: &Chain, entry: &Entry) -> Result<Option<Vec<StoredBlock>>, StoreError> {
     let blocks = chain.snapshot()?.blocks(entry.numbers.clone(), Direction::Up, usize::MAX)?;
     Ok((digest(&blocks) == entry.digest).then_some(blocks))
 }
 
-/// `numbers` are a segment's, with any before it that the chain skips.
+/// Deletes a segment's local data and marks it as evicted, in one batch. `numbers` covers the
+/// segment, and any numbers just before it that the chain skips.
 pub fn evict(chain: &Chain, numbers: Range<u64>, blocks: &[StoredBlock]) -> Result<(), StoreError> {
     let _maintenance = chain.maintenance_lock();
     let key = chain.key;
@@ -30,7 +31,8 @@ pub fn evict(chain: &Chain, numbers: Range<u64>, blocks: &[StoredBlock]) -> Resu
         chain.row_columns().for_each(|column| batch.delete(&RowsKey(key, column, id.clone())));
     }
     chain.delete_indexes(&numbers, &mut batch);
-    // A block that was compacted and then orphaned by a rewind still needs them.
+    // The dictionaries stay while an orphan has a payload. It may have been compacted with them
+    // before a rewind orphaned it.
     if !chain
         .snapshot()?
         .side_blocks(numbers.clone())
@@ -43,7 +45,8 @@ pub fn evict(chain: &Chain, numbers: Range<u64>, blocks: &[StoredBlock]) -> Resu
     chain.save_archived(record, batch)
 }
 
-/// Gives the space back. Blocks that came out of order share files with others, which are then copied.
+/// Frees the disk space of evicted data. Blocks that arrived out of order share blob files with
+/// blocks that stay, so those files may have to be rewritten too.
 pub fn reclaim(chain: &Chain) -> Result<(), StoreError> {
     let numbers = 0..chain.archived().evicted.iter().next_back().map_or(0, |highest| highest.end);
     reclaim_data(chain, &numbers)?;

@@ -1,5 +1,5 @@
-//! Keeps a store in step with its archive: a primary uploads, a replica takes in what was uploaded,
-//! and both evict what is safely there.
+//! Keeps a store in step with its archive. A primary uploads final blocks, a replica adopts the
+//! history that was uploaded, and both evict local data that is safely archived.
 
 mod agree;
 mod archiver;
@@ -32,16 +32,19 @@ use crate::{
 /// How long a new replica waits for a primary that started with it.
 const CATALOG_TIME_LIMIT: Duration = Duration::from_secs(5);
 
+/// How a node uses its archive.
 #[derive(Debug, Clone)]
 pub struct Options {
     pub url: ArchiveUrl,
     pub is_replica: bool,
-    /// Bytes of archived segments that stay in the store too. By default, all do.
+    /// How many bytes of archived segments also stay in the store. With `None`, nothing is evicted.
     pub local_budget: Option<u64>,
 }
 
-/// Loads a node's chains. A store goes on reading its archive for as long as it relies on it, and
-/// otherwise forgets it when none is named.
+/// Loads a node's chains, and records the archive's URL in the store.
+///
+/// If no archive is given, a store that has evicted blocks goes on reading them from the recorded
+/// one. Any other store forgets its archive.
 pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, StoreError> {
     let chains =
         Chains::load_with(store.clone(), kinds::ALL, options.map(|options| options.url.clone()))?;
@@ -50,7 +53,8 @@ pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, Sto
     };
     client.serve_clients();
     if let Some(options) = options {
-        // Until a folder is known to be the archive, a missing one may be a missing mount.
+        // Only a new archive is prepared. If the folder of a known one is missing, that may be a
+        // missing mount, so it must not be created again.
         let url = options.url.to_string();
         let is_new = store.snapshot().get(&ArchiveKey)?.as_ref() != Some(&url);
         if is_new {
@@ -75,7 +79,8 @@ pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, Sto
     Chains::load(store.clone(), kinds::ALL)
 }
 
-/// From now on, the chain's status shows whether its archived blocks can be read.
+/// Starts the audit thread, so that the chain's status shows whether its archived blocks can be
+/// read.
 fn start_audit(chain: &Chain) -> Result<(), StoreError> {
     let Some(archive) = &chain.archive else { return Ok(()) };
     let remedy = match chain.is_replica() {
@@ -89,7 +94,8 @@ fn start_audit(chain: &Chain) -> Result<(), StoreError> {
     started.map_err(StoreError::io("start a thread"))
 }
 
-/// Creates a replica's chain as the archive describes it, unless it has blocks already.
+/// Returns a replica's chain. If it has no blocks yet, it is set up from the archive's catalog. A
+/// chain whose blocks were not stored by a replica is refused.
 pub fn ensure_replica(
     chains: &mut Chains,
     settings: &ChainSettings,
@@ -127,7 +133,8 @@ pub fn ensure_replica(
     Ok(chain)
 }
 
-/// Retention would drop blocks that the archive still serves, or has yet to get.
+/// Returns the error for setting retention on an archived chain. Retention would drop blocks that
+/// the archive still serves, or has yet to receive.
 pub fn refuse_retention(chain: &str) -> MaintainError {
     MaintainError::Refused(format!(
         "chain {chain} is archived, so --keep-blocks and --keep-for do not apply. Bound the disk \

@@ -1,4 +1,4 @@
-//! Rebuilds a lost page of the catalog, from its last sound version and the blocks in the store.
+//! Rebuilds a lost page of the catalog from its last intact version and the blocks in the store.
 
 use std::ops::Range;
 
@@ -14,8 +14,9 @@ use crate::{
     ranges::Ranges,
 };
 
-/// Puts the page into a draft. It fails unless the page is complete, since readers would take a
-/// missing entry for numbers that the chain skips.
+/// Puts the rebuilt page into a draft, and uploads the segments for which no entry survives. It
+/// fails unless the page is complete, because readers would take a missing entry for numbers that
+/// the chain skips.
 pub fn rebuild(
     chain: &Chain,
     archive: &ChainArchive,
@@ -36,7 +37,8 @@ pub fn rebuild(
         return Err(refusal(lost, foreign));
     }
 
-    // An earlier page may list objects that a rewind has withdrawn, or that a larger one replaced.
+    // An earlier version may list objects that a rewind has withdrawn, or that a larger object has
+    // replaced. Those entries are not kept.
     let mut kept = Vec::new();
     for entry in archive.earlier_entries(catalog, lost)? {
         let Range { start, end } = entry.numbers;

@@ -1,4 +1,5 @@
-//! What the offline tools do with archived segments: check them, bring them back, and withdraw them.
+//! The offline tools' work on archived segments: checking them, copying them back into the store,
+//! and withdrawing them from the catalog.
 
 use std::ops::Range;
 
@@ -32,9 +33,11 @@ fn raced() -> MaintainError {
     )
 }
 
-/// Reads every object of the chain. With `repair`, a damaged one is replaced, unless payloads are lost
-/// with it. Its segment is then in the store again, where a backfill can restore them. A lost page of
-/// the catalog is rebuilt.
+/// Reads every archived object of the chain, and returns the faults.
+///
+/// With `repair`, a lost page of the catalog is rebuilt, damaged local payloads are restored from
+/// an intact object, and a damaged object is uploaded again. If that object held the only copy of
+/// some payloads, the rest of its segment is left in the store, where a backfill can complete it.
 pub fn check(chain: &Chain, repair: bool) -> Vec<Fault> {
     let mut faults = Vec::new();
     if let Some(Err(error)) =
@@ -81,7 +84,8 @@ fn check_all(
     Ok(())
 }
 
-/// Returns whether every page of the catalog can now be read.
+/// Checks the catalog's pages, and rebuilds the lost ones if it may. It returns whether every page
+/// can now be read.
 fn check_pages(
     chain: &Chain,
     archive: &ChainArchive,
@@ -112,7 +116,8 @@ fn check_pages(
     Ok(is_repaired)
 }
 
-/// Takes a segment from its sound object, if the store's own copy is damaged.
+/// Copies a segment from its intact object if the store's own copy is damaged, and returns the
+/// fault that this repaired.
 fn restore(
     chain: &Chain,
     archive: &ChainArchive,
@@ -133,6 +138,8 @@ fn restore(
     Ok(Some(Fault { is_repaired: true, ..Fault::new(FaultKind::Payloads, start..=end - 1, error) }))
 }
 
+/// Uploads and publishes a new object in place of a damaged one. It returns `false` if the store
+/// lacks intact data to make one from.
 fn replace(
     chain: &Chain,
     archive: &ChainArchive,
@@ -152,7 +159,8 @@ fn replace(
     }
 }
 
-/// Stores evicted segments again. If `is_damaged`, payloads that the archive has lost are left out.
+/// Copies evicted segments back into the store, where they must be indexed and compacted again.
+/// With `is_damaged`, payloads that the archive has lost are left out instead of causing an error.
 fn bring_back(
     chain: &Chain,
     archive: &ChainArchive,
@@ -164,7 +172,7 @@ fn bring_back(
     let mut row_encoder = RowEncoder::new().map_err(failed())?;
     let key = chain.key;
     let mut prefetcher = chain.prefetcher(Projection::PAYLOAD, numbers.end);
-    // Only a repair needs the catalog, to pass over objects that are gone altogether.
+    // Only a repair needs the catalog, to skip objects that are missing or truncated.
     let catalog = is_damaged.then(|| archive.load()).transpose()?;
     for (covered, blocks) in by_segment(chain, numbers) {
         let blocks = blocks?;
@@ -205,7 +213,8 @@ fn bring_back(
     Ok(())
 }
 
-/// Refuses a rewind to this number if it reaches blocks that another node has uploaded.
+/// Refuses a rewind to this number on a replica, or if it would reach archive-only blocks. Only the
+/// node that uploaded blocks may withdraw them.
 pub fn check_rewind(chain: &Chain, number: u64) -> Result<(), MaintainError> {
     let start = chain.segment_of(number + 1).start.min(number);
     if chain.is_replica() || chain.state().meta.archive_only.from(start).is_some() {
@@ -217,8 +226,8 @@ pub fn check_rewind(chain: &Chain, number: u64) -> Result<(), MaintainError> {
     Ok(())
 }
 
-/// Before a rewind to this number: brings back the segments that it touches, and takes them out of
-/// the catalog. Returns whether the archive had any.
+/// Prepares the archive for a rewind to this number. It copies the affected segments back into the
+/// store, removes them from the catalog, and returns whether the catalog had any.
 pub fn truncate(chain: &Chain, number: u64) -> Result<bool, MaintainError> {
     let Some(archive) = &chain.archive else { return Ok(false) };
     let start = chain.segment_of(number + 1).start;
@@ -239,7 +248,8 @@ pub fn truncate(chain: &Chain, number: u64) -> Result<bool, MaintainError> {
     Err(raced())
 }
 
-/// Returns whether the catalog had blocks above this number, or `None` if another writer came first.
+/// Publishes a catalog without the segments that a rewind to this number affects. It returns
+/// whether the catalog had any, or `None` if another writer got in first.
 fn withdraw(
     chain: &Chain,
     archive: &ChainArchive,
@@ -251,8 +261,8 @@ fn withdraw(
         is_proven => is_proven?,
     };
     let has_any = catalog.held().from(number + 1).is_some();
-    // A catalog with these blocks may still be on its way from the node. Taking its generation, even
-    // with nothing changed, makes that write fail.
+    // The stopped node's last write of a catalog with these blocks may still be in flight. Taking
+    // that generation, even with nothing changed, makes the write fail.
     let may_get_any = chain.state().meta.finalized().is_some_and(|block| block.number > number);
     if !is_ours || !(has_any || may_get_any) {
         return Ok(Some(false));

@@ -1,4 +1,5 @@
-//! Finds what the archive lacks, packs it and publishes it.
+//! Finds the final blocks that the archive lacks, packs them into segment objects and publishes
+//! those.
 
 use std::{ops::Range, panic::resume_unwind, sync::Arc, thread};
 
@@ -16,17 +17,19 @@ use crate::{
     },
 };
 
-/// Each holds two parts of an upload in memory.
+/// How many objects are uploaded in parallel. Each holds two parts of its upload in memory.
 const OBJECTS_AT_ONCE: usize = 4;
 
-/// What the archive lacks.
+/// The block numbers that are due for upload.
 pub struct Due {
-    /// Sealed segments that are ready.
+    /// Sealed segments that are not waiting for an index.
     pub whole: Ranges,
-    /// Final blocks of segments that cannot be sealed, because they hold an end of a contiguous range.
+    /// The final blocks of segments that cannot be sealed, because a contiguous range starts or
+    /// ends in them.
     pub partial_segments: Ranges,
-    /// The start of the highest contiguous range, if holes lie below it and the archive has none of it. A
-    /// replica starts from the archive's top, and could not get over a hole, so this goes first.
+    /// The start of the highest contiguous range, if there are holes below it and the archive has
+    /// none of it. It is uploaded first, because a replica starts from the archive's highest block
+    /// and cannot follow the chain across a hole.
     pub first: Option<u64>,
 }
 
@@ -37,7 +40,8 @@ impl Due {
         let mut whole = meta.extent.sealed.without(&catalog.whole);
         if !whole.is_empty() {
             whole = chain.done_indexing(whole)?;
-            // Indexing is under way elsewhere. Taking a turn at it brings out why, if it has stopped.
+            // Indexing normally happens in another task. If that task has failed, indexing a
+            // segment here brings the error into the archive's status.
             if whole.is_empty() {
                 index::index_next(chain)?;
             }
@@ -55,7 +59,7 @@ impl Due {
         if let Some(top) = top.filter(|_| first.is_none()) {
             partial_segments.remove(chain.segment_of(top.end).start.max(top.start)..u64::MAX);
         }
-        // Whole segments that the writer is about to seal are no partial segments.
+        // A segment that is complete and about to be sealed is not uploaded as a partial segment.
         let size = chain.segment_of(0).end;
         let inner =
             partial_segments.iter().map(|it| it.start.next_multiple_of(size)..it.end / size * size);
@@ -70,14 +74,16 @@ impl Due {
     }
 }
 
-/// An object to be made.
+/// A segment object that is to be packed and uploaded.
 pub struct Job {
     pub numbers: Range<u64>,
-    /// For a whole segment: its numbers, and those of any before it that the chain skips.
+    /// The numbers to mark as archived whole: the segment's own, and those of any segments just
+    /// before it that the chain skips. It is `None` for a partial segment.
     pub whole: Option<Range<u64>>,
 }
 
 impl Job {
+    /// Uploads the object and reads it back. `attempts` holds what earlier tries have left.
     pub fn pack(
         &self,
         chain: &Chain,
@@ -89,7 +95,7 @@ impl Job {
         Ok(Ready { packed, whole: self.whole.clone() })
     }
 
-    /// The next few, lowest first.
+    /// Returns the next few jobs. They are in ascending order, except that [`Due::first`] leads.
     pub fn next(chain: &Chain, due: &Due) -> Result<Vec<Self>, StoreError> {
         let mut ranges: Vec<_> = due.whole.iter().chain(due.partial_segments.iter()).collect();
         ranges.sort_by_key(|numbers| (Some(numbers.start) != due.first, numbers.start));
@@ -111,15 +117,15 @@ impl Job {
     }
 }
 
-/// An object that is uploaded and read back, and waits to be published.
+/// An object that has been uploaded and read back, and is waiting to be published.
 #[derive(Clone)]
 pub struct Ready {
     pub packed: Packed,
-    /// As [`Job::whole`].
+    /// This is copied from [`Job::whole`].
     pub whole: Option<Range<u64>>,
 }
 
-/// An outcome for each job.
+/// Runs each job on a thread of its own, and returns their outcomes in the same order.
 pub fn pack_all(
     chain: &Chain,
     archive: &ChainArchive,
@@ -137,6 +143,8 @@ pub fn pack_all(
     })
 }
 
+/// Writes the dictionaries, index, payloads, rows and orphans' headers of these numbers to a
+/// packer.
 fn pack(chain: &Chain, mut packer: Packer, numbers: Range<u64>) -> Result<Unfinished, StoreError> {
     let store = &chain.store;
     let key = chain.key;
@@ -144,7 +152,8 @@ fn pack(chain: &Chain, mut packer: Packer, numbers: Range<u64>) -> Result<Unfini
     let (blocks, mut orphans) = {
         let snapshot = chain.snapshot()?;
         let blocks = snapshot.blocks(numbers.clone(), Direction::Up, usize::MAX)?;
-        // No other object has the numbers that the chain skips just below this one.
+        // Orphans at the numbers that the chain skips just below this object belong in it, because
+        // no other object covers those numbers.
         let skipped = blocks
             .first()
             .and_then(|first| first.header.parent_link())
@@ -180,7 +189,8 @@ fn pack(chain: &Chain, mut packer: Packer, numbers: Range<u64>) -> Result<Unfini
     })
 }
 
-/// `None` if another writer has published since `base`.
+/// Publishes the next generation of the catalog, with these objects added. It returns `None` if
+/// another writer has published since `base`.
 pub fn publish(
     chain: &Chain,
     archive: &ChainArchive,

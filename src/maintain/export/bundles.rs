@@ -1,8 +1,9 @@
-//! Writes bundles and one-block files as firehose-core keeps them.
+//! Writes bundles and one-block files in the layout that firehose-core uses.
 //!
-//! Its merger and readers take any bundle that exists for complete and final, and fail on any other name
-//! among the bundles. So a bundle is written only if all its numbers are in the export and final. The
-//! other blocks go into one-block files in another folder, from which the merger can make the rest.
+//! Its merger and readers assume that every bundle is complete and final, and they fail on any
+//! other file among the bundles. So a bundle is written only if all its numbers are final and
+//! within the export. The other blocks go into one-block files in another folder, from which the
+//! merger can make the remaining bundles.
 
 use std::{
     fs::{self, File},
@@ -27,17 +28,18 @@ use crate::{
 
 const BUNDLE_BLOCKS: u64 = 100;
 const EXTENSION: &str = ".dbin.zst";
-/// How much of a hash's end goes into a one-block file's name.
+/// How many of a hash's last characters go into a one-block file's name.
 const NAME_HASH_LEN: usize = 16;
 
-/// The files of one kind that an export wrote.
+/// How many files an export wrote to one folder.
 pub struct Written {
     pub folder: PathBuf,
     pub files: u64,
 }
 
 impl Export<'_> {
-    /// Returns what became of the bundles, and of the one-block files.
+    /// Exports the blocks as dbin files. It returns what was written as bundles, and then what was
+    /// written as one-block files.
     pub fn dbin(
         &self,
         output: &Path,
@@ -69,15 +71,15 @@ impl Export<'_> {
         ])
     }
 
-    /// The numbers of the complete bundles.
+    /// Returns the numbers that fill complete and final bundles.
     fn bundled(&self) -> Range<u64> {
         let base = |number: u64| number / BUNDLE_BLOCKS * BUNDLE_BLOCKS;
         let start = base(self.numbers.start).max(self.whole_from.next_multiple_of(BUNDLE_BLOCKS));
         start..base(self.numbers.end.min(self.final_end))
     }
 
-    /// The output itself takes the bundles if it is clear that it is meant to. Otherwise it gets a folder
-    /// for each kind of file.
+    /// Chooses the folders for bundles and for one-block files. Bundles go straight into `output`
+    /// if that is clearly what the user means. Otherwise `output` gets a subfolder for each.
     fn folders(
         &self,
         output: &Path,
@@ -109,8 +111,9 @@ impl Export<'_> {
         }
     }
 
-    /// Refuses a folder whose bundle for this number lacks blocks that the chain has, or stops at the
-    /// chain's head. Earlier releases wrote such bundles, and the merger would take them for complete.
+    /// Fails if the folder's bundle for this number lacks blocks that the chain has, or ends early
+    /// at the chain's final block. Earlier releases wrote such bundles, and the merger would take
+    /// them for complete.
     fn check_not_partial(&self, folder: &Path, number: u64) -> Result<(), MaintainError> {
         let base = number / BUNDLE_BLOCKS * BUNDLE_BLOCKS;
         let path = folder.join(format!("{base:010}{EXTENSION}"));
@@ -152,7 +155,7 @@ impl Export<'_> {
         folder: &Path,
         numbers: Range<u64>,
     ) -> Result<u64, MaintainError> {
-        // Outside a bundle, only its own `lib_num` can say that a block is final.
+        // Outside a bundle, a block counts as final only if its own `lib_num` says so.
         let header = |block: &StoredBlock| match block.header.number() {
             lib if lib < self.final_end => Header { lib, ..block.header.clone() },
             _ => self.header(block),
@@ -201,7 +204,7 @@ fn holds_bundles(folder: &Path) -> bool {
     entries.any(|entry| entry.file_name().to_str().is_some_and(is_bundle))
 }
 
-/// The path with links followed as far as it exists.
+/// Makes a path absolute, and resolves symbolic links in the part of it that exists.
 fn resolved(path: &Path) -> PathBuf {
     let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let resolve = |existing: &Path| {
@@ -218,7 +221,8 @@ fn resolved(path: &Path) -> PathBuf {
     path.ancestors().find_map(resolve).unwrap_or_else(|| path.clone())
 }
 
-/// A bundle must not replace a larger one that holds other blocks too, since it may be their only copy.
+/// Fails if an existing bundle holds blocks outside the exported numbers. Replacing it could
+/// destroy their only copy.
 fn check_covered(path: &Path, numbers: &Range<u64>) -> Result<(), MaintainError> {
     match numbers_in(path) {
         Some((lowest, highest)) if lowest < numbers.start || highest >= numbers.end => {
@@ -232,7 +236,8 @@ fn check_covered(path: &Path, numbers: &Range<u64>) -> Result<(), MaintainError>
     }
 }
 
-/// Hashes are a source's text, so only their letters and digits go into a name.
+/// Returns the name of a block's one-block file. A hash is arbitrary text from a source, so only
+/// its letters and digits are used.
 fn one_block_name(header: &Header) -> String {
     let [id, parent] = [&header.id, &header.parent].map(|block| {
         let plain: String =
@@ -242,7 +247,7 @@ fn one_block_name(header: &Header) -> String {
     format!("{:010}-{id}-{parent}-{}-blocklog{EXTENSION}", header.number(), header.lib)
 }
 
-/// The lowest and highest numbers in a bundle, if it exists and can be read.
+/// Returns the lowest and highest numbers in a bundle, if it exists and can be read.
 fn numbers_in(path: &Path) -> Option<(u64, u64)> {
     dbin::survey(File::open(path).and_then(input::decompressed).ok()?, true).ok()?.numbers
 }

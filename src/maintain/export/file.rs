@@ -1,4 +1,4 @@
-//! Writes a file so that no reader sees a part of it.
+//! Writes a file atomically, so that no reader sees it half written.
 
 use std::{
     fs::{self, File},
@@ -19,8 +19,9 @@ pub enum Compression {
     Zstd,
 }
 
-/// The file appears under its name only once it is whole and durable. A pipe or a device is written to
-/// directly, and a link is followed, because a rename would replace them.
+/// Writes a temporary file, and renames it to `path` once it is complete and durable. A rename
+/// would replace a pipe, a device or a symbolic link, so the first two are written to directly and
+/// a link is followed.
 pub fn write_whole(
     path: &Path,
     compression: Compression,
@@ -31,7 +32,7 @@ pub fn write_whole(
         return compress(&file, path, compression, write);
     }
     let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-    // Firehose's merger passes over this extension when it lists a folder.
+    // Firehose's merger ignores files with this extension.
     let unfinished = target.with_added_extension("tmp");
     let file = File::create(&unfinished).map_err(cannot_write(path))?;
     let folder = target.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));

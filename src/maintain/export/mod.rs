@@ -20,20 +20,24 @@ use crate::{
     store::kv::StoredBlock,
 };
 
+/// An export of a range of blocks in which none is missing.
 pub struct Export<'a> {
     chain: &'a Chain,
-    /// From the first block to be written to just past the last.
+    /// The numbers from the first block to be written to just past the last.
     pub numbers: Range<u64>,
-    /// No block is left out from this number on. The chain may skip numbers, or begin, above it.
+    /// The export leaves out no block from this number on. It can be below the first block, because
+    /// the chain may skip numbers or have its genesis above it.
     whole_from: u64,
-    /// Whether the range said where to stop.
+    /// Whether the requested range had an upper bound.
     has_end: bool,
+    /// The number after the final block, or 0 if no block is final.
     final_end: u64,
     progress: &'a Progress,
 }
 
 impl<'a> Export<'a> {
-    /// An end that was left open is the chain's own. Any other missing block is an error.
+    /// Checks a requested range against the chain. An open end stands for the chain's first block
+    /// or its head. Any other missing block is an error.
     pub fn new(
         chain: &'a Chain,
         range: &RangeInclusive<u64>,
@@ -64,13 +68,15 @@ impl<'a> Export<'a> {
         Ok(Self { chain, numbers, whole_from, has_end, final_end, progress })
     }
 
-    /// The highest final block vouches for itself, so that an import ends with the same finality.
+    /// Returns the header to export. The highest final block in the export gets its own number as
+    /// `lib`, so that an import ends with the same finality.
     fn header(&self, block: &StoredBlock) -> Header {
         let is_top = block.header.number() + 1 == self.final_end.min(self.numbers.end);
         let lib = if is_top { block.header.number() } else { block.header.valid_lib() };
         Header { lib: lib.min(self.final_end.saturating_sub(1)), ..block.header.clone() }
     }
 
+    /// Exports the blocks as FIRE lines.
     pub fn fire(&self, out: &mut impl Write) -> Result<(), MaintainError> {
         let failed = || MaintainError::io("write the output");
         let record = &self.chain.state().record;

@@ -21,33 +21,41 @@ use crate::{
 const SEGMENTS_AT_ONCE: usize = 16;
 const ENTRIES_AT_ONCE: u64 = 10_000;
 
+/// Which of a chain's data a fault is in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum FaultKind {
     Headers,
+    /// A block does not link to the one before it, or the chain's records name a block that is not
+    /// canonical.
     Links,
     Payloads,
-    /// A payload is stored as it came, but fails the checks of the chain's kind.
+    /// A payload is stored as it arrived, but it fails the checks of the chain's kind.
     Content,
     Rows,
     Manifest,
     Index,
+    /// A side block's header or payload cannot be read.
     Orphans,
     Journal,
+    /// A segment object or a page of the catalog is missing or damaged.
     Archive,
+    /// The check of the archive could not be completed, for example because its catalog is
+    /// unreadable or holds another history.
     Catalog,
 }
 
 impl FaultKind {
-    /// Whether it can be made again from the payloads.
+    /// Whether the faulty data can be derived again from the stored blocks.
     pub fn is_derived(self) -> bool {
         matches!(self, Self::Rows | Self::Manifest | Self::Index)
     }
 }
 
+/// Something that is wrong with a range of blocks or journal entries.
 #[derive(Debug)]
 pub struct Fault {
     pub kind: FaultKind,
-    /// Block numbers, or the journal's sequences.
+    /// The block numbers, or for a fault in the journal, the sequence numbers.
     pub numbers: RangeInclusive<u64>,
     /// What was wrong with the first of them.
     pub cause: String,
@@ -83,8 +91,9 @@ impl fmt::Display for Fault {
 
 #[derive(Debug, Default)]
 pub struct Findings {
+    /// How many canonical blocks were checked.
     pub blocks: u64,
-    /// Neighbours of one kind are joined.
+    /// Faults of the same kind in adjacent ranges are merged into one.
     pub faults: Vec<Fault>,
 }
 
@@ -100,7 +109,8 @@ impl Findings {
     }
 }
 
-/// With `repair`, derived data that is wrong or not built yet is written again.
+/// Checks a chain's canonical blocks, side blocks and journal. With `repair`, derived data that is
+/// wrong or not built yet is written again.
 pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findings, StoreError> {
     let meta = &chain.state().meta;
     let mut findings = Findings::default();
@@ -145,7 +155,8 @@ pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findin
     Ok(findings)
 }
 
-/// The blocks that the chain's own records point to.
+/// Checks that the blocks which the chain's metadata names are stored as canonical. They are the
+/// first block, the head, the final block and the block below each hole.
 fn check_meta(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
     let snapshot = chain.snapshot()?;
     let ends =

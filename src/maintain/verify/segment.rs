@@ -11,7 +11,8 @@ use crate::{
     },
 };
 
-/// Fails only if a repair cannot be written, or the archive cannot be reached.
+/// Returns the faults in one segment. Damage is reported as a fault, so an error means that the
+/// check itself could not go on, as when the archive is unreachable or a repair cannot be written.
 pub fn check(
     chain: &Chain,
     blocks: &[StoredBlock],
@@ -27,7 +28,8 @@ pub fn check(
     for block in blocks {
         let header = &block.header;
         prefetcher.reach(header.number());
-        // From just above the parent, so that faults join across numbers that the chain skips.
+        // A fault starts just above the parent, so that faults merge across numbers that the chain
+        // skips.
         let start = if header.is_genesis() { header.number() } else { header.parent.number + 1 };
         let fault = |kind, cause: String| Fault::new(kind, start..=header.number(), cause);
         let is_bottom =
@@ -74,7 +76,7 @@ pub fn check(
         fault(FaultKind::Manifest, "it does not match the blocks");
         batch.put(&key, &expected);
     }
-    // An index can be judged only by rows that are right.
+    // The index is built from the rows, so it can be checked only if they are right.
     if is_sound && chain.indexed()?.contains(numbers.start) {
         let built = index::build(chain, numbers.clone())?;
         if built.is_stored(chain) != Ok(true) {
@@ -88,6 +90,7 @@ pub fn check(
     Ok(faults)
 }
 
+/// Compares a block's stored rows with the expected ones, and describes the first difference.
 fn wrong_rows(
     chain: &Chain,
     block: &StoredBlock,

@@ -1,7 +1,7 @@
-//! Keeps a chain within its share of the local budget.
+//! Evicts archived segments to keep a chain within its share of the local budget.
 //!
-//! A segment is evicted only when its object has been read back, and the latest catalog and page in
-//! the bucket have been seen to list that object.
+//! A segment is evicted only after its object has been read back, and after the latest catalog and
+//! page in the bucket have been seen to list that object.
 
 use std::time::{Duration, Instant};
 
@@ -12,12 +12,13 @@ use crate::{
     store::StoreError,
 };
 
-/// Giving space back flushes every family, so a little at a time waits this long.
+/// Reclaiming disk space is costly, so small amounts are left to add up for this long.
 const RECLAIM_PERIOD: Duration = Duration::from_secs(30);
 const EVICTIONS_AT_ONCE: usize = 16;
 
 impl ChainArchiver {
-    /// Evicts the lowest segments until the rest fit. Returns whether it dealt with any.
+    /// Evicts the lowest segments until the rest fit in `budget` bytes, a few in each call. It
+    /// returns whether it dealt with any segment, even if that one had to stay.
     pub(super) fn evict(&mut self, budget: u64) -> Result<bool, MaintainError> {
         let Some(catalog) = self.catalog.clone() else { return Ok(false) };
         let chain = self.chain.clone();
@@ -46,7 +47,7 @@ impl ChainArchiver {
                 break;
             }
             let start = local.from(entry.numbers.start).map_or(0, |it| it.start).max(previous_end);
-            // A segment that must stay no longer counts, so no higher one goes in its place.
+            // A segment that must stay is subtracted too, so that no higher one is evicted instead.
             previous_end = entry.numbers.end;
             bytes -= entry.bytes();
             if evict::matching(&chain, &entry)?.is_none() {
@@ -72,7 +73,7 @@ impl ChainArchiver {
         Ok(previous_end > 0)
     }
 
-    /// Keeps a segment in the store, with the skipped numbers from `start` on, until a restart.
+    /// Keeps a segment in the store until a restart, with the skipped numbers from `start` on.
     fn pin(&mut self, start: u64, entry: &Entry, cause: impl std::fmt::Display) {
         let chain = self.chain.name();
         let first = entry.numbers.start;
@@ -80,8 +81,8 @@ impl ChainArchiver {
         self.pinned.insert(start..entry.numbers.end);
     }
 
-    /// Whether the object is sound. If it is not, a primary will upload the segment again, and a
-    /// replica keeps it.
+    /// Returns whether a segment's object is intact. If it is not, a primary will upload the
+    /// segment again, and a replica pins its own copy.
     fn verify(&mut self, start: u64, entry: &Entry) -> Result<bool, StoreError> {
         let is_fresh = self.verified.get(&entry.id).is_some_and(|at| at.elapsed() < VERIFIED_FOR);
         if is_fresh && !self.archive.is_cut_short(entry)? {
@@ -104,6 +105,7 @@ impl ChainArchiver {
         Ok(false)
     }
 
+    /// Records that an object has just been read back whole.
     pub(super) fn note_verified(&mut self, entry: &Entry) {
         // Old entries are dropped only when the map would otherwise grow.
         if self.verified.len() == self.verified.capacity() {
@@ -112,6 +114,8 @@ impl ChainArchiver {
         self.verified.insert(entry.id, Instant::now());
     }
 
+    /// Frees the disk space of evicted segments. It does so sooner if they add up to more than an
+    /// eighth of the budget.
     fn reclaim(&mut self, budget: u64) -> Result<(), MaintainError> {
         let Since { value: bytes, since } = self.unreclaimed;
         if bytes > 0 && since.elapsed() > if bytes > budget / 8 { POLL } else { RECLAIM_PERIOD } {

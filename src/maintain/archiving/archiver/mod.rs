@@ -1,5 +1,5 @@
-//! A running node's work on its archive. One thread does it for all chains, a little of each in turn,
-//! and holds no lock that ingest needs while it waits for the network.
+//! The background work that a running node does on its archive. One thread serves all chains, a
+//! step of each in turn. While it waits for the network, it holds no lock that ingest needs.
 
 mod evicting;
 mod uploading;
@@ -29,47 +29,54 @@ use crate::{
     store::{Batch, StoreError, kv::Archived},
 };
 
+/// How long the thread sleeps after a round that found nothing to do.
 const TICK: Duration = Duration::from_millis(250);
-/// How often a replica asks for a new catalog, and a node tries again after a failure.
+/// How often a replica asks for a new catalog, and how long any node waits after a failure.
 const POLL: Duration = Duration::from_secs(2);
 /// An object that was read back within this time is not read again before eviction.
 const VERIFIED_FOR: Duration = Duration::from_secs(600);
 
+/// Uploads segments on a primary, follows the catalog on a replica, and evicts on both.
 pub struct Archiver {
     options: Options,
     chains: Vec<ChainArchiver>,
 }
 
+/// The archiver's state for one chain.
 struct ChainArchiver {
     chain: Arc<Chain>,
     archive: Arc<ChainArchive>,
-    /// A replica's.
+    /// On a replica, this is the writer that adds the archive's history to the chain. A primary has
+    /// `None`, so this field also decides between following and uploading.
     writer: Option<SharedWriter>,
-    /// The last that was found to agree with the chain.
+    /// The latest catalog that was checked against the chain. It is cleared to force a new check.
     catalog: Option<Arc<Catalog>>,
     next_try: Instant,
-    /// The partial segments that are due, and since when they have been just these.
+    /// The partial segments that are due for upload, and when that set last changed.
     partial_segments: Since<Ranges>,
-    /// The uploads that failed, so that the next attempt takes up the object that each may have left.
+    /// The uploads that failed. The next attempt reuses the object that each may have left.
     failed: Vec<(Job, Attempts)>,
-    /// Kept over a failure to publish, so that it is not uploaded again.
+    /// Objects that are uploaded but not published. They are kept if publishing fails, so that they
+    /// need not be uploaded again.
     ready: Vec<Ready>,
-    /// Segments that are passed over for a while because they are damaged.
+    /// Segments whose local data is damaged. They are not uploaded again for a while.
     damaged: Option<Since<Damage>>,
     /// When each object was last read back, by its id.
     verified: HashMap<u64, Instant>,
-    /// Segments that are to be uploaded again, because their objects are missing or damaged.
+    /// Segments that must be uploaded again, because their objects are missing or damaged.
     unsound: Ranges,
-    /// Segments that have no equal and sound copy in the archive, and will get none.
+    /// Segments that are not evicted, because the archive's copy differs or is damaged and this
+    /// node will not replace it.
     pinned: Ranges,
-    /// The archived segments in the store when they were last counted, and their bytes.
+    /// The segments that could be evicted when they were last counted.
     local: Ranges,
+    /// The size of those segments, measured as the size of their objects.
     local_bytes: u64,
-    /// The bytes evicted since space was last given back.
+    /// The bytes that have been evicted since disk space was last reclaimed.
     unreclaimed: Since<u64>,
 }
 
-/// A value, with the time from which it counts.
+/// A value, and the time at which it was set.
 struct Since<T> {
     value: T,
     since: Instant,
@@ -81,6 +88,7 @@ impl<T> Since<T> {
     }
 }
 
+/// Segments that could not be packed because their local data is damaged.
 struct Damage {
     numbers: Ranges,
     /// What was wrong with the first of them.
@@ -92,7 +100,8 @@ impl Archiver {
         Self { options, chains: Vec::new() }
     }
 
-    /// A replica's empty chain has the archive's history when this returns.
+    /// Adds a chain to the archiver. A replica skips a chain that has no writer. If a replica's
+    /// chain is empty, it is bootstrapped from the archive before this returns.
     pub fn add(
         &mut self,
         chain: &Arc<Chain>,
@@ -137,7 +146,7 @@ impl Archiver {
         Ok(start_audit(chain)?)
     }
 
-    /// It runs until what this returns is dropped.
+    /// Starts the archiver's thread, which runs until the returned sender is dropped.
     pub fn start(mut self) -> io::Result<Sender<()>> {
         let (running, stopped) = bounded(0);
         let run = move || {
@@ -150,11 +159,12 @@ impl Archiver {
         thread::Builder::new().name("archiver".into()).spawn(run).map(|_| running)
     }
 
-    /// Returns whether there may be more to do at once.
+    /// Takes a step for each chain that is due, and returns whether more work may be waiting.
     fn round(&mut self) -> bool {
         let mut is_busy = false;
         for index in 0..self.chains.len() {
-            // A chain may use what the others leave, and is always due an equal share.
+            // A chain may use whatever the others leave of the budget, and always gets at least an
+            // equal share.
             let all: u64 = self.chains.iter().map(|archiver| archiver.local_bytes).sum();
             let count = self.chains.len() as u64;
             let archiver = &mut self.chains[index];
@@ -171,6 +181,8 @@ impl Archiver {
 }
 
 impl ChainArchiver {
+    /// Uploads or follows the catalog, and then evicts down to `share` bytes. It returns whether it
+    /// uploaded or evicted anything.
     fn step(&mut self, share: Option<u64>) -> Result<bool, MaintainError> {
         let has_uploaded = match self.writer.clone() {
             Some(writer) => self.follow(&writer).map(|()| false)?,
@@ -180,6 +192,8 @@ impl ChainArchiver {
         Ok(has_uploaded || has_evicted)
     }
 
+    /// Puts a step's outcome in the archive's status, logs any change, and schedules the next step.
+    /// It returns whether the step did any work.
     fn report(&mut self, outcome: Result<bool, MaintainError>) -> bool {
         let name = self.chain.name();
         let is_busy = matches!(outcome, Ok(true));
@@ -212,7 +226,7 @@ impl ChainArchiver {
         is_busy
     }
 
-    /// Takes a catalog that agrees with the chain as the one to go by.
+    /// Makes a checked catalog the current one, and records in the store which blocks it covers.
     fn accept(&mut self, catalog: Arc<Catalog>) -> Result<(), StoreError> {
         let record = Archived { published: catalog.covered(), ..(*self.chain.archived()).clone() };
         if record != *self.chain.archived() {
@@ -222,13 +236,15 @@ impl ChainArchiver {
         Ok(())
     }
 
+    /// Fetches the latest catalog for a replica, and applies it.
     fn follow(&mut self, writer: &SharedWriter) -> Result<(), MaintainError> {
         let catalog =
             if self.catalog.is_some() { self.archive.poll()? } else { self.archive.load()? };
         self.take_in(writer, catalog)
     }
 
-    /// Gives a replica's chain the history that a catalog has, if the two agree.
+    /// Bootstraps a replica's chain from a catalog, if the chain is empty or is proven to have the
+    /// same history.
     fn take_in(
         &mut self,
         writer: &SharedWriter,

@@ -1,4 +1,4 @@
-//! When a primary uploads what, and what it does when that fails.
+//! Decides what a primary uploads and when, and keeps track of the uploads that fail.
 
 use std::time::Duration;
 
@@ -16,12 +16,16 @@ use crate::{
     store::StoreError,
 };
 
-/// A partial segment moves while a backfill is under way, and is uploaded once it has rested this long.
+/// The partial segments keep changing during a backfill, so they are uploaded only once they have
+/// stayed the same for this long.
 const PARTIAL_SEGMENT_DELAY: Duration = Duration::from_secs(1);
-/// Each try uploads the parts before the damage, so a damaged segment is not tried often.
+/// How long to wait before packing a damaged segment again. The wait is long because each attempt
+/// uploads everything that comes before the damage.
 const DAMAGE_PAUSE: Duration = Duration::from_secs(600);
 
 impl ChainArchiver {
+    /// Returns the next objects to upload, leaving out damaged segments and partial segments that
+    /// are still changing.
     fn jobs(&mut self, catalog: &Catalog) -> Result<Vec<Job>, StoreError> {
         let mut due = Due::of(&self.chain, catalog)?;
         due.whole.add(&self.unsound);
@@ -40,7 +44,7 @@ impl ChainArchiver {
         Job::next(&self.chain, &due)
     }
 
-    /// Returns whether there was anything to do.
+    /// Uploads and publishes the next few objects, and returns whether there was anything to do.
     pub(super) fn upload(&mut self) -> Result<bool, MaintainError> {
         if let Some(known) = self.catalog.clone().filter(|_| self.ready.is_empty())
             && self.jobs(&known)?.is_empty()
@@ -64,7 +68,8 @@ impl ChainArchiver {
         self.publish(&catalog).map(|()| true)
     }
 
-    /// Makes `ready` hold these jobs' objects, apart from any that are damaged.
+    /// Uploads the objects of these jobs and leaves them in `ready`. An object that is there
+    /// already is not uploaded again, and a segment that turns out to be damaged goes to `damaged`.
     fn pack(&mut self, mut jobs: Vec<Job>) -> Result<(), StoreError> {
         self.ready.retain(|Ready { packed, .. }| {
             jobs.iter().any(|job| job.numbers == packed.entry.numbers)
@@ -99,6 +104,8 @@ impl ChainArchiver {
         failure
     }
 
+    /// Publishes the objects in `ready`. If another writer got in first, they stay for the next
+    /// step.
     fn publish(&mut self, base: &Catalog) -> Result<(), MaintainError> {
         self.catalog = None;
         let Some(catalog) = upload::publish(&self.chain, &self.archive, base, &self.ready)? else {
