@@ -1,4 +1,4 @@
-//! Builds the index of one sealed segment from its blocks' rows, in one batch.
+//! Builds the index of one sealed segment from its blocks' rows, and stores it in one batch.
 
 use bytes::Bytes;
 
@@ -11,7 +11,7 @@ use crate::{
     },
 };
 
-/// One segment's index, as it should be stored.
+/// One segment's index, built in memory and ready to be stored.
 pub struct Built {
     segment: u64,
     index: SegmentIndex,
@@ -24,7 +24,8 @@ impl Built {
         batch.put(&SegmentIndexKey(chain.key, self.segment), &self.index);
     }
 
-    /// A shard that should not be there only lets more blocks through, and is not looked for.
+    /// Returns whether the store holds this index. It does not look for extra shards, because those
+    /// could only let more blocks through.
     pub fn is_stored(&self, chain: &Chain) -> Result<bool, StoreError> {
         let snapshot = chain.store.snapshot();
         for (key, shard) in &self.shards {
@@ -42,7 +43,8 @@ pub fn index_all(chain: &Chain) -> Result<(), StoreError> {
     Ok(())
 }
 
-/// Indexes one more sealed segment. Returns whether there was any to index. Blocks.
+/// Indexes one sealed segment that has no index yet, and returns whether there was one. It blocks
+/// the thread.
 pub fn index_next(chain: &Chain) -> Result<bool, StoreError> {
     let _maintenance = chain.maintenance_lock();
     let mut indexed = chain.indexed()?;
@@ -60,11 +62,11 @@ pub fn index_next(chain: &Chain) -> Result<bool, StoreError> {
     chain.store.commit(batch).map(|()| true)
 }
 
-/// Works out the index of the segment with these numbers, and stores nothing. It blocks the thread.
+/// Builds the index of the segment with these numbers, without storing it. It blocks the thread.
 pub fn build(chain: &Chain, numbers: std::ops::Range<u64>) -> Result<Built, StoreError> {
     let segment = numbers.start;
     let kind = chain.kind();
-    // For each field, every hash with the position of its block in the segment.
+    // For each field, this collects every hash with the position of its block in the segment.
     let mut pairs = vec![Vec::new(); kind.index_fields().into()];
     let mut undecodable = Vec::new();
     let blocks = chain.snapshot()?.blocks(numbers, Direction::Up, usize::MAX)?;

@@ -1,8 +1,9 @@
-//! For each sealed segment, an index from the hash of a field's value to the blocks that have it.
+//! An inverted index for each sealed segment, from the hash of a field's value to the blocks that
+//! have that value.
 //!
-//! It only ever rules blocks out, and every block that it lets through is matched row by row. So a
-//! collision of hashes costs time and never a wrong answer, and a segment that is not indexed yet is
-//! simply read in full.
+//! The index only rules blocks out, and every block that it lets through is matched row by row. So
+//! a hash collision costs time but never gives a wrong answer, and a segment that is not indexed
+//! yet is read in full.
 
 mod build;
 mod query;
@@ -22,7 +23,7 @@ use crate::{
     store::{ReadOnly, StoreError, blocking},
 };
 
-/// Indexes each segment once it is sealed. Runs until it is dropped, or the store fails.
+/// Indexes each segment once it is sealed, until the future is dropped or the store fails.
 pub async fn keep_up(chain: Arc<Chain>) {
     let mut changes = chain.subscribe();
     loop {
@@ -42,7 +43,8 @@ pub async fn keep_up(chain: Arc<Chain>) {
     }
 }
 
-/// Indexes on another thread while `work` runs, and then finishes what is left.
+/// Indexes segments on another thread while `work` runs, and then indexes the rest. It returns the
+/// results of both.
 pub fn alongside<T>(chain: &Chain, work: impl FnOnce() -> T) -> (T, Result<(), StoreError>) {
     const POLL: Duration = Duration::from_millis(100);
     let (working, done) = crossbeam_channel::bounded::<()>(0);

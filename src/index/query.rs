@@ -1,4 +1,5 @@
-//! Works out a segment's candidates from its index, wherever that is kept.
+//! Finds a segment's candidates, which are the blocks that may match a filter. The index may be in
+//! the store or in the archive.
 
 use foldhash::HashSet;
 use roaring::RoaringBitmap;
@@ -10,24 +11,26 @@ use crate::{
     store::{StoreError, kv::SegmentIndex},
 };
 
-/// A query with more hashes than this reads a good part of each index.
+/// A query with more hashes than this counts as heavy, because it reads much of each index.
 const LIGHT_HASHES: usize = 64;
 
-/// Hashes, one of which a block must have in this field.
+/// A condition on one field: a block must have at least one of these hashes in it.
 struct Term {
     field: u8,
     sorted: Vec<u64>,
     set: HashSet<u64>,
 }
 
-/// A block may match if it satisfies every term of some clause.
+/// An [`IndexQuery`] in a form that is quick to look up. A block may match if it satisfies every
+/// term of some clause.
 pub struct PreparedQuery(Vec<Vec<Term>>);
 
-/// One segment's shards.
+/// Gives access to the shards of one segment's index.
 pub trait Shards {
-    /// Says which are about to be read.
+    /// Announces the shards that are about to be read, so that they can be fetched together.
     fn expect(&self, _field: u8, _shards: impl Iterator<Item = u32>) {}
 
+    /// Calls `read` with a shard's bytes, or returns `None` if there is no such shard.
     fn with(
         &self,
         field: u8,
@@ -37,7 +40,7 @@ pub trait Shards {
 }
 
 impl PreparedQuery {
-    /// `None` if the index cannot rule any block out.
+    /// Prepares a query, or returns `None` if the index cannot rule any block out.
     pub fn new(query: IndexQuery) -> Option<Self> {
         let term = |(field, sorted): (u8, Vec<u64>)| Term {
             field,
@@ -48,6 +51,8 @@ impl PreparedQuery {
         Some(Self(clauses.map(|clause| clause.into_iter().map(term).collect()).collect()))
     }
 
+    /// Returns the blocks that may match, counted from the segment's first number. Blocks that do
+    /// not decode are always included, so that the reader meets their error.
     pub fn candidates(
         &self,
         index: &SegmentIndex,
@@ -72,7 +77,7 @@ impl PreparedQuery {
 }
 
 impl Term {
-    /// The hashes of each shard that has any.
+    /// Groups the term's hashes by the shard that would hold them.
     fn by_shard(&self, bits: u8) -> impl Iterator<Item = (u32, &[u64])> {
         let mut rest = &self.sorted[..];
         std::iter::from_fn(move || {
@@ -82,6 +87,7 @@ impl Term {
         })
     }
 
+    /// Returns the blocks of the segment that satisfy this term.
     fn blocks(
         &self,
         index: &SegmentIndex,

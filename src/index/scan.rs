@@ -1,5 +1,5 @@
-//! Walks the blocks that may match a filter, in one snapshot. Any frontend that answers a range of
-//! blocks at once can use it. Every method blocks the thread.
+//! Walks the blocks that may match a filter, within one snapshot. It is for frontends that answer
+//! for a whole range of blocks at once. Every method blocks the thread.
 
 use std::{
     ops::{ControlFlow, Range},
@@ -18,7 +18,8 @@ const HEADERS_AT_ONCE: usize = 64;
 pub struct Scan<'a> {
     snapshot: &'a ChainSnapshot<'a>,
     skip_index: Box<dyn SkipIndex>,
-    /// Where the index was last asked from. It may look far ahead, so its answer is kept.
+    /// The number from which the index was last queried. A query may look far ahead, so its result
+    /// is kept in `answer`.
     asked_from: u64,
     answer: Range<u64>,
 }
@@ -29,8 +30,8 @@ impl<'a> Scan<'a> {
         Self { snapshot, skip_index, asked_from: 0, answer: 0..0 }
     }
 
-    /// Gives `visit` each canonical block in a range that the index does not rule out, in order, until
-    /// it breaks.
+    /// Calls `visit` with each canonical block in a range that the index does not rule out, in
+    /// order, until `visit` breaks.
     pub fn for_each<E: From<StoreError>>(
         &mut self,
         mut numbers: Range<u64>,
@@ -52,12 +53,14 @@ impl<'a> Scan<'a> {
         Ok(ControlFlow::Continue(()))
     }
 
-    /// Whether one block has to be read. An orphan always has, because the index knows none.
+    /// Returns whether a block has to be read. An orphan always does, because the index covers only
+    /// canonical blocks.
     pub fn may_match(&mut self, id: &BlockRef) -> Result<bool, StoreError> {
         Ok(self.wanted(id.number)?.contains(&id.number) || !self.snapshot.is_canonical(id)?)
     }
 
-    /// Says that a block is about to be read, so that what follows it is prefetched from the archive.
+    /// Announces that a block is about to be read, so that the blocks after it are prefetched from
+    /// the archive.
     pub fn reach(&mut self, number: u64) {
         self.skip_index.reach(number);
     }

@@ -1,17 +1,21 @@
-//! One shard of a field's index: sorted hashes, a reference for each, and then roaring bitmaps.
+//! The encoding of one shard of a field's index: a count, the sorted hashes, a reference for each
+//! hash, and then roaring bitmaps.
 //!
-//! Most values occur in one block of a segment. For those the reference is the block itself.
+//! Most values occur in only one block of a segment. Their reference is that block's position, so
+//! they need no bitmap.
 
 use bytes::{BufMut, Bytes};
 use foldhash::HashSet;
 use roaring::RoaringBitmap;
 
-/// Set in a reference that is a block. Otherwise it is where the bitmap starts among the bitmaps.
+/// This bit is set in a reference that is a block's position. Any other reference is the offset of
+/// a bitmap, counted from the first one.
 const SINGLE: u32 = 1 << 31;
-/// A shard is read whole, so it holds about this many values or fewer.
+/// A shard is read whole, so it is sized to hold about this many values or fewer.
 const TARGET_VALUES: usize = 512;
 
-/// How many leading bits of a hash should choose among the shards for this many values.
+/// Returns how many leading bits of a hash choose the shard, for a field with this many distinct
+/// values.
 pub fn bits_for(values: usize) -> u8 {
     values.div_ceil(TARGET_VALUES).next_power_of_two().trailing_zeros() as u8
 }
@@ -20,7 +24,7 @@ pub fn shard_of(hash: u64, bits: u8) -> u32 {
     hash.unbounded_shr(u64::BITS.saturating_sub(bits.into())) as u32
 }
 
-/// Takes (hash, block) pairs that are sorted and distinct.
+/// Encodes a shard from (hash, block) pairs, which must be sorted and distinct.
 pub fn encode(pairs: &[(u64, u32)]) -> Bytes {
     let mut hashes = Vec::new();
     let mut references = Vec::new();
@@ -39,8 +43,8 @@ pub fn encode(pairs: &[(u64, u32)]) -> Bytes {
     [&(hashes.len() as u32 / 8).to_le_bytes()[..], &hashes, &references, &bitmaps].concat().into()
 }
 
-/// Adds the blocks of each of the sorted `wanted` hashes, which `set` holds too, among those of other
-/// shards. `None` if the shard is damaged.
+/// Adds to `blocks` the blocks that have any of the sorted `wanted` hashes. `set` holds the same
+/// hashes, and may hold those of other shards too. It returns `None` if the shard is damaged.
 pub fn look_up(
     shard: &[u8],
     wanted: &[u64],
@@ -55,7 +59,8 @@ pub fn look_up(
     let references = references.as_chunks().0;
 
     let hash_of = |bytes: &[u8; 8]| u64::from_le_bytes(*bytes);
-    // Going through the shorter list bounds the work by the shard, however long the filter is.
+    // Iterating over the shorter list bounds the work by the shard's size, however long the filter
+    // is.
     let found: Vec<usize> = if wanted.len() <= count {
         wanted.iter().filter_map(|hash| hashes.binary_search_by_key(hash, hash_of).ok()).collect()
     } else {

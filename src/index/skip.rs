@@ -1,4 +1,5 @@
-//! Asks the index which blocks may match a filter, a segment at a time.
+//! The [`SkipIndex`] of a filtered reader. It asks the index which blocks may match, a segment at a
+//! time.
 
 use std::{ops::Range, sync::Arc};
 
@@ -15,10 +16,11 @@ use crate::{
     },
 };
 
-/// After this many segments with no candidate, the reader is told how far the scan has come.
+/// After this many segments with no candidate, a call returns so that the reader can report
+/// progress.
 const SEGMENTS_PER_CALL: usize = 64;
 
-/// The shards of a segment in the store.
+/// The shards in the store of one segment, which is given by its chain and its first number.
 struct Stored<'a>(&'a Snapshot<'a>, ChainKey, u64);
 
 impl Shards for Stored<'_> {
@@ -37,14 +39,14 @@ struct SegmentSkipIndex {
     chain: Arc<Chain>,
     query: Arc<PreparedQuery>,
     prefetcher: Prefetcher,
-    /// The blocks that are wanted whatever they hold, as the head is.
+    /// The numbers of the blocks that are never skipped. The head is never skipped either.
     always: Vec<u64>,
-    /// The segment that was last looked up, and its candidates.
+    /// The first number of the segment that was last looked up, and its candidates.
     current: Option<(u64, RoaringBitmap)>,
 }
 
-/// Passes over the final blocks that cannot match a filter, apart from those in `always`. It prefetches
-/// what the filter reads of the others, up to `end`.
+/// Returns a skip index that skips the final blocks that cannot match a filter, except those in
+/// `always`. For the remaining blocks below `end`, it prefetches the columns that the filter reads.
 pub fn skip_index(
     chain: &Arc<Chain>,
     filter: &dyn Filter,
@@ -65,8 +67,8 @@ pub fn skip_index(
 }
 
 impl SegmentSkipIndex {
-    /// Those of the segment with this number. `None` if it has no index, as a range of numbers that
-    /// the chain skips does not.
+    /// Returns the candidates of the segment that holds `from`, or `None` if it has no index, as
+    /// when the chain skips all its numbers. If the index is damaged, every block is a candidate.
     fn candidates(
         &mut self,
         snapshot: &Snapshot,
@@ -86,6 +88,7 @@ impl SegmentSkipIndex {
         Ok(self.current.as_ref().map(|(_, candidates)| candidates))
     }
 
+    /// Queries a segment's index in the store or, if the segment is evicted, in the archive.
     fn look_up(
         &mut self,
         snapshot: &Snapshot,
@@ -99,6 +102,8 @@ impl SegmentSkipIndex {
         }
     }
 
+    /// Returns the next run of numbers from `from` on that the index does not rule out. The run is
+    /// empty if the search stopped after [`SEGMENTS_PER_CALL`] segments.
     fn by_index(
         &mut self,
         chain_snapshot: &ChainSnapshot,
@@ -108,7 +113,8 @@ impl SegmentSkipIndex {
         let snapshot = chain.store.snapshot();
         let size = chain.state().record.segment_size;
         let indexed = snapshot.get(&IndexedKey(chain.key))?.unwrap_or_default();
-        // The index may be newer than the reader's snapshot.
+        // The index may be newer than the reader's snapshot, so it is used only for segments that
+        // are sealed in that snapshot.
         let both = indexed.from(from).zip(chain_snapshot.meta.extent.sealed.from(from));
         let indexed = both.map(|(indexed, sealed)| overlap(&indexed, &sealed)).unwrap_or_default();
         if from < indexed.start {

@@ -1,8 +1,8 @@
 //! Carries events from a source to its chain's writer.
 //!
-//! Large payloads are compressed, and their rows derived, on a pool of threads while their place
-//! in the queue is kept, so the order never changes. The bytes in flight are bounded: a source that
-//! gets ahead waits.
+//! A pool of threads compresses large payloads and derives their rows. Each event keeps its place
+//! in the queue meanwhile, so the order never changes. The bytes in flight are bounded, and a
+//! source that gets too far ahead waits.
 
 use std::{io, num::NonZero, panic::resume_unwind, sync::Arc, thread};
 
@@ -24,27 +24,30 @@ use crate::{
     priority::set_idle_priority,
 };
 
-/// From this size on, a block that has the node to itself is compressed and derived side by side.
+/// If a payload of at least this size is the only one in flight, it is compressed on one thread
+/// while its rows are derived on another.
 const SPLIT_BYTES: usize = 64 << 10;
-/// What an event costs apart from its payload.
+/// How many bytes an event counts for in the budget, apart from its payload.
 const EVENT_BYTES: usize = 1024;
-/// Below this, compressing a payload costs less than handing it to another thread.
+/// A payload below this size is prepared on the source's thread, because that costs less than
+/// handing it to another.
 const INLINE_BYTES: usize = 2048;
 
+/// A payload that is waiting to be prepared.
 struct Job {
     id: BlockRef,
     payload: Vec<u8>,
     kind: &'static dyn ChainKind,
-    /// No other block is on its way, so there is a core to spare.
+    /// Whether little or nothing else is in flight, so that there is a core to spare.
     is_alone: bool,
 }
 
-/// Does all the work on a payload that can be done before the writer.
+/// Compresses a payload and derives its rows, so that the writer does not have to.
 struct Preparer {
     compressor: Compressor,
     row_encoder: RowEncoder,
-    /// A backfill reads back the blocks that it repeats. That spares compressing them, and finds
-    /// the ones to restore.
+    /// For a backfill, this is the chain from which blocks that are stored already are read back.
+    /// An intact one need not be compressed again, and a damaged one is restored.
     checks: Option<Arc<Chain>>,
 }
 
@@ -93,13 +96,15 @@ pub(super) struct Feed {
     budget: Arc<Budget>,
     preparer: Preparer,
     kinds: Kinds,
-    /// The kind that the source last declared. The chain learns it only when that event is committed.
+    /// The kind of chain that the source last declared. It is kept here because the chain learns it
+    /// only when that event is committed.
     kind: &'static dyn ChainKind,
     pub status: Arc<SourceStatus>,
 }
 
 impl Feed {
-    /// Starts the pipeline's threads. `done` runs once the last commit is durable.
+    /// Starts the pipeline's threads. `done` is called with the outcome when the pipeline ends,
+    /// after its last commit.
     pub fn start(
         writer: SharedWriter,
         role: Role,
@@ -137,7 +142,7 @@ impl Feed {
         })
     }
 
-    /// Queues an event, waiting for room if need be.
+    /// Queues an event. It blocks the thread while the budget of bytes in flight is used up.
     pub fn push(&mut self, origin: Origin, event: Event) -> Result<(), IngestError> {
         let permit = self.budget.acquire(match &event {
             Event::Block(_, payload, _) | Event::PendingBlock(_, payload) => {
@@ -152,7 +157,7 @@ impl Feed {
         self.queue.send(Item::Event(origin, event, permit)).map_err(|_| IngestError::Stopped)
     }
 
-    /// Waits until the chain shows all that was pushed.
+    /// Blocks the thread until every event that was pushed is committed and visible to readers.
     pub fn flush(&self) -> Result<(), IngestError> {
         let (sender, flushed) = bounded(1);
         self.queue.send(Item::Flush(sender)).map_err(|_| IngestError::Stopped)?;
@@ -166,12 +171,12 @@ impl Feed {
             return Payload::Ready(self.preparer.prepare(job));
         }
         let (sender, receiver) = bounded(1);
-        // If the pool is gone, the dropped sender tells the committer.
+        // If the pool has died, the result's sender is dropped, and the committer reports that.
         let _ = self.jobs.send((job, sender));
         Payload::Later(receiver)
     }
 
-    /// A way to end the pipeline from any thread.
+    /// Returns a handle that can end the pipeline from any thread.
     pub fn ender(&self) -> Ender {
         Ender(self.queue.clone())
     }
@@ -180,7 +185,8 @@ impl Feed {
 pub(super) struct Ender(Sender<Item>);
 
 impl Ender {
-    /// Ends the pipeline after what is queued. Only the first end counts.
+    /// Ends the pipeline after the events that are already queued. Only the first call has any
+    /// effect.
     pub fn end(&self, outcome: Result<(), IngestError>) {
         let _ = self.0.send(Item::End(outcome));
     }

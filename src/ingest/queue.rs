@@ -1,4 +1,5 @@
-//! What travels from a source to its chain's committer, and the limit on its size.
+//! The items in the queue from a source to its chain's committer, and the limit on their total
+//! size.
 
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use parking_lot::{Condvar, Mutex};
 use super::{Event, IngestError, Origin};
 use crate::chain::Compressed;
 
-/// Whose events a pipeline carries.
+/// Says whether a pipeline carries the events of a live source or of a backfill.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
     Source,
@@ -17,16 +18,17 @@ pub(super) enum Role {
     Background,
 }
 
-/// A compressed payload with its rows, or `None` for a block that is stored already.
+/// A compressed payload with its rows, or `None` if the block is already stored intact.
 pub(super) type Prepared = Result<Option<Compressed>, IngestError>;
 
-/// A payload that is prepared already, or will be by a thread of the pool.
+/// A payload that has been prepared, or that a thread of the pool is still to prepare.
 pub(super) enum Payload {
     Ready(Prepared),
     Later(Receiver<Prepared>),
 }
 
 impl Payload {
+    /// Returns the prepared payload. It blocks the thread until that is ready.
     pub(super) fn wait(self) -> Prepared {
         match self {
             Self::Ready(prepared) => prepared,
@@ -37,21 +39,22 @@ impl Payload {
 
 pub(super) enum Item {
     Event(Origin, Event<Payload>, Permit),
-    /// Answered once all that came before it is durable.
+    /// The committer answers this once all earlier events are durable.
     Flush(Sender<()>),
-    /// Travels in order too, so that a fault shows only once all that came before it is durable.
+    /// Ends the pipeline. It is queued like an event, so that an error is reported only once all
+    /// earlier events are durable.
     End(Result<(), IngestError>),
 }
 
 /// Bounds the bytes in the queue.
 pub(super) struct Budget {
-    /// Payload bytes between the source and the writer. One larger block is let through alone.
+    /// The most bytes that may be in flight. A larger block is admitted when nothing else is.
     limit: usize,
     used: Mutex<usize>,
     freed: Condvar,
 }
 
-/// A share of the bytes in flight, given back on drop.
+/// A share of the budget, which is released when the permit is dropped.
 pub(super) struct Permit {
     budget: Arc<Budget>,
     pub bytes: usize,
@@ -66,7 +69,7 @@ impl Budget {
         *self.used.lock()
     }
 
-    /// Takes a share, and blocks the thread until there is room for it.
+    /// Takes a share of the budget. It blocks the thread until enough is free.
     pub fn acquire(self: &Arc<Self>, bytes: usize) -> Permit {
         let mut used = self.used.lock();
         self.freed.wait_while(&mut used, |used| *used > 0 && *used + bytes > self.limit);

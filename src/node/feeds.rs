@@ -1,4 +1,5 @@
-//! Starts whatever writes to the chains: sources, backfills, retention, indexing and archiving.
+//! Starts everything that writes to the chains: sources, backfills, retention, indexing and
+//! archiving.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -16,15 +17,17 @@ use crate::{
     maintain::archiving::{self, Archiver},
 };
 
-/// A pipe may stay silent for good, so a backfill does not wait long for its first block.
+/// How long a backfill waits for the first block of a source on stdin. The wait is short because a
+/// pipe may stay silent for ever.
 const STDIN_HEAD_START: Duration = Duration::from_secs(1);
 
+/// The sources, backfills and archiver of a running node.
 #[derive(Default)]
 pub struct Feeds {
     pub sources: Vec<Source>,
-    /// By the chain's name, for those that have a source or a backfill.
+    /// The status of each chain that has a source or a backfill, by the chain's name.
     pub statuses: HashMap<String, Arc<SourceStatus>>,
-    /// The archiver of the archive stops when this is dropped.
+    /// The archiver's thread stops when this is dropped.
     archiver: Option<crossbeam_channel::Sender<()>>,
 }
 
@@ -39,7 +42,8 @@ impl Feeds {
             let name = &chain.settings.name;
             let is_fed = chain.source.is_some() || chain.backfill.is_some();
             if !is_fed && chains.named(name.as_str()).is_none() {
-                // On the command line that is a slip. A config file may list a chain ahead of time.
+                // On the command line, an unknown name is probably a typo. A config file may list a
+                // chain before it exists.
                 if options.default_chain.as_ref() == Some(name) && !chains.all().is_empty() {
                     let name = name.to_string();
                     return Err(SetupError::Unknown { name, stored: chains.names() }.into());
@@ -83,6 +87,7 @@ impl Feeds {
         Ok(feeds)
     }
 
+    /// Starts a chain's source and its backfill, if it has them.
     fn feed(
         &mut self,
         options: &NodeOptions,
@@ -95,7 +100,8 @@ impl Feeds {
         let name = chain.settings.name.to_string();
         let remote = chain.remote.clone();
         if let Some(kind) = chain.source.clone() {
-            // The rest of the time is for storing the node's last blocks.
+            // The rest of the shutdown timeout is left for storing the last blocks that the
+            // source's process prints.
             let grace = options.shutdown_timeout.mul_f64(0.9);
             let options = SourceOptions { kind, fire: fire.clone(), remote: remote.clone(), grace };
             let source = Source::start(writer.clone(), options)?;
@@ -112,6 +118,7 @@ impl Feeds {
         Ok(())
     }
 
+    /// Tells the archiver, the sources and the backfills to stop, without waiting for them.
     pub fn stop(&mut self) {
         self.archiver = None;
         self.sources.iter().for_each(Source::stop);

@@ -28,7 +28,8 @@ use crate::{
     streams::{Streams, subscriptions::Subscriptions},
 };
 
-/// The backlog is long enough for many clients that reconnect at once. The kernel may allow less.
+/// The listen backlog, which is long enough for many clients to reconnect at once. The kernel may
+/// cap it.
 const BACKLOG: u32 = 4096;
 
 #[derive(Debug, thiserror::Error)]
@@ -58,6 +59,7 @@ pub struct Addresses {
     pub own_ports: Vec<(String, SocketAddr)>,
 }
 
+/// A running node.
 pub struct Node {
     pub addresses: Addresses,
     pub chain_names: Vec<String>,
@@ -65,9 +67,11 @@ pub struct Node {
     pub default_chain: Option<String>,
     store: Arc<Store>,
     feeds: Feeds,
+    /// The tasks that a shutdown waits for, which are the servers and the views.
     servers: TaskTracker,
     /// Background work that can be dropped at any moment.
     background_tasks: JoinSet<()>,
+    /// This is cancelled when a shutdown begins.
     draining: CancellationToken,
     shutdown_timeout: Duration,
 }
@@ -148,8 +152,9 @@ impl Node {
         })
     }
 
-    /// Stores what the sources have read and answers the open requests, for as long as the shutdown
-    /// timeout allows or until `hurry` resolves. Cutting that short loses nothing acknowledged.
+    /// Shuts the node down. It stores what the sources have read and answers the open requests,
+    /// until the shutdown timeout passes or `hurry` resolves. Stopping early loses nothing that was
+    /// acknowledged.
     pub async fn stop(mut self, hurry: impl Future<Output = ()>) {
         let deadline = Instant::now() + self.shutdown_timeout;
         self.feeds.stop();
@@ -203,7 +208,8 @@ fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, StartE
     })
 }
 
-/// Returns an address that this machine can connect to, for one that may stand for all interfaces.
+/// Returns an address at which this machine can connect to a listener. A wildcard address becomes
+/// the loopback address.
 pub fn reachable(mut address: SocketAddr) -> SocketAddr {
     if address.ip().is_unspecified() {
         let is_v4 = address.is_ipv4();

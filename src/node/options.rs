@@ -1,4 +1,4 @@
-//! A node's configuration, after flags, variables and the file have been merged.
+//! A node's configuration, after flags, environment variables and the config file have been merged.
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
@@ -16,7 +16,8 @@ pub struct NodeOptions {
     pub data_dir: PathBuf,
     pub http: SocketAddr,
     pub grpc: SocketAddr,
-    /// The chain that the shared gRPC port serves to requests that name none, if one was named.
+    /// The chain that the shared gRPC port serves to requests that name none, if the user chose
+    /// one.
     pub default_chain: Option<ChainName>,
     /// The chains that have settings or a source. Every stored chain is served, listed or not.
     pub chains: Vec<ChainOptions>,
@@ -26,7 +27,7 @@ pub struct NodeOptions {
     pub shutdown_timeout: Duration,
     pub api: api::Options,
     pub auth: api::auth::Options,
-    /// How many events are kept. `None` switches views off altogether.
+    /// How many events of the views are kept. `None` switches the views off altogether.
     pub keep_events: Option<u64>,
     pub durable: api::durable::Options,
     pub streams: streams::Options,

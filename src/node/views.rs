@@ -1,4 +1,5 @@
-//! Starts each chain's views, and lets those of a chain that follows a JSON-RPC node call it.
+//! Starts each chain's views. If a chain's source is a JSON-RPC endpoint, its views may also send
+//! `eth_call` requests to that endpoint.
 
 use std::sync::Arc;
 
@@ -29,7 +30,7 @@ pub fn start(
     for chain in chains.all().iter().filter(|_| options.keep_events.is_some()) {
         let listed =
             options.chains.iter().find(|listed| listed.settings.name.as_str() == chain.name());
-        // A client that cannot be made fails the source too, which reports it.
+        // An error is ignored here, because the source meets the same one and reports it.
         let eth_call = listed.and_then(|listed| match &listed.source {
             Some(SourceKind::Rpc(endpoint)) => rpc::Client::new(endpoint, &listed.remote).ok(),
             _ => None,
@@ -49,7 +50,8 @@ impl EthCall for rpc::Client {
         selector: [u8; 4],
     ) -> BoxFuture<'a, Result<Option<Vec<u8>>, String>> {
         const METHOD: &str = "eth_call";
-        // The block is named by its hash, because by now its number may be another block's.
+        // The block is named by its hash, because after a reorg its number may belong to another
+        // block.
         let at = json!({"blockHash": format!("0x{}", block.hash)});
         let params = json!([{"to": contract, "data": const_hex::encode_prefixed(selector)}, at]);
         let answer = rpc::Client::call::<Hex>(self, METHOD, params).map(|answer| match answer {
