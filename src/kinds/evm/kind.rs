@@ -1,4 +1,4 @@
-//! EVM chains as a [`ChainKind`].
+//! Implements [`ChainKind`] for EVM chains.
 
 use bytes::Bytes;
 use prost::Message;
@@ -21,7 +21,8 @@ use crate::{
     store::{StoreError, kv::StoredBlock},
 };
 
-/// By [`EvmColumn`]. An old orphan keeps its header and its logs, because `accepted/logs` serves them.
+/// The columns, in the order of [`EvmColumn`]. An old orphan keeps its header and its logs, because
+/// `accepted/logs` serves them.
 const COLUMNS: [RowColumn; EvmColumn::COUNT] = [
     RowColumn { is_kept_for_orphans: true },
     RowColumn { is_kept_for_orphans: true },

@@ -1,16 +1,17 @@
-//! Big-endian bytes to DNA's limbs and back.
+//! Converts between big-endian bytes and limbs, which are the integers that DNA splits a wide value
+//! into.
 //!
-//! Addresses and words are also encoded by hand with every limb present, zero or not. They then have
-//! a fixed length, so a filter compares them where they lie in a row without decoding anything.
+//! Addresses and words are also encoded by hand with every limb present, even if it is zero. They
+//! then have a fixed length, so a filter can compare them in place in a row, without decoding it.
 
 use super::{pb::BigInt, v2};
 
-/// An encoded `Address`: three tags, and twenty bytes.
+/// The length of an encoded `Address`, which is three tags and twenty bytes.
 pub const ADDRESS_LEN: usize = 23;
-/// An encoded `B256`: four tags, and thirty-two bytes.
+/// The length of an encoded `B256`, which is four tags and thirty-two bytes.
 pub const WORD_LEN: usize = 36;
 
-/// A payload is not what its type promises.
+/// Says why a payload is not a valid block of its type.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Malformed(pub String);
@@ -21,7 +22,8 @@ impl From<prost::DecodeError> for Malformed {
     }
 }
 
-/// Numbers come without their leading zeros, and absent values as no bytes at all.
+/// Pads a value with leading zeros to `N` bytes, and fails if it does not fit. Payloads give
+/// numbers without their leading zeros, and absent values as no bytes at all.
 pub fn pad<const N: usize>(bytes: &[u8]) -> Result<[u8; N], Malformed> {
     let (excess, significant) = bytes.split_at(bytes.len().saturating_sub(N));
     if excess.iter().any(|byte| *byte != 0) {
@@ -51,7 +53,7 @@ pub fn word(bytes: &[u8]) -> Result<v2::B256, Malformed> {
     Ok(v2::B256 { x0, x1, x2, x3 })
 }
 
-/// `None` for a field that the block's era did not have.
+/// Converts a word, or returns `None` if it is empty, as in blocks that predate the field.
 pub fn optional_word(bytes: &[u8]) -> Result<Option<v2::B256>, Malformed> {
     (!bytes.is_empty()).then(|| word(bytes)).transpose()
 }
@@ -60,7 +62,7 @@ pub fn u256(bytes: &[u8]) -> Result<v2::U256, Malformed> {
     word(bytes).map(|v2::B256 { x0, x1, x2, x3 }| v2::U256 { x0, x1, x2, x3 })
 }
 
-/// Zero is often left out altogether.
+/// Converts an amount. An absent one is zero, because payloads often leave zero out.
 pub fn amount(value: Option<&BigInt>) -> Result<v2::U256, Malformed> {
     u256(value.map_or(&[], |value| &value.bytes))
 }
@@ -75,6 +77,7 @@ pub fn gas(value: u64) -> v2::U128 {
 }
 
 impl v2::Address {
+    /// Encodes the address as protobuf with every limb present.
     pub fn fixed(self) -> [u8; ADDRESS_LEN] {
         let mut encoded = [0; ADDRESS_LEN];
         put_limbs(&mut encoded, &[self.x0, self.x1]);
@@ -89,6 +92,7 @@ impl v2::Address {
 }
 
 impl v2::B256 {
+    /// Encodes the word as protobuf with every limb present.
     pub fn fixed(self) -> [u8; WORD_LEN] {
         let mut encoded = [0; WORD_LEN];
         put_limbs(&mut encoded, &[self.x0, self.x1, self.x2, self.x3]);
@@ -100,7 +104,7 @@ impl v2::B256 {
     }
 }
 
-/// As `fixed64` fields numbered from 1.
+/// Writes the limbs as `fixed64` fields that are numbered from 1.
 fn put_limbs(encoded: &mut [u8], limbs: &[u64]) {
     for ((number, limb), field) in (1..).zip(limbs).zip(encoded.chunks_exact_mut(9)) {
         field[0] = number << 3 | 1;

@@ -1,7 +1,7 @@
-//! EVM chains: all that blocklog knows of their payloads.
+//! Everything that blocklog knows about the payloads of EVM chains.
 //!
-//! At ingest a payload yields `rows`, already encoded as clients get them. All three `filter` languages
-//! run on one matcher, which also tells the index what to look for.
+//! At ingest, `rows` are derived from each payload, already encoded as clients get them. All three
+//! `filter` languages run on one matcher, which also tells the index what to look for.
 
 pub mod filter;
 mod kind;
@@ -20,13 +20,13 @@ use crate::{
     chain::Chain,
 };
 
-/// Firehose's Ethereum block, which is what comes in.
+/// Firehose's Ethereum block, which is the format of the stored payloads.
 #[allow(missing_docs, clippy::all)]
 pub mod pb {
     tonic::include_proto!("sf.ethereum.r#type.v2");
 }
 
-/// DNA's filters and rows, which is what goes out.
+/// DNA's EVM messages: the filters that clients send, and the rows that they get.
 #[allow(missing_docs, dead_code, clippy::all)]
 mod v2 {
     tonic::include_proto!("evm.v2");
@@ -43,18 +43,19 @@ pub fn may_be_evm(chain: &Chain) -> bool {
     chain.state().record.payload_type.as_ref().is_none_or(|name| name == PAYLOAD_TYPE)
 }
 
-/// The block's base fee in gwei, if it has one.
+/// Returns the block's base fee in gwei, if it has one.
 pub fn base_fee_gwei(header: Option<&pb::BlockHeader>) -> Option<f64> {
     let wei = approximate(&header?.base_fee_per_gas.as_ref()?.bytes);
     Some(wei / 1e9).filter(|gwei| gwei.is_finite())
 }
 
-/// A big-endian integer of any length.
+/// Converts a big-endian integer of any length to a float, which may lose precision.
 pub fn approximate(bytes: &[u8]) -> f64 {
     bytes.iter().fold(0.0, |sum, byte| sum * 256.0 + f64::from(*byte))
 }
 
-/// The header that the log keeps for a block with this header in its payload.
+/// Makes the log's header for a block from the header in its payload. It returns `None` if the
+/// number or a hash is invalid.
 pub fn header_of(block: &pb::BlockHeader) -> Option<Header> {
     let at = |number, hash: &Bytes| {
         Some(BlockRef { number, hash: const_hex::encode(hash).parse().ok()? })

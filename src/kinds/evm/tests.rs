@@ -1,4 +1,5 @@
-//! What no client can see: that the index rules blocks out, and that damage costs only time.
+//! Tests what no client can observe: that the index rules blocks out, and that damage to derived
+//! data costs only time.
 
 use std::sync::Arc;
 
@@ -21,7 +22,7 @@ use crate::{
     },
 };
 
-/// Blocks 0 to 59, final up to 40, in segments of 16.
+/// Makes a chain of blocks 0 to 59, final up to 40, in segments of 16.
 fn chain(folder: &tempfile::TempDir, with_rows: bool) -> Arc<Chain> {
     let mut chains =
         Chains::load(Arc::new(Store::open(folder.path()).unwrap()), crate::kinds::ALL).unwrap();

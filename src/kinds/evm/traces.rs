@@ -1,4 +1,4 @@
-//! A transaction's Firehose calls as Parity-style traces.
+//! Converts a transaction's Firehose calls to Parity-style traces.
 
 use prost::Message;
 
@@ -11,7 +11,7 @@ use super::{
     },
 };
 
-/// `None` for a transaction of a base-detail block, which has no calls.
+/// Returns a transaction's traces, or `None` if it has no calls, as in a base-detail block.
 pub fn convert(
     index: u32,
     transaction: &pb::TransactionTrace,
@@ -34,6 +34,7 @@ pub fn convert(
     Ok(Some(trace).filter(|trace| !trace.traces.is_empty()))
 }
 
+/// Builds the tree of traces from calls that come in execution order.
 #[derive(Default)]
 struct Tree {
     traces: Vec<v2::Trace>,
@@ -42,7 +43,7 @@ struct Tree {
 }
 
 impl Tree {
-    /// Adds a trace as the next child of the current call.
+    /// Adds a trace as the next child of the current call, and returns its index.
     fn add(&mut self, mut trace: v2::Trace) -> usize {
         if let Some((parent, _)) = self.open.last() {
             let parent = &mut self.traces[*parent];
@@ -53,7 +54,8 @@ impl Tree {
         self.traces.len() - 1
     }
 
-    /// Ends calls until `depth` are open. A self-destruct is the last child of its call.
+    /// Closes calls until only `depth` are open. A call that self-destructed gets a trace for that
+    /// as its last child.
     fn leave_to(&mut self, depth: usize) -> Result<(), Malformed> {
         while let Some((_, call)) = self.open.last().filter(|_| self.open.len() > depth) {
             if call.suicide {
@@ -96,7 +98,7 @@ fn trace(call: &pb::Call, transaction: &pb::TransactionTrace) -> Result<v2::Trac
             Output::CallOutput(v2::CallOutput { gas_used, output: call.return_data.clone() }),
         )
     } else {
-        // Older tracers record no input for a creation, and none tells CREATE from CREATE2.
+        // Older tracers record no input for a creation, and no tracer tells CREATE from CREATE2.
         let init =
             if is_root && call.input.is_empty() { &transaction.input } else { &call.input }.clone();
         let method =
@@ -120,12 +122,13 @@ fn trace(call: &pb::Call, transaction: &pb::TransactionTrace) -> Result<v2::Trac
     Ok(v2::Trace { action: Some(action), error, output, subtraces: 0, trace_address: Vec::new() })
 }
 
-/// With no balance to move, nothing records the beneficiary, and it is left as zero.
+/// Makes the action for a call that self-destructed. If there was no balance to move, the payload
+/// does not record the beneficiary, which is left as zero.
 fn self_destruct(call: &pb::Call) -> Result<Action, Malformed> {
     let change = |reason| call.balance_changes.iter().rfind(|change| change.reason() == reason);
     let withdrawn = change(Reason::SuicideWithdraw);
     let refunded = change(Reason::SuicideRefund);
-    // Delegated code runs as its caller, so that is the account that goes.
+    // Delegated code runs as its caller, so the caller is the account that is destroyed.
     let is_delegated = matches!(call.call_type(), pb::CallType::Delegate | pb::CallType::Callcode);
     Ok(Action::SelfDestruct(v2::SelfDestructAction {
         address: Some(address(if is_delegated { &call.caller } else { &call.address })?),

@@ -16,14 +16,18 @@ use crate::{
     },
 };
 
+/// The protobuf field number of `Filter.logs`.
 const LOGS_FIELD: u32 = 4;
+/// The protobuf field number of `LogFilter.topics`.
 const TOPICS_FIELD: u32 = 3;
+/// Clients share the results of a filter only if its encoding is at most this long.
 const SHARED_BYTES: usize = 64 << 10;
 
 pub struct DnaFilter {
-    /// Of the encoded filter, if that is short enough for many clients to have it in common.
+    /// The digest of the encoded filter, under which clients share its results. A long filter has
+    /// none, because other clients are unlikely to send the same one.
     pub digest: Option<u128>,
-    /// What it is likely to read of a block.
+    /// The columns that the filter is likely to read.
     pub projection: Projection,
     pub(super) header: HeaderFilter,
     pub(super) withdrawals: Matcher<u32>,
@@ -31,15 +35,17 @@ pub struct DnaFilter {
     pub(super) logs: Matcher<Rule>,
 }
 
-/// What an entry for transactions or logs asks beyond addresses and topics.
+/// What a transaction or log entry of a filter asks for, apart from addresses and topics.
 #[derive(Default, PartialEq, Eq, Hash)]
 pub(super) struct Rule {
     pub id: u32,
-    /// `None` allows either outcome.
+    /// Whether the transaction must have reverted or must have succeeded. `None` allows either.
     pub reverted: Option<bool>,
     pub only_creations: bool,
+    /// For a strict entry, this is the exact number of topics that a log must have.
     pub topic_count: Option<u8>,
-    /// What is selected of the transaction that the row is, or belongs to.
+    /// This flag and the three below say what to send of the matching transaction, or of the
+    /// transaction that emitted the matching log.
     pub transaction: bool,
     pub receipt: bool,
     pub logs: bool,
@@ -47,6 +53,7 @@ pub(super) struct Rule {
 }
 
 impl Rule {
+    /// Returns the columns that hold the data which this rule sends with a match.
     fn joined(&self) -> Projection {
         rows::TRANSACTIONS.when(self.transaction || self.receipt)
             | rows::LOGS.when(self.logs)
@@ -55,9 +62,10 @@ impl Rule {
 }
 
 impl DnaFilter {
-    /// `entries_left` is how many more entries the request may have.
+    /// Compiles an encoded filter. Its entries are subtracted from `entries_left`, which is how
+    /// many more the request may have.
     pub fn compile(encoded: Bytes, entries_left: &mut usize) -> Result<Self, InvalidFilter> {
-        // Counted first, because an entry takes far more memory decoded than encoded.
+        // The entries are counted before decoding, because they take far more memory once decoded.
         let mut logs = 0..;
         for (number, _, entry) in
             fields(&encoded).map_while(Result::ok).filter(|(number, ..)| *number > 1)
@@ -111,6 +119,7 @@ impl DnaFilter {
         Ok(compiled)
     }
 
+    /// Adds to an index query the blocks that this filter may select something from.
     pub fn add_to(&self, query: &mut IndexQuery) {
         if self.header == HeaderFilter::Always {
             query.allow_all();

@@ -1,4 +1,4 @@
-//! Filters in the manner of `eth_getLogs`, and logs in its shape.
+//! Filters logs by address and topics as `eth_getLogs` does, and writes them in its JSON format.
 
 use prost::Message;
 use serde_json::{Value as Json, json};
@@ -15,7 +15,7 @@ use crate::{
     text::excerpt,
 };
 
-/// More would not fit in a URL.
+/// The most values in one query. More would not fit in a URL.
 const MAX_VALUES: usize = 800;
 /// The field that each of [`LogQuery::PARAMETERS`] constrains.
 const FIELDS: [Field; 5] =
@@ -30,7 +30,8 @@ impl LogQuery {
     /// The names of the URL parameters that make up a query.
     pub const PARAMETERS: [&str; 5] = ["address", "topic0", "topic1", "topic2", "topic3"];
 
-    /// Takes a URL's parameters. Repeats, and values separated by commas, are ORed.
+    /// Compiles a query from a URL's parameters. Repeated parameters, and values that are separated
+    /// by commas, are alternatives.
     pub fn parse<S: AsRef<str>>(
         params: impl IntoIterator<Item = (S, S)>,
     ) -> Result<Self, InvalidFilter> {
@@ -40,7 +41,8 @@ impl LogQuery {
             let Some((_, field)) =
                 Self::PARAMETERS.into_iter().zip(FIELDS).find(|(known, _)| *known == name)
             else {
-                // Such as Etherscan's `topic0_1_opr`, which would otherwise be ignored without a word.
+                // A name that only looks like a filter, such as Etherscan's `topic0_1_opr`, is
+                // refused so that it is not silently ignored.
                 if ["addr", "topic"]
                     .iter()
                     .any(|start| name.to_ascii_lowercase().starts_with(start))
@@ -70,7 +72,7 @@ impl LogQuery {
         Ok(Self { matcher, digest })
     }
 
-    /// The matching logs of one block.
+    /// Returns the logs of one block that match the query.
     pub fn matching_logs(&self, rows: &Rows) -> Result<MatchedLogs, RowsError> {
         let matching = rows.logs()?.into_iter().filter(|row| self.matcher.matches(row));
         let logs = matching

@@ -1,7 +1,9 @@
-//! Finds the entries of a filter that match a row, in a time that does not depend on their number.
+//! Finds the entries of a filter that match a row, in a time that does not depend on how many
+//! entries there are.
 //!
-//! Entries that constrain the same fields share a hash table keyed by those fields' values, so a row
-//! costs one look-up for each combination of fields in use, of which there are few.
+//! Entries that constrain the same fields share a hash table, which is keyed by those fields'
+//! values. A row therefore costs one look-up for each combination of fields in use, and there are
+//! few of those.
 
 use std::hash::Hash;
 
@@ -12,7 +14,8 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::{IndexQuery, Row};
 use crate::kinds::evm::limbs::WORD_LEN;
 
-/// The numbers are stored in indexes, and go into their hashes.
+/// A field that filters can constrain. The numbers are stored in indexes and seed their hashes, so
+/// they must never change.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Field {
     LogAddress = 0,
@@ -31,6 +34,7 @@ pub enum Field {
 
 impl Field {
     pub const TOPICS: [Self; 4] = [Self::Topic0, Self::Topic1, Self::Topic2, Self::Topic3];
+    /// How many fields are indexed. They are the ones with numbers below this.
     pub const INDEXED: usize = Self::Selector as usize;
 }
 
@@ -46,7 +50,8 @@ impl Value {
         Self(value)
     }
 
-    /// A word and a bit in a [`Table`]'s screen. It is far cheaper than a hash, and far weaker.
+    /// Returns the value's place in a [`Table`]'s screen, as a word's index and a bit mask. It is
+    /// far cheaper to compute than a hash, and collides far more often.
     fn place(&self) -> (usize, u64) {
         let folded =
             self.0.as_chunks().0.iter().fold(0, |all, word| all ^ u64::from_le_bytes(*word));
@@ -59,12 +64,12 @@ impl Value {
     }
 }
 
-/// Pairs that a row must have. Several values for one field are alternatives.
+/// The values that a row must have in some fields. Several values for one field are alternatives.
 pub type Conditions = Vec<(Field, Value)>;
 
 #[derive(PartialEq, Eq, Hash)]
 struct Entry<R> {
-    /// Sorted.
+    /// These are sorted, so that they can be grouped by field and searched.
     conditions: Conditions,
     rule: R,
 }
@@ -75,15 +80,16 @@ impl<R> Entry<R> {
     }
 }
 
-/// Entries that are looked up by the same fields.
+/// A hash table of the entries that are looked up by the same fields.
 #[derive(Default)]
 struct Table {
     fields: Vec<Field>,
-    /// The places of the values that entries want in the first of them. Most rows stop here.
+    /// A bit set of the values that entries want in the first field. It rejects most rows before
+    /// anything is hashed.
     screen: [u64; 32],
-    /// From the sum of those fields' hashes to the first node of a list.
+    /// Maps the sum of the fields' hashes to the first node of a linked list in `nodes`.
     heads: HashMap<u64, u32>,
-    /// An entry, and the next node.
+    /// Each node holds the index of an entry, and the index of the next node.
     nodes: Vec<(u32, Option<u32>)>,
 }
 
@@ -97,12 +103,14 @@ impl Table {
     }
 }
 
-/// `R` is what an entry means beyond its conditions.
+/// A set of filter entries. Each has conditions, and a rule `R` that is returned when a row meets
+/// them.
 pub struct Matcher<R> {
     entries: IndexSet<Entry<R>, RandomState>,
-    /// By the [`mask`] of their fields.
+    /// The tables are keyed by the [`mask`] of their fields.
     tables: IndexMap<u16, Table, RandomState>,
-    /// For each entry, the fields whose alternatives its table's key leaves open.
+    /// For each entry, these are the fields that are not in its table's key, and so must be checked
+    /// after the look-up.
     unkeyed: Vec<Vec<Field>>,
 }
 
@@ -113,7 +121,7 @@ impl<R> Default for Matcher<R> {
 }
 
 impl<R: Eq + Hash> Matcher<R> {
-    /// An entry that is there already is not added again.
+    /// Adds an entry, unless an equal one is there already.
     pub fn add(&mut self, mut conditions: Conditions, rule: R) {
         conditions.sort_unstable();
         conditions.dedup();
@@ -121,9 +129,9 @@ impl<R: Eq + Hash> Matcher<R> {
         if !is_new {
             return;
         }
-        // The first field with alternatives gets a key for each: that is the address, which entries
-        // share far less than they do signatures. Keys for every combination of alternatives would
-        // be too many, so later fields that have several stay out of the key.
+        // The first field that has alternatives gets a key for each of them. That is normally the
+        // address, which entries share far less often than signatures. A key for every combination
+        // of alternatives would be too many, so later fields with alternatives stay out of the key.
         let groups = self.entries[index].by_field();
         let spread = groups
             .clone()
@@ -155,7 +163,7 @@ impl<R: Eq + Hash> Matcher<R> {
         self.entries.is_empty()
     }
 
-    /// The rule of each entry that the row matches.
+    /// Returns the rule of each entry that the row matches.
     pub(in crate::kinds::evm) fn rules<'a>(
         &'a self,
         row: &'a impl Row,
@@ -184,7 +192,8 @@ impl<R: Eq + Hash> Matcher<R> {
         self.rules(row).next().is_some()
     }
 
-    /// Adds what a block must hold for some entry to match one of its rows.
+    /// Adds to an index query the values that a block must have for some entry to match one of its
+    /// rows.
     pub fn add_to(&self, query: &mut IndexQuery) {
         for entry in &self.entries {
             let groups = entry.by_field().filter(|group| (group[0].0 as usize) < Field::INDEXED);
@@ -195,7 +204,7 @@ impl<R: Eq + Hash> Matcher<R> {
     }
 }
 
-/// A bit for the field of each group of conditions.
+/// Returns a mask with a bit set for the field of each group of conditions.
 fn mask<'a>(groups: impl Iterator<Item = &'a [(Field, Value)]>) -> u16 {
     groups.fold(0, |mask, group| mask | 1 << group[0].0 as u16)
 }
@@ -206,7 +215,7 @@ mod tests {
 
     use super::*;
 
-    /// Has the value 0 in every field, and counts how often it is asked.
+    /// A row that has the value 0 in every field, and counts how often it is read.
     struct Counting(Cell<usize>);
 
     impl Row for Counting {

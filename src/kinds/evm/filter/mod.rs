@@ -1,4 +1,5 @@
-//! The three filter languages, each compiled to the one [`matcher`].
+//! The three filter languages: DNA filters, Firehose transforms and log queries. All of them
+//! compile to the same [`matcher`].
 
 mod dna;
 mod logs;
@@ -17,7 +18,8 @@ pub use self::{
 use super::rows::{LogRow, Rows, TransactionRow, WithdrawalRow};
 use crate::chain::kind::{IndexQuery, InvalidFilter, MAX_ENTRIES, RowsError, digest};
 
-/// The hashes of a block's values, for each indexed [`Field`] in the order of their numbers.
+/// Returns the hashes of a block's values for each indexed [`Field`], in the order of the fields'
+/// numbers.
 pub(super) fn index_keys(rows: &Rows) -> Result<Vec<Vec<u64>>, RowsError> {
     fn hashes(rows: &[impl Row], field: Field) -> Vec<u64> {
         rows.iter().filter_map(|row| Some(row.value(field)?.hash(field))).collect()
@@ -39,7 +41,7 @@ pub(super) fn index_keys(rows: &Rows) -> Result<Vec<Vec<u64>>, RowsError> {
     Ok(keys)
 }
 
-/// Something that has values in some [`Field`]s.
+/// Something that a matcher can test, such as a log, a transaction or a call.
 pub(super) trait Row {
     fn value(&self, field: Field) -> Option<Value>;
 }

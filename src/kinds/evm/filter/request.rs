@@ -1,4 +1,4 @@
-//! All the filters of one DNA request, which share each block's rows.
+//! Runs all the filters of one DNA request, which share the rows that are read for each block.
 
 use std::cell::LazyCell;
 
@@ -16,7 +16,8 @@ use crate::{
     store::kv::StoredBlock,
 };
 
-/// What several filters may select of one block together. A single one is bounded by the block.
+/// The most bytes that a request's filters may select from one block together. If only one filter
+/// matches there is no limit, because the block's size bounds the result.
 const MAX_SELECTED_BYTES: usize = 64 << 20;
 
 pub struct DnaRequest {
@@ -24,7 +25,7 @@ pub struct DnaRequest {
 }
 
 impl DnaRequest {
-    /// `field` is the request's name for the list.
+    /// Compiles the filters. `field` is the name of their list in the request, for error messages.
     pub fn compile(field: &str, encoded: &[Bytes]) -> Result<Self, InvalidFilter> {
         let mut entries_left = MAX_ENTRIES;
         let compile = |(index, filter): (usize, &Bytes)| {
@@ -34,6 +35,7 @@ impl DnaRequest {
         Ok(Self { filters: encoded.iter().enumerate().map(compile).collect::<Result<_, _>>()? })
     }
 
+    /// Runs each filter in turn, and fails if together they select too much.
     fn select_each(
         &self,
         id: &BlockRef,
@@ -66,7 +68,8 @@ impl Filter for DnaRequest {
 }
 
 impl DnaFilters for DnaRequest {
-    /// At the head, clients with equal filters share one selection, and then no rows are read at all.
+    /// At the head, clients with equal filters share one result, so only the first of them reads
+    /// any rows.
     fn select(
         &self,
         chain: &Chain,

@@ -14,13 +14,14 @@ use crate::kinds::evm::{
     v2::HeaderFilter,
 };
 
-/// Bounds the `filter_ids` of one block, which a million overlapping entries would blow up.
+/// The most `filter_ids` in one block's result. Without a limit, a million overlapping entries
+/// could each mark every row.
 const MAX_MARKS: usize = 4_000_000;
 
-/// (row, filter id)
+/// Pairs of a row's index and the id of a filter entry that selected it.
 type Marks = Vec<(u32, u32)>;
 
-/// What has been selected, by kind of row.
+/// The rows that have been selected, with a list for each field of the resulting block.
 #[derive(Default)]
 struct Selection {
     withdrawals: Marks,
@@ -28,11 +29,12 @@ struct Selection {
     receipts: Marks,
     logs: Marks,
     traces: Marks,
-    /// Transactions all of whose logs are wanted.
+    /// The transactions whose logs are all wanted.
     logs_of: Marks,
 }
 
 impl Selection {
+    /// Marks the data of a transaction that a matching rule asks for.
     fn join(&mut self, rule: &Rule, transaction: u32) {
         let joins = [
             (rule.transaction, &mut self.transactions),
@@ -52,8 +54,8 @@ impl Selection {
 }
 
 impl DnaFilter {
-    /// The encoded block, or no bytes if the filter wants nothing of it. `is_live` is set for the
-    /// head and for a pending block.
+    /// Returns the encoded block, which is empty if the filter selects nothing. `is_live` is set
+    /// for the head and for a pending block.
     pub fn select(&self, rows: &Rows, is_live: bool) -> Result<Bytes, RowsError> {
         let mut selection = Selection::default();
         let withdrawals =
@@ -148,7 +150,7 @@ impl DnaFilter {
     }
 }
 
-/// Each marked row once, in block order, with its ids.
+/// Returns each marked row once, in block order, with the ids that marked it.
 fn grouped(mut marks: Marks) -> Vec<(u32, Vec<u32>)> {
     marks.sort_unstable();
     marks.dedup();
@@ -156,14 +158,15 @@ fn grouped(mut marks: Marks) -> Vec<(u32, Vec<u32>)> {
     marks.chunk_by(|a, b| a.0 == b.0).map(group).collect()
 }
 
-/// Encoded messages can be joined, so a row is completed without being decoded.
+/// Appends a row to a block, with its `filter_ids` and any `more` fields. Concatenating protobuf
+/// encodings merges them, so the row does not have to be decoded.
 fn put_row(block: &mut Vec<u8>, number: u32, ids: &[u32], row: &[u8], more: &[u8]) {
     let mut filter_ids = Vec::new();
     uint32::encode_packed(1, ids, &mut filter_ids);
     put_field(block, number, &[&filter_ids, row, more]);
 }
 
-/// The fields of a transaction that its row does not hold.
+/// Encodes the fields of a transaction that its row leaves out: a large input, and the chain id.
 fn missing_fields(rows: &Rows, index: u32, row: &TransactionRow) -> Result<Vec<u8>, RowsError> {
     let mut fields = Vec::new();
     if row.has_bulky_input() {

@@ -1,5 +1,5 @@
-//! Firehose's Ethereum transforms. They copy a payload's fields as they are, so whatever a newer
-//! node adds to a block or a transaction is kept.
+//! Firehose's Ethereum transforms. They copy a payload's fields without re-encoding them, so fields
+//! that a newer node adds to a block or a transaction are kept.
 
 use bytes::{Buf, Bytes};
 use prost::{
@@ -32,17 +32,20 @@ mod wire {
     tonic::include_proto!("sf.ethereum.transform.v1");
 }
 
+/// `HeaderOnly` keeps the fields of a block up to this number.
 const LAST_HEADER_FIELD: u32 = 5;
 const TRANSACTIONS_FIELD: u32 = 10;
 
-/// All the transforms of one request. Their filters are ORed.
+/// All the transforms of one request. A transaction is kept if any of their filters matches it.
 #[derive(Default)]
 pub struct Transforms {
     header_only: bool,
     filters_transactions: bool,
+    /// Whether blocks with no match are sent too, as `send_all_block_headers` asks.
     sends_all: bool,
     logs: Matcher<()>,
     calls: Matcher<()>,
+    /// How many filters and values have been listed so far, to enforce [`MAX_ENTRIES`].
     values: usize,
 }
 
@@ -50,7 +53,8 @@ impl Transforms {
     pub fn add(&mut self, transform: &prost_types::Any) -> Result<(), InvalidFilter> {
         let name = transform.type_url.rsplit('/').next().unwrap_or_default();
         let encoded = &transform.value[..];
-        // Every listed value takes at least two bytes, and far more once it is decoded.
+        // The values are counted before decoding, because each can be as short as two bytes and
+        // takes far more memory once decoded.
         let listed =
             fields(encoded).map_while(Result::ok).map(|(_, _, filter)| 1 + fields(filter).count());
         self.values += listed.sum::<usize>();
@@ -113,7 +117,7 @@ impl Transforms {
         Ok(())
     }
 
-    /// The transformed payload, and whether any transaction matched.
+    /// Returns the transformed payload, and whether any transaction matched.
     pub fn rewrite(&self, block: &BlockRef, payload: Bytes) -> Result<(Bytes, bool), RowsError> {
         let mut kept = Vec::new();
         let mut matched = false;
@@ -178,7 +182,8 @@ impl Transform for Transforms {
     }
 
     fn apply(&self, chain: &Chain, block: &StoredBlock) -> Result<(Bytes, bool), RowsError> {
-        // A transform reads only part of a payload. The rows know whether all of it decodes.
+        // A transform decodes only part of a payload. Opening the rows fails if any of it does not
+        // decode.
         Rows::shared(chain, block)?;
         self.rewrite(&block.header.id, chain.payload(block)?)
     }
@@ -196,7 +201,7 @@ impl Row for pb::CallTarget {
     }
 }
 
-/// An address, a topic or a selector, in the form that it has in a row.
+/// Converts an address, a topic or a selector to the form that it has in a row.
 pub(super) fn value(field: Field, bytes: &[u8]) -> Option<Value> {
     Some(match field {
         Field::Selector => Value::new(bytes),
@@ -234,10 +239,10 @@ fn bad_value(error: DecodeError) -> InvalidFilter {
     InvalidFilter::new("value", error)
 }
 
-/// A field's number, all of its bytes, and its content if it has a length.
+/// A protobuf field's number, its whole encoding, and its content if it is length-delimited.
 type RawField<'a> = (u32, &'a [u8], &'a [u8]);
 
-/// The top-level fields of a message. It ends after the first error.
+/// Iterates over the top-level fields of an encoded message, and ends after the first error.
 pub(super) fn fields(
     mut message: &[u8],
 ) -> impl Iterator<Item = Result<RawField<'_>, DecodeError>> {

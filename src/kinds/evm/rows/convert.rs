@@ -1,5 +1,5 @@
-//! Firehose's header, transaction and receipt as DNA's. JavaScript clients throw on a missing
-//! sub-message, so the ones that they require are written even when they are zero.
+//! Converts Firehose's headers, transactions and receipts to DNA's. JavaScript clients throw on a
+//! missing sub-message, so the ones that they require are written even when they are zero.
 
 use prost::Message;
 
@@ -9,7 +9,7 @@ use crate::kinds::evm::{
 };
 
 const BLOOM_LEN: usize = 256;
-/// The types whose signature covers a chain id and whose `v` is the parity itself.
+/// The transaction types whose signature covers a chain id, and whose `v` is the parity itself.
 const TYPED: std::ops::RangeInclusive<u32> = 1..=4;
 
 pub fn header(block: &pb::Block) -> Result<v2::BlockHeader, Malformed> {
@@ -58,7 +58,8 @@ fn bloom(bytes: &bytes::Bytes) -> v2::Bloom {
     }
 }
 
-/// `None` for a transaction that creates a contract, which an extended block lists as its `to`.
+/// Returns a transaction's recipient, or `None` if it creates a contract. An extended block gives
+/// the new contract as `to`, so that field alone does not tell.
 pub fn recipient(trace: &pb::TransactionTrace) -> Result<Option<v2::Address>, Malformed> {
     (!creates_contract(trace)).then(|| limbs::address(&trace.to)).transpose()
 }
@@ -68,7 +69,8 @@ pub fn creates_contract(trace: &pb::TransactionTrace) -> bool {
     trace.to.is_empty() || root.is_some_and(|root| root.call_type() == pb::CallType::Create)
 }
 
-/// Receipts from before Byzantium have no status, and are taken as successes.
+/// Returns whether a transaction succeeded or reverted. Receipts from before Byzantium have no
+/// status, and count as successes.
 pub fn status(trace: &pb::TransactionTrace) -> v2::TransactionStatus {
     use pb::TransactionTraceStatus::{Failed, Reverted};
     match trace.status() {
@@ -81,7 +83,7 @@ pub fn is_typed(trace: &pb::TransactionTrace) -> bool {
     TYPED.contains(&trace.r#type)
 }
 
-/// All but the sender, the recipient and the input.
+/// Converts a transaction, except for its sender, recipient and input, which the caller adds.
 pub fn transaction(index: u32, trace: &pb::TransactionTrace) -> Result<v2::Transaction, Malformed> {
     let v = limbs::pad(&trace.v).ok().map(u64::from_be_bytes);
     // EIP-155 folds the chain id into a legacy transaction's `v`.
@@ -140,7 +142,8 @@ pub fn receipt(
         Some(_) => None,
         None => Some(alloy_primitives::Address::new(limbs::pad(&trace.from)?).create(trace.nonce)),
     };
-    // Where the payload names the contract, it knows better: not every chain derives it this way.
+    // If the payload names the contract, that address is used, because not every chain derives it
+    // from the sender and the nonce.
     let named = |derived: alloy_primitives::Address| {
         limbs::address(if trace.to.is_empty() { &derived[..] } else { &trace.to })
     };

@@ -1,7 +1,7 @@
-//! Makes a block's rows from its payload.
+//! Derives a block's rows from its payload.
 //!
-//! Traces and large inputs are most of a block and are rarely asked for, so they get no rows and are
-//! read from the payload instead.
+//! Traces and large inputs make up most of a block and are rarely asked for, so they get no rows
+//! and are read from the payload instead.
 
 use bytes::{BufMut, Bytes};
 use prost::{Message, encoding::uint32};
@@ -16,9 +16,11 @@ use crate::kinds::evm::{
     pb, v2,
 };
 
+/// A transaction's input is left out of its row if it is longer than this.
 const MAX_INLINE_INPUT: usize = 1024;
 
-/// The rows of a payload, by [`EvmColumn`]. If it does not decode, the head holds the reason.
+/// Returns a payload's rows for each [`EvmColumn`]. If the payload does not decode, the head column
+/// holds the reason and the others are empty.
 pub fn uncompressed(payload: Bytes) -> [Vec<u8>; EvmColumn::COUNT] {
     let block = pb::Block::decode(payload).map_err(Malformed::from);
     block.and_then(|block| parts(&block)).unwrap_or_else(|cause| {
@@ -26,7 +28,7 @@ pub fn uncompressed(payload: Bytes) -> [Vec<u8>; EvmColumn::COUNT] {
     })
 }
 
-/// The uncompressed parts, by [`EvmColumn`].
+/// Returns a decoded block's uncompressed rows for each [`EvmColumn`].
 pub fn parts(block: &pb::Block) -> Result<[Vec<u8>; EvmColumn::COUNT], Malformed> {
     let mut logs = Vec::new();
     let mut transactions = Vec::new();
@@ -109,7 +111,8 @@ fn put_transaction(
     Ok(())
 }
 
-/// Only receipts say which logs happened: calls also carry those that were reverted.
+/// Appends the rows of a transaction's logs. They are taken from its receipt, because its calls
+/// also carry logs that were reverted.
 fn put_logs(
     out: &mut Vec<u8>,
     count: &mut u32,

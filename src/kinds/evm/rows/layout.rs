@@ -1,7 +1,8 @@
-//! The bytes of rows, as `schema/rows.md` describes them.
+//! The byte layout of rows, which `schema/rows.md` describes. A part is all of one block's rows in
+//! one column.
 //!
-//! A row is a small prefix and an encoded `evm.v2` message with no `filter_ids`. What filters look
-//! at comes first in that message and has a fixed length.
+//! A row is a small prefix and an encoded `evm.v2` message with no `filter_ids`. The fields that
+//! filters look at come first in that message and have fixed lengths.
 
 use bytes::BufMut;
 use prost::encoding::{WireType, encode_key, encode_varint};
@@ -13,8 +14,9 @@ pub enum EvmColumn {
     /// The header and the withdrawals, or why the payload does not decode. It is always stored.
     Head,
     Logs,
-    /// With their receipts.
+    /// The transactions, each with its receipt.
     Transactions,
+    /// The sorted index hashes of all the addresses that were called.
     Callees,
 }
 
@@ -22,9 +24,11 @@ impl EvmColumn {
     pub const COUNT: usize = 4;
 }
 
-/// In place of the mask of columns that starts a head.
+/// The head column starts with this byte, instead of a mask of columns, if the payload does not
+/// decode.
 pub const UNDECODABLE: u8 = 0xff;
 
+/// The bits in the flags of a log's or a transaction's row.
 pub mod flag {
     pub const REVERTED: u8 = 1;
     pub const CREATES: u8 = 2;
@@ -34,7 +38,8 @@ pub mod flag {
     pub const NEEDS_CHAIN_ID: u8 = 8;
 }
 
-/// A field's key and length, for a field number below 16 and a length below 128.
+/// How many bytes a field's key and length take, if its number is below 16 and its length below
+/// 128.
 const FIELD_PREFIX: usize = 2;
 
 /// Appends a length-delimited protobuf field whose content is these slices.
@@ -44,7 +49,7 @@ pub fn put_field(out: &mut Vec<u8>, number: u32, slices: &[&[u8]]) {
     slices.iter().for_each(|slice| out.extend_from_slice(slice));
 }
 
-/// Appends whatever `write` does, after its length.
+/// Appends the bytes that `write` produces, preceded by their length as a `u32`.
 pub fn put_sized(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
     out.put_u32_le(0);
     let start = out.len();
@@ -66,6 +71,7 @@ fn take_sized<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
     bytes.split_off(..len as usize)
 }
 
+/// Parses all the rows of a part, or returns `None` if it is damaged.
 fn all<'a, T>(mut part: &'a [u8], take: impl Fn(&mut &'a [u8]) -> Option<T>) -> Option<Vec<T>> {
     let mut rows = Vec::new();
     while !part.is_empty() {
@@ -74,11 +80,12 @@ fn all<'a, T>(mut part: &'a [u8], take: impl Fn(&mut &'a [u8]) -> Option<T>) -> 
     Some(rows)
 }
 
-/// The content of the fixed-length field that starts `at` bytes into a row.
+/// Returns the content of the fixed-length field that starts `at` bytes into a row.
 fn fixed(row: &[u8], at: usize, len: usize) -> Option<&[u8]> {
     row.get(at + FIELD_PREFIX..at + FIELD_PREFIX + len)
 }
 
+/// The content of the head column.
 pub struct Head<'a> {
     columns: u8,
     pub header: &'a [u8],
@@ -86,12 +93,14 @@ pub struct Head<'a> {
 }
 
 impl Head<'_> {
-    /// A column with no rows is not stored.
+    /// Whether the block has rows in this column. An empty column is not stored.
     pub fn has(&self, column: EvmColumn) -> bool {
         self.columns >> column as u8 & 1 == 1
     }
 }
 
+/// Parses the head column. It returns `None` if the column is damaged, and an error if it records
+/// that the payload does not decode.
 pub fn head(mut part: &[u8]) -> Option<Result<Head<'_>, Malformed>> {
     Some(match take_u8(&mut part)? {
         UNDECODABLE => Err(Malformed(String::from_utf8_lossy(part).into_owned())),
@@ -115,8 +124,10 @@ pub fn withdrawals(part: &[u8]) -> Option<Vec<WithdrawalRow<'_>>> {
 }
 
 pub struct LogRow<'a> {
+    /// The index in the block of the transaction that emitted the log.
     pub transaction: u32,
     flags: u8,
+    /// How many topics the log has.
     pub topics: u8,
     pub encoded: &'a [u8],
 }

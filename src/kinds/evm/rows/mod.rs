@@ -1,7 +1,7 @@
-//! A block's rows, read lazily: each column is fetched and decompressed only if it is asked for.
+//! Reads a block's rows lazily. Each column is fetched and decompressed only if it is asked for.
 //!
-//! Stored rows, rows of a pending block, and rows derived again because the stored ones are missing
-//! or damaged, all take the same form, so they give the same answers.
+//! Rows are derived from the payload if the block is pending, or if the stored ones are missing or
+//! damaged. They take the same form either way, so filters give the same answers.
 
 mod convert;
 mod derive;
@@ -30,24 +30,27 @@ pub const HEADS: Projection = Projection::of(Column::Rows(EvmColumn::Head as u8)
 pub const LOGS: Projection = Projection::of(Column::Rows(EvmColumn::Logs as u8));
 pub const TRANSACTIONS: Projection = Projection::of(Column::Rows(EvmColumn::Transactions as u8));
 
+/// The rows of one block. Any method that reads them may block the thread.
 pub struct Rows<'a> {
     chain: &'a Chain,
     id: &'a BlockRef,
-    /// The payload's, if the parts may be shared with other readers.
+    /// The payload's checksum, which is set if the columns may be shared with other readers through
+    /// the chain's cache.
     checksum: Option<u64>,
-    /// Uncompressed, by [`EvmColumn`].
+    /// The uncompressed rows of each [`EvmColumn`] that has been read so far.
     parts: [OnceCell<Bytes>; EvmColumn::COUNT],
-    /// For what is too bulky to be stored twice.
+    /// The decoded payload. It is read only for data that the rows leave out, or to derive them.
     block: OnceCell<pb::Block>,
 }
 
 impl<'a> Rows<'a> {
-    /// The rows of a stored block. Like every method here, it blocks.
+    /// Opens the rows of a stored block. It blocks the thread.
     pub fn stored(chain: &'a Chain, id: &'a BlockRef) -> Result<Self, RowsError> {
         Self::open(chain, id, None)
     }
 
-    /// The same, for a reader who may be one of many at the head.
+    /// Opens the rows of a stored block for one of many readers. Near the head, each column is
+    /// decompressed once for all of them. It blocks the thread.
     pub fn shared(chain: &'a Chain, block: &'a StoredBlock) -> Result<Self, RowsError> {
         Self::open(chain, &block.header.id, Some(block.payload.checksum))
     }
@@ -62,6 +65,7 @@ impl<'a> Rows<'a> {
         Ok(rows)
     }
 
+    /// Derives the rows of a pending block, which has none stored.
     pub fn pending(chain: &'a Chain, pending: &'a Pending) -> Result<Self, RowsError> {
         let rows = Self {
             chain,
@@ -83,7 +87,7 @@ impl<'a> Rows<'a> {
         self.chain.state().record.chain_id
     }
 
-    /// An encoded `evm.v2.BlockHeader`.
+    /// Returns an encoded `evm.v2.BlockHeader`.
     pub(super) fn header(&self) -> Result<&[u8], RowsError> {
         Ok(self.head()?.header)
     }
@@ -100,7 +104,7 @@ impl<'a> Rows<'a> {
         self.intact(layout::transactions(self.part(EvmColumn::Transactions)?))
     }
 
-    /// The index hash of every address that some call went to.
+    /// Returns the index hash of every address that was called in the block.
     pub(super) fn callees(&self) -> Result<impl Iterator<Item = u64>, RowsError> {
         Ok(self
             .part(EvmColumn::Callees)?
@@ -110,7 +114,8 @@ impl<'a> Rows<'a> {
             .map(|hash| u64::from_le_bytes(*hash)))
     }
 
-    /// A transaction as the payload has it. This reads the whole payload.
+    /// Returns a transaction as the payload has it. The first call reads and decodes the whole
+    /// payload.
     pub(super) fn original(&self, index: u32) -> Result<&pb::TransactionTrace, RowsError> {
         self.intact(self.block()?.transaction_traces.get(index as usize))
     }
@@ -119,6 +124,7 @@ impl<'a> Rows<'a> {
         RowsError::Undecodable { block: self.id.clone(), cause: cause.into().0 }
     }
 
+    /// Turns a missing value into the error for damaged rows.
     pub(super) fn intact<T>(&self, found: Option<T>) -> Result<T, RowsError> {
         found.ok_or_else(|| {
             StoreError::corrupt(format!("the rows of block {} are damaged", self.id)).into()
@@ -141,8 +147,9 @@ impl<'a> Rows<'a> {
         Ok(cell.get().map_or(&[], |part| part))
     }
 
+    /// Reads one stored column, or returns `None` if it is missing or damaged.
     fn fetch(&self, column: EvmColumn) -> Result<Option<Bytes>, RowsError> {
-        // A part that is absent counts as an error here, so that its absence is not cached.
+        // A missing column is an `Err(None)` here, so that its absence is not cached.
         let load = || self.chain.stored_rows(self.id, column as u8)?.map(Bytes::from).ok_or(None);
         let loaded = match self.checksum {
             Some(checksum) => self.chain.shared(self.id, Part::Rows(checksum, column as u8), load),
@@ -158,6 +165,7 @@ impl<'a> Rows<'a> {
         }
     }
 
+    /// Derives from the payload every column that has not been read yet.
     fn derive(&self) -> Result<(), RowsError> {
         let parts = derive::parts(self.block()?).map_err(|cause| self.undecodable(cause))?;
         for (cell, part) in self.parts.iter().zip(parts) {

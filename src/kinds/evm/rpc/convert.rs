@@ -10,8 +10,8 @@ use crate::kinds::evm::pb;
 const VERSION: i32 = 3;
 const GAS_PER_BLOB: u64 = 1 << 17;
 
-/// Fails with the reason if the receipts are not this block's. A pending block has no hash to check
-/// them against, and may lack some.
+/// Builds the block, and fails with the reason if the receipts are not this block's. A pending
+/// block has no hash to check them against, and may lack some of them.
 pub fn block(
     mut block: Block,
     receipts: Vec<Receipt>,
@@ -89,7 +89,7 @@ fn header<T>(block: &Block<T>) -> pb::BlockHeader {
     }
 }
 
-/// What runs on from one transaction of a block to the next.
+/// The counts that carry over from one transaction of a block to the next.
 #[derive(Default)]
 struct Counters {
     transactions: u32,
@@ -129,7 +129,7 @@ fn trace(given: Transaction, receipt: Receipt, counters: &mut Counters) -> pb::T
     pb::TransactionTrace {
         to: bytes(&given.to),
         nonce: low_bits(&given.nonce.unwrap_or_default()),
-        // What was paid, which not every node gives as the transaction's own price.
+        // The receipt's price is what was paid. Not every node gives that in the transaction.
         gas_price: big(&receipt.effective_gas_price.or(given.gas_price)),
         gas_limit: low_bits(&given.gas.unwrap_or_default()),
         value: big(&given.value),
@@ -204,12 +204,12 @@ fn big(value: &Option<Hex>) -> Option<pb::BigInt> {
     value.as_ref().map(|value| pb::BigInt { bytes: value.significant() })
 }
 
-/// Firehose has 64 bits for these.
+/// Returns the lowest 64 bits of a quantity, which is all that Firehose's field can hold.
 fn low_bits(value: &Hex) -> u64 {
     value.0.iter().fold(0, |low, byte| low << 8 | u64::from(*byte))
 }
 
-/// Half of a signature, which JSON-RPC gives without its leading zeros.
+/// Pads a signature's `r` or `s` to 32 bytes, because JSON-RPC leaves out leading zeros.
 fn word(value: &Hex) -> Bytes {
     [&vec![0; 32usize.saturating_sub(value.0.len())], &value.0[..]].concat().into()
 }

@@ -1,5 +1,5 @@
-//! The JSON of blocks, transactions and receipts. Chains differ in what they leave out, so only what
-//! identifies a thing is required, and unknown fields are passed over.
+//! The JSON of blocks, transactions and receipts. Chains differ in what they leave out, so only the
+//! identifying fields are required, and unknown fields are ignored.
 
 use std::fmt;
 
@@ -11,7 +11,8 @@ use crate::{
     text::excerpt,
 };
 
-/// Bytes in hex. An odd number of digits, as in a wide quantity, is padded on the left.
+/// Bytes that are written in hex. An odd number of digits, as in a wide quantity, is padded on the
+/// left.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct Hex(pub Bytes);
 
@@ -20,6 +21,7 @@ pub struct Hex(pub Bytes);
 pub struct Quantity(pub u64);
 
 impl Hex {
+    /// Returns the bytes without their leading zeros.
     pub fn significant(&self) -> Bytes {
         self.0.slice(self.0.iter().take_while(|byte| **byte == 0).count()..)
     }
@@ -71,7 +73,7 @@ impl<'de> Deserialize<'de> for Quantity {
     }
 }
 
-/// `T` is a whole transaction, or only its hash.
+/// A block as JSON-RPC returns it. `T` is a whole transaction, or only its hash.
 #[derive(Debug, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Block<T = Transaction> {
@@ -106,7 +108,8 @@ pub struct Block<T = Transaction> {
 }
 
 impl<T> Block<T> {
-    /// Its position, with the hash as Firehose writes it.
+    /// Returns the block's number and hash, with the hash written as Firehose writes it. It returns
+    /// `None` if the hash is missing or either is invalid.
     pub fn id(&self) -> Option<BlockRef> {
         let hash = const_hex::encode(&self.hash.as_ref()?.0).parse().ok()?;
         Some(BlockRef { number: self.number.0, hash }).filter(|id| id.number <= MAX_NUMBER)
@@ -129,7 +132,7 @@ pub struct Transaction {
     pub r#type: Option<Quantity>,
     pub from: Option<Hex>,
     pub to: Option<Hex>,
-    /// Wider than 64 bits in some chains' system transactions.
+    /// This is wider than 64 bits in some chains' system transactions.
     pub nonce: Option<Hex>,
     pub gas: Option<Hex>,
     pub gas_price: Option<Hex>,

@@ -1,4 +1,5 @@
-//! Blocks and receipts as JSON-RPC gives them, and the base-detail Firehose block that they make.
+//! Parses the blocks and receipts that JSON-RPC returns, and converts them to base-detail Firehose
+//! blocks.
 
 mod convert;
 mod json;
