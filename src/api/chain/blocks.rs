@@ -1,4 +1,4 @@
-//! `blocks/recent`: the newest canonical blocks, newest first.
+//! Serves `blocks/recent`, which lists the newest canonical blocks, newest first.
 
 use axum::Json;
 use prost::Message;
@@ -35,6 +35,8 @@ pub async fn recent(
     Ok(Json(read_pool.run(move || read(&chain, count)).await?))
 }
 
+/// Describes each block, with the views' summary of it if they have reached it. It blocks the
+/// thread.
 fn read(chain: &Chain, count: usize) -> Result<Vec<Value>, StoreError> {
     let (blocks, finalized) = {
         let snapshot = chain.snapshot()?;

@@ -1,4 +1,4 @@
-//! What a request's filters make of a block. Both versions share it.
+//! Applies a request's filters to blocks. Both versions of the DNA protocol use it.
 
 use std::sync::Arc;
 
@@ -17,7 +17,8 @@ use crate::{
 };
 
 const MAX_FILTERS: usize = 256;
-/// When all filters are empty, each gets a copy of the whole payload.
+/// The most filters in a request whose filters are all empty. The limit is lower because each of
+/// them gets a copy of the whole payload.
 const MAX_COPIES: usize = 16;
 
 pub enum Filters {
@@ -28,7 +29,8 @@ pub enum Filters {
 }
 
 impl Filters {
-    /// `field` is the request's name for the list. Blocks.
+    /// Compiles a request's filters. `field` is the name of their list in the request, for error
+    /// messages. It blocks the thread.
     pub fn compile(chain: &Chain, field: &str, encoded: &[Bytes]) -> Result<Self, Status> {
         let is_whole = encoded.iter().all(Bytes::is_empty);
         let (limit, what) =
@@ -45,7 +47,7 @@ impl Filters {
         Ok(Self::Compiled { filters: kind.compile_dna(field, encoded)?, count: encoded.len() })
     }
 
-    /// A reader that passes over the final blocks that no filter can match.
+    /// Returns a reader that skips the final blocks that no filter can match.
     pub fn reader(&self, chain: Arc<Chain>, after: Option<BlockRef>, mode: Mode) -> Reader {
         let reader = Reader::new(chain.clone(), after, mode);
         match self {
@@ -58,7 +60,7 @@ impl Filters {
         }
     }
 
-    /// An entry for each filter. Blocks.
+    /// Returns what each filter selects from a stored block. It blocks the thread.
     pub fn stored(
         &self,
         chain: &Chain,
@@ -71,8 +73,8 @@ impl Filters {
         }
     }
 
-    /// An entry for each filter. With `is_live`, a filter that asks for the headers of new blocks
-    /// matches even if no row does. It blocks the thread.
+    /// Returns what each filter selects from a pending block. With `is_live`, a filter that asks
+    /// for the headers of new blocks matches even if no row does. It blocks the thread.
     pub fn pending(
         &self,
         chain: &Chain,
@@ -85,13 +87,13 @@ impl Filters {
         }
     }
 
-    /// The entries of a block that was passed over.
+    /// Returns an empty entry for each filter, to send for a block that was skipped.
     pub fn nothing(&self) -> Vec<Bytes> {
         let (Self::Whole { copies: count } | Self::Compiled { count, .. }) = self;
         vec![Bytes::new(); *count]
     }
 
-    /// A whole payload is a match even if it has no bytes.
+    /// Whether any filter selected something. A whole payload counts even if it has no bytes.
     pub fn is_match(&self, entries: &[Bytes]) -> bool {
         matches!(self, Self::Whole { .. }) || entries.iter().any(|entry| !entry.is_empty())
     }

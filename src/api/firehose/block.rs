@@ -1,4 +1,4 @@
-//! A block as Stream and Fetch send it.
+//! Makes the payload and the metadata that the Stream and Fetch services send for a block.
 
 use bytes::Bytes;
 use prost_types::Any;
@@ -32,7 +32,8 @@ pub fn compile(chain: &Chain, transforms: &[Any]) -> Result<Option<Box<dyn Trans
     Ok(Some(kind.compile_transforms(transforms)?))
 }
 
-/// The payload to send, and whether a transform matched anything in it. It blocks the thread.
+/// Returns the payload to send, and whether a transform matched anything in it. It blocks the
+/// thread.
 pub fn payload(
     chain: &Chain,
     block: &StoredBlock,

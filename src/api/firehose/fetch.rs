@@ -1,4 +1,4 @@
-//! `Fetch.Block` and `EndpointInfo.Info`. Both block.
+//! Answers `Fetch.Block` and `EndpointInfo.Info`.
 
 use prost_types::Any;
 use tonic::Status;
@@ -18,7 +18,7 @@ use crate::{
     wire::cursor::Cursor,
 };
 
-/// The height that a request is about, or 0 if it names none.
+/// Returns the number of the block that a request asks for, or 0 if it names none.
 pub fn number(request: &SingleBlockRequest) -> u64 {
     match &request.reference {
         Some(Reference::BlockNumber(by)) => by.num,
@@ -28,6 +28,8 @@ pub fn number(request: &SingleBlockRequest) -> u64 {
     }
 }
 
+/// Looks up one block by its number, its number and hash, or a cursor. The last two also find
+/// orphans. It blocks the thread.
 pub fn block(chain: &Chain, request: SingleBlockRequest) -> Result<SingleBlockResponse, Status> {
     let transform = block::compile(chain, &request.transforms)?;
     let snapshot = chain.snapshot()?;
@@ -72,7 +74,7 @@ fn hex_digits(hash: &str) -> Option<&str> {
         .filter(|digits| digits.bytes().all(|byte| byte.is_ascii_hexdigit()))
 }
 
-/// Clients write hex with or without `0x`, and in either case.
+/// Whether two hashes are equal. Clients write hex with or without `0x`, and in either case.
 fn is_same(stored: &BlockHash, asked: &str) -> bool {
     match (hex_digits(stored.as_str()), hex_digits(asked)) {
         (Some(stored), Some(asked)) => stored.eq_ignore_ascii_case(asked),
@@ -80,6 +82,7 @@ fn is_same(stored: &BlockHash, asked: &str) -> bool {
     }
 }
 
+/// Describes the chain for `EndpointInfo.Info`. It blocks the thread.
 pub fn info(chain: &Chain) -> Result<InfoResponse, StoreError> {
     let mut info = InfoResponse { chain_name: chain.name().to_owned(), ..Default::default() };
     let snapshot = chain.snapshot()?;
@@ -93,6 +96,7 @@ pub fn info(chain: &Chain) -> Result<InfoResponse, StoreError> {
     Ok(info)
 }
 
+/// Guesses how a chain encodes its block ids from the characters in one hash.
 fn encoding(hash: &str) -> BlockIdEncoding {
     let only = |others: &str| hash.chars().all(|c| c.is_ascii_alphanumeric() || others.contains(c));
     match hex_digits(hash) {

@@ -1,4 +1,4 @@
-//! `Stream.Blocks`: turns the reader's steps into NEW, UNDO and FINAL responses.
+//! Serves `Stream.Blocks` by turning a reader's steps into NEW, UNDO and FINAL responses.
 
 use std::sync::Arc;
 
@@ -30,30 +30,35 @@ use crate::{
     wire::cursor::Cursor,
 };
 
-/// `Response.block`, and `Any.value`.
+/// The protobuf field number of `Response.block`.
 const BLOCK_FIELD: u32 = 1;
+/// The protobuf field number of `Any.value`.
 const VALUE_FIELD: u32 = 2;
-/// How far below its start a stream is told of orphans, which bounds the list of them.
+/// A replica is sent orphans from at most this far below its start, which bounds their queue.
 const MAX_ORPHAN_DEPTH: u64 = 100_000;
 
+/// The state of one `Stream.Blocks` call.
 pub struct Blocks {
     reader: Reader,
     transform: Option<Box<dyn Transform>>,
     final_only: bool,
+    /// Whether the client is another blocklog, which wants a FINAL response when finality rises.
     tells_finality: bool,
-    /// Whether payloads can be sent as they are stored.
+    /// Whether stored zstd frames can be sent without being decompressed.
     takes_frames: bool,
-    /// For a replica, with the step that waits for those that are due.
+    /// For a replica, this holds the orphans to send, and the reader's step that is held back until
+    /// they have been sent.
     orphans: Option<(Orphans, Option<Step>)>,
     start: Start,
     skipping: Skipping,
     /// The highest final ancestor of the reader's position, which each cursor names.
     lib: Option<BlockRef>,
+    /// Whether the stream has reached its stop block.
     is_complete: bool,
 }
 
 impl Blocks {
-    /// Checks the request and finds its position. Blocks.
+    /// Checks the request and finds the position to start from. It blocks the thread.
     pub fn open(chain: Arc<Chain>, asked: &StreamRequest) -> Result<Self, Status> {
         let &StreamRequest { ref request, tells_finality, orphans_from, encoding, .. } = asked;
         let transform = block::compile(&chain, &request.transforms)?;
@@ -95,7 +100,8 @@ impl Blocks {
         })
     }
 
-    /// The response for a block, unless it is one to leave out.
+    /// Makes the response for a block, unless the block is to be left out. `StepUnset` marks an
+    /// orphan that is sent to a replica.
     fn respond(
         &mut self,
         block: &StoredBlock,
@@ -151,6 +157,7 @@ impl Blocks {
         )))
     }
 
+    /// Moves on to the next canonical block, or ends the stream if that is past the stop block.
     fn advance(&mut self, block: &StoredBlock, is_final: bool) -> Result<Pulled, Status> {
         let header = &block.header;
         if header.number() > self.start.stop {
@@ -168,7 +175,8 @@ impl Blocks {
         self.respond(block, step, is_final)
     }
 
-    /// The index has ruled out all blocks up to this one, which is read only to show progress.
+    /// Moves past the blocks up to this one, which the index has ruled out. This block is read and
+    /// sent only if the client is due a sign of progress.
     fn pass(&mut self, id: BlockRef) -> Result<Pulled, Status> {
         if id.number >= self.start.stop {
             return Ok(Pulled::End);
@@ -181,6 +189,7 @@ impl Blocks {
         block.map_or(Ok(Pulled::Nothing), |block| self.advance(&block, true))
     }
 
+    /// Records a new final block, and tells the client of it if the client asked for that.
     fn finalize(&mut self, id: BlockRef) -> Pulled {
         let id = self.lib.insert(id);
         if !self.tells_finality {
@@ -249,7 +258,7 @@ mod tests {
         store::Store,
     };
 
-    /// Blocks 0 to 59, final up to 40, in segments of 16.
+    /// Makes a chain of blocks 0 to 59, final up to 40, in segments of 16.
     fn chain(folder: &tempfile::TempDir) -> Arc<Chain> {
         let mut chains =
             Chains::load(Arc::new(Store::open(folder.path()).unwrap()), crate::kinds::ALL).unwrap();
@@ -266,7 +275,7 @@ mod tests {
         chain
     }
 
-    /// What a filter that matches nothing gets of blocks 2 to 35.
+    /// Returns which of blocks 2 to 35 are sent for a filter that matches nothing.
     fn numbers_sent(chain: &Arc<Chain>, progress_interval: Duration) -> Vec<u64> {
         let type_url = "sf.ethereum.transform.v1.CombinedFilter".to_owned();
         let value = [&b"\x0a\x16\x0a\x14"[..], &[0x11; 20]].concat();

@@ -1,5 +1,6 @@
-//! gRPC's framing of streamed messages. tonic would copy every payload, and compress it on an async
-//! thread. Here a payload goes out as it is, and a stored zstd frame is not compressed again.
+//! Frames streamed gRPC messages. tonic would copy every payload, and compress it on an async
+//! thread. Here a large payload is sent without a copy, and a stored zstd frame is not compressed
+//! again.
 
 use std::{
     io::{self, Write},
@@ -16,9 +17,11 @@ use tonic::{Status, metadata::MetadataMap};
 
 /// A part up to this size is copied, so that a run of small messages makes one buffer.
 const COPY_BYTES: usize = 16 << 10;
-/// Compressing less than this saves nothing.
+/// A message is not compressed if all its parts are smaller than this, because little would be
+/// saved.
 const MIN_COMPRESSED_BYTES: usize = 256;
 
+/// The compression of a call's messages.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Encoding {
     Identity,
@@ -68,7 +71,7 @@ impl Outgoing {
     }
 
     /// Encodes `outer` with `inner` appended as a field, and with each of `bulk` appended to
-    /// `inner` as a field. Each comes with its field number.
+    /// `inner` as a field. `inner` and `bulk` come with their field numbers.
     pub fn nested(
         outer: &impl Message,
         (inner_field, inner): (u32, &impl Message),
@@ -102,7 +105,7 @@ impl Outgoing {
         for part in self.0 {
             match (part, &mut gzip) {
                 (Bulk::Plain(bytes), Some(gzip)) => gzip.write_all(&bytes)?,
-                // A zstd stream may be any number of frames.
+                // A zstd stream may consist of several frames, so each part can be its own.
                 (Bulk::Plain(bytes), None) => buffers.push(zstd::bulk::compress(&bytes, 1)?.into()),
                 (Bulk::Zstd(frame, _), _) => buffers.push(frame),
             }
@@ -116,7 +119,9 @@ impl Outgoing {
 #[derive(Default)]
 pub struct Frames {
     buffers: Vec<Bytes>,
+    /// The buffer that prefixes and small parts are being copied into.
     open: Vec<u8>,
+    /// The bytes of all the messages so far, without their prefixes.
     pub len: usize,
 }
 

@@ -1,7 +1,8 @@
-//! Pulls runs of messages off a reader.
+//! Pulls messages from a reader in runs, which are batches that are made in one trip to a read
+//! pool.
 //!
-//! A run is made when the transport asks for one, and at most one more while that is being sent, so a
-//! slow client costs two small runs.
+//! A run is made when the transport asks for one, and at most one more is made while that is being
+//! sent. A slow client therefore holds at most two runs in memory.
 
 use std::time::{Duration, Instant};
 
@@ -21,17 +22,20 @@ use crate::{
     store::ReadPool,
 };
 
-/// A trip to a blocking thread costs more than a small message, so one trip makes a run of them.
+/// A run ends once it has this many bytes, or has taken [`RUN_TIME`]. Messages are batched because
+/// a trip to a blocking thread costs more than a small message does.
 const RUN_BYTES: usize = 256 << 10;
 const RUN_TIME: Duration = Duration::from_millis(5);
 
 /// A stream of runs. A run is the buffers of one or more whole messages.
 pub type Runs = BoxStream<'static, Result<Vec<Bytes>, Status>>;
 
+/// The result of one pull from a [`Source`].
 pub enum Pulled {
     Message(Outgoing),
     /// Work was done that gave nothing to send.
     Nothing,
+    /// There is nothing to send until the chain changes or the source is due.
     CaughtUp,
     /// The call is complete.
     End,
@@ -61,6 +65,8 @@ struct Pump {
 type Running = BoxFuture<'static, Result<(Vec<Bytes>, Pump), Status>>;
 
 impl Pump {
+    /// Pulls one run of messages into `frames`, and returns how the run ended. It blocks the
+    /// thread.
     fn fill(&mut self, frames: &mut Frames) -> Result<Pulled, Status> {
         let started = Instant::now();
         while frames.len < RUN_BYTES && started.elapsed() < RUN_TIME {
@@ -118,6 +124,8 @@ impl Pump {
         Ok(Some(AbortOnDropHandle::new(task).map(move |run| run.map_err(failed)?).boxed()))
     }
 
+    /// Starts the next run while the last one is being sent, if the reader is behind and the send
+    /// budget has a permit to spare.
     fn start_early(mut self) -> State {
         let read_pool = self.source.reader().read_pool();
         let is_behind = matches!(self.then, Ok(Pulled::Nothing)) && read_pool != ReadPool::Live;
@@ -134,8 +142,8 @@ enum State {
     Running(Running),
 }
 
-/// Turns a source into a stream of runs. Messages that were made before a failure are sent before
-/// it.
+/// Turns a source into a stream of runs. If the source fails, the messages that it made earlier are
+/// sent before the error.
 pub fn pump(source: impl Source, encoding: Encoding, client_budget: ClientBudget) -> Runs {
     let pump =
         Pump { source: Box::new(source), encoding, client_budget, then: Ok(Pulled::Nothing) };

@@ -1,22 +1,24 @@
 //! Cuts finalized blocks into chunks by a rule that depends on the chain's content alone.
 //!
-//! A block's chunk is the largest aligned range of numbers, a power of two long, that holds it and
-//! weighs no more than the limit; a block that is heavier stands alone. Deciding that takes only the
-//! blocks within one limit on either side, so nodes that start at different blocks still agree.
+//! A chunk is a range of 1, 2, 4, 8, … numbers that starts at a multiple of its length. A block
+//! belongs to the largest such range whose weight, or estimated size, is within the limit. A block
+//! that is over the limit is a chunk by itself. The choice depends only on the blocks within one
+//! limit's weight on either side, so nodes that start at different blocks still agree.
 
 use std::{convert::Infallible, ops::Range};
 
+/// The limit on a chunk's weight. It places chunk boundaries, so it must never change.
 pub const CHUNK_BYTES: u64 = 4 << 20;
 
-/// The aligned range, 2^`bits` long, that holds a number.
+/// Returns the aligned range of 2^`bits` numbers that holds a number.
 pub fn aligned(number: u64, bits: u32) -> Range<u64> {
     (number >> bits << bits)..(((number >> bits) + 1) << bits)
 }
 
-/// The chunk of a block, which is at most 2^`max_bits` numbers long.
+/// Returns the chunk of a block, which is at most 2^`max_bits` numbers long.
 ///
-/// The chunk grows by doubling. `fits` is given each new half, which lies just before the chunk or just
-/// after it, and says whether the chunk is still light enough with that half added.
+/// The chunk grows by doubling. `fits` is given each new half, which lies just before or just after
+/// the chunk, and says whether the chunk is still light enough with that half added.
 pub fn chunk_of<E>(
     number: u64,
     max_bits: u32,
@@ -37,8 +39,9 @@ pub fn chunk_of<E>(
     Ok(chunk)
 }
 
-/// The chunk of the first block of `after`, when the weights are known. Both lists hold a number and a
-/// weight for each block going away from that one, until they weigh more than `limit` or the chain ends.
+/// Returns the chunk of the first block in `after`, from known weights. Both lists hold (number,
+/// weight) pairs in order of distance from that block. Each must go on until it weighs more than
+/// `limit` or the chain ends.
 pub fn chunk_of_weighed(before: &[(u64, u64)], after: &[(u64, u64)], limit: u64) -> Range<u64> {
     let (number, mut total) = after.first().copied().unwrap_or_default();
     let Ok(chunk) = chunk_of(number, u64::BITS - 2, |half| {

@@ -1,5 +1,5 @@
-//! `finalized/headers`, `blocks` and `logs`. Their offsets and bytes depend on the chain's content
-//! alone, so every node answers alike and one cache can stand in front of them all.
+//! Serves `finalized/headers`, `finalized/blocks` and `finalized/logs`. Their offsets and bytes
+//! depend on the chain's content alone, so all nodes give the same answers and can share one cache.
 //!
 //! An offset is the next block number, and a fingerprint of the hash of the block before it.
 
@@ -29,12 +29,13 @@ use crate::{
     streams::{ContentType, Offset},
 };
 
-/// In place of a fingerprint, for a reader who has only asked for a height.
+/// This takes the place of the fingerprint when a reader has asked only for a block number.
 const ANY_HASH: u64 = 1;
-/// What a block is taken to weigh apart from its hashes and payload. It is part of the offsets'
-/// contract, because it places chunk boundaries.
+/// The weight of a block apart from its hashes and payload. It places chunk boundaries, so it must
+/// never change.
 const OVERHEAD_BYTES: u64 = 128;
 
+/// What a finalized stream sends for each block. The numbers go into the [`FeedId`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Content {
     Headers = 1,
@@ -45,7 +46,7 @@ pub struct FinalizedFeed {
     chain: Arc<Chain>,
     changes: watch::Receiver<Arc<ChainState>>,
     content: Content,
-    /// Makes the headers into the logs that it matches.
+    /// If this is set, the stream carries the records that it matches instead of headers.
     filter: Option<Arc<dyn RecordFilter>>,
     id: FeedId,
     tail: Offset,
@@ -63,6 +64,7 @@ impl FinalizedFeed {
     }
 }
 
+/// Returns the offset that follows a block. The fingerprint is never 0 or [`ANY_HASH`].
 fn after(block: &BlockRef) -> Offset {
     let fingerprint = xxh3_64(block.hash.as_str().as_bytes()) % (Offset::LIMIT - 2) + 2;
     Offset { high: block.number + 1, low: fingerprint }
@@ -100,7 +102,7 @@ impl Feed for FinalizedFeed {
         check_beyond(&self.chain, self.chain.state().meta.finalized())
     }
 
-    /// An offset before the tail is checked when it is loaded.
+    /// An offset before the tail is accepted here, and checked when it is loaded.
     async fn locate(&self, start: Start) -> Result<Offset, ApiError> {
         match start {
             Start::Beginning => Ok(Offset::ZERO),
@@ -113,7 +115,8 @@ impl Feed for FinalizedFeed {
                 Ok(offset)
             }
             Start::Offset(offset) if offset.high == self.tail.high => Err(foreign()),
-            // A node that is further along with finality may have issued it. Then we wait for it.
+            // A node whose finality is further along may have issued this offset. If this node has
+            // the block, the reader waits for it to become final.
             Start::Offset(offset) => {
                 let chain = self.chain.clone();
                 let before = chain.read_pool_at(offset.high - 1).run(move || {
@@ -133,7 +136,7 @@ impl Feed for FinalizedFeed {
         }
     }
 
-    /// Placing a chunk's boundaries looks back as well as ahead.
+    /// Finding a chunk's boundaries also reads blocks before the offset, so those count too.
     fn read_pool(&self, start: Offset, usual: ReadPool) -> ReadPool {
         let is_in_window = start.high >> WINDOW_BITS == self.tail.high >> WINDOW_BITS;
         let is_near = usual == ReadPool::Live && (self.filter.is_none() || is_in_window);
@@ -182,6 +185,7 @@ fn foreign() -> ApiError {
 }
 
 impl Content {
+    /// Returns a block's number and its weight in this stream.
     fn weigh(self, block: &StoredBlock) -> (u64, u64) {
         let header = &block.header;
         let hashes = header.id.hash.as_str().len() + header.parent.hash.as_str().len();
@@ -190,7 +194,7 @@ impl Content {
     }
 }
 
-/// The blocks of one page, and whether every node will always cut it there.
+/// Returns the blocks of one page, and whether the page is settled.
 fn select(
     snapshot: &ChainSnapshot,
     content: Content,
@@ -203,7 +207,8 @@ fn select(
     let weigh =
         |blocks: &[StoredBlock]| blocks.iter().map(|b| content.weigh(b)).collect::<Vec<_>>();
     let ahead = weigh(&blocks);
-    // What is left fits in one page, which is how readers at the tail are spared looking back.
+    // If all the remaining blocks fit in one page, they are sent without finding the chunk's start.
+    // That spares readers at the tail from reading backwards.
     if ahead.iter().map(|(_, weight)| weight).sum::<u64>() <= CHUNK_BYTES {
         return Ok((blocks, false));
     }
@@ -231,12 +236,13 @@ fn page_of_records(
     Ok(Page { body, next: after(&last), settled: is_settled(start, chunk, stored) })
 }
 
+/// Whether an offset has a fingerprint, which ties it to one chain.
 fn names_this_chain(start: Offset) -> bool {
     start != Offset::ZERO && start.low != ANY_HASH
 }
 
-/// Checks an offset that is before the tail, and gives the block after it and the numbers around
-/// that block, up to `end`, in which none is missing.
+/// Checks an offset that is before the tail. It returns the block after that offset, and the
+/// contiguous range around that block, cut off at `end`.
 fn first_block(
     snapshot: &ChainSnapshot,
     start: Offset,
@@ -257,12 +263,13 @@ fn first_block(
     }
 }
 
-/// A chunk that reaches a missing block may be cut elsewhere by a fuller node.
+/// Whether every node will always cut this page at the same place. If the chunk reaches an end of
+/// the stored range, a node with more blocks may cut it elsewhere.
 fn is_settled(start: Offset, chunk: Range<u64>, stored: Range<u64>) -> bool {
     names_this_chain(start) && stored.start <= chunk.start && chunk.end < stored.end
 }
 
-/// Blocks from one end of a range, until they weigh more than a chunk.
+/// Reads blocks from one end of a range, until they weigh more than a chunk may.
 fn gather(
     snapshot: &ChainSnapshot,
     content: Content,
@@ -291,18 +298,19 @@ fn gather(
     }
 }
 
-/// Each block as in a dbin file: a big-endian length, and then an `sf.bstream.v1.Block`.
+/// Encodes each block as in a dbin file: a big-endian length, and then an `sf.bstream.v1.Block`.
 fn frame(chain: &Chain, blocks: &[StoredBlock]) -> Result<Vec<u8>, StoreError> {
     let mut body =
         Vec::with_capacity(blocks.iter().map(|b| Content::Blocks.weigh(b).1 as usize).sum());
-    // The next page is likely to be asked for, and to be as long.
+    // The next page is prefetched too, because it is likely to be asked for and to be as long.
     let numbers =
         blocks.first().zip(blocks.last()).map(|(a, b)| (a.header.number(), b.header.number() + 1));
     let mut prefetcher =
         chain.prefetcher(Projection::PAYLOAD, numbers.map_or(0, |(start, end)| 2 * end - start));
     for block in blocks {
         prefetcher.reach(block.header.number());
-        // What a source said of `lib` varies from node to node. This is true of every final block.
+        // The `lib` that a source gave varies from node to node. The parent's number does not, and
+        // it is valid for every final block.
         let header = Header { lib: block.header.parent.number, ..block.header.clone() };
         dbin::put_block(&mut body, &header, chain.type_url(), chain.payload(block)?);
     }

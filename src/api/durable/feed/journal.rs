@@ -1,4 +1,5 @@
-//! `accepted/headers` and `logs`: a chain's journal. An offset is the journal's id and a sequence.
+//! Serves `accepted/headers` and `accepted/logs` from a chain's journal. An offset is the journal's
+//! id and a sequence number.
 
 use std::sync::Arc;
 
@@ -15,13 +16,14 @@ use crate::{
     streams::{ContentType, Offset},
 };
 
-/// Chunks end on multiples of this, so readers who start apart soon ask for the same ones.
+/// A page never crosses a multiple of this, so readers who start at different offsets soon ask for
+/// the same pages.
 const CHUNK_STEPS: u64 = 1000;
 
 pub struct JournalFeed {
     chain: Arc<Chain>,
     changes: watch::Receiver<Arc<ChainState>>,
-    /// Makes the headers into the logs that it matches.
+    /// If this is set, the stream carries the records that it matches instead of headers.
     filter: Option<Arc<dyn RecordFilter>>,
     journal_id: u64,
     start: u64,
@@ -98,7 +100,9 @@ impl Feed for JournalFeed {
         }
     }
 
-    /// An offset does not tell its block, but each block has an entry, so it is no further back than this.
+    /// Only a filter reads blocks, which may be evicted. An offset does not name its block, but
+    /// every block has a journal entry, so the number of entries after it bounds how old the block
+    /// is.
     fn read_pool(&self, start: Offset, usual: ReadPool) -> ReadPool {
         let steps = self.end.saturating_sub(start.low);
         if self.filter.is_some() {
@@ -133,6 +137,7 @@ impl Feed for JournalFeed {
     }
 }
 
+/// Returns the error for an offset whose next entries are no longer in the journal.
 fn broken_off(chain: &Chain, snapshot: &ChainSnapshot) -> ApiError {
     let cause = match snapshot.meta.coverage.holes.last() {
         Some(hole) => chain.state().missing(hole.numbers()).to_string(),
@@ -141,7 +146,8 @@ fn broken_off(chain: &Chain, snapshot: &ChainSnapshot) -> ApiError {
     gone(format!("the journal breaks off here, and starts again at offset -1: {cause}"))
 }
 
-/// Where the journal announced the first canonical block from `number` on.
+/// Returns the sequence of the journal entry that announced the first canonical block at or above
+/// `number`. For the head's child, that is the end of the journal.
 fn announcement(chain: &Chain, number: u64) -> Result<Sequence, ApiError> {
     let snapshot = chain.snapshot()?;
     snapshot.check_start(number).map_err(|error| gone(error.to_string()))?;

@@ -1,4 +1,5 @@
-//! What can be read as a Durable Stream. Every read mode works over any [`Feed`].
+//! Everything that can be read as a Durable Stream: application streams, and each chain's streams.
+//! Every read mode works over any [`Feed`].
 
 mod chunking;
 mod finalized;
@@ -31,17 +32,19 @@ pub enum Start {
     Block(u64),
 }
 
+/// The current end of a feed, and whether the feed is closed to more data.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Tail {
     pub offset: Offset,
     pub closed: bool,
 }
 
-/// The data from some offset on.
+/// The data that one read returns, and the offset that follows it.
 pub struct Page {
     pub body: Vec<u8>,
     pub next: Offset,
-    /// Whether this offset will always give just this page. One that reaches the tail will not.
+    /// Whether a read from the same offset will always give this same page, so that it can be
+    /// cached whatever the tail is. A page that reaches the tail is not settled.
     pub settled: bool,
 }
 
@@ -50,36 +53,42 @@ pub struct Page {
 pub enum FeedId {
     /// One incarnation of an application stream.
     Stream(u64),
-    /// A chain, by the id of its journal, which of its streams, the digest of its filter, and where
-    /// the stream starts, which backfill and retention move.
+    /// One of a chain's streams. The fields are the id of the chain's journal, a number that says
+    /// which stream it is, the digest of its filter, and where the stream starts. The start is
+    /// included because backfill and retention move it.
     Chain(u64, u8, Option<u128>, u64),
 }
 
+/// One reader's handle on a stream.
 pub trait Feed: Send + Sync + 'static {
-    /// A reader who has no more progress than this to make counts as live.
+    /// A reader counts as live if it is at most this far from the tail, in units of `progress`.
     const NEAR: u64;
 
     fn id(&self) -> FeedId;
 
     fn content_type(&self) -> ContentType<'_>;
 
-    /// A number that rises along the stream.
+    /// Maps an offset to a number that rises along the stream, to measure how far behind a reader
+    /// is.
     fn progress(offset: Offset) -> u64;
 
-    /// Looks at the stream again. The other methods go by what this last found.
+    /// Refreshes the stream's state and returns its tail. The other methods use the state that this
+    /// last found.
     fn tail(&mut self) -> Result<Tail, ApiError>;
 
     /// Waits until `tail` may find something new.
     fn changed(&mut self) -> impl Future<Output = ()> + Send;
 
+    /// Checks a requested start, and resolves it to an offset.
     fn locate(&self, start: Start) -> impl Future<Output = Result<Offset, ApiError>> + Send;
 
-    /// The read pool for loading from this offset: `usual`, unless that may need the archive.
+    /// Returns the pool for a load from this offset. That is `usual`, unless the load may need the
+    /// archive.
     fn read_pool(&self, _start: Offset, usual: ReadPool) -> ReadPool {
         usual
     }
 
-    /// Reads from a located offset that is before the tail.
+    /// Reads one page from an offset that has been located and is before the tail.
     fn load(
         &self,
         start: Offset,
@@ -91,13 +100,14 @@ pub trait Feed: Send + Sync + 'static {
         Ok(())
     }
 
-    /// The most seconds for which a cache may keep the data, if the stream is going to expire.
+    /// Returns the most seconds for which a cache may keep the data, if the stream is going to
+    /// expire.
     fn lifetime(&self, _now: u64) -> Option<u64> {
         None
     }
 }
 
-/// Fails if blocks are missing just above this one, with no source to bring them.
+/// Fails if the blocks just above `last` are missing and no source is going to bring them.
 fn check_beyond(chain: &Chain, last: Option<&BlockRef>) -> Result<(), ApiError> {
     let missing = last.and_then(|last| chain.missing_from(&chain.state().meta, last.number + 1));
     missing.map_or(Ok(()), |missing| Err(gone(chain.state().missing(missing).to_string())))

@@ -1,5 +1,5 @@
-//! The pages of a chain's streams of records, such as `accepted/logs` and `finalized/logs`. Everything
-//! here blocks the thread.
+//! Makes the pages of a chain's record streams, such as `accepted/logs` and `finalized/logs`.
+//! Making a page blocks the thread.
 
 use std::{
     ops::{ControlFlow, Range},
@@ -45,7 +45,8 @@ impl Array {
     }
 }
 
-/// An undo step that also names its block as that block's logs do.
+/// An undo step that also gives its block's number and hash in the format that logs use, so that a
+/// client can find the logs to drop.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 struct Undo {
@@ -81,7 +82,8 @@ impl<'a> Pages<'a> {
         Self { chain, snapshot, filter, scan: Scan::new(chain, snapshot, filter) }
     }
 
-    /// The page that starts with the first of these journal entries, and how many of them it covers.
+    /// Returns the page that starts with the first of these journal entries, and how many of them
+    /// it covers.
     pub fn accepted(&mut self, entries: Vec<JournalEntry>) -> Result<(Vec<u8>, u64), RowsError> {
         let mut array = Array::default();
         let mut weight = 0;
@@ -92,7 +94,8 @@ impl<'a> Pages<'a> {
             } else if kind == StepKind::New && self.scan.may_match(&header.id)? {
                 match self.select(&header.id) {
                     Err(RowsError::Undecodable { .. }) if covered > 0 => break,
-                    // Its undo follows, so a reader loses nothing by it.
+                    // An orphan that does not decode is skipped. Its undo follows, so the reader
+                    // loses nothing.
                     Err(RowsError::Undecodable { .. })
                         if !self.snapshot.is_canonical(&header.id)? => {}
                     records => {
@@ -110,8 +113,8 @@ impl<'a> Pages<'a> {
         Ok((array.finish(), covered))
     }
 
-    /// The page from a block on, and the numbers of its chunk. `stored` is the contiguous range of final
-    /// blocks around that block.
+    /// Returns the page that starts with the block `first`, and the numbers of its chunk. `stored`
+    /// is the contiguous range of final blocks around that block.
     pub fn finalized(
         &mut self,
         first: &BlockRef,
@@ -120,7 +123,8 @@ impl<'a> Pages<'a> {
         let mut page = vec![self.select(first)?];
         let mut bytes_left = CHUNK_BYTES.saturating_sub(page[0].weight());
 
-        // If all the rest fits, a reader at the tail is spared the search for the chunk's start.
+        // If all the remaining records fit in one page, a reader at the tail is spared the search
+        // for the chunk's start.
         let is_near = stored.end <= aligned(first.number, WINDOW_BITS).end;
         let rest = first.number + 1..stored.end;
         let chunk = if is_near && let Some(rest) = self.weigh(rest, &mut { bytes_left })? {
@@ -140,8 +144,9 @@ impl<'a> Pages<'a> {
         Ok((array.finish(), chunk.start..chunk.end.min(stored.end)))
     }
 
-    /// The records in a range, if they fit. A block that does not decode never fits, so it fails only
-    /// the page that starts with it.
+    /// Returns the records in a range and subtracts their weight from `bytes_left`, or returns
+    /// `None` if they do not fit. A block that does not decode never fits, so it fails only the
+    /// page that starts with it.
     fn weigh(
         &mut self,
         numbers: Range<u64>,
@@ -179,7 +184,7 @@ impl From<RowsError> for ApiError {
     fn from(error: RowsError) -> Self {
         match error {
             RowsError::Store(error) => error.into(),
-            // Not a 5xx, which clients would retry for ever.
+            // This is not a 5xx status, because clients would retry that for ever.
             RowsError::Undecodable { .. } => {
                 Self::new(StatusCode::UNPROCESSABLE_ENTITY, "UNDECODABLE_BLOCK", error.to_string())
             }

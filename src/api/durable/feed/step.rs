@@ -1,4 +1,4 @@
-//! A message of a header stream.
+//! The JSON messages of a chain's header streams.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -9,6 +9,7 @@ use crate::{
     store::kv::StepKind,
 };
 
+/// Says that a block was added to the chain, undone or finalized.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct HeaderStep {
     pub step: StepKind,
@@ -16,7 +17,7 @@ pub struct HeaderStep {
     pub hash: BlockHash,
     pub parent_number: u64,
     pub parent_hash: BlockHash,
-    /// RFC 3339, because nanoseconds as a JSON number would be rounded by JavaScript.
+    /// The block's time in RFC 3339. JavaScript would round nanoseconds that came as a JSON number.
     pub timestamp: String,
 }
 
@@ -34,7 +35,7 @@ impl HeaderStep {
     }
 }
 
-/// The steps as a response's body.
+/// Encodes steps as the JSON array that is a response's body.
 pub(super) fn to_array(steps: impl Iterator<Item = (StepKind, Header)>) -> Vec<u8> {
     let steps: Vec<_> = steps.map(|(kind, header)| HeaderStep::new(kind, header)).collect();
     serde_json::to_vec(&steps).expect("a step always serializes")

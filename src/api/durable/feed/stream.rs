@@ -1,4 +1,4 @@
-//! An application stream as a feed.
+//! Serves an application stream as a feed.
 
 use super::{Feed, FeedId, Page, Start, Tail};
 use crate::{
