@@ -17,7 +17,7 @@ use crate::{
 
 const SIDE_BLOCKS_AT_ONCE: usize = 1024;
 const TICK: Duration = Duration::from_millis(500);
-/// Reclaiming disk space is costly, so a running node does it at most this often.
+/// Reclaiming disk space flushes every column family, so a running node does it at most this often.
 const RECLAIM_PERIOD: Duration = Duration::from_secs(30);
 /// A running node prunes in batches. It waits until the blocks to drop are 1/`SLACK` of the blocks
 /// that it keeps, or a whole segment if that is fewer.

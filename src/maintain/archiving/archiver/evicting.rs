@@ -12,7 +12,8 @@ use crate::{
     store::StoreError,
 };
 
-/// Reclaiming disk space is costly, so small amounts are left to add up for this long.
+/// Reclaiming disk space flushes every column family, so small amounts are left to add up for this
+/// long.
 const RECLAIM_PERIOD: Duration = Duration::from_secs(30);
 const EVICTIONS_AT_ONCE: usize = 16;
 
