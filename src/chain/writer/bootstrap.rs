@@ -1,4 +1,5 @@
-//! Makes an archive's history the bottom of a replica's chain, without copying any of it.
+//! Bootstraps a replica from the archive. The archived history becomes the lower part of the
+//! replica's chain, without being copied.
 
 use super::ChainWriter;
 use crate::{
@@ -12,9 +13,10 @@ use crate::{
 };
 
 impl ChainWriter {
-    /// An empty chain takes all that the catalog has, and any other what lies below its own blocks.
-    /// The caller has shown that the two are one history, and holds
-    /// [`Chain::maintenance_lock`](crate::chain::Chain::upkeep).
+    /// Adds the catalog's blocks to the chain as archive-only blocks. An empty chain takes all of
+    /// them, and any other takes those below its highest contiguous range. The caller must have
+    /// checked that the two are the same history, and must hold
+    /// [`Chain::maintenance_lock`](crate::chain::Chain::maintenance_lock).
     pub fn bootstrap(&mut self, catalog: &Catalog) -> Result<(), WriteError> {
         self.guarded(|writer| {
             let (Some(archive), Some(top)) =
@@ -51,7 +53,8 @@ impl ChainWriter {
         })
     }
 
-    /// The head's header is stored too, because the next block must link to it.
+    /// Starts an empty chain with the catalog's highest contiguous range. The head's header is
+    /// stored locally, because the next block must link to it.
     fn start_at(&mut self, catalog: &Catalog, top: &ContiguousRange) {
         let block = top.last.clone();
         let head = top.last.header.clone();
@@ -65,11 +68,14 @@ impl ChainWriter {
         self.meta.finality = Finality { lib: head.number(), block: Some(head.id.clone()) };
         self.meta.extent.span = Some(Span { first: top.first.clone(), head });
         self.meta.archive_only.insert(top.numbers());
-        // Sequence 0 is an offset that every node takes for its own beginning.
+        // The journal starts at 1, because the offset of sequence 0 is the same on every node, and
+        // each takes it for the start of its own journal.
         (self.meta.coverage.journal_start, self.meta.extent.journal_end) =
             (Sequence(1), Sequence(1));
     }
 
+    /// Marks the catalog's blocks below the chain's highest contiguous range as archive-only, and
+    /// takes the first block and the holes from the catalog.
     fn leave_to_archive(&mut self, catalog: &Catalog) {
         let local_start = self.meta.contiguous_ranges().last().map_or(0, |top| top.start);
         let lower: Vec<_> = catalog

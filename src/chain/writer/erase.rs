@@ -1,7 +1,9 @@
-//! Takes blocks out: old history, old orphans' payloads, a rewound top, and a refused branch.
+//! Removes old history, the payloads of old orphans, rewound blocks and refused branches.
 //!
-//! Each call is one batch that leaves the chain whole, so a long job is many calls and may be killed
-//! between any two. Hold [`Chain::maintenance_lock`](crate::chain::Chain::upkeep) around those that move an end.
+//! Each call writes one batch that leaves the chain consistent, so a long job takes many calls and
+//! may be killed between any two. Hold
+//! [`Chain::maintenance_lock`](crate::chain::Chain::maintenance_lock) around the calls that move
+//! the first block or the head.
 
 use std::ops::Range;
 
@@ -19,7 +21,7 @@ use crate::{
     },
 };
 
-/// Blocks that one step of a rewind turns into orphans.
+/// The most blocks that one step of a rewind turns into orphans.
 const REWIND_STEP: usize = if cfg!(test) { 3 } else { 10_000 };
 
 impl ChainWriter {
@@ -36,7 +38,7 @@ impl ChainWriter {
             let first = kept.block.header;
             let mut batch = Batch::default();
             writer.meta.coverage.holes.retain(|hole| hole.below.number >= first.number());
-            // The caller has seen to the forks, but a backfill may have added one since.
+            // The caller has dealt with the side blocks, but a backfill may have added one since.
             let side_blocks = SideBlockKey::numbered(key, old..first.number());
             for SideBlock { block, standing } in
                 writer.txn.scan(side_blocks, Direction::Up, usize::MAX)?
@@ -50,7 +52,8 @@ impl ChainWriter {
             writer.erase(&(old..first.number()), &mut batch);
             let whole = 0..writer.chain.segment_of(first.number()).start;
             batch.delete_range(&DictionaryKey::numbered(key, &whole));
-            // Every later entry is about this block or a higher one.
+            // All journal entries after this block's own concern it or a higher block, so only the
+            // earlier ones are deleted.
             if let Some(start) = kept.announced {
                 batch.delete_range(&(JournalKey(key, Sequence(0))..JournalKey(key, start)));
                 writer.meta.coverage.journal_start = writer.meta.coverage.journal_start.max(start);
@@ -64,8 +67,9 @@ impl ChainWriter {
         })
     }
 
-    /// Moves the head and finality a step down towards a canonical block. Returns whether the head
-    /// has arrived. What lies beyond a hole cannot be an orphan, and is erased.
+    /// Moves the head and finality one step down towards a canonical block. Returns whether the
+    /// head has arrived there. Blocks above a hole would not link to the chain as orphans, so they
+    /// are erased.
     pub fn rewind(&mut self, to: &BlockRef) -> Result<bool, WriteError> {
         self.guarded(|writer| {
             let key = writer.chain.key;
@@ -104,7 +108,8 @@ impl ChainWriter {
         })
     }
 
-    /// Drops the payloads of orphans, and the rows that their kind does not keep. Their headers stay for good.
+    /// Drops the payloads of these orphans, and the row columns that the chain's kind does not keep
+    /// for orphans. Their headers are kept, so that cursors on them still work.
     pub fn drop_orphans(&mut self, orphans: &[BlockRef]) -> Result<(), WriteError> {
         self.guarded(|writer| {
             let columns = (0..).zip(writer.chain.kind().columns());
@@ -120,7 +125,7 @@ impl ChainWriter {
         })
     }
 
-    /// Removes blocks that are off the canonical chain altogether.
+    /// Deletes these side blocks completely, including their headers.
     pub fn forget(&mut self, blocks: &[BlockRef]) -> Result<(), WriteError> {
         self.guarded(|writer| {
             blocks.iter().try_for_each(|id| writer.remove(id))?;
@@ -149,6 +154,7 @@ impl ChainWriter {
         columns.for_each(|column| self.txn.delete(&RowsKey(self.chain.key, column, id.clone())));
     }
 
+    /// Deletes the canonical headers, and all payloads and rows, in a range of numbers.
     fn erase(&self, numbers: &Range<u64>, batch: &mut Batch) {
         let key = self.chain.key;
         batch.delete_range(&(CanonicalKey(key, numbers.start)..CanonicalKey(key, numbers.end)));
@@ -158,7 +164,8 @@ impl ChainWriter {
         }
     }
 
-    /// Withdraws what was recorded about the final blocks with these numbers, and their segments.
+    /// Deletes the manifests and indexes of the segments that overlap these numbers, and removes
+    /// the numbers from the record of what is compacted.
     fn unseal(&mut self, numbers: Range<u64>, batch: &mut Batch) -> Result<(), StoreError> {
         let key = self.chain.key;
         let size = self.record.segment_size;

@@ -1,19 +1,21 @@
-//! Finality, which only rises.
+//! Advances finality. Only a rewind ever lowers it.
 //!
-//! A block's `lib` speaks of that block's own ancestors, so it counts only once the block is
-//! canonical. Otherwise a side chain, or a block beyond a gap, could finalize a losing fork.
+//! A block's `lib` is a claim about that block's own ancestors, so it counts only once the block is
+//! canonical. Otherwise a side branch, or a block beyond a gap, could finalize a losing fork.
 
 use super::ChainWriter;
 use crate::store::{StoreError, kv::StepKind};
 
 impl ChainWriter {
-    /// The highest number that cannot be undone, counting what is vouched for and not yet marked.
+    /// Returns the highest number that cannot be undone. It counts blocks that a source declared
+    /// final since the last commit, which the finality marker does not cover yet.
     pub(super) fn final_number(&self) -> Option<u64> {
         let marker = self.meta.finalized().map(|block| block.number);
         marker.max(Some(self.vouched).filter(|number| *number > 0))
     }
 
-    /// Takes `lib` into account, and moves the marker to the highest canonical block it covers.
+    /// Raises the last irreversible number to `lib`, or further if the finality depth demands it.
+    /// The finality marker moves to the highest canonical block at or below that number.
     pub(super) fn raise_finality(&mut self, lib: u64) -> Result<(), StoreError> {
         let head = self.meta.head().map(|head| head.number());
         let forced = head.zip(self.finality_depth).map(|(head, depth)| head.saturating_sub(depth));

@@ -1,8 +1,8 @@
-//! History that arrives out of order.
+//! Adds history that arrives out of order.
 //!
-//! A contiguous range of the chain grows downward by parent hash, which proves each block that it takes in.
-//! A final range that touches no contiguous range becomes one of its own, and the holes around it close as
-//! the contiguous ranges above them reach down.
+//! A contiguous range grows downward by parent hash, which proves that each added block belongs to
+//! the chain. A run of final blocks that touches no contiguous range becomes a new one. The holes
+//! around it close as the ranges above them grow down.
 
 use super::ChainWriter;
 use crate::{
@@ -14,11 +14,12 @@ use crate::{
     },
 };
 
-/// Every read loads the list.
+/// The number of holes is limited because every snapshot loads the whole list.
 const MAX_HOLES: usize = 256;
 
 impl ChainWriter {
-    /// Makes a stored block the bottom of the contiguous range that names it as its parent, if there is one.
+    /// Extends one contiguous range downward by one block, if its base parent is stored as a side
+    /// block. Returns whether it did.
     pub(super) fn extend_down(&mut self) -> Result<bool, StoreError> {
         if self.may_extend {
             for base_parent in Vec::from_iter(self.meta.base_parents().cloned()) {
@@ -34,8 +35,9 @@ impl ChainWriter {
         Ok(false)
     }
 
-    /// Makes a final run of waiting blocks, from `root` to `top`, a contiguous range of the chain. Above the
-    /// head that takes `may_jump`, and a head that is final. Returns whether it was done.
+    /// Makes a run of final waiting blocks, from `root` up to `top`, a new contiguous range. A run
+    /// above the head is inserted only if `may_jump` is set and the head is final. Returns whether
+    /// the run was inserted.
     pub fn insert_range(
         &mut self,
         root: &BlockRef,
@@ -68,8 +70,9 @@ impl ChainWriter {
         })
     }
 
-    /// Moves the head over a hole. The journal starts again there, after a sequence that is never
-    /// used, so that its readers are stopped instead of skipping the hole.
+    /// Moves the head across a hole to `root`, and returns false if there is no hole between them.
+    /// The journal restarts there and leaves one sequence unused, so that its readers get an error
+    /// instead of silently skipping the hole.
     fn jump_hole(&mut self, head: BlockRef, root: &BlockRef) -> Result<bool, StoreError> {
         let block = self.tree().required_side_block(root)?.block;
         let header = block.header.clone();
@@ -89,9 +92,10 @@ impl ChainWriter {
         Ok(true)
     }
 
-    /// Makes a block in a hole, or below the first, canonical. `named_by` is the base parent that it
-    /// stands for, if it is the parent of the contiguous range above. Returns false, with nothing staged, if
-    /// it contradicts the contiguous range below.
+    /// Makes a block canonical that lies in a hole or below the first block. If the block is the
+    /// parent of the contiguous range above it, `named_by` is that range's base parent. Returns
+    /// false, with nothing staged, if the block's number is not missing or the block contradicts
+    /// the contiguous range below.
     fn make_canonical(
         &mut self,
         side_block: SideBlock,
@@ -139,7 +143,8 @@ impl ChainWriter {
         Ok(true)
     }
 
-    /// Gives the next canonical block its parent's true number, in place of the one that was assumed.
+    /// Replaces the assumed parent number in the next canonical block with the true one. That
+    /// changes the checksum of its segment, which must therefore be sealed again.
     fn correct_parent(&mut self, parent: &BlockRef) -> Result<(), StoreError> {
         let above = parent.number + 1..TOP;
         let next = self.tree().canonical_range(above, Direction::Up, 1)?.pop();

@@ -1,4 +1,4 @@
-//! Fork choice: where an arriving block goes, and which waiting blocks it lets in.
+//! Fork choice, which decides where an arriving block goes and links the blocks that waited for it.
 //!
 //! The head is the highest linked block, and a tie keeps the current one. Waiting blocks are linked
 //! one at a time, lowest parent first, just as if they had arrived in that order.
@@ -15,10 +15,13 @@ use crate::{
 
 /// Linking a long run of waiting blocks commits whenever this much is staged.
 const MAX_STAGED_BYTES: usize = if cfg!(test) { 4 << 10 } else { 8 << 20 };
-/// Blocks that join a contiguous range from below in one go, while nobody else can write.
+/// The most blocks that join a contiguous range from below in one call. Nobody else can write
+/// meanwhile, so the number is limited.
 const EXTENSIONS_AT_ONCE: usize = 512;
 
 impl ChainWriter {
+    /// Stages a block as canonical, as a linked side block or as a waiting one, unless it is a
+    /// repeat.
     pub(super) fn place(
         &mut self,
         mut header: Header,
@@ -58,7 +61,8 @@ impl ChainWriter {
             self.put_payload(&id, &payload);
             Outcome::Stored
         } else {
-            // Retention dropped it a moment ago.
+            // The caller left out the payload because the block was stored, but retention has
+            // dropped it since.
             return Ok(Outcome::Repeat);
         };
         self.may_extend |= self.meta.base_parents().any(|base| base.hash == id.hash);
@@ -68,7 +72,8 @@ impl ChainWriter {
         Ok(outcome)
     }
 
-    /// One that cannot be linked is let go: waiting, it could later outgrow the head.
+    /// Stores a block that lost a reorg on another node. One that cannot be linked is discarded,
+    /// because as a waiting block it could later become the head.
     fn keep_orphan(
         &mut self,
         header: Header,
@@ -89,7 +94,7 @@ impl ChainWriter {
         Ok(Outcome::Stored)
     }
 
-    /// A final block that contradicts what is stored is refused before anything is staged.
+    /// Refuses a final block that contradicts the stored chain, before anything is staged.
     fn check_final(&self, header: &Header, linked: bool) -> Result<(), WriteError> {
         let is_final = |number| {
             self.meta.contiguous_range_at(number).is_some() && Some(number) <= self.final_number()
@@ -97,7 +102,7 @@ impl ChainWriter {
         let differs = |base_parent: &BlockRef| {
             base_parent.number == header.number() && *base_parent != header.id
         };
-        // Only a branch that meets the chain can be a reorg, and adopting it reports that.
+        // Only a linked block can be a reorg below finality, and `adopt` reports that case.
         if !linked && (is_final(header.number()) || self.meta.base_parents().any(differs)) {
             return Err(WriteError::Foreign(header.id.clone()));
         }
@@ -115,7 +120,8 @@ impl ChainWriter {
         self.txn.put(&PayloadKey(self.chain.key, id.clone()), &payload.frame);
     }
 
-    /// A repeat keeps the first payload, unless it was sent to replace a damaged one.
+    /// Replaces a damaged payload, if the repeat was sent for that purpose. Any other repeat leaves
+    /// the first payload in place.
     fn restore(
         &mut self,
         stored: &StoredBlock,
@@ -131,6 +137,8 @@ impl ChainWriter {
         Ok(Outcome::Stored)
     }
 
+    /// Handles a repeat of a side block. The repeat may raise the block's `lib`, bring back its
+    /// payload, or make it the head.
     fn repeat_side_block(
         &mut self,
         stored: SideBlock,
@@ -143,7 +151,8 @@ impl ChainWriter {
         if offered.valid_lib() > side_block.block.header.valid_lib() {
             side_block.block.header.lib = offered.lib;
         }
-        // A linked block above the head was refused before, and is refused as loudly again.
+        // A linked side block above the head was refused before. Adopting it is tried again, so
+        // that the source gets the same error.
         let is_wanted = side_block.is_linked()
             && self.meta.missing_from(offered.number()).is_none()
             && (trust != Trust::Offered || self.outgrows_head(&offered.id));
@@ -166,9 +175,9 @@ impl ChainWriter {
         Ok(outcome)
     }
 
-    /// Whether the parent is linked. The hash decides: a parent number that disagrees with the
-    /// stored block of that hash is corrected. A block in a hole always waits, since only the block
-    /// above the hole can show that it belongs there.
+    /// Returns whether the block's parent is linked. The hash identifies the parent, so a parent
+    /// number that disagrees with the stored block of that hash is corrected. A block in a hole
+    /// always waits, because only the block above the hole can prove that it belongs there.
     fn resolve_parent(&self, header: &mut Header) -> Result<bool, StoreError> {
         let tree = self.tree();
         let in_hole = self.meta.missing_from(header.number()).is_some();
@@ -190,8 +199,9 @@ impl ChainWriter {
         Ok(!in_hole)
     }
 
-    /// Links every waiting block that can be linked. A branch that finality forbids stays a fork,
-    /// and the first such refusal is returned once the rest is done.
+    /// Links the waiting blocks that can be linked, and extends contiguous ranges downward by a
+    /// bounded number of blocks. A branch that cannot be adopted stays as side blocks, and the
+    /// first such refusal is returned once the rest is done.
     pub(super) fn link_waiting(&mut self) -> Result<(), WriteError> {
         let mut refusal = None;
         let mut last_refused = None;

@@ -1,8 +1,8 @@
-//! The one writer of a chain.
+//! The single writer of a chain.
 //!
 //! Blocks are staged in a transaction, and `commit` makes them durable and then publishes them.
-//! Every rule reads through that transaction, so it does not matter where commits fall. A refused
-//! block leaves the staged work before it intact.
+//! Every rule reads through that transaction, so the result does not depend on when commits happen.
+//! A refused block leaves the work that was staged before it intact.
 
 mod bootstrap;
 mod erase;
@@ -32,28 +32,31 @@ use crate::{
     },
 };
 
-/// What became of a block.
+/// Whether a pushed block was stored, or was not needed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Outcome {
     Stored,
     Repeat,
 }
 
-/// How far a source vouches for a block.
+/// What a source claims about a block's place in the chain.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Trust {
-    /// Fork choice decides.
+    /// The source makes no claim, so fork choice decides.
     Offered,
-    /// It is on the best chain now, however high the head is.
+    /// The block is on the source's best chain, so it is adopted even if the head is higher.
     Best,
+    /// The block is adopted like `Best`, and is final once it is canonical.
     Final,
-    /// It lost a reorg on the node that sent it, and is kept for cursors that name it.
+    /// The block lost a reorg on the node that sent it. It is kept for cursors that name it.
     Lost,
 }
 
-/// A source, a backfill and retention take turns. Each commits before it lets go.
+/// A writer that a source, a backfill and retention use in turn. Each commits before it unlocks.
 pub type SharedWriter = Arc<FairMutex<ChainWriter>>;
 
+/// Stages changes to a chain and commits them. Its methods read and write the store, so they block
+/// the thread.
 pub struct ChainWriter {
     chain: Arc<Chain>,
     txn: Txn,
@@ -62,17 +65,20 @@ pub struct ChainWriter {
     finality_depth: Option<u64>,
     /// The latest pending block. It may be waiting for its parent to become the head.
     pending_block: Option<Arc<Pending>>,
-    /// A contiguous range of the chain may have its next block waiting below it.
+    /// Whether the parent of a contiguous range may be stored, so that the range could grow
+    /// downward.
     may_extend: bool,
-    /// The highest canonical block that was vouched for as final since the last commit.
+    /// The number of the highest canonical block that a source declared final since the last
+    /// commit, or zero if there is none.
     vouched: u64,
-    /// A failed read may leave a change half staged, and then nothing may be committed.
+    /// The store error that stopped the writer. It may have left a change half staged, so nothing
+    /// more may be committed.
     broken: Option<StoreError>,
 }
 
 impl ChainWriter {
-    /// Takes the chain's only writer. With `finality_depth`, blocks that far below the head are
-    /// final whatever the source says.
+    /// Opens the chain's writer, or fails if it has one already. With `finality_depth`, blocks that
+    /// far below the head are final whatever the source says.
     pub fn open(chain: Arc<Chain>, finality_depth: Option<u64>) -> Result<Self, SetupError> {
         if chain.has_writer.swap(true, Ordering::AcqRel) {
             return Err(SetupError::TwoWriters(chain.name().to_owned()));
@@ -94,7 +100,7 @@ impl ChainWriter {
             vouched,
             broken,
         };
-        // A crash may have cut linking or sealing short.
+        // A crash may have interrupted linking or sealing, and a commit finishes both.
         writer.commit()?;
         Ok(writer)
     }
@@ -107,7 +113,8 @@ impl ChainWriter {
         &self.chain
     }
 
-    /// Records what the source sends. Once the chain has blocks, that cannot change.
+    /// Records the source's payload type and whether it is simulated. Once the chain has blocks,
+    /// neither can change.
     pub fn declare(&mut self, payload_type: String, simulated: bool) -> Result<(), WriteError> {
         if self.meta.head().is_some() {
             if let Some(stored) = self.record.payload_type.clone().filter(|t| *t != payload_type) {
@@ -138,7 +145,8 @@ impl ChainWriter {
         if stored == offered { Ok(()) } else { Err(WriteError::ChainId { stored, offered }) }
     }
 
-    /// Records a source's chain id, if this block of that source shows that it has our chain.
+    /// Records a source's chain id if none is stored yet. `block` comes from that source and must
+    /// be canonical here, which shows that the source is on the same chain.
     pub fn identify(&mut self, chain_id: u64, block: &BlockRef) -> Result<(), WriteError> {
         if self.record.chain_id.is_none() && self.tree().canonical_block(block)?.is_some() {
             self.record.chain_id = Some(chain_id);
@@ -161,7 +169,8 @@ impl ChainWriter {
         })
     }
 
-    /// Makes a linked block the head, even if it is lower. Returns whether it is linked.
+    /// Makes a linked block the head, even if it is lower than the current one. Returns whether the
+    /// block is linked.
     pub fn set_head(&mut self, block: &BlockRef) -> Result<bool, WriteError> {
         self.guarded(|writer| match writer.tree().canonical_block(block)? {
             Some(found) => writer.lower_head(found.block.header).map(|()| true),
@@ -169,7 +178,7 @@ impl ChainWriter {
         })
     }
 
-    /// Declares a linked block final, and so canonical. Returns whether it is linked.
+    /// Makes a linked block canonical and final. Returns whether the block is linked.
     pub fn finalize(&mut self, block: &BlockRef) -> Result<bool, WriteError> {
         self.guarded(|writer| {
             let linked = writer.prefer(block)?;
@@ -180,32 +189,35 @@ impl ChainWriter {
         })
     }
 
-    /// Offers a pending block. It is shown while its parent is the head.
+    /// Sets the pending block, unless the head has reached its height. Commits publish it for as
+    /// long as its parent is the head.
     pub fn pending_block(&mut self, pending: Pending) {
         if self.meta.head().is_none_or(|head| head.number() < pending.header.number()) {
             self.pending_block = Some(Arc::new(pending));
         }
     }
 
-    /// Withdraws the pending block, because whoever was building that block is gone.
+    /// Withdraws the pending block, for when the source that was building it is gone.
     pub fn withdraw_pending_block(&mut self) {
         self.pending_block = None;
     }
 
-    /// Makes the staged changes durable, and then shows them.
+    /// Makes the staged changes durable, and then publishes them.
     pub fn commit(&mut self) -> Result<(), StoreError> {
         while !self.commit_some()? {}
         Ok(())
     }
 
-    /// Commits with a bounded share of the linking and sealing that is due, and returns whether
-    /// that was all. Joining a long range takes many calls, and others may write between them.
+    /// Commits the staged changes with a bounded share of the linking and sealing that is due, and
+    /// returns whether that work is finished. Joining a long range takes many calls, and others may
+    /// write between them.
     pub fn commit_some(&mut self) -> Result<bool, StoreError> {
         if let Some(error) = &self.broken {
             return Err(error.clone());
         }
         let mut work = || {
-            // A refusal met here is left for a source to meet again.
+            // A refused branch must not fail the commit. A source gets the error when it sends that
+            // branch again.
             if let Err(WriteError::Store(error)) = self.link_waiting() {
                 return Err(error);
             }
@@ -218,6 +230,7 @@ impl ChainWriter {
         work().inspect_err(|error: &StoreError| self.broken = Some(error.clone()))
     }
 
+    /// Runs a change unless the writer is broken, and marks it as broken if the store fails.
     fn guarded<T>(
         &mut self,
         change: impl FnOnce(&mut Self) -> Result<T, WriteError>,
@@ -232,6 +245,8 @@ impl ChainWriter {
         })
     }
 
+    /// Commits the transaction, the changed metadata and `deletions` in one batch, and then
+    /// publishes the new state.
     fn write(&mut self, deletions: Batch) -> Result<(), StoreError> {
         self.update_gap_and_holes()?;
         let key = self.chain.key;
@@ -262,7 +277,7 @@ impl ChainWriter {
         Ok(())
     }
 
-    /// The chain's state as it will be after the next commit.
+    /// Returns the chain's state as it will be after the next commit.
     fn staged_state(&self) -> ChainState {
         ChainState {
             record: self.record.clone(),
@@ -276,6 +291,7 @@ impl ChainWriter {
         Tree { store: &self.txn, chain: self.chain.key, meta: &self.meta, archive: None }
     }
 
+    /// Stages the next journal entry, and returns its sequence.
     fn journal(&mut self, kind: StepKind, header: Header) -> Sequence {
         let sequence = self.meta.extent.journal_end;
         self.txn.put(&JournalKey(self.chain.key, sequence), &JournalEntry { kind, header });

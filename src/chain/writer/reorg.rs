@@ -1,4 +1,4 @@
-//! Moves the head. A reorg moves only headers, and all of it is staged for one batch.
+//! Moves the head. A reorg moves only headers, never payloads, and is written in a single batch.
 
 use super::ChainWriter;
 use crate::{
@@ -11,7 +11,8 @@ use crate::{
 };
 
 impl ChainWriter {
-    /// Makes a linked block the head. If finality forbids that, nothing is staged.
+    /// Makes a linked block the head. `is_side_block` says that it is stored as a side block so
+    /// far. If finality or a dropped ancestor forbids the change, nothing is staged.
     pub(super) fn adopt(
         &mut self,
         top: StoredBlock,
@@ -56,7 +57,7 @@ impl ChainWriter {
         self.adopt(side_block.block, true).map(|()| true)
     }
 
-    /// Makes a canonical block the head.
+    /// Makes a canonical block the head, and orphans the blocks above it.
     pub(super) fn lower_head(&mut self, head: Header) -> Result<(), WriteError> {
         self.check_reorg(&head.id, &head.id)?;
         if self.meta.head() != Some(&head) {
@@ -69,6 +70,8 @@ impl ChainWriter {
         Ok(())
     }
 
+    /// Turns the canonical blocks above `ancestor` into side blocks, and journals an undo for each
+    /// one that the journal had announced.
     pub(super) fn orphan_above(&mut self, ancestor: &BlockRef) -> Result<(), StoreError> {
         let above = ancestor.number + 1..TOP;
         let orphans = self.tree().canonical_range(above, Direction::Down, usize::MAX)?;
@@ -84,7 +87,8 @@ impl ChainWriter {
         Ok(())
     }
 
-    /// The blocks from `meta` down to just above the canonical chain.
+    /// Returns the blocks from `top` down to just above the canonical chain. It fails if the branch
+    /// leaves the chain below finality, or if one of its blocks has been dropped.
     fn branch_to(&self, top: StoredBlock) -> Result<Vec<StoredBlock>, WriteError> {
         let id = top.header.id.clone();
         let mut parent = top.header.parent.clone();
@@ -99,7 +103,8 @@ impl ChainWriter {
                 dropped = Some(parent);
             }
             parent = side_block.block.header.parent.clone();
-            // Below finality the walk goes on only to tell where the branch begins.
+            // Below finality the branch will be refused, so its blocks are not collected. The walk
+            // goes on only to find where the branch begins.
             if Some(parent.number) >= self.final_number() {
                 branch.push(side_block.block);
             }
@@ -110,6 +115,7 @@ impl ChainWriter {
         Err(WriteError::Incomplete { block: id, dropped, command })
     }
 
+    /// Refuses a reorg back to `ancestor` if it would undo a final block.
     fn check_reorg(&self, block: &BlockRef, ancestor: &BlockRef) -> Result<(), WriteError> {
         let Some(number) = self.final_number().filter(|number| ancestor.number < *number) else {
             return Ok(());

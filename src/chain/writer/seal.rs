@@ -15,7 +15,7 @@ use crate::{
     },
 };
 
-/// Finality can jump over millions of blocks. This bounds the work of one batch.
+/// Finality can jump over millions of blocks, so the seals in one batch are limited.
 const SEGMENTS_PER_BATCH: usize = if cfg!(test) { 2 } else { 16 };
 
 impl ChainWriter {
@@ -32,7 +32,8 @@ impl ChainWriter {
         Ok(false)
     }
 
-    /// The whole segments within the final part of each contiguous range, whose headers are all in the store.
+    /// Returns the whole segments within the final part of each contiguous range, except those with
+    /// archive-only blocks, whose headers are not in the store.
     pub(super) fn sealable(&self) -> Ranges {
         let size = self.record.segment_size;
         let lowest = self.meta.first().map_or(0, |first| first.number() / size * size);
@@ -45,7 +46,8 @@ impl ChainWriter {
             .without(&self.meta.archive_only.widened(size))
     }
 
-    /// Seals the segment of the lowest block in `numbers`, and returns where it ends.
+    /// Seals the segment of the lowest block in `numbers`, and returns where that segment ends.
+    /// Returns `None` if the range has no blocks.
     fn seal_lowest(&mut self, numbers: Range<u64>) -> Result<Option<u64>, StoreError> {
         let Some(lowest) = self.tree().canonical_range(numbers, Direction::Up, 1)?.pop() else {
             return Ok(None);
@@ -59,7 +61,8 @@ impl ChainWriter {
     }
 }
 
-/// `lib` stays out of the checksum, because two sources may give the same block different ones.
+/// Computes the manifest of a segment's blocks, or `None` if there are none. The checksum leaves
+/// out `lib`, because two sources may send the same block with different values.
 pub fn manifest(blocks: &[StoredBlock]) -> Option<Segment> {
     let mut checksum = Xxh3::new();
     for block in blocks {

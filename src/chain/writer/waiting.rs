@@ -14,10 +14,12 @@ use crate::{
     },
 };
 
-/// The most branches between two contiguous ranges whose holes are reported.
+/// Holes are reported for at most this many waiting branches between two contiguous ranges.
 const MAX_BRANCHES: usize = 32;
 
 impl ChainWriter {
+    /// Indexes a waiting block under its parent's hash, and records a gap if the parent is not
+    /// stored. The block's own children no longer have a gap.
     pub(super) fn start_waiting(&mut self, header: &Header) -> Result<(), StoreError> {
         let chain = self.chain.key;
         let id = &header.id;
@@ -33,9 +35,12 @@ impl ChainWriter {
         Ok(())
     }
 
+    /// Removes a block from the waiting indexes, and adds it to the frontier so that its children
+    /// are linked next.
     pub(super) fn stop_waiting(&mut self, header: &Header) -> Result<(), StoreError> {
         let gap = GapKey(self.chain.key, header.id.clone());
-        // A needless tombstone for every linked block would slow the scans below.
+        // Deleting unconditionally would leave a tombstone for every linked block, which would slow
+        // the scans for gaps.
         if self.txn.get(&gap)?.is_some() {
             self.txn.delete(&gap);
         }
@@ -51,7 +56,8 @@ impl ChainWriter {
         WaitingKey { chain: self.chain.key, parent, child }
     }
 
-    /// Brings `gap` and `holes` up to date. Nothing is missing while linking is under way.
+    /// Recomputes the extent's `gap` and `holes`. While linking is under way, the waiting blocks
+    /// are ignored, because their parents may be about to be linked.
     pub(super) fn update_gap_and_holes(&mut self) -> Result<(), StoreError> {
         let extent = &self.meta.extent;
         let span =
@@ -63,6 +69,7 @@ impl ChainWriter {
         Ok(())
     }
 
+    /// Finds the missing parent that keeps the head from reaching the blocks that wait above it.
     fn gap(&self, span: &Span) -> Result<Option<Gap>, StoreError> {
         let chain = self.chain.key;
         let next = span.head.number() + 1;
@@ -78,7 +85,8 @@ impl ChainWriter {
         Ok(starts_above)
     }
 
-    /// What is missing below each contiguous range, and below each waiting branch that lies between them.
+    /// Lists the missing ranges below each contiguous range, and below each waiting branch that
+    /// lies outside those ranges.
     fn holes(&self, span: &Span) -> Result<Vec<RangeInclusive<u64>>, StoreError> {
         let chain = self.chain.key;
         let mut holes = Vec::new();
