@@ -1,6 +1,6 @@
-//! Explains to a person why blocks are waiting or refused, and gives the command that helps.
+//! Explains to an operator why blocks are waiting or were refused, and which command fixes that.
 //!
-//! A command always names its chain and its data folder, because on another it could do harm.
+//! A command always names its chain and its data folder, because it could do harm to another one.
 
 use std::ops::RangeInclusive;
 
@@ -8,7 +8,7 @@ use super::{ChainState, PositionError};
 use crate::{block::BlockRef, ranges::span, shell, store::kv::Gap};
 
 impl ChainState {
-    /// Why the head cannot reach the blocks above it.
+    /// Explains why the head cannot reach the blocks that wait above it, if there are any.
     pub fn describe_gap(&self) -> Option<String> {
         let Gap { block, missing } = self.meta.extent.gap.as_ref()?;
         let first = self.meta.first()?;
@@ -16,7 +16,8 @@ impl ChainState {
         if missing.number < first.number() || missing.number >= block.number {
             return Some(self.describe_foreign(block));
         }
-        // At or below the head, the missing branch may start anywhere above finality.
+        // If the missing parent is at or below the head, its branch may start anywhere above
+        // finality.
         let start = match self.meta.finalized() {
             _ if missing.number > head => head + 1,
             Some(finalized) => finalized.number + 1,
@@ -30,7 +31,8 @@ impl ChainState {
         ))
     }
 
-    /// Nothing shows that such a branch is the same chain, so it is never adopted on trust.
+    /// Describes a branch that never meets the stored chain. Nothing shows that the two are the
+    /// same chain, so the branch is never adopted.
     fn describe_foreign(&self, block: &BlockRef) -> String {
         let lost_fork = match self.meta.base_parent().filter(|_| self.meta.finalized().is_none()) {
             Some(base_parent) => format!(
@@ -45,21 +47,23 @@ impl ChainState {
         )
     }
 
-    /// The error for a reader who needs these blocks.
+    /// Builds the error for a reader that needs these missing blocks.
     pub fn missing(&self, missing: RangeInclusive<u64>) -> PositionError {
         PositionError::Missing { command: self.backfill_command(&missing), missing }
     }
 
+    /// Returns a sentence that tells the operator how to backfill these blocks.
     pub fn remedy(&self, missing: &RangeInclusive<u64>) -> String {
         format!("Fill the gap: {}", self.backfill_command(missing))
     }
 
-    /// The command line `blocklog ARGS` for this chain.
+    /// Returns the command line `blocklog ARGS` for this chain.
     pub fn command(&self, args: &str) -> String {
         shell::command(&format!("{args} --chain {}", self.record.name), &self.data_dir)
     }
 
-    /// `<source>` is left to fill in, since a URL may hold a key.
+    /// Returns the command that backfills these blocks. The operator must fill in `<source>`,
+    /// because a source's URL may hold a secret key.
     pub fn backfill_command(&self, missing: &RangeInclusive<u64>) -> String {
         self.command(&format!("backfill --range {}", span(missing))) + " <source>"
     }
@@ -68,7 +72,8 @@ impl ChainState {
         shell::command(&format!("chain remove {}", self.record.name), &self.data_dir)
     }
 
-    /// The command that takes out the blocks above a number, which may be all of them.
+    /// Returns the command that removes the blocks above a number. That is a rewind, or the removal
+    /// of the chain if no block would be left.
     pub fn rewind_command(&self, number: u64) -> String {
         if self.meta.first().is_none_or(|first| number < first.number()) {
             return self.remove_command();

@@ -1,4 +1,5 @@
-//! Reads through to the archive for what the store no longer holds, or never did.
+//! Reads from the archive what the store has evicted or never held, and tells callers which reads
+//! may need the archive.
 
 use std::{ops::Range, sync::Arc};
 
@@ -13,7 +14,8 @@ use crate::{
 };
 
 impl Chain {
-    /// Lends what is stored of a block in one column, wherever it is. Blocks.
+    /// Calls `read` with a block's stored value in one column, from the store or else from the
+    /// archive. Returns `None` if there is no such value. It blocks the thread.
     pub fn with_cell<T>(
         &self,
         id: &BlockRef,
@@ -33,7 +35,7 @@ impl Chain {
         object.cell(id, column)?.map(|cell| read(&cell)).transpose()
     }
 
-    /// Blocks.
+    /// Opens the segment object for this number, if the number is evicted. It blocks the thread.
     pub(super) fn evicted_object(
         &self,
         number: u64,
@@ -42,7 +44,8 @@ impl Chain {
         archive.map_or(Ok(None), |archive| archive.object(number))
     }
 
-    /// Tells the chain's archive which block the archive-only ones must lead to. Blocks, but on the store alone.
+    /// Sets the archive's trusted block to the highest archive-only block, with the hash that the
+    /// store records for it. It blocks the thread, but never waits for the archive.
     pub(super) fn set_trusted_block(&self) -> Result<(), StoreError> {
         let meta = &self.state().meta;
         let (Some(archive), Some(archive_only)) =
@@ -62,11 +65,12 @@ impl Chain {
         Ok(())
     }
 
+    /// Returns the record of which blocks are published and evicted. It is empty with no archive.
     pub fn archived(&self) -> Arc<Archived> {
         self.archive.as_ref().map(|archive| archive.record()).unwrap_or_default()
     }
 
-    /// Whether another node may be a moment ahead of this one.
+    /// Whether this node is a replica of the chain, so that another node may be slightly ahead.
     pub fn is_replica(&self) -> bool {
         self.archive.as_ref().is_some_and(|archive| archive.record().is_replica)
     }
@@ -75,8 +79,8 @@ impl Chain {
         self.archive.as_ref().is_some_and(|archive| archive.is_evicted(number))
     }
 
-    /// Writes the record with a batch. While that is under way, readers take as evicted what is so
-    /// before it or after it.
+    /// Commits the record together with a batch. During the commit, readers treat a block as
+    /// evicted if either the old or the new record says so. It blocks the thread.
     pub fn save_archived(&self, record: Archived, mut batch: Batch) -> Result<(), StoreError> {
         let Some(archive) = &self.archive else { return Ok(()) };
         let mut interim = Arc::unwrap_or_clone(archive.record());
@@ -86,7 +90,7 @@ impl Chain {
         self.store.commit(batch).map(|()| archive.set_record(record))
     }
 
-    /// The read pool for a read of these numbers: `usual`, unless it may need the archive.
+    /// Chooses the pool for a read of these numbers. It is `usual` unless some of them are evicted.
     pub fn read_pool(&self, numbers: Range<u64>, usual: ReadPool) -> ReadPool {
         let evicted =
             self.archive.as_ref().and_then(|archive| archive.record().evicted.from(numbers.start));
@@ -97,25 +101,25 @@ impl Chain {
         }
     }
 
-    /// The read pool for a read of the headers from this number on. Evicted blocks keep theirs in the
-    /// store, so only archive-only blocks need the archive.
+    /// Chooses the pool for a read of the headers from this number on. Evicted blocks keep their
+    /// headers in the store, so only archive-only blocks need the archive.
     pub fn read_pool_for_headers(&self, from: u64, usual: ReadPool) -> ReadPool {
         let is_local = self.state.borrow().meta.archive_only.from(from).is_none();
         if is_local { usual } else { ReadPool::Archive }
     }
 
-    /// The read pool for a read of this many of the highest blocks.
+    /// Chooses the pool for a read of the last `count` numbers up to the head.
     pub fn read_pool_for_latest(&self, count: u64, usual: ReadPool) -> ReadPool {
         let end = self.state.borrow().meta.head().map_or(0, |head| head.number() + 1);
         self.read_pool(end.saturating_sub(count)..u64::MAX, usual)
     }
 
-    /// The read pool for a look-up of one block, or of a position.
+    /// Chooses the pool for a look-up of one block or position.
     pub fn read_pool_at(&self, number: u64) -> ReadPool {
         self.read_pool(number..number.saturating_add(1), ReadPool::Live)
     }
 
-    /// For a reader who goes upward, and stops before `end`.
+    /// Creates a prefetcher for a reader that moves upward and stops before `end`.
     pub fn prefetcher(&self, projection: Projection, end: u64) -> Prefetcher {
         Prefetcher::new(self.archive.clone(), projection, end)
     }

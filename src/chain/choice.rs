@@ -1,8 +1,8 @@
-//! Which chain is meant when a command or a request names none.
+//! Chooses the chain for a command or a request that names none.
 
 use super::{Chain, ChainName};
 
-/// What the choice goes by.
+/// The facts about a chain that the choice depends on.
 #[derive(Debug, Clone, Copy)]
 pub struct Candidate<'a> {
     pub name: &'a str,
@@ -23,22 +23,23 @@ impl<'a> Candidate<'a> {
         }
     }
 
-    /// A source that failed before its first block leaves an empty chain behind.
+    /// Whether the chain has blocks or is being fed. It can have neither, because a source that
+    /// failed before its first block leaves an empty chain behind.
     fn is_in_use(&self) -> bool {
         self.has_blocks || self.is_fed
     }
 }
 
-/// The chain that a reader gets: the only one, or else the one named `default`. An empty chain, and
-/// what an earlier demo left, count only if there is nothing else.
+/// Chooses the chain to read, which is the only one, or else the one named `default`. An empty
+/// chain, or a simulated one that an earlier demo left, counts only if there is no other.
 pub fn for_reading<'a>(chains: impl IntoIterator<Item = Candidate<'a>>) -> Option<&'a str> {
     let chains = prefer(chains.into_iter().collect(), Candidate::is_in_use);
     let chains = prefer(chains, |chain| chain.is_fed || !chain.is_simulated);
     only(&prefer(chains, |chain| chain.name == ChainName::DEFAULT))
 }
 
-/// The chain that a change applies to. Blocks that are dropped cannot be brought back, so there is
-/// no answer unless only one chain is in use.
+/// Chooses the chain to change. Dropped blocks cannot be brought back, so it returns `None` if more
+/// than one chain could be meant.
 pub fn for_changing<'a>(chains: impl IntoIterator<Item = Candidate<'a>>) -> Option<&'a str> {
     only(&prefer(chains.into_iter().collect(), Candidate::is_in_use))
 }

@@ -1,5 +1,5 @@
-//! Reads frames that compaction wrote with a dictionary. A frame names its dictionary, which is kept
-//! with the frame's segment, so a block is still read alone.
+//! Decompresses frames that compaction wrote with a dictionary. A frame names its dictionary, which
+//! is stored with the frame's segment, so a block can still be read without its neighbours.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use crate::{
 
 pub const MAX_DICTIONARY_BYTES: usize = 1 << 20;
 
-/// The id of a dictionary as it is stored.
+/// Returns the id of a stored dictionary, which is itself a zstd frame.
 pub fn dictionary_id(frame: &[u8]) -> Result<u32, StoreError> {
     let bytes = inflate(frame, MAX_DICTIONARY_BYTES, None);
     let id = bytes.and_then(|bytes| zstd_safe::get_dict_id_from_dict(&bytes));
@@ -29,6 +29,7 @@ impl Weigh for Prepared {
     }
 }
 
+/// A cache of dictionaries that are prepared for decompression.
 pub(super) struct Dictionaries(ByteCache<DictionaryKey, Prepared>);
 
 impl Dictionaries {
@@ -38,8 +39,8 @@ impl Dictionaries {
 }
 
 impl Chain {
-    /// Decompresses a frame of at most `len` bytes that belongs to the block with this number.
-    /// `None` if it is damaged. Blocks.
+    /// Decompresses a frame that holds at most `len` bytes and belongs to the block with this
+    /// number. Returns `None` if the frame is damaged. It blocks the thread.
     pub fn inflate(
         &self,
         number: u64,

@@ -1,4 +1,4 @@
-//! What can go wrong on a chain, an enum for each operation.
+//! The errors of a chain, with one enum for each operation.
 
 use std::ops::RangeInclusive;
 
@@ -97,7 +97,8 @@ pub enum PositionError {
 }
 
 impl From<PositionError> for StoreError {
-    /// For a reader that is under way, whose position was good when it began.
+    /// Converts the error for a running reader. Its position was valid when it started, so the
+    /// fault is reported as absent data and not as a bad request.
     fn from(error: PositionError) -> Self {
         match error {
             PositionError::Store(error) => error,

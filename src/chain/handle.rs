@@ -1,4 +1,4 @@
-//! A chain as the rest of the node holds it: its published state and its payloads.
+//! The handle through which the rest of the node reads a chain's published state and its payloads.
 
 use std::{
     ops::{Range, RangeInclusive},
@@ -30,32 +30,35 @@ use crate::{
 /// Blocks this close to the head are decompressed once for all readers.
 const NEAR_HEAD: u64 = 64;
 
+/// One chain of a store. Its writer and all its readers share this handle.
 pub struct Chain {
     pub store: Arc<Store>,
     pub key: ChainKey,
-    /// Its part of the archive, if the store has one.
+    /// The chain's part of the archive, if the store has one.
     pub archive: Option<Arc<ChainArchive>>,
     name: String,
     pub(super) state: watch::Sender<Arc<ChainState>>,
     pub(super) has_writer: AtomicBool,
-    /// Nothing is adding blocks, so it is no use waiting for any.
+    /// Whether all ingest has ended, so that readers need not wait for missing blocks.
     has_ingest_ended: AtomicBool,
     maintenance_lock: Mutex<()>,
     segment_size: u64,
     pub(super) shared: Arc<Caches>,
 }
 
-/// Something of a block that its readers can share. Each carries the payload's checksum, because a
-/// rewind may let another payload take a block's place.
+/// Identifies data of a block that is cached for all its readers. Each variant starts with the
+/// payload's checksum, because after a rewind the same block may be stored with another payload.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Part {
+    /// The decompressed payload.
     Payload(u64),
+    /// The decompressed rows of this column.
     Rows(u64, u8),
-    /// What the filter with this digest selects.
+    /// The output of the filter with this digest.
     Selected(u64, u128),
 }
 
-/// Whether a block needs to be stored.
+/// Whether the node already has a sound copy of a block. If it does not, ingest must store one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Holding {
     Absent,
@@ -63,14 +66,15 @@ pub enum Holding {
     Damaged,
 }
 
-/// What is known about a chain without reading the store. All but `pending` is durable.
+/// The state of a chain that is published in memory, so that it can be read without the store.
+/// Everything except `pending` is durable.
 #[derive(Debug, Clone)]
 pub struct ChainState {
     pub record: ChainRecord,
     pub meta: ChainMeta,
-    /// A pending block of the head's child.
+    /// The latest pending block, if its parent is the head.
     pub pending: Option<Arc<Pending>>,
-    /// The store's folder, for the commands that are given as advice.
+    /// The data folder, which is named in the commands that errors suggest.
     pub(super) data_dir: Arc<Path>,
 }
 
@@ -122,7 +126,7 @@ impl Chain {
         self.state.borrow().clone()
     }
 
-    /// What names its payloads in a protobuf `Any`.
+    /// Returns the type URL of the chain's payloads in a protobuf `Any`.
     pub fn type_url(&self) -> String {
         format!("{TYPE_PREFIX}{}", self.state().record.payload_type.as_deref().unwrap_or_default())
     }
@@ -131,11 +135,13 @@ impl Chain {
         self.state.subscribe()
     }
 
-    /// The chain as it is stored now. [`Chain::state`] is never behind a snapshot that came before it.
+    /// Takes a snapshot of the chain as it is stored now. Afterwards, [`Chain::state`] is at least
+    /// as new as the snapshot.
     pub fn snapshot(&self) -> Result<ChainSnapshot<'_>, StoreError> {
         let snapshot = ChainSnapshot::new(self)?;
-        // A commit can be read a moment before its writer publishes it. A client must not get a
-        // block and then be told that the head is lower, so whoever sees it first publishes it.
+        // A commit becomes readable a moment before its writer publishes it. A client must not get
+        // a block and then be told that the head is lower, so whoever sees the commit first
+        // publishes it.
         let is_behind =
             |state: &ChainState| state.meta.extent.revision < snapshot.meta.extent.revision;
         if is_behind(&self.state.borrow())
@@ -154,26 +160,27 @@ impl Chain {
         Ok(snapshot)
     }
 
-    /// The numbers of the segment that holds this one.
+    /// Returns the numbers of the segment that contains this number.
     pub fn segment_of(&self, number: u64) -> Range<u64> {
         let start = number / self.segment_size * self.segment_size;
         start..start + self.segment_size
     }
 
-    /// Held while final blocks are being indexed or removed, so that the two never cross. Take it
-    /// before the writer.
+    /// Takes the lock that keeps the indexing and the removal of final blocks from overlapping.
+    /// Take it before the writer's lock.
     pub fn maintenance_lock(&self) -> MutexGuard<'_, ()> {
         self.maintenance_lock.lock()
     }
 
-    /// Says that no source or backfill is adding blocks any more.
+    /// Records that no source or backfill is adding blocks any more, and wakes the readers.
     pub fn mark_ingest_ended(&self) {
         self.has_ingest_ended.store(true, Ordering::Release);
         self.state.send_modify(|_| {});
     }
 
-    /// The missing range that stops a reader who wants this number next. Blocks that wait above
-    /// the head count only at rest, because a live source may be about to close the gap.
+    /// Returns the missing range that stops a reader which wants this number next. A gap between
+    /// the head and the blocks waiting above it counts only once ingest has ended, because a live
+    /// source may be about to close it.
     pub fn missing_from(&self, meta: &ChainMeta, number: u64) -> Option<RangeInclusive<u64>> {
         let is_ahead = |hole: &&RangeInclusive<u64>| {
             *hole.start() == number && self.has_ingest_ended.load(Ordering::Acquire)
@@ -181,13 +188,15 @@ impl Chain {
         meta.missing_from(number).or_else(|| meta.extent.holes.iter().find(is_ahead).cloned())
     }
 
-    /// The block's payload, byte for byte. Blocks.
+    /// Returns the block's payload exactly as it was ingested. Near the head it comes from a shared
+    /// cache. It blocks the thread.
     pub fn payload(&self, block: &StoredBlock) -> Result<Bytes, StoreError> {
         let part = Part::Payload(block.payload.checksum);
         self.shared(&block.header.id, part, || self.stored_payload(block))
     }
 
-    /// What `load` gives. Near the head, it runs once for all who want the same part. Blocks.
+    /// Returns the result of `load`. Near the head the result is cached, so that `load` runs once
+    /// for all readers of the same part. It blocks the thread.
     pub fn shared<E>(
         &self,
         id: &BlockRef,
@@ -201,7 +210,8 @@ impl Chain {
         self.shared.parts.get_or_insert_with(&(self.key, id.clone(), part), load)
     }
 
-    /// The payload as a zstd frame, if it is stored as one that needs no dictionary. Blocks.
+    /// Returns the payload's stored zstd frame without decompressing it, or `None` if the frame
+    /// needs a dictionary or cannot be read. It blocks the thread.
     pub fn frame(&self, id: &BlockRef) -> Option<Bytes> {
         let copy = |frame: &[u8]| {
             Ok(get_dict_id_from_frame(frame).is_none().then(|| Bytes::copy_from_slice(frame)))
@@ -209,7 +219,7 @@ impl Chain {
         self.with_cell(id, Column::Payload, copy).ok()??
     }
 
-    /// The payload as it is stored, whatever the cache of the head holds. Blocks.
+    /// Reads and verifies the stored payload, bypassing the head cache. It blocks the thread.
     pub fn stored_payload(&self, block: &StoredBlock) -> Result<Bytes, StoreError> {
         let id = &block.header.id;
         match self.with_cell(id, Column::Payload, |frame| self.decode_payload(block, frame)) {
@@ -226,12 +236,13 @@ impl Chain {
         payload::checked(block, inflated)
     }
 
-    /// The error for a block whose payload is neither in the store nor in the archive.
+    /// Builds the error for a block whose payload is neither in the store nor in the archive.
     pub fn lacks_payload(&self, id: &BlockRef) -> StoreError {
         self.explain(id, format!("block {id} has no payload"))
     }
 
-    /// The error for data of a block that cannot be found. That is damage, unless it was dropped.
+    /// Builds the error for a block's data that cannot be read. It is `Absent` if the block was
+    /// dropped on purpose, and otherwise `Corrupt` with the text `damage`.
     pub fn explain(&self, id: &BlockRef, damage: impl Into<Arc<str>>) -> StoreError {
         let dropped = || {
             let snapshot = self.snapshot()?;
@@ -247,8 +258,8 @@ impl Chain {
         dropped().err().unwrap_or_else(|| StoreError::corrupt(damage))
     }
 
-    /// Reads the block back, if it is stored. Ingest never waits for the archive, so what is there is
-    /// taken on trust. Blocks.
+    /// Finds out whether a block is stored and sound, by reading its payload. Ingest never waits
+    /// for the archive, so an evicted block is assumed to be intact. It blocks the thread.
     pub fn holding(&self, id: &BlockRef) -> Result<Holding, StoreError> {
         if self.state.borrow().meta.archive_only.contains(id.number) {
             return Ok(Holding::Intact);
@@ -266,9 +277,9 @@ impl Chain {
     }
 }
 
-/// What all chains of a store share.
+/// The caches, the kinds and the archive client that all chains of a store share.
 pub(super) struct Caches {
-    /// Decompressed parts of the blocks near the heads.
+    /// The head cache, which holds decompressed parts of the blocks near each chain's head.
     parts: ByteCache<(ChainKey, BlockRef, Part), Bytes>,
     pub kinds: Kinds,
     pub dictionaries: Dictionaries,

@@ -1,4 +1,4 @@
-//! The records of a chain's index, for the code that needs to know of them without reading one.
+//! Bookkeeping for a chain's index, for code that tracks or deletes indexes but never queries one.
 
 use std::ops::Range;
 
@@ -12,17 +12,18 @@ use crate::{
 };
 
 impl Chain {
-    /// The numbers whose segments are indexed. It blocks the thread.
+    /// Returns the numbers whose segments are indexed. It blocks the thread.
     pub fn indexed(&self) -> Result<Ranges, StoreError> {
         Ok(self.store.snapshot().get(&IndexedKey(self.key))?.unwrap_or_default())
     }
 
-    /// Those of these sealed numbers that wait for no index. It blocks the thread.
+    /// Returns the part of `sealed` that is indexed, or all of it if the chain has no index. It
+    /// blocks the thread.
     pub fn done_indexing(&self, sealed: Ranges) -> Result<Ranges, StoreError> {
         Ok(if self.has_index() { sealed.shared_with(&self.indexed()?) } else { sealed })
     }
 
-    /// Adds the deletion of the indexes of the segments that start within these numbers.
+    /// Adds deletions to the batch for the index of each segment that starts within these numbers.
     pub fn delete_indexes(&self, numbers: &Range<u64>, batch: &mut Batch) {
         let bound = |number| SegmentIndexKey(self.key, number);
         batch.delete_range(&(bound(numbers.start)..bound(numbers.end)));

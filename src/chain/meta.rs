@@ -1,4 +1,4 @@
-//! Where a chain stands: its two ends, its holes and its finality.
+//! A chain's metadata, which records its first block, its head, its holes and its finality.
 
 use std::ops::{Range, RangeInclusive};
 
@@ -14,12 +14,13 @@ use crate::{
     },
 };
 
+/// The stored records that together say which blocks a chain has and which of them are final.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct ChainMeta {
     pub extent: Extent,
     pub finality: Finality,
     pub coverage: Coverage,
-    /// The final blocks that only the archive has headers for.
+    /// The numbers of the final blocks whose headers a replica takes from the archive.
     pub archive_only: Ranges,
 }
 
@@ -50,18 +51,19 @@ impl ChainMeta {
         self.finality.block.as_ref()
     }
 
-    /// The parent of the first block. It is not stored, but it is a position on the chain: readers
-    /// may start there, and a reorg may go back to it.
+    /// Returns the parent of the first block. That block is not stored, but it is a position on the
+    /// chain, so readers may start there and a reorg may go back to it.
     pub fn base_parent(&self) -> Option<&BlockRef> {
         self.first()?.parent_link()
     }
 
-    /// The base parent, and the like position above each hole.
+    /// Returns the base parent of each contiguous range, in ascending order. These are the parent
+    /// of the first block, and the highest missing block of each hole.
     pub fn base_parents(&self) -> impl Iterator<Item = &BlockRef> {
         self.base_parent().into_iter().chain(self.coverage.holes.iter().map(|hole| &hole.missing))
     }
 
-    /// The runs of numbers in which no canonical block is missing, in order.
+    /// Returns the ranges of numbers in which no canonical block is missing, in ascending order.
     pub fn contiguous_ranges(&self) -> impl Iterator<Item = Range<u64>> {
         let holes = &self.coverage.holes;
         let start =
@@ -72,7 +74,7 @@ impl ChainMeta {
         starts.zip(lasts).map(|(start, last)| start..last + 1)
     }
 
-    /// The final part of each contiguous range.
+    /// Returns the final part of each contiguous range.
     pub fn final_ranges(&self) -> impl Iterator<Item = Range<u64>> {
         let end = self.finalized().map_or(0, |block| block.number + 1);
         self.contiguous_ranges()
@@ -84,7 +86,8 @@ impl ChainMeta {
         self.contiguous_ranges().find(|range| range.contains(&number))
     }
 
-    /// The numbers from this one up to the next stored block, if it is in a hole or below them all.
+    /// If this number is in a hole or below the first contiguous range, returns the missing numbers
+    /// from it up to the next contiguous range.
     pub fn missing_from(&self, number: u64) -> Option<RangeInclusive<u64>> {
         let next = self.contiguous_ranges().find(|range| number < range.end)?;
         (number < next.start).then(|| number..=next.start - 1)

@@ -1,7 +1,8 @@
-//! The block log: fork choice, finality, segments and the reader. Reorg logic exists only here.
+//! The block log, which handles fork choice, finality, segments and reading. Reorg logic exists
+//! only here.
 //!
-//! A chain has one [`ChainWriter`] and any number of [`Reader`]s. Neither keeps blocks in memory:
-//! the fork tree lives in the store, so memory is bounded however far finality lags.
+//! A chain has one [`ChainWriter`] and any number of [`Reader`]s. Neither keeps blocks in memory.
+//! The block tree lives in the store, so memory is bounded however far finality lags.
 
 mod advice;
 mod archived;

@@ -1,4 +1,4 @@
-//! A chain's name: safe as it stands in a path, a header, a metric label and a shell.
+//! A chain's name, which needs no escaping in a path, a header, a metric label or a shell.
 
 use std::{fmt, str::FromStr};
 

@@ -1,4 +1,4 @@
-//! Compresses payloads on their way in, and checks them on their way out.
+//! Compresses payloads before they are stored, and verifies them when they are read.
 
 use std::{cell::RefCell, io};
 
@@ -13,14 +13,15 @@ use crate::store::{
 
 const LEVEL: i32 = 3;
 
-/// A payload that is ready for the writer.
+/// A compressed payload that is ready for the writer.
 #[derive(Debug, Clone)]
 pub struct Compressed {
     pub(super) info: PayloadInfo,
     pub frame: Bytes,
-    /// The rows that were derived from it, each with its column. They are stored in the same batch.
+    /// The rows that were derived from the payload, each with its column. They are written in the
+    /// same batch as the payload.
     pub rows: Vec<(u8, Bytes)>,
-    /// It replaces a stored payload that was found damaged.
+    /// Whether this replaces a stored payload that was found to be damaged.
     pub restores: bool,
 }
 
@@ -30,7 +31,8 @@ impl Compressed {
     }
 }
 
-/// Reuses its tables from one payload to the next, so keep one on each thread.
+/// Compresses payloads. It reuses its zstd context from one to the next, so keep one on each
+/// thread.
 pub struct Compressor(zstd::bulk::Compressor<'static>);
 
 impl Compressor {
@@ -46,7 +48,7 @@ impl Compressor {
     }
 }
 
-/// Decompresses a zstd frame that holds at most `len` bytes.
+/// Decompresses a zstd frame that holds at most `len` bytes. Returns `None` if that fails.
 pub(super) fn inflate(frame: &[u8], len: usize, dictionary: Option<&DDict>) -> Option<Vec<u8>> {
     thread_local! {
         static CONTEXT: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
@@ -59,7 +61,7 @@ pub(super) fn inflate(frame: &[u8], len: usize, dictionary: Option<&DDict>) -> O
     inflated.ok().map(|_| bytes)
 }
 
-/// The payload exactly as it was ingested, or an error.
+/// Returns a decompressed payload if its length and checksum are those recorded at ingest.
 pub(super) fn checked(block: &StoredBlock, inflated: Option<Vec<u8>>) -> Result<Bytes, StoreError> {
     let damaged = |cause: &str| {
         StoreError::corrupt(format!("the payload of block {} {cause}", block.header.id))

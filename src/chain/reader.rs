@@ -1,8 +1,8 @@
-//! The one way to follow a chain.
+//! The reader through which a chain is followed, block by block and across reorgs.
 //!
-//! A reader is only a position. Each refill takes a fresh snapshot, walks an orphaned position back
-//! to the canonical chain, and reads forward from there. History and live data are therefore the
-//! same code path, with no hand-over between them.
+//! A reader's state is little more than a position. Each refill takes a fresh snapshot, walks an
+//! orphaned position back to the canonical chain, and reads forward from there. History and live
+//! data therefore take the same code path, with no hand-over between them.
 
 use std::{collections::VecDeque, ops::Range, sync::Arc};
 
@@ -18,45 +18,50 @@ use crate::{
     },
 };
 
-/// The most headers that a reader holds.
+/// The most block headers that a reader buffers in one refill.
 const REFILL: usize = 64;
-/// A reader who is further behind than this is reading history.
+/// A reader that is more than this many blocks behind runs on the history pool.
 const LIVE_LAG: u64 = 16;
 
-/// How far a reader goes.
+/// Which blocks a reader receives.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
+    /// The reader receives only final blocks.
     Finalized,
+    /// The reader receives canonical blocks up to the head, and undo steps after a reorg.
     Accepted,
-    /// Accepted blocks, and pending blocks while at the head.
+    /// Like `Accepted`, but the reader also receives pending blocks while it is at the head.
     Pending,
 }
 
+/// One event that a [`Reader`] delivers.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Step {
-    /// The child of the position.
+    /// The position moves up to this block, which is its child.
     New { block: StoredBlock, finalized: bool, is_head: bool },
-    /// The position moves up to this final block, past blocks that the [`SkipIndex`] did not want.
+    /// The position moves up to this final block, past blocks that the [`SkipIndex`] ruled out.
     Skip(BlockRef),
     /// The block at the position was orphaned, and the position moves to its parent.
     Undo(StoredBlock),
     /// This block, at or below the position, has become final, as have all below it.
     Final(BlockRef),
-    /// Replaces any earlier pending block, and does not move the position.
+    /// This pending block replaces any earlier one. The position does not move.
     Pending(Arc<Pending>),
 }
 
-/// Lets a reader pass over final blocks that cannot matter to it.
+/// Lets a reader skip final blocks that cannot match its filter.
 pub trait SkipIndex: Send {
-    /// The next run of numbers from `from` on whose blocks may matter. Only final blocks may lie
-    /// before it. It may be empty, to show progress, but then it starts above `from`.
+    /// Returns the next range of numbers, at or above `from`, whose blocks may match. Only final
+    /// blocks may be skipped to reach it. The range may be empty, to report progress, but then it
+    /// must start above `from`.
     fn wanted(&mut self, snapshot: &ChainSnapshot, from: u64) -> Result<Range<u64>, StoreError>;
 
-    /// Says that this block is about to be read. A skip index knows best what to read ahead.
+    /// Announces that this block is about to be read. Prefetching is driven from here, because the
+    /// skip index knows which blocks will be read next.
     fn reach(&mut self, number: u64);
 }
 
-/// With no index to go by, every block is wanted.
+/// A prefetcher on its own has no index to consult, so it skips no blocks.
 impl SkipIndex for Prefetcher {
     fn wanted(&mut self, _: &ChainSnapshot, from: u64) -> Result<Range<u64>, StoreError> {
         Ok(from..u64::MAX)
@@ -67,24 +72,26 @@ impl SkipIndex for Prefetcher {
     }
 }
 
+/// Follows one chain from a position, and yields a [`Step`] at a time.
 pub struct Reader {
     chain: Arc<Chain>,
     changes: watch::Receiver<Arc<ChainState>>,
     mode: Mode,
     skip_index: Box<dyn SkipIndex>,
     steps: VecDeque<Step>,
-    /// The position after the last of `steps`. `None` is before the first block.
+    /// The position after the last of `steps`. `None` means before the first block.
     position: Option<BlockRef>,
-    /// The highest block that was reported as final.
+    /// The number of the highest block that was reported as final.
     known_final: Option<u64>,
-    /// The pending block that was last given at this position.
+    /// The pending block that was last delivered at this position.
     last_pending: Option<Arc<Pending>>,
-    /// The last refill found all that there was, so another is no use until the chain changes.
+    /// Whether the last refill reached the head. If so, another is useless until the chain changes.
     reached_head: bool,
 }
 
 impl Reader {
-    /// Starts after a position that a [`ChainSnapshot`] has located, or else at the first block.
+    /// Creates a reader that starts after a position which a [`ChainSnapshot`] has located, or at
+    /// the first block if there is none.
     pub fn new(chain: Arc<Chain>, after: Option<BlockRef>, mode: Mode) -> Self {
         Self {
             changes: chain.subscribe(),
@@ -99,12 +106,12 @@ impl Reader {
         }
     }
 
-    /// For a reader who wants every block, and may find some of them in the archive.
+    /// Prefetches evicted blocks from the archive, for a reader that wants every block.
     pub fn with_prefetcher(self, prefetcher: Prefetcher) -> Self {
         self.with_skip_index(Box::new(prefetcher))
     }
 
-    /// For a reader with a filter.
+    /// Skips the blocks that the index rules out, for a reader that has a filter.
     pub fn with_skip_index(self, skip_index: Box<dyn SkipIndex>) -> Self {
         Self { skip_index, ..self }
     }
@@ -113,7 +120,8 @@ impl Reader {
         &self.chain
     }
 
-    /// Where its next steps should be taken.
+    /// Chooses the pool for the next steps, by how far the reader is behind and whether it may need
+    /// the archive.
     pub fn read_pool(&self) -> ReadPool {
         let state = self.changes.borrow();
         let last = match self.mode {
@@ -135,12 +143,13 @@ impl Reader {
         self.chain.read_pool(next.unwrap_or(0)..u64::MAX, usual)
     }
 
-    /// The next step, or `None` when caught up. Blocks.
+    /// Returns the next step, or `None` if the reader has caught up. It blocks the thread.
     pub fn next(&mut self) -> Result<Option<Step>, StoreError> {
         self.next_if(|_| true)
     }
 
-    /// The next step if `wanted` accepts it. Otherwise it stays next. Blocks.
+    /// Returns the next step if `wanted` accepts it, and otherwise leaves it for the next call. It
+    /// blocks the thread.
     pub fn next_if(
         &mut self,
         wanted: impl FnOnce(&Step) -> bool,
@@ -156,7 +165,7 @@ impl Reader {
         Ok(step)
     }
 
-    /// After `next` gave `None`, waits until it is worth calling again. Cancel-safe.
+    /// Waits for the chain to change, after `next` has returned `None`. It is cancel-safe.
     pub async fn changed(&mut self) {
         // The sender lives in `self.chain`, so the channel cannot be closed.
         let _ = self.changes.changed().await;
@@ -164,7 +173,7 @@ impl Reader {
     }
 
     fn refill(&mut self) -> Result<(), StoreError> {
-        // Marked as seen before the snapshot is taken, so that no change can be slept through.
+        // The state is marked as seen before the snapshot is taken, so that no wake-up is lost.
         let pending = self.changes.borrow_and_update().pending.clone();
         self.reached_head = false;
         let chain = self.chain.clone();
@@ -190,7 +199,8 @@ impl Reader {
         Ok(())
     }
 
-    /// Undoes orphans. Returns whether the position is on the canonical chain now.
+    /// Queues an undo step for each orphan at or below the position. Returns whether the position
+    /// has reached the canonical chain.
     fn walk_back(&mut self, snapshot: &ChainSnapshot) -> Result<bool, StoreError> {
         while let Some(position) = &self.position
             && !snapshot.tree().is_on_chain(position)?
@@ -213,6 +223,7 @@ impl Reader {
         Ok(true)
     }
 
+    /// Queues a `Final` step if finality has advanced among the blocks up to the position.
     fn report_finality(&mut self, snapshot: &ChainSnapshot) {
         let (Some(position), Some(finalized)) = (&self.position, snapshot.meta.finalized()) else {
             return;
@@ -226,6 +237,7 @@ impl Reader {
         }
     }
 
+    /// Queues the canonical blocks that follow the position, except those that the index rules out.
     fn walk_forward(&mut self, snapshot: &ChainSnapshot) -> Result<(), StoreError> {
         let finalized = snapshot.meta.finalized().map(|block| block.number);
         let last = match self.mode {
@@ -256,7 +268,8 @@ impl Reader {
                 self.known_final = Some(id.number);
                 self.move_to(id.clone(), Step::Skip(id));
             }
-            // Numbers that the chain skips must not make this refill come up empty.
+            // The wanted range may hold only numbers that the chain skips. The search then goes on,
+            // because an empty refill would mean that the reader has caught up.
             let next = snapshot
                 .canonical_from(wanted.start)?
                 .map_or(numbers.end, |found| found.block.header.number());
@@ -285,7 +298,8 @@ impl Reader {
         Ok(())
     }
 
-    /// Fails, but only once the steps before the fault have been taken.
+    /// Returns the error only if no steps are queued, so that the client gets those first. A later
+    /// refill meets the same error again.
     fn stop_at(&self, error: PositionError) -> Result<(), StoreError> {
         if self.steps.is_empty() { Err(error.into()) } else { Ok(()) }
     }

@@ -15,7 +15,8 @@ use crate::{
 pub const MAX_CHAINS: usize = 1024;
 const DEFAULT_SEGMENT_SIZE: u64 = 1000;
 
-/// The settings that are stored with a chain. `None` keeps what is stored.
+/// The settings that are stored with a chain. `None` keeps the stored value, or gives a new chain
+/// the default.
 #[derive(Debug, Clone)]
 pub struct ChainSettings {
     pub name: ChainName,
@@ -23,10 +24,11 @@ pub struct ChainSettings {
     pub segment_size: Option<u64>,
 }
 
+/// All the chains of one store.
 pub struct Chains {
     store: Arc<Store>,
     shared: Arc<Caches>,
-    /// In order of creation, which is also the order of their keys.
+    /// The chains in order of creation, which is also the order of their keys.
     chains: Vec<Arc<Chain>>,
 }
 
@@ -35,7 +37,8 @@ impl Chains {
         Self::load_with(store, kinds, None)
     }
 
-    /// With no URL, the archive is the one that the store remembers, if any.
+    /// Loads the chains with the archive at `url`. With no URL, it uses the archive that is
+    /// recorded in the store, if there is one.
     pub fn load_with(
         store: Arc<Store>,
         kinds: Kinds,
@@ -60,7 +63,7 @@ impl Chains {
         &self.chains
     }
 
-    /// The chains' names, for a message.
+    /// Returns the chains' names, separated by commas, for use in a message.
     pub fn names(&self) -> String {
         Vec::from_iter(self.chains.iter().map(|chain| chain.name())).join(", ")
     }
@@ -69,7 +72,7 @@ impl Chains {
         self.chains.iter().find(|chain| chain.name() == name)
     }
 
-    /// The chain with this name, or with this chain id in decimal.
+    /// Finds the chain with this name, or with this chain id in decimal.
     pub fn find(&self, name_or_id: &str) -> Option<&Arc<Chain>> {
         self.named(name_or_id).or_else(|| self.with_id(name_or_id.parse().ok()?))
     }

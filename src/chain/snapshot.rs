@@ -1,5 +1,5 @@
-//! One chain at one moment. Every method blocks, and none should be followed by a socket write
-//! while the snapshot is alive.
+//! A consistent snapshot of one chain. Every method blocks the thread. A snapshot pins old data, so
+//! drop it before writing to a socket.
 
 use std::ops::Range;
 
@@ -18,15 +18,19 @@ use crate::{
     },
 };
 
+/// How a branch of stored blocks relates to the canonical chain.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Fit {
+    /// The branch is part of the canonical chain, or leads to it.
     Linked,
-    /// It lies where the chain has no blocks, and starts with this one.
+    /// The branch lies where the chain has no blocks. This is its lowest block.
     Apart(BlockRef),
-    /// It has, or needs, this block where the chain has another.
+    /// The branch contains this block, or names it as a parent, where the chain has a different
+    /// one.
     Foreign(BlockRef),
 }
 
+/// A chain's blocks, journal and metadata as they were at one moment.
 pub struct ChainSnapshot<'a> {
     snapshot: Snapshot<'a>,
     chain: &'a Chain,
@@ -56,12 +60,12 @@ impl<'a> ChainSnapshot<'a> {
         self.snapshot.get(&ChainRecordKey(self.chain.key))
     }
 
-    /// The newest canonical blocks, newest first.
+    /// Returns the newest canonical blocks, newest first.
     pub fn recent(&self, limit: usize) -> Result<Vec<StoredBlock>, StoreError> {
         self.blocks(0..TOP, Direction::Down, limit)
     }
 
-    /// Canonical blocks from one end of a range.
+    /// Returns up to `limit` canonical blocks, starting from one end of a range.
     pub fn blocks(
         &self,
         numbers: Range<u64>,
@@ -72,12 +76,13 @@ impl<'a> ChainSnapshot<'a> {
         Ok(found.into_iter().map(|canonical| canonical.block).collect())
     }
 
-    /// The lowest canonical block at or above a number.
+    /// Returns the lowest canonical block at or above a number.
     pub fn canonical_from(&self, number: u64) -> Result<Option<Canonical>, StoreError> {
         Ok(self.tree().canonical_range(number..TOP, Direction::Up, 1)?.pop())
     }
 
-    /// The journal entries in a range that ends within the journal, or those before a break in it.
+    /// Returns the journal entries in a range, which must end within the journal. If the range
+    /// starts below `journal_start`, the result stops at the first entry that is missing.
     pub fn journal(&self, range: Range<Sequence>) -> Result<Vec<JournalEntry>, StoreError> {
         let start = range.start.0;
         let end = range.end.0;
@@ -93,7 +98,7 @@ impl<'a> ChainSnapshot<'a> {
         Ok(entries)
     }
 
-    /// The blocks off the canonical chain with these numbers, a page at a time.
+    /// Iterates over the side blocks with these numbers, reading them a page at a time.
     pub fn side_blocks(
         &self,
         numbers: Range<u64>,
@@ -115,10 +120,10 @@ impl<'a> ChainSnapshot<'a> {
         self.tree().side_block(id)
     }
 
-    /// How the run of blocks that ends with this stored one relates to the canonical chain.
+    /// Works out how the branch that ends with this stored block relates to the canonical chain.
     pub fn fit(&self, top: &BlockRef) -> Result<Fit, StoreError> {
         let tree = self.tree();
-        // An orphan that lies in a hole since a rewind has no more standing than a waiting block.
+        // A rewind can leave an orphan in a hole. It is then treated like a waiting block.
         let is_detached = |side_block: &SideBlock| {
             !side_block.is_linked()
                 || self.meta.missing_from(side_block.block.header.number()).is_some()
@@ -149,7 +154,7 @@ impl<'a> ChainSnapshot<'a> {
         }
     }
 
-    /// A stored block, whether canonical, orphaned or waiting.
+    /// Looks up a stored block, whether it is canonical, orphaned or waiting.
     pub fn block(&self, id: &BlockRef) -> Result<Option<StoredBlock>, StoreError> {
         match self.tree().canonical_block(id)? {
             Some(found) => Ok(Some(found.block)),
@@ -161,7 +166,7 @@ impl<'a> ChainSnapshot<'a> {
         Ok(self.tree().canonical_block(id)?.is_some())
     }
 
-    /// Whether the position is a canonical block, or the missing parent of one.
+    /// Whether the position is a canonical block or a base parent.
     pub fn is_on_chain(&self, id: &BlockRef) -> Result<bool, StoreError> {
         self.tree().is_on_chain(id)
     }
@@ -171,7 +176,7 @@ impl<'a> ChainSnapshot<'a> {
         self.tree().is_linked(id)
     }
 
-    /// The position that a cursor with only a height stands for. `None` is just before genesis.
+    /// Resolves a cursor that has only a height to a position. `None` means just before genesis.
     pub fn locate_height(&self, number: u64) -> Result<Option<BlockRef>, PositionError> {
         self.check_within(number)?;
         let block = self.tree().canonical_at_or_below(number)?.map(|found| found.block.header.id);
@@ -179,7 +184,8 @@ impl<'a> ChainSnapshot<'a> {
         Ok(block.max(base_parent.cloned()).or_else(|| self.meta.base_parent().cloned()))
     }
 
-    /// The position, canonical or orphaned, with this number and a hash that `is_hash` accepts.
+    /// Finds the position, canonical or orphaned, that has this number and a hash which `is_hash`
+    /// accepts.
     pub fn locate(
         &self,
         number: u64,
@@ -209,7 +215,7 @@ impl<'a> ChainSnapshot<'a> {
         Err(PositionError::UnknownHash { number, canonical })
     }
 
-    /// Whether reading on from this height would neither skip blocks nor start beyond the head.
+    /// Fails if this height is above the head, or if the block after it is missing.
     fn check_within(&self, number: u64) -> Result<(), PositionError> {
         match self.meta.head() {
             Some(head) if number <= head.number() => self.check_start(number + 1),
@@ -220,7 +226,7 @@ impl<'a> ChainSnapshot<'a> {
         }
     }
 
-    /// Whether reading from this number on would skip blocks that exist but are not stored.
+    /// Fails if reading from this number would start among blocks that exist but are not stored.
     pub fn check_start(&self, number: u64) -> Result<(), PositionError> {
         let missing = self.meta.missing_from(number);
         missing.map_or(Ok(()), |missing| Err(self.chain.state().missing(missing)))

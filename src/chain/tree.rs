@@ -13,14 +13,16 @@ use crate::{
     },
 };
 
-/// Above every block number, for use as a bound.
+/// A value above every block number, for use as an exclusive upper bound.
 pub(super) const TOP: u64 = MAX_NUMBER + 1;
 
+/// A chain's canonical and side blocks, read through a snapshot or the writer's transaction.
 pub(super) struct Tree<'a, R> {
     pub store: &'a R,
     pub chain: ChainKey,
     pub meta: &'a ChainMeta,
-    /// Where archive-only headers are. The writer does without, so that it never waits for the archive.
+    /// The source of archive-only headers. The writer passes `None`, so that it never waits for the
+    /// archive.
     pub archive: Option<&'a ChainArchive>,
 }
 
@@ -38,6 +40,7 @@ impl<R: Read> Tree<'_, R> {
         }
     }
 
+    /// Returns the archive, if this number is archive-only and the tree may read from it.
     fn header_source(&self, number: u64) -> Option<&ChainArchive> {
         self.archive.filter(|_| self.meta.archive_only.contains(number))
     }
@@ -46,6 +49,8 @@ impl<R: Read> Tree<'_, R> {
         Ok(self.canonical(id.number)?.filter(|found| found.block.header.id == *id))
     }
 
+    /// Returns up to `limit` canonical blocks, starting from one end of a range. The headers of
+    /// archive-only blocks are fetched from the archive.
     pub fn canonical_range(
         &self,
         numbers: Range<u64>,
@@ -80,7 +85,8 @@ impl<R: Read> Tree<'_, R> {
         Ok(found)
     }
 
-    /// The highest canonical block at or below a number. Slot chains skip numbers.
+    /// Returns the highest canonical block at or below a number. There may be none with exactly
+    /// that number, because chains that are numbered by slot skip some.
     pub fn canonical_at_or_below(&self, number: u64) -> Result<Option<Canonical>, StoreError> {
         if self.meta.first().is_none_or(|first| number < first.number()) {
             return Ok(None);
@@ -100,7 +106,8 @@ impl<R: Read> Tree<'_, R> {
         }
     }
 
-    /// The archive's orphans at a height. It keeps only their headers.
+    /// Returns the orphans that the archive has at an archive-only height. It keeps only their
+    /// headers.
     pub fn archive_only_orphans(
         &self,
         number: u64,
@@ -114,7 +121,7 @@ impl<R: Read> Tree<'_, R> {
         }))
     }
 
-    /// A block that another record points to, so its absence is damage.
+    /// Reads a side block that another record points to, so that its absence means corruption.
     pub fn required_side_block(&self, id: &BlockRef) -> Result<SideBlock, StoreError> {
         self.side_block(id)?
             .ok_or_else(|| StoreError::corrupt(format!("the header of block {id} is missing")))
@@ -134,8 +141,8 @@ impl<R: Read> Tree<'_, R> {
             || self.side_block(id)?.is_some_and(|side_block| side_block.is_linked()))
     }
 
-    /// The block off the canonical chain that a parent link names. Old files do not record a
-    /// parent's number, so on a chain that skips numbers it may be lower than the link says.
+    /// Finds the side block that a parent link names. Old block files do not record the parent's
+    /// number, so on a chain that skips numbers the parent may be lower than the link says.
     pub fn side_block_named(&self, parent: &BlockRef) -> Result<Option<SideBlock>, StoreError> {
         if let Some(side_block) = self.side_block(parent)? {
             return Ok(Some(side_block));

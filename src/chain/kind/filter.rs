@@ -1,4 +1,5 @@
-//! Compiled filters, as the frontends see them. Every method that is given a block blocks the thread.
+//! The interfaces through which the frontends use a kind's compiled filters. Every method that is
+//! given a block blocks the thread.
 
 use bytes::Bytes;
 use serde_json::Value;
@@ -11,19 +12,20 @@ use crate::{
     store::kv::StoredBlock,
 };
 
-/// The most entries, or listed values, in the filters of one request.
+/// The limit on the number of entries, or listed values, in the filters of one request.
 pub const MAX_ENTRIES: usize = 1_000_000;
 
-/// What every filter tells a scan, so that it reads no more than it must.
+/// The hints that every filter gives to a scan, so that the scan reads no more than it must.
 pub trait Filter: Send + Sync {
-    /// The columns that it is likely to read of a block. They are prefetched from the archive.
+    /// Returns the columns that the filter is likely to read. They are prefetched from the archive.
     fn projection(&self) -> Projection;
 
-    /// What a block must hold to match.
+    /// Returns the index query that every matching block satisfies.
     fn index_query(&self) -> IndexQuery;
 }
 
-/// The filters of one DNA request. Each gives an encoded block, which is empty if nothing matched.
+/// The compiled filters of one DNA request. Each filter yields an encoded block, which is empty if
+/// nothing matched.
 pub trait DnaFilters: Filter {
     fn select(
         &self,
@@ -32,7 +34,8 @@ pub trait DnaFilters: Filter {
         is_head: bool,
     ) -> Result<Vec<Bytes>, RowsError>;
 
-    /// With `is_live`, a filter that asks for the headers of new blocks matches even if no row does.
+    /// Applies the filters to a pending block. With `is_live`, a filter that asks for the headers
+    /// of new blocks matches even if no row does.
     fn select_pending(
         &self,
         chain: &Chain,
@@ -41,16 +44,16 @@ pub trait DnaFilters: Filter {
     ) -> Result<Vec<Bytes>, RowsError>;
 }
 
-/// The transforms of one Firehose request.
+/// The compiled transforms of one Firehose request.
 pub trait Transform: Filter {
     /// Whether a final block with no match may be left out of a stream.
     fn skips_blocks(&self) -> bool;
 
-    /// The transformed payload, and whether anything in it matched.
+    /// Returns the transformed payload, and whether anything in it matched.
     fn apply(&self, chain: &Chain, block: &StoredBlock) -> Result<(Bytes, bool), RowsError>;
 }
 
-/// A kind's JSON chain streams, `accepted/NAME` and `finalized/NAME`.
+/// Describes a kind's JSON chain streams, which are served as `accepted/NAME` and `finalized/NAME`.
 pub struct RecordStream {
     pub name: &'static str,
     /// The URL parameters that make up a filter.
@@ -61,22 +64,25 @@ pub struct RecordStream {
 
 /// A filter for the records of a [`RecordStream`].
 pub trait RecordFilter: Filter {
-    /// Equal for filters that select the same records. See [`digest`].
+    /// Returns a cache key, which is equal only for filters that select the same records. See
+    /// [`digest`].
     fn digest(&self) -> u128;
 
     fn select(&self, chain: &Chain, id: &BlockRef) -> Result<Box<dyn Records>, RowsError>;
 }
 
-/// The records that matched in one block. Many are only weighed, so they become JSON on demand.
+/// The records that matched in one block. Often only their weight is needed, so they are converted
+/// to JSON on demand.
 pub trait Records {
-    /// About the size of their JSON, and zero if there are none. It places the boundaries of cached
-    /// responses, so it must never change.
+    /// Estimates the size of the records' JSON, which is zero if there are none. The estimate
+    /// decides the boundaries of cached responses, so its formula must never change.
     fn weight(&self) -> u64;
 
     fn to_json(&self) -> Box<dyn Iterator<Item = Value> + '_>;
 }
 
-/// A filter that cannot be used. It names the field, as a path from the filter's top.
+/// The error for a filter that cannot be used. It names the field at fault by its path from the top
+/// of the filter.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{field}: {cause}")]
 pub struct InvalidFilter {
@@ -89,7 +95,7 @@ impl InvalidFilter {
         Self { field: field.into(), cause: cause.to_string() }
     }
 
-    /// The same fault, seen from the message that holds the filter.
+    /// Prefixes the field's path with that of the message which contains the filter.
     pub fn within(self, outer: impl std::fmt::Display) -> Self {
         let dot = if self.field.is_empty() { "" } else { "." };
         Self { field: format!("{outer}{dot}{}", self.field), ..self }
@@ -100,8 +106,8 @@ impl InvalidFilter {
     }
 }
 
-/// Identifies a filter in caches that clients share. It is a cryptographic hash, so that nobody can
-/// make two filters collide.
+/// Computes the key of a filter in caches that clients share. The hash is cryptographic, so that
+/// nobody can make two filters collide.
 pub fn digest(filter: &[u8]) -> u128 {
     let hash = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, filter);
     hash.as_ref().iter().take(16).fold(0, |sum, byte| sum << 8 | u128::from(*byte))

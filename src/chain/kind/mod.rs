@@ -1,7 +1,8 @@
-//! What sets one kind of chain apart from another: [`ChainKind`].
+//! [`ChainKind`] holds everything that differs from one kind of chain to another.
 //!
-//! The log stores payloads without looking inside them. A kind says what can be derived from a payload,
-//! and everything that stores, indexes, scans, compacts, verifies or archives asks the chain's kind.
+//! The log stores payloads without looking inside them. A kind says what can be derived from a
+//! payload, and all code that stores, indexes, scans, compacts, verifies or archives blocks asks
+//! the chain's kind.
 
 mod filter;
 mod query;
@@ -27,35 +28,37 @@ use crate::{
 /// One column of the rows that a kind derives from each payload.
 #[derive(Debug, Clone, Copy)]
 pub struct RowColumn {
-    /// Whether an old orphan keeps these rows when it loses its payload. A [`RecordFilter`] reads
-    /// orphans, so the columns that it needs must be kept.
+    /// Whether an old orphan keeps this column when its payload is dropped. A [`RecordFilter`]
+    /// reads orphans, so the columns that it needs must be kept.
     pub is_kept_for_orphans: bool,
 }
 
-/// A kind of chain. The default of each method is what holds for a payload that is not understood.
+/// A kind of chain. Each method's default is the behaviour for payloads that are not understood.
 ///
 /// Rows and index keys are stored, so once a kind is released, what it derives must not change.
 pub trait ChainKind: Sync {
-    /// The protobuf type of the payloads, by which a chain's kind is recognized.
+    /// Returns the protobuf type of the payloads, by which a chain's kind is recognized.
     fn payload_type(&self) -> &'static str;
 
-    /// The columns of rows, at most 31. A column's position is its number in the store.
+    /// Lists the row columns, of which there may be 31. A column's position in the list is its
+    /// number in the store.
     fn columns(&self) -> &'static [RowColumn] {
         &[]
     }
 
-    /// A block's rows, uncompressed, with an entry for each column. An empty entry is not stored.
-    /// This cannot fail: a payload that does not decode is stored too, and its rows must say so.
+    /// Derives a block's rows, uncompressed, with one entry for each column. An empty entry is not
+    /// stored. This cannot fail, because a payload that does not decode is stored too. Its rows
+    /// must then record the failure.
     fn derive_rows(&self, _payload: Bytes) -> Vec<Vec<u8>> {
         Vec::new()
     }
 
-    /// How many fields the index has, at most 32. With none, no index is built.
+    /// Returns how many fields the index has, which may be up to 32. With none, no index is built.
     fn index_fields(&self) -> u8 {
         0
     }
 
-    /// For each field of the index, the hashes of the values that a stored block has in it.
+    /// Returns, for each field of the index, the hashes of a stored block's values in that field.
     /// It blocks the thread.
     fn index_keys(&self, _chain: &Chain, _id: &BlockRef) -> Result<Vec<Vec<u64>>, RowsError> {
         Ok(Vec::new())
@@ -75,7 +78,7 @@ pub trait ChainKind: Sync {
         Err(InvalidFilter::new("transforms", "this kind of chain has none"))
     }
 
-    /// The records, such as logs, that are served as JSON chain streams.
+    /// Describes the records, such as logs, that are served as JSON chain streams.
     fn record_stream(&self) -> Option<RecordStream> {
         None
     }
@@ -85,17 +88,19 @@ pub trait ChainKind: Sync {
         Ok(())
     }
 
-    /// The header of a block, for a source that sends nothing but the payload.
+    /// Extracts the header from a payload, for a source that sends nothing but the payload.
     fn header_of(&self, _payload: &[u8]) -> Option<Header> {
         None
     }
 
-    /// A payload that holds only what the header says, to undo an orphan whose payload was dropped.
+    /// Builds a payload that holds only the header's fields. It is sent to undo an orphan whose own
+    /// payload was dropped.
     fn bare_payload(&self, _header: &Header) -> Bytes {
         Bytes::new()
     }
 
-    /// What Firehose's `Info` lists as the features of blocks like this one. It blocks the thread.
+    /// Returns the features that Firehose's `Info` lists for blocks like this one. It blocks the
+    /// thread.
     fn block_features(
         &self,
         _chain: &Chain,
@@ -114,12 +119,13 @@ impl ChainKind for Opaque {
     }
 }
 
-/// The kinds that a node understands. A chain with no payload type yet is filtered as the first.
+/// The kinds that a node understands. The first one compiles the filters for a chain that has no
+/// payload type yet.
 #[derive(Clone, Copy)]
 pub struct Kinds(pub &'static [&'static dyn ChainKind]);
 
 impl Kinds {
-    /// The kind of a chain with this payload type.
+    /// Returns the kind for this payload type, or the opaque kind if none matches.
     pub fn of(self, payload_type: Option<&str>) -> &'static dyn ChainKind {
         self.find(payload_type).unwrap_or(&Opaque)
     }
@@ -128,24 +134,25 @@ impl Kinds {
         self.0.iter().copied().find(|kind| Some(kind.payload_type()) == payload_type)
     }
 
-    /// The error for filtering a chain that is not of the kind that the filter is for.
+    /// Builds the error for a filter on a chain whose kind is not among these.
     fn refusal(self) -> RowsError {
         RowsError::WrongKind(Vec::from_iter(self.0.iter().map(|it| it.payload_type())).join(" or "))
     }
 }
 
 impl Chain {
-    /// The kinds that this node understands.
+    /// Returns the kinds that this node understands.
     pub fn kinds(&self) -> Kinds {
         self.shared.kinds
     }
 
-    /// The chain's kind, which is opaque until a source has declared its payload type.
+    /// Returns the chain's kind, which is opaque until a source has declared its payload type.
     pub fn kind(&self) -> &'static dyn ChainKind {
         self.kinds().of(self.state.borrow().record.payload_type.as_deref())
     }
 
-    /// The kind that compiles a request's filters. A client may connect before the first block.
+    /// Returns the kind that compiles a request's filters. A client may connect before the payload
+    /// type is known, and then the node's first kind is assumed.
     pub fn filterable_kind(&self) -> Result<&'static dyn ChainKind, RowsError> {
         let kinds = self.kinds();
         let kind = match self.state.borrow().record.payload_type.as_deref() {
@@ -155,7 +162,7 @@ impl Chain {
         kind.ok_or_else(|| kinds.refusal())
     }
 
-    /// The numbers of the chain's columns of rows.
+    /// Returns the numbers of the chain's row columns.
     pub fn row_columns(&self) -> std::ops::Range<u8> {
         0..self.kind().columns().len() as u8
     }

@@ -1,15 +1,16 @@
-//! What a filter asks of the index.
+//! The query that a filter runs against the index, to rule out blocks without reading them.
 
 use std::collections::BTreeMap;
 
-/// For some fields of the index, hashes of which a block must have one in each field.
+/// Maps index fields to hashes. A block satisfies the clause if, in every one of these fields, it
+/// has at least one of the hashes.
 type Clause = BTreeMap<u8, Vec<u64>>;
 
-/// A block may match if it satisfies any clause. Alternatives that constrain the same fields share a
-/// clause, so a few blocks that do not match may satisfy it too.
+/// A set of clauses, of which a matching block satisfies at least one. Alternatives that constrain
+/// the same fields are merged into one clause, so the query can have false positives.
 #[derive(Default)]
 pub struct IndexQuery {
-    /// By a bit mask of their fields.
+    /// The clauses, keyed by a bit mask of the fields that they constrain.
     clauses: BTreeMap<u32, Clause>,
 }
 
@@ -28,7 +29,7 @@ impl IndexQuery {
         }
     }
 
-    /// The clauses with their hashes sorted, or `None` if any block may match.
+    /// Returns the clauses with their hashes sorted, or `None` if any block may match.
     pub fn into_clauses(self) -> Option<Vec<Clause>> {
         if self.clauses.contains_key(&0) {
             return None;

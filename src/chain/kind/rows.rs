@@ -1,4 +1,5 @@
-//! Stores and reads back a block's rows, one value for each column. What they hold is the kind's affair.
+//! Encodes a block's rows for storage, as one value for each column, and reads them back. Only the
+//! chain's kind knows what the rows contain.
 
 use std::io;
 
@@ -8,9 +9,10 @@ use zstd::bulk::Compressor;
 use super::ChainKind;
 use crate::{archive::Column, block::BlockRef, chain::Chain, store::StoreError};
 
-/// Rows are read far more often than payloads, and this level is also the quickest to decompress.
+/// The zstd level for rows. They are read far more often than payloads, and this level is the
+/// quickest to decompress.
 const LEVEL: i32 = 1;
-/// Compressing less than this saves too little to pay for decompressing it.
+/// Smaller values are stored uncompressed, because the saving would not pay for decompressing them.
 const MIN_COMPRESSED_BYTES: usize = 256;
 
 /// A block could not be filtered.
@@ -21,7 +23,7 @@ pub enum RowsError {
          It is still served whole to a request with no filter"
     )]
     Undecodable { block: BlockRef, cause: String },
-    /// It holds the payload types that the filter would work on.
+    /// The chain's kind does not support the filter. The text lists the payload types that do.
     #[error("filters work only on a chain of {0} payloads")]
     WrongKind(String),
     #[error("the request selects too much of block {0}: its filters overlap too often")]
@@ -30,7 +32,8 @@ pub enum RowsError {
     Store(#[from] StoreError),
 }
 
-/// Derives and compresses rows. It reuses its tables from block to block, so keep one on each thread.
+/// Derives and compresses rows. It reuses its zstd context from block to block, so keep one on each
+/// thread.
 pub struct RowEncoder(Compressor<'static>);
 
 impl RowEncoder {
@@ -38,14 +41,15 @@ impl RowEncoder {
         Compressor::new(LEVEL).map(Self)
     }
 
-    /// The values to store with a payload, each with the number of its column.
+    /// Returns the values to store with a payload, each with the number of its column.
     pub fn encode(&mut self, kind: &dyn ChainKind, payload: Bytes) -> io::Result<Vec<(u8, Bytes)>> {
         let present = (0..).zip(kind.derive_rows(payload)).filter(|(_, rows)| !rows.is_empty());
         present.map(|(column, rows)| Ok((column, pack_rows(&rows, &mut self.0)?))).collect()
     }
 }
 
-/// One column's rows as they are stored: their length and a zstd frame, or zero and the rows themselves.
+/// Encodes one column's rows for storage. The value is their length as a `u32` and then a zstd
+/// frame or, if they are small, a zero `u32` and then the rows themselves.
 pub fn pack_rows(rows: &[u8], compressor: &mut Compressor) -> io::Result<Bytes> {
     if rows.len() < MIN_COMPRESSED_BYTES {
         return Ok([&[0; 4], rows].concat().into());
@@ -54,7 +58,8 @@ pub fn pack_rows(rows: &[u8], compressor: &mut Compressor) -> io::Result<Bytes> 
 }
 
 impl Chain {
-    /// A block's rows in one column, uncompressed, from the store or the archive. It blocks the thread.
+    /// Reads a block's rows in one column from the store or the archive, and decompresses them. It
+    /// blocks the thread.
     pub fn stored_rows(&self, id: &BlockRef, column: u8) -> Result<Option<Vec<u8>>, StoreError> {
         let unpack = |stored: &[u8]| {
             let rows = match stored.split_first_chunk() {

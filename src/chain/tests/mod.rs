@@ -1,4 +1,5 @@
-//! The log against a model, and stories of the cases that matter most.
+//! Tests of the block log. They compare it with a model, and walk through the cases that matter
+//! most.
 
 mod model;
 mod property;

@@ -1,4 +1,5 @@
-//! The rules of the log, written as plainly as possible: all in memory, nothing incremental.
+//! A reference model of the log's rules. To stay simple, it keeps everything in memory and computes
+//! nothing incrementally.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -41,7 +42,7 @@ impl Model {
         self.base_parent() == Some(id) || self.blocks.contains_key(id) && !self.waiting.contains(id)
     }
 
-    /// The stored blocks from the bottom of the chain up to `id`.
+    /// Returns the stored blocks from the bottom of the chain up to `id`.
     pub fn path_to(&self, id: &BlockRef) -> Vec<BlockRef> {
         let parent = |id: &&BlockRef| self.blocks.get(*id)?.parent_link();
         let stored =

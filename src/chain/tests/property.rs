@@ -1,4 +1,4 @@
-//! Random fork trees, delivered out of order with repeats and restarts, while readers follow at
+//! Delivers random block trees out of order, with repeats and restarts, while readers follow at
 //! their own pace from random positions.
 
 use std::{cell::RefCell, collections::BTreeMap};
@@ -32,14 +32,15 @@ impl Lib {
     }
 }
 
+/// Describes how one block is generated and delivered, and what the test does after that.
 #[derive(Debug, Clone)]
 struct BlockSpec {
-    /// The parent is this many blocks back in the order of growth.
+    /// How many of the most recently generated blocks are passed over to choose the parent.
     back: usize,
     /// How far the number is above the parent's.
     rise: u64,
     lib: Lib,
-    /// How many places late it is delivered.
+    /// How many places late the block is delivered.
     delay: usize,
     then: Vec<Action>,
 }
@@ -78,7 +79,7 @@ fn spec() -> impl Strategy<Value = BlockSpec> {
         .prop_map(|(back, rise, lib, delay, then)| BlockSpec { back, rise, lib, delay, then })
 }
 
-/// The headers of a tree rooted at `start`, in the order of delivery.
+/// Generates the headers of a tree rooted at `start`, in the order of delivery.
 fn grow(start: u64, specs: &[BlockSpec]) -> Vec<Header> {
     let mut headers: Vec<Header> = Vec::new();
     for (index, spec) in specs.iter().enumerate() {
@@ -95,7 +96,7 @@ fn grow(start: u64, specs: &[BlockSpec]) -> Vec<Header> {
     order.into_iter().map(|(_, header)| header).collect()
 }
 
-/// A client that believes what its reader tells it, and checks that the story holds together.
+/// A client that applies the steps of its reader, and checks that they are consistent.
 struct Client {
     reader: Option<Reader>,
     mode: Mode,
@@ -158,7 +159,7 @@ impl Client {
     }
 }
 
-/// Returns how many segments are sealed.
+/// Compares the stored chain with the model. Returns how many segments are sealed.
 fn check_log(log: &Log, model: &Model) -> usize {
     let snapshot = log.chain.snapshot().unwrap();
     assert_eq!(snapshot.meta, log.meta(), "what is published is what is stored");

@@ -1,4 +1,4 @@
-//! One rule of the log in each test.
+//! Each test here shows one rule of the log.
 
 use std::ops::RangeInclusive;
 
@@ -13,7 +13,7 @@ use crate::{
     },
 };
 
-/// Blocks named `{branch}{number}`, the lowest being the child of `{from}{number - 1}`.
+/// Makes blocks named `{branch}{number}`. The lowest is the child of `{from}{number - 1}`.
 fn run(branch: &str, numbers: RangeInclusive<u64>, from: &str) -> Vec<Header> {
     let start = *numbers.start();
     let block = |n: u64| {
@@ -105,7 +105,7 @@ fn the_published_head_is_never_behind_what_a_reader_got() {
     let mut log = Log::new(None);
     let unpublished = log.chain.state();
     log.add(run("a", 1..=1, "a"));
-    // The moment between a commit and its publication.
+    // This recreates the moment between a commit and its publication.
     log.chain.state.send_replace(unpublished);
     assert_eq!(steps(&mut Reader::new(log.chain.clone(), None, Mode::Accepted)), ["new a1"]);
     assert_eq!(log.meta().head().unwrap().id, at(1, "a1"));
@@ -168,7 +168,7 @@ fn linking_that_a_crash_cut_short_resumes_on_open() {
     let mut log = Log::new(None);
     log.add(run("a", 1..=1, "a"));
     log.add(run("a", 3..=200, "a"));
-    // Linking commits as it goes, and the last contiguous range is still only staged.
+    // Linking commits as it goes, so only the last of the linked blocks are still uncommitted.
     push(&mut log.writer, &header((2, "a2"), (1, "a1"), 0)).unwrap();
     let stored = log.chain.store.snapshot().get(&ExtentKey(log.chain.key)).unwrap().unwrap();
     assert!(stored.waiting > 0 && !stored.frontier.is_empty(), "{stored:?}");
