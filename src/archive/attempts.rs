@@ -1,7 +1,8 @@
-//! Gets one object into the bucket and reads it back, over as many attempts as that takes.
+//! Uploads one segment object and reads it back, over as many attempts as that takes.
 //!
-//! Nothing is ever deleted from an archive, so all attempts use one name. A name is only ever given
-//! the same bytes, which makes a write harmless however late it arrives.
+//! Nothing is ever deleted from an archive, so the attempts reuse one name instead of leaving
+//! garbage. A name is only ever written with the same bytes, which makes a write harmless however
+//! late it arrives.
 
 use std::{
     ops::Range,
@@ -11,21 +12,22 @@ use std::{
 use super::{ChainArchive, Packed, Packer, Unfinished};
 use crate::store::StoreError;
 
-/// After each upload that reads back wrong, the pause doubles from the first to the second.
+/// The shortest and the longest pause after an upload that reads back wrong. The pause doubles each
+/// time.
 const PAUSES: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(600)];
 
-/// What the attempts at one object have left behind.
+/// The state that is kept between attempts to upload one object.
 #[derive(Default)]
 pub struct Attempts {
-    /// Its object may be in the bucket.
+    /// The object that was last sent. It may be in the bucket even if that attempt failed.
     sent: Option<Packed>,
-    /// How the last upload read back wrong, when, and the pause that follows.
+    /// The error of the last upload that read back wrong, its time, and the pause that follows it.
     mismatch: Option<(StoreError, Instant, Duration)>,
 }
 
 impl Attempts {
-    /// Makes one more attempt. `pack` is not called if an earlier one turns out to have worked.
-    /// [`StoreError::Corrupt`] only ever comes from `pack`, and so speaks of the store's own data.
+    /// Makes one more attempt. `pack` is not called if an earlier attempt turns out to have worked.
+    /// [`StoreError::Corrupt`] only ever comes from `pack`, so it means that local data is damaged.
     pub fn upload(
         &mut self,
         archive: &ChainArchive,
@@ -45,7 +47,8 @@ impl Attempts {
         }
         let id = self.sent.as_ref().map_or_else(|| fastrand::u64(..), |sent| sent.entry.id);
         let Unfinished { packed, upload } = pack(Packer::new(archive, numbers.clone(), id))?;
-        // The segment has gained an orphan or been compacted, so it needs another name.
+        // The bytes differ from the last attempt's, because the segment has gained an orphan or
+        // been compacted. The object therefore needs a new name.
         if self.sent.take_if(|sent| sent.entry != packed.entry).is_some() {
             drop(upload);
             return self.upload(archive, numbers, pack);

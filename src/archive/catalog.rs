@@ -1,6 +1,7 @@
-//! One generation of a chain's catalog: which blocks are archived, and where their entries are.
+//! One generation of a chain's catalog, which says which blocks are archived and where their
+//! entries are.
 //!
-//! It names pages and not objects, so it stays small however long the chain is.
+//! It names pages instead of segment objects, so it stays small however long the chain is.
 
 use std::{collections::BTreeMap, ops::Range};
 
@@ -16,25 +17,25 @@ const PAGE_SEGMENTS: u64 = if cfg!(test) { 3 } else { 1024 };
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Catalog {
-    /// Zero if none was ever published.
+    /// The number of this generation, or zero if no catalog was ever published.
     pub generation: u64,
     pub segment_size: u64,
     pub chain_id: Option<u64>,
     pub payload_type: Option<String>,
     pub simulated: bool,
-    /// In order, with holes between them.
+    /// The archived blocks as ranges in ascending order, with holes between them.
     pub contiguous_ranges: Vec<ContiguousRange>,
-    /// The numbers of the segments that are archived whole, each as one object.
+    /// The block numbers of the segments that are archived whole, each as one object.
     pub whole: Ranges,
-    /// The true parent numbers of blocks that were archived with an assumed one.
+    /// The true parent number of each block that was archived with an assumed one, by block number.
     pub parents: BTreeMap<u64, u64>,
-    /// The id of each page that has entries.
+    /// The id of each page that has entries, by the page's index.
     pub(super) pages: BTreeMap<u64, u64>,
 }
 
 impl Record for Catalog {}
 
-/// A run of blocks that link by parent.
+/// A run of blocks in which each is the parent of the next.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct ContiguousRange {
     pub first: Header,
@@ -42,6 +43,7 @@ pub struct ContiguousRange {
 }
 
 impl ContiguousRange {
+    /// Returns the range's numbers, including any that the chain skips just below its first block.
     pub fn numbers(&self) -> Range<u64> {
         let start = if self.first.is_genesis() { 0 } else { self.first.parent.number + 1 };
         start..self.last.header.number() + 1
@@ -49,12 +51,13 @@ impl ContiguousRange {
 }
 
 impl Catalog {
-    /// The numbers among which no block is missing.
+    /// Returns the numbers of all contiguous ranges, among which no block is missing.
     pub fn covered(&self) -> Ranges {
         self.contiguous_ranges.iter().map(ContiguousRange::numbers).collect()
     }
 
-    /// The numbers that may be evicted: those that are covered, and all of each whole segment.
+    /// Returns the numbers that may be evicted, which are the covered ones and all those of each
+    /// whole segment.
     pub fn held(&self) -> Ranges {
         let mut held = self.covered();
         held.add(&self.whole);
@@ -76,7 +79,8 @@ impl Catalog {
         number / self.segment_size.max(1) / PAGE_SEGMENTS
     }
 
-    /// Joins a run of blocks to its neighbours. Fails with a block that should link and does not.
+    /// Adds a contiguous range, and merges it with those that it touches or overlaps. If a block
+    /// should link to the range below it and does not, that block is the error.
     pub(super) fn join(&mut self, new: ContiguousRange) -> Result<(), BlockRef> {
         let mut all = std::mem::take(&mut self.contiguous_ranges);
         all.push(new);

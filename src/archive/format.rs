@@ -1,4 +1,5 @@
-//! The records and framing of objects. A released one changes only with a new [`VERSION`].
+//! The records in the archive's objects, and their framing as checksummed cells. A released format
+//! changes only with a new [`VERSION`].
 
 use std::{array::from_fn, ops::Range};
 
@@ -21,13 +22,15 @@ use crate::{
 
 pub const VERSION: u8 = 1;
 pub const CHECKSUM_BYTES: usize = 8;
-/// Every table has room for this many columns. Any further ones follow it.
+/// Every table encodes this many columns, counting the payload. Any further ones are appended to
+/// it.
 pub const FIXED_COLUMNS: usize = 5;
-/// A reader who wants one block fetches the headers of this many.
+/// The most blocks in one table. To read one block, a reader fetches the whole of its table.
 pub const TABLE_BLOCKS: usize = if cfg!(test) { 3 } else { 128 };
 const MAX_RECORD_BYTES: u64 = 256 << 20;
 
-/// What is stored of each block. A column's cells lie together, so a scan of one meets no others.
+/// One of the values that are stored for each block. The cells of a column are adjacent in a
+/// segment object, so a scan of one column fetches nothing of the others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Column {
     Payload,
@@ -35,7 +38,7 @@ pub enum Column {
 }
 
 impl Column {
-    /// The payload, and then these columns of rows.
+    /// Lists the payload column and then these row columns.
     pub fn all(rows: Range<u8>) -> impl Iterator<Item = Self> {
         std::iter::once(Self::Payload).chain(rows.map(Self::Rows))
     }
@@ -48,62 +51,68 @@ impl Column {
     }
 }
 
-/// Where a cell is in its object, checksum included. It is empty if there is no such cell.
+/// The byte range of a cell in its object, including the checksum. It is empty if there is no such
+/// cell.
 pub type Span = Range<u64>;
 
-/// An object as the catalog lists it: one object, with the blocks of a segment or of part of one.
+/// The catalog's entry for one segment object, which holds a whole or a partial segment.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Entry {
     pub numbers: Range<u64>,
-    /// Random, so that no name is ever given other bytes.
+    /// The random part of the object's name, which ensures that a name is never reused for other
+    /// bytes.
     pub id: u64,
-    /// The last cell of the object.
+    /// Where the directory is. It is the last cell of the object.
     pub directory: Span,
-    /// Of the whole object.
+    /// The checksum of the whole object.
     pub checksum: u64,
-    /// What [`digest`] gives for its blocks.
+    /// The [`digest`] of the object's blocks.
     pub digest: u128,
 }
 
 impl Entry {
+    /// Returns the size of the object.
     pub fn bytes(&self) -> u64 {
         self.directory.end
     }
 }
 
-/// The entries of some neighbouring segments, in order.
+/// A page of the catalog, which lists the entries of consecutive segments in order.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Page(pub Vec<Entry>);
 
+/// The table of contents at the end of a segment object.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Directory {
-    /// Each with the number of its first block.
+    /// Where each table is, with the number of its first block.
     pub tables: Vec<(u64, Span)>,
     pub orphans: Span,
     pub dictionaries: Vec<(u32, Span)>,
     pub index: Option<SegmentIndex>,
-    /// Sorted by field and shard.
+    /// Where each shard of the index is, sorted by field and shard.
     pub shards: Vec<((u8, u32), Span)>,
 }
 
-/// The headers of some neighbouring blocks, and where their cells are.
+/// The headers of consecutive blocks, and the locations of their cells.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Table {
     pub blocks: Vec<StoredBlock>,
-    /// By [`Column::index`]. There are at least [`FIXED_COLUMNS`].
+    /// The columns in the order of [`Column::index`]. There are at least [`FIXED_COLUMNS`].
     pub columns: Vec<Cells>,
 }
 
-/// One column's cells for the blocks of a table. They lie back to back.
+/// The locations of one column's cells for the blocks of a table. The cells lie back to back from
+/// `start` on.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Cells {
     pub start: u64,
-    /// One for each block, which is zero if the block has no such cell.
+    /// The length of each block's cell, or zero if the block has none.
     pub lens: Vec<u32>,
 }
 
-/// The first five columns are encoded block by block, whether the chain has them or not. Any further
-/// ones follow as a list.
+/// The first five columns are encoded block by block, whether the chain has them or not. Any
+/// further ones follow as a list. That list is left out if it is empty, so the decoder looks for
+/// remaining bytes.
 impl Encode for Table {
     fn encode<E: Encoder>(&self, encoder: &mut E) -> Result<(), EncodeError> {
         let (fixed, further) = self.columns.split_at(FIXED_COLUMNS);
@@ -135,7 +144,7 @@ impl<C> Decode<C> for Table {
     }
 }
 
-/// The headers of blocks that lost, which cursors may still name.
+/// The headers of orphaned blocks, which are kept because cursors may still name them.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Orphans(pub Vec<Header>);
 
@@ -144,7 +153,8 @@ impl Record for Directory {}
 impl Record for Table {}
 impl Record for Orphans {}
 
-/// Equal on two nodes if they hold the same payloads for the same blocks.
+/// Hashes the blocks' ids and payload checksums. Two nodes get the same digest if they hold the
+/// same payloads for the same blocks.
 pub fn digest(blocks: &[StoredBlock]) -> u128 {
     let mut digest = Xxh3::new();
     for block in blocks {
@@ -154,21 +164,24 @@ pub fn digest(blocks: &[StoredBlock]) -> u128 {
     digest.digest128()
 }
 
-/// The seed ties a cell to its place, so that good bytes from another place fail too.
+/// Computes a cell's checksum. The seed depends on the cell's location, so that a valid cell from
+/// another location fails the check too.
 pub fn checksum(content: &[u8], seed: u64) -> [u8; CHECKSUM_BYTES] {
     xxh3_64_with_seed(content, seed).to_be_bytes()
 }
 
+/// Frames content as a cell, by appending its checksum.
 pub fn cell(content: &[u8], seed: u64) -> Bytes {
     [content, &checksum(content, seed)].concat().into()
 }
 
-/// A cell's content, unless it is damaged.
+/// Returns a cell's content, or `None` if it does not match its checksum.
 pub fn content(cell: &Bytes, seed: u64) -> Option<Bytes> {
     let (content, stored) = cell.split_last_chunk()?;
     (checksum(content, seed) == *stored).then(|| cell.slice(..content.len()))
 }
 
+/// Encodes a record as the format version followed by a zstd frame.
 pub fn encode(record: &impl Record) -> Vec<u8> {
     let frame = zstd::bulk::compress(&record.to_bytes(), 3);
     [&[VERSION][..], &frame.expect("compressing into memory cannot fail")].concat()

@@ -1,7 +1,8 @@
-//! Final blocks in object storage. `schema/archive.md` describes the objects.
+//! Stores final blocks in object storage. `schema/archive.md` describes the objects.
 //!
-//! Only a chain's catalog says what exists, and each generation of it is created by a conditional
-//! write. All that it names is immutable and checksummed. Every call here blocks, for a bounded time.
+//! A chain's catalog is the only record of what exists, and each generation of it is created by a
+//! conditional write. Everything that it names is immutable and checksummed. A call that needs an
+//! answer from the bucket blocks the thread, for a bounded time.
 
 mod attempts;
 mod bucket;
@@ -37,17 +38,17 @@ use crate::{
     store::StoreError,
 };
 
-/// What all chains of a node share: the connection and the caches.
+/// The connection to the archive and its caches, which all chains of a node share.
 pub struct ArchiveClient {
     pub url: ArchiveUrl,
     bucket: Arc<Bucket>,
     spans: SpanCache,
-    /// By an object's id, and the place in it.
+    /// Decoded pages, directories and tables, keyed by their object's id and their offset in it.
     decoded: ByteCache<(u64, u64), Decoded>,
 }
 
 impl ArchiveClient {
-    /// Nothing is contacted until something is needed.
+    /// Creates a client. It does not connect until the first request.
     pub fn new(url: ArchiveUrl, budget: MemoryBudget) -> Self {
         let bucket = Arc::new(Bucket::new(url.clone()));
         Self {
@@ -58,7 +59,8 @@ impl ArchiveClient {
         }
     }
 
-    /// Checks the settings, and makes the folder of a `file:` archive that is to be written.
+    /// Checks the connection settings, and creates the folder of a `file:` archive that is to be
+    /// written.
     pub fn prepare(&self, will_write: bool) -> Result<(), StoreError> {
         if let Some(folder) = self.url.folder().filter(|_| will_write) {
             std::fs::create_dir_all(folder).map_err(|error| self.bucket.unavailable(error))?;
@@ -66,8 +68,8 @@ impl ArchiveClient {
         self.bucket.client().map(drop)
     }
 
-    /// From now on, a read that fails gives its error within seconds, because a client may be
-    /// waiting. Until then it is retried for a minute, which suits an offline command.
+    /// Makes failing reads return their error within seconds from now on, because a client may be
+    /// waiting. Until this is called they are retried for a minute, which suits an offline command.
     pub fn serve_clients(&self) {
         self.bucket.serve_clients();
     }

@@ -1,4 +1,5 @@
-//! Reads one object by ranged requests. Nothing leaves here before its checksum has been checked.
+//! Reads one segment object with range requests. Each cell is verified against its checksum before
+//! it is used.
 
 use std::{any::Any, ops::Range, sync::Arc};
 
@@ -20,11 +21,13 @@ use crate::{
     },
 };
 
-/// Fetching this much that nobody wants costs less than another request.
+/// Cells that are at most this far apart are fetched together, because the unwanted bytes between
+/// them cost less than another request.
 pub(super) const MAX_GAP_BYTES: u64 = 4 << 10;
+/// Neighbouring cells are merged into one request only up to this size.
 pub(super) const MAX_RUN_BYTES: u64 = 4 << 20;
 
-/// Something that was decoded from the archive, and its size in memory.
+/// A cached value that was decoded from the archive, and its size in memory.
 #[derive(Clone)]
 pub(super) struct Decoded(Arc<dyn Any + Send + Sync>, usize);
 
@@ -35,6 +38,8 @@ impl Weigh for Decoded {
 }
 
 impl ArchiveClient {
+    /// Returns a value from the cache of decoded records. On a miss, `load` gives the value and its
+    /// size.
     pub(super) fn decoded<T: Any + Send + Sync>(
         &self,
         key: (u64, u64),
@@ -49,6 +54,7 @@ impl ArchiveClient {
 /// A block, and where its cell is in each column.
 pub(super) type Located = (StoredBlock, Vec<Span>);
 
+/// An open segment object. Its directory is in memory, and everything else is fetched on demand.
 pub struct SegmentObject {
     client: Arc<ArchiveClient>,
     failed_reads: Arc<FailedReads>,
@@ -78,6 +84,7 @@ impl SegmentObject {
         })
     }
 
+    /// Returns a cell's content, and notes a failure for the audit.
     fn read(&self, span: &Span) -> Result<Bytes, StoreError> {
         self.fetch(span).inspect_err(|_| self.failed_reads.note_cell(&self.entry, span))
     }
@@ -98,7 +105,7 @@ impl SegmentObject {
         format::decode(&self.read(span)?)
     }
 
-    /// Starts to fetch runs of cells, given in order, in as few requests as is worthwhile.
+    /// Starts to fetch these cells, which must be in order. Nearby cells share a request.
     pub(super) fn expect(&self, spans: impl IntoIterator<Item = Span>) {
         let mut runs: Vec<Span> = Vec::new();
         for span in spans {
@@ -131,7 +138,8 @@ impl SegmentObject {
         })
     }
 
-    /// The tables that hold any number that is wanted, fetched together.
+    /// Returns the tables whose range of numbers `is_wanted` accepts. Those that are not cached are
+    /// requested together.
     pub(super) fn tables(
         &self,
         is_wanted: impl Fn(Range<u64>) -> bool,
@@ -145,7 +153,8 @@ impl SegmentObject {
         spans.into_iter().map(|span| self.table(span))
     }
 
-    /// Adds blocks from one end of a range, until there are `limit`.
+    /// Appends blocks to `blocks`, starting from one end of a range, until it holds `limit` of
+    /// them.
     pub(super) fn add_blocks(
         &self,
         numbers: &Range<u64>,
@@ -180,7 +189,8 @@ impl SegmentObject {
         Ok(())
     }
 
-    /// `None` if the block is not one of this object's, or has nothing in that column.
+    /// Reads a block's value in one column. Returns `None` if the block is not in this object, or
+    /// has nothing in that column.
     pub fn cell(&self, id: &BlockRef, column: Column) -> Result<Option<Bytes>, StoreError> {
         let tables = &self.directory.tables;
         let Some((_, span)) =
@@ -204,7 +214,8 @@ impl SegmentObject {
         found.map(|(_, span)| self.read(span)).transpose()
     }
 
-    /// Only a whole segment of a chain that can be filtered has one.
+    /// Returns the description of the object's index. Only a whole segment of an indexed chain has
+    /// one.
     pub fn index(&self) -> Option<&SegmentIndex> {
         self.directory.index.as_ref()
     }
@@ -214,7 +225,7 @@ impl SegmentObject {
         Some(&shards[shards.binary_search_by_key(&(field, shard), |(key, _)| *key).ok()?].1)
     }
 
-    /// Starts to fetch these shards, which come in order.
+    /// Starts to fetch these shards of a field's index, which must be in ascending order.
     pub fn expect_shards(&self, field: u8, shards: impl Iterator<Item = u32>) {
         self.expect(shards.filter_map(|shard| self.shard_span(field, shard).cloned()));
     }

@@ -1,4 +1,4 @@
-//! Writes one object, cell by cell, straight into its upload.
+//! Builds one segment object cell by cell, and streams it into its upload.
 
 use std::ops::Range;
 
@@ -20,19 +20,22 @@ use crate::{
     },
 };
 
-/// An object that no catalog names yet. It is published only after it has been read back whole.
+/// A segment object that no catalog names yet. It is published only after it has been read back in
+/// full.
 #[derive(Debug, Clone)]
 pub struct Packed {
     pub entry: Entry,
     pub(super) contiguous_range: ContiguousRange,
 }
 
-/// An object with all its cells, whose object does not appear until the upload is finished.
+/// A segment object whose cells are all written. It does not appear in the bucket until its upload
+/// is finished.
 pub struct Unfinished {
     pub(super) packed: Packed,
     pub(super) upload: Upload,
 }
 
+/// Writes a segment object. Add the dictionaries and the index first, and then call `finish`.
 pub struct Packer {
     numbers: Range<u64>,
     id: u64,
@@ -43,7 +46,8 @@ pub struct Packer {
 }
 
 impl Packer {
-    /// The numbers lie within one segment, and none of their blocks is missing.
+    /// Starts an object for these numbers. They must lie within one segment, and none of their
+    /// blocks may be missing.
     pub(super) fn new(archive: &ChainArchive, numbers: Range<u64>, id: u64) -> Self {
         let upload =
             Upload::new(archive.client.bucket.clone(), archive.object_path(numbers.start, id));
@@ -66,7 +70,7 @@ impl Packer {
         Ok(())
     }
 
-    /// `read` gives a field's shard, unless that is empty.
+    /// Adds the segment's index. `read` returns one shard of a field, or `None` if that is empty.
     pub fn index(
         &mut self,
         index: SegmentIndex,
@@ -84,7 +88,8 @@ impl Packer {
         Ok(())
     }
 
-    /// Adds the blocks, of which there is at least one, and the directory.
+    /// Adds the blocks' cells column by column, and then the tables, the orphans and the directory.
+    /// There must be at least one block.
     pub fn finish(
         mut self,
         blocks: &[StoredBlock],

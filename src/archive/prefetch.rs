@@ -1,7 +1,8 @@
-//! Fetches what a reader will want before it asks.
+//! Fetches evicted blocks from the archive before a reader asks for them.
 //!
-//! Each object ahead gets a plan, made on another thread: the blocks that matter, and the ranges that
-//! hold the columns that the reader needs of them. Ranges are then requested in order, a window ahead.
+//! A background thread makes a plan for each segment object ahead of the reader. The plan lists the
+//! blocks that may match, and the byte ranges of the columns that the reader needs. Those ranges
+//! are then requested in order, up to a window ahead of the reader.
 
 use std::{
     collections::VecDeque,
@@ -20,19 +21,22 @@ use super::{
 };
 use crate::store::StoreError;
 
-/// A reader's window grows from the first to the second, so a short read wastes little.
+/// The smallest and the largest prefetch window, if the cache has space for it. The window grows as
+/// the reader advances, so a short read wastes little.
 const WINDOW_BYTES: Range<u64> = 8 << 20..32 << 20;
+/// The most runs that are requested ahead of one reader.
 const MAX_RUNS: usize = 48;
+/// The most objects that are planned ahead of one reader.
 const MAX_PLANS: usize = 32;
 
-/// Only its pool of blocking threads is used.
+/// The threads that make plans. Only the runtime's blocking threads are used.
 static PLANNERS: LazyLock<Runtime> = LazyLock::new(|| {
     let mut builder = Builder::new_current_thread();
     builder.max_blocking_threads(MAX_PLANS).thread_name("prefetch");
     builder.build().expect("a runtime without drivers needs nothing from the system")
 });
 
-/// The columns that a reader will ask for.
+/// The set of columns that a reader will ask for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Projection(u32);
 
@@ -48,6 +52,7 @@ impl Projection {
         self.0.unbounded_shr(column_index as u32) & 1 == 1
     }
 
+    /// Returns these columns if they are needed, and otherwise none.
     pub fn when(self, is_needed: bool) -> Self {
         if is_needed { self } else { Self::default() }
     }
@@ -61,24 +66,28 @@ impl BitOr for Projection {
     }
 }
 
-/// Chooses among an object's blocks by its index.
+/// Uses a segment object's index to choose the blocks that are worth fetching.
 pub trait Predicate: Send + Sync {
-    /// Counted from the object's start. `None` is all of them.
+    /// Returns the blocks that may match, as offsets from the object's first number. `None` means
+    /// that any of them may.
     fn evaluate(&self, object: &SegmentObject) -> Result<Option<RoaringBitmap>, StoreError>;
 
-    /// Whether it reads so much of an index that few should be read at once.
+    /// Whether the predicate reads so much of each index that only a few objects should be planned
+    /// at once.
     fn is_heavy(&self) -> bool;
 }
 
+/// Neighbouring cells of one column, which are fetched with one request.
 struct Run {
     numbers: Range<u64>,
     span: Span,
 }
 
+/// What to fetch from one segment object.
 struct Plan {
     object: Arc<SegmentObject>,
     candidates: Option<RoaringBitmap>,
-    /// By their first block.
+    /// The runs of all needed columns, sorted by their first block.
     runs: Vec<Run>,
     bytes: u64,
 }
@@ -90,7 +99,7 @@ struct PrefetchSpec {
     end: u64,
 }
 
-/// It does nothing until its reader reaches an evicted block.
+/// Prefetches for one reader. It does nothing until the reader reaches an evicted block.
 #[derive(Default)]
 pub struct Prefetcher {
     archive: Option<Arc<ChainArchive>>,
@@ -98,25 +107,26 @@ pub struct Prefetcher {
     pass: Option<Box<Pass>>,
 }
 
-/// One pass upward through evicted blocks.
+/// The state of one upward scan through evicted blocks. It is discarded if the reader moves back.
 struct Pass {
     archive: Arc<ChainArchive>,
+    /// The number that the reader has reached.
     at: u64,
-    /// Where the next plan starts.
+    /// The number at which the next plan starts.
     next: u64,
     plans: VecDeque<Planned>,
-    /// The runs that were requested and are not passed yet.
+    /// The runs that were requested, and that the reader has not passed yet.
     requested: Vec<Requested>,
-    /// How many objects are planned ahead. It doubles with each that the reader passes.
+    /// How many objects are planned ahead. It doubles with each one that the reader passes.
     depth: usize,
     passed_bytes: u64,
 }
 
-/// The plan for one object, which may still be in the making.
+/// The plan for one object, which a planner thread may still be making.
 struct Planned {
     numbers: Range<u64>,
     plan: Answer<Arc<Plan>>,
-    /// How many of its runs are requested or passed.
+    /// How many of the plan's runs have been requested or passed.
     runs_done: usize,
 }
 
@@ -127,22 +137,27 @@ struct Requested {
 }
 
 impl Prefetcher {
-    /// Nothing is fetched from `end` on.
+    /// Creates a prefetcher for these columns of the blocks below `end`.
     pub fn new(archive: Option<Arc<ChainArchive>>, projection: Projection, end: u64) -> Self {
         Self { archive, spec: PrefetchSpec { projection, predicate: None, end }, pass: None }
     }
 
+    /// Returns a new prefetcher like this one, which fetches only the blocks that the predicate
+    /// chooses.
     pub fn with_predicate(&self, predicate: Arc<dyn Predicate>) -> Self {
         let spec = PrefetchSpec { predicate: Some(predicate), ..self.spec.clone() };
         Self { archive: self.archive.clone(), spec, pass: None }
     }
 
-    /// Says that the reader is about to read this block. A failure is left for that read to meet.
+    /// Announces that the reader is about to read this block. It blocks the thread until the
+    /// block's object is planned. Errors are ignored, because the read itself will report them.
     pub fn reach(&mut self, number: u64) {
         let _ = self.plan_at(number);
     }
 
-    /// What was picked in the object with this number. `None` if that has no index, or is not evicted.
+    /// Returns the blocks that the predicate chose in the object with this number. Returns `None`
+    /// if there is no predicate, the object has no index, or the number is not evicted. It blocks
+    /// the thread.
     pub fn candidates(&mut self, number: u64) -> Result<Option<RoaringBitmap>, StoreError> {
         Ok(self.plan_at(number)?.and_then(|plan| plan.candidates.clone()))
     }
@@ -176,12 +191,15 @@ impl Pass {
         }
     }
 
-    /// All readers' windows together take a third of the cache.
+    /// Returns the largest window that this reader may use. The windows of all readers together
+    /// take at most a third of the cache.
     fn share(&self) -> u64 {
         let spans = &self.archive.client.spans;
         WINDOW_BYTES.end.min(spans.capacity / 3 / spans.readers.load(Relaxed) as u64)
     }
 
+    /// Moves the reader to the start of `numbers`, and plans and requests further ahead. Returns
+    /// the plan of the object that the reader is in.
     fn advance(
         &mut self,
         numbers: Range<u64>,
@@ -231,6 +249,8 @@ impl Pass {
         Ok(current)
     }
 
+    /// Requests planned runs in order until the window is full. A run that the reader has reached
+    /// is requested even then.
     fn request(&mut self, window: u64) {
         let mut bytes: u64 = self.requested.iter().map(|run| run.bytes).sum();
         for Planned { plan, runs_done, .. } in &mut self.plans {
@@ -258,6 +278,7 @@ impl Drop for Pass {
     }
 }
 
+/// Works out which byte ranges of an object the reader needs, from block `from` on.
 fn plan(
     archive: &ChainArchive,
     entry: &Entry,

@@ -1,5 +1,5 @@
-//! Ranges of objects that are in memory or on their way. The oldest go first, so what is read ahead
-//! stays for as long as it takes to fill the cache once.
+//! A cache of the byte ranges of objects that have been fetched or requested. The oldest are
+//! evicted first, so prefetched data stays for as long as it takes to fill the cache once.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -16,7 +16,7 @@ use super::{
 };
 use crate::store::StoreError;
 
-/// What an entry costs apart from its bytes.
+/// The memory overhead that is charged for each range, on top of its bytes.
 const ENTRY_BYTES: u64 = 512;
 
 /// An object's id, and where the range starts.
@@ -24,9 +24,11 @@ type Key = (u64, u64);
 
 #[derive(Default)]
 struct Cached {
-    /// With their ends. None lies within another, so only the nearest below a place can cover it.
+    /// Each range's end and its bytes. No range lies within another, so it is enough to look at the
+    /// nearest one that starts at or below an offset.
     ranges: BTreeMap<Key, (u64, Answer<Bytes>)>,
-    /// With their weights, which count until they leave this queue.
+    /// The keys from oldest to newest, each with its size. The size counts towards `bytes` until
+    /// the key leaves this queue, even if its range was removed earlier.
     order: VecDeque<(Key, u64)>,
     bytes: u64,
 }
@@ -35,12 +37,12 @@ pub struct SpanCache {
     bucket: Arc<Bucket>,
     cached: Mutex<Cached>,
     pub capacity: u64,
-    /// Readers who are reading ahead, and so share the capacity.
+    /// How many readers are prefetching now. They share the capacity.
     pub readers: AtomicUsize,
 }
 
 impl Cached {
-    /// The range that holds this place. A request that failed holds nothing.
+    /// Finds the range that contains this offset. A range whose request failed is removed instead.
     fn at(&mut self, id: u64, offset: u64) -> Option<(Span, Answer<Bytes>)> {
         let (&key, (end, answer)) = self.ranges.range((id, 0)..=(id, offset)).next_back()?;
         if matches!(answer.get(), Some(Err(_))) {
@@ -61,7 +63,8 @@ impl SpanCache {
         }
     }
 
-    /// Starts to fetch a run of whole cells, less those at its start that are held.
+    /// Starts to fetch a run of whole cells, leaving out any at its start that are cached or
+    /// already requested.
     pub fn expect(&self, id: u64, path: &Path, mut span: Span) {
         let mut cached = self.cached.lock();
         while !span.is_empty() {
@@ -72,7 +75,8 @@ impl SpanCache {
         }
     }
 
-    /// A cell, or less if the object ends too soon.
+    /// Returns a cell's bytes, which are fewer than asked for if the object is truncated. It blocks
+    /// the thread.
     pub fn get(&self, id: u64, path: &Path, span: &Span) -> Result<Bytes, StoreError> {
         let mut cached = self.cached.lock();
         let found = cached.at(id, span.start).filter(|(found, _)| span.end <= found.end);
@@ -84,7 +88,7 @@ impl SpanCache {
         Ok(bytes.slice(within(span.start)..within(span.end)))
     }
 
-    /// Drops damaged bytes, so that the next reader asks again.
+    /// Drops the range that contains a damaged cell, so that the next reader fetches it again.
     pub fn forget(&self, id: u64, offset: u64) {
         let mut cached = self.cached.lock();
         if let Some((found, _)) = cached.at(id, offset) {

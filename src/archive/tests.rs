@@ -14,13 +14,13 @@ use crate::{
     testing::seeded,
 };
 
-/// More than a table has fixed room for.
+/// There are more columns here than the fixed part of a table holds.
 const ROW_COLUMNS: Range<u8> = 0..6;
 const SEGMENT: u64 = 10;
 
 type WithCells = (StoredBlock, Vec<Option<Bytes>>);
 
-/// A view with empty caches, for which everything is evicted.
+/// Opens the archive with empty caches, and with every block marked as evicted.
 fn archive(folder: &TempDir) -> Arc<ChainArchive> {
     let url = ::url::Url::from_file_path(folder.path()).unwrap().as_str().parse().unwrap();
     let record = Archived { evicted: std::iter::once(0..u64::MAX).collect(), ..Default::default() };
@@ -165,7 +165,7 @@ fn of_two_writers_who_start_from_one_generation_only_the_first_publishes() {
         let base = second.poll().unwrap();
         assert_eq!(publish(&first, &base, object).unwrap().generation, generation);
         assert_eq!(publish(&second, &base, object), None);
-        // The hint only saves a search.
+        // The hint only shortens the search, so a wrong one must not change the result.
         for hint in ["", "1", "999"] {
             fs::write(folder.path().join("chains/c/catalog/latest"), hint).unwrap();
             assert_eq!(archive(&folder).load().unwrap().generation, generation);

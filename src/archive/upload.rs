@@ -1,5 +1,5 @@
-//! Writes one object of any size, with two parts in memory at most. A request that fails is sent
-//! again by itself, so the parts before it are kept.
+//! Uploads one object of any size, with at most two parts in memory. A request that fails is
+//! retried on its own, so the parts before it are not sent again.
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
@@ -17,17 +17,20 @@ use super::{
 };
 use crate::store::StoreError;
 
-/// Some services want all parts but the last to be equal. They allow 10,000.
+/// The size of every part but the last. Some services require equal parts, and allow 10,000 of
+/// them.
 pub const PART_BYTES: usize = 8 << 20;
-/// Joining the parts may take as long as sending several.
+/// The request that completes an upload gets the time limit for this many bytes, because joining
+/// the parts may take as long as sending several.
 const JOINING_BYTES: u64 = 8 * PART_BYTES as u64;
 
 /// A multipart upload that has begun.
 #[derive(Clone)]
 enum Multipart {
-    /// The caller numbers the parts, so that any request can be repeated.
+    /// An upload to a service. The caller numbers the parts, so that any request can be repeated.
     Service(Arc<dyn MultipartStore>, MultipartId),
-    /// The library numbers the parts. Requests to a folder are never repeated.
+    /// An upload to a folder. The library numbers the parts, which is safe because requests to a
+    /// folder are never repeated.
     Folder(Arc<Mutex<Box<dyn MultipartUpload>>>),
 }
 
@@ -57,7 +60,8 @@ impl Multipart {
     ) -> object_store::Result<()> {
         match self {
             Self::Service(store, id) => match store.complete_multipart(&path, &id, parts).await {
-                // A service may have forgotten an upload that it completed, though the reply was lost.
+                // If the reply to an earlier attempt was lost, the service may have completed the
+                // upload and forgotten its id. So it is enough that the object exists.
                 Err(error) => client.objects.head(&path).await.map(drop).map_err(|_| error),
                 Ok(_) => Ok(()),
             },
@@ -105,6 +109,7 @@ impl Upload {
         Ok(())
     }
 
+    /// Waits for the previous part, and starts to send the buffer as the next one.
     fn send(&mut self) -> Result<Multipart, StoreError> {
         self.wait_for_part()?;
         let multipart = match &self.multipart {
@@ -126,8 +131,8 @@ impl Upload {
         Ok(multipart)
     }
 
-    /// The object appears whole or not at all. It may appear after an error too, and only reading
-    /// it back shows what it holds.
+    /// Completes the upload. The object appears whole or not at all. It may appear even after an
+    /// error, and only reading it back shows what it holds.
     pub fn finish(mut self) -> Result<(), StoreError> {
         let path = self.path.clone();
         if self.multipart.is_none() {

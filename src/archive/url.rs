@@ -1,5 +1,5 @@
-//! Where an archive is, and the client for it. Credentials come from the environment alone, so the
-//! URL can be stored and shown.
+//! Parses an archive's URL and builds the client for it. Credentials come only from the
+//! environment, so the URL is safe to store and to print.
 
 use std::{fmt, path::PathBuf, str::FromStr, sync::Arc, time::Duration};
 
@@ -15,8 +15,8 @@ use object_store::{
 };
 use url::Url;
 
-/// The library's own retries, which take 1.3 s of pauses at most. A reader is better served by an
-/// error than by more.
+/// The retries that the client library makes itself, with at most 1.3 s of pauses in all. A waiting
+/// reader is better served by an error than by more retries.
 const RETRY: RetryConfig = RetryConfig {
     max_retries: 5,
     retry_timeout: Duration::from_secs(5),
@@ -26,13 +26,14 @@ const RETRY: RetryConfig = RetryConfig {
         base: 2.0,
     },
 };
-/// Each request has a limit of ours, by its size. The library's default of 30 s would cut it short.
+/// This effectively disables the library's timeout. Each request has its own limit that grows with
+/// its size, and the library's default of 30 s would cut that short.
 const LIBRARY_TIMEOUT: &str = "1day";
 
 #[derive(Clone)]
 pub(super) struct Client {
     pub objects: Arc<dyn ObjectStore>,
-    /// A folder has none.
+    /// The interface for uploading numbered parts, which a `file:` archive lacks.
     pub multipart: Option<Arc<dyn MultipartStore>>,
 }
 
@@ -84,13 +85,14 @@ impl ArchiveUrl {
         }
     }
 
+    /// Makes a client whose paths are relative to the URL's prefix.
     fn within(&self, bucket: impl ObjectStore + MultipartStore) -> object_store::Result<Client> {
         let store = Arc::new(PrefixStore::new(bucket, Path::from_url_path(self.0.path())?));
         Ok(Client { objects: store.clone(), multipart: Some(store) })
     }
 }
 
-/// The operator's own limit, if this variable sets one.
+/// Returns the timeout that the operator set in this variable, or else [`LIBRARY_TIMEOUT`].
 fn timeout(variable: &str) -> String {
     std::env::var(variable).unwrap_or_else(|_| LIBRARY_TIMEOUT.to_owned())
 }
@@ -106,7 +108,8 @@ fn azure() -> MicrosoftAzureBuilder {
     MicrosoftAzureBuilder::from_env().with_retry(RETRY).with_config(key, timeout("AZURE_TIMEOUT"))
 }
 
-/// An endpoint that is given as `http:` needs no second variable to allow that.
+/// Configures the S3 client from the environment. An `http:` endpoint is allowed without a second
+/// variable to permit it.
 fn s3() -> AmazonS3Builder {
     let key = AmazonS3ConfigKey::Client(ClientConfigKey::Timeout);
     let builder =

@@ -1,7 +1,7 @@
 //! The operations on the object store.
 //!
-//! Any request may be sent again, because its reply may be lost. So each write here has the same
-//! effect however often it arrives, and in whatever order.
+//! Any request may be sent again, because its reply may be lost. So each write here is safe to
+//! repeat, and harmless however late it arrives.
 
 mod request;
 
@@ -25,9 +25,11 @@ use crate::{
     text::printable,
 };
 
+/// The size limit for an object that is read in one request, such as a catalog or a page.
 const MAX_WHOLE_BYTES: u64 = 64 << 20;
 const MAX_CAUSE_CHARS: usize = 400;
 
+/// Counters of the requests to the archive and the bytes that they carried.
 #[derive(Debug, Default)]
 pub struct Traffic {
     pub requests: AtomicU64,
@@ -53,6 +55,7 @@ impl Bucket {
         }
     }
 
+    /// Returns the object store's client, which is built on first use.
     pub fn client(&self) -> Result<Client, StoreError> {
         if let Some(client) = self.client.get() {
             return Ok(client.clone());
@@ -61,7 +64,8 @@ impl Bucket {
         Ok(self.client.get_or_init(|| client).clone())
     }
 
-    /// A client's error may quote a signed URL, so queries are cut out.
+    /// Builds the error for an unavailable archive. The cause may quote a signed URL, so query
+    /// strings are removed from it.
     pub fn unavailable(&self, cause: impl Display) -> StoreError {
         let cause = cause.to_string();
         let words = cause.split_whitespace().filter_map(|word| word.split('?').next());
@@ -70,7 +74,8 @@ impl Bucket {
         Transient::Archive { url: self.url.to_string().into(), cause }.into()
     }
 
-    /// It may give less, if the object is shorter than it should be.
+    /// Starts to fetch a byte range. The answer may be shorter than the range if the object is
+    /// truncated.
     pub fn range(self: &Arc<Self>, retry: Retry, path: Path, range: Range<u64>) -> Answer<Bytes> {
         let bucket = self.clone();
         self.start(retry, range.end - range.start, async move |client| {
@@ -80,7 +85,7 @@ impl Bucket {
         })
     }
 
-    /// All of a small object, if it exists.
+    /// Reads all of a small object, or returns `None` if it does not exist.
     pub fn get(self: &Arc<Self>, path: Path) -> Result<Option<Bytes>, StoreError> {
         let bucket = self.clone();
         wait(
@@ -93,7 +98,8 @@ impl Bucket {
     async fn whole(&self, client: &Client, path: &Path) -> object_store::Result<Option<Bytes>> {
         let bytes = match client.objects.get(path).await {
             Err(Error::NotFound { .. }) => return Ok(None),
-            // It fails its checksum like any other damaged object.
+            // An oversized object is not downloaded. It reads as empty, and so fails its checksum
+            // like any other damaged object.
             Ok(found) if found.meta.size > MAX_WHOLE_BYTES => Bytes::new(),
             found => found?.bytes().await?,
         };
@@ -101,6 +107,7 @@ impl Bucket {
         Ok(Some(bytes))
     }
 
+    /// Returns an object's size, or `None` if it does not exist.
     pub fn size(self: &Arc<Self>, retry: Retry, path: Path) -> Result<Option<u64>, StoreError> {
         wait(&self.start(retry, 0, async move |client| match client.objects.head(&path).await {
             Err(Error::NotFound { .. }) => Ok(None),
@@ -108,7 +115,7 @@ impl Bucket {
         }))
     }
 
-    /// Writes an object, in place of any that has its name.
+    /// Writes an object, replacing any that has the same name.
     pub fn put(self: &Arc<Self>, retry: Retry, path: Path, bytes: Bytes) -> Result<(), StoreError> {
         let len = bytes.len() as u64;
         wait(&self.start(retry, len, async move |client| {
@@ -118,10 +125,12 @@ impl Bucket {
         Ok(())
     }
 
-    /// Writes a small object unless one has its name. Returns whether these bytes are now there.
+    /// Writes a small object unless one with that name exists. Returns whether the object now holds
+    /// these bytes.
     ///
-    /// Only reading the object decides that. The client reports `AlreadyExists` also for a 409, after
-    /// which nothing may exist, and for the repeat of a write whose first reply was lost.
+    /// Only reading the object back can decide that. The client library also reports
+    /// `AlreadyExists` for a 409, after which nothing may exist, and for the retry of a write whose
+    /// first reply was lost.
     pub fn create(self: &Arc<Self>, path: Path, bytes: Bytes) -> Result<bool, StoreError> {
         let bucket = self.clone();
         let len = bytes.len() as u64;

@@ -1,4 +1,4 @@
-//! Runs requests on threads of their own, each within a time limit, and retries those that fail.
+//! Runs requests on a runtime of their own, each within a time limit, and retries those that fail.
 
 use std::{
     sync::{
@@ -21,15 +21,18 @@ use crate::store::StoreError;
 
 const MAX_REQUESTS: usize = 64;
 const TIME_LIMIT: Duration = Duration::from_secs(10);
-/// A request gets a second more for each time this much that it carries.
+/// The slowest transfer rate that is tolerated, in bytes a second. A request's time limit grows by
+/// a second for each multiple of this that it carries.
 const SLOWEST_BYTES: u64 = 512 << 10;
-/// A quicker failure holds nobody up, and may concern only one object.
+/// A failure counts as slow after this long. A quicker one does not hold up the queue, and may
+/// concern only one object.
 const SLOW_FAILURE: Duration = Duration::from_secs(3);
-/// For this long after a slow failure, short requests fail at once, which empties the queue.
+/// For this long after a [`Retry::Short`] request fails slowly, other such requests fail at once,
+/// which drains the queue.
 const FAIL_FAST_TIME: Duration = Duration::from_secs(1);
 /// How long [`Retry::Long`] goes on after the first failure.
 const RETRY_TIME: Duration = Duration::from_secs(60);
-/// The pause between attempts doubles from the first to the second.
+/// The shortest and the longest pause between attempts. The pause doubles each time.
 const PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(5)];
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
@@ -41,6 +44,7 @@ static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
 /// The outcome of a request, which any number of threads can wait for.
 pub type Answer<T> = Arc<OnceLock<Result<T, StoreError>>>;
 
+/// Returns the outcome of a request. It blocks the thread until the request has ended.
 pub fn wait<T: Clone>(answer: &Answer<T>) -> Result<T, StoreError> {
     answer.wait().clone()
 }
@@ -48,13 +52,15 @@ pub fn wait<T: Clone>(answer: &Answer<T>) -> Result<T, StoreError> {
 /// How long a failing request is retried.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Retry {
-    /// Only by the client library, for about a second. This suits a read that a client waits for.
+    /// Only the client library retries, for about a second. This suits a read that a client waits
+    /// for.
     Short,
-    /// For a minute. This suits a request whose failure would waste a long upload or a long command.
+    /// The request is retried for a minute. This suits one whose failure would waste a long upload
+    /// or a long command.
     Long,
 }
 
-/// What a bucket's requests share.
+/// The concurrency limit and the failure state that all requests to a bucket share.
 pub(super) struct Requests {
     permits: Semaphore,
     has_clients: AtomicBool,
@@ -79,29 +85,31 @@ impl Requests {
 
 enum Failure {
     TimedOut,
-    /// A 5xx, a 409 or a broken connection, for example.
+    /// A retry may help, as after a 5xx, a 409 or a broken connection.
     Transient,
-    /// A 403 or a 404, for example.
+    /// A retry will not help, as after a 403 or a 404.
     Permanent,
 }
 
 impl Bucket {
-    /// From now on, a read that fails gives its error soon.
+    /// Switches ordinary reads to [`Retry::Short`], because clients may be waiting for them.
     pub fn serve_clients(&self) {
         self.requests.has_clients.store(true, Relaxed);
     }
 
-    /// The policy for an ordinary read: short in a node, and long in an offline command.
+    /// Returns the policy for an ordinary read, which is short in a node and long in an offline
+    /// command.
     pub fn read_retry(&self) -> Retry {
         if self.requests.has_clients.load(Relaxed) { Retry::Short } else { Retry::Long }
     }
 
-    /// The error of a request that is still being retried.
+    /// Returns the error of a request that is still being retried, if there is one.
     pub fn retrying(&self) -> Option<StoreError> {
         self.requests.retrying.lock().iter().find_map(Weak::upgrade).map(Arc::unwrap_or_clone)
     }
 
-    /// Starts a request that carries about this many bytes.
+    /// Starts a request in the background. `bytes` is about how much it carries, and sets its time
+    /// limit.
     pub fn start<T, F>(
         self: &Arc<Self>,
         retry: Retry,
@@ -158,7 +166,7 @@ impl Bucket {
         }
     }
 
-    /// The error is shown for as long as the caller keeps it.
+    /// Makes [`Self::retrying`] report the error for as long as the caller keeps its `Arc`.
     fn report_retry(&self, error: &Arc<StoreError>) {
         let mut retrying = self.requests.retrying.lock();
         retrying.retain(|error| error.strong_count() > 0);
@@ -207,7 +215,7 @@ impl Bucket {
     }
 }
 
-/// The clock is paused, and the requests are scripted and never use the client.
+/// These tests pause the clock. Their requests are scripted, and never use the client.
 #[cfg(test)]
 mod tests {
     use super::*;

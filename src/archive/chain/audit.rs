@@ -1,7 +1,8 @@
-//! Finds out whether the archive still holds what a node relies on.
+//! Checks that the archive still holds what a node relies on.
 //!
-//! One failed read proves nothing, so a reader only notes what it could not get. A thread reads that
-//! again, past every cache, and reports it for as long as it stays missing, damaged or out of reach.
+//! One failed read proves nothing, so a reader only notes what it could not get. A background
+//! thread reads that again, bypassing every cache, and reports it for as long as it stays missing,
+//! damaged or unreachable.
 
 use std::{
     collections::BTreeMap,
@@ -27,10 +28,11 @@ use crate::{
 const TICK: Duration = Duration::from_secs(2);
 /// How often the catalog is checked while no read fails.
 const CATALOG_PERIOD: Duration = Duration::from_secs(60);
-/// Beyond these, a cell is noted only when a read of it fails again later.
+/// The most failed cells that are remembered. Any other is noted only if a read of it fails again
+/// once there is space.
 const MAX_CELLS: usize = 64;
 
-/// What could not be read, and has not been read since.
+/// The catalog, pages and cells that failed to be read, and that the audit has not yet found sound.
 #[derive(Default)]
 pub(in crate::archive) struct FailedReads(Mutex<Failed>);
 
@@ -39,7 +41,7 @@ struct Failed {
     catalog: bool,
     /// The pages that are not yet known to be sound, by index.
     pages: Ranges,
-    /// One cell for each object, by the object's id.
+    /// One failed cell for each object, by the object's id.
     cells: BTreeMap<u64, (Entry, Span)>,
 }
 
@@ -61,8 +63,9 @@ impl FailedReads {
 }
 
 impl ChainArchive {
-    /// Starts the thread, unless it runs already. It ends with the chain's archive. If blocks are evicted, it
-    /// begins by reading every page of the catalog. `remedy` is the advice for when something is lost.
+    /// Starts the audit thread, unless it is running already. The thread ends when this archive is
+    /// dropped. If any blocks are evicted, it begins by reading every page of the catalog. `remedy`
+    /// is the advice that is added to the error when something is lost.
     pub fn start_audit(self: &Arc<Self>, chain: &str, remedy: String) -> io::Result<()> {
         if self.is_audited.swap(true, Relaxed) {
             return Ok(());
@@ -103,7 +106,7 @@ impl ChainArchive {
                 }
                 *reported = Some(ArchiveFailure { cause, is_permanent: true });
             }
-            // An outage does not show that what was lost is back.
+            // A loss stays reported during an outage, which does not show that it was repaired.
             Err(_) if was_lost => {}
             Err(error) => {
                 if reported.is_none() {
@@ -114,14 +117,15 @@ impl ChainArchive {
         }
     }
 
-    /// Reads again what has failed, and forgets what is sound. [`StoreError::Corrupt`] means that
-    /// the archive answered, and that something in it is missing or damaged.
+    /// Repeats the reads that failed, and forgets those that now succeed. [`StoreError::Corrupt`]
+    /// means that the archive answered, and that something in it is missing or damaged.
     fn audit(&self) -> Result<(), StoreError> {
         let failed = self.failed_reads.0.lock().clone();
         if failed == Failed::default() {
             return Ok(());
         }
-        // Read first, because a newer catalog always holds what was evicted under an older one.
+        // The record is read before the catalog. A newer catalog always holds what was evicted
+        // under an older one, but an older catalog may lack what a newer record lists.
         let record = self.record();
         let catalog = self.latest()?.unwrap_or_default();
         if let Some(lacking) = record.evicted.without(&catalog.held()).iter().next() {
@@ -137,7 +141,7 @@ impl ChainArchive {
             }
             self.failed_reads.0.lock().pages.remove(indexes);
         }
-        // One object that is out of reach must not hide another that is lost.
+        // The loop goes on after an outage, so that an unreachable object does not hide a lost one.
         let mut outcome = Ok(());
         for (entry, span) in failed.cells.values() {
             match self.audit_cell(&catalog, entry, span) {
@@ -153,6 +157,7 @@ impl ChainArchive {
         outcome
     }
 
+    /// Reads a cell again and verifies it, unless the catalog no longer lists its object.
     fn audit_cell(&self, catalog: &Catalog, entry: &Entry, span: &Span) -> Result<(), StoreError> {
         if self.entry(catalog, &entry.numbers, Direction::Up)?.as_ref() != Some(entry) {
             return Ok(());

@@ -1,4 +1,4 @@
-//! Shows that something can be read from the bucket, by reading it past every cache.
+//! Verifies objects and pages by reading them from the bucket, bypassing every cache.
 
 use std::ops::Range;
 
@@ -14,7 +14,7 @@ use crate::{
     store::StoreError,
 };
 
-/// How far back an earlier version of a lost page is looked for.
+/// How many generations are searched for an earlier version of a lost page.
 const MAX_GENERATIONS_BACK: usize = 10_000;
 
 /// A page that the catalog names, and that is missing or damaged.
@@ -25,14 +25,15 @@ pub struct LostPage {
 }
 
 impl ChainArchive {
-    /// Whether an object is gone, or has lost its end, without which nothing in it can be found.
+    /// Whether an object is missing or truncated. Its directory is at the end, so nothing in a
+    /// truncated object can be found.
     pub fn is_cut_short(&self, entry: &Entry) -> Result<bool, StoreError> {
         let path = self.object_path(entry.numbers.start, entry.id);
         Ok(self.client.bucket.size(Retry::Long, path)? < Some(entry.bytes()))
     }
 
-    /// Reads a whole object. One that is gone counts as damaged. Damage must show in two reads,
-    /// because one may have gone wrong on the way.
+    /// Reads a whole object and verifies its checksum. A missing object counts as damaged. Damage
+    /// is reported only if two reads show it, because one may have been corrupted in transit.
     pub fn check(&self, entry: &Entry) -> Result<(), StoreError> {
         match self.check_once(entry) {
             Err(StoreError::Corrupt(_)) => self.check_once(entry),
@@ -54,7 +55,8 @@ impl ChainArchive {
         if checksum.digest() == entry.checksum { Ok(()) } else { Err(damaged(&path)) }
     }
 
-    /// Whether a node that started now would find these whole segments, which come in order.
+    /// Whether the latest catalog in the bucket lists these entries as whole segments, so that a
+    /// node which started now would find them. The entries must be in order.
     pub fn are_listed(&self, entries: &[Entry]) -> Result<bool, StoreError> {
         let Some(catalog) = self.latest()? else { return Ok(false) };
         let index_of = |entry: &Entry| catalog.page_of(entry.numbers.start);
@@ -72,6 +74,7 @@ impl ChainArchive {
         Ok(true)
     }
 
+    /// Reads every page of a catalog, and returns those that are missing or damaged.
     pub fn lost_pages(&self, catalog: &Catalog) -> Result<Vec<LostPage>, StoreError> {
         let mut lost = Vec::new();
         for (index, id) in &catalog.pages {
@@ -85,7 +88,8 @@ impl ChainArchive {
         Ok(lost)
     }
 
-    /// The entries of the last sound page that an earlier generation had in place of a lost one.
+    /// Returns the entries of the newest sound version of a lost page, from an earlier generation.
+    /// The result is empty if no such version is found.
     pub fn earlier_entries(
         &self,
         catalog: &Catalog,

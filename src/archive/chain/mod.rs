@@ -1,4 +1,4 @@
-//! One chain's part of the archive, and what of it this node relies on.
+//! Reads one chain's part of the archive, and tracks which of its blocks this node relies on.
 
 mod audit;
 mod check;
@@ -30,19 +30,22 @@ use crate::{
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ArchiveFailure {
     pub cause: String,
-    /// It will not pass by itself.
+    /// Whether the failure lasts until an operator acts.
     pub is_permanent: bool,
 }
 
+/// One chain's handle on the archive, which covers the objects under `chains/NAME/`.
 pub struct ChainArchive {
     pub client: Arc<ArchiveClient>,
     folder: Path,
-    /// The latest that was seen to have the trusted block.
+    /// The catalog that readers use. It is the last one that this node published, or that it read
+    /// and found to contain the trusted block.
     catalog: RwLock<Option<Arc<Catalog>>>,
     record: RwLock<Arc<Archived>>,
-    /// The highest block that the store has no header below. Its hash vouches for what is archive-only.
+    /// The highest archive-only block, as the store records it. Its hash commits to all blocks
+    /// below it, so a catalog that contains it has the history that this node relies on.
     pub trusted_block: RwLock<Option<BlockRef>>,
-    /// What keeps the node from uploading, following the catalog or evicting.
+    /// The failure that keeps the archiver from uploading, following the catalog or evicting.
     pub archiver_failure: Mutex<Option<ArchiveFailure>>,
     audit_failure: Mutex<Option<ArchiveFailure>>,
     failed_reads: Arc<FailedReads>,
@@ -64,7 +67,7 @@ impl ChainArchive {
         }
     }
 
-    /// The worst failure that there is now.
+    /// Returns the most serious current failure. A permanent one comes before a transient one.
     pub fn failure(&self) -> Option<ArchiveFailure> {
         let retrying = self.client.bucket.retrying();
         let retrying =
@@ -77,11 +80,13 @@ impl ChainArchive {
             .min_by_key(|failure| !failure.is_permanent)
     }
 
+    /// Returns the in-memory copy of the record of which blocks are published and evicted.
     pub fn record(&self) -> Arc<Archived> {
         self.record.read().clone()
     }
 
-    /// Readers look in the store first, so numbers may count as evicted before they are.
+    /// Replaces the in-memory record. Readers look in the store first, so it is safe to mark
+    /// numbers as evicted before their data is deleted.
     pub fn set_record(&self, record: Archived) {
         *self.record.write() = Arc::new(record);
     }
@@ -102,7 +107,8 @@ impl ChainArchive {
         self.path("pages", format!("{index:016}-{id:016x}"))
     }
 
-    /// A catalog that has a number which the store relies on the archive for.
+    /// Returns a catalog that holds this evicted number. If the cached one does not, the latest is
+    /// loaded.
     fn covering(&self, number: u64) -> Result<Arc<Catalog>, StoreError> {
         let covers = |catalog: &Arc<Catalog>| catalog.holds(number);
         if let Some(catalog) = self.catalog.read().clone().filter(covers) {
@@ -114,7 +120,8 @@ impl ChainArchive {
         found.inspect_err(|_| self.failed_reads.note_catalog())
     }
 
-    /// Whether a catalog has the history that the store has borrowed from, if any.
+    /// Whether a catalog contains the trusted block, and so the history of the archive-only blocks.
+    /// It is true if there is no trusted block.
     pub fn has_trusted_block(&self, catalog: &Catalog) -> Result<bool, StoreError> {
         let Some(trusted_block) = self.trusted_block.read().clone() else { return Ok(true) };
         if catalog.contiguous_ranges.iter().any(|range| range.last.header.id == trusted_block) {
@@ -129,7 +136,8 @@ impl ChainArchive {
         Ok(found.iter().any(|block| block.header.id == trusted_block))
     }
 
-    /// To a reader, a missing page is an outage, as a missing object is, because it may be restored.
+    /// Reads a page through the cache. Like a missing segment object, a missing page is reported as
+    /// an outage, because it may be restored.
     fn page(&self, index: u64, id: u64) -> Result<Arc<Page>, StoreError> {
         self.client.decoded((id, u64::MAX), || {
             let gone = || {
@@ -142,7 +150,7 @@ impl ChainArchive {
         })
     }
 
-    /// Reads a page past the cache. One that is gone counts as damaged.
+    /// Reads a page, bypassing the cache. A missing page counts as damaged.
     fn read_page(&self, index: u64, id: u64) -> Result<Page, StoreError> {
         self.fetch_page(index, id)?.ok_or_else(|| missing(&self.page_path(index, id)))
     }
@@ -158,7 +166,7 @@ impl ChainArchive {
         page
     }
 
-    /// The entry nearest to one end of a range.
+    /// Returns the first entry that overlaps a range, searching in the given direction.
     pub fn entry(
         &self,
         catalog: &Catalog,
@@ -182,7 +190,7 @@ impl ChainArchive {
         Ok(None)
     }
 
-    /// The entries that have any of these numbers, in order.
+    /// Iterates over the entries that overlap a range, in ascending order.
     pub fn entries(
         &self,
         catalog: &Catalog,
@@ -195,7 +203,7 @@ impl ChainArchive {
         })
     }
 
-    /// The lowest entry of a range that starts with an evicted number.
+    /// Returns the lowest entry that overlaps a range, which must start with an evicted number.
     pub(super) fn first_entry(&self, numbers: &Range<u64>) -> Result<Option<Entry>, StoreError> {
         self.entry(&*self.covering(numbers.start)?, numbers, Direction::Up)
     }
@@ -205,12 +213,14 @@ impl ChainArchive {
         SegmentObject::open(&self.client, &self.failed_reads, entry, path)
     }
 
-    /// The object with an evicted number, or the next if the chain skips all around it.
+    /// Opens the segment object that holds an evicted number. If the chain skips that number and no
+    /// object covers it, it opens the next one.
     pub fn object(&self, number: u64) -> Result<Option<Arc<SegmentObject>>, StoreError> {
         self.first_entry(&(number..u64::MAX))?.map(|entry| self.open(&entry)).transpose()
     }
 
-    /// Blocks from one end of a range in which none is missing.
+    /// Returns up to `limit` blocks, starting from one end of a range. No block of the range may be
+    /// missing from the archive.
     pub fn blocks(
         &self,
         numbers: Range<u64>,
@@ -224,6 +234,7 @@ impl ChainArchive {
         self.blocks_in(&*self.covering(numbers.end - 1)?, numbers, direction, limit)
     }
 
+    /// Like [`Self::blocks`], but reads the blocks that the given catalog lists.
     pub fn blocks_in(
         &self,
         catalog: &Catalog,

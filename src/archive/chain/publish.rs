@@ -1,7 +1,8 @@
-//! Finds the latest catalog, and publishes the next.
+//! Finds the latest generation of the catalog, and publishes the next.
 //!
-//! A generation is an object that is created only if it does not exist, which every kind of store can
-//! do. So of two writers who start from the same generation, one fails and must look again.
+//! A generation is an object that is created only if it does not exist, which every supported
+//! object store can do. So if two writers start from the same generation, one fails and must load
+//! the catalog again.
 
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
@@ -30,7 +31,7 @@ impl ChainArchive {
         self.path("catalog", format!("{generation:016}"))
     }
 
-    /// It names a recent generation, and only saves a search.
+    /// Returns the path of the hint, which names a recent generation. It only shortens the search.
     fn hint_path(&self) -> Path {
         self.path("catalog", "latest".to_owned())
     }
@@ -40,7 +41,7 @@ impl ChainArchive {
         Ok(bucket.size(bucket.read_retry(), self.catalog_path(generation))?.is_some())
     }
 
-    /// The last generation, given one that exists.
+    /// Finds the last generation by exponential search, starting from one that exists or from zero.
     fn search(&self, mut found: u64) -> Result<u64, StoreError> {
         let mut step = 1;
         while self.exists(found + step)? {
@@ -64,7 +65,8 @@ impl ChainArchive {
         format::decode(&content).map(Some)
     }
 
-    /// Makes a catalog the one that readers go by, if it has the history that they rely on.
+    /// Makes a catalog the one that readers use, if it contains the trusted block. The catalog is
+    /// returned either way.
     pub fn adopt(&self, catalog: Catalog) -> Result<Arc<Catalog>, StoreError> {
         Ok(if self.has_trusted_block(&catalog)? {
             self.remember(catalog)
@@ -77,7 +79,7 @@ impl ChainArchive {
         self.catalog.write().insert(Arc::new(catalog)).clone()
     }
 
-    /// The latest catalog, found with no trust in what was seen before.
+    /// Reads the latest catalog from the bucket, without relying on the cached one.
     pub(super) fn latest(&self) -> Result<Option<Catalog>, StoreError> {
         let hint = self.client.bucket.get(self.hint_path())?;
         let hint = hint.and_then(|text| str::from_utf8(&text).ok()?.parse::<u32>().ok());
@@ -89,12 +91,13 @@ impl ChainArchive {
         self.read_catalog(self.search(0)?)
     }
 
-    /// Finds the latest catalog and adopts it. It is empty if there is none.
+    /// Finds the latest catalog and adopts it. Returns an empty catalog if none was ever published.
     pub fn load(&self) -> Result<Arc<Catalog>, StoreError> {
         self.latest()?.map_or_else(|| Ok(Arc::default()), |catalog| self.adopt(catalog))
     }
 
-    /// The latest catalog, for one request if it has not changed.
+    /// Like [`Self::load`], but searches from the cached catalog, so that it takes only one request
+    /// if nothing has changed.
     pub fn poll(&self) -> Result<Arc<Catalog>, StoreError> {
         let Some(known) = self.catalog.read().clone() else { return self.load() };
         match self.search(known.generation)? {
@@ -103,7 +106,7 @@ impl ChainArchive {
         }
     }
 
-    /// Returns the id under which the page has been read back. The id is a hash of the page, so that
+    /// Writes a page, reads it back and returns its id. The id is a hash of the page, so that
     /// publishing it again after a failure adds no object.
     fn write_page(&self, index: u64, page: &Page) -> Result<u64, StoreError> {
         let content = format::encode(page);
@@ -113,11 +116,12 @@ impl ChainArchive {
         if create(hash)? {
             return Ok(hash);
         }
-        // A damaged copy has that name.
+        // A damaged copy already has that name, so the page gets a random one.
         let id = fastrand::u64(..);
         if create(id)? { Ok(id) } else { Err(damaged(&self.page_path(index, id))) }
     }
 
+    /// Starts a draft of the generation that follows `base`.
     pub fn draft(&self, base: &Catalog) -> Draft<'_> {
         Draft { archive: self, catalog: base.clone(), pages: BTreeMap::new() }
     }
@@ -131,14 +135,14 @@ impl Draft<'_> {
         Ok(self.pages.entry(index).or_default())
     }
 
-    /// Starts a lost page again, with these entries.
+    /// Replaces a lost page with one that has these entries.
     pub fn replace_page(&mut self, lost: &LostPage, entries: Vec<Entry>) {
         let index = self.catalog.page_of(lost.numbers.start);
         self.catalog.pages.remove(&index);
         self.pages.insert(index, Page(entries));
     }
 
-    /// Adds an object, in place of any that lie within it.
+    /// Adds a segment object, which replaces any that start within its numbers.
     pub fn add(&mut self, Packed { entry, contiguous_range }: Packed) -> Result<(), StoreError> {
         self.catalog.join(contiguous_range).map_err(|block| {
             StoreError::corrupt(format!("block {block} does not link to the archived one below it"))
@@ -151,7 +155,8 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Takes out every block from the start of a segment on. Their objects stay, unnamed.
+    /// Removes every block from `start` on, which must be the start of a segment. Their objects
+    /// stay in the bucket, but the catalog no longer names them.
     pub fn truncate(&mut self, start: u64) -> Result<(), StoreError> {
         let catalog = &mut self.catalog;
         catalog.contiguous_ranges.retain(|range| range.first.number() < start);
@@ -171,7 +176,8 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// `None` if another writer came first. After an error, the generation may exist all the same.
+    /// Writes the changed pages and then the next generation. Returns `None` if another writer
+    /// published that generation first. After an error, the generation may exist all the same.
     pub fn publish(mut self) -> Result<Option<Arc<Catalog>>, StoreError> {
         let archive = self.archive;
         let bucket = &self.archive.client.bucket;
