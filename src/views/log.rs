@@ -84,7 +84,7 @@ mod tests {
     fn sample(topics: &[&[u8]], data: &[u8]) -> pb::Log {
         let signature = Sample::SIGNATURE_HASH;
         let topics = std::iter::once(&signature[..]).chain(topics.iter().copied());
-        let topics = topics.map(|topic| bytes::Bytes::copy_from_slice(topic)).collect();
+        let topics = topics.map(bytes::Bytes::copy_from_slice).collect();
         pb::Log { topics, data: bytes::Bytes::copy_from_slice(data), ..Default::default() }
     }
 

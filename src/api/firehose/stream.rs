@@ -8,7 +8,7 @@ use tonic::Status;
 use super::{
     block,
     orphans::Orphans,
-    pb::{BlockMetadata, ForkStep, Request, Response},
+    pb::{BlockMetadata, ForkStep, Response},
     request::StreamRequest,
     skipping::Skipping,
     start::{Start, reorg_limit},
@@ -280,8 +280,12 @@ mod tests {
         let type_url = "sf.ethereum.transform.v1.CombinedFilter".to_owned();
         let value = [&b"\x0a\x16\x0a\x14"[..], &[0x11; 20]].concat();
         let transforms = vec![Any { type_url, value }];
-        let request =
-            Request { start_block_num: 2, stop_block_num: 35, transforms, ..Default::default() };
+        let request = crate::wire::firehose::Request {
+            start_block_num: 2,
+            stop_block_num: 35,
+            transforms,
+            ..Default::default()
+        };
         let encoding = Encoding::Identity;
         let asked = StreamRequest {
             request,

@@ -52,7 +52,7 @@ async fn a_long_journal_comes_in_chunks() {
         let (chunk, next, up_to_date) = read(&node, &offset).await;
         assert!(next > offset);
         offset = next;
-        chunks = chunks + 1;
+        chunks += 1;
         steps.extend(chunk);
         if up_to_date {
             break;
