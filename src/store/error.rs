@@ -24,7 +24,7 @@ pub enum StoreError {
     Corrupt(Arc<str>),
     /// Report it. Neither waiting nor a repair is known to help.
     #[error("the storage engine failed: {0}")]
-    Internal(#[from] Internal),
+    Internal(Internal),
 }
 
 /// A condition that passes without a restart.
@@ -88,6 +88,13 @@ impl StoreError {
     }
 }
 
+// With `#[from]`, the cause would be the error's source too, and commands would print it twice.
+impl From<Internal> for StoreError {
+    fn from(cause: Internal) -> Self {
+        Self::Internal(cause)
+    }
+}
+
 impl From<rocksdb::Error> for StoreError {
     fn from(error: rocksdb::Error) -> Self {
         match error.kind() {
@@ -124,4 +131,19 @@ pub enum OpenError {
     Folder { path: PathBuf, source: io::Error },
     #[error("cannot open the store in {path}")]
     Store { path: PathBuf, source: StoreError },
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_command_prints_each_cause_once() {
+        let printed = |error: StoreError| format!("{:#}", anyhow::Error::from(error));
+        assert_eq!(
+            printed(StoreError::io("flush")("no space")),
+            "the storage engine failed: cannot flush: no space"
+        );
+        assert_eq!(printed(StoreError::CLOSED), "the store is closed to writes");
+    }
 }
