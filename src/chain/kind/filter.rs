@@ -69,6 +69,9 @@ pub trait RecordFilter: Filter {
     fn digest(&self) -> u128;
 
     fn select(&self, chain: &Chain, id: &BlockRef) -> Result<Box<dyn Records>, RowsError>;
+
+    /// Returns the fields by which a record names its block. An undo step carries them too.
+    fn block_fields(&self, id: &BlockRef) -> Vec<(&'static str, Value)>;
 }
 
 /// The records that matched in one block. Often only their weight is needed, so they are converted

@@ -161,6 +161,10 @@ impl RecordFilter for Word {
     fn select(&self, chain: &Chain, id: &BlockRef) -> Result<Box<dyn Records>, RowsError> {
         Ok(Box::new(Occurrences { block: id.number, count: self.count(chain, id)? }))
     }
+
+    fn block_fields(&self, id: &BlockRef) -> Vec<(&'static str, Value)> {
+        vec![("block", id.number.into())]
+    }
 }
 
 /// One record for a block in which the word occurs.

@@ -7,7 +7,8 @@ use std::{
 };
 
 use axum::http::StatusCode;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
+use serde_json::Value;
 
 use super::{
     HeaderStep,
@@ -15,7 +16,7 @@ use super::{
 };
 use crate::{
     api::ApiError,
-    block::{BlockRef, Header},
+    block::BlockRef,
     chain::{
         Chain, ChainSnapshot,
         kind::{InvalidFilter, RecordFilter, Records, RowsError},
@@ -45,24 +46,17 @@ impl Array {
     }
 }
 
-/// An undo step that also gives its block's number and hash in the format that logs use, so that a
-/// client can find the logs to drop.
+/// An undo step that also names its block as the records do, so that a client can find those to drop.
 #[derive(Serialize)]
-#[serde(rename_all = "camelCase")]
 struct Undo {
     #[serde(flatten)]
     step: HeaderStep,
-    block_number: String,
-    block_hash: String,
+    #[serde(flatten, serialize_with = "as_map")]
+    block: Vec<(&'static str, Value)>,
 }
 
-impl Undo {
-    fn of(header: Header) -> Self {
-        let digits = header.id.hash.as_str().trim_start_matches("0x").to_ascii_lowercase();
-        let block_number = format!("{:#x}", header.number());
-        let block_hash = format!("0x{digits}");
-        Self { step: HeaderStep::new(StepKind::Undo, header), block_number, block_hash }
-    }
+fn as_map<S: Serializer>(fields: &[(&str, Value)], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(fields.iter().map(|(name, value)| (name, value)))
 }
 
 /// Makes pages for one filter from one snapshot.
@@ -90,7 +84,8 @@ impl<'a> Pages<'a> {
         let mut covered = 0;
         for JournalEntry { kind, header, .. } in entries {
             if kind == StepKind::Undo {
-                array.push(Undo::of(header));
+                let block = self.filter.block_fields(&header.id);
+                array.push(Undo { step: HeaderStep::new(StepKind::Undo, header), block });
             } else if kind == StepKind::New && self.scan.may_match(&header.id)? {
                 match self.select(&header.id) {
                     Err(RowsError::Undecodable { .. }) if covered > 0 => break,

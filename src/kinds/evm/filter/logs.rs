@@ -107,6 +107,14 @@ impl RecordFilter for LogQuery {
     fn select(&self, chain: &Chain, id: &BlockRef) -> Result<Box<dyn Records>, RowsError> {
         Ok(Box::new(self.matching_logs(&Rows::stored(chain, id)?)?))
     }
+
+    fn block_fields(&self, id: &BlockRef) -> Vec<(&'static str, serde_json::Value)> {
+        let digits = id.hash.as_str().trim_start_matches("0x").to_ascii_lowercase();
+        vec![
+            ("blockNumber", format!("{:#x}", id.number).into()),
+            ("blockHash", format!("0x{digits}").into()),
+        ]
+    }
 }
 
 fn value(field: Field, text: &str) -> Result<Value, String> {
