@@ -40,6 +40,19 @@ fn column_of(word: &[u8]) -> u8 {
     word.len().min(COLUMNS.into()) as u8 - 1
 }
 
+/// Returns a block's rows in one column. The first column is never empty, so without it the block has
+/// no rows at all, as when it was stored before its kind existed. They are derived on the spot then.
+fn rows(chain: &Chain, id: &BlockRef, column: u8) -> Result<Vec<u8>, RowsError> {
+    if let Some(rows) = chain.stored_rows(id, column)? {
+        return Ok(rows);
+    }
+    if chain.stored_rows(id, 0)?.is_some() {
+        return Ok(Vec::new());
+    }
+    let block = chain.snapshot()?.block(id)?.ok_or_else(|| chain.lacks_payload(id))?;
+    Ok(Toy.derive_rows(chain.payload(&block)?).swap_remove(column.into()))
+}
+
 impl ChainKind for Toy {
     fn payload_type(&self) -> &'static str {
         PAYLOAD_TYPE
@@ -51,6 +64,7 @@ impl ChainKind for Toy {
 
     fn derive_rows(&self, payload: Bytes) -> Vec<Vec<u8>> {
         let mut columns = vec![Vec::new(); COLUMNS.into()];
+        columns[0].push(b' ');
         for word in words(&payload) {
             columns[usize::from(column_of(word))].extend([word, b" "].concat());
         }
@@ -62,10 +76,7 @@ impl ChainKind for Toy {
     }
 
     fn index_keys(&self, chain: &Chain, id: &BlockRef) -> Result<Vec<Vec<u64>>, RowsError> {
-        let hashes = |column| {
-            let rows = chain.stored_rows(id, column)?.unwrap_or_default();
-            Ok(words(&rows).map(xxh3_64).collect())
-        };
+        let hashes = |column| Ok(words(&rows(chain, id, column)?).map(xxh3_64).collect());
         (0..COLUMNS).map(hashes).collect()
     }
 
@@ -117,7 +128,7 @@ impl Word {
 
     fn count(&self, chain: &Chain, id: &BlockRef) -> Result<usize, RowsError> {
         BLOCKS_READ.lock().push(id.number);
-        Ok(self.count_in(&chain.stored_rows(id, column_of(&self.0))?.unwrap_or_default()))
+        Ok(self.count_in(&rows(chain, id, column_of(&self.0))?))
     }
 }
 

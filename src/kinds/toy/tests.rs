@@ -177,16 +177,19 @@ fn a_new_kind_is_filtered_indexed_compacted_verified_and_archived() {
         assert_eq!(faults(chain, false), [&*capital]);
 
         let mut batch = Batch::default();
-        batch.delete(&rows_key(chain));
+        for column in 0..COLUMNS {
+            batch.delete(&RowsKey(chain.key, column, headers[50].id.clone()));
+        }
         chain.store.commit(batch).unwrap();
-        assert_eq!(faults(chain, true), [&*capital, "rows of blocks 50..50: they are missing"]);
-        assert_eq!(faults(chain, false), [&*capital]);
     });
 
     // A stream's first block is read whatever it holds.
     let candidates = BTreeSet::from_iter(OCCURRENCES.iter().map(|(block, _)| *block).chain([0]));
     folder.serve(&[], async |node| assert_eq!(filter(node).await, candidates));
-    folder.offline(|_| {});
+    folder.offline(|chain| {
+        assert_eq!(faults(chain, true), [&*capital, "rows of blocks 50..50: they are missing"]);
+        assert_eq!(faults(chain, false), [&*capital]);
+    });
 
     let archive = url::Url::from_file_path(folder.path("archive")).unwrap();
     folder.serve(&["--archive", archive.as_str(), "--local-budget", "1"], async |node| {
