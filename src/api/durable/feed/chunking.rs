@@ -42,12 +42,17 @@ pub fn chunk_of<E>(
 /// Returns the chunk of the first block in `after`, from known weights. Both lists hold (number,
 /// weight) pairs in order of distance from that block. Each must go on until it weighs more than
 /// `limit` or the chain ends.
-pub fn chunk_of_weighed(before: &[(u64, u64)], after: &[(u64, u64)], limit: u64) -> Range<u64> {
+pub fn chunk_of_weighed(mut before: &[(u64, u64)], after: &[(u64, u64)], limit: u64) -> Range<u64> {
     let (number, mut total) = after.first().copied().unwrap_or_default();
+    let mut after = after.get(1..).unwrap_or_default();
     let Ok(chunk) = chunk_of(number, u64::BITS - 2, |half| {
-        let side = if half.start > number { after } else { before };
-        let within = side.iter().filter(|(number, _)| half.contains(number));
-        total += within.map(|(_, weight)| weight).sum::<u64>();
+        let mut add = |side: &[(u64, u64)]| {
+            let count = side.partition_point(|(number, _)| half.contains(number));
+            total += side[..count].iter().map(|(_, weight)| weight).sum::<u64>();
+            count
+        };
+        after = &after[add(after)..];
+        before = &before[add(before)..];
         Ok::<_, Infallible>(total <= limit)
     });
     chunk
