@@ -70,8 +70,8 @@ impl ChainWriter {
         self.meta.archive_only.insert(top.numbers());
         // The journal starts at 1, because the offset of sequence 0 is the same on every node, and
         // each takes it for the start of its own journal.
-        (self.meta.coverage.journal_start, self.meta.extent.journal_end) =
-            (Sequence(1), Sequence(1));
+        self.meta.coverage.journal_start = Sequence(1);
+        self.meta.extent.journal_end = Sequence(1);
     }
 
     /// Marks the catalog's blocks below the chain's highest contiguous range as archive-only, and

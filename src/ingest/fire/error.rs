@@ -59,18 +59,18 @@ pub enum FireError {
     )]
     Undecided(BlockRef),
     #[error(
-        "block {block} has partial_idx {index} where piece {expected} was due. If this node prints \
-         previews, pass --partials flash"
+        "block {block} has partial_idx {index} where chunk {expected} was due. If this node prints \
+         pending blocks, pass --partials flash"
     )]
     ChunkOrder { block: BlockRef, index: u16, expected: u16 },
     #[error(
-        "the header changed between the pieces of block {0}. If this node prints previews, pass \
+        "the header changed between the chunks of block {0}. If this node prints pending blocks, pass \
          --partials flash"
     )]
     ChunkHeader(BlockRef),
-    #[error("the pieces of block {0} exceed the limit of {1} bytes. Raise --max-line-bytes")]
+    #[error("the chunks of block {0} exceed the limit of {1} bytes. Raise --max-line-bytes")]
     ChunksTooLong(BlockRef, u64),
-    #[error("the input ended before the last piece of block {0}, so it was not stored")]
+    #[error("the input ended before the last chunk of block {0}, so it was not stored")]
     Unfinished(BlockRef),
 }
 

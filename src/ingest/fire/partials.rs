@@ -71,7 +71,7 @@ impl Assembler {
             && let Some(Held { part, .. }) = self.held.take()
         {
             let id = part.header.id;
-            tracing::warn!("{origin}the node restarted before the last piece of block {id}");
+            tracing::warn!("{origin}the node restarted before the last chunk of block {id}");
         }
         if let Some(meaning) = self.meaning.or(suggests_flash.then_some(Partials::Flash)) {
             self.decide(meaning, origin, events);

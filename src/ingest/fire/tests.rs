@@ -219,15 +219,15 @@ fn chunks_are_decoded_one_by_one_and_joined() {
     let joined = chunks(&[(1, 0, "a"), (1, 1, "bc"), (1, 1002, "d"), (2, 1000, "e")]);
     assert_eq!(joined, ["b1 abcd", "b2 e"]);
 
-    assert_fails(&chunks(&[(1, 0, "a"), (1, 1002, "c")]), &[], &["line 3: ", "piece 1 was due"]);
-    assert_fails(&chunks(&[(1, 1001, "a")]), &[], &["piece 0 was due"]);
+    assert_fails(&chunks(&[(1, 0, "a"), (1, 1002, "c")]), &[], &["line 3: ", "chunk 1 was due"]);
+    assert_fails(&chunks(&[(1, 1001, "a")]), &[], &["chunk 0 was due"]);
     assert_fails(
         &chunks(&[(1, 0, "a"), (2, 0, "b")]),
         &[],
-        &["piece 1 was due", "--partials flash"],
+        &["chunk 1 was due", "--partials flash"],
     );
     assert_fails(&chunks(&[(1, 0, "a"), (2, 1001, "b")]), &[], &["header changed"]);
-    assert_fails(&chunks(&[(1, 0, "a"), (1, 1, "b")]), &[], &["line 2: ", "before the last piece"]);
+    assert_fails(&chunks(&[(1, 0, "a"), (1, 1, "b")]), &[], &["line 2: ", "before the last chunk"]);
     let large = "x".repeat(600_000);
     assert_fails(&chunks(&[(1, 0, &large), (1, 1, &large)]), &[], &["exceed the limit"]);
 }
@@ -269,7 +269,7 @@ fn the_stored_meaning_holds_until_another_is_asked_for() {
     assert_fails(
         &story(Some(PartialsChoice::Fixed(Partials::Chunks))),
         &["Chunks"],
-        &["last piece"],
+        &["last chunk"],
     );
 }
 

@@ -48,9 +48,8 @@ pub struct Options {
 pub fn load(store: &Arc<Store>, options: Option<&Options>) -> Result<Chains, StoreError> {
     let chains =
         Chains::load_with(store.clone(), kinds::ALL, options.map(|options| options.url.clone()))?;
-    let (Some(client), mut batch) = (chains.archive_client(), Batch::default()) else {
-        return Ok(chains);
-    };
+    let Some(client) = chains.archive_client() else { return Ok(chains) };
+    let mut batch = Batch::default();
     client.serve_clients();
     if let Some(options) = options {
         // Only a new archive is prepared. If the folder of a known one is missing, that may be a

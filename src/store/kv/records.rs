@@ -84,7 +84,7 @@ impl<'a> Fragment<'a> {
                 bytes,
             })
         };
-        parts().ok_or_else(|| StoreError::corrupt("a piece of a stream does not decode"))
+        parts().ok_or_else(|| StoreError::corrupt("a fragment of a stream does not decode"))
     }
 
     pub fn start(&self) -> u64 {

@@ -107,9 +107,8 @@ impl Archiver {
         chain: &Arc<Chain>,
         writer: Option<&SharedWriter>,
     ) -> Result<(), MaintainError> {
-        let (Some(archive), is_replica) = (chain.archive.clone(), self.options.is_replica) else {
-            return Ok(());
-        };
+        let Some(archive) = chain.archive.clone() else { return Ok(()) };
+        let is_replica = self.options.is_replica;
         if is_replica && writer.is_none() {
             return Ok(());
         }
