@@ -87,7 +87,7 @@ async fn every_write_outlasts_conflicts_throttling_and_lost_replies() {
     let Some(site) = Site::start() else { return };
     let mut node = site.primary().await;
     let mut last = 19;
-    let writes = [Operation::WritePiece, Operation::WritePage, Operation::WriteCatalog];
+    let writes = [Operation::WriteSegment, Operation::WritePage, Operation::WriteCatalog];
     let throttled =
         [vec![Fault::SlowDown; MANY], vec![Fault::InternalError, Fault::Conflict]].concat();
     for faults in [vec![Fault::LostReply, Fault::Conflict], vec![Fault::BadGateway], throttled] {
@@ -139,8 +139,8 @@ async fn a_failed_read_back_or_publication_leaves_no_object_behind() {
     let mut node = site.primary().await;
     let mut last = 19;
     for (operation, fault, cause) in [
-        (Operation::ReadPiece, Fault::Denied, "403"),
-        (Operation::ReadPiece, Fault::FlippedBit, "an upload does not read back"),
+        (Operation::ReadSegment, Fault::Denied, "403"),
+        (Operation::ReadSegment, Fault::FlippedBit, "an upload does not read back"),
         (Operation::WriteCatalog, Fault::Denied, "403"),
     ] {
         site.proxy.fail(operation, repeat(fault));
@@ -151,7 +151,7 @@ async fn a_failed_read_back_or_publication_leaves_no_object_behind() {
         site.proxy.heal();
         node.wait_for("/archive/evicted", json!([[10, last]])).await;
         node.wait_for("/archive/error", json!(null)).await;
-        assert_eq!(site.proxy.succeeded(Operation::WritePiece) as u64, last / 10, "{fault:?}");
+        assert_eq!(site.proxy.succeeded(Operation::WriteSegment) as u64, last / 10, "{fault:?}");
     }
     assert_eq!(site.s3.objects("pages"), 4);
     site.check_whole(node, last).await;
@@ -165,7 +165,7 @@ async fn a_replacement_that_cannot_be_published_at_once_is_uploaded_only_once() 
     site.bucket.serve(&site.home, "").wait_for("/archive/published", json!([[10, 19]])).await;
 
     let mut lost = None;
-    site.proxy.choose(Operation::ReadPiece, move |request| {
+    site.proxy.choose(Operation::ReadSegment, move |request| {
         (lost.get_or_insert_with(|| request.to_owned()) == request).then_some(Fault::NotFound)
     });
     site.proxy.fail(Operation::WriteCatalog, [Fault::Denied]);
@@ -204,11 +204,11 @@ async fn nothing_is_evicted_while_the_catalog_cannot_be_read() {
 async fn readers_outlast_brief_throttling_and_a_longer_outage_shows_on_an_idle_node() {
     let Some(site) = Site::start() else { return };
     let node = evicted(&site.home, &site.bucket).await;
-    site.proxy.fail(Operation::ReadPiece, [Fault::SlowDown; 5]);
+    site.proxy.fail(Operation::ReadSegment, [Fault::SlowDown; 5]);
     assert_eq!(payloads(&node, 10, 19).await.unwrap(), names('m', 10, 19));
-    assert_eq!(site.injected(Operation::ReadPiece, Fault::SlowDown), 5);
+    assert_eq!(site.injected(Operation::ReadSegment, Fault::SlowDown), 5);
 
-    site.proxy.fail(Operation::ReadPiece, repeat(Fault::Denied));
+    site.proxy.fail(Operation::ReadSegment, repeat(Fault::Denied));
     assert_eq!(payloads(&node, 30, 39).await.unwrap_err().code(), tonic::Code::Unavailable);
     assert_has(trouble(&node).await, &["403"]);
     assert_eq!(node.metric("archive_up{chain=\"default\"}").await, 0);

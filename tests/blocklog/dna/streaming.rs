@@ -91,18 +91,18 @@ async fn a_live_reorg_invalidates_only_clients_above_the_ancestor() {
 }
 
 #[tokio::test]
-async fn previews_are_pending_data_that_leave_the_position_alone() {
+async fn pending_blocks_are_data_that_leave_the_position_alone() {
     let home = Home::new();
     let mut node = home.serve("--stdin");
     let whole = |index, number| fire::with_index(index, &fire::main(number..=number, 0));
-    let preview = |index, hash| fire::with_index(index, &fire::line(2, hash, "m1", 0, hash));
-    node.feed(format!("FIRE INIT 3.1 test.Block node 1\n{}{}", whole(0, 1), preview(1, "p1")));
+    let partial = |index, hash| fire::with_index(index, &fire::line(2, hash, "m1", 0, hash));
+    node.feed(format!("FIRE INIT 3.1 test.Block node 1\n{}{}", whole(0, 1), partial(1, "p1")));
     node.wait_for("/pending/hash", "p1").await;
 
     let mut accepted = Client::follow(&node).await;
     let mut pending = Client::request(&node, with(pb::DataFinality::DataStatusPending, None)).await;
     assert_eq!(pending.take(2).await, ["accepted ..1:m1 [m1]", "pending 1:m1..2:zeros [p1]"]);
-    node.feed(preview(4, "p4"));
+    node.feed(partial(4, "p4"));
     assert_eq!(pending.take(1).await, ["pending 1:m1..2:zeros [p4]"]);
 
     node.feed(whole(1005, 2) + &whole(0, 2) + &whole(0, 3));

@@ -109,13 +109,13 @@ async fn a_pending_block_is_sent_only_if_it_matches_and_differs_from_the_last() 
         client::dna(&node, request).await.unwrap()
     };
     let mut stream = follow(7).await;
-    let mut every_preview = follow(8).await;
-    // Each preview has one more log of contract 8, after this many of contract 7.
+    let mut every_pending = follow(8).await;
+    // Each pending block has one more log of contract 8, after this many of contract 7.
     for (index, matches) in [(1, 0), (2, 1), (3, 1), (4, 2)] {
         let logs = [vec![evm::log(7, &[]); matches], vec![evm::log(8, &[]); index]].concat();
         let block = evm::block(10, [0, 0], vec![evm::transaction(logs)]);
         node.feed(fire::with_index(index as u16, &evm::line(&block, 0)));
-        assert_eq!(take(&mut every_preview, 1).await, [format!("Pending Live 9..10 [{index}]")]);
+        assert_eq!(take(&mut every_pending, 1).await, [format!("Pending Live 9..10 [{index}]")]);
         if [2, 4].contains(&index) {
             assert_eq!(take(&mut stream, 1).await, [format!("Pending Live 9..10 [{matches}]")]);
         }

@@ -99,7 +99,7 @@ async fn an_endless_line_is_refused_and_its_writer_is_let_go() {
     node.feed(format!("{}{}FIRE BLOCK 2 m2 1 m1 0 0 ", fire::INIT, fire::main(1..=1, 0)));
     let mut stdin = node.child.stdin.take().unwrap();
     let written = (0..1024).take_while(|_| stdin.write_all(&[b'A'; 64 << 10]).is_ok()).count();
-    assert!(written < 64, "the node took {written} pieces of 64 KiB");
+    assert!(written < 64, "the node took {written} writes of 64 KiB");
     assert_has(node.failure().await, &["line 3: ", "1048576 bytes", "--max-line-bytes"]);
     assert_eq!(home.status()["head"]["hash"], "m1");
 }

@@ -13,7 +13,7 @@ use crate::harness::{
 
 const DELAY: Fault = Fault::Delay(Duration::from_millis(150));
 pub const WRITES: [Operation; 3] =
-    [Operation::WritePiece, Operation::WritePage, Operation::WriteCatalog];
+    [Operation::WriteSegment, Operation::WritePage, Operation::WriteCatalog];
 pub const WRITE_FAULTS: [Fault; 6] = [
     Fault::Conflict,
     Fault::SlowDown,
@@ -22,7 +22,7 @@ pub const WRITE_FAULTS: [Fault; 6] = [
     DELAY,
     Fault::BadGateway,
 ];
-const READS: [Operation; 3] = [Operation::ReadCatalog, Operation::ReadPage, Operation::ReadPiece];
+const READS: [Operation; 3] = [Operation::ReadCatalog, Operation::ReadPage, Operation::ReadSegment];
 const READ_FAULTS: [Fault; 4] = [Fault::SlowDown, Fault::LostReply, Fault::InternalError, DELAY];
 
 pub struct FaultyBucket {

@@ -127,7 +127,7 @@ async fn a_filling_disk_gives_507_and_writing_resumes_once_there_is_room() {
 }
 
 #[test]
-fn a_backfill_that_reaches_the_floor_fails_and_says_so() {
+fn a_backfill_that_runs_out_of_free_space_fails_and_says_so() {
     let home = Home::new();
     home.write("in", fire::INIT.to_owned() + &fire::main(1..=3, 0));
     assert_has(home.fail("backfill --min-free-space 1PiB in"), &["writes stop at 1.0 PiB"]);
