@@ -22,7 +22,7 @@ use crate::{
     memory::{MemoryBudget, Share},
     store::{
         Read, Store, StoreError,
-        kv::{ArchivedKey, ChainKey, ChainRecord, Standing, StoredBlock},
+        kv::{ArchivedKey, ChainKey, ChainRecord, Proofs, ProofsKey, Standing, StoredBlock},
     },
     wire::TYPE_PREFIX,
 };
@@ -72,6 +72,7 @@ pub enum Holding {
 pub struct ChainState {
     pub record: ChainRecord,
     pub meta: ChainMeta,
+    pub proofs: Arc<Proofs>,
     /// The latest pending block, if its parent is the head.
     pub pending: Option<Arc<Pending>>,
     /// The data folder, which is named in the commands that errors suggest.
@@ -96,8 +97,14 @@ impl Chain {
         let segment_size = record.segment_size;
         let meta = ChainMeta::load(&store.snapshot(), key, shared.archive_client.is_some())?;
         let data_dir = store.path().into();
-        let state =
-            watch::Sender::new(Arc::new(ChainState { record, meta, pending: None, data_dir }));
+        let proofs = Arc::new(store.snapshot().get(&ProofsKey(key))?.unwrap_or_default());
+        let state = watch::Sender::new(Arc::new(ChainState {
+            record,
+            meta,
+            proofs,
+            pending: None,
+            data_dir,
+        }));
         let archived = store.snapshot().get(&ArchivedKey(key))?.unwrap_or_default();
         let archive = shared
             .archive_client
@@ -152,7 +159,8 @@ impl Chain {
                 if behind {
                     let meta = snapshot.meta.clone();
                     let data_dir = state.data_dir.clone();
-                    *state = Arc::new(ChainState { record, meta, pending: None, data_dir });
+                    let proofs = state.proofs.clone();
+                    *state = Arc::new(ChainState { record, meta, proofs, pending: None, data_dir });
                 }
                 behind
             });

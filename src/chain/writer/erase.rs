@@ -49,7 +49,7 @@ impl ChainWriter {
                     Standing::Dropped => {}
                 }
             }
-            writer.erase(&(old..first.number()), &mut batch);
+            writer.erase(&(old..first.number()), &mut batch)?;
             let whole = 0..writer.chain.segment_of(first.number()).start;
             batch.delete_range(&DictionaryKey::numbered(key, &whole));
             // All journal entries after this block's own concern it or a higher block, so only the
@@ -84,7 +84,7 @@ impl ChainWriter {
             let head = head.ok_or_else(missing)?.block.header;
 
             if let Some(start) = beyond {
-                writer.erase(&(start..TOP), &mut batch);
+                writer.erase(&(start..TOP), &mut batch)?;
                 writer.meta.coverage.holes.pop();
                 writer.meta.extent.journal_end.0 += 1;
                 writer.meta.coverage.journal_start = writer.meta.extent.journal_end;
@@ -150,18 +150,20 @@ impl ChainWriter {
     }
 
     fn delete_data(&mut self, id: &BlockRef, columns: impl Iterator<Item = u8>) {
+        self.forget_mark(id);
         self.txn.delete(&PayloadKey(self.chain.key, id.clone()));
         columns.for_each(|column| self.txn.delete(&RowsKey(self.chain.key, column, id.clone())));
     }
 
     /// Deletes the canonical headers, and all payloads and rows, in a range of numbers.
-    fn erase(&self, numbers: &Range<u64>, batch: &mut Batch) {
+    fn erase(&mut self, numbers: &Range<u64>, batch: &mut Batch) -> Result<(), StoreError> {
         let key = self.chain.key;
         batch.delete_range(&(CanonicalKey(key, numbers.start)..CanonicalKey(key, numbers.end)));
         batch.delete_range(&PayloadKey::numbered(key, numbers));
         for column in self.chain.row_columns() {
             batch.delete_range(&RowsKey::numbered(key, column, numbers));
         }
+        self.erase_marks(numbers, batch)
     }
 
     /// Deletes the manifests and indexes of the segments that overlap these numbers, and removes

@@ -81,6 +81,7 @@ impl ChainWriter {
         }
         self.stop_waiting(&header)?;
         self.txn.delete(&SideBlockKey(self.chain.key, root.clone()));
+        self.recount(root, true)?;
         self.meta.coverage.holes.push(Hole { below: head, missing: header.parent.clone() });
         self.meta.extent.journal_end.0 += 1;
         self.meta.coverage.journal_start = self.meta.extent.journal_end;
@@ -132,6 +133,7 @@ impl ChainWriter {
             self.stop_waiting(&side_block.block.header)?;
         }
         self.txn.delete(&SideBlockKey(self.chain.key, id.clone()));
+        self.recount(&id, true)?;
         self.txn
             .put(&CanonicalKey(self.chain.key, id.number), &Canonical { block, announced: None });
         self.meta.extent.frontier.extend(header.parent_link().cloned());

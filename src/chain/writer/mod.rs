@@ -9,6 +9,7 @@ mod erase;
 mod finality;
 mod holes;
 mod link;
+mod proofs;
 mod reorg;
 mod seal;
 mod waiting;
@@ -27,7 +28,7 @@ use crate::{
         Batch, StoreError, Txn,
         kv::{
             ArchiveOnlyKey, ChainRecord, ChainRecordKey, CoverageKey, ExtentKey, FinalityKey,
-            JournalEntry, JournalKey, Partials, Sequence, StepKind,
+            JournalEntry, JournalKey, Partials, Proofs, ProofsKey, Sequence, StepKind,
         },
     },
 };
@@ -62,6 +63,7 @@ pub struct ChainWriter {
     txn: Txn,
     record: ChainRecord,
     meta: ChainMeta,
+    proofs: Arc<Proofs>,
     finality_depth: Option<u64>,
     /// The latest pending block. It may be waiting for its parent to become the head.
     pending_block: Option<Arc<Pending>>,
@@ -83,7 +85,7 @@ impl ChainWriter {
         if chain.has_writer.swap(true, Ordering::AcqRel) {
             return Err(SetupError::TwoWriters(chain.name().to_owned()));
         }
-        let ChainState { record, meta, .. } = Arc::unwrap_or_clone(chain.state());
+        let ChainState { record, meta, proofs, .. } = Arc::unwrap_or_clone(chain.state());
         let txn = Txn::new(chain.store.clone());
         let pending_block = None;
         let broken = None;
@@ -94,6 +96,7 @@ impl ChainWriter {
             txn,
             record,
             meta,
+            proofs,
             finality_depth,
             pending_block,
             may_extend,
@@ -267,6 +270,9 @@ impl ChainWriter {
         if self.meta.archive_only != published.meta.archive_only {
             self.txn.put(&ArchiveOnlyKey(key), &self.meta.archive_only);
         }
+        if self.proofs != published.proofs {
+            self.txn.put(&ProofsKey(key), &self.proofs);
+        }
         self.txn.commit(deletions)?;
 
         let head = self.meta.head();
@@ -282,6 +288,7 @@ impl ChainWriter {
         ChainState {
             record: self.record.clone(),
             meta: self.meta.clone(),
+            proofs: self.proofs.clone(),
             pending: None,
             data_dir: self.chain.state().data_dir.clone(),
         }

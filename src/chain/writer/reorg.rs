@@ -35,6 +35,7 @@ impl ChainWriter {
             lib = lib.max(block.header.valid_lib());
             if is_side_block || block.header.id != head.id {
                 self.txn.delete(&SideBlockKey(key, block.header.id.clone()));
+                self.recount(&block.header.id, true)?;
             }
             let announced = Some(self.journal(StepKind::New, block.header.clone()));
             self.txn
@@ -78,6 +79,7 @@ impl ChainWriter {
         tracing::debug!(chain = self.chain.name(), depth = orphans.len(), "reorg at {ancestor}");
         for Canonical { block, announced } in orphans {
             self.txn.delete(&CanonicalKey(self.chain.key, block.header.number()));
+            self.recount(&block.header.id, false)?;
             if announced.is_some() {
                 self.journal(StepKind::Undo, block.header.clone());
             }

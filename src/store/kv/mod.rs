@@ -17,6 +17,7 @@ mod format;
 mod journal;
 mod payloads;
 mod producers;
+mod proofs;
 mod records;
 mod secrets;
 mod segments;
@@ -42,6 +43,7 @@ pub use self::{
     journal::{JournalEntry, JournalKey, Sequence, StepKind},
     payloads::{PayloadInfo, PayloadKey, StoredBlock},
     producers::ProducerKey,
+    proofs::{Evidence, Proofs, ProofsKey, UnprovenKey},
     records::{Fragment, FragmentKey, MAX_FRAGMENT},
     secrets::{Secrets, SecretsKey, random_secret},
     segments::{Segment, SegmentKey},

@@ -71,6 +71,9 @@ fn meta_records() {
         "01000a 010005 01",
     );
     pin(ArchiveOnlyKey(CHAIN), "62 00000002", std::iter::once(2..5).collect(), "0205");
+    let mut proofs = Proofs { unproven: Some(3), ..Proofs::default() };
+    proofs.evidence.add("a", &["b".to_owned()]);
+    pin(ProofsKey(CHAIN), "70 00000002", proofs, "01 0161 01 0162 0103");
 }
 
 #[test]
@@ -90,6 +93,7 @@ fn block_records() {
     pin(waiting, "77 00000002 6200 0000000000000001 6300", at(1, "c"), "010163");
     let gap = Gap { block: at(3, "d"), missing: at(2, "e") };
     pin(GapKey(CHAIN, id.clone()), &format!("67 {key} 6200"), gap, "030164 020165");
+    pin(UnprovenKey(CHAIN, id.clone()), &format!("75 {key} 6200"), id.clone(), "fb2c01 0162");
     pin(PayloadKey(CHAIN, id), &format!("{key} 6200"), "xy".into(), "7879");
 }
 
