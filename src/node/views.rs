@@ -13,7 +13,7 @@ use crate::{
     block::BlockRef,
     chain::Chains,
     ingest::{SourceKind, rpc},
-    kinds::evm::rpc::Hex,
+    kinds::evm::rpc::parse_bytes,
     store::Store,
     views::{EthCall, Views},
 };
@@ -54,11 +54,14 @@ impl EthCall for rpc::Client {
         // block.
         let at = json!({"blockHash": format!("0x{}", block.hash)});
         let params = json!([{"to": contract, "data": const_hex::encode_prefixed(selector)}, at]);
-        let answer = rpc::Client::call::<Hex>(self, METHOD, params).map(|answer| match answer {
-            Ok(returned) => Ok(returned.map(|hex| hex.0.into())),
-            Err(error) if error.is_answer() => Ok(None),
-            Err(error) => Err(self.failure(METHOD, error).to_string()),
-        });
+        let answer = rpc::Client::call::<Box<serde_json::value::RawValue>>(self, METHOD, params)
+            .map(|answer| match answer {
+                Ok(returned) => {
+                    Ok(returned.and_then(|it| parse_bytes(it.get().as_bytes()).ok()).map(Vec::from))
+                }
+                Err(error) if error.is_answer() => Ok(None),
+                Err(error) => Err(self.failure(METHOD, error).to_string()),
+            });
         answer.boxed()
     }
 }

@@ -36,6 +36,7 @@ pub fn encode(slot: Slot, unix_seconds: u64) -> Vec<u8> {
             index,
             block_index: log_count + index,
             ordinal: u64::from(log_count + index) + 1,
+            extras: Vec::new(),
         });
         let logs = logs.collect();
         log_count += call.logs.len() as u32;
@@ -86,7 +87,6 @@ pub fn encode(slot: Slot, unix_seconds: u64) -> Vec<u8> {
         ..Default::default()
     };
     let mut block = pb::Block {
-        uncles: Vec::new(),
         ver: 4,
         hash: header.hash.clone(),
         number: slot.number,
@@ -94,7 +94,7 @@ pub fn encode(slot: Slot, unix_seconds: u64) -> Vec<u8> {
         header: Some(header),
         transaction_traces: transactions,
         detail_level: pb::block::DetailLevel::DetaillevelBase.into(),
-        withdrawals: Vec::new(),
+        ..Default::default()
     };
     block.size = block.encoded_len() as u64;
     block.encode_to_vec()

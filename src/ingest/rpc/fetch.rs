@@ -10,8 +10,7 @@ use std::{
 
 use futures_util::{Stream, StreamExt, TryStreamExt, future::try_join_all, stream};
 use prost::Message;
-use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::{Value, json, value::RawValue};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{CallError, Client};
@@ -20,7 +19,7 @@ use crate::{
     ingest::{Endpoint, IngestError, RemoteOptions, remote::Backoff},
     kinds::evm::{
         self,
-        rpc::{self, Block, Hex, Quantity, Receipt},
+        rpc::{self, Block, Receipt},
     },
 };
 
@@ -30,7 +29,18 @@ const BLOCK_RECEIPTS: &str = "eth_getBlockReceipts";
 
 pub type Fetched = (Header, Vec<u8>);
 
+type Raw = Box<RawValue>;
+
+fn text(raw: Raw) -> bytes::Bytes {
+    raw.get().to_owned().into()
+}
+
+fn position_of(raw: Raw) -> Option<BlockRef> {
+    Some(evm::header_of(&rpc::parse_header(&text(raw)).ok()?)?.id)
+}
+
 pub struct Node {
+    chain_id: std::sync::atomic::AtomicU64,
     pub client: Client,
     concurrency: usize,
     finality_depth: Option<u64>,
@@ -44,6 +54,7 @@ pub struct Node {
 impl Node {
     pub fn new(endpoint: &Endpoint, options: &RemoteOptions) -> Result<Arc<Self>, IngestError> {
         Ok(Arc::new(Self {
+            chain_id: Default::default(),
             client: Client::new(endpoint, options)?,
             concurrency: options.concurrency,
             finality_depth: options.finality_depth,
@@ -57,23 +68,21 @@ impl Node {
         self.client.endpoint.failure(cause)
     }
 
-    async fn ask<T: DeserializeOwned>(
-        &self,
-        method: &str,
-        params: Value,
-    ) -> Result<Option<T>, IngestError> {
+    async fn ask(&self, method: &str, params: Value) -> Result<Option<Raw>, IngestError> {
         self.client.call(method, params).await.map_err(|error| self.client.failure(method, error))
     }
 
     pub async fn chain_id(&self) -> Result<u64, IngestError> {
-        let id: Option<Quantity> = self.ask("eth_chainId", json!([])).await?;
-        id.map(|id| id.0).ok_or_else(|| self.failure("eth_chainId: the answer is null"))
+        let id = self.ask("eth_chainId", json!([])).await?;
+        let id = id.and_then(|id| rpc::parse_number(&text(id)).ok());
+        id.inspect(|id| self.chain_id.store(*id, Ordering::Relaxed))
+            .ok_or_else(|| self.failure("eth_chainId: the answer is not a number"))
     }
 
     /// The node's block at a tag or a number in hex.
     pub async fn position(&self, tag: &str) -> Result<BlockRef, IngestError> {
-        let block = self.ask::<Block<Hex>>("eth_getBlockByNumber", json!([tag, false])).await?;
-        block.and_then(|block| block.id()).ok_or_else(|| self.lacks(tag))
+        let block = self.ask("eth_getBlockByNumber", json!([tag, false])).await?;
+        block.and_then(position_of).ok_or_else(|| self.lacks(tag))
     }
 
     /// Returns the node's finalized block, or the one at the finality depth if that is set. Returns
@@ -86,12 +95,12 @@ impl Node {
         // Nodes refuse an unknown tag in many ways, so a refusal counts only when it is repeated.
         let mut backoff = Backoff::default();
         loop {
-            let answer = self.client.call::<Block<Hex>>(METHOD, json!(["finalized", false])).await;
+            let answer = self.client.call::<Raw>(METHOD, json!(["finalized", false])).await;
             let is_last =
                 backoff.failures >= ATTEMPTS - 1 || self.lacks_finality.load(Ordering::Relaxed);
             let block = match answer {
                 Err(error) if !error.is_answer() => return Err(self.client.failure(METHOD, error)),
-                answer => answer.ok().flatten().and_then(|block| block.id()),
+                answer => answer.ok().flatten().and_then(position_of),
             };
             if block.is_some() || is_last {
                 self.lacks_finality.store(block.is_none(), Ordering::Relaxed);
@@ -118,44 +127,50 @@ impl Node {
         tasks.map(|task| task.unwrap_or(Err(IngestError::Panicked)))
     }
 
+    async fn listed(&self, name: &str) -> Result<Block, IngestError> {
+        let block = self.ask("eth_getBlockByNumber", json!([name, true])).await?;
+        Block::parse(&text(block.ok_or_else(|| self.lacks(name))?)).map_err(|it| self.failure(it))
+    }
+
     async fn block(&self, number: u64) -> Result<Fetched, IngestError> {
-        let block = self.ask::<Block>("eth_getBlockByNumber", json!([tag(number), true])).await?;
-        let block = block.filter(|block| block.id().is_some_and(|id| id.number == number));
-        let block = block.ok_or_else(|| self.lacks(number))?;
+        let block = self.listed(&tag(number)).await?;
         let (receipts, uncles) = tokio::try_join!(self.receipts(&block), self.uncles(&block))?;
-        self.encode(rpc::block(block, receipts, &uncles, false))
+        let is_whole =
+            receipts.iter().all(|it| block.owns(it)) && block.lacking(&receipts).is_empty();
+        if block.header.number != number || !is_whole {
+            return Err(self.lacks(number));
+        }
+        self.encode(block.join(receipts, uncles, self.chain_id.load(Ordering::Relaxed)))
     }
 
     /// The block that the node is building, if it shows one. Not every node has receipts for it.
     pub async fn pending(&self) -> Option<Fetched> {
-        let block =
-            self.ask::<Block>("eth_getBlockByNumber", json!(["pending", true])).await.ok()??;
-        let has_any = block.transactions.as_ref().is_some_and(|all| !all.is_empty());
-        let receipts = match has_any {
+        let block = self.listed("pending").await.ok()?;
+        let receipts = match block.has_transactions() {
             true => self.ask(BLOCK_RECEIPTS, json!(["pending"])).await.ok().flatten(),
             false => None,
         };
-        self.encode(rpc::block(block, receipts.unwrap_or_default(), &[], true)).ok()
+        let receipts = receipts.and_then(|it| Receipt::parse(&text(it)).ok()).unwrap_or_default();
+        self.encode(block.join_pending(receipts, self.chain_id.load(Ordering::Relaxed))).ok()
     }
 
-    fn encode(&self, block: Result<evm::pb::Block, String>) -> Result<Fetched, IngestError> {
-        let block = block.map_err(|cause| self.failure(cause))?;
+    fn encode(&self, block: evm::pb::Block) -> Result<Fetched, IngestError> {
         let header = block.header.as_ref().and_then(evm::header_of);
         Ok((header.ok_or_else(|| self.lacks(block.number))?, block.encode_to_vec()))
     }
 
     async fn receipts(&self, block: &Block) -> Result<Vec<Receipt>, IngestError> {
-        let transactions = block.transactions.as_deref().unwrap_or_default();
         // A block that lists no transactions but has bloom bits set has logs from an unlisted one.
-        let has_logs = block.logs_bloom.as_ref().is_some_and(|b| !b.significant().is_empty());
-        if transactions.is_empty() && !has_logs {
+        if !block.has_transactions() && block.header.logs_bloom.iter().all(|it| *it == 0) {
             return Ok(Vec::new());
         }
-        let ways = [block.hash.clone().unwrap_or_default().to_string(), tag(block.number.0)];
+        let number = block.header.number;
+        let parse = |raw| Receipt::parse(&text(raw)).map_err(|cause| self.failure(cause));
+        let ways = [const_hex::encode_prefixed(&block.header.hash), tag(number)];
         for (way, name) in ways.iter().enumerate().skip(self.refused_ways.load(Ordering::Relaxed)) {
             match self.client.call(BLOCK_RECEIPTS, json!([name])).await {
-                Ok(Some(receipts)) => return Ok(receipts),
-                Ok(None) => return Err(self.lacks(format_args!("{}'s receipts", block.number.0))),
+                Ok(Some(receipts)) => return parse(receipts),
+                Ok(None) => return Err(self.lacks(format_args!("{number}'s receipts"))),
                 Err(error) if error.is_unsupported() || way == 0 && error.is_about_parameters() => {
                     self.refused_ways.fetch_max(way + 1, Ordering::Relaxed);
                 }
@@ -164,20 +179,23 @@ impl Node {
                 Err(error) => return Err(self.client.failure(BLOCK_RECEIPTS, error)),
             }
         }
-        let hashes: Vec<_> = transactions.iter().map(|given| given.hash.to_string()).collect();
+        let hashes = Vec::from_iter(block.lacking(&[]).iter().map(const_hex::encode_prefixed));
         let one = |hash: String| self.ask("eth_getTransactionReceipt", json!([hash]));
-        let receipts = stream::iter(hashes).map(one).buffered(self.concurrency);
-        Ok(receipts.try_collect::<Vec<_>>().await?.into_iter().flatten().collect())
+        let answers: Vec<_> =
+            stream::iter(hashes).map(one).buffered(self.concurrency).try_collect().await?;
+        let receipts = answers.into_iter().flatten().map(parse).collect::<Result<Vec<_>, _>>()?;
+        Ok(receipts.into_iter().flatten().collect())
     }
 
-    async fn uncles(&self, block: &Block) -> Result<Vec<Block<Hex>>, IngestError> {
+    async fn uncles(&self, block: &Block) -> Result<Vec<evm::pb::BlockHeader>, IngestError> {
         const METHOD: &str = "eth_getUncleByBlockHashAndIndex";
-        let hash = block.hash.clone().unwrap_or_default().to_string();
-        let count = block.uncles.as_ref().map_or(0, Vec::len) as u64;
-        let one = |index| self.client.call(METHOD, json!([hash, tag(index)]));
-        match try_join_all((0..count).map(one)).await {
-            Ok(uncles) => Option::from_iter(uncles)
-                .ok_or_else(|| self.lacks(format_args!("{}'s uncles", block.number.0))),
+        let hash = const_hex::encode_prefixed(&block.header.hash);
+        let one = |index| self.client.call::<Raw>(METHOD, json!([hash, tag(index)]));
+        match try_join_all((0..block.uncle_count() as u64).map(one)).await {
+            Ok(uncles) => {
+                Option::from_iter(uncles.into_iter().map(|it| rpc::parse_header(&text(it?)).ok()))
+                    .ok_or_else(|| self.lacks(format_args!("{}'s uncles", block.header.number)))
+            }
             Err(error) if CallError::is_unsupported(&error) => {
                 if !self.lacks_uncles.swap(true, Ordering::Relaxed) {
                     tracing::warn!("the node lacks {METHOD}, so blocks are stored without uncles");

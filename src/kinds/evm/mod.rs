@@ -3,6 +3,9 @@
 //! At ingest, `rows` are derived from each payload, already encoded as clients get them. All three
 //! `filter` languages run on one matcher, which also tells the index what to look for.
 
+mod base;
+pub mod consensus;
+mod extras;
 pub mod filter;
 mod kind;
 mod limbs;
@@ -21,7 +24,7 @@ use crate::{
 };
 
 /// Firehose's Ethereum block, which is the format of the stored payloads.
-#[allow(missing_docs, clippy::all)]
+#[allow(missing_docs, dead_code, clippy::all)]
 pub mod pb {
     tonic::include_proto!("sf.ethereum.r#type.v2");
 }
@@ -64,6 +67,17 @@ pub fn header_of(block: &pb::BlockHeader) -> Option<Header> {
         id: at(block.number, &block.hash).filter(|id| id.number <= crate::block::MAX_NUMBER)?,
         parent: at(block.number.saturating_sub(1), &block.parent_hash)?,
         lib: 0,
-        timestamp_nanos: crate::block::nanos(block.timestamp),
+        timestamp_nanos: timestamp_nanos(block.timestamp),
     })
+}
+
+/// Converts a block's time. Some chains count in milliseconds or a smaller unit, which shows in a
+/// time that would be thousands of years ahead.
+fn timestamp_nanos(time: Option<prost_types::Timestamp>) -> u64 {
+    match time.map_or(0, |time| time.seconds.max(0) as u64) {
+        0..100_000_000_000 => crate::block::nanos(time),
+        millis @ ..100_000_000_000_000 => millis.saturating_mul(1_000_000),
+        micros @ ..100_000_000_000_000_000 => micros.saturating_mul(1000),
+        nanos => nanos,
+    }
 }

@@ -1,198 +1,143 @@
-//! The JSON of blocks, transactions and receipts. Chains differ in what they leave out, so only the
-//! identifying fields are required, and unknown fields are ignored.
+//! Reads the values in a JSON-RPC answer.
+//!
+//! Chains differ in what they leave out and in how they write the rest, so no value is an error.
+//! One that is not understood, or that does not fit its place, is kept as an extra field.
 
-use std::fmt;
+use bytes::{Bytes, BytesMut};
+pub use serde_json_borrow::Value as Json;
 
-use bytes::Bytes;
-use serde::{Deserialize, Deserializer, de};
+use crate::kinds::evm::{base, extras, pb};
 
-use crate::{
-    block::{BlockRef, MAX_NUMBER},
-    text::excerpt,
-};
+pub const ADDRESS: usize = 20;
+pub const WORD: usize = 32;
+/// For bytes of any length.
+pub const ANY: usize = usize::MAX;
 
-/// Bytes that are written in hex. An odd number of digits, as in a wide quantity, is padded on the
-/// left.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
-pub struct Hex(pub Bytes);
-
-/// A number that fits in 64 bits.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Quantity(pub u64);
-
-impl Hex {
-    /// Returns the bytes without their leading zeros.
-    pub fn significant(&self) -> Bytes {
-        self.0.slice(self.0.iter().take_while(|byte| **byte == 0).count()..)
-    }
+pub fn parse(text: &[u8]) -> Result<Json<'_>, String> {
+    let text = str::from_utf8(text).map_err(|error| error.to_string())?;
+    serde_json::from_str(text).map_err(|error| error.to_string())
 }
 
-impl fmt::Display for Hex {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&const_hex::encode_prefixed(&self.0))
-    }
+/// One field of an object.
+#[derive(Clone, Copy)]
+pub struct Field<'a> {
+    pub name: &'a str,
+    pub value: &'a Json<'a>,
 }
 
-struct HexVisitor;
+/// Iterates over an object's fields. Any other value has none.
+pub fn fields<'a>(object: &'a Json<'a>) -> impl Iterator<Item = Field<'a>> {
+    object
+        .as_object()
+        .into_iter()
+        .flat_map(|it| it.iter())
+        .map(|(name, value)| Field { name, value })
+}
 
-impl de::Visitor<'_> for HexVisitor {
-    type Value = Hex;
+/// Holds the decoded bytes of one answer, so that its thousands of values share one allocation.
+pub struct Arena(BytesMut);
 
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("hex text")
+impl Arena {
+    pub fn for_text(text: &[u8]) -> Self {
+        Self(BytesMut::with_capacity(text.len() / 2))
     }
 
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Hex, E> {
-        let decoded = match text.strip_prefix("0x") {
-            Some(digits) if digits.len() % 2 == 1 => const_hex::decode(format!("0{digits}")).ok(),
-            Some(_) => const_hex::decode(text).ok(),
-            None => None,
+    /// Decodes hex. An odd number of digits, as in a quantity, is padded on the left.
+    pub fn hex(&mut self, value: &Json) -> Option<Bytes> {
+        let digits = match value {
+            Json::Str(text) => text.strip_prefix("0x")?.as_bytes(),
+            // Some nodes write a few quantities as plain numbers.
+            _ => return Some(base::significant(value.as_u64()?.to_be_bytes().to_vec().into())),
         };
-        let wrong = || E::custom(format!("{} is not hex", excerpt(text)));
-        decoded.map(|bytes| Hex(bytes.into())).ok_or_else(wrong)
+        self.0.resize(digits.len().div_ceil(2), 0);
+        let (odd, even) = digits.split_at(digits.len() % 2);
+        let (first, rest) = self.0.split_at_mut(odd.len());
+        for (byte, digit) in first.iter_mut().zip(odd) {
+            *byte = char::from(*digit).to_digit(16)? as u8;
+        }
+        const_hex::decode_to_slice(even, rest).ok()?;
+        Some(self.0.split().freeze())
     }
 
-    /// Some nodes write a few quantities as plain numbers.
-    fn visit_u64<E>(self, number: u64) -> Result<Hex, E> {
-        Ok(Hex(Hex(number.to_be_bytes().to_vec().into()).significant()))
-    }
-}
-
-impl<'de> Deserialize<'de> for Hex {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(HexVisitor)
-    }
-}
-
-impl<'de> Deserialize<'de> for Quantity {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let hex = Hex::deserialize(deserializer)?;
-        let bytes = crate::kinds::evm::limbs::pad(&hex.significant());
-        let wrong = |_| de::Error::custom(format!("{} is over 64 bits", excerpt(hex.to_string())));
-        bytes.map(|bytes| Self(u64::from_be_bytes(bytes))).map_err(wrong)
+    /// Decodes a list of hex values, each of at most `max` bytes.
+    pub fn each_hex(&mut self, list: &Json, max: usize) -> Option<Vec<Bytes>> {
+        list.as_array()?.iter().map(|it| self.hex(it).filter(|it| it.len() <= max)).collect()
     }
 }
 
-/// A block as JSON-RPC returns it. `T` is a whole transaction, or only its hash.
-#[derive(Debug, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Block<T = Transaction> {
-    pub number: Quantity,
-    /// A pending block has none.
-    pub hash: Option<Hex>,
-    pub parent_hash: Hex,
-    pub timestamp: Quantity,
-    pub sha3_uncles: Option<Hex>,
-    pub miner: Option<Hex>,
-    pub state_root: Option<Hex>,
-    pub transactions_root: Option<Hex>,
-    pub receipts_root: Option<Hex>,
-    pub logs_bloom: Option<Hex>,
-    pub difficulty: Option<Hex>,
-    pub total_difficulty: Option<Hex>,
-    pub gas_limit: Option<Quantity>,
-    pub gas_used: Option<Quantity>,
-    pub extra_data: Option<Hex>,
-    pub mix_hash: Option<Hex>,
-    pub nonce: Option<Quantity>,
-    pub base_fee_per_gas: Option<Hex>,
-    pub withdrawals_root: Option<Hex>,
-    pub blob_gas_used: Option<Quantity>,
-    pub excess_blob_gas: Option<Quantity>,
-    pub parent_beacon_block_root: Option<Hex>,
-    pub requests_hash: Option<Hex>,
-    pub size: Option<Quantity>,
-    pub transactions: Option<Vec<T>>,
-    pub uncles: Option<Vec<Hex>>,
-    pub withdrawals: Option<Vec<Withdrawal>>,
-}
-
-impl<T> Block<T> {
-    /// Returns the block's number and hash, with the hash written as Firehose writes it. It returns
-    /// `None` if the hash is missing or either is invalid.
-    pub fn id(&self) -> Option<BlockRef> {
-        let hash = const_hex::encode(&self.hash.as_ref()?.0).parse().ok()?;
-        Some(BlockRef { number: self.number.0, hash }).filter(|id| id.number <= MAX_NUMBER)
+/// Parses a quantity that fits in 64 bits.
+pub fn number(value: &Json) -> Option<u64> {
+    match value.as_str().map(|text| text.strip_prefix("0x")) {
+        Some(Some("")) => Some(0),
+        Some(digits) => u64::from_str_radix(digits?, 16).ok(),
+        None => value.as_u64(),
     }
 }
 
-#[derive(Debug, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Withdrawal {
-    pub index: Quantity,
-    pub validator_index: Quantity,
-    pub address: Hex,
-    pub amount: Quantity,
+/// Reads the fields of one object, and collects those that become extra fields. Each method returns
+/// `None` for `null`.
+pub struct Reader<'a> {
+    pub arena: &'a mut Arena,
+    pub extras: Vec<pb::Extra>,
 }
 
-#[derive(Debug, Default, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Transaction {
-    pub hash: Hex,
-    pub r#type: Option<Quantity>,
-    pub from: Option<Hex>,
-    pub to: Option<Hex>,
-    /// This is wider than 64 bits in some chains' system transactions.
-    pub nonce: Option<Hex>,
-    pub gas: Option<Hex>,
-    pub gas_price: Option<Hex>,
-    pub value: Option<Hex>,
-    pub input: Option<Hex>,
-    pub v: Option<Hex>,
-    pub y_parity: Option<Hex>,
-    pub r: Option<Hex>,
-    pub s: Option<Hex>,
-    pub max_fee_per_gas: Option<Hex>,
-    pub max_priority_fee_per_gas: Option<Hex>,
-    pub max_fee_per_blob_gas: Option<Hex>,
-    pub access_list: Option<Vec<Access>>,
-    pub blob_versioned_hashes: Option<Vec<Hex>>,
-    pub authorization_list: Option<Vec<Authorization>>,
+impl<'a> Reader<'a> {
+    pub fn new(arena: &'a mut Arena) -> Self {
+        Self { arena, extras: Vec::new() }
+    }
+
+    pub fn keep(&mut self, field: Field) {
+        extras::put(&mut self.extras, field.name, text(field.value));
+    }
+
+    /// Converts a value with `read`, and keeps it as it is if that fails.
+    pub fn with<T>(
+        &mut self,
+        field: Field,
+        read: impl FnOnce(&mut Arena, &Json) -> Option<T>,
+    ) -> Option<T> {
+        let found = read(self.arena, field.value);
+        if found.is_none() && !field.value.is_null() {
+            self.keep(field);
+        }
+        found
+    }
+
+    /// Reads bytes. Of more than `max`, the last are returned.
+    pub fn bytes(&mut self, field: Field, max: usize) -> Option<Bytes> {
+        let bytes = self.with(field, Arena::hex)?;
+        if bytes.len() <= max {
+            return Some(bytes);
+        }
+        self.keep(field);
+        Some(bytes.slice(bytes.len() - max..))
+    }
+
+    /// Reads bytes, which are empty if there are none.
+    pub fn data(&mut self, field: Field, max: usize) -> Bytes {
+        self.bytes(field, max).unwrap_or_default()
+    }
+
+    /// Reads a quantity of up to 256 bits.
+    pub fn big(&mut self, field: Field) -> Option<pb::BigInt> {
+        self.bytes(field, WORD).map(|bytes| pb::BigInt { bytes: base::significant(bytes) })
+    }
+
+    /// Reads a quantity. Of a wider one, as some system transactions have, it returns the lowest
+    /// 64 bits.
+    pub fn number(&mut self, field: Field) -> Option<u64> {
+        number(field.value).or_else(|| {
+            Some(self.bytes(field, 8)?.iter().fold(0, |low, byte| low << 8 | u64::from(*byte)))
+        })
+    }
+
+    /// Reads a quantity of up to 32 bits.
+    pub fn small(&mut self, field: Field) -> Option<u32> {
+        self.with(field, |_, value| number(value)?.try_into().ok())
+    }
 }
 
-#[derive(Debug, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Access {
-    pub address: Hex,
-    pub storage_keys: Option<Vec<Hex>>,
-}
-
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-pub struct Authorization {
-    pub chain_id: Hex,
-    pub address: Hex,
-    pub nonce: Hex,
-    pub y_parity: Option<Quantity>,
-    pub v: Option<Quantity>,
-    pub r: Hex,
-    pub s: Hex,
-}
-
-#[derive(Debug, Default, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Receipt {
-    pub transaction_hash: Hex,
-    pub block_hash: Option<Hex>,
-    pub r#type: Option<Quantity>,
-    pub from: Option<Hex>,
-    pub to: Option<Hex>,
-    pub status: Option<Quantity>,
-    pub root: Option<Hex>,
-    pub gas_used: Option<Quantity>,
-    pub cumulative_gas_used: Option<Quantity>,
-    pub effective_gas_price: Option<Hex>,
-    pub blob_gas_used: Option<Quantity>,
-    pub blob_gas_price: Option<Hex>,
-    pub logs_bloom: Option<Hex>,
-    pub logs: Option<Vec<Log>>,
-}
-
-#[derive(Debug, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Log {
-    pub address: Hex,
-    pub topics: Option<Vec<Hex>>,
-    pub data: Option<Hex>,
-    pub log_index: Option<Quantity>,
+/// Writes a value as compact JSON.
+pub fn text(value: &Json) -> Bytes {
+    serde_json::to_vec(value).expect("parsed JSON can be written").into()
 }
