@@ -67,9 +67,13 @@ pub fn amount(value: Option<&BigInt>) -> Result<v2::U256, Malformed> {
     u256(value.map_or(&[], |value| &value.bytes))
 }
 
+/// Converts a price. DNA has 128 bits for it, and a higher one becomes the highest that fits.
 pub fn price(value: Option<&BigInt>) -> Result<Option<v2::U128>, Malformed> {
-    let wide = |bytes: [u8; 16]| v2::U128 { x0: limb(&bytes[..8]), x1: limb(&bytes[8..]) };
-    value.map(|value| pad(&value.bytes).map(wide)).transpose()
+    let narrow = |wide: v2::U256| match wide {
+        v2::U256 { x0: 0, x1: 0, x2, x3 } => v2::U128 { x0: x2, x1: x3 },
+        _ => v2::U128 { x0: u64::MAX, x1: u64::MAX },
+    };
+    value.map(|value| u256(&value.bytes).map(narrow)).transpose()
 }
 
 pub fn gas(value: u64) -> v2::U128 {

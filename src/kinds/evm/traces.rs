@@ -3,6 +3,7 @@
 use prost::Message;
 
 use super::{
+    extras::{Extras, name},
     limbs::{self, Malformed, address, amount},
     pb::{self, balance_change::Reason},
     v2::{
@@ -13,21 +14,21 @@ use super::{
 
 /// Returns a transaction's traces, or `None` if it has no calls, as in a base-detail block.
 pub fn convert(
-    index: u32,
+    position: u32,
     transaction: &pb::TransactionTrace,
 ) -> Result<Option<v2::TransactionTrace>, Malformed> {
     let mut tree = Tree::default();
     for call in &transaction.calls {
         let call = pb::Call::decode(call.clone())?;
         tree.leave_to(call.depth as usize)?;
-        let position = tree.add(trace(&call, transaction)?);
-        tree.open.push((position, call));
+        let place = tree.add(trace(&call, transaction)?);
+        tree.open.push((place, call));
     }
     tree.leave_to(0)?;
     let transaction_hash = Some(limbs::word(&transaction.hash)?);
     let trace = v2::TransactionTrace {
         filter_ids: Vec::new(),
-        transaction_index: index,
+        transaction_index: super::rows::transaction_index(position, transaction),
         transaction_hash,
         traces: tree.traces,
     };
@@ -98,11 +99,14 @@ fn trace(call: &pb::Call, transaction: &pb::TransactionTrace) -> Result<v2::Trac
             Output::CallOutput(v2::CallOutput { gas_used, output: call.return_data.clone() }),
         )
     } else {
-        // Older tracers record no input for a creation, and no tracer tells CREATE from CREATE2.
+        // Older tracers record no input for a creation, and only `callTracer` tells CREATE from CREATE2.
         let init =
             if is_root && call.input.is_empty() { &transaction.input } else { &call.input }.clone();
-        let method =
-            if is_root { v2::CreationMethod::Create } else { v2::CreationMethod::Unspecified };
+        let method = match call.extras.json(name::TYPE) {
+            Some(b"\"CREATE2\"") => v2::CreationMethod::Create2,
+            None if !is_root => v2::CreationMethod::Unspecified,
+            _ => v2::CreationMethod::Create,
+        };
         let deployed = call.code_changes.iter().rfind(|change| change.address == call.address);
         let code = deployed.map_or(&call.return_data, |change| &change.new_code).clone();
         let action =

@@ -4,6 +4,7 @@
 use prost::Message;
 
 use crate::kinds::evm::{
+    extras::{Extras, name},
     limbs::{self, Malformed, amount, gas, optional_word, price, word},
     pb, v2,
 };
@@ -83,8 +84,17 @@ pub fn is_typed(trace: &pb::TransactionTrace) -> bool {
     TYPED.contains(&trace.r#type)
 }
 
+/// Returns the index that clients get for the transaction at this position in its block. A node
+/// may have given another.
+pub fn transaction_index(position: u32, trace: &pb::TransactionTrace) -> u32 {
+    trace.extras.number(name::TRANSACTION_INDEX).unwrap_or(position)
+}
+
 /// Converts a transaction, except for its sender, recipient and input, which the caller adds.
-pub fn transaction(index: u32, trace: &pb::TransactionTrace) -> Result<v2::Transaction, Malformed> {
+pub fn transaction(
+    position: u32,
+    trace: &pb::TransactionTrace,
+) -> Result<v2::Transaction, Malformed> {
     let v = limbs::pad(&trace.v).ok().map(u64::from_be_bytes);
     // EIP-155 folds the chain id into a legacy transaction's `v`.
     let (y_parity, chain_id) = match v {
@@ -108,7 +118,7 @@ pub fn transaction(index: u32, trace: &pb::TransactionTrace) -> Result<v2::Trans
         price(fee.as_ref()).map(|fee| fee.or(always))
     };
     Ok(v2::Transaction {
-        transaction_index: index,
+        transaction_index: transaction_index(position, trace),
         transaction_hash: Some(word(&trace.hash)?),
         nonce: trace.nonce,
         value: Some(amount(trace.value.as_ref())?),
@@ -117,7 +127,7 @@ pub fn transaction(index: u32, trace: &pb::TransactionTrace) -> Result<v2::Trans
         max_fee_per_gas: cap(&trace.max_fee_per_gas)?,
         max_priority_fee_per_gas: cap(&trace.max_priority_fee_per_gas)?,
         signature: signature.transpose()?,
-        chain_id,
+        chain_id: trace.extras.number(name::CHAIN_ID).filter(|id| *id > 0).or(chain_id),
         access_list: trace.access_list.iter().map(access).collect::<Result<_, Malformed>>()?,
         transaction_type: trace.r#type.into(),
         max_fee_per_blob_gas: price(trace.blob_gas_fee_cap.as_ref())?,
@@ -147,18 +157,27 @@ pub fn receipt(
     let named = |derived: alloy_primitives::Address| {
         limbs::address(if trace.to.is_empty() { &derived[..] } else { &trace.to })
     };
+    // An address that the node gave wins over the derived one, even if it is `null`.
+    let given = |name, derived| match receipt.extras.has(name) {
+        true => receipt.extras.bytes(name).and_then(|bytes| limbs::address(&bytes).ok()),
+        false => derived,
+    };
+    let to = given(name::TO, to);
+    let contract_address = given(name::CONTRACT_ADDRESS, contract_address.map(named).transpose()?);
+    let index = receipt.extras.number(name::TRANSACTION_INDEX);
     Ok(v2::TransactionReceipt {
         filter_ids: Vec::new(),
-        transaction_index: transaction.transaction_index,
+        transaction_index: index.unwrap_or(transaction.transaction_index),
         transaction_hash: transaction.transaction_hash,
         cumulative_gas_used: Some(gas(receipt.cumulative_gas_used)),
         gas_used: Some(gas(trace.gas_used)),
         effective_gas_price: transaction.gas_price,
         from: Some(limbs::address(&trace.from)?),
         to,
-        contract_address: contract_address.map(named).transpose()?,
+        // Hedera repeats the callee here.
+        contract_address: contract_address.filter(|created| Some(*created) != to),
         logs_bloom: Some(bloom(&receipt.logs_bloom)),
-        transaction_type: transaction.transaction_type,
+        transaction_type: receipt.extras.number(name::TYPE).unwrap_or(transaction.transaction_type),
         blob_gas_used: receipt.blob_gas_used.map(gas),
         blob_gas_price: price(receipt.blob_gas_price.as_ref())?,
         transaction_status: transaction.transaction_status,

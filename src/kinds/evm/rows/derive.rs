@@ -11,6 +11,7 @@ use super::{
     layout::{EvmColumn, UNDECODABLE, flag, put_field, put_sized},
 };
 use crate::kinds::evm::{
+    extras::{Extras, name},
     filter::{Field, Value},
     limbs::{self, Malformed},
     pb, v2,
@@ -63,8 +64,8 @@ fn put_withdrawal(
     withdrawal: &pb::Withdrawal,
 ) -> Result<(), Malformed> {
     let address = limbs::address(&withdrawal.address)?;
-    let validator_index =
-        u32::from_be_bytes(limbs::pad(&withdrawal.validator_index.to_be_bytes())?);
+    // DNA has 32 bits for the index, and a higher one becomes the highest that fits.
+    let validator_index = u32::try_from(withdrawal.validator_index).unwrap_or(u32::MAX);
     let index = withdrawal.index;
     let amount = withdrawal.amount;
     out.put_u32_le(validator_index);
@@ -121,6 +122,7 @@ fn put_logs(
 ) -> Result<(), Malformed> {
     let hash = limbs::word(&trace.hash)?.fixed();
     let status = convert::status(trace) as u32;
+    let transaction_index = convert::transaction_index(transaction, trace);
     for (index, log) in (0..).zip(trace.receipt.iter().flat_map(|receipt| &receipt.logs)) {
         let address = limbs::address(&log.address)?.fixed();
         if log.topics.len() > Field::TOPICS.len() {
@@ -137,7 +139,11 @@ fn put_logs(
             topics[..log.topics.len()].iter().for_each(|topic| put_field(out, 4, &[topic]));
             put_field(out, 5, &[&log.data]);
             put_field(out, 7, &[&hash]);
-            for (number, value) in [(6, transaction), (8, status), (2, *count), (9, index)] {
+            let given = |name, derived| log.extras.number(name).unwrap_or(derived);
+            let transaction_index = given(name::TRANSACTION_INDEX, transaction_index);
+            let log_index = given(name::LOG_INDEX, *count);
+            for (number, value) in [(6, transaction_index), (8, status), (2, log_index), (9, index)]
+            {
                 uint32::encode(number, &value, out);
             }
         });

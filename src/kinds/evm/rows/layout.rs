@@ -124,7 +124,7 @@ pub fn withdrawals(part: &[u8]) -> Option<Vec<WithdrawalRow<'_>>> {
 }
 
 pub struct LogRow<'a> {
-    /// The index in the block of the transaction that emitted the log.
+    /// The position in the block of the transaction that emitted the log.
     pub transaction: u32,
     flags: u8,
     /// How many topics the log has.

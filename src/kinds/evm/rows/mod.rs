@@ -14,7 +14,7 @@ use prost::Message;
 
 use self::layout::Head;
 pub use self::{
-    convert::creates_contract,
+    convert::{creates_contract, transaction_index},
     derive::uncompressed,
     layout::{EvmColumn, LogRow, TransactionRow, WithdrawalRow, put_field},
 };
