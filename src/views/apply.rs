@@ -65,8 +65,10 @@ impl Builder {
             protocols.read_storage(&transaction, &activities);
             transactions.push((transaction, activities));
         }
-        let has_calls = block.transaction_traces.iter().any(|trace| !trace.calls.is_empty());
-        let requests = if has_calls { Vec::new() } else { protocols.forget_storage_only() };
+        // A base block may have calls too, but they hold no storage changes.
+        let has_storage = block.detail_level() == pb::block::DetailLevel::DetaillevelExtended
+            && block.transaction_traces.iter().any(|trace| !trace.calls.is_empty());
+        let requests = if has_storage { Vec::new() } else { protocols.forget_storage_only() };
         Ok(DecodedBlock { block, transactions, protocols, requests })
     }
 

@@ -2,6 +2,7 @@
 //! blocks.
 
 mod block;
+pub mod calls;
 mod header;
 mod json;
 mod receipt;
