@@ -5,6 +5,7 @@
 //! the chain's kind.
 
 mod filter;
+mod proof;
 mod query;
 mod rows;
 
@@ -16,6 +17,7 @@ pub use self::{
         DnaFilters, Filter, InvalidFilter, MAX_ENTRIES, RecordFilter, RecordStream, Records,
         Transform, digest,
     },
+    proof::{Check, Contradiction, Doubt, Proof, Verdict},
     query::IndexQuery,
     rows::{RowEncoder, RowsError, pack_rows},
 };
@@ -86,6 +88,12 @@ pub trait ChainKind: Sync {
     /// Checks a payload against its header, for `verify`. The error says what is wrong.
     fn check(&self, _header: &Header, _payload: &Bytes) -> Result<(), String> {
         Ok(())
+    }
+
+    /// Checks a payload against the hashes that it holds. Returns `None` if the kind has no such
+    /// checks.
+    fn prove(&self, _payload: Bytes, _chain_id: Option<u64>) -> Option<Proof> {
+        None
     }
 
     /// Extracts the header from a payload, for a source that sends nothing but the payload.

@@ -7,7 +7,7 @@ use prost_types::Any;
 use super::{
     PAYLOAD_TYPE, Rows,
     filter::{self, DnaRequest, Field, LogQuery, Transforms},
-    pb,
+    pb, proof,
     rows::{self, EvmColumn},
 };
 use crate::{
@@ -15,7 +15,8 @@ use crate::{
     chain::{
         Chain,
         kind::{
-            ChainKind, DnaFilters, InvalidFilter, RecordStream, RowColumn, RowsError, Transform,
+            ChainKind, Contradiction, DnaFilters, InvalidFilter, Proof, RecordStream, RowColumn,
+            RowsError, Transform,
         },
     },
     store::{StoreError, kv::StoredBlock},
@@ -76,6 +77,17 @@ impl ChainKind for Evm {
             compile: |query| {
                 Ok(Box::new(LogQuery::parse(url::form_urlencoded::parse(query.as_bytes()))?))
             },
+        })
+    }
+
+    fn prove(&self, payload: Bytes, chain_id: Option<u64>) -> Option<Proof> {
+        Some(match pb::Block::decode(payload) {
+            Ok(block) => proof::prove(&block, chain_id),
+            Err(error) => {
+                let cause = format!("it does not decode: {error}");
+                let contradiction = Some(Contradiction { check: proof::HEADER_HASH, cause });
+                Proof { contradiction, ..Proof::default() }
+            }
         })
     }
 

@@ -9,6 +9,7 @@ mod extras;
 pub mod filter;
 mod kind;
 mod limbs;
+pub mod proof;
 pub mod rows;
 pub mod rpc;
 #[cfg(test)]
