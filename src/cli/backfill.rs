@@ -8,17 +8,22 @@ use std::{
     time::Instant,
 };
 
+use anyhow::ensure;
 use bytesize::ByteSize;
 
 use super::{
     args::{ChainArgs, FolderArgs, IngestArgs},
-    source_args::{RemoteArgs, backfill_options},
+    remote_args::{RemoteArgs, upstreams},
+    source_args::backfill_options,
     values,
 };
 use crate::{
     chain::{ChainState, ChainWriter, Chains},
     index,
-    ingest::{backfill::Job, fire::FireOptions},
+    ingest::{
+        backfill::{Input, Job},
+        fire::FireOptions,
+    },
     kinds,
     progress::Progress,
     ranges::span,
@@ -28,8 +33,12 @@ use crate::{
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Files or folders of FIRE lines or dbin, or JSON-RPC or Firehose URLs. `-` is standard input
-    #[arg(required = true, value_name = "INPUT")]
+    #[arg(value_name = "INPUT")]
     inputs: Vec<OsString>,
+
+    /// A JSON-RPC node to load from if no INPUT is given. Repeat it to share the work among several
+    #[arg(long, value_name = "URL")]
+    rpc: Vec<String>,
 
     /// Take only these blocks, both ends included
     #[arg(long, value_name = "FIRST..LAST", value_parser = values::range)]
@@ -52,7 +61,14 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<()> {
     super::start_logging(args.ingest.log_level);
     let started = Instant::now();
-    let options = backfill_options(&args.inputs, &args.range, args.finalize)?;
+    let mut options = backfill_options(&args.inputs, &args.range, args.finalize)?;
+    let listed = upstreams(&args.rpc)?;
+    if options.inputs.is_empty() {
+        options.inputs = listed.iter().cloned().map(Input::Endpoint).collect();
+    }
+    ensure!(!options.inputs.is_empty(), "name an INPUT to load from: a file, a folder or a URL");
+    let remote = args.remote.options(listed, &options.inputs, args.chain.finality_depth)?;
+    let upstreams = remote.upstreams.clone();
     let notice = args.folder.new_store_notice();
     let store = Arc::new(Store::open_within(&args.folder.data_dir, args.ingest.resources())?);
     let mut chains = Chains::load(store.clone(), kinds::ALL)?;
@@ -66,7 +82,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             max_line_bytes: args.ingest.max_line_bytes,
             spill_folder: store.path().to_owned(),
         },
-        remote: args.remote.options(args.chain.finality_depth),
+        remote,
         has_source: false,
     };
     let (outcome, indexed) = index::alongside(&chain, || job.run(&Progress::new("backfill", true)));
@@ -85,6 +101,12 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         report += &format!("; {} more were already stored", summary.repeats);
     }
     report += &holdings(&chain.state());
+    if summary.unproven > 0 {
+        report += &format!("\n{} of the new blocks could not be proven.", summary.unproven);
+    }
+    for upstream in upstreams.report().iter().filter(|it| !it.calls.is_empty()) {
+        report += &format!("\nCalls to {}: {}", upstream.url, super::status::calls(upstream));
+    }
     report.extend(notice.map(|notice| format!("\n{notice}")));
     Ok(writeln!(io::stdout(), "{report}")?)
 }

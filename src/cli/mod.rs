@@ -13,6 +13,7 @@ mod confirm;
 mod export;
 mod key;
 mod offline;
+mod remote_args;
 mod rewind;
 mod serve;
 mod simulate;

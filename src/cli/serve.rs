@@ -253,6 +253,8 @@ fn chain_options(
     views: &ViewArgs,
 ) -> anyhow::Result<ChainOptions> {
     let kind = source.kind()?;
+    let backfill = source.backfill()?;
+    let inputs = backfill.as_ref().map_or(&[][..], |options| &options.inputs);
     let mut views = views.settings()?;
     if kind == Some(SourceKind::Demo) && views == Settings::default() {
         views.targets = [simulate::WATCHED].into();
@@ -263,8 +265,8 @@ fn chain_options(
         finality_depth: chain.finality_depth,
         partials: chain.partials,
         source: kind,
-        remote: source.remote(chain.finality_depth),
-        backfill: source.backfill()?,
+        remote: source.remote(inputs, chain.finality_depth)?,
+        backfill,
         retention: retention.rules(),
         views,
         grpc: None,

@@ -5,8 +5,11 @@ use std::{ffi::OsString, ops::RangeInclusive, time::Duration};
 use anyhow::{anyhow, bail, ensure};
 use clap::Args;
 
-use super::values;
-use crate::ingest::{Credentials, Endpoint, RemoteOptions, SourceKind, backfill};
+use super::{
+    remote_args::{RemoteArgs, upstreams},
+    values,
+};
+use crate::ingest::{Endpoint, RemoteOptions, SourceKind, backfill};
 
 // URLs are taken as text and parsed later, because clap would print a bad one with its key.
 #[derive(Debug, Args)]
@@ -20,9 +23,9 @@ pub struct SourceArgs {
     #[arg(long)]
     demo: bool,
 
-    /// Follow an EVM node over JSON-RPC
+    /// Follow an EVM node over JSON-RPC, at a URL or an IPC path. Repeat it for failover
     #[arg(long, value_name = "URL")]
-    rpc: Option<String>,
+    rpc: Vec<String>,
 
     /// Follow a Firehose endpoint, or another blocklog's gRPC port
     #[arg(long, value_name = "URL")]
@@ -60,30 +63,6 @@ pub struct SourceArgs {
     command: Vec<OsString>,
 }
 
-#[derive(Debug, Args)]
-#[command(next_help_heading = "Endpoints")]
-pub struct RemoteArgs {
-    /// JSON-RPC requests in flight at once
-    #[arg(long, value_name = "N", default_value_t = 16, value_parser = values::number::<u16>(1..=1024))]
-    rpc_concurrency: u16,
-
-    /// How long an endpoint may take to answer
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::interval)]
-    request_timeout: Duration,
-
-    /// A bearer token for the Firehose endpoint
-    #[arg(long, value_name = "TOKEN")]
-    firehose_token: Option<String>,
-
-    /// An API key for the Firehose endpoint
-    #[arg(long, value_name = "KEY")]
-    firehose_api_key: Option<String>,
-
-    /// Which chain to take from a blocklog that serves several
-    #[arg(long, value_name = "NAME")]
-    firehose_chain: Option<String>,
-}
-
 impl SourceArgs {
     /// The settings that each name a source.
     pub const KEYS: [&str; 5] = ["stdin", "demo", "rpc", "firehose", "command"];
@@ -92,24 +71,20 @@ impl SourceArgs {
     pub fn is_given(&self) -> bool {
         self.stdin
             || self.demo
-            || self.rpc.is_some()
+            || !self.rpc.is_empty()
             || self.firehose.is_some()
             || !self.command.is_empty()
             || !self.backfill.is_empty()
     }
 
     pub fn kind(&self) -> anyhow::Result<Option<SourceKind>> {
-        let endpoint = |flag, url: &Option<String>| {
-            url.as_deref()
-                .map(Endpoint::parse)
-                .transpose()
-                .map_err(|cause| anyhow!("{flag}: {cause}"))
-        };
+        let firehose = self.firehose.as_deref().map(Endpoint::parse).transpose();
+        let firehose = firehose.map_err(|cause| anyhow!("--firehose: {cause}"))?;
         let mut given = [
             self.stdin.then_some(SourceKind::Stdin),
             self.demo.then_some(SourceKind::Demo),
-            endpoint("--rpc", &self.rpc)?.map(SourceKind::Rpc),
-            endpoint("--firehose", &self.firehose)?.map(SourceKind::Firehose),
+            Some(upstreams(&self.rpc)?).filter(|all| !all.is_empty()).map(SourceKind::Rpc),
+            firehose.map(SourceKind::Firehose),
             (!self.command.is_empty()).then(|| SourceKind::Command(self.command.clone())),
         ]
         .into_iter()
@@ -125,10 +100,10 @@ impl SourceArgs {
     /// Warns of the settings that were given without the source or backfill that they are for.
     pub fn warn_of_unused(&self, chain: &str) {
         let has_backfill = !self.backfill.is_empty();
-        let has_endpoint = self.rpc.is_some() || self.firehose.is_some();
+        let has_endpoint = !self.rpc.is_empty() || self.firehose.is_some();
         for (flag, is_unused, needed) in [
             ("--from-block", self.from_block.is_some() && !has_endpoint, "--rpc or --firehose"),
-            ("--pending", self.pending && self.rpc.is_none(), "--rpc"),
+            ("--pending", self.pending && self.rpc.is_empty(), "--rpc"),
             ("--backfill-range", self.backfill_range.is_some() && !has_backfill, "--backfill"),
             ("--backfill-final", self.backfill_final && !has_backfill, "--backfill"),
         ] {
@@ -138,14 +113,18 @@ impl SourceArgs {
         }
     }
 
-    pub fn remote(&self, finality_depth: Option<u64>) -> RemoteOptions {
-        let mut options = self.remote.options(finality_depth);
+    pub fn remote(
+        &self,
+        inputs: &[backfill::Input],
+        finality_depth: Option<u64>,
+    ) -> anyhow::Result<RemoteOptions> {
+        let mut options = self.remote.options(upstreams(&self.rpc)?, inputs, finality_depth)?;
         options.from_block = self.from_block;
         options.pending = self.pending;
         options.poll_interval = self.poll_interval;
         options.credentials.only_for =
             self.firehose.as_deref().and_then(|url| Endpoint::parse(url).ok());
-        options
+        Ok(options)
     }
 
     pub fn backfill(&self) -> anyhow::Result<Option<backfill::Options>> {
@@ -156,25 +135,6 @@ impl SourceArgs {
         let options =
             || backfill_options(&self.backfill, &self.backfill_range, self.backfill_final);
         (!self.backfill.is_empty()).then(options).transpose()
-    }
-}
-
-impl RemoteArgs {
-    pub fn options(&self, finality_depth: Option<u64>) -> RemoteOptions {
-        RemoteOptions {
-            from_block: None,
-            finality_depth,
-            pending: false,
-            poll_interval: Duration::ZERO,
-            timeout: self.request_timeout,
-            concurrency: self.rpc_concurrency.into(),
-            credentials: Credentials {
-                token: self.firehose_token.clone(),
-                api_key: self.firehose_api_key.clone(),
-                chain: self.firehose_chain.clone(),
-                only_for: None,
-            },
-        }
     }
 }
 

@@ -13,7 +13,7 @@ use crate::{
     api::ops::{ChainStatus, Status},
     block::BlockRef,
     chain::{ChainName, Chains},
-    ingest::{SourceState, SourceStatus, backfill::Report},
+    ingest::{SourceState, SourceStatus, backfill::Report, rpc::UpstreamReport},
     kinds,
     store::Store,
     text,
@@ -103,11 +103,19 @@ fn describe(chain: &ChainStatus) -> Vec<String> {
         ),
         ("archived", archive.and_then(|it| spans(&it.published))),
         ("evicted", archive.and_then(|it| spans(&it.evicted))),
-        ("trouble", archive.and_then(|it| it.error.clone())),
+        ("archive", archive.and_then(|it| Some(format!("error: {}", it.error.as_ref()?)))),
         ("reorgs", Some(chain.reorgs.to_string())),
         ("waiting", (chain.waiting_blocks > 0).then(|| format!("{} blocks", chain.waiting_blocks))),
         ("holes", spans(&chain.holes)),
         ("gap", chain.gap.clone()),
+        (
+            "proofs",
+            chain.proofs.as_ref().map(|proofs| match &proofs.checks[..] {
+                [] => "no check has held".to_owned(),
+                checks => checks.join(", "),
+            }),
+        ),
+        ("unproven", chain.proofs.as_ref().map(|it| format!("{} blocks", it.unproven_blocks))),
         ("source", Some(format!("{:?}", chain.source.state).to_lowercase())),
         ("error", chain.source.error.clone()),
         (
@@ -123,9 +131,28 @@ fn describe(chain: &ChainStatus) -> Vec<String> {
         [] => chain.name.clone(),
         _ => format!("{} ({})", chain.name, facts.join(", ")),
     };
-    let rows =
-        rows.into_iter().filter_map(|(label, value)| Some(format!("  {label:<10} {}", value?)));
+    let upstreams = chain.upstreams.iter().map(|it| ("upstream", Some(upstream(it))));
+    let rows = rows
+        .into_iter()
+        .chain(upstreams)
+        .filter_map(|(label, value)| Some(format!("  {label:<10} {}", value?)));
     std::iter::once(title).chain(rows).collect()
+}
+
+fn upstream(report: &UpstreamReport) -> String {
+    let mut text = format!("{}, {}", report.url, format!("{:?}", report.state).to_lowercase());
+    text.extend(report.rate_limit.map(|rate| format!(", at most {rate} calls a second")));
+    if !report.calls.is_empty() {
+        text += &format!(": {}", calls(report));
+    }
+    text.extend(report.error.iter().map(|error| format!(". {error}")));
+    text
+}
+
+/// Lists how often each method was called.
+pub fn calls(report: &UpstreamReport) -> String {
+    Vec::from_iter(report.calls.iter().map(|(method, count)| format!("{count} {method}")))
+        .join(", ")
 }
 
 fn backfill(report: &Report) -> String {

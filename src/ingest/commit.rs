@@ -21,7 +21,7 @@ use crate::{
         Chain, ChainMeta, ChainWriter, Compressed, Outcome, Pending, SharedWriter, Trust,
         WriteError,
     },
-    store::StoreError,
+    store::{StoreError, kv::Evidence},
 };
 
 /// A commit is due after this many bytes of events, however many more are queued.
@@ -38,6 +38,8 @@ const FULL_PAUSE: Duration = Duration::from_millis(200);
 #[derive(Debug, Default)]
 pub struct Summary {
     pub stored: u64,
+    /// How many of the stored blocks could not be proven.
+    pub unproven: u64,
     pub repeats: u64,
     pub payload_bytes: u64,
     pub(super) lowest: Option<BlockRef>,
@@ -68,6 +70,10 @@ pub(super) struct Committer {
     last_warning: Option<Instant>,
     /// The chain id that the source has reported.
     chain_id: Option<u64>,
+    /// The source's evidence. It counts once the chain has taken one of the source's blocks.
+    evidence: Option<Evidence>,
+    /// The block that was last said to be unproven.
+    unproven: Option<BlockRef>,
 }
 
 impl Committer {
@@ -82,6 +88,8 @@ impl Committer {
             staged: Vec::new(),
             last_warning: None,
             chain_id: None,
+            evidence: None,
+            unproven: None,
         }
     }
 
@@ -176,6 +184,10 @@ impl Committer {
                 writer.check_id(chain_id)?;
                 self.chain_id = Some(chain_id);
             }
+            Event::Evidence(evidence) => {
+                drop(self.evidence.get_or_insert_default().merge(&evidence))
+            }
+            Event::Unproven(block) => self.unproven = Some(block),
             Event::Orphan(header) => drop(writer.push(header, None, Trust::Lost)?),
             Event::Head(block) => drop(writer.set_head(&block)?),
             Event::Final(block) => {
@@ -188,13 +200,17 @@ impl Committer {
             Event::Disconnected => writer.withdraw_pending_block(),
             Event::Block(header, payload, trust) => {
                 let len = payload.as_ref().map_or(0, Compressed::original_len);
+                let is_unproven = self.unproven.take().as_ref() == Some(&header.id);
                 if writer.push(header.clone(), payload, trust)? == Outcome::Stored {
+                    writer.mark(&header.id, is_unproven)?;
                     self.summary.stored += 1;
+                    self.summary.unproven += u64::from(is_unproven);
                     self.summary.payload_bytes += len;
                 } else {
                     self.summary.repeats += 1;
                 }
                 self.chain_id.map_or(Ok(()), |id| writer.identify(id, &header.id))?;
+                self.evidence.take().into_iter().for_each(|it| writer.add_evidence(&it));
                 self.summary.include(&header, trust == Trust::Final && self.role != Role::Source);
                 self.staged.push(Received { block: header.id, origin: origin.clone() });
             }

@@ -6,7 +6,10 @@ use super::{dbin::DbinError, fire::FireError};
 use crate::{
     block::{BlockRef, Header},
     chain::{Trust, WriteError},
-    store::{StoreError, kv::Partials},
+    store::{
+        StoreError,
+        kv::{Evidence, Partials},
+    },
 };
 
 /// Something that a source reports about its chain. `P` is the type of a block's payload, which
@@ -20,6 +23,10 @@ pub enum Event<P = Vec<u8>> {
     },
     Partials(Partials),
     ChainId(u64),
+    /// Says which checks have held on the source's blocks.
+    Evidence(Evidence),
+    /// Says that this block, which comes next, could not be proven.
+    Unproven(BlockRef),
     Block(Header, P, Trust),
     /// A block that the source has lost to a reorg. The source has kept only its header.
     Orphan(Header),
@@ -46,6 +53,8 @@ impl<P> Event<P> {
             Self::Declare { payload_type, simulated } => Event::Declare { payload_type, simulated },
             Self::Partials(partials) => Event::Partials(partials),
             Self::ChainId(id) => Event::ChainId(id),
+            Self::Evidence(evidence) => Event::Evidence(evidence),
+            Self::Unproven(block) => Event::Unproven(block),
             Self::Orphan(header) => Event::Orphan(header),
             Self::Head(block) => Event::Head(block),
             Self::Final(block) => Event::Final(block),

@@ -6,10 +6,12 @@ mod child;
 mod commit;
 pub mod dbin;
 mod demo;
+mod endpoint;
 mod event;
 pub mod fire;
 mod firehose;
 pub mod input;
+mod judge;
 mod pipeline;
 mod queue;
 mod remote;
@@ -19,8 +21,9 @@ mod status;
 mod stop;
 
 pub use self::{
+    endpoint::Endpoint,
     event::{Event, IngestError, Origin, Sink},
-    remote::{Credentials, Endpoint, RemoteOptions},
+    remote::{Credentials, RemoteOptions},
     source::{Source, SourceKind, SourceOptions},
     status::{SourceState, SourceStatus},
 };

@@ -29,7 +29,8 @@ pub enum SourceKind {
     /// A program and its arguments.
     Command(Vec<OsString>),
     Demo,
-    Rpc(Endpoint),
+    /// JSON-RPC nodes, in order of preference.
+    Rpc(Vec<Endpoint>),
     Firehose(Endpoint),
 }
 
@@ -89,8 +90,8 @@ impl Source {
                         node.supervise(reader, &mut feed, &stopped)
                     }
                     SourceKind::Demo => demo::run(&chain, &mut feed, &stopped),
-                    SourceKind::Rpc(endpoint) => {
-                        rpc::follow(endpoint, &options.remote, &chain, &mut feed, &stopped)
+                    SourceKind::Rpc(endpoints) => {
+                        rpc::follow(endpoints, &options.remote, &chain, &mut feed, &stopped)
                     }
                     SourceKind::Firehose(endpoint) => {
                         firehose::follow(endpoint, &options.remote, &chain, &mut feed, &stopped)

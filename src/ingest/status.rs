@@ -11,7 +11,10 @@ use std::{
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::stop::Stop;
+use super::{
+    rpc::{UpstreamReport, Upstreams},
+    stop::Stop,
+};
 use crate::progress::Progress;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,6 +52,8 @@ pub struct SourceStatus {
     pub(super) is_stopping: AtomicBool,
     /// The chain's background backfill, if one was started.
     pub backfill: OnceLock<Arc<BackfillStatus>>,
+    /// The JSON-RPC nodes that the source and the backfill call.
+    pub upstreams: OnceLock<Arc<Upstreams>>,
 }
 
 impl SourceStatus {
@@ -63,6 +68,7 @@ impl SourceStatus {
             restarts: AtomicU64::new(0),
             is_stopping: AtomicBool::new(false),
             backfill: OnceLock::new(),
+            upstreams: OnceLock::new(),
         }
     }
 
@@ -70,6 +76,10 @@ impl SourceStatus {
     pub fn get(&self) -> (SourceState, Option<String>) {
         let Health { state, error } = self.health.lock().clone();
         (state, error)
+    }
+
+    pub fn upstreams(&self) -> Vec<UpstreamReport> {
+        self.upstreams.get().map(|upstreams| upstreams.report()).unwrap_or_default()
     }
 
     /// The time since the source last brought a new block, or since it started if it has brought

@@ -110,10 +110,13 @@ impl Feeds {
         }
         if let Some(options) = chain.backfill.clone() {
             let none = || Arc::new(SourceStatus::new(SourceState::None));
-            let status = self.statuses.entry(name).or_insert_with(none).clone();
+            let status = self.statuses.entry(name.clone()).or_insert_with(none).clone();
             let is_piped = chain.source == Some(SourceKind::Stdin);
             let job = Job { writer, options, fire, remote, has_source: chain.source.is_some() };
             Task::start(job, status, if is_piped { STDIN_HEAD_START } else { Duration::MAX })?;
+        }
+        if let Some(status) = self.statuses.get(&name) {
+            let _ = status.upstreams.set(chain.remote.upstreams.clone());
         }
         Ok(())
     }

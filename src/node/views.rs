@@ -1,5 +1,5 @@
-//! Starts each chain's views. If a chain's source is a JSON-RPC endpoint, its views may also send
-//! `eth_call` requests to that endpoint.
+//! Starts each chain's views. If a chain's source is JSON-RPC, its views may also send `eth_call`
+//! requests to its upstreams.
 
 use std::sync::Arc;
 
@@ -32,36 +32,31 @@ pub fn start(
             options.chains.iter().find(|listed| listed.settings.name.as_str() == chain.name());
         // An error is ignored here, because the source meets the same one and reports it.
         let eth_call = listed.and_then(|listed| match &listed.source {
-            Some(SourceKind::Rpc(endpoint)) => rpc::Client::new(endpoint, &listed.remote).ok(),
+            Some(SourceKind::Rpc(endpoints)) => rpc::Caller::new(endpoints, &listed.remote).ok(),
             _ => None,
         });
-        let eth_call = eth_call.map(|client| Arc::new(client) as Arc<dyn EthCall>);
+        let eth_call = eth_call.map(|caller| Arc::new(caller) as Arc<dyn EthCall>);
         let settings = listed.map(|listed| listed.views.clone()).unwrap_or_default();
         views.follow(chain.clone(), settings, eth_call, tasks, stop.clone())?;
     }
     Ok(views)
 }
 
-impl EthCall for rpc::Client {
+impl EthCall for rpc::Caller {
     fn call<'a>(
         &'a self,
         block: &'a BlockRef,
         contract: Address,
         selector: [u8; 4],
     ) -> BoxFuture<'a, Result<Option<Vec<u8>>, String>> {
-        const METHOD: &str = "eth_call";
         // The block is named by its hash, because after a reorg its number may belong to another
         // block.
         let at = json!({"blockHash": format!("0x{}", block.hash)});
         let params = json!([{"to": contract, "data": const_hex::encode_prefixed(selector)}, at]);
-        let answer = rpc::Client::call::<Box<serde_json::value::RawValue>>(self, METHOD, params)
-            .map(|answer| match answer {
-                Ok(returned) => {
-                    Ok(returned.and_then(|it| parse_bytes(it.get().as_bytes()).ok()).map(Vec::from))
-                }
-                Err(error) if error.is_answer() => Ok(None),
-                Err(error) => Err(self.failure(METHOD, error).to_string()),
-            });
+        let answer = rpc::Caller::call(self, "eth_call", params).map(|answer| match answer {
+            Ok(returned) => Ok(returned.and_then(|text| parse_bytes(&text).ok()).map(Vec::from)),
+            Err(error) => Err(error.to_string()),
+        });
         answer.boxed()
     }
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     block::BlockRef,
     chain::{Chain, Chains},
-    ingest::{SourceState, SourceStatus, backfill},
+    ingest::{SourceState, SourceStatus, backfill, rpc::UpstreamReport},
     ranges::Ranges,
     store::{Store, kv::Partials},
     views,
@@ -61,6 +61,30 @@ pub struct ChainStatus {
     pub views: Option<views::Report>,
     #[serde(default)]
     pub archive: Option<Archive>,
+    /// This is `None` for a chain whose blocks were never checked as they came in.
+    #[serde(default)]
+    pub proofs: Option<Proofs>,
+    /// The JSON-RPC nodes that the source and the backfill call.
+    #[serde(default)]
+    pub upstreams: Vec<UpstreamReport>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Proofs {
+    /// The checks that have held on the chain, and so are required.
+    pub checks: Vec<String>,
+    /// How many canonical blocks were stored although not every check held.
+    pub unproven_blocks: u64,
+}
+
+impl Proofs {
+    pub fn of(chain: &Chain) -> Option<Self> {
+        let proofs = &chain.state().proofs;
+        (**proofs != Default::default()).then(|| Self {
+            checks: proofs.evidence.checks().map(str::to_owned).collect(),
+            unproven_blocks: proofs.unproven.unwrap_or_default(),
+        })
+    }
 }
 
 /// The state of a chain's archive. Its ranges include both ends.
@@ -128,6 +152,7 @@ impl ChainStatus {
         // last block.
         let (state, error) = source.get();
         let backfill = source.backfill.get().map(|task| task.report());
+        let upstreams = source.upstreams();
         let source = Source {
             state,
             error,
@@ -164,6 +189,8 @@ impl ChainStatus {
             backfill,
             views: None,
             archive: Archive::of(chain),
+            proofs: Proofs::of(chain),
+            upstreams,
         }
     }
 }

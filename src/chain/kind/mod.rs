@@ -17,7 +17,7 @@ pub use self::{
         DnaFilters, Filter, InvalidFilter, MAX_ENTRIES, RecordFilter, RecordStream, Records,
         Transform, digest,
     },
-    proof::{Check, Contradiction, Doubt, Proof, Verdict},
+    proof::{Check, Contradiction, Doubt, Proof, Verdict, Waiver},
     query::IndexQuery,
     rows::{RowEncoder, RowsError, pack_rows},
 };

@@ -3,6 +3,8 @@
 //! Chains differ in which checks can hold, and no table lists them. Instead a check is required
 //! once it has held on the chain, which [`Evidence`] records.
 
+use std::ops::RangeInclusive;
+
 use crate::{store::kv::Evidence, text};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -57,6 +59,22 @@ pub struct Proof {
     pub is_partial: bool,
     pub contradiction: Option<Contradiction>,
     pub doubt: Option<Doubt>,
+}
+
+/// Lets some blocks be stored although they fail, or lets any block fail one check.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Waiver {
+    Blocks(RangeInclusive<u64>),
+    Check(&'static str),
+}
+
+impl Waiver {
+    pub fn covers(&self, number: u64, check: &str) -> bool {
+        match self {
+            Self::Blocks(numbers) => numbers.contains(&number),
+            Self::Check(name) => *name == check,
+        }
+    }
 }
 
 impl Check {

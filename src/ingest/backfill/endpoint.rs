@@ -1,126 +1,139 @@
-//! Fetches the blocks that the chain lacks from a JSON-RPC or Firehose endpoint.
+//! Fetches the blocks that the chain lacks from JSON-RPC nodes or a Firehose endpoint.
 
-use std::ops::Range;
+use std::sync::Arc;
 
-use super::in_range::{InRange, leave_out};
+use futures_util::future::join_all;
+
+use super::{
+    in_range::{InRange, leave_out},
+    needed::needed,
+};
 use crate::{
-    block::{BlockRef, Header, MAX_NUMBER},
-    chain::{Chain, Holding},
+    block::MAX_NUMBER,
+    chain::Chain,
     ingest::{Endpoint, Event, IngestError, Origin, RemoteOptions, Sink, firehose, remote, rpc},
     progress::{Progress, Unit},
-    ranges::{Ranges, half_open, overlap},
-    store::{Direction, StoreError},
+    ranges::half_open,
 };
-
-const HEADERS_AT_ONCE: usize = 1024;
 
 enum History {
     Rpc(rpc::History),
     Firehose(Box<firehose::History>),
 }
 
+/// Loads from each endpoint in turn, except that all the JSON-RPC nodes among them share the work.
 pub fn load(
-    endpoint: &Endpoint,
+    endpoints: &[Endpoint],
     options: &RemoteOptions,
-    chain: &Chain,
+    chain: &Arc<Chain>,
     progress: &Progress,
     sink: &mut InRange,
 ) -> Result<(), IngestError> {
     remote::block_on(sink.stop, async {
-        let history = detect(endpoint, options, sink).await?;
-        sink.feed.flush()?;
-        // With no end given, a JSON-RPC backfill stops at the finalized block, if there is one.
-        let (first, head, default_end) = match &history {
-            History::Rpc(node) => (0, Some(node.head), Some(node.finalized.unwrap_or(node.head))),
-            History::Firehose(endpoint) => (endpoint.first, endpoint.head, endpoint.head),
-        };
-        let end = Some(*sink.range.end()).filter(|last| *last < u64::MAX).or(default_end);
-        let last = end.unwrap_or(MAX_NUMBER);
-        if let Some(head) = head.filter(|head| last > *head) {
-            let cause = format!("--range ends at {last}, above the endpoint's head ({head})");
-            return Err(IngestError::Unfinished(endpoint.origin(), cause));
+        let listed = &options.upstreams.settings.listed;
+        let found = join_all(endpoints.iter().map(|it| detect(it, options, &sink.range))).await;
+        let has_node = found.iter().any(|it| matches!(it, Ok(Kind::Rpc)));
+        let mut nodes = Vec::new();
+        let mut others = Vec::new();
+        for (endpoint, found) in endpoints.iter().zip(found) {
+            match found {
+                Ok(Kind::Firehose(history)) => {
+                    options.upstreams.forget(endpoint);
+                    others.push((endpoint, History::Firehose(history)));
+                }
+                Err(error) if !has_node => return Err(error),
+                // It may be a node that is down for now.
+                Ok(Kind::Rpc) | Err(_) => nodes.push(endpoint),
+            }
         }
-        let start = Some(*sink.range.start()).filter(|start| *start > 0).unwrap_or(first);
-        let numbers = half_open(&(start..=last));
-        if numbers.is_empty() && last < first {
-            let cause =
-                format!("--range ends at {last}, below the endpoint's first block ({first})");
-            return Err(IngestError::Unfinished(endpoint.origin(), cause));
+        for (endpoint, history) in others {
+            read(endpoint, &history, chain, progress, sink).await?;
         }
-        if numbers.is_empty() {
-            [first, last].into_iter().for_each(|number| leave_out(&mut sink.outside, number));
+        // Naming one of the chain's upstreams names them all.
+        if nodes.iter().any(|node| listed.contains(node)) {
+            nodes.extend(listed);
         }
+        let unique = Endpoint::without_repeats(nodes.into_iter().cloned());
+        let Some(first) = unique.first() else { return Ok(()) };
+        let history = History::Rpc(rpc::History::open(&unique, options, chain, sink).await?);
+        read(first, &history, chain, progress, sink).await
+    })
+}
 
-        let needed = needed(chain, numbers)?;
-        progress.begin(end.map(|_| needed.count()), Unit::Blocks);
-        let mut sink = Counted { sink, progress, has_block: false };
-        for numbers in needed.iter() {
-            match &history {
-                History::Rpc(node) => node.read(numbers, &mut sink).await?,
-                History::Firehose(endpoint) => {
-                    if endpoint.read(numbers, end.is_none(), &mut sink).await?.is_break() {
-                        break;
-                    }
+async fn read(
+    endpoint: &Endpoint,
+    history: &History,
+    chain: &Chain,
+    progress: &Progress,
+    sink: &mut InRange<'_>,
+) -> Result<(), IngestError> {
+    sink.feed.flush()?;
+    // With no end given, a JSON-RPC backfill stops at the finalized block, if there is one.
+    let (first, head, default_end) = match history {
+        History::Rpc(node) => (0, Some(node.head), Some(node.finalized.unwrap_or(node.head))),
+        History::Firehose(endpoint) => (endpoint.first, endpoint.head, endpoint.head),
+    };
+    let end = Some(*sink.range.end()).filter(|last| *last < u64::MAX).or(default_end);
+    let last = end.unwrap_or(MAX_NUMBER);
+    if let Some(head) = head.filter(|head| last > *head) {
+        let cause = format!("--range ends at {last}, above the endpoint's head ({head})");
+        return Err(IngestError::Unfinished(endpoint.origin(), cause));
+    }
+    let start = Some(*sink.range.start()).filter(|start| *start > 0).unwrap_or(first);
+    let numbers = half_open(&(start..=last));
+    if numbers.is_empty() && last < first {
+        let cause = format!("--range ends at {last}, below the endpoint's first block ({first})");
+        return Err(IngestError::Unfinished(endpoint.origin(), cause));
+    }
+    if numbers.is_empty() {
+        [first, last].into_iter().for_each(|number| leave_out(&mut sink.outside, number));
+    }
+
+    let needed = needed(chain, numbers)?;
+    progress.begin(end.map(|_| needed.count()), Unit::Blocks);
+    let mut sink = Counted { sink, progress, has_block: false };
+    for numbers in needed.iter() {
+        match history {
+            History::Rpc(node) => node.read(numbers, &mut sink).await?,
+            History::Firehose(endpoint) => {
+                if endpoint.read(numbers, end.is_none(), &mut sink).await?.is_break() {
+                    break;
                 }
             }
         }
-        if end.is_none() && !sink.has_block {
-            let cause = format!("it has no live source, and no block from {start} on");
-            return Err(IngestError::Unfinished(endpoint.origin(), cause));
-        }
-        Ok(())
-    })
+    }
+    if end.is_none() && !sink.has_block {
+        let cause = format!("it has no live source, and no block from {start} on");
+        return Err(IngestError::Unfinished(endpoint.origin(), cause));
+    }
+    Ok(())
+}
+
+enum Kind {
+    Rpc,
+    Firehose(Box<firehose::History>),
 }
 
 /// Finds out whether the endpoint speaks JSON-RPC or Firehose, by trying them in that order.
 async fn detect(
     endpoint: &Endpoint,
     options: &RemoteOptions,
-    sink: &mut InRange<'_>,
-) -> Result<History, IngestError> {
-    let as_rpc = match rpc::History::open(endpoint, options, sink).await {
+    range: &std::ops::RangeInclusive<u64>,
+) -> Result<Kind, IngestError> {
+    if options.upstreams.settings.listed.contains(endpoint) || !endpoint.is_http() {
+        return Ok(Kind::Rpc);
+    }
+    let as_rpc = match rpc::History::probe(endpoint, options).await {
         Err(IngestError::Remote(_, cause)) => cause,
-        opened => return opened.map(History::Rpc),
+        probed => return probed.map(|()| Kind::Rpc),
     };
-    match firehose::History::open(endpoint, options, &sink.range).await {
+    match firehose::History::open(endpoint, options, range).await {
         Err(IngestError::Remote(origin, as_firehose)) => Err(IngestError::Unfinished(
             origin,
             format!("it answers neither as JSON-RPC ({as_rpc}) nor as Firehose ({as_firehose})"),
         )),
-        opened => opened.map(|history| History::Firehose(Box::new(history))),
+        opened => opened.map(|history| Kind::Firehose(Box::new(history))),
     }
-}
-
-/// Returns which of `numbers` must be fetched. Runs of blocks that are stored and intact are left
-/// out, whether they are final or were left waiting by an interrupted backfill. The highest block
-/// of each run is fetched again, which proves that the run is on the endpoint's chain.
-fn needed(chain: &Chain, numbers: Range<u64>) -> Result<Ranges, StoreError> {
-    let mut held = Ranges::default();
-    let mut last = None::<BlockRef>;
-    let mut note = |header: &Header| {
-        let follows = last.as_ref().is_some_and(|last| *last == header.parent);
-        last = (chain.holding(&header.id)? == Holding::Intact).then(|| header.id.clone());
-        // A block proves its parent, which therefore need not be fetched.
-        if follows && last.is_some() {
-            held.insert(header.parent.number..header.number());
-        }
-        Ok::<_, StoreError>(())
-    };
-    for final_range in chain.state().meta.final_ranges() {
-        let mut rest = overlap(&final_range, &numbers);
-        while !rest.is_empty() {
-            let page = chain.snapshot()?.blocks(rest.clone(), Direction::Up, HEADERS_AT_ONCE)?;
-            rest.start = page.last().map_or(rest.end, |last| last.header.number() + 1);
-            page.iter().try_for_each(|block| note(&block.header))?;
-        }
-    }
-    for side_block in chain.snapshot()?.side_blocks(numbers.clone()) {
-        let side_block = side_block?;
-        if !side_block.is_linked() {
-            note(&side_block.block.header)?;
-        }
-    }
-    Ok(Ranges::from_iter([numbers]).without(&held))
 }
 
 struct Counted<'a, S> {

@@ -27,10 +27,14 @@ impl Input {
     /// reported before any work is done.
     pub fn parse(text: OsString) -> Result<Self, IngestError> {
         // A host and port with no scheme is an endpoint too, and must not be printed as a path.
-        let is_url = |text: &&str| address::is_plainly_url(text) && !Path::new(text).exists();
+        let is_url = |text: &&str| {
+            let is_socket =
+                Endpoint::ipc_path_in(text).is_some_and(|path| path.exists() && !path.is_file());
+            is_socket || address::is_plainly_url(text) && !Path::new(text).exists()
+        };
         if let Some(url) = text.to_str().filter(is_url) {
             let invalid = |cause| IngestError::Unfinished(Origin::default(), cause);
-            return Endpoint::parse(url).map(Self::Endpoint).map_err(invalid);
+            return Endpoint::parse_rpc(url).map(Self::Endpoint).map_err(invalid);
         }
         let file = File::at(text.into())?;
         Ok(Self::Path(file.path))
@@ -40,6 +44,13 @@ impl Input {
         match self {
             Self::Path(path) => Some(path),
             Self::Endpoint(_) => None,
+        }
+    }
+
+    pub fn endpoint(&self) -> Option<&Endpoint> {
+        match self {
+            Self::Path(_) => None,
+            Self::Endpoint(endpoint) => Some(endpoint),
         }
     }
 }

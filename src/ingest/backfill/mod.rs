@@ -9,6 +9,7 @@ mod endpoint;
 mod files;
 mod in_range;
 mod inputs;
+mod needed;
 mod task;
 
 use std::{ops::RangeInclusive, sync::Arc};
@@ -65,9 +66,12 @@ impl Job {
             if role == Role::Background {
                 set_idle_priority();
             }
-            for group in self.options.inputs.chunk_by(|a, b| a.path().and(b.path()).is_some()) {
-                if let [Input::Endpoint(endpoint)] = group {
-                    endpoint::load(endpoint, &self.remote, &chain, progress, &mut sink)?;
+            for group in
+                self.options.inputs.chunk_by(|a, b| a.path().is_some() == b.path().is_some())
+            {
+                let endpoints: Vec<_> = group.iter().filter_map(Input::endpoint).cloned().collect();
+                if !endpoints.is_empty() {
+                    endpoint::load(&endpoints, &self.remote, &chain, progress, &mut sink)?;
                 } else {
                     let files = inputs::list(group, &range, &mut sink.outside)?;
                     files::load(&files, &mut reader, chain.store.path(), progress, &mut sink)?;

@@ -1,20 +1,27 @@
-//! Keeps a chain equal to a node's, by polling it.
+//! Keeps a chain equal to that of its upstreams.
 
 use std::{
-    pin::pin,
-    sync::Arc,
-    time::{Duration, Instant},
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
 };
 
-use futures_util::TryStreamExt;
+use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::fetch::{Node, tag};
+use super::{
+    blocks::Blocks,
+    failover::Failover,
+    health::Finality,
+    node::Node,
+    pool::{Pool, Purpose},
+    reconcile::Behind,
+    watch::Watchers,
+};
 use crate::{
     block::BlockRef,
-    chain::{Chain, Trust, WriteError},
+    chain::{Chain, Trust},
     ingest::{
-        Endpoint, Event, IngestError, RemoteOptions, SourceState,
+        Endpoint, Event, IngestError, Origin, RemoteOptions, SourceState,
         pipeline::Feed,
         remote::{self, Backoff},
         stop::Stop,
@@ -22,34 +29,30 @@ use crate::{
     kinds::evm,
 };
 
-/// A node that is behind looks just like one that has rolled back. A rollback is believed only once
-/// every poll has shown it for this long, and for `BEHIND_POLLS` polls.
-const BEHIND_TIME: Duration = Duration::from_secs(3);
-const BEHIND_POLLS: u32 = 4;
-/// While the head does not move, the finalized block is asked for this often.
-const FINALITY_PERIOD: Duration = Duration::from_secs(5);
 /// A lagging node may give a stale fork for a number that is final elsewhere, so while catching up
 /// finality stays this far behind, until the finalized block itself is met. With no finality, an
 /// empty chain starts this far back, because no reorg can go below its first block.
 const STALE_DEPTH: u64 = 64;
-/// The head and finality are asked for again after this many blocks.
+/// The head and the choice of upstream are looked at again after this many blocks.
 const BLOCKS_PER_STEP: u64 = 10_000;
+/// At the start, the upstreams get this long to answer before any is chosen.
+const START_TIME: Duration = Duration::from_secs(2);
+/// An empty chain waits through this many refusals for the finalized block, which is its start.
+const FINALITY_REFUSALS: u32 = 6;
 
 pub fn follow(
-    endpoint: &Endpoint,
+    endpoints: &[Endpoint],
     options: &RemoteOptions,
-    chain: &Chain,
+    chain: &Arc<Chain>,
     feed: &mut Feed,
     stop: &Stop,
 ) -> Result<(), IngestError> {
-    let node = Node::new(endpoint, options)?;
-
+    let pool = &Pool::new(endpoints, options, chain, Purpose::Follow)?;
     let mut follower = Follower {
-        node,
-        options,
-        chain,
+        pool,
+        failover: Failover::new(pool.clone()),
         feed,
-        is_identified: false,
+        chain_id: None,
         finalized: None,
         behind: None,
         pending_block: None,
@@ -58,260 +61,239 @@ pub fn follow(
     remote::until_stopped(stop, follower.run())
 }
 
-/// What the node said when it was asked for its finalized block.
-struct FinalityAnswer {
-    block: Option<BlockRef>,
-    asked_at: Instant,
-}
-
-/// Since when, and for how many polls in a row, the node has seemed to be behind.
-struct Behind {
-    since: Instant,
-    polls: u32,
-}
-
-struct Follower<'a> {
-    node: Arc<Node>,
-    options: &'a RemoteOptions,
-    chain: &'a Chain,
+pub(super) struct Follower<'a> {
+    pub pool: &'a Arc<Pool>,
+    pub failover: Failover,
     feed: &'a mut Feed,
-    /// Whether the payload type and the node's chain id have been declared since the last failure.
-    is_identified: bool,
-    /// The node's last answer about finality.
-    finalized: Option<FinalityAnswer>,
-    /// This is set while the node's chain seems to be behind ours.
-    behind: Option<Behind>,
+    /// The chain id that has been declared.
+    chain_id: Option<u64>,
+    /// The finalized block that was last passed on.
+    finalized: Option<BlockRef>,
+    /// This is set while the active upstream's chain seems to be behind ours.
+    pub behind: Option<Behind>,
     /// A hash of the last pending block.
     pending_block: Option<u64>,
     /// Why an empty chain has no blocks yet, if the node has not reached `--from-block`.
     waiting_for_start: Option<String>,
 }
 
-impl Follower<'_> {
+/// The upstream that one step follows, and what it has last reported.
+pub(super) struct Active<'a> {
+    pub index: usize,
+    pub node: &'a Node,
+    pub chain_id: u64,
+    pub latest: BlockRef,
+    /// How many times it has reported its head.
+    pub reports: u64,
+}
+
+impl<'a> Follower<'a> {
     async fn run(&mut self) -> Result<(), IngestError> {
+        let pool = self.pool;
+        let watchers = Watchers::start(pool);
+        let mut news = pool.news.subscribe();
+        let reports = || pool.nodes.iter().map(|node| node.health.lock().reports);
+        let _ = timeout(START_TIME, news.wait_for(|()| reports().all(|count| count > 0))).await;
+
         let mut backoff = Backoff::default();
+        let mut failures = 0;
+        let mut is_catching_up = false;
+        let mut stepped = None;
         loop {
+            news.mark_unchanged();
+            let Some(active) = self.choose(is_catching_up)? else {
+                if reports().any(|count| count > 0) {
+                    self.disconnect()?;
+                    self.feed.status.set(SourceState::Restarting, Some(pool.outage().to_string()));
+                    self.feed.status.restarts.fetch_add(1, Relaxed);
+                }
+                let _ = news.changed().await;
+                continue;
+            };
+            let is_fresh = stepped.replace((active.index, active.reports)) != stepped;
             let before = self.head();
-            let outcome = self.step().await;
+            let outcome = self.step(&active, is_fresh).await;
             self.feed.flush()?;
             let has_moved = self.head() != before;
+            is_catching_up =
+                has_moved && self.head().is_some_and(|it| it.number < active.latest.number);
+            self.failover.note_step(has_moved);
+            let is_urgent = pool.options.pending || self.behind.is_some();
+            if watchers.is_urgent.swap(is_urgent, Relaxed) < is_urgent {
+                active.node.wake.notify_one();
+            }
             match outcome {
-                // Blocks keep coming, so this was one bad answer among good ones.
-                Err(IngestError::Remote(..)) if has_moved => backoff = Backoff::default(),
-                Err(failure @ IngestError::Remote(..)) => {
+                Err(failure @ IngestError::Remote(..)) if !has_moved => {
+                    pool.suspend(active.node, &failure);
+                    failures += 1;
+                    if failures >= pool.nodes.len() {
+                        self.disconnect()?;
+                        backoff
+                            .report_and_wait(pool.chain.name(), &self.feed.status, &failure)
+                            .await;
+                    }
                     // Whatever answers next may be another node.
-                    self.is_identified = false;
-                    self.pending_block = None;
-                    self.push(Event::Disconnected)?;
-                    backoff.report_and_wait(self.chain.name(), &self.feed.status, &failure).await;
+                    let _ = active.node.identify().await;
                 }
-                Err(error) => return Err(error),
-                Ok(()) => {
+                // If blocks keep coming, a failure was one bad answer among good ones.
+                Ok(()) | Err(IngestError::Remote(..)) => {
                     backoff = Backoff::default();
+                    failures = 0;
                     self.feed.status.set(SourceState::Running, self.waiting_for_start.clone());
                     if !has_moved {
-                        tokio::time::sleep(self.options.poll_interval).await;
+                        let _ = news.changed().await;
                     }
                 }
+                Err(error) => return Err(error),
             }
         }
     }
 
-    fn head(&self) -> Option<BlockRef> {
-        self.chain.state().meta.head().map(|head| head.id.clone())
-    }
-
-    fn push(&mut self, event: Event) -> Result<(), IngestError> {
-        self.feed.push(self.node.client.endpoint.origin(), event)
-    }
-
-    async fn identify(&mut self) -> Result<(), IngestError> {
-        let chain_id = self.node.chain_id().await?;
-        self.push(Event::Declare { payload_type: evm::PAYLOAD_TYPE.to_owned(), simulated: false })?;
-        self.push(Event::ChainId(chain_id))?;
-        self.is_identified = true;
-        self.feed.flush()
-    }
-
-    async fn step(&mut self) -> Result<(), IngestError> {
-        if !self.is_identified {
-            self.identify().await?;
+    fn choose(&mut self, is_catching_up: bool) -> Result<Option<Active<'a>>, IngestError> {
+        let Some(chain_id) = self.pool.chain_id(self.chain_id)? else { return Ok(None) };
+        let Some(index) = self.failover.choose(is_catching_up)? else { return Ok(None) };
+        let node = &self.pool.nodes[index];
+        if self.chain_id.replace(chain_id).is_none() {
+            let payload_type = evm::PAYLOAD_TYPE.to_owned();
+            self.push(node, Event::Declare { payload_type, simulated: false })?;
+            self.push(node, Event::ChainId(chain_id))?;
+            self.feed.flush()?;
         }
-        let latest = self.node.position("latest").await?;
+        let health = node.health.lock();
+        let latest = health.head.clone().filter(|_| health.chain_id == Some(chain_id));
+        Ok(latest.map(|latest| Active { index, node, chain_id, latest, reports: health.reports }))
+    }
+
+    pub fn head(&self) -> Option<BlockRef> {
+        self.pool.chain.state().meta.head().map(|head| head.id.clone())
+    }
+
+    pub fn push(&mut self, node: &Node, event: Event) -> Result<(), IngestError> {
+        self.feed.push(node.endpoint().origin(), event)
+    }
+
+    fn disconnect(&mut self) -> Result<(), IngestError> {
+        self.pending_block = None;
+        self.feed.push(Origin::default(), Event::Disconnected)
+    }
+
+    /// Brings the chain to the active upstream's head. `is_fresh` says that the upstream has
+    /// reported since the last step.
+    async fn step(&mut self, active: &Active<'_>, is_fresh: bool) -> Result<(), IngestError> {
+        let latest = &active.latest;
         let head = self.head();
-        let is_level = head.as_ref() == Some(&latest);
-        if !is_level
-            || self.finalized.as_ref().is_none_or(|it| it.asked_at.elapsed() > FINALITY_PERIOD)
-        {
-            let finalized = self.node.finalized(&latest).await?;
-            if finalized.is_none() && self.finalized.is_none() {
-                let chain = self.chain.name();
-                tracing::warn!(chain, "the node has no finalized block. Set --finality-depth");
-            }
-            self.finalized = Some(FinalityAnswer { block: finalized, asked_at: Instant::now() });
-        }
-        let finalized = self.finalized.as_ref().and_then(|answer| answer.block.clone());
-
-        let start =
-            self.options.from_block.filter(|start| head.is_none() && *start > latest.number);
+        let from_block = self.pool.options.from_block;
+        let start = from_block.filter(|start| head.is_none() && *start > latest.number);
         let waiting = start.map(|start| {
             let head = latest.number;
             format!("--from-block {start} is above the node's head, {head}. Waiting for that block")
         });
         if let (Some(cause), None) = (&waiting, &self.waiting_for_start) {
-            tracing::warn!(chain = self.chain.name(), "{cause}");
+            tracing::warn!(chain = self.pool.chain.name(), "{cause}");
         }
         self.waiting_for_start = waiting;
 
-        let behind = self.behind.take();
         match head {
             None => {
-                let start = self.options.from_block.or(finalized.as_ref().map(|f| f.number));
+                let is_known = match active.node.health.lock().finality {
+                    Finality::NotAsked => false,
+                    Finality::Refused(count) => count >= FINALITY_REFUSALS,
+                    Finality::None | Finality::At(_) => true,
+                };
+                if from_block.is_none() && !is_known {
+                    return Ok(());
+                }
+                let start = from_block.or(self.failover.finalized()?.map(|block| block.number));
                 self.catch_up(
+                    active,
                     start.unwrap_or(latest.number.saturating_sub(STALE_DEPTH)),
                     None,
-                    &latest,
-                    &finalized,
                 )
                 .await?;
             }
-            Some(_) if is_level => self.offer_pending().await?,
-            Some(head) => {
-                let extends = latest.number > head.number
-                    && self.catch_up(head.number + 1, Some(&head), &latest, &finalized).await?;
-                if !extends {
-                    return self.reconcile(&head, &latest, behind).await;
+            Some(head) if head == *latest => {
+                self.behind = None;
+                if is_fresh {
+                    self.offer_pending(active).await?;
                 }
             }
+            Some(head) => {
+                let extends = latest.number > head.number
+                    && self.catch_up(active, head.number + 1, Some(&head)).await?;
+                if !extends {
+                    return self.reconcile(active, &head, is_fresh).await;
+                }
+                self.behind = None;
+            }
         }
-        finalized.map_or(Ok(()), |block| self.push(Event::Final(block)))
+        self.pass_on_finality(active.node)
     }
 
-    /// Stores the node's blocks from `start` on, for as long as each is the child of the last.
+    fn pass_on_finality(&mut self, node: &Node) -> Result<(), IngestError> {
+        let Some(block) = self.failover.finalized()? else { return Ok(()) };
+        let stored = self.pool.chain.state().meta.finalized().map(|it| it.number);
+        let is_new = self.finalized.replace(block.clone()).as_ref() != Some(&block);
+        if is_new || Some(block.number) > stored {
+            self.push(node, Event::Final(block))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Stores the upstreams' blocks from `start` on, for as long as each is the child of the last.
     /// Returns whether the first was.
-    async fn catch_up(
+    pub async fn catch_up(
         &mut self,
+        active: &Active<'_>,
         start: u64,
         parent: Option<&BlockRef>,
-        latest: &BlockRef,
-        finalized: &Option<BlockRef>,
     ) -> Result<bool, IngestError> {
-        let mut lib = self.chain.state().meta.finality.lib;
-        if let Some(block) = finalized
-            && self.chain.snapshot()?.is_canonical(block)?
-        {
-            lib = lib.max(block.number);
-        }
+        let chain = &self.pool.chain;
+        let mut lib = chain.state().meta.finality.lib;
+        let mut finalized = None;
         let mut parent = parent.cloned();
-        let end = start.saturating_add(BLOCKS_PER_STEP);
-        let mut blocks = pin!(self.node.blocks(start..=latest.number.min(end)));
-        while let Some((mut header, payload)) = blocks.try_next().await? {
-            let number = header.number();
-            if parent.is_some_and(|parent| parent != header.parent) {
-                return Ok(number > start);
+        let mut has_any = false;
+        let latest = active.latest.number;
+        let numbers = start..=latest.min(start.saturating_add(BLOCKS_PER_STEP));
+        let mut blocks = Blocks::new(self.pool, active.chain_id, numbers, latest);
+        while let Some(mut block) = blocks.next().await? {
+            let header = &mut block.header;
+            if parent.is_some_and(|parent| parent.hash != header.parent.hash) {
+                return Ok(has_any);
             }
-            match finalized {
+            if finalized.is_none() {
+                finalized = self.failover.finalized()?;
+            }
+            let number = header.number();
+            match &finalized {
                 Some(block) if *block == header.id => lib = lib.max(number),
                 Some(block) if number < block.number => {
-                    lib = lib.max(number.saturating_sub(STALE_DEPTH));
+                    lib = lib.max(number.saturating_sub(STALE_DEPTH))
+                }
+                Some(block)
+                    if !has_any
+                        && block.number < start
+                        && chain.snapshot()?.is_canonical(block)? =>
+                {
+                    lib = lib.max(block.number);
                 }
                 _ => {}
             }
             header.lib = lib;
             parent = Some(header.id.clone());
-            self.push(Event::Block(header, payload, Trust::Best))?;
+            has_any = true;
+            self.pool.judge.pass_on(block, Trust::Best, self.feed)?;
             self.feed.status.set(SourceState::Running, None);
         }
         Ok(true)
     }
 
-    /// Handles a node whose chain does not pass through our head. It follows a reorg, or waits if
-    /// the node may only be behind.
-    async fn reconcile(
-        &mut self,
-        head: &BlockRef,
-        latest: &BlockRef,
-        behind: Option<Behind>,
-    ) -> Result<(), IngestError> {
-        self.identify().await?;
-        let state = self.chain.state();
-        let final_number = state.meta.finalized().map(|block| block.number);
-        let lowest =
-            state.meta.contiguous_ranges().last().map_or(0, |top| top.start.saturating_sub(1));
-        let ancestor = self.ancestor(lowest, head.number.min(latest.number)).await?;
-        if ancestor.as_ref() == Some(head) {
-            return Ok(());
-        }
-        let is_below_finality =
-            ancestor.as_ref().is_none_or(|block| Some(block.number) < final_number);
-        let is_behind = latest.number < head.number
-            || latest.number == head.number && self.chain.snapshot()?.block(latest)?.is_some();
-        let Behind { since, polls } = behind.unwrap_or(Behind { since: Instant::now(), polls: 0 });
-        self.behind = Some(Behind { since, polls: polls + 1 });
-        if (is_below_finality || is_behind)
-            && (since.elapsed() < BEHIND_TIME || polls < BEHIND_POLLS)
-        {
-            return Ok(());
-        }
-
-        let is_prefix = ancestor.as_ref() == Some(latest) || latest.number < lowest;
-        if is_prefix && (is_below_finality || !self.chain.snapshot()?.is_canonical(latest)?) {
-            // A node that is syncing from genesis must not lead anyone to remove the chain.
-            let remedy = match state.meta.first().is_some_and(|it| it.number() <= latest.number) {
-                true => format!("stop blocklog and run: {}", state.rewind_command(latest.number)),
-                false => "follow it under another --chain or --data-dir".to_owned(),
-            };
-            // This avoids `Endpoint::failure`, whose limit on length might cut the command short.
-            let cause = format!(
-                "the node is at block {}, below what is stored as final or first. If it has gone \
-                 back for good, {remedy}",
-                latest.number,
-            );
-            return Err(IngestError::Remote(self.node.client.endpoint.origin(), cause));
-        }
-        self.behind = None;
-        match ancestor {
-            Some(ancestor) if is_prefix => self.push(Event::Head(ancestor)),
-            // If finality forbids it, the writer says so.
-            Some(ancestor) => {
-                self.catch_up(ancestor.number + 1, Some(&ancestor), latest, &None).await.map(drop)
-            }
-            None => {
-                let origin = self.node.client.endpoint.origin();
-                Err(IngestError::Chain(origin, WriteError::Foreign(latest.clone())))
-            }
-        }
-    }
-
-    /// Finds the highest block within these heights that both our chain and the node's have. It
-    /// looks back in doubling steps, and then bisects.
-    async fn ancestor(&self, lowest: u64, highest: u64) -> Result<Option<BlockRef>, IngestError> {
-        let mut found = None;
-        let mut open = lowest..highest + 1;
-        let mut stride = 1;
-        while !open.is_empty() {
-            let number = match found {
-                None => open.end.saturating_sub(stride).max(open.start),
-                Some(_) => open.start.midpoint(open.end - 1),
-            };
-            let theirs = self.node.position(&tag(number)).await?;
-            if self.chain.snapshot()?.is_on_chain(&theirs)? {
-                found = Some(theirs);
-                open.start = number + 1;
-            } else {
-                open.end = number;
-                stride *= 2;
-            }
-        }
-        Ok(found)
-    }
-
-    async fn offer_pending(&mut self) -> Result<(), IngestError> {
-        if self.options.pending
-            && let Some((header, payload)) = self.node.pending().await
+    async fn offer_pending(&mut self, active: &Active<'_>) -> Result<(), IngestError> {
+        if self.pool.options.pending
+            && let Some((header, payload)) = active.node.pending(active.chain_id).await
             && self.pending_block.replace(xxh3_64(&payload)) != self.pending_block
         {
-            self.push(Event::PendingBlock(header, payload))?;
+            self.push(active.node, Event::PendingBlock(header, payload))?;
         }
         Ok(())
     }

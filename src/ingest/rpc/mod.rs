@@ -1,14 +1,29 @@
 //! Any EVM node as a source, over JSON-RPC.
 //!
-//! Behind a load balancer every answer may come from another node, at another height or on another
-//! fork. So nothing is assumed across two answers: hashes tie receipts to blocks and blocks
-//! together.
+//! Every answer may come from another node, at another height or on another fork, and may be wrong.
+//! So nothing is assumed across two answers: each block is checked against its own header, and
+//! hashes tie blocks together.
 
+mod blocks;
+mod caller;
 mod client;
+mod failover;
 mod fetch;
 mod follow;
+mod health;
+mod inquiry;
+mod node;
+mod pacer;
+mod pool;
 mod range;
+mod reconcile;
+mod upstream;
+mod watch;
 
-use self::client::CallError;
-pub use self::client::Client;
+use self::upstream::Upstream;
+pub use self::{
+    caller::Caller,
+    fetch::TRACES,
+    upstream::{Scoped, UpstreamReport, UpstreamSettings, UpstreamState, Upstreams},
+};
 pub(super) use self::{follow::follow, range::History};
