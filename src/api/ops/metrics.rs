@@ -17,7 +17,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::NO_STORE;
+use super::{NO_STORE, upstream_metrics};
 use crate::{
     api::{ApiError, Context},
     chain::{Chain, ChainMeta},
@@ -103,6 +103,8 @@ impl Collector for Scrape {
         }
 
         self.encode_archive(&mut encoder)?;
+        upstream_metrics::encode_proofs(context, &mut encoder)?;
+        upstream_metrics::encode(context, &mut encoder)?;
 
         let mut clients = encoder.encode_descriptor("clients", "Open streams.", None, Gauge)?;
         for (protocol, count) in [
@@ -186,7 +188,7 @@ impl Scrape {
 }
 
 /// Encodes one value. A whole number is printed without a fraction.
-fn sample(encoder: MetricEncoder, kind: MetricType, value: f64) -> fmt::Result {
+pub(super) fn sample(encoder: MetricEncoder, kind: MetricType, value: f64) -> fmt::Result {
     match (kind, value.fract() == 0.0) {
         (Counter, true) => ConstCounter::new(value as u64).encode(encoder),
         (Counter, false) => ConstCounter::new(value).encode(encoder),

@@ -3,6 +3,7 @@
 mod metrics;
 mod status;
 mod streams;
+mod upstream_metrics;
 
 use std::sync::Arc;
 
