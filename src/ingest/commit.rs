@@ -185,7 +185,7 @@ impl Committer {
                 self.chain_id = Some(chain_id);
             }
             Event::Evidence(evidence) => {
-                drop(self.evidence.get_or_insert_default().merge(&evidence))
+                self.evidence.get_or_insert_default().merge(&evidence);
             }
             Event::Unproven(block) => self.unproven = Some(block),
             Event::Orphan(header) => drop(writer.push(header, None, Trust::Lost)?),

@@ -9,7 +9,7 @@ use crate::{
     block::Header,
     chain::{
         Chain, Trust,
-        kind::{Check, Doubt, Proof, Verdict, Waiver},
+        kind::{Check, Doubt, Proof, Waiver},
     },
     store::kv::Evidence,
 };
@@ -90,16 +90,9 @@ impl Judge {
             return Ruling::Sound;
         }
         let stored = self.chain.state().proofs.clone();
-        let is_broken = |check: &&Check| {
-            check.verdict != Verdict::Unknown
-                && (check.is_required(&stored.evidence)
-                    || check.is_required(&self.evidence.lock().0))
-        };
-        let broken = proof.unmet().filter(is_broken).map(|check| {
-            (check.name, format!("{}, which has held on this chain", check.describe()))
+        let faults = proof.faults(|check| {
+            check.is_required(&stored.evidence) || check.is_required(&self.evidence.lock().0)
         });
-        let faults =
-            proof.contradiction.iter().map(|it| (it.check, it.cause.clone())).chain(broken);
         let mut is_waived = false;
         for (check, cause) in faults {
             is_waived = self.waivers.iter().any(|waiver| waiver.covers(number, check));

@@ -114,6 +114,15 @@ impl Proof {
         self.checks.iter().filter(|check| !check.verdict.holds())
     }
 
+    /// Lists why the block must not be stored, each reason with the name of its check.
+    pub fn faults(&self, is_required: impl Fn(&Check) -> bool) -> Vec<(&'static str, String)> {
+        let broken =
+            self.unmet().filter(|check| check.verdict != Verdict::Unknown && is_required(check));
+        let broken =
+            broken.map(|it| (it.name, format!("{}, which has held on this chain", it.describe())));
+        self.contradiction.iter().map(|it| (it.check, it.cause.clone())).chain(broken).collect()
+    }
+
     /// Adds the checks that hold to a chain's evidence, and returns whether that has grown.
     pub fn add_to(&self, evidence: &mut Evidence) -> bool {
         let held = self.checks.iter().filter(|check| check.verdict == Verdict::Holds);

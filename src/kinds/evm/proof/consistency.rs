@@ -98,8 +98,12 @@ fn missing_logs(Subject { block, header, .. }: &Subject) -> Option<String> {
     if traces.is_empty() && block.omitted_transactions.len() > 1 {
         return Some("none of its transactions has a receipt".to_owned());
     }
-    // Cronos leaves the bits of a failed transaction's logs in the header.
-    let has_none = traces.iter().all(|trace| logs(trace).is_empty() && !has_failed(trace));
+    // Cronos leaves the bits of a failed transaction's logs in the header, and Stable those of a
+    // system transaction whose receipt is only a stub.
+    let may_explain = |trace: &pb::TransactionTrace| {
+        has_failed(trace) || trace.receipt.as_ref().is_none_or(|it| it.logs_bloom.is_empty())
+    };
+    let has_none = traces.iter().all(|trace| logs(trace).is_empty() && !may_explain(trace));
     (has_none && telling(&header.logs_bloom).is_some())
         .then(|| "its header has a bloom filter, but it has no logs".to_owned())
 }
@@ -126,7 +130,8 @@ fn wrong_gas(subject: &Subject) -> Option<String> {
 }
 
 /// Settles by the signature who sent a transaction whose receipt names another sender. Recovering
-/// every sender would take longer than all the rest of ingest.
+/// every sender would take longer than all the rest of ingest. On Cronos a receipt may be the one that
+/// is wrong, for good.
 fn wrong_sender(subject: &Subject) -> Option<String> {
     let is_disputed = |trace: &&pb::TransactionTrace| {
         layout::SIGNED.contains(&trace.r#type)
@@ -136,9 +141,10 @@ fn wrong_sender(subject: &Subject) -> Option<String> {
         let mut encoded = Vec::new();
         encode::transaction(&mut encoded, trace, trace.r#type, subject.chain_id).is_ok()
             && alloy_primitives::keccak256(&encoded) == trace.hash[..]
-            && consensus::sender(&encoded).is_some_and(|sender| sender[..] != trace.from)
+            && consensus::sender(&encoded)
+                .is_some_and(|sender| subject.is_authentic || sender[..] != trace.from)
     });
-    wrong.map(|trace| format!("{} was not signed by its sender", named(trace)))
+    wrong.map(|trace| format!("{} or its receipt names a sender who did not sign it", named(trace)))
 }
 
 /// Looks for the signs of a node that is still indexing the block.

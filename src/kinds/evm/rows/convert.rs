@@ -172,7 +172,7 @@ pub fn receipt(
         cumulative_gas_used: Some(gas(receipt.cumulative_gas_used)),
         gas_used: Some(gas(trace.gas_used)),
         effective_gas_price: transaction.gas_price,
-        from: Some(limbs::address(&trace.from)?),
+        from: given(name::FROM, None).or(Some(limbs::address(&trace.from)?)),
         to,
         // Hedera repeats the callee here.
         contract_address: contract_address.filter(|created| Some(*created) != to),
