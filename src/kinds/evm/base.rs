@@ -57,6 +57,10 @@ pub fn word(bytes: Bytes) -> Bytes {
     }
 }
 
+pub fn big(value: alloy_primitives::U256) -> pb::BigInt {
+    pb::BigInt { bytes: value.to_be_bytes_trimmed_vec().into() }
+}
+
 pub fn time(seconds: u64) -> prost_types::Timestamp {
     prost_types::Timestamp { seconds: i64::try_from(seconds).unwrap_or(i64::MAX), nanos: 0 }
 }

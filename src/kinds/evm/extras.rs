@@ -71,6 +71,10 @@ pub fn put_wide(extras: &mut Vec<Extra>, name: &str, bytes: &[u8]) {
 pub fn put_address(extras: &mut Vec<Extra>, name: &str, address: &[u8]) {
     match address {
         [] => put(extras, name, "null"),
-        _ => put(extras, name, format!("\"{}\"", const_hex::encode_prefixed(address))),
+        _ => put_bytes(extras, name, address),
     }
+}
+
+pub fn put_bytes(extras: &mut Vec<Extra>, name: &str, bytes: &[u8]) {
+    put(extras, name, format!("\"{}\"", const_hex::encode_prefixed(bytes)));
 }

@@ -54,6 +54,22 @@ impl<'a> Items<'a> {
         alloy_rlp::Decodable::decode(&mut self.0)
     }
 
+    /// Reads the next item with `read`, unless the list has ended.
+    pub fn optional<T>(
+        &mut self,
+        read: impl FnOnce(&mut Self) -> alloy_rlp::Result<T>,
+    ) -> alloy_rlp::Result<Option<T>> {
+        (!self.is_empty()).then(|| read(self)).transpose()
+    }
+
+    /// Reads all the items with `read`, which must take one each time.
+    pub fn each<T>(
+        mut self,
+        mut read: impl FnMut(&mut Self) -> alloy_rlp::Result<T>,
+    ) -> alloy_rlp::Result<Vec<T>> {
+        std::iter::from_fn(|| self.optional(&mut read).transpose()).collect()
+    }
+
     /// Returns the whole encoding of the next item.
     pub fn raw(&mut self) -> alloy_rlp::Result<&'a [u8]> {
         let mut rest = self.0;
