@@ -61,6 +61,15 @@ impl Ranges {
         self.0.is_empty()
     }
 
+    /// Lists the lowest few ranges as people write them.
+    pub fn excerpt(&self) -> String {
+        const SHOWN: usize = 20;
+        let spans = self.iter().take(SHOWN).map(|it| span(&(it.start..=it.end - 1)));
+        let more =
+            self.0.len().checked_sub(SHOWN + 1).map(|more| format!("and {} more ranges", more + 1));
+        Vec::from_iter(spans.chain(more)).join(", ")
+    }
+
     /// Widens each range to whole segments of `size` numbers.
     pub fn widened(&self, size: u64) -> Self {
         self.iter().map(|it| it.start / size * size..it.end.next_multiple_of(size)).collect()

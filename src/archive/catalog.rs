@@ -102,7 +102,8 @@ impl Catalog {
                     continue;
                 }
             }
-            if next.last.header.number() > top.number {
+            // An equal block is taken too, because its payload may have been replaced.
+            if next.last.header.number() > top.number || next.last.header.id == top {
                 below.last = next.last;
             }
         }

@@ -51,7 +51,7 @@ pub enum WriteError {
     Incomplete { block: BlockRef, dropped: BlockRef, command: String },
     #[error(
         "the stored payload of block {0} is damaged, and this source has another payload for it. \
-         Restore it from the kind of source that it came from"
+         Restore it from the kind of source that it came from, or replace it with --refetch"
     )]
     PayloadDiffers(BlockRef),
     #[error(

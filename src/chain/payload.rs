@@ -23,6 +23,8 @@ pub struct Compressed {
     pub rows: Vec<(u8, Bytes)>,
     /// Whether this replaces a stored payload that was found to be damaged.
     pub restores: bool,
+    /// Whether this replaces a canonical block's payload even if the two differ.
+    pub replaces: bool,
 }
 
 impl Compressed {
@@ -44,7 +46,13 @@ impl Compressor {
         let info = PayloadInfo { len: payload.len() as u64, checksum: xxh3_64(payload) };
         let mut frame = self.0.compress(payload)?;
         frame.shrink_to_fit();
-        Ok(Compressed { info, frame: frame.into(), rows: Vec::new(), restores: false })
+        Ok(Compressed {
+            info,
+            frame: frame.into(),
+            rows: Vec::new(),
+            restores: false,
+            replaces: false,
+        })
     }
 }
 

@@ -51,7 +51,7 @@ fn ranges(chain: ChainKey) -> impl Iterator<Item = (ColumnFamily, Range<Vec<u8>>
 /// The tags that come before the chain in a column family's keys, for the keys that have a chain.
 fn prefixes(family: ColumnFamily) -> &'static [&'static str] {
     match family {
-        ColumnFamily::Meta => &["b", "c", "e", "h", "o", "p", "z"],
+        ColumnFamily::Meta => &["b", "c", "e", "h", "o", "p", "r", "z"],
         ColumnFamily::Forks => &["f", "g", "u", "w"],
         ColumnFamily::Indexes => &["m", "r", "s"],
         ColumnFamily::Blocks
@@ -103,6 +103,7 @@ mod tests {
             entry(JournalKey(chain, Sequence(7))),
             entry(PayloadKey(chain, block())),
             entry(ProofsKey(chain)),
+            entry(ReplacedKey(chain)),
             entry(UnprovenKey(chain, block())),
             entry(RowsKey(chain, 3, block())),
             entry(SegmentIndexKey(chain, 0)),

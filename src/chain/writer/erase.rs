@@ -168,7 +168,11 @@ impl ChainWriter {
 
     /// Deletes the manifests and indexes of the segments that overlap these numbers, and removes
     /// the numbers from the record of what is compacted.
-    fn unseal(&mut self, numbers: Range<u64>, batch: &mut Batch) -> Result<(), StoreError> {
+    pub(super) fn unseal(
+        &mut self,
+        numbers: Range<u64>,
+        batch: &mut Batch,
+    ) -> Result<(), StoreError> {
         let key = self.chain.key;
         let size = self.record.segment_size;
         let Range { start, end } = numbers.start / size * size..numbers.end.next_multiple_of(size);

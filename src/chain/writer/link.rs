@@ -38,7 +38,12 @@ impl ChainWriter {
         let outcome = if let Some(stored) = self.tree().canonical_block(&id)? {
             check_repeat(&stored.block.header, &header)?;
             self.raise_finality(header.valid_lib())?;
-            self.restore(&stored.block, payload)?
+            match payload {
+                Some(payload) if payload.replaces && payload.info != stored.block.payload => {
+                    self.replace(stored, &header, payload)?
+                }
+                payload => self.restore(&stored.block, payload)?,
+            }
         } else if let Some(side_block) = self.tree().side_block(&id)? {
             self.repeat_side_block(side_block, &header, payload, trust)?
         } else if let Some(payload) = payload {
@@ -113,7 +118,7 @@ impl ChainWriter {
         Ok(())
     }
 
-    fn put_payload(&mut self, id: &BlockRef, payload: &Compressed) {
+    pub(super) fn put_payload(&mut self, id: &BlockRef, payload: &Compressed) {
         for (column, rows) in &payload.rows {
             self.txn.put(&RowsKey(self.chain.key, *column, id.clone()), rows);
         }

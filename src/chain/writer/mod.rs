@@ -11,6 +11,7 @@ mod holes;
 mod link;
 mod proofs;
 mod reorg;
+mod replace;
 mod seal;
 mod waiting;
 

@@ -43,7 +43,7 @@ pub use self::{
     journal::{JournalEntry, JournalKey, Sequence, StepKind},
     payloads::{PayloadInfo, PayloadKey, StoredBlock},
     producers::ProducerKey,
-    proofs::{Evidence, Proofs, ProofsKey, UnprovenKey},
+    proofs::{Evidence, Proofs, ProofsKey, ReplacedKey, UnprovenKey},
     records::{Fragment, FragmentKey, MAX_FRAGMENT},
     secrets::{Secrets, SecretsKey, random_secret},
     segments::{Segment, SegmentKey},

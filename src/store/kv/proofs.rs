@@ -10,6 +10,7 @@ use bincode::{Decode, Encode};
 use super::ChainKey;
 use crate::{
     block::BlockRef,
+    ranges::Ranges,
     store::{
         codec::{Key, KeyBuf, Record},
         family::ColumnFamily,
@@ -91,6 +92,19 @@ impl Key for UnprovenKey {
 
     fn encode(&self) -> Vec<u8> {
         KeyBuf::tagged(b'u').u32(self.0.0).block(&self.1).finish()
+    }
+}
+
+/// In `meta`: (chain) → the numbers of the blocks whose payloads a job has replaced, until that job
+/// has finished.
+pub struct ReplacedKey(pub ChainKey);
+
+impl Key for ReplacedKey {
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
+    type Value = Ranges;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::tagged(b'r').u32(self.0.0).finish()
     }
 }
 
