@@ -1,17 +1,23 @@
 //! `blocklog verify`
 
-use std::io::{self, Write};
+use std::{
+    io::{self, Write},
+    ops::RangeInclusive,
+};
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 
-use super::offline::OfflineArgs;
+use super::{offline::OfflineArgs, remote_args::WaiverArgs, values};
 use crate::{
+    block::MAX_NUMBER,
+    chain::Chain,
     maintain::{
         archiving,
         salvage::salvage,
-        verify::{Fault, FaultKind, verify},
+        verify::{Audit, Fault, FaultKind, audit, verify},
     },
     progress::Progress,
+    ranges::{half_open, span},
     shell, streams, text,
 };
 
@@ -23,6 +29,17 @@ pub struct Args {
     #[arg(long)]
     repair: bool,
 
+    /// Also check each EVM block against the hashes in its header
+    #[arg(long)]
+    proofs: bool,
+
+    /// Check only the segments with these blocks, both ends included, and no streams
+    #[arg(long, value_name = "FIRST..LAST", value_parser = values::range)]
+    range: Option<RangeInclusive<u64>>,
+
+    #[command(flatten)]
+    waivers: WaiverArgs,
+
     #[command(flatten)]
     store: OfflineArgs,
 }
@@ -31,7 +48,10 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let mut offline = args.store.open(false)?;
     let mut lines = Vec::new();
     let mut left = 0;
-    match offline.is_whole_store().then(|| offline.store.damaged_table()).flatten() {
+    let is_whole_store = offline.is_whole_store() && args.range.is_none();
+    let numbers = args.range.as_ref().map_or(0..u64::MAX, half_open);
+    let mut checked_blocks = 0;
+    match is_whole_store.then(|| offline.store.damaged_table()).flatten() {
         Some(error) if args.repair => {
             salvage(&offline.store, &offline.chains)?;
             lines.push(format!("a table: {error}. All else was copied to new files"));
@@ -48,7 +68,10 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         offline = args.store.open(true)?;
     }
     for chain in offline.chosen() {
-        let archived = archiving::check(chain, args.repair);
+        let last = chain.segment_of((numbers.end - 1).min(MAX_NUMBER));
+        let segments =
+            chain.segment_of(numbers.start.min(MAX_NUMBER)).start..last.end.max(numbers.end);
+        let archived = archiving::check(chain, &segments, args.repair);
         // A damaged object of evicted blocks would only be reported again, block by block.
         let is_local = |fault: &Fault| {
             chain
@@ -58,12 +81,13 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
                 .is_none_or(|it| it.start > *fault.numbers.end())
         };
         let is_readable = archived.iter().all(|it| it.is_repaired || is_local(it));
-        let findings =
-            is_readable.then(|| verify(chain, args.repair, &Progress::new("verify", true)));
+        let findings = is_readable
+            .then(|| verify(chain, &segments, args.repair, &Progress::new("verify", true)));
         let findings = findings.transpose()?.unwrap_or_default();
         let name = chain.name();
         let state = chain.state();
         lines.push(format!("chain {name}: {} blocks checked", findings.blocks));
+        checked_blocks += findings.blocks;
         let repair = state.command("verify --repair") + &args.store.archive_flag();
         for fault in archived.iter().chain(&findings.faults) {
             let remedy = match fault {
@@ -87,8 +111,17 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             lines.push(format!("chain {name}: {fault}. {remedy}"));
             left += u64::from(!fault.is_repaired);
         }
+        if args.proofs && is_readable {
+            let waivers = &args.waivers.allow_unproven;
+            let audit = audit(chain, &numbers, waivers, &Progress::new("proofs", true))?;
+            left += audit.as_ref().map_or(0, |audit| audit.faults.len() as u64);
+            lines.extend(describe(chain, audit).iter().map(|line| format!("chain {name}: {line}")));
+        }
     }
-    if offline.is_whole_store() {
+    if let Some(range) = args.range.as_ref().filter(|_| checked_blocks == 0 && left == 0) {
+        bail!("no block in --range {} is stored", span(range));
+    }
+    if is_whole_store {
         let mut faults = Vec::new();
         let checked = streams::verify(&offline.store, |path, error| {
             faults.push(format!("stream {}: {error}", text::excerpt(path)));
@@ -107,4 +140,34 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let _ = lines.iter().try_for_each(|line| writeln!(out, "{}", text::printable(line.as_bytes())));
     ensure!(left == 0, "the store has {left} {}", if left == 1 { "fault" } else { "faults" });
     Ok(writeln!(out, "The store is sound.")?)
+}
+
+fn describe(chain: &Chain, audit: Option<Audit>) -> Vec<String> {
+    let Some(audit) = audit else { return vec!["its kind of block has no proofs".to_owned()] };
+    let checks = match Vec::from_iter(audit.evidence.checks()).join(", ") {
+        none if none.is_empty() => "No check holds".to_owned(),
+        checks => format!("These checks hold: {checks}"),
+    };
+    let Audit { proven, unproven, .. } = audit;
+    let failing = audit.failing().count();
+    let mut lines =
+        vec![format!("{proven} blocks proven, {unproven} unproven, {failing} failing. {checks}")];
+    lines.extend(
+        audit
+            .shortfalls
+            .iter()
+            .map(|(cause, count)| format!("unproven, for {count} blocks: {cause}")),
+    );
+    for (cause, numbers) in &audit.faults {
+        let Some((lowest, highest)) = numbers.iter().next().zip(numbers.iter().next_back()) else {
+            continue;
+        };
+        let range = span(&(lowest.start..=highest.end - 1));
+        let command = chain.state().command(&format!("backfill --refetch --range {range}"));
+        lines.push(format!(
+            "proofs of blocks {}: {cause}. Replace them: {command} <source>",
+            numbers.excerpt()
+        ));
+    }
+    lines
 }

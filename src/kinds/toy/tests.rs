@@ -130,7 +130,7 @@ async fn filter(node: &Node) -> BTreeSet<u64> {
 }
 
 fn faults(chain: &Chain, repair: bool) -> Vec<String> {
-    let findings = verify(chain, repair, &Progress::new("verify", false)).unwrap();
+    let findings = verify(chain, &(0..u64::MAX), repair, &Progress::new("verify", false)).unwrap();
     assert_eq!(findings.blocks, BLOCKS);
     findings.faults.iter().map(ToString::to_string).collect()
 }
@@ -199,7 +199,7 @@ fn a_new_kind_is_filtered_indexed_compacted_verified_and_archived() {
     folder.offline(|chain| {
         assert_eq!(chain.store.snapshot().get(&rows_key(chain)), Ok(None));
         assert_eq!(chain.store.snapshot().get(&payload_key(chain)), Ok(None));
-        assert!(archiving::check(chain, false).is_empty());
+        assert!(archiving::check(chain, &(0..u64::MAX), false).is_empty());
         assert_eq!(faults(chain, false), [&*capital]);
     });
 }

@@ -33,15 +33,17 @@ fn raced() -> MaintainError {
     )
 }
 
-/// Reads every archived object of the chain, and returns the faults.
+/// Reads every archived object with any of these numbers, and returns the faults.
 ///
 /// With `repair`, a lost page of the catalog is rebuilt, damaged local payloads are restored from
 /// an intact object, and a damaged object is uploaded again. If that object held the only copy of
 /// some payloads, the rest of its segment is left in the store, where a backfill can complete it.
-pub fn check(chain: &Chain, repair: bool) -> Vec<Fault> {
+pub fn check(chain: &Chain, numbers: &Range<u64>, repair: bool) -> Vec<Fault> {
     let mut faults = Vec::new();
-    if let Some(Err(error)) =
-        chain.archive.as_ref().map(|archive| check_all(chain, archive, repair, &mut faults))
+    if let Some(Err(error)) = chain
+        .archive
+        .as_ref()
+        .map(|archive| check_all(chain, archive, numbers, repair, &mut faults))
     {
         let numbers = 0..=chain.state().meta.finalized().map_or(0, |block| block.number);
         faults.push(Fault::new(FaultKind::Catalog, numbers, error));
@@ -52,6 +54,7 @@ pub fn check(chain: &Chain, repair: bool) -> Vec<Fault> {
 fn check_all(
     chain: &Chain,
     archive: &ChainArchive,
+    numbers: &Range<u64>,
     repair: bool,
     faults: &mut Vec<Fault>,
 ) -> Result<(), MaintainError> {
@@ -60,7 +63,7 @@ fn check_all(
     }
     let catalog = archive.load()?;
     let may_repair = agree(chain, archive, &catalog)? && repair && !chain.is_replica();
-    for entry in archive.entries(&catalog, 0..u64::MAX) {
+    for entry in archive.entries(&catalog, numbers.clone()) {
         let entry = entry?;
         let meta = &chain.state().meta;
         let Range { start, end } = entry.numbers;
@@ -211,6 +214,44 @@ fn bring_back(
         chain.save_archived(record, batch)?;
     }
     Ok(())
+}
+
+/// Copies the evicted segments that hold any of these numbers back into the store.
+pub fn make_local(chain: &Chain, numbers: &Ranges) -> Result<(), MaintainError> {
+    let Some(archive) = &chain.archive else { return Ok(()) };
+    let evicted = numbers.widened(chain.segment_of(0).end).shared_with(&chain.archived().evicted);
+    evicted.iter().try_for_each(|numbers| bring_back(chain, archive, numbers, false))
+}
+
+/// Uploads a new object for each archived one that holds any of these numbers with another payload
+/// than the store. Returns whether any of the numbers is archived.
+pub fn upload_again(chain: &Chain, numbers: &Ranges) -> Result<bool, MaintainError> {
+    let Some(archive) = chain.archive.as_ref().filter(|_| !numbers.is_empty()) else {
+        return Ok(false);
+    };
+    let catalog = archive.load()?;
+    let archived = numbers.shared_with(&catalog.covered());
+    if archived.is_empty() || !agree(chain, archive, &catalog)? {
+        return Ok(false);
+    }
+    for segments in archived.widened(chain.segment_of(0).end).iter() {
+        for entry in archive.entries(&catalog, segments) {
+            let entry = entry?;
+            let has_any =
+                numbers.from(entry.numbers.start).is_some_and(|it| it.start < entry.numbers.end);
+            if has_any
+                && evict::matching(chain, &entry)?.is_none()
+                && !replace(chain, archive, &entry.numbers)?
+            {
+                let start = entry.numbers.start;
+                return Err(MaintainError::Refused(format!(
+                    "the segment at block {start} has a damaged block, so it cannot be archived again. Run: {}",
+                    chain.state().command("verify")
+                )));
+            }
+        }
+    }
+    Ok(true)
 }
 
 /// Refuses a rewind to this number on a replica, or if it would reach archive-only blocks. Only the

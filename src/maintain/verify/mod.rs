@@ -1,17 +1,22 @@
 //! Reads everything that a chain has stored, and lists what is wrong with it.
 
+mod proofs;
 mod segment;
 
-use std::{fmt, ops::RangeInclusive};
+use std::{
+    fmt,
+    ops::{Range, RangeInclusive},
+};
 
 use rayon::prelude::*;
 
+pub use self::proofs::{Audit, audit};
 use super::by_segment;
 use crate::{
     chain::Chain,
     index,
     progress::{Progress, Unit},
-    ranges::span,
+    ranges::{overlap, span},
     store::{
         StoreError,
         kv::{Sequence, Standing},
@@ -109,21 +114,29 @@ impl Findings {
     }
 }
 
-/// Checks a chain's canonical blocks, side blocks and journal. With `repair`, derived data that is
-/// wrong or not built yet is written again.
-pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findings, StoreError> {
+/// Checks a chain's canonical blocks and side blocks in a range of whole segments, and its journal
+/// if that range is everything. With `repair`, derived data that is wrong or not built yet is
+/// written again.
+pub fn verify(
+    chain: &Chain,
+    numbers: &Range<u64>,
+    repair: bool,
+    progress: &Progress,
+) -> Result<Findings, StoreError> {
     let meta = &chain.state().meta;
     let mut findings = Findings::default();
     let first = meta.first().map_or(0, |first| first.number());
-    let ranges: Vec<_> =
-        meta.contiguous_ranges().map(|range| range.start.max(first)..range.end).collect();
+    let ranges = meta
+        .contiguous_ranges()
+        .map(|range| overlap(&(range.start.max(first)..range.end), numbers));
+    let ranges: Vec<_> = ranges.filter(|range| !range.is_empty()).collect();
     progress.begin(Some(ranges.iter().map(|range| range.end - range.start).sum()), Unit::Blocks);
     for range in ranges {
         let mut segments = by_segment(chain, range.clone()).peekable();
         let mut top = None;
         while segments.peek().is_some() {
             let some: Vec<_> = segments.by_ref().take(SEGMENTS_AT_ONCE).collect();
-            let check = |(numbers, blocks): &(std::ops::Range<u64>, Result<Vec<_>, _>)| {
+            let check = |(numbers, blocks): &(Range<u64>, Result<Vec<_>, _>)| {
                 progress.advance(numbers.end - numbers.start);
                 match blocks {
                     Ok(blocks) => segment::check(chain, blocks, repair),
@@ -141,14 +154,17 @@ pub fn verify(chain: &Chain, repair: bool, progress: &Progress) -> Result<Findin
                 top = blocks.map_or(Some(numbers.end - 1), |b| Some(b.last()?.header.number()));
             }
         }
-        if top != Some(range.end - 1) {
+        // The numbers at the end of a part may be ones that the chain skips.
+        if top != Some(range.end - 1) && range.end < numbers.end {
             let numbers = top.map_or(range.start, |top| top + 1)..=range.end - 1;
             findings.add(Fault::new(FaultKind::Headers, numbers, "they are missing"));
         }
     }
     check_meta(chain, &mut findings)?;
-    check_side_blocks(chain, &mut findings)?;
-    check_journal(chain, &mut findings)?;
+    check_side_blocks(chain, numbers, &mut findings)?;
+    if *numbers == (0..u64::MAX) {
+        check_journal(chain, &mut findings)?;
+    }
     if repair && findings.faults.iter().all(|fault| fault.is_repaired) {
         index::index_all(chain)?;
     }
@@ -171,10 +187,14 @@ fn check_meta(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> 
     Ok(())
 }
 
-fn check_side_blocks(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> {
+fn check_side_blocks(
+    chain: &Chain,
+    numbers: &Range<u64>,
+    findings: &mut Findings,
+) -> Result<(), StoreError> {
     let snapshot = chain.snapshot()?;
     let mut number = 0;
-    for side_block in snapshot.side_blocks(0..u64::MAX) {
+    for side_block in snapshot.side_blocks(numbers.clone()) {
         let checked = side_block.and_then(|side_block| {
             number = side_block.block.header.number();
             match side_block.standing {
