@@ -3,8 +3,9 @@
 use std::path::Path;
 
 /// Endings of file names that people give where a URL belongs.
-const FILE_EXTENSIONS: [&str; 11] =
-    ["dbin", "era1", "fire", "gz", "ipc", "json", "log", "sock", "toml", "txt", "zst"];
+const FILE_EXTENSIONS: [&str; 13] = [
+    "dbin", "era1", "erae", "ere", "fire", "gz", "ipc", "json", "log", "sock", "toml", "txt", "zst",
+];
 
 /// Whether the text has a scheme, or starts with a host and a port.
 pub fn is_plainly_url(text: &str) -> bool {

@@ -2,7 +2,7 @@
 
 use std::{fmt, io, sync::Arc};
 
-use super::{dbin::DbinError, fire::FireError};
+use super::{dbin::DbinError, era::EraError, fire::FireError};
 use crate::{
     block::{BlockRef, Header},
     chain::{Trust, WriteError},
@@ -104,6 +104,8 @@ pub enum IngestError {
     Chain(Origin, WriteError),
     #[error("{0}{1}. Nothing of this file was stored")]
     Dbin(Origin, DbinError),
+    #[error("{0}{1}. Nothing of this file was stored")]
+    Era(Origin, EraError),
     /// An endpoint failed in a way that may be temporary.
     #[error("{0}{1}")]
     Remote(Origin, String),

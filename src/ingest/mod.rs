@@ -7,6 +7,7 @@ mod commit;
 pub mod dbin;
 mod demo;
 mod endpoint;
+mod era;
 mod event;
 pub mod fire;
 mod firehose;
