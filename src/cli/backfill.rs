@@ -32,7 +32,7 @@ use crate::{
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Files or folders of FIRE lines or dbin, or JSON-RPC or Firehose URLs. `-` is standard input
+    /// Files or folders of FIRE lines, dbin or era, or URLs of JSON-RPC, Firehose or an era mirror. `-` is standard input
     #[arg(value_name = "INPUT")]
     inputs: Vec<OsString>,
 
@@ -47,6 +47,10 @@ pub struct Args {
     /// Declare the input's blocks final
     #[arg(long = "final")]
     finalize: bool,
+
+    /// Also replace the stored blocks that fail their proofs
+    #[arg(long)]
+    refetch: bool,
 
     #[command(flatten)]
     folder: FolderArgs,
@@ -84,8 +88,13 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         },
         remote,
         has_source: false,
+        refetch: Arc::default(),
     };
-    let (outcome, indexed) = index::alongside(&chain, || job.run(&Progress::new("backfill", true)));
+    let (outcome, indexed) = match args.refetch {
+        // An index must not be built from rows that are about to be replaced, so it is built last.
+        true => (super::refetch::run(job, &chain), Ok(())),
+        false => index::alongside(&chain, || Ok(job.run(&Progress::new("backfill", true))?)),
+    };
     if is_new && outcome.is_err() && chain.state().meta.head().is_none() {
         // The backfill's own error is the one to report.
         let _ = store.remove_chain(chain.key);

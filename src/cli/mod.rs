@@ -13,6 +13,7 @@ mod confirm;
 mod export;
 mod key;
 mod offline;
+mod refetch;
 mod remote_args;
 mod rewind;
 mod serve;
@@ -51,7 +52,7 @@ struct Cli {
 enum Command {
     /// Serve every stored chain, and follow a source if one is given
     Serve(Box<serve::Args>),
-    /// Load history from files, folders, a JSON-RPC node or a Firehose endpoint
+    /// Load history from files, folders, an era mirror, JSON-RPC nodes or a Firehose endpoint
     Backfill(Box<backfill::Args>),
     /// Show each chain's head, finality and source
     Status(status::Args),

@@ -117,7 +117,16 @@ impl Drop for Offline {
 /// Lists, on indented lines, the URL paths under which caches may hold a chain's final blocks for
 /// good.
 pub fn cached_paths(chain: &Chain) -> String {
+    paths(chain, "finalized")
+}
+
+/// The same for its accepted streams, which go stale only if a block's content is replaced.
+pub fn accepted_paths(chain: &Chain) -> String {
+    paths(chain, "accepted")
+}
+
+fn paths(chain: &Chain, streams: &str) -> String {
     let id = chain.state().record.chain_id.map(|id| id.to_string());
     let names = [Some(chain.name()), id.as_deref()].into_iter().flatten();
-    names.map(|name| format!("  /v1/stream/chains/{name}/finalized/*\n")).collect()
+    names.map(|name| format!("  /v1/stream/chains/{name}/{streams}/*\n")).collect()
 }

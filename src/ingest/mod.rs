@@ -15,6 +15,7 @@ pub mod input;
 mod judge;
 mod pipeline;
 mod queue;
+mod refetch;
 mod remote;
 pub mod rpc;
 mod source;

@@ -13,6 +13,7 @@ use super::{
     Event, IngestError, Origin, SourceStatus,
     commit::{Committer, Summary},
     queue::{Budget, Item, Payload, Prepared, Role},
+    refetch::Refetch,
 };
 use crate::{
     block::BlockRef,
@@ -49,12 +50,18 @@ struct Preparer {
     /// For a backfill, this is the chain from which blocks that are stored already are read back.
     /// An intact one need not be compressed again, and a damaged one is restored.
     checks: Option<Arc<Chain>>,
+    refetch: Arc<Refetch>,
 }
 
 impl Preparer {
-    fn new(chain: &Arc<Chain>, role: Role) -> io::Result<Self> {
+    fn new(chain: &Arc<Chain>, role: Role, refetch: &Arc<Refetch>) -> io::Result<Self> {
         let checks = (role != Role::Source).then(|| chain.clone());
-        Ok(Self { compressor: Compressor::new()?, row_encoder: RowEncoder::new()?, checks })
+        Ok(Self {
+            compressor: Compressor::new()?,
+            row_encoder: RowEncoder::new()?,
+            checks,
+            refetch: refetch.clone(),
+        })
     }
 
     fn prepare(&mut self, Job { id, payload, kind, is_alone }: Job) -> Prepared {
@@ -63,10 +70,12 @@ impl Preparer {
             meta.extent.waiting > 0 || meta.head().is_some_and(|head| id.number <= head.number())
         };
         let holding = self.checks.as_ref().filter(may_hold).map(|c| c.holding(&id)).transpose()?;
-        if holding == Some(Holding::Intact) {
+        let payload = Bytes::from(payload);
+        let replaces =
+            self.checks.as_ref().is_some_and(|it| self.refetch.accepts(it, id.number, &payload));
+        if holding == Some(Holding::Intact) && !replaces {
             return Ok(None);
         }
-        let payload = Bytes::from(payload);
         let Self { compressor, row_encoder, .. } = self;
         let mut derive = || row_encoder.encode(kind, payload.clone());
         let (compressed, rows) = if !kind.columns().is_empty()
@@ -84,6 +93,7 @@ impl Preparer {
         let failed = || IngestError::io("compress a payload");
         let mut compressed = compressed.map_err(failed())?;
         compressed.restores = holding == Some(Holding::Damaged);
+        compressed.replaces = replaces;
         compressed.rows = rows.map_err(failed())?;
         Ok(Some(compressed))
     }
@@ -108,6 +118,7 @@ impl Feed {
     pub fn start(
         writer: SharedWriter,
         role: Role,
+        refetch: Arc<Refetch>,
         status: Arc<SourceStatus>,
         done: impl FnOnce(Summary, Result<(), IngestError>) + Send + 'static,
     ) -> io::Result<Self> {
@@ -115,7 +126,7 @@ impl Feed {
         let (jobs, waiting) = unbounded::<(Job, Sender<Prepared>)>();
         for _ in 0..thread::available_parallelism().map_or(1, NonZero::get) {
             let waiting = waiting.clone();
-            let mut preparer = Preparer::new(&chain, role)?;
+            let mut preparer = Preparer::new(&chain, role, &refetch)?;
             thread::Builder::new().name("compress".into()).spawn(move || {
                 if role == Role::Background {
                     set_idle_priority();
@@ -135,7 +146,7 @@ impl Feed {
             queue,
             jobs,
             budget: Budget::new(chain.store.budget().bytes(Share::Ingest)),
-            preparer: Preparer::new(&chain, role)?,
+            preparer: Preparer::new(&chain, role, &refetch)?,
             kinds: chain.kinds(),
             kind: chain.kinds().of(None),
             status,

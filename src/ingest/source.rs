@@ -72,7 +72,7 @@ impl Source {
                 drop(alive);
             }
         };
-        let mut feed = Feed::start(writer, Role::Source, status.clone(), done)?;
+        let mut feed = Feed::start(writer, Role::Source, Arc::default(), status.clone(), done)?;
         let is_stdin = options.kind == SourceKind::Stdin;
         let ender = is_stdin.then(|| feed.ender());
         // A thread that reads standard input cannot be interrupted, so it is not waited for.

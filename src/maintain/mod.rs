@@ -8,6 +8,7 @@ pub mod archiving;
 pub mod compact;
 pub mod export;
 mod recompress;
+pub mod refetch;
 mod retention;
 pub mod rewind;
 pub mod salvage;

@@ -112,7 +112,8 @@ impl Feeds {
             let none = || Arc::new(SourceStatus::new(SourceState::None));
             let status = self.statuses.entry(name.clone()).or_insert_with(none).clone();
             let is_piped = chain.source == Some(SourceKind::Stdin);
-            let job = Job { writer, options, fire, remote, has_source: chain.source.is_some() };
+            let has_source = chain.source.is_some();
+            let job = Job { writer, options, fire, remote, has_source, refetch: Arc::default() };
             Task::start(job, status, if is_piped { STDIN_HEAD_START } else { Duration::MAX })?;
         }
         if let Some(status) = self.statuses.get(&name) {

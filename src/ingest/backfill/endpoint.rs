@@ -1,4 +1,4 @@
-//! Fetches the blocks that the chain lacks from JSON-RPC nodes or a Firehose endpoint.
+//! Fetches the blocks that the chain lacks from JSON-RPC nodes, Firehose endpoints and mirrors.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 
 use super::{
     in_range::{InRange, leave_out},
-    needed::needed,
+    mirror::Mirror,
 };
 use crate::{
     block::MAX_NUMBER,
@@ -37,17 +37,23 @@ pub fn load(
         let mut others = Vec::new();
         for (endpoint, found) in endpoints.iter().zip(found) {
             match found {
-                Ok(Kind::Firehose(history)) => {
-                    options.upstreams.forget(endpoint);
-                    others.push((endpoint, History::Firehose(history)));
-                }
                 Err(error) if !has_node => return Err(error),
                 // It may be a node that is down for now.
-                Ok(Kind::Rpc) | Err(_) => nodes.push(endpoint),
+                Ok(Kind::Rpc) | Err(IngestError::Remote(..)) => nodes.push(endpoint),
+                found => {
+                    options.upstreams.forget(endpoint);
+                    others.push((endpoint, found?));
+                }
             }
         }
-        for (endpoint, history) in others {
-            read(endpoint, &history, chain, progress, sink).await?;
+        for (endpoint, kind) in others {
+            match kind {
+                Kind::Mirror(mirror) => mirror.load(chain, progress, sink).await?,
+                Kind::Firehose(history) => {
+                    read(endpoint, &History::Firehose(history), chain, progress, sink).await?;
+                }
+                Kind::Rpc => {}
+            }
         }
         // Naming one of the chain's upstreams names them all.
         if nodes.iter().any(|node| listed.contains(node)) {
@@ -73,6 +79,9 @@ async fn read(
         History::Rpc(node) => (0, Some(node.head), Some(node.finalized.unwrap_or(node.head))),
         History::Firehose(endpoint) => (endpoint.first, endpoint.head, endpoint.head),
     };
+    let highest_failing = sink.failing.iter().next_back().map(|it| it.end - 1);
+    let default_end =
+        default_end.map(|end| highest_failing.min(head).map_or(end, |it| it.max(end)));
     let end = Some(*sink.range.end()).filter(|last| *last < u64::MAX).or(default_end);
     let last = end.unwrap_or(MAX_NUMBER);
     if let Some(head) = head.filter(|head| last > *head) {
@@ -89,7 +98,7 @@ async fn read(
         [first, last].into_iter().for_each(|number| leave_out(&mut sink.outside, number));
     }
 
-    let needed = needed(chain, numbers)?;
+    let needed = sink.needed(chain, numbers)?;
     progress.begin(end.map(|_| needed.count()), Unit::Blocks);
     let mut sink = Counted { sink, progress, has_block: false };
     for numbers in needed.iter() {
@@ -111,10 +120,12 @@ async fn read(
 
 enum Kind {
     Rpc,
+    Mirror(Box<Mirror>),
     Firehose(Box<firehose::History>),
 }
 
-/// Finds out whether the endpoint speaks JSON-RPC or Firehose, by trying them in that order.
+/// Finds out whether the endpoint is a JSON-RPC node, a mirror or a Firehose endpoint, by trying
+/// them in that order.
 async fn detect(
     endpoint: &Endpoint,
     options: &RemoteOptions,
@@ -123,14 +134,26 @@ async fn detect(
     if options.upstreams.settings.listed.contains(endpoint) || !endpoint.is_http() {
         return Ok(Kind::Rpc);
     }
+    let as_mirror =
+        async || Mirror::open(endpoint, options).await.map(|it| Kind::Mirror(it.into()));
+    if Mirror::is_file(endpoint) {
+        return as_mirror().await;
+    }
     let as_rpc = match rpc::History::probe(endpoint, options).await {
         Err(IngestError::Remote(_, cause)) => cause,
         probed => return probed.map(|()| Kind::Rpc),
     };
+    let as_mirror = match as_mirror().await {
+        Err(IngestError::Remote(_, cause)) => cause,
+        opened => return opened,
+    };
     match firehose::History::open(endpoint, options, range).await {
-        Err(IngestError::Remote(origin, as_firehose)) => Err(IngestError::Unfinished(
+        Err(IngestError::Remote(origin, as_firehose)) => Err(IngestError::Remote(
             origin,
-            format!("it answers neither as JSON-RPC ({as_rpc}) nor as Firehose ({as_firehose})"),
+            format!(
+                "it answers neither as JSON-RPC ({as_rpc}) nor as Firehose ({as_firehose}), and is no \
+                 mirror of era files ({as_mirror})"
+            ),
         )),
         opened => opened.map(|history| Kind::Firehose(Box::new(history))),
     }

@@ -1,20 +1,35 @@
-//! Reads dbin files and files of FIRE lines, which are told apart by their content.
+//! Reads dbin files, era files and files of FIRE lines, which are told apart by their content.
 
 use std::{
     fs,
     io::{self, BufRead, Cursor, Read, Seek},
+    os::unix::fs::FileExt,
     path::Path,
     thread,
 };
 
-use super::inputs::{File, Named};
-use crate::ingest::{
-    IngestError, Origin, Sink,
-    dbin::{self, DbinError, Survey},
-    fire::FireReader,
-    input,
+use super::{
+    in_range::{InRange, leave_out},
+    inputs::{File, Named},
 };
-use crate::progress::{Progress, Unit};
+use crate::{
+    chain::Chain,
+    ingest::{
+        IngestError, Origin,
+        dbin::{self, DbinError, Survey},
+        era::{self, EraError, EraFile},
+        fire::FireReader,
+        input,
+    },
+    progress::{Progress, Unit},
+};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Format {
+    Fire,
+    Dbin,
+    Era,
+}
 
 /// How many files are checked ahead of the one being stored.
 const LOOKAHEAD: usize = 4;
@@ -22,9 +37,9 @@ const LOOKAHEAD: usize = 4;
 pub fn load(
     files: &[File],
     reader: &mut FireReader,
-    spill_folder: &Path,
+    chain: &Chain,
     progress: &Progress,
-    sink: &mut impl Sink,
+    sink: &mut InRange,
 ) -> Result<(), IngestError> {
     progress.begin(files.iter().map(|file| file.size).sum(), Unit::Bytes);
     let (sender, surveys) = crossbeam_channel::bounded(LOOKAHEAD);
@@ -33,48 +48,92 @@ pub fn load(
         for (file, survey) in files.iter().zip(surveys) {
             let survey = survey?;
             let origin = Origin::named(file.display_name());
-            let (is_dbin, input) = open(file, |bytes| progress.advance(bytes))?;
-            match survey {
-                Some(survey) => dbin::load(input, &survey, &origin, sink)?,
-                None if is_dbin => {
+            if let Some(raw) = open_era(file)? {
+                load_era(&EraFile::open(raw, file.era_name(), origin)?, chain, sink)?;
+                progress.advance(file.size.unwrap_or_default());
+                continue;
+            }
+            let (format, input) = open(file, |bytes| progress.advance(bytes))?;
+            match (survey, format) {
+                (Some(survey), _) => dbin::load(input, &survey, &origin, sink)?,
+                (None, Format::Dbin) => {
                     let failed = |error| IngestError::Dbin(origin.clone(), error);
-                    let (copy, survey) = spool(input, spill_folder).map_err(failed)?;
+                    let (copy, survey) = spool_dbin(input, chain.store.path()).map_err(failed)?;
                     dbin::load(input::buffered(copy), &survey, &origin, sink)?;
                 }
-                None => reader.read(input, origin.file, sink)?,
+                (None, Format::Era) => {
+                    let failed = |error| IngestError::Era(origin.clone(), EraError::Io(error));
+                    let copy = spool(input, chain.store.path()).map_err(failed)?;
+                    load_era(&EraFile::open(copy, None, origin)?, chain, sink)?;
+                }
+                (None, Format::Fire) => reader.read(input, origin.file, sink)?,
             }
         }
         Ok(())
     })
 }
 
-/// Surveys a dbin file ahead of time. Returns `None` for FIRE lines, and for an input that can be
+/// Opens an era file that can be read in place. One that only has the name of one is opened too,
+/// so that it is reported as a bad era file and not skipped as a log.
+fn open_era(file: &File) -> Result<Option<fs::File>, IngestError> {
+    if file.size.is_none() {
+        return Ok(None);
+    }
+    let raw = fs::File::open(&file.path).map_err(file.cannot_read())?;
+    let mut start = [0; era::MAGIC.len()];
+    let has_magic = raw.read_exact_at(&mut start, 0).is_ok() && start == era::MAGIC;
+    let is_named = || {
+        let extension = file.path.extension().unwrap_or_default();
+        era::EXTENSIONS.iter().any(|it| extension.eq_ignore_ascii_case(it))
+    };
+    Ok((has_magic || is_named() && open(file, |_| {})?.0 == Format::Fire).then_some(raw))
+}
+
+/// Loads the blocks of an era file that the chain lacks.
+pub fn load_era(file: &EraFile, chain: &Chain, sink: &mut InRange) -> Result<(), IngestError> {
+    let numbers = file.numbers();
+    let needed = sink.needed(chain, numbers.clone())?;
+    if needed.is_empty() {
+        [numbers.start, numbers.end - 1]
+            .into_iter()
+            .for_each(|it| leave_out(&mut sink.outside, it));
+        return Ok(());
+    }
+    file.load(&needed, sink)
+}
+
+/// Surveys a dbin file ahead of time. Returns `None` for other formats, and for an input that can be
 /// read only once.
 fn look_ahead(file: &File) -> Result<Option<Survey>, IngestError> {
     if file.size.is_none() {
         return Ok(None);
     }
-    let (is_dbin, input) = open(file, |_| {})?;
+    let (format, input) = open(file, |_| {})?;
     let is_bundle = matches!(file.named(), Some(Named::Bundle(_)));
-    let survey = (is_dbin || file.has_extension("dbin")).then(|| dbin::survey(input, is_bundle));
+    let survey = (format == Format::Dbin || file.has_extension("dbin"))
+        .then(|| dbin::survey(input, is_bundle));
     survey.transpose().map_err(|error| IngestError::Dbin(Origin::named(file.display_name()), error))
 }
 
-/// Copies an input that can be read only once to an unnamed file, and surveys the copy.
-fn spool(mut input: impl Read, folder: &Path) -> Result<(fs::File, Survey), DbinError> {
+/// Copies an input that can be read only once to an unnamed file.
+fn spool(mut input: impl Read, folder: &Path) -> io::Result<fs::File> {
     let mut copy = tempfile::tempfile_in(folder)?;
     io::copy(&mut input, &mut copy)?;
-    copy.rewind()?;
+    copy.rewind().map(|()| copy)
+}
+
+fn spool_dbin(input: impl Read, folder: &Path) -> Result<(fs::File, Survey), DbinError> {
+    let mut copy = spool(input, folder)?;
     let survey = dbin::survey(input::buffered(&copy), false)?;
     copy.rewind()?;
     Ok((copy, survey))
 }
 
-/// Opens and decompresses a file. Returns whether its content is dbin, and the content.
+/// Opens and decompresses a file. Returns the format of its content, and the content.
 fn open<'a>(
     file: &File,
     progress: impl Fn(u64) + 'a,
-) -> Result<(bool, Box<dyn BufRead + 'a>), IngestError> {
+) -> Result<(Format, Box<dyn BufRead + 'a>), IngestError> {
     let inner: Box<dyn Read> = if file.is_stdin() {
         input::widen_pipe(io::stdin());
         Box::new(io::stdin())
@@ -87,7 +146,12 @@ fn open<'a>(
     if let Err(error) = content.by_ref().take(dbin::MAGIC.len() as u64).read_to_end(&mut start) {
         content = Box::new(io::BufReader::new(Failed(Some(error))));
     }
-    Ok((start == dbin::MAGIC, Box::new(Cursor::new(start).chain(content))))
+    let format = match &start[..] {
+        start if start == dbin::MAGIC => Format::Dbin,
+        start if start == &era::MAGIC[..dbin::MAGIC.len()] => Format::Era,
+        _ => Format::Fire,
+    };
+    Ok((format, Box::new(Cursor::new(start).chain(content))))
 }
 
 /// An input that fails with a saved error, so that the error reaches the reader that can report it.

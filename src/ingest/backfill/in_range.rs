@@ -1,8 +1,14 @@
 //! Applies `--range` to the input of a backfill.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
-use crate::ingest::{Event, IngestError, Origin, Sink, pipeline::Feed, stop::Stop};
+use super::needed::needed;
+use crate::{
+    chain::Chain,
+    ingest::{Event, IngestError, Origin, Sink, pipeline::Feed, stop::Stop},
+    ranges::{Ranges, half_open, overlap},
+    store::StoreError,
+};
 
 /// The lowest and highest block numbers that were left out for being outside `--range`.
 pub(super) type Outside = Option<RangeInclusive<u64>>;
@@ -21,6 +27,18 @@ pub(super) struct InRange<'a> {
     pub range: RangeInclusive<u64>,
     pub outside: Outside,
     pub stop: &'a Stop,
+    /// The stored blocks that are to be replaced.
+    pub failing: &'a Ranges,
+}
+
+impl InRange<'_> {
+    /// Returns which of these numbers are within the range and must be read from the input.
+    pub fn needed(&self, chain: &Chain, numbers: Range<u64>) -> Result<Ranges, StoreError> {
+        let numbers = overlap(&numbers, &half_open(&self.range));
+        let mut needed = needed(chain, numbers.clone())?;
+        needed.add(&self.failing.shared_with(&Ranges::from_iter([numbers])));
+        Ok(needed)
+    }
 }
 
 impl Sink for InRange<'_> {

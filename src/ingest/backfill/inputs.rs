@@ -11,7 +11,8 @@ use std::{
 use super::in_range::{Outside, leave_out};
 use crate::{
     address,
-    ingest::{Endpoint, IngestError, Origin, dbin},
+    ingest::{Endpoint, IngestError, Origin, dbin, era},
+    ranges::{half_open, overlap},
     text,
 };
 
@@ -103,6 +104,10 @@ impl File {
         self.name().split('.').skip(1).any(|part| part.eq_ignore_ascii_case(extension))
     }
 
+    pub fn era_name(&self) -> Option<era::Name> {
+        era::Name::parse(self.name())
+    }
+
     pub fn named(&self) -> Option<Named> {
         let (digits, rest) = self.name().split_at_checked(self.name().find(['.', '-'])?)?;
         let number =
@@ -140,27 +145,42 @@ fn folder(folder: &File) -> Result<Vec<File>, IngestError> {
     for path in stores.iter().filter(|path| path.is_dir()).chain([&folder.path]) {
         entries.extend(fs::read_dir(path).map_err(folder.cannot_read())?);
     }
+    let mut has_beacon_files = false;
     for entry in entries {
         let file = File { path: entry.map_err(folder.cannot_read())?.path(), size: None };
-        let is_unfinished =
-            ["tmp", "partial"].iter().any(|extension| file.has_extension(extension));
-        let is_blocks = file.has_extension("dbin") || file.has_extension("fire");
+        let is_unfinished = ["tmp", "partial", "part", "aria2", "sha256"]
+            .iter()
+            .any(|extension| file.has_extension(extension));
+        let is_blocks =
+            ["dbin", "fire"].iter().chain(&era::EXTENSIONS).any(|it| file.has_extension(it));
+        has_beacon_files |= file.has_extension(era::BEACON_EXTENSION);
         if is_blocks && !is_unfinished && !file.name().starts_with('.') {
             files.push(File::at(file.path)?);
         }
     }
     if files.is_empty() {
-        let cause = "the folder holds no .dbin or .fire files. Folders in it are not searched, except \
-                     merged-blocks and one-blocks";
-        return Err(IngestError::Unfinished(
-            Origin::named(folder.display_name()),
-            cause.to_owned(),
-        ));
+        let cause = match has_beacon_files {
+            true => format!("the folder holds no file that can be used: {}", era::EraError::Beacon),
+            false => {
+                "the folder holds no .dbin, .fire, .era1 or .erae files. Folders in it are not \
+                      searched, except merged-blocks and one-blocks"
+                    .to_owned()
+            }
+        };
+        return Err(IngestError::Unfinished(Origin::named(folder.display_name()), cause));
     }
+    // A file without receipts is refused only if its epoch has no other.
+    let names = files.iter().filter_map(File::era_name);
+    let whole: BTreeSet<_> =
+        names.filter(|name| name.has_receipts).map(|name| name.epoch).collect();
+    files.retain(|file| {
+        file.era_name().is_none_or(|it| it.has_receipts || !whole.contains(&it.epoch))
+    });
     files.sort_by_cached_key(|file| {
         let digits: String = file.name().chars().take_while(char::is_ascii_digit).collect();
+        let number = file.era_name().map(|name| name.numbers().start).or(digits.parse().ok());
         let is_single = matches!(file.named(), Some(Named::OneBlock(_)));
-        (digits.parse::<u64>().ok(), is_single, file.path.clone())
+        (number, is_single, file.path.clone())
     });
     Ok(files)
 }
@@ -174,6 +194,12 @@ fn within(mut files: Vec<File>, range: &RangeInclusive<u64>, outside: &mut Outsi
     };
     let bases: BTreeSet<u64> = files.iter().filter_map(base).collect();
     files.retain(|file| {
+        if let Some(numbers) = file.era_name().map(|name| name.numbers()) {
+            let is_wanted = !overlap(&numbers, &half_open(range)).is_empty();
+            let ends = [numbers.start, numbers.end - 1].into_iter().filter(|_| !is_wanted);
+            ends.for_each(|number| leave_out(outside, number));
+            return is_wanted;
+        }
         let (number, is_wanted) = match file.named() {
             None => return true,
             Some(Named::OneBlock(number)) => (number, range.contains(&number)),

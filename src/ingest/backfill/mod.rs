@@ -9,6 +9,7 @@ mod endpoint;
 mod files;
 mod in_range;
 mod inputs;
+mod mirror;
 mod needed;
 mod task;
 
@@ -23,7 +24,7 @@ use super::{
     queue::Role,
     stop::Stop,
 };
-pub use super::{commit::Summary, status::Report};
+pub use super::{commit::Summary, refetch::Refetch, status::Report};
 use crate::{chain::SharedWriter, priority::set_idle_priority, progress::Progress, ranges::span};
 
 #[derive(Debug, Clone)]
@@ -44,6 +45,7 @@ pub struct Job {
     /// Whether the chain also has a live source. The source then decides where the head is, and the
     /// backfill never moves the head over a hole.
     pub has_source: bool,
+    pub refetch: Arc<Refetch>,
 }
 
 impl Job {
@@ -56,11 +58,17 @@ impl Job {
         let (sender, ended) = crossbeam_channel::bounded(1);
         let status = Arc::new(SourceStatus::new(SourceState::Running));
         let done = move |summary, outcome| drop(sender.send((summary, outcome)));
-        let feed = Feed::start(self.writer.clone(), role, status, done)
+        let feed = Feed::start(self.writer.clone(), role, self.refetch.clone(), status, done)
             .map_err(IngestError::io("start threads"))?;
 
         let range = self.options.range.clone();
-        let mut sink = InRange { feed, range: range.clone(), outside: None, stop };
+        let mut sink = InRange {
+            feed,
+            range: range.clone(),
+            outside: None,
+            stop,
+            failing: &self.refetch.numbers,
+        };
         let mut reader = FireReader::new(self.fire.clone(), &chain);
         let mut read = || {
             if role == Role::Background {
@@ -74,7 +82,7 @@ impl Job {
                     endpoint::load(&endpoints, &self.remote, &chain, progress, &mut sink)?;
                 } else {
                     let files = inputs::list(group, &range, &mut sink.outside)?;
-                    files::load(&files, &mut reader, chain.store.path(), progress, &mut sink)?;
+                    files::load(&files, &mut reader, &chain, progress, &mut sink)?;
                 }
             }
             reader.finish()
