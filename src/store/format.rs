@@ -7,9 +7,9 @@ use super::{
     high_water_mark::HighWaterMark, kv::FormatKey, manifest,
 };
 
-/// The format version that this build writes. Version 2 only adds kinds of record, so a version 1
-/// store is read as it is, and is upgraded by writing the new number.
-pub const VERSION: u32 = 2;
+/// The format version that this build writes. Each version so far only adds kinds of record, so an
+/// older store is read as it is, and is upgraded by writing the new number.
+pub const VERSION: u32 = 3;
 
 /// Refuses a store that this build cannot read, or that has lost writes. Returns whether the folder
 /// holds a store.
