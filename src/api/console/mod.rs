@@ -48,6 +48,7 @@ const FILES: &[File] = files! {
     "dom.js": "text/javascript",
     "format.js": "text/javascript",
     "main.js": "text/javascript",
+    "proofs.js": "text/javascript",
     "protocols.js": "text/javascript",
     "streams.js": "text/javascript",
     "triage.js": "text/javascript",

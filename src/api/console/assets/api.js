@@ -14,7 +14,19 @@
  * @property {number} reorgs
  * @property {string | null} gap
  * @property {{state: string, error: string | null, ingested_blocks: number, ingested_bytes: number}} source
+ * @property {{checks: string[], unproven_blocks: number} | null} proofs
+ * @property {Upstream[]} upstreams
  * @property {{lag_blocks: number, error: string | null} | null} views
+ */
+/**
+ * @typedef {object} Upstream
+ * @property {string} url
+ * @property {string} state
+ * @property {string | null} error
+ * @property {number | null} head
+ * @property {number | null} rate_limit
+ * @property {Record<string, number>} calls
+ * @property {number} failed_proofs
  */
 /** @typedef {{grpc_port: number, tls: boolean, auth: boolean}} NodeFacts */
 /** @typedef {{version: string, store_error: string | null, chains: Chain[], node: NodeFacts}} Status */

@@ -4,6 +4,7 @@ import { json, messageOf, Refusal, setCredential, sleep, subscribe } from "./api
 import { showChain } from "./chain.js";
 import { showSnippets } from "./connect.js";
 import { byId, html, inputById } from "./dom.js";
+import { showProofs } from "./proofs.js";
 import { showProtocols } from "./protocols.js";
 import { showStreams } from "./streams.js";
 import { showTriage } from "./triage.js";
@@ -23,7 +24,7 @@ let panels;
 function startPanels(chain, status, signal) {
   showStreams(chain?.name, signal);
   showSnippets(chain?.name ?? "default", status.node);
-  for (const id of ["vitals", "chain-card", "protocols-card", "triage-card"]) {
+  for (const id of ["vitals", "chain-card", "proofs-card", "protocols-card", "triage-card"]) {
     byId(id).style.display = chain ? "" : "none";
   }
   if (!chain) return () => {};
@@ -43,6 +44,7 @@ function startPanels(chain, status, signal) {
   const [showVitals, showFinality] = [vitals(), showChain(name, signal)];
   return (now) => {
     showVitals(now);
+    showProofs(now);
     showFinality(now.finalized?.number ?? null);
   };
 }
