@@ -12,7 +12,7 @@ use crate::{
     block::MAX_NUMBER,
     chain::Chain,
     maintain::{
-        archiving,
+        archiving, refetch,
         salvage::salvage,
         verify::{Audit, Fault, FaultKind, audit, verify},
     },
@@ -110,6 +110,10 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             };
             lines.push(format!("chain {name}: {fault}. {remedy}"));
             left += u64::from(!fault.is_repaired);
+        }
+        if let Some(notice) = refetch::unfinished(chain)? {
+            lines.push(format!("chain {name}: {notice}"));
+            left += 1;
         }
         if args.proofs && is_readable {
             let waivers = &args.waivers.allow_unproven;

@@ -90,10 +90,14 @@ pub trait ChainKind: Sync {
         Ok(())
     }
 
-    /// Checks a payload against the hashes that it holds. Returns `None` if the kind has no such
-    /// checks.
-    fn prove(&self, _payload: Bytes, _chain_id: Option<u64>) -> Option<Proof> {
-        None
+    /// Lists the checks that [`prove`](Self::prove) makes.
+    fn checks(&self) -> &'static [&'static str] {
+        &[]
+    }
+
+    /// Checks that a payload is that of this block, and that it matches the hashes that it holds.
+    fn prove(&self, _id: &BlockRef, _payload: Bytes, _chain_id: Option<u64>) -> Proof {
+        Proof::default()
     }
 
     /// Extracts the header from a payload, for a source that sends nothing but the payload.

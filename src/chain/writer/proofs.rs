@@ -22,19 +22,21 @@ impl ChainWriter {
 
     /// Records whether the payload that was just stored for a block is unproven.
     pub fn mark(&mut self, id: &BlockRef, is_unproven: bool) -> Result<(), WriteError> {
-        self.guarded(|writer| {
-            if writer.is_marked(id)? == is_unproven {
-                return Ok(());
-            }
-            let is_canonical = writer.tree().canonical_block(id)?.is_some();
-            let key = UnprovenKey(writer.chain.key, id.clone());
-            match is_unproven {
-                true => writer.txn.put(&key, id),
-                false => writer.txn.delete(&key),
-            }
-            writer.count_unproven(i64::from(is_canonical) * if is_unproven { 1 } else { -1 });
-            Ok(())
-        })
+        self.guarded(|writer| Ok(writer.set_mark(id, is_unproven)?))
+    }
+
+    pub(super) fn set_mark(&mut self, id: &BlockRef, is_unproven: bool) -> Result<(), StoreError> {
+        if self.is_marked(id)? == is_unproven {
+            return Ok(());
+        }
+        let is_canonical = self.tree().canonical_block(id)?.is_some();
+        let key = UnprovenKey(self.chain.key, id.clone());
+        match is_unproven {
+            true => self.txn.put(&key, id),
+            false => self.txn.delete(&key),
+        }
+        self.count_unproven(i64::from(is_canonical) * if is_unproven { 1 } else { -1 });
+        Ok(())
     }
 
     /// Updates the count for a block that joins or leaves the canonical chain.

@@ -39,9 +39,10 @@ impl ChainWriter {
         replaced.insert(numbers.clone());
         self.txn.put(&ReplacedKey(key), &replaced);
         // Views with another fingerprint are built again.
-        if let Some(setup) = self.txn.get(&ViewSetupKey(key))? {
+        if let Some(setup) = self.txn.get(&ViewSetupKey(key))?.filter(|it| it.start <= id.number) {
             self.txn.put(&ViewSetupKey(key), &ViewSetup { fingerprint: 0, ..setup });
         }
+        self.set_mark(id, false)?;
         let is_sealed = self.meta.extent.sealed.contains(id.number);
         let mut deletions = Batch::default();
         self.unseal(numbers, &mut deletions)?;

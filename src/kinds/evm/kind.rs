@@ -80,15 +80,26 @@ impl ChainKind for Evm {
         })
     }
 
-    fn prove(&self, payload: Bytes, chain_id: Option<u64>) -> Option<Proof> {
-        Some(match pb::Block::decode(payload) {
-            Ok(block) => proof::prove(&block, chain_id),
-            Err(error) => {
-                let cause = format!("it does not decode: {error}");
-                let contradiction = Some(Contradiction { check: proof::HEADER_HASH, cause });
-                Proof { contradiction, ..Proof::default() }
+    fn checks(&self) -> &'static [&'static str] {
+        &proof::CHECKS
+    }
+
+    fn prove(&self, id: &BlockRef, payload: Bytes, chain_id: Option<u64>) -> Proof {
+        let is_own = |header: &pb::BlockHeader| {
+            header.number == id.number
+                && const_hex::decode(id.hash.as_str()).is_ok_and(|it| header.hash == it)
+        };
+        let cause = match pb::Block::decode(payload) {
+            Ok(block) if block.header.as_ref().is_some_and(is_own) => {
+                return proof::prove(&block, chain_id);
             }
-        })
+            Ok(_) => "its payload is that of another block".to_owned(),
+            Err(error) => format!("it does not decode: {error}"),
+        };
+        Proof {
+            contradiction: Some(Contradiction { check: proof::HEADER_HASH, cause }),
+            ..Proof::default()
+        }
     }
 
     fn header_of(&self, payload: &[u8]) -> Option<Header> {

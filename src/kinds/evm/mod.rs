@@ -47,6 +47,12 @@ pub fn may_be_evm(chain: &Chain) -> bool {
     chain.state().record.payload_type.as_ref().is_none_or(|name| name == PAYLOAD_TYPE)
 }
 
+/// Whether a payload holds the calls of its transactions.
+pub fn has_calls(payload: Bytes) -> bool {
+    let block = <pb::Block as prost::Message>::decode(payload);
+    block.is_ok_and(|block| block.transaction_traces.iter().any(|trace| !trace.calls.is_empty()))
+}
+
 /// Returns the block's base fee in gwei, if it has one.
 pub fn base_fee_gwei(header: Option<&pb::BlockHeader>) -> Option<f64> {
     let wei = approximate(&header?.base_fee_per_gas.as_ref()?.bytes);

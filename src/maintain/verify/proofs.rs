@@ -23,6 +23,10 @@ use crate::{
     },
 };
 
+/// This many blocks on each side of a range are read for evidence, so that a range of failing
+/// blocks is not taken for a chain on which their check never holds.
+const NEIGHBOURS: u64 = 64;
+
 #[derive(Default)]
 pub struct Audit {
     /// The checks that hold on the chain.
@@ -60,25 +64,30 @@ pub fn audit(
     progress: &Progress,
 ) -> Result<Option<Audit>, StoreError> {
     let state = chain.state();
-    if chain.kind().prove(Default::default(), None).is_none() {
+    if chain.kind().checks().is_empty() {
         return Ok(None);
     }
+    let around = numbers.start.saturating_sub(NEIGHBOURS)..numbers.end.saturating_add(NEIGHBOURS);
     let first = state.meta.first().map_or(0, |first| first.number());
     let stored =
-        state.meta.contiguous_ranges().map(|it| overlap(&(it.start.max(first)..it.end), numbers));
+        state.meta.contiguous_ranges().map(|it| overlap(&(it.start.max(first)..it.end), &around));
     let ranges: Ranges = stored.collect();
     progress.begin(Some(ranges.count()), Unit::Blocks);
     let mut audit = Audit { evidence: state.proofs.evidence.clone(), ..Audit::default() };
+    let mut partial = 0;
     let mut failures = Failures::default();
     for (covered, blocks) in ranges.iter().flat_map(|numbers| by_segment(chain, numbers)) {
         let blocks = blocks?;
         for (block, proof) in blocks.iter().zip(prove_all(chain, &blocks, state.record.chain_id)?) {
             let number = block.header.number();
-            let Some(proof) = proof else {
-                audit.damaged.insert(number..number + 1);
+            if let Some(proof) = &proof {
+                proof.add_to(&mut audit.evidence);
+            }
+            let Some(proof) = proof.filter(|_| numbers.contains(&number)) else {
+                audit.damaged.insert(overlap(&(number..number + 1), numbers));
                 continue;
             };
-            proof.add_to(&mut audit.evidence);
+            partial += u64::from(proof.is_partial);
             *if proof.is_proven() { &mut audit.proven } else { &mut audit.unproven } += 1;
             failures.add(number, proof, waivers);
         }
@@ -92,6 +101,9 @@ pub fn audit(
         });
     audit.shortfalls =
         excused.iter().map(|(check, numbers)| (check.describe(), numbers.len())).collect();
+    audit
+        .shortfalls
+        .extend((partial > 0).then(|| ("a part of it lies outside its roots".to_owned(), partial)));
     let required = required.into_iter().map(|(check, numbers)| (check.describe(), numbers));
     let mut seen = RoaringTreemap::new();
     for (cause, numbers) in required.chain(failures.contradictions.into_values()) {
@@ -117,7 +129,7 @@ fn prove_all(
         let prove = |block: &StoredBlock| {
             prefetcher.reach(block.header.number());
             match chain.stored_payload(block) {
-                Ok(payload) => Ok(chain.kind().prove(payload, chain_id)),
+                Ok(payload) => Ok(Some(chain.kind().prove(&block.header.id, payload, chain_id))),
                 Err(StoreError::Corrupt(_)) => Ok(None),
                 Err(error) => Err(error),
             }

@@ -125,8 +125,11 @@ fn field(
             });
         }),
         Field::V => put_wide(out, &trace.v),
-        Field::Parity if extras.has(name::Y_PARITY) => return Err(Unencodable::Parity),
-        Field::Parity => put_number(out, parity(&trace.v, chain_id).ok_or(Unencodable::Parity)?),
+        Field::Parity => {
+            let agrees =
+                |parity: &u64| extras.number(name::Y_PARITY).is_none_or(|it: u64| it == *parity);
+            put_number(out, parity(&trace.v, chain_id).filter(agrees).ok_or(Unencodable::Parity)?);
+        }
         Field::R => put_wide(out, &trace.r),
         Field::S => put_wide(out, &trace.s),
         Field::Quantity(name) => put_wide(out, &required(name)?),

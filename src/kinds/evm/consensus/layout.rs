@@ -31,6 +31,21 @@ pub enum Field {
     Flag(&'static str),
 }
 
+impl Field {
+    /// Returns the name of the extra field that it reads.
+    pub fn name(self) -> Option<&'static str> {
+        use Field::*;
+        match self {
+            Quantity(name)
+            | Data(name)
+            | OptionalQuantity(name)
+            | OptionalData(name)
+            | Flag(name) => Some(name),
+            _ => None,
+        }
+    }
+}
+
 pub const LEGACY: u32 = 0;
 /// Ethereum's own types, which all end with a signature.
 pub const SIGNED: std::ops::RangeInclusive<u32> = 0..=4;

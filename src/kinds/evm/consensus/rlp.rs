@@ -2,6 +2,9 @@
 
 use alloy_rlp::{Encodable, Header};
 
+/// The most items in a list that is read. An item of one byte takes far more memory once decoded.
+const MAX_ITEMS: usize = 500_000;
+
 pub fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     bytes.encode(out);
 }
@@ -67,7 +70,13 @@ impl<'a> Items<'a> {
         mut self,
         mut read: impl FnMut(&mut Self) -> alloy_rlp::Result<T>,
     ) -> alloy_rlp::Result<Vec<T>> {
-        std::iter::from_fn(|| self.optional(&mut read).transpose()).collect()
+        let items = std::iter::from_fn(|| self.optional(&mut read).transpose());
+        let items: Vec<_> = items.take(MAX_ITEMS).collect::<Result<_, _>>()?;
+        if self.is_empty() {
+            Ok(items)
+        } else {
+            Err(alloy_rlp::Error::Custom("a list has too many items"))
+        }
     }
 
     /// Returns the whole encoding of the next item.

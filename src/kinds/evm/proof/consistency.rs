@@ -6,8 +6,7 @@
 use alloy_primitives::Bloom;
 
 use super::{
-    RECEIPTS_ROOT, Subject, TRANSACTIONS_ROOT, UNCLES_HASH, is_state_sync, is_zero,
-    roots::is_added_by_node,
+    RECEIPTS_ROOT, Subject, TRANSACTIONS_ROOT, UNCLES_HASH, is_zero, roots::is_added_by_node,
 };
 use crate::{
     chain::kind::{Contradiction, Doubt, Proof, Verdict},
@@ -26,12 +25,14 @@ pub fn examine(subject: &Subject, wrong_hash: Option<&pb::TransactionTrace>, pro
     let is_plain = subject.is_authentic && subject.unknown_types.is_empty();
     let about = |check| move |cause: String| Contradiction { check, cause };
 
-    let of_receipts = match has_receipts {
-        true => is_plain.then(|| wrong_gas(subject)).flatten(),
-        false => {
-            missing_logs(subject).or_else(|| is_plain.then(|| differs_from_header(subject))?)
-        }
-    };
+    let has_usual_bloom =
+        subject.is_authentic && !subject.unknown_types.contains(&layout::ARBITRUM_CLASSIC);
+    let of_receipts = emptied_receipt(subject).or_else(|| match has_receipts {
+        true => is_plain.then(|| wrong_gas(subject))?,
+        false => missing_logs(subject)
+            .or_else(|| has_usual_bloom.then(|| differs_from_bloom(subject))?)
+            .or_else(|| is_plain.then(|| differs_from_gas(subject))?),
+    });
     let is_signed = |it: &&pb::TransactionTrace| !is_zero(&it.r);
     let of_hash = wrong_hash.filter(is_signed).filter(|_| subject.is_authentic);
     let of_hash =
@@ -43,9 +44,14 @@ pub fn examine(subject: &Subject, wrong_hash: Option<&pb::TransactionTrace>, pro
         .or_else(|| of_uncles.map(about(UNCLES_HASH)));
 
     let has_mismatch = proof.checks.iter().any(|check| check.verdict == Verdict::Fails);
-    let may_be_late = (!has_receipts).then(|| seems_unfinished(subject)).flatten().or_else(|| {
-        (is_plain && has_mismatch).then_some("its header is sound, but does not match its body")
-    });
+    let lacks_state_sync = lacks_state_sync(subject);
+    proof.is_partial |= lacks_state_sync;
+    let unfinished = (!has_receipts).then(|| seems_unfinished(subject)).flatten();
+    let may_be_late = unfinished
+        .or(lacks_state_sync.then_some("its state-sync logs are missing"))
+        .or_else(|| {
+            (is_plain && has_mismatch).then_some("its header is sound, but does not match its body")
+        });
     let doubt = may_be_late.map(|cause| Doubt { cause, may_be_late: true });
     proof.doubt =
         doubt.or_else(|| oddity(subject).map(|cause| Doubt { cause, may_be_late: false }));
@@ -82,24 +88,44 @@ fn has_unexplained_bits(Subject { block, header, .. }: &Subject) -> bool {
 
 /// The transactions that the header's gas and bloom filter account for.
 fn executed<'a>(subject: &Subject<'a>) -> impl Iterator<Item = &'a pb::TransactionTrace> {
-    let Subject { block, header, .. } = *subject;
-    block.transaction_traces.iter().filter(|it| !is_state_sync(header, it) && !is_added_by_node(it))
+    let all = subject.block.transaction_traces.iter();
+    all.filter(|it| !subject.is_outside_roots(it) && !is_added_by_node(it))
 }
 
 fn cumulative_gas(trace: &pb::TransactionTrace) -> u64 {
     trace.receipt.as_ref().map_or(0, |receipt| receipt.cumulative_gas_used)
 }
 
+fn emptied_receipt(subject: &Subject) -> Option<String> {
+    let mut traces = subject.block.transaction_traces.iter();
+    let trace = traces.find(|it| logs(it).is_empty() && own_bloom(it).is_some())?;
+    Some(format!("the receipt of {} has a bloom filter, but no logs", named(trace)))
+}
+
+fn lacks_logs(trace: &pb::TransactionTrace) -> bool {
+    own_bloom(trace).is_some_and(|given| !bloom(logs(trace)).contains(&given))
+}
+
+/// Whether Polygon's state-sync transaction lacks its receipt or some logs, which no root shows.
+fn lacks_state_sync(subject: &Subject) -> bool {
+    let is_named = |json: &bytes::Bytes| {
+        memchr::memmem::find(json, const_hex::encode(subject.state_sync_hash).as_bytes()).is_some()
+    };
+    subject.block.omitted_transactions.iter().any(is_named)
+        || subject
+            .block
+            .transaction_traces
+            .iter()
+            .any(|it| subject.is_outside_roots(it) && lacks_logs(it))
+}
+
 fn missing_logs(Subject { block, header, .. }: &Subject) -> Option<String> {
     let traces = &block.transaction_traces;
-    if let Some(trace) = traces.iter().find(|it| logs(it).is_empty() && own_bloom(it).is_some()) {
-        return Some(format!("the receipt of {} has a bloom filter, but no logs", named(trace)));
-    }
     if traces.is_empty() && block.omitted_transactions.len() > 1 {
         return Some("none of its transactions has a receipt".to_owned());
     }
-    // Cronos leaves the bits of a failed transaction's logs in the header, and Stable those of a
-    // system transaction whose receipt is only a stub.
+    // Cronos leaves the bits of a failed transaction's logs in the header, and a receipt with no
+    // filter of its own may be only a stub.
     let may_explain = |trace: &pb::TransactionTrace| {
         has_failed(trace) || trace.receipt.as_ref().is_none_or(|it| it.logs_bloom.is_empty())
     };
@@ -108,12 +134,14 @@ fn missing_logs(Subject { block, header, .. }: &Subject) -> Option<String> {
         .then(|| "its header has a bloom filter, but it has no logs".to_owned())
 }
 
-fn differs_from_header(subject: &Subject) -> Option<String> {
+fn differs_from_bloom(subject: &Subject) -> Option<String> {
+    let given = Bloom::try_from(&subject.header.logs_bloom[..]).ok()?;
+    (has_unexplained_bits(subject) || !given.contains(&bloom(executed(subject).flat_map(logs))))
+        .then(|| "its logs do not match the bloom filter in its header".to_owned())
+}
+
+fn differs_from_gas(subject: &Subject) -> Option<String> {
     let header = subject.header;
-    let given = Bloom::try_from(&header.logs_bloom[..]).ok()?;
-    if has_unexplained_bits(subject) || !given.contains(&bloom(executed(subject).flat_map(logs))) {
-        return Some("its logs do not match the bloom filter in its header".to_owned());
-    }
     let used = executed(subject).map(cumulative_gas).max().unwrap_or_default();
     (used != header.gas_used)
         .then(|| format!("its receipts used {used} gas, and its header says {}", header.gas_used))
@@ -150,7 +178,7 @@ fn wrong_sender(subject: &Subject) -> Option<String> {
 /// Looks for the signs of a node that is still indexing the block.
 fn seems_unfinished(subject: &Subject) -> Option<&'static str> {
     let traces = &subject.block.transaction_traces;
-    let lacks_logs = |it| own_bloom(it).is_some_and(|given| !bloom(logs(it)).contains(&given));
+
     if !subject.block.omitted_transactions.is_empty() {
         Some("a transaction has no receipt")
     } else if traces.is_empty() && subject.header.gas_used > 0 {

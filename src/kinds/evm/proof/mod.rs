@@ -6,9 +6,11 @@ mod roots;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
+
 use alloy_primitives::{B256, keccak256};
 
-use super::{consensus::layout, pb};
+use super::{consensus::layout, extras::Extras, pb};
 use crate::chain::kind::{Check, Proof, Verdict};
 
 pub const HEADER_HASH: &str = "header-hash";
@@ -28,6 +30,15 @@ struct Subject<'a> {
     /// Ethereum.
     is_authentic: bool,
     unknown_types: Vec<u32>,
+    state_sync_hash: B256,
+}
+
+impl Subject<'_> {
+    /// Whether a transaction is known to be no part of the block that the roots commit to. Besides
+    /// Polygon's, there is the one in which Firehose puts the genesis block's balances.
+    fn is_outside_roots(&self, trace: &pb::TransactionTrace) -> bool {
+        trace.hash == self.state_sync_hash[..] || self.header.number == 0 && is_zero(&trace.hash)
+    }
 }
 
 /// Applies every check to a block. A payload does not hold the chain id that typed transactions
@@ -38,31 +49,33 @@ pub fn prove(block: &pb::Block, chain_id: Option<u64>) -> Proof {
     let traces = &block.transaction_traces;
     let legacy = traces.iter().filter(|trace| trace.r#type == layout::LEGACY);
     let chain_id = chain_id.or_else(|| legacy.clone().find_map(|it| layout::chain_id_in(&it.v)));
-    let types = traces.iter().filter(|it| !is_state_sync(header, it)).map(|trace| trace.r#type);
-    let mut unknown_types: Vec<_> = types.filter(|it| layout::fields(*it).is_none()).collect();
-    unknown_types.sort_unstable();
-    unknown_types.dedup();
+    let state_sync_hash = state_sync_hash(header);
+    let types = traces.iter().filter(|it| it.hash != state_sync_hash[..]).map(|trace| {
+        // A node from before Arbitrum's Nitro upgrade marks its transactions in another way.
+        if trace.extras.has("arbType") { layout::ARBITRUM_CLASSIC } else { trace.r#type }
+    });
+    let unknown_types =
+        Vec::from_iter(BTreeSet::from_iter(types.filter(|it| layout::fields(*it).is_none())));
 
     let hash = header::hash(block, header);
-    let subject =
-        Subject { block, header, chain_id, is_authentic: hash == Verdict::Holds, unknown_types };
+    let is_authentic = hash == Verdict::Holds;
+    let subject = Subject { block, header, chain_id, is_authentic, unknown_types, state_sync_hash };
     let transactions = roots::transactions(&subject);
     let receipts = roots::receipts(&subject);
     let uncles = header::uncles(block, header);
 
     // A field that is not hashed is no sign of a fork, so it excuses none of the other checks.
     let new_fields = header::unknown_fields(header);
-    let forked = if subject.is_authentic { Vec::new() } else { new_fields.clone() };
-    let new_types = subject.unknown_types.iter().map(|it| format!("transaction type {it:#x}"));
+    let forked = if is_authentic { Vec::new() } else { new_fields.clone() };
+    let of_transactions = [forked.clone(), roots::unknown_fields(traces)].concat();
+    let mut of_receipts =
+        if transactions.verdict.holds() { &forked } else { &of_transactions }.clone();
+    of_receipts.extend(subject.unknown_types.iter().map(|it| format!("transaction type {it:#x}")));
     let check = |name, verdict, unknown| Check { name, verdict, unknown };
     let checks = [
         Some(check(HEADER_HASH, hash, new_fields)),
-        Some(check(TRANSACTIONS_ROOT, transactions.verdict, forked.clone())),
-        Some(check(
-            RECEIPTS_ROOT,
-            receipts.verdict,
-            forked.iter().cloned().chain(new_types).collect(),
-        )),
+        Some(check(TRANSACTIONS_ROOT, transactions.verdict, of_transactions)),
+        Some(check(RECEIPTS_ROOT, receipts.verdict, of_receipts)),
         roots::withdrawals(&subject)
             .map(|verdict| check(WITHDRAWALS_ROOT, verdict, forked.clone())),
         Some(check(UNCLES_HASH, uncles, forked)),
@@ -87,10 +100,6 @@ pub fn state_sync_hash(header: &pb::BlockHeader) -> B256 {
 pub fn may_have_state_sync(header: &pb::BlockHeader) -> bool {
     const VANITY_AND_SEAL: usize = 32 + 65;
     header.extra_data.len() >= VANITY_AND_SEAL && is_zero(&header.coinbase)
-}
-
-fn is_state_sync(header: &pb::BlockHeader, trace: &pb::TransactionTrace) -> bool {
-    trace.gas_used == 0 && trace.hash == state_sync_hash(header)[..]
 }
 
 pub fn is_zero(bytes: &[u8]) -> bool {

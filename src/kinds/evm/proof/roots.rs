@@ -1,9 +1,11 @@
 //! Checks the roots of a block's transactions, receipts and withdrawals.
 
+use std::collections::BTreeSet;
+
 use alloy_primitives::keccak256;
 use alloy_trie::root::{ordered_trie_root_encoded, ordered_trie_root_with_encoder};
 
-use super::{Subject, compare, is_state_sync};
+use super::{Subject, compare};
 use crate::{
     chain::kind::Verdict,
     kinds::evm::{
@@ -13,8 +15,12 @@ use crate::{
             layout,
         },
         pb,
+        rpc::KNOWN_TRANSACTION_FIELDS,
     },
 };
+
+/// The time from Ethereum's launch until its receipts first had a status.
+const BEFORE_BYZANTIUM: std::ops::Range<i64> = 1_438_269_988..1_508_131_331;
 
 type Traces<'a> = [&'a pb::TransactionTrace];
 
@@ -47,7 +53,7 @@ fn over_transactions<'a>(
     check: impl Fn(&Traces<'a>) -> Root<'a>,
 ) -> Root<'a> {
     let all = subject.block.transaction_traces.iter();
-    let mut traces: Vec<_> = all.filter(|it| !is_state_sync(subject.header, it)).collect();
+    let mut traces: Vec<_> = all.filter(|it| !subject.is_outside_roots(it)).collect();
     // The root of an empty list is the same on every chain, and so shows nothing.
     let weigh = |traces: &Traces<'a>| match check(traces) {
         Root { verdict: Verdict::Holds, .. } if traces.is_empty() => Root::of(Verdict::Trivial),
@@ -106,14 +112,29 @@ pub fn transactions<'a>(subject: &Subject<'a>) -> Root<'a> {
     })
 }
 
-/// Whether a transaction of an unknown type is really one of Ethereum's, as its hash shows.
+/// Whether a transaction of an unknown type is really of a known one, as its hash shows.
 fn has_another_type(subject: &Subject, trace: &pb::TransactionTrace) -> bool {
     let hashes_as = |r#type| {
         let mut encoded = Vec::new();
         encode::transaction(&mut encoded, trace, r#type, subject.chain_id).is_ok()
             && keccak256(encoded) == trace.hash[..]
     };
-    trace.r#type != layout::ARBITRUM_CLASSIC && layout::SIGNED.into_iter().any(hashes_as)
+    trace.r#type != layout::ARBITRUM_CLASSIC && (0..=layout::OP_DEPOSIT).any(hashes_as)
+}
+
+/// Describes each field of these transactions that may be hashed in a way that blocklog does not
+/// know.
+pub fn unknown_fields(traces: &[pb::TransactionTrace]) -> Vec<String> {
+    let mut names = BTreeSet::new();
+    for trace in traces {
+        let Some(fields) = layout::fields(trace.r#type) else { continue };
+        let given = trace.extras.iter().filter(|extra| extra.json != "null");
+        names.extend(given.map(|extra| String::from_utf8_lossy(&extra.name)).filter(|name| {
+            !KNOWN_TRANSACTION_FIELDS.contains(&&**name)
+                && fields.iter().all(|it| it.name() != Some(name))
+        }));
+    }
+    names.into_iter().map(|name| format!("transaction field {name}")).collect()
 }
 
 pub fn receipts<'a>(subject: &Subject<'a>) -> Root<'a> {
@@ -131,6 +152,13 @@ pub fn receipts<'a>(subject: &Subject<'a>) -> Root<'a> {
             |it: &&pb::TransactionTrace| it.r#type == layout::OP_DEPOSIT && it.extras.is_empty();
         if verdict == Verdict::Fails && traces.iter().any(is_bare_deposit) {
             verdict = Verdict::Incomplete;
+        }
+        // reth and Erigon give a status where the receipt had a state root, which is then lost.
+        let seconds = subject.header.timestamp.unwrap_or_default().seconds;
+        let has_lost_roots = BEFORE_BYZANTIUM.contains(&seconds)
+            && !traces.iter().any(|it| encode::has_state_root(it));
+        if verdict == Verdict::Fails && has_lost_roots {
+            verdict = Verdict::Unknown;
         }
         Root::of(verdict)
     })

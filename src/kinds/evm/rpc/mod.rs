@@ -10,8 +10,10 @@ mod transaction;
 
 use bytes::Bytes;
 
-pub(super) use self::header::KNOWN as KNOWN_HEADER_FIELDS;
 pub use self::{block::Block, receipt::Receipt};
+pub(super) use self::{
+    header::KNOWN as KNOWN_HEADER_FIELDS, transaction::KNOWN as KNOWN_TRANSACTION_FIELDS,
+};
 use super::pb;
 
 /// Parses the header of a block, an uncle or a `newHeads` notification.

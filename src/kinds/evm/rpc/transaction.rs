@@ -10,6 +10,15 @@ use crate::kinds::evm::{
     pb,
 };
 
+/// The fields that [`Listed::read`] understands. One of them is an extra field only if its value is
+/// odd, or differs from the derived one.
+#[rustfmt::skip]
+pub const KNOWN: [&str; 21] = [
+    "hash", "transactionIndex", "type", "chainId", "from", "to", "nonce", "gas", "gasPrice", "value",
+    "input", "v", "yParity", "r", "s", "maxFeePerGas", "maxPriorityFeePerGas", "maxFeePerBlobGas",
+    "blobVersionedHashes", "accessList", "authorizationList",
+];
+
 /// A transaction that has yet to be joined with its receipt.
 #[derive(Default)]
 pub struct Listed {
