@@ -1,6 +1,6 @@
 //! Decides whether a block may be stored, by what its checks found and by the chain's evidence.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, fmt, sync::Arc};
 
 use parking_lot::Mutex;
 
@@ -47,8 +47,19 @@ pub struct Flaw {
 impl Flaw {
     /// Orders flaws from the slightest to the gravest.
     pub fn gravity(&self) -> impl Ord + use<> {
-        let may_be_late = self.doubt.is_some_and(|doubt| doubt.may_be_late);
-        (self.is_waived, may_be_late, self.unmet.len(), self.doubt.is_some())
+        (self.is_waived, self.may_be_late(), self.unmet.len(), self.doubt.is_some())
+    }
+
+    pub fn may_be_late(&self) -> bool {
+        self.doubt.is_some_and(|doubt| doubt.may_be_late)
+    }
+}
+
+impl fmt::Display for Flaw {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let causes = self.unmet.iter().map(Check::describe);
+        let causes = causes.chain(self.doubt.map(|doubt| doubt.cause.to_owned()));
+        f.write_str(&Vec::from_iter(causes).join("; "))
     }
 }
 
@@ -65,8 +76,8 @@ pub struct Judge {
     waivers: Vec<Waiver>,
     /// What this source's blocks have shown, and whether that has grown since it was passed on.
     evidence: Mutex<(Evidence, bool)>,
-    /// How many blocks have had each flaw for good.
-    confirmed: Mutex<HashMap<Flaw, u32>>,
+    /// How many blocks have had each flaw for good, from each of the source's upstreams.
+    confirmed: Mutex<HashMap<Flaw, HashMap<usize, u32>>>,
 }
 
 impl Judge {
@@ -114,34 +125,37 @@ impl Judge {
         })
     }
 
-    /// Returns how many blocks have had this flaw for good.
-    pub fn confirmations(&self, flaw: &Flaw) -> u32 {
+    /// Whether no block has had this flaw yet.
+    pub fn is_new(&self, flaw: &Flaw) -> bool {
         let confirmed = self.confirmed.lock();
-        let unlisted = if confirmed.len() >= MAX_FLAWS { CONFIRMATIONS } else { 0 };
-        confirmed.get(flaw).copied().unwrap_or(unlisted)
+        confirmed.len() < MAX_FLAWS && !confirmed.contains_key(flaw)
     }
 
-    /// Whether so many blocks have had this flaw that asking again is a waste.
-    pub fn is_usual(&self, flaw: &Flaw) -> bool {
-        self.confirmations(flaw) >= CONFIRMATIONS
+    /// Whether so many of an upstream's blocks have had this flaw that asking it again is a waste.
+    pub fn is_usual(&self, flaw: &Flaw, upstream: usize) -> bool {
+        self.confirmed.lock().get(flaw).and_then(|counts| counts.get(&upstream))
+            >= Some(&CONFIRMATIONS)
     }
 
-    /// Records that a block had this flaw however often it was asked for. The first time, the log
-    /// says so.
-    pub fn confirm(&self, number: u64, flaw: &Flaw) {
+    /// Records that a block had this flaw however often these upstreams were asked for it. The first
+    /// time, the log says so.
+    pub fn confirm(&self, number: u64, flaw: &Flaw, upstreams: impl Iterator<Item = usize>) {
+        let is_new = self.is_new(flaw);
         let mut confirmed = self.confirmed.lock();
-        if confirmed.len() >= MAX_FLAWS {
-            return;
+        if is_new {
+            confirmed.entry(flaw.clone()).or_default();
         }
-        let count = confirmed.entry(flaw.clone()).or_default();
-        *count = count.saturating_add(1);
-        if *count == 1 && !flaw.unmet.is_empty() {
-            let causes = flaw.unmet.iter().map(Check::describe);
-            let causes = causes.chain(flaw.doubt.map(|doubt| doubt.cause.to_owned()));
+        if let Some(counts) = confirmed.get_mut(flaw) {
+            for upstream in upstreams {
+                let count = counts.entry(upstream).or_default();
+                *count = count.saturating_add(1);
+            }
+        }
+        if is_new && !flaw.unmet.is_empty() {
+            let chain = self.chain.name();
             tracing::warn!(
-                chain = self.chain.name(),
-                "block {number} is stored unproven, as others like it will be: {}",
-                Vec::from_iter(causes).join("; ")
+                chain,
+                "block {number} is stored unproven, as others like it will be: {flaw}"
             );
         }
     }

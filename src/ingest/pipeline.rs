@@ -72,7 +72,7 @@ impl Preparer {
         let holding = self.checks.as_ref().filter(may_hold).map(|c| c.holding(&id)).transpose()?;
         let payload = Bytes::from(payload);
         let replaces =
-            self.checks.as_ref().is_some_and(|it| self.refetch.accepts(it, id.number, &payload));
+            self.checks.as_ref().is_some_and(|it| self.refetch.accepts(it, &id, &payload));
         if holding == Some(Holding::Intact) && !replaces {
             return Ok(None);
         }

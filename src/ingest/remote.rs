@@ -6,6 +6,8 @@ use std::{
     time::Duration,
 };
 
+use tokio_util::sync::CancellationToken;
+
 use super::{Endpoint, IngestError, SourceState, SourceStatus, rpc::Upstreams, stop::Stop};
 use crate::chain::kind::Waiver;
 
@@ -82,6 +84,31 @@ pub(super) fn until_stopped(
         Err(IngestError::Stopped) => Ok(()),
         outcome => outcome,
     }
+}
+
+/// Runs futures at once, and returns their results in order. Once one has given a good result, the
+/// others get `grace`, and one that has not ended by then gives `None`.
+pub(super) async fn all_soon<F: Future>(
+    futures: impl IntoIterator<Item = F>,
+    is_good: impl Fn(&F::Output) -> bool,
+    grace: Duration,
+) -> Vec<Option<F::Output>> {
+    let has_good = CancellationToken::new();
+    let bounded = async |future: F| {
+        let deadline = async {
+            has_good.cancelled().await;
+            tokio::time::sleep(grace).await;
+        };
+        let result = tokio::select! {
+            result = future => result,
+            () = deadline => return None,
+        };
+        if is_good(&result) {
+            has_good.cancel();
+        }
+        Some(result)
+    };
+    futures_util::future::join_all(futures.into_iter().map(bounded)).await
 }
 
 /// Pauses that double after each failure, with some jitter.

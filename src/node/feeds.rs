@@ -14,7 +14,10 @@ use crate::{
         backfill::{Job, Task},
         fire::FireOptions,
     },
-    maintain::archiving::{self, Archiver},
+    maintain::{
+        archiving::{self, Archiver},
+        refetch,
+    },
 };
 
 /// How long a backfill waits for the first block of a source on stdin. The wait is short because a
@@ -79,6 +82,9 @@ impl Feeds {
             feeds.feed(options, chain, writer)?;
         }
         for chain in chains.all() {
+            if let Some(notice) = refetch::unfinished(chain)? {
+                tracing::warn!(chain = chain.name(), "{notice}");
+            }
             background_tasks.spawn(index::keep_up(chain.clone()));
             if !feeds.statuses.contains_key(chain.name()) {
                 chain.mark_ingest_ended();

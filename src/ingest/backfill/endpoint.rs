@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
-use futures_util::future::join_all;
-
 use super::{
+    detect::{Service, detect_all},
     in_range::{InRange, leave_out},
-    mirror::Mirror,
 };
 use crate::{
     block::MAX_NUMBER,
@@ -21,7 +19,8 @@ enum History {
     Firehose(Box<firehose::History>),
 }
 
-/// Loads from each endpoint in turn, except that all the JSON-RPC nodes among them share the work.
+/// Loads from each endpoint in turn, except that the JSON-RPC nodes among them come last, and share
+/// the work.
 pub fn load(
     endpoints: &[Endpoint],
     options: &RemoteOptions,
@@ -31,28 +30,19 @@ pub fn load(
 ) -> Result<(), IngestError> {
     remote::block_on(sink.stop, async {
         let listed = &options.upstreams.settings.listed;
-        let found = join_all(endpoints.iter().map(|it| detect(it, options, &sink.range))).await;
-        let has_node = found.iter().any(|it| matches!(it, Ok(Kind::Rpc)));
         let mut nodes = Vec::new();
-        let mut others = Vec::new();
-        for (endpoint, found) in endpoints.iter().zip(found) {
-            match found {
-                Err(error) if !has_node => return Err(error),
-                // It may be a node that is down for now.
-                Ok(Kind::Rpc) | Err(IngestError::Remote(..)) => nodes.push(endpoint),
-                found => {
-                    options.upstreams.forget(endpoint);
-                    others.push((endpoint, found?));
-                }
+        for (endpoint, service) in
+            endpoints.iter().zip(detect_all(endpoints, options, &sink.range).await?)
+        {
+            if !matches!(service, Service::Node) {
+                options.upstreams.forget(endpoint);
             }
-        }
-        for (endpoint, kind) in others {
-            match kind {
-                Kind::Mirror(mirror) => mirror.load(chain, progress, sink).await?,
-                Kind::Firehose(history) => {
+            match service {
+                Service::Node => nodes.push(endpoint),
+                Service::Mirror(mirror) => mirror.load(chain, progress, sink).await?,
+                Service::Firehose(history) => {
                     read(endpoint, &History::Firehose(history), chain, progress, sink).await?;
                 }
-                Kind::Rpc => {}
             }
         }
         // Naming one of the chain's upstreams names them all.
@@ -116,47 +106,6 @@ async fn read(
         return Err(IngestError::Unfinished(endpoint.origin(), cause));
     }
     Ok(())
-}
-
-enum Kind {
-    Rpc,
-    Mirror(Box<Mirror>),
-    Firehose(Box<firehose::History>),
-}
-
-/// Finds out whether the endpoint is a JSON-RPC node, a mirror or a Firehose endpoint, by trying
-/// them in that order.
-async fn detect(
-    endpoint: &Endpoint,
-    options: &RemoteOptions,
-    range: &std::ops::RangeInclusive<u64>,
-) -> Result<Kind, IngestError> {
-    if options.upstreams.settings.listed.contains(endpoint) || !endpoint.is_http() {
-        return Ok(Kind::Rpc);
-    }
-    let as_mirror =
-        async || Mirror::open(endpoint, options).await.map(|it| Kind::Mirror(it.into()));
-    if Mirror::is_file(endpoint) {
-        return as_mirror().await;
-    }
-    let as_rpc = match rpc::History::probe(endpoint, options).await {
-        Err(IngestError::Remote(_, cause)) => cause,
-        probed => return probed.map(|()| Kind::Rpc),
-    };
-    let as_mirror = match as_mirror().await {
-        Err(IngestError::Remote(_, cause)) => cause,
-        opened => return opened,
-    };
-    match firehose::History::open(endpoint, options, range).await {
-        Err(IngestError::Remote(origin, as_firehose)) => Err(IngestError::Remote(
-            origin,
-            format!(
-                "it answers neither as JSON-RPC ({as_rpc}) nor as Firehose ({as_firehose}), and is no \
-                 mirror of era files ({as_mirror})"
-            ),
-        )),
-        opened => opened.map(|history| Kind::Firehose(Box::new(history))),
-    }
 }
 
 struct Counted<'a, S> {

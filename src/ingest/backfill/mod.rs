@@ -5,6 +5,7 @@
 //! contradict it.
 
 mod conclude;
+mod detect;
 mod endpoint;
 mod files;
 mod in_range;

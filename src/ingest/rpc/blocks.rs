@@ -9,7 +9,8 @@ use std::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    node::MAX_SKIPPED,
+    inquiry::Found,
+    node::{MAX_NULLS, MAX_SKIPPED},
     pool::{Pool, Purpose},
 };
 use crate::{
@@ -23,7 +24,7 @@ const WINDOW_BYTES: usize = 8 << 20;
 /// The most blocks in flight for each request that may be.
 const MAX_BLOCKS_PER_REQUEST: usize = 16;
 
-type Task = AbortOnDropHandle<Result<Option<Accepted>, IngestError>>;
+type Task = AbortOnDropHandle<Result<Found, IngestError>>;
 
 pub struct Blocks {
     pool: Arc<Pool>,
@@ -31,6 +32,8 @@ pub struct Blocks {
     /// The number of the first task.
     next: u64,
     last: u64,
+    /// The highest number to ask for, which is `last` unless numbers have had no block.
+    reach: u64,
     /// The upstreams' head. If the run ends with numbers that have no block, it goes on towards
     /// this, because only a later block can show that the chain skips them.
     head: u64,
@@ -46,6 +49,7 @@ impl Blocks {
             chain_id,
             next,
             last,
+            reach: last,
             head,
             tasks: VecDeque::new(),
             previous: None,
@@ -58,18 +62,25 @@ impl Blocks {
         if first > self.last {
             return Ok(None);
         }
-        while self.next - first <= MAX_SKIPPED {
+        let mut nulls = 0;
+        while self.next - first <= MAX_SKIPPED && nulls <= MAX_NULLS {
             self.fill();
             let Some(task) = self.tasks.pop_front() else { break };
             self.next += 1;
-            if let Some(mut block) = task.await.unwrap_or(Err(IngestError::Panicked))? {
-                if block.header.number() > first {
-                    block.header.parent = self.parent_below(first, &block.header).await?;
+            match task.await.unwrap_or(Err(IngestError::Panicked))? {
+                Found::Block(mut block) => {
+                    if block.header.number() > first {
+                        block.header.parent = self.parent_below(first, &block.header).await?;
+                    }
+                    self.previous = Some(block.header.id.clone());
+                    self.reach = self.last;
+                    return Ok(Some(block));
                 }
-                self.previous = Some(block.header.id.clone());
-                return Ok(Some(block));
+                Found::Null => nulls += 1,
+                Found::Skipped => {}
             }
-            self.last = self.last.max(self.next.min(self.head));
+            // It looks twice as far each time.
+            self.reach = self.reach.max(self.head.min(2 * self.next - first - 1));
         }
         Err(self.lacks(first))
     }
@@ -83,7 +94,7 @@ impl Blocks {
             true => fitting.clamp(requests, requests * MAX_BLOCKS_PER_REQUEST),
             false => requests,
         };
-        let numbers = self.next + self.tasks.len() as u64..=self.last;
+        let numbers = self.next + self.tasks.len() as u64..=self.reach;
         for number in numbers.take(window.saturating_sub(self.tasks.len())) {
             let pool = self.pool.clone();
             let chain_id = self.chain_id;

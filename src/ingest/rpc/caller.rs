@@ -26,7 +26,7 @@ impl Caller {
         let mut outcome =
             Err(IngestError::Remote(Origin::default(), "no upstream is on the chain".into()));
         for client in clients {
-            match client.call(method, params.clone(), Attempts::One).await {
+            match client.call(method, params.clone(), Attempts::Probe).await {
                 Ok(result) => return Ok(result),
                 Err(error) if error.is_revert() => return Ok(None),
                 // Another node may have the block or the state that this one lacks.

@@ -9,14 +9,24 @@ use std::{sync::Arc, time::Duration};
 use tokio::time::Instant;
 
 use super::{
-    health::{Finality, Health},
-    node::Node,
+    health::{Finality, FinalityTimes, Health},
     pool::Pool,
 };
 use crate::{block::BlockRef, store::StoreError};
 
 /// How long after its next poll the active upstream may take to bring a block that another has.
 const GRACE: Duration = Duration::from_secs(1);
+
+/// At the start, finality waits this long for the upstreams that have yet to give theirs.
+const FIRST_ANSWER_TIME: Duration = Duration::from_secs(10);
+/// An empty chain starts at most this far below the active upstream's finalized block, because some
+/// nodes call the genesis block finalized when they know no better.
+const MAX_START_DEPTH: u64 = 10_000;
+/// An upstream's finalized block counts for this long after it was given, so that a moment's
+/// failure does not leave finality to another alone.
+const ANSWER_LIFE: Duration = Duration::from_secs(20);
+/// A standby's finalized block stops counting once it has not moved for this long.
+const STUCK_TIME: Duration = Duration::from_secs(1800);
 
 /// What has been seen of one upstream's heads.
 #[derive(Clone, Default)]
@@ -25,6 +35,8 @@ struct Track {
     reports: u64,
     /// The stored head's number at its last report.
     ours_then: u64,
+    /// The head in its last report.
+    head: Option<BlockRef>,
     /// The highest number that it has reported.
     highest: u64,
     /// A block that it reported and that is not stored, and since when.
@@ -39,6 +51,7 @@ pub struct Failover {
     active: Option<usize>,
     /// The upstream that the active one has just replaced for being slow.
     overtaken: Option<usize>,
+    started: Instant,
 }
 
 impl Failover {
@@ -48,6 +61,7 @@ impl Failover {
             pool,
             active: None,
             overtaken: None,
+            started: Instant::now(),
         }
     }
 
@@ -61,31 +75,49 @@ impl Failover {
         }
         let up = (0..all.len()).filter(|it| all[*it].is_up() && all[*it].head.is_some());
         let well = up.clone().filter(|it| all[*it].suspended_until().is_none());
-        let is_level = |index: &usize| match (&all[*index].head, &ours) {
-            (Some(head), Some(ours)) => {
-                head == ours || head.number > ours.number && !all[*index].is_lagging
-            }
-            _ => true,
-        };
+        let level = all.iter().map(|health| self.is_level(health, &all, ours.as_ref()));
+        let level = level.collect::<Result<Vec<_>, _>>()?;
+        let is_level = |index: &usize| level[*index];
         let patience = GRACE + self.pool.options.poll_interval.min(GRACE);
         let is_ahead = |index: &usize| {
             self.tracks[*index].ahead.as_ref().is_some_and(|(_, since)| since.elapsed() > patience)
         };
 
-        let chosen = match self.active.filter(|active| well.clone().any(|it| it == *active)) {
+        let chosen = match self
+            .active
+            .filter(|active| ours.is_some() && well.clone().any(|it| it == *active))
+        {
             Some(active) => {
                 let ahead =
                     well.clone().filter(|it| *it != active && !is_catching_up).find(is_ahead);
                 self.overtaken = ahead.and(Some(active));
                 ahead.or(well.take_while(|it| *it < active).find(is_level)).or(Some(active))
             }
-            None => (well.clone().find(is_level).or(well.filter(|it| !all[*it].is_lagging).next()))
+            None => (well.clone().find(is_level).or(well.clone().find(|it| !all[*it].is_lagging)))
                 .or(up.min_by_key(|it| (all[*it].is_lagging, all[*it].suspended_until()))),
         };
         if chosen != self.active {
             self.switch(chosen);
         }
         Ok(chosen)
+    }
+
+    /// Whether an upstream is on the stored head or beyond it. For an empty chain, it must have got
+    /// as far as the chain would start.
+    fn is_level(
+        &self,
+        health: &Health,
+        all: &[Health],
+        ours: Option<&BlockRef>,
+    ) -> Result<bool, StoreError> {
+        let Some(head) = &health.head else { return Ok(false) };
+        let Some(ours) = ours else {
+            let finalized =
+                all.iter().filter(|it| it.is_up()).filter_map(|it| Some(it.finalized()?.number));
+            return Ok(Some(head.number) >= self.pool.options.from_block.or(finalized.max()));
+        };
+        let is_beyond = head.number > ours.number && !health.is_lagging;
+        Ok(head == ours || is_beyond && self.pool.chain.snapshot()?.block(head)?.is_none())
     }
 
     fn track(&mut self, index: usize, health: &Health, ours: &BlockRef) -> Result<(), StoreError> {
@@ -105,7 +137,10 @@ impl Failover {
         let is_lagging =
             head.number < std::mem::replace(&mut track.ours_then, ours.number).min(ours.number);
         self.pool.nodes[index].health.lock().is_lagging = is_lagging && self.active != Some(index);
-        if track.ahead.is_none() && head.number >= ours.number && snapshot.block(head)?.is_none() {
+        // Another block at our height is news only from one that had ours before.
+        let has_left_ours = track.head.replace(head.clone()).as_ref() == Some(ours);
+        let is_news = head.number > ours.number || head.number == ours.number && has_left_ours;
+        if track.ahead.is_none() && is_news && snapshot.block(head)?.is_none() {
             track.ahead = Some((head.clone(), Instant::now()));
         }
         Ok(())
@@ -138,16 +173,20 @@ impl Failover {
         self.pool.suspend(node, &node.failure(cause));
     }
 
-    /// Whether a head below the stored one may be a rollback. An upstream that never got as high is
-    /// only behind, unless every upstream is lower too.
-    pub fn may_roll_back(&self, index: usize, ours: u64) -> bool {
-        let is_lower = |node: &Node| {
-            let health = node.health.lock();
-            health.is_up() && health.head.as_ref().is_some_and(|head| head.number < ours)
-        };
-        self.pool.nodes.len() == 1
-            || self.tracks[index].highest >= ours
-            || self.pool.nodes.iter().all(is_lower)
+    /// Whether an upstream whose head is below the stored one may have gone back, and is not only
+    /// behind. `is_prefix` says that its head is a canonical block.
+    pub fn may_go_back(&self, index: usize, ours: &BlockRef, is_prefix: bool) -> bool {
+        let all: Vec<_> = self.pool.nodes.iter().map(|node| node.health.lock().clone()).collect();
+        let mut heads = all.iter().filter(|it| it.is_up()).filter_map(|it| it.head.as_ref());
+        match self.tracks[index].highest >= ours.number {
+            _ if all.len() == 1 => true,
+            true => !is_prefix || heads.all(|head| head != ours),
+            // An upstream that is down may be the one that has our head.
+            false => {
+                heads.all(|head| head.number < ours.number)
+                    && (!is_prefix || all.iter().all(Health::is_up))
+            }
+        }
     }
 
     /// Records that an upstream's chain leaves out a final block. Returns whether all do.
@@ -156,29 +195,57 @@ impl Failover {
         self.tracks.iter().all(|track| track.contradicts)
     }
 
-    /// Returns the lowest finalized block of the upstreams that are well, because finality cannot
+    /// Whether the source has just started, and an upstream has yet to give its finalized block.
+    pub fn awaits_finality(&self) -> bool {
+        let mut all = self.pool.nodes.iter().map(|node| node.health.lock());
+        self.started.elapsed() < FIRST_ANSWER_TIME
+            && all.any(|it| {
+                it.is_up() && matches!(it.finality, Finality::NotAsked | Finality::Refused(_))
+            })
+    }
+
+    /// Returns where an empty chain starts, if the active upstream has finalized block `own`. No
+    /// reorg can go below the first block, so an upstream that is as far and has finalized less is
+    /// believed.
+    pub fn start(&self, own: u64) -> u64 {
+        let all = self.pool.nodes.iter().map(|node| node.health.lock());
+        let level =
+            all.filter(|it| it.is_up() && it.head.as_ref().is_some_and(|it| it.number >= own));
+        let lowest = level.filter_map(|it| Some(it.finalized()?.number)).min();
+        lowest.unwrap_or(own).clamp(own.saturating_sub(MAX_START_DEPTH), own)
+    }
+
+    /// Returns the lowest finalized block of the upstreams that are in step, because finality cannot
     /// be taken back if one of them is wrong.
     pub fn finalized(&self) -> Result<Option<BlockRef>, StoreError> {
-        let mut blocks = Vec::new();
+        if self.awaits_finality() {
+            return Ok(None);
+        }
+        let mut own = None;
+        let mut others = Vec::new();
         for health in self.pool.nodes.iter().map(|node| node.health.lock()) {
-            let is_well =
-                health.is_up() && !health.is_lagging && health.suspended_until().is_none();
-            if let (Finality::At(block), true) = (&health.finality, is_well || health.is_active) {
-                blocks.push(block.clone());
+            let is_current = |it: FinalityTimes| {
+                it.answered.elapsed() < ANSWER_LIFE && it.moved.elapsed() < STUCK_TIME
+            };
+            if health.is_active {
+                own = health.finalized().cloned();
+            } else if !health.is_lagging
+                && health.mismatch.is_none()
+                && health.finality_times.is_some_and(is_current)
+            {
+                others.extend(health.finalized().cloned());
             }
         }
-        blocks.sort();
-        if blocks.len() > 1 {
-            // One that names a block of another branch must not hold finality back.
+        others.retain(|block| own.as_ref().is_none_or(|own| block.number < own.number));
+        others.sort();
+        for block in others {
+            // A standby may name a block of another branch, which must not be adopted.
             let snapshot = self.pool.chain.snapshot()?;
-            for block in &blocks {
-                if snapshot.meta.contiguous_range_at(block.number).is_none()
-                    || snapshot.is_canonical(block)?
-                {
-                    return Ok(Some(block.clone()));
-                }
+            let is_stored = snapshot.meta.contiguous_range_at(block.number).is_some();
+            if snapshot.is_canonical(&block)? || own.is_some() && !is_stored {
+                return Ok(Some(block));
             }
         }
-        Ok(blocks.into_iter().next())
+        Ok(own)
     }
 }

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     block::Header,
-    chain::kind::{Contradiction, Proof},
+    chain::kind::{Contradiction, Proof, Verdict},
     ingest::IngestError,
     kinds::evm::{
         self, pb, proof,
@@ -21,6 +21,8 @@ use crate::{
 
 const BLOCK_RECEIPTS: &str = "eth_getBlockReceipts";
 const RECEIPT: &str = "eth_getTransactionReceipt";
+/// Polygon takes in state-sync events only in blocks whose number is a multiple of this.
+const SPRINT: u64 = 16;
 /// The name under which `--allow-unproven` lets a block be stored without some of its calls.
 pub const TRACES: &str = "traces";
 
@@ -54,6 +56,8 @@ struct Receipts {
     found: Vec<Receipt>,
     /// Whether the node said that it has none for this block, or gave those of another.
     are_withheld: bool,
+    /// Those that name another block.
+    foreign: Vec<Receipt>,
 }
 
 impl Node {
@@ -72,8 +76,20 @@ impl Node {
         };
         let (receipts, uncles) =
             tokio::try_join!(self.receipts(&block, question.one_by_one), self.uncles(&block))?;
-        let mut block = block.join(receipts.found, uncles, chain_id);
+        let has_none = receipts.found.is_empty();
+        let mut block = block.join(receipts.found, uncles.clone(), chain_id);
         let mut proof = proof::prove(&block, Some(chain_id));
+        // Some chains' receipts always name another hash, and only the root can vouch for those.
+        if has_none
+            && !receipts.foreign.is_empty()
+            && let Ok(again) = Block::parse(&text)
+        {
+            let other = again.join(receipts.foreign, uncles, chain_id);
+            let other_proof = proof::prove(&other, Some(chain_id));
+            if other_proof.verdict(proof::RECEIPTS_ROOT) == Some(Verdict::Holds) {
+                (block, proof) = (other, other_proof);
+            }
+        }
         if receipts.are_withheld && !block.omitted_transactions.is_empty() && !proof.is_proven() {
             let cause = "the node does not have its receipts".to_owned();
             proof.contradiction = Some(Contradiction { check: proof::RECEIPTS_ROOT, cause });
@@ -88,7 +104,7 @@ impl Node {
     /// The block that the node is building, if it shows one. Not every node has receipts for it.
     pub async fn pending(&self, chain_id: u64) -> Option<(Header, Vec<u8>)> {
         let ask =
-            async |method, params| self.client.call(method, params, Attempts::One).await.ok()?;
+            async |method, params| self.client.call(method, params, Attempts::Probe).await.ok()?;
         let block = Block::parse(&ask(BY_NUMBER, json!(["pending", true])).await?).ok()?;
         let receipts = match block.has_transactions() {
             true => ask(BLOCK_RECEIPTS, json!(["pending"])).await,
@@ -102,7 +118,7 @@ impl Node {
     /// Asks for the block's receipts together, and then one by one for any that are missing.
     async fn receipts(&self, block: &Block, one_by_one: bool) -> Result<Receipts, IngestError> {
         let header = &block.header;
-        let mut receipts = Receipts { found: Vec::new(), are_withheld: false };
+        let mut receipts = Receipts { found: Vec::new(), are_withheld: false, foreign: Vec::new() };
         // Even a block that lists no transactions may have logs, from one that is not listed.
         let may_have_state_sync = proof::may_have_state_sync(header);
         if !block.has_transactions() && proof::is_zero(&header.logs_bloom) && !may_have_state_sync {
@@ -113,9 +129,8 @@ impl Node {
         match self.call_any(&ways).await.map(|(_, outcome)| outcome) {
             Some(Ok(Some(text))) => {
                 let all = Receipt::parse(&text).map_err(self.not_understood(BLOCK_RECEIPTS))?;
-                let is_empty = all.is_empty();
-                receipts.found.extend(all.into_iter().filter(|receipt| block.owns(receipt)));
-                receipts.are_withheld = receipts.found.is_empty() && !is_empty;
+                (receipts.found, receipts.foreign) = all.into_iter().partition(|it| block.owns(it));
+                receipts.are_withheld = receipts.found.is_empty() && !receipts.foreign.is_empty();
             }
             Some(Ok(None)) => receipts.are_withheld = true,
             Some(Err(error)) if !error.is_answer() => {
@@ -131,14 +146,23 @@ impl Node {
         }
 
         let mut hashes = block.lacking(&receipts.found);
-        if may_have_state_sync && has_none {
+        // Some nodes give Polygon's state-sync receipt only to those who ask for it by name.
+        if may_have_state_sync && (has_none || header.number.is_multiple_of(SPRINT)) {
             let hash = Bytes::from(proof::state_sync_hash(header).to_vec());
-            hashes.extend(Some(hash).filter(|hash| !hashes.contains(hash)));
+            let is_new = !hashes.contains(&hash)
+                && receipts.found.iter().all(|it| *it.transaction_hash() != hash);
+            hashes.extend(is_new.then_some(hash));
         }
+        let has_foreign = !receipts.foreign.is_empty();
         let answers = try_join_all(hashes.iter().map(|hash| self.ask(RECEIPT, json!([hex(hash)]))));
         for text in answers.await?.into_iter().flatten() {
-            let all = Receipt::parse(&text).map_err(self.not_understood(RECEIPT))?;
-            receipts.found.extend(all.into_iter().filter(|receipt| block.owns(receipt)));
+            for receipt in Receipt::parse(&text).map_err(self.not_understood(RECEIPT))? {
+                if block.owns(&receipt) {
+                    receipts.found.push(receipt);
+                } else if !has_foreign {
+                    receipts.foreign.push(receipt);
+                }
+            }
         }
         Ok(receipts)
     }

@@ -110,6 +110,10 @@ impl<'a> Follower<'a> {
                 let _ = news.changed().await;
                 continue;
             };
+            if active.node.health.lock().is_in_doubt {
+                let _ = news.changed().await;
+                continue;
+            }
             let is_fresh = stepped.replace((active.index, active.reports)) != stepped;
             let before = self.head();
             let outcome = self.step(&active, is_fresh).await;
@@ -125,6 +129,7 @@ impl<'a> Follower<'a> {
             match outcome {
                 Err(failure @ IngestError::Remote(..)) if !has_moved => {
                     pool.suspend(active.node, &failure);
+                    active.node.doubt_identity();
                     failures += 1;
                     if failures >= pool.nodes.len() {
                         self.disconnect()?;
@@ -132,8 +137,6 @@ impl<'a> Follower<'a> {
                             .report_and_wait(pool.chain.name(), &self.feed.status, &failure)
                             .await;
                     }
-                    // Whatever answers next may be another node.
-                    let _ = active.node.identify().await;
                 }
                 // If blocks keep coming, a failure was one bad answer among good ones.
                 Ok(()) | Err(IngestError::Remote(..)) => {
@@ -195,21 +198,19 @@ impl<'a> Follower<'a> {
 
         match head {
             None => {
-                let is_known = match active.node.health.lock().finality {
+                let health = active.node.health.lock().clone();
+                let is_known = match health.finality {
                     Finality::NotAsked => false,
                     Finality::Refused(count) => count >= FINALITY_REFUSALS,
                     Finality::None | Finality::At(_) => true,
                 };
-                if from_block.is_none() && !is_known {
+                if from_block.is_none() && (!is_known || self.failover.awaits_finality()) {
                     return Ok(());
                 }
-                let start = from_block.or(self.failover.finalized()?.map(|block| block.number));
-                self.catch_up(
-                    active,
-                    start.unwrap_or(latest.number.saturating_sub(STALE_DEPTH)),
-                    None,
-                )
-                .await?;
+                let finalized = health.finalized().map(|own| self.failover.start(own.number));
+                let start = from_block.or(finalized);
+                let start = start.unwrap_or(latest.number.saturating_sub(STALE_DEPTH));
+                self.catch_up(active, start, None).await?;
             }
             Some(head) if head == *latest => {
                 self.behind = None;

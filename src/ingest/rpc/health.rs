@@ -15,6 +15,8 @@ const PROBATION: Duration = Duration::from_secs(600);
 pub struct Health {
     /// The chain id that it reported. It is asked again after every outage.
     pub chain_id: Option<u64>,
+    /// Whether its chain id must be asked for again before it is followed further.
+    pub is_in_doubt: bool,
     /// Why it does not answer, if it does not.
     pub outage: Option<String>,
     /// Why it is not used although it answers, if it is on another chain.
@@ -23,7 +25,8 @@ pub struct Health {
     /// How many times it has reported its head, or failed to.
     pub reports: u64,
     pub finality: Finality,
-    pub is_subscribed: bool,
+    /// When it last gave a finalized block, and when that was last a new one.
+    pub finality_times: Option<FinalityTimes>,
     pub is_lagging: bool,
     /// Whether blocks are taken from it when all is well.
     pub is_active: bool,
@@ -42,6 +45,12 @@ pub enum Finality {
     At(BlockRef),
 }
 
+#[derive(Debug, Clone, Copy)]
+pub struct FinalityTimes {
+    pub answered: Instant,
+    pub moved: Instant,
+}
+
 /// A time for which other upstreams are preferred.
 #[derive(Debug, Clone)]
 struct Suspension {
@@ -54,6 +63,18 @@ impl Health {
     /// Whether it answers, and is on the right chain.
     pub fn is_up(&self) -> bool {
         self.chain_id.is_some() && self.outage.is_none() && self.mismatch.is_none()
+    }
+
+    pub fn finalized(&self) -> Option<&BlockRef> {
+        if let Finality::At(block) = &self.finality { Some(block) } else { None }
+    }
+
+    pub fn set_finalized(&mut self, block: BlockRef) {
+        let now = Instant::now();
+        let unmoved = self.finality_times.filter(|_| self.finalized() == Some(&block));
+        self.finality_times =
+            Some(FinalityTimes { answered: now, moved: unmoved.map_or(now, |it| it.moved) });
+        self.finality = Finality::At(block);
     }
 
     /// Returns why it is suspended, if it is.

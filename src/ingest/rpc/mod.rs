@@ -17,6 +17,7 @@ mod pacer;
 mod pool;
 mod range;
 mod reconcile;
+mod survey;
 mod upstream;
 mod watch;
 
@@ -26,4 +27,7 @@ pub use self::{
     fetch::TRACES,
     upstream::{Scoped, UpstreamReport, UpstreamSettings, UpstreamState, Upstreams},
 };
-pub(super) use self::{follow::follow, range::History};
+pub(super) use self::{
+    follow::follow,
+    range::{History, Probe},
+};

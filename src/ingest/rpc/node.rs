@@ -25,10 +25,14 @@ use crate::{
 pub const BY_NUMBER: &str = "eth_getBlockByNumber";
 /// A chain that skips numbers is taken to skip at most this many in a row.
 pub const MAX_SKIPPED: u64 = 1000;
+/// A `null` more often means that the node lacks the block, so fewer of those are passed over.
+pub const MAX_NULLS: u64 = 32;
 /// Behind a load balancer only some nodes may lack a method, so it is tried again after this long.
 const UNSUPPORTED_TIME: Duration = Duration::from_secs(300);
 
 pub struct Node {
+    /// Its place in its pool.
+    pub place: usize,
     pub client: Client,
     pub health: Arc<Mutex<Health>>,
     /// Wakes the task that watches it.
@@ -43,11 +47,13 @@ pub struct Node {
 impl Node {
     /// With `has_peers`, a failed call is not repeated, because another upstream can be asked.
     pub fn new(
+        place: usize,
         endpoint: &Endpoint,
         options: &RemoteOptions,
         has_peers: bool,
     ) -> Result<Self, IngestError> {
         Ok(Self {
+            place,
             client: Client::new(options.upstreams.get(endpoint), options)?,
             health: Arc::default(),
             wake: Notify::new(),
@@ -121,10 +127,20 @@ impl Node {
             rpc::parse_number(&id).map_err(self.not_understood(METHOD))
         });
         match &id {
-            Ok(id) => self.health.lock().chain_id = Some(*id),
+            Ok(id) => {
+                let mut health = self.health.lock();
+                health.chain_id = Some(*id);
+                health.is_in_doubt = false;
+            }
             Err(error) => self.note_outage(error),
         }
         id
+    }
+
+    /// Has its chain id asked for again, because whatever answers next may be another node.
+    pub fn doubt_identity(&self) {
+        self.health.lock().is_in_doubt = true;
+        self.wake.notify_one();
     }
 
     /// Records that it does not answer. Whatever answers next may be another node.
@@ -132,6 +148,7 @@ impl Node {
         let mut health = self.health.lock();
         health.outage = Some(error.to_string());
         health.chain_id = None;
+        self.wake.notify_one();
     }
 
     pub async fn latest(&self) -> Result<BlockRef, IngestError> {
@@ -154,9 +171,8 @@ impl Node {
     /// A `null` may stand for a skipped number or for a block that the node lacks. The parent of
     /// the next block tells which.
     async fn below_null(&self, number: u64) -> Result<BlockRef, IngestError> {
-        const LOOKAHEAD: u64 = 32;
         let head = self.health.lock().head.as_ref().map_or(0, |head| head.number);
-        for above in number + 1..=head.min(number + LOOKAHEAD) {
+        for above in number + 1..=head.min(number + MAX_NULLS) {
             if let Ok(Some(text)) = self.call(BY_NUMBER, json!([tag(above), false])).await {
                 let header = rpc::parse_header(&text).map_err(self.not_understood(BY_NUMBER))?;
                 let parent = self.by_hash(&const_hex::encode(header.parent_hash)).await?;
@@ -176,7 +192,7 @@ impl Node {
     /// Returns the node's finalized block, or `None` if it says that it has none. Any other
     /// refusal is an error, because it may be a rate limit.
     pub async fn finalized(&self) -> Result<Option<BlockRef>, IngestError> {
-        match self.client.call(BY_NUMBER, json!(["finalized", false]), Attempts::One).await {
+        match self.client.call(BY_NUMBER, json!(["finalized", false]), Attempts::Probe).await {
             Ok(None) => Ok(None),
             Ok(header) => self.position_of(header, "finalized").map(Some),
             Err(error) if error.denies_finality() => Ok(None),

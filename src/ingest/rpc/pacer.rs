@@ -34,6 +34,8 @@ pub struct Pacer {
     limited_at: Option<Instant>,
     /// No call is sent before this time.
     next: Instant,
+    /// The end of the last pause.
+    paused_until: Instant,
     /// When each recently accepted or refused call was sent.
     accepted: VecDeque<Instant>,
     refused: VecDeque<Instant>,
@@ -52,6 +54,7 @@ impl Pacer {
             found: None,
             limited_at: None,
             next: Instant::now(),
+            paused_until: Instant::now(),
             accepted: VecDeque::new(),
             refused: VecDeque::new(),
         }
@@ -96,7 +99,12 @@ impl Pacer {
 
     /// Holds back every call for a time.
     pub fn pause(&mut self, time: Duration) {
-        self.next = self.next.max(Instant::now() + time.min(MAX_PAUSE));
+        self.paused_until = self.paused_until.max(Instant::now() + time.min(MAX_PAUSE));
+        self.next = self.next.max(self.paused_until);
+    }
+
+    pub fn is_paused_for(&self, time: Duration) -> bool {
+        self.paused_until > Instant::now() + time
     }
 
     pub fn was_just_lowered(&self) -> bool {

@@ -1,7 +1,7 @@
 //! The upstreams of one source or backfill, and the order in which they are asked.
 
 use std::sync::{
-    Arc,
+    Arc, OnceLock,
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
@@ -9,9 +9,13 @@ use tokio::sync::watch;
 
 use super::node::Node;
 use crate::{
+    block::BlockRef,
     chain::{Chain, WriteError},
     ingest::{Endpoint, IngestError, Origin, RemoteOptions, judge::Judge},
 };
+
+/// An upstream is not asked for a block that is further than this above its last head.
+const MAX_LEAD: u64 = 128;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
@@ -31,6 +35,10 @@ pub struct Pool {
     pub news: watch::Sender<()>,
     /// A moving average of the payloads' size, which is zero until one has come.
     pub payload_bytes: AtomicUsize,
+    /// A moving average of how many milliseconds an upstream takes for a block.
+    pub block_millis: AtomicUsize,
+    /// In a backfill, the block up to which it stores blocks as final.
+    pub finalized: OnceLock<BlockRef>,
 }
 
 impl Pool {
@@ -40,20 +48,22 @@ impl Pool {
         chain: &Arc<Chain>,
         purpose: Purpose,
     ) -> Result<Arc<Self>, IngestError> {
-        let node = |endpoint| {
-            let node = Node::new(endpoint, options, endpoints.len() > 1)?;
+        let node = |(place, endpoint)| {
+            let node = Node::new(place, endpoint, options, endpoints.len() > 1)?;
             node.health.lock().is_active = purpose == Purpose::Backfill;
             node.client.upstream().show(&node.health, purpose == Purpose::Follow);
             Ok::<_, IngestError>(node)
         };
         Ok(Arc::new(Self {
-            nodes: endpoints.iter().map(node).collect::<Result<_, _>>()?,
+            nodes: endpoints.iter().enumerate().map(node).collect::<Result<_, _>>()?,
             chain: chain.clone(),
             options: options.clone(),
             judge: Judge::new(chain.clone(), &options.waivers),
             purpose,
             news: watch::Sender::new(()),
             payload_bytes: AtomicUsize::new(0),
+            block_millis: AtomicUsize::new(0),
+            finalized: OnceLock::new(),
         }))
     }
 
@@ -99,7 +109,13 @@ impl Pool {
         let mut ranked = Vec::new();
         for node in &self.nodes {
             let health = node.health.lock();
-            if health.is_up() && health.chain_id == Some(chain_id) {
+            let is_near = health.head.as_ref().is_none_or(|head| number <= head.number + MAX_LEAD);
+            // One that is stuck on a fork would give blocks that link, and are not the final ones.
+            let may_vouch = self.finalized.get().is_none_or(|finalized| {
+                number > finalized.number
+                    || health.finalized().is_some_and(|own| own.number >= number)
+            });
+            if health.is_up() && health.chain_id == Some(chain_id) && is_near && may_vouch {
                 let is_behind = health.head.as_ref().is_some_and(|head| head.number < number);
                 let load =
                     if self.purpose == Purpose::Backfill { node.load.load(Relaxed) } else { 0 };
@@ -110,6 +126,19 @@ impl Pool {
         ranked.into_iter().map(|(_, node)| node).collect()
     }
 
+    /// Lets an upstream give a backfill's final blocks if it has the highest of them, whatever it
+    /// says of finality itself.
+    pub async fn confirm_finality(&self, node: &Node) {
+        let Some(finalized) = self.finalized.get() else { return };
+        let is_confirmed =
+            node.health.lock().finalized().is_some_and(|own| own.number >= finalized.number);
+        if !is_confirmed
+            && node.at_or_below(finalized.number).await.is_ok_and(|own| own == *finalized)
+        {
+            node.health.lock().set_finalized(finalized.clone());
+        }
+    }
+
     /// Describes why no upstream can be asked.
     pub fn outage(&self) -> IngestError {
         let cause = |node: &Node| {
@@ -117,8 +146,11 @@ impl Pool {
             health.mismatch.clone().or(health.outage.clone())
         };
         let causes = Vec::from_iter(self.nodes.iter().filter_map(cause)).join("; ");
-        let causes =
-            if causes.is_empty() { "no upstream has answered yet".to_owned() } else { causes };
+        let causes = if causes.is_empty() {
+            "no upstream that is up has the block".to_owned()
+        } else {
+            causes
+        };
         IngestError::Remote(Origin::default(), causes)
     }
 

@@ -1,13 +1,12 @@
 //! The history of one or more nodes as the input of a backfill.
 
-use std::{ops::Range, sync::Arc, time::Duration};
-
-use futures_util::{StreamExt, stream::FuturesUnordered};
+use std::{ops::Range, sync::Arc};
 
 use super::{
     blocks::Blocks,
-    health::Finality,
+    client::{Attempts, CallError, Client},
     pool::{Pool, Purpose},
+    survey::survey,
     watch::Watchers,
 };
 use crate::{
@@ -16,9 +15,10 @@ use crate::{
     kinds::evm,
 };
 
-/// Once one upstream has answered, the others get this long before the backfill starts without
-/// them. They join it when they do answer.
-const START_TIME: Duration = Duration::from_secs(2);
+pub enum Probe {
+    Node,
+    Failed { cause: String, may_be_node: bool },
+}
 
 pub struct History {
     pool: Arc<Pool>,
@@ -29,13 +29,21 @@ pub struct History {
 }
 
 impl History {
-    /// Asks an endpoint for its chain id, to find out whether it is a JSON-RPC node. The error says
-    /// why it seems not to be.
+    /// Asks an endpoint for its chain id, to find out whether it is a JSON-RPC node.
     pub(in crate::ingest) async fn probe(
         endpoint: &Endpoint,
         options: &RemoteOptions,
-    ) -> Result<(), IngestError> {
-        super::node::Node::new(endpoint, options, false)?.identify().await.map(drop)
+    ) -> Result<Probe, IngestError> {
+        const METHOD: &str = "eth_chainId";
+        let client = Client::new(options.upstreams.get(endpoint), options)?;
+        Ok(match client.call(METHOD, serde_json::json!([]), Attempts::Several).await {
+            Ok(_) => Probe::Node,
+            Err(error) => Probe::Failed {
+                cause: client.upstream().scrub(format_args!("{METHOD}: {error}")),
+                may_be_node: !matches!(&error, CallError::NotRpc(_))
+                    && !matches!(&error, CallError::Status(status) if matches!(status.as_u16(), 404 | 405 | 501)),
+            },
+        })
     }
 
     pub(in crate::ingest) async fn open(
@@ -46,12 +54,13 @@ impl History {
     ) -> Result<Self, IngestError> {
         let pool = Pool::new(endpoints, options, chain, Purpose::Backfill)?;
         let mut backoff = Backoff::default();
-        let (chain_id, head, finalized) = loop {
+        let (chain_id, head) = loop {
             match survey(&pool).await {
                 Ok(found) => break found,
                 Err(error) => backoff.wait_or_give_up(error).await?,
             }
         };
+        let finalized = pool.finalized.get().map(|block| block.number);
         let origin = || endpoints[0].origin();
         let payload_type = evm::PAYLOAD_TYPE.to_owned();
         sink.event(origin(), Event::Declare { payload_type, simulated: false })?;
@@ -104,7 +113,11 @@ impl History {
                 && above.header.parent != below.header.id
             {
                 let cause = format!("block {} is not its child's parent", below.header.number());
-                return Err(IngestError::Remote(below.origin.clone(), cause));
+                let error = IngestError::Remote(below.origin.clone(), cause);
+                let stale =
+                    self.pool.nodes.iter().filter(|it| it.endpoint().origin() == below.origin);
+                stale.for_each(|node| self.pool.suspend(node, &error));
+                return Err(error);
             }
             let following = next.as_ref().map_or(numbers.end, |next| next.header.number());
             if let Some(mut block) = std::mem::replace(&mut held, next) {
@@ -132,45 +145,4 @@ impl History {
         }
         Err(IngestError::Remote(origin.clone(), format!("block {} has changed", header.number())))
     }
-}
-
-/// Asks every upstream for its chain id, head and finalized block. Returns the chain id, the highest
-/// head, and the highest finalized block that no upstream which has got as far disputes.
-async fn survey(pool: &Pool) -> Result<(u64, u64, Option<u64>), IngestError> {
-    let depth = pool.options.finality_depth;
-    let ask = async |index: usize| {
-        let node = &pool.nodes[index];
-        let head = node.poll().await?;
-        let finalized = node.final_block(&head, depth, &Finality::NotAsked).await?;
-        Ok::<_, IngestError>((index, head.number, finalized.map(|block| block.number)))
-    };
-    let mut asking: FuturesUnordered<_> = (0..pool.nodes.len()).map(ask).collect();
-    let mut answers = Vec::new();
-    let mut failure = None;
-    let mut deadline = None;
-    loop {
-        let next = match deadline {
-            Some(deadline) => {
-                tokio::time::timeout_at(deadline, asking.next()).await.unwrap_or(None)
-            }
-            None => asking.next().await,
-        };
-        match next {
-            Some(Ok(answer)) => {
-                deadline.get_or_insert(tokio::time::Instant::now() + START_TIME);
-                answers.push(answer);
-            }
-            Some(Err(error)) => failure = failure.or(Some(error)),
-            None => break,
-        }
-    }
-    let chain_id = pool.chain_id(None)?;
-    answers.retain(|(index, ..)| pool.nodes[*index].health.lock().is_up());
-    let Some((chain_id, head)) = chain_id.zip(answers.iter().map(|(_, head, _)| *head).max())
-    else {
-        return Err(failure.unwrap_or_else(|| pool.outage()));
-    };
-    let highest = answers.iter().filter_map(|(_, _, finalized)| *finalized).max();
-    let level = answers.iter().filter(|(_, head, _)| Some(*head) >= highest);
-    Ok((chain_id, head, level.filter_map(|(_, _, finalized)| *finalized).min().or(highest)))
 }

@@ -34,14 +34,20 @@ impl Follower<'_> {
     ) -> Result<(), IngestError> {
         let Active { index, node, latest, .. } = active;
         let is_lower = latest.number < head.number;
-        if is_lower && !self.failover.may_roll_back(*index, head.number) {
+        let chain = &self.pool.chain;
+        if is_lower
+            && !self.failover.may_go_back(*index, head, chain.snapshot()?.is_canonical(latest)?)
+        {
             self.behind = None;
+            self.pool.suspend(
+                node,
+                &node.failure(format_args!("it is behind, at block {}", latest.number)),
+            );
             return Ok(());
         }
         if !is_fresh && self.behind.is_some() || node.identify().await? != active.chain_id {
             return Ok(());
         }
-        let chain = &self.pool.chain;
         let state = chain.state();
         let final_number = state.meta.finalized().map(|block| block.number);
         let lowest =

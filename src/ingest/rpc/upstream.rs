@@ -138,7 +138,7 @@ impl Upstream {
     /// Removes any part of the URL or of a header that may be a key.
     pub(super) fn scrub(&self, cause: impl fmt::Display) -> String {
         let values = self.headers.values().filter_map(|value| value.to_str().ok());
-        self.endpoint.scrub(cause, values.flat_map(str::split_whitespace))
+        self.endpoint.scrub(cause, values.flat_map(|value| value.split([' ', '=', ';', ',', ':'])))
     }
 
     pub(super) fn show(&self, health: &Arc<Mutex<Health>>, is_live: bool) {

@@ -17,7 +17,7 @@ use tokio::{
 };
 
 use super::{
-    health::Finality,
+    health::{Finality, Health},
     node::Node,
     pool::{Pool, Purpose},
 };
@@ -37,6 +37,8 @@ const FINALITY_PERIOD: Duration = Duration::from_secs(5);
 const RESUBSCRIBE_PERIOD: Duration = Duration::from_secs(60);
 /// Nodes deny the `finalized` tag in many ways, so a denial counts only when it is repeated.
 const DENIALS: u32 = 4;
+
+pub const NO_FINALITY: &str = "the node has no finalized block. Set --finality-depth";
 
 /// The tasks that watch a pool's upstreams. They stop when this is dropped.
 pub struct Watchers {
@@ -89,7 +91,6 @@ impl Watcher<'_> {
                 }
                 next_attempt = Instant::now() + RESUBSCRIBE_PERIOD;
             }
-            self.node.health.lock().is_subscribed = subscription.is_some();
             while let Some(head) = self.announced(&mut subscription).await {
                 self.node.note_head(head);
                 self.pool.news.send_replace(());
@@ -113,7 +114,7 @@ impl Watcher<'_> {
             let Some(heads) = subscription else { return std::future::pending().await };
             if heads.changed().await.is_err() {
                 // The next connection may lead to another node.
-                self.node.health.lock().chain_id = None;
+                self.node.health.lock().is_in_doubt = true;
                 sleep(interval.min(Backoff::default().next())).await;
                 return None;
             }
@@ -121,18 +122,21 @@ impl Watcher<'_> {
             self.node.position_of(Some(text), "latest").ok()
         };
         tokio::select! {
-            head = timeout(period, notified) => head.ok().flatten(),
+            biased;
             () = self.node.wake.notified() => None,
+            head = timeout(period, notified) => head.ok().flatten(),
         }
     }
 
     /// For a backfill, which needs no heads: checks an upstream whenever it has failed.
     async fn outages(&self) {
         loop {
-            if self.node.health.lock().is_up() {
+            let is_up = self.node.health.lock().is_up();
+            if is_up {
                 self.node.wake.notified().await;
             }
             self.poll_until_up().await;
+            self.pool.confirm_finality(self.node).await;
             sleep(Backoff::default().next()).await;
             if self.node.health.lock().mismatch.is_some() {
                 return;
@@ -166,7 +170,7 @@ impl Watcher<'_> {
             let answer =
                 self.node.final_block(&head, self.pool.options.finality_depth, &known).await;
             let has_answered = answer.is_ok();
-            self.node.health.lock().finality = self.updated(known, answer);
+            self.note_finality(answer);
             self.pool.news.send_replace(());
             if !has_answered {
                 sleep(backoff.next()).await;
@@ -184,16 +188,13 @@ impl Watcher<'_> {
         }
     }
 
-    fn updated(&self, known: Finality, answer: Result<Option<BlockRef>, IngestError>) -> Finality {
+    fn note_finality(&self, answer: Result<Option<BlockRef>, IngestError>) {
         let chain = self.pool.chain.name();
-        match (answer, known) {
-            (Ok(Some(block)), _) => Finality::At(block),
+        let mut health = self.node.health.lock();
+        health.finality = match (answer, &health.finality) {
+            (Ok(Some(block)), _) => return health.set_finalized(block),
             (Ok(None), Finality::NotAsked | Finality::Refused(_)) => {
-                let node = self.node.endpoint();
-                tracing::warn!(
-                    chain,
-                    "{node}: the node has no finalized block. Set --finality-depth"
-                );
+                tracing::warn!(chain, "{}: {NO_FINALITY}", self.node.endpoint());
                 Finality::None
             }
             (Err(error), Finality::NotAsked) => {
@@ -201,8 +202,8 @@ impl Watcher<'_> {
                 Finality::Refused(1)
             }
             (Err(_), Finality::Refused(count)) => Finality::Refused(count.saturating_add(1)),
-            (_, known) => known,
-        }
+            _ => return,
+        };
     }
 }
 
@@ -210,7 +211,8 @@ impl Node {
     /// Asks for the head, and for the chain id if that is not known, and records the outcome.
     pub async fn poll(&self) -> Result<BlockRef, IngestError> {
         let ask = async {
-            if self.health.lock().chain_id.is_none() {
+            let is_known = |health: &Health| health.chain_id.is_some() && !health.is_in_doubt;
+            if !is_known(&self.health.lock()) {
                 self.identify().await?;
             }
             self.latest().await

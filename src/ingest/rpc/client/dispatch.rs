@@ -27,6 +27,8 @@ pub enum Transport {
 pub struct Call {
     pub method: &'static str,
     pub params: Value,
+    /// Whether a refusal in any words may be the sign of a limit.
+    pub may_show_limit: bool,
     /// It gets `None` if the call's batch was turned down, which says nothing about the call.
     pub reply: oneshot::Sender<Option<Outcome>>,
 }
@@ -117,7 +119,7 @@ impl Dispatcher {
         };
         for (call, outcome) in calls.into_iter().zip(outcomes) {
             if let Some(outcome) = &outcome {
-                self.note(call.method, sent_at, outcome);
+                self.note(&call, sent_at, outcome);
             }
             let _ = call.reply.send(outcome);
         }
@@ -162,10 +164,12 @@ impl Dispatcher {
         outcomes
     }
 
-    fn note(&self, method: &'static str, sent_at: Instant, outcome: &Outcome) {
+    fn note(&self, call: &Call, sent_at: Instant, outcome: &Outcome) {
         match outcome {
             Ok(result) => {
-                self.batching.lock().note_result(method, result.as_ref().map_or(0, |it| it.len()));
+                self.batching
+                    .lock()
+                    .note_result(call.method, result.as_ref().map_or(0, |it| it.len()));
                 self.upstream.pacer.lock().note_accepted(sent_at);
             }
             Err(error) if error.is_final() => self.upstream.pacer.lock().note_accepted(sent_at),
@@ -174,7 +178,8 @@ impl Dispatcher {
                 match error {
                     CallError::Unreachable(_) => {}
                     CallError::Limited(_) => self.upstream.pacer.lock().note_limited(sent_at),
-                    _ => self.upstream.pacer.lock().note_refused(sent_at),
+                    _ if call.may_show_limit => self.upstream.pacer.lock().note_refused(sent_at),
+                    _ => {}
                 }
             }
         }

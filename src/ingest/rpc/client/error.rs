@@ -24,22 +24,33 @@ fn says_any(message: &str, signs: &[&str]) -> bool {
     signs.iter().any(|sign| message.contains(sign))
 }
 
+const RATE_SIGNS: [&str; 9] = [
+    "rate limit",
+    "rate-limit",
+    "ratelimit",
+    "request limit",
+    "too many requests",
+    "per second",
+    "/sec",
+    "throttl",
+    "slow down",
+];
+/// These may also be in the refusal of a method that the plan does not include.
+const QUOTA_SIGNS: [&str; 3] = ["compute units", "quota", "capacity"];
+const METHOD_NOT_FOUND: i64 = -32601;
+
 /// Whether a text plainly speaks of a rate limit. A limit in other words is found by its effect.
 pub fn speaks_of_limit(text: &str) -> bool {
-    #[rustfmt::skip]
-    const SIGNS: [&str; 12] = [
-        "rate limit", "rate-limit", "ratelimit", "request limit", "too many requests", "per second",
-        "/sec", "throttl", "compute units", "quota", "capacity", "slow down",
-    ];
-    says_any(text, &SIGNS)
+    says_any(text, &RATE_SIGNS)
 }
 
 impl CallError {
     /// Makes the error for a JSON-RPC error object.
     pub fn refused(code: i64, message: String) -> Self {
         let refusal = Self::Refused { code, message: message.clone() };
+        let is_about_quota = code != METHOD_NOT_FOUND && says_any(&message, &QUOTA_SIGNS);
         // A contract chooses the text of its own revert.
-        match !refusal.is_revert() && (code == 429 || speaks_of_limit(&message)) {
+        match !refusal.is_revert() && (code == 429 || speaks_of_limit(&message) || is_about_quota) {
             true => Self::Limited(Some(message)),
             false => refusal,
         }
@@ -57,7 +68,8 @@ impl CallError {
     pub fn is_unsupported(&self) -> bool {
         const SIGNS: [&str; 5] =
             ["support", "does not exist", "not allowed", "not found", "available"];
-        self.code() == Some(-32601)
+        self.code() == Some(METHOD_NOT_FOUND)
+            || self.says(&["not implemented"])
             || self.says(&["method"]) && self.says(&SIGNS)
             || matches!(self, Self::Status(status) if matches!(status.as_u16(), 405 | 501))
     }
@@ -78,9 +90,10 @@ impl CallError {
     /// Whether the node says that it does not know the `finalized` tag, or has no such block.
     pub fn denies_finality(&self) -> bool {
         #[rustfmt::skip]
-        const SIGNS: [&str; 10] = [
-            "finalized", "tag", "not found", "unknown block", "does not exist", "invalid", "support",
-            "hex", "unmarshal", "parse",
+        const SIGNS: [&str; 15] = [
+            "finalized", " tag", "not found", "unknown block", "does not exist", "not support",
+            "unsupported", "invalid block", "invalid arg", "invalid param", "invalid digit",
+            "invalid syntax", "hex", "unmarshal", "parse",
         ];
         self.is_about_parameters() || self.code() == Some(-39001) || self.says(&SIGNS)
     }

@@ -8,7 +8,10 @@ mod http;
 mod reply;
 mod socket;
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use serde_json::{Value, json};
@@ -30,7 +33,9 @@ use crate::ingest::{
 /// How often a call is made before its failure is returned.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Attempts {
-    /// Once, for a call that is repeated soon anyway or that another upstream can answer.
+    /// Once, for a call that a healthy node may well refuse.
+    Probe,
+    /// Once, for a call that another upstream can answer.
     One,
     /// Through pauses of nearly two seconds in all, which outlasts a limit that counts by seconds.
     Several,
@@ -39,6 +44,9 @@ pub enum Attempts {
 const SEVERAL: u32 = 4;
 /// Being told to slow down is not a fault, so such a call gets more attempts than any other.
 const WHEN_LIMITED: u32 = 8;
+
+/// A call that is made once fails if the upstream has asked for a longer pause than this.
+const MAX_WAIT: Duration = Duration::from_secs(2);
 
 /// A connection to an upstream. It runs on the runtime that first uses it, so each user has its
 /// own. They share the upstream's rate and its counts.
@@ -78,7 +86,13 @@ impl Client {
     pub async fn call(&self, method: &'static str, params: Value, attempts: Attempts) -> Outcome {
         let mut backoff = Backoff::default();
         loop {
-            let error = match self.send(method, params.clone()).await {
+            if attempts != Attempts::Several && self.upstream().pacer.lock().is_paused_for(MAX_WAIT)
+            {
+                return Err(CallError::Limited(None));
+            }
+            // One call that is refused for good must not look like many.
+            let may_show_limit = backoff.failures == 0 && attempts != Attempts::Probe;
+            let error = match self.send(method, params.clone(), may_show_limit).await {
                 None => continue,
                 Some(Err(error)) if !error.is_final() => error,
                 Some(outcome) => return outcome,
@@ -88,6 +102,7 @@ impl Client {
                 CallError::Limited(_) => SEVERAL,
                 CallError::Unreachable(_) if attempts == Attempts::Several => SEVERAL - 1,
                 CallError::Unreachable(_) => 1,
+                _ if attempts == Attempts::Probe => 1,
                 // Any refusal may be a limit in other words.
                 _ if self.upstream().pacer.lock().was_just_lowered() => SEVERAL + 1,
                 _ if attempts == Attempts::Several => SEVERAL,
@@ -108,18 +123,23 @@ impl Client {
         // It is taken first, so that it is closed if the subscription lands on a later connection.
         let mut notifications = socket.notifications().await?;
         notifications.mark_unchanged();
-        self.call("eth_subscribe", json!(["newHeads"]), Attempts::One).await.ok()??;
+        self.call("eth_subscribe", json!(["newHeads"]), Attempts::Probe).await.ok()??;
         Some(notifications)
     }
 
-    async fn send(&self, method: &'static str, params: Value) -> Option<Outcome> {
+    async fn send(
+        &self,
+        method: &'static str,
+        params: Value,
+        may_show_limit: bool,
+    ) -> Option<Outcome> {
         let queue = self.queue.get_or_init(|| {
             let (queue, calls) = mpsc::unbounded_channel();
             tokio::spawn(self.dispatcher.clone().run(calls));
             queue
         });
         let (reply, outcome) = oneshot::channel();
-        let _ = queue.send(Call { method, params, reply });
+        let _ = queue.send(Call { method, params, may_show_limit, reply });
         let stopped = || CallError::Unreachable("blocklog is stopping".to_owned());
         outcome.await.unwrap_or_else(|_| Some(Err(stopped())))
     }

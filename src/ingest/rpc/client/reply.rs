@@ -5,7 +5,6 @@ use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
 
 use super::error::{CallError, speaks_of_limit};
-use crate::text::excerpt;
 
 /// The most bytes in one answer.
 pub const MAX_BYTES: usize = 256 << 20;
@@ -67,10 +66,10 @@ impl Message {
                 Envelope { params: Some(params), .. } => Self::Notification(slice(params.result)),
                 envelope => Self::One(reply(envelope)),
             }),
-            Some(_) if speaks_of_limit(&String::from_utf8_lossy(&body[..body.len().min(4096)])) => {
-                Err(CallError::Limited(Some(excerpt(body))))
-            }
-            Some(_) => Err(CallError::NotRpc("it is not JSON-RPC. Check the URL's port and path")),
+            Some(_) => match String::from_utf8_lossy(&body[..body.len().min(4096)]) {
+                text if speaks_of_limit(&text) => Err(CallError::Limited(Some(text.into_owned()))),
+                _ => Err(CallError::NotRpc("it is not JSON-RPC. Check the URL's port and path")),
+            },
         }
     }
 }
