@@ -54,13 +54,13 @@ pub fn run(mut job: Job, chain: &Chain) -> anyhow::Result<Summary> {
         // A damaged block may have been restored as it was.
         let found =
             audit(chain, &numbers, &waivers, &Progress::new("proofs", false))?.unwrap_or_default();
-        if found.proven < numbers.end - numbers.start {
-            left.insert(numbers);
-        }
+        left.add(&found.failing());
+        left.add(&found.damaged);
     }
     ensure!(
         left.is_empty(),
-        "blocks {} still fail, because the input has nothing better for them. Try another source",
+        "blocks {} still fail, because the input has nothing better for them. Try another source. A block \
+ that is stored with its calls needs one that has them, or --allow-unproven traces",
         left.excerpt()
     );
     Ok(summary)

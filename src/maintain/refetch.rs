@@ -38,9 +38,30 @@ pub fn prepare(
         };
     };
     let mut numbers = audit.failing();
-    numbers.add(&audit.damaged);
+    let foreign = numbers.shared_with(&chain.state().meta.archive_only);
+    if !foreign.is_empty() {
+        return Err(MaintainError::Refused(format!(
+            "blocks {} fail, but came to this store from the archive. Run --refetch on the node that \
+             uploaded them, or leave them out of --range",
+            foreign.excerpt()
+        )));
+    }
+    // Damage in the archive is for `verify --repair`.
+    numbers.add(&audit.damaged.without(&chain.archived().evicted));
     archiving::make_local(chain, &numbers)?;
-    Ok(Refetch { numbers, evidence: audit.evidence })
+    Ok(Refetch { numbers, evidence: audit.evidence, waivers: waivers.to_vec() })
+}
+
+/// Says what is left to do if a job did not finish.
+pub fn unfinished(chain: &Chain) -> Result<Option<String>, StoreError> {
+    let replaced = replaced(chain)?;
+    Ok((!replaced.is_empty()).then(|| {
+        format!(
+            "blocks {} were replaced by a --refetch that did not finish, so the archive and caches may \
+             hold the old ones. Run it again",
+            replaced.excerpt()
+        )
+    }))
 }
 
 /// Returns the blocks that have been replaced since the last job that finished.

@@ -82,11 +82,8 @@ fn open_era(file: &File) -> Result<Option<fs::File>, IngestError> {
     let raw = fs::File::open(&file.path).map_err(file.cannot_read())?;
     let mut start = [0; era::MAGIC.len()];
     let has_magic = raw.read_exact_at(&mut start, 0).is_ok() && start == era::MAGIC;
-    let is_named = || {
-        let extension = file.path.extension().unwrap_or_default();
-        era::EXTENSIONS.iter().any(|it| extension.eq_ignore_ascii_case(it))
-    };
-    Ok((has_magic || is_named() && open(file, |_| {})?.0 == Format::Fire).then_some(raw))
+    Ok((has_magic || file.is_named_as_era() && open(file, |_| {})?.0 == Format::Fire)
+        .then_some(raw))
 }
 
 /// Loads the blocks of an era file that the chain lacks.

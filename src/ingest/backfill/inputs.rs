@@ -104,6 +104,13 @@ impl File {
         self.name().split('.').skip(1).any(|part| part.eq_ignore_ascii_case(extension))
     }
 
+    /// Whether its name ends as an era file's does, perhaps compressed.
+    pub fn is_named_as_era(&self) -> bool {
+        let name = self.name().to_ascii_lowercase();
+        let name = name.trim_end_matches(".zst").trim_end_matches(".gz");
+        name.rsplit_once('.').is_some_and(|(_, extension)| era::EXTENSIONS.contains(&extension))
+    }
+
     pub fn era_name(&self) -> Option<era::Name> {
         era::Name::parse(self.name())
     }
@@ -148,11 +155,10 @@ fn folder(folder: &File) -> Result<Vec<File>, IngestError> {
     let mut has_beacon_files = false;
     for entry in entries {
         let file = File { path: entry.map_err(folder.cannot_read())?.path(), size: None };
-        let is_unfinished = ["tmp", "partial", "part", "aria2", "sha256"]
-            .iter()
-            .any(|extension| file.has_extension(extension));
+        let is_unfinished =
+            ["tmp", "partial"].iter().any(|extension| file.has_extension(extension));
         let is_blocks =
-            ["dbin", "fire"].iter().chain(&era::EXTENSIONS).any(|it| file.has_extension(it));
+            file.has_extension("dbin") || file.has_extension("fire") || file.is_named_as_era();
         has_beacon_files |= file.has_extension(era::BEACON_EXTENSION);
         if is_blocks && !is_unfinished && !file.name().starts_with('.') {
             files.push(File::at(file.path)?);
@@ -195,7 +201,9 @@ fn within(mut files: Vec<File>, range: &RangeInclusive<u64>, outside: &mut Outsi
     let bases: BTreeSet<u64> = files.iter().filter_map(base).collect();
     files.retain(|file| {
         if let Some(numbers) = file.era_name().map(|name| name.numbers()) {
-            let is_wanted = !overlap(&numbers, &half_open(range)).is_empty();
+            // A file that starts within an epoch may reach into the next.
+            let reach = numbers.start..2 * numbers.end - numbers.start;
+            let is_wanted = !overlap(&reach, &half_open(range)).is_empty();
             let ends = [numbers.start, numbers.end - 1].into_iter().filter(|_| !is_wanted);
             ends.for_each(|number| leave_out(outside, number));
             return is_wanted;

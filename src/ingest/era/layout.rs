@@ -14,7 +14,7 @@ pub const MAGIC: [u8; HEAD_LEN] = *b"e2\0\0\0\0\0\0";
 const HEAD_LEN: usize = 8;
 const MAX_RECORDS: usize = 16 * BLOCKS_PER_EPOCH as usize;
 /// The most bytes in one record, before and after it is decompressed.
-const MAX_RECORD_BYTES: u64 = 256 << 20;
+const MAX_RECORD_BYTES: u64 = 64 << 20;
 
 const BEACON_BLOCK: u16 = 0x0100;
 const BEACON_STATE: u16 = 0x0200;

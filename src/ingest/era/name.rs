@@ -24,7 +24,12 @@ impl Name {
         let (stem, extension) = lower.rsplit_once('.').filter(|(_, it)| EXTENSIONS.contains(it))?;
         let parts: Vec<_> = stem.split('-').collect();
         (1..parts.len()).find_map(|at| {
-            let [epoch, hash, profiles @ ..] = &parts[at..] else { return None };
+            let (epoch, hash, profiles) = match &parts[at..] {
+                // reth may put a count of epochs between them.
+                [epoch, count, hash, profiles @ ..] if count.len() == 5 => (epoch, hash, profiles),
+                [epoch, hash, profiles @ ..] => (epoch, hash, profiles),
+                _ => return None,
+            };
             let is_epoch =
                 (5..=9).contains(&epoch.len()) && epoch.bytes().all(|it| it.is_ascii_digit());
             Some(Self {
@@ -37,7 +42,7 @@ impl Name {
         })
     }
 
-    /// The numbers of the blocks that the file may hold.
+    /// The numbers of the epoch in which the file starts.
     pub fn numbers(&self) -> Range<u64> {
         self.epoch * BLOCKS_PER_EPOCH..(self.epoch + 1) * BLOCKS_PER_EPOCH
     }
@@ -70,6 +75,7 @@ mod tests {
             Name::parse("MAINNET-00000-5EC1FFB8.ERA1")
                 .is_some_and(|it| it.is_era1 && it.has_receipts)
         );
+        assert_eq!(Name::parse("mainnet-00002-00001-88ccd38e-noproofs.ere").unwrap().epoch, 2);
         for other in
             ["blocks.era1", "mainnet-00000-5ec1ffb8.era", "mainnet-00000-5ec1ffb8 (1).era1"]
         {

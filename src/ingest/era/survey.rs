@@ -181,8 +181,10 @@ fn check_accumulator(
     };
     // In the epoch of the merge, the accumulator covers only the blocks that were mined.
     let covers = |count: usize| accumulator::root(&blocks[..count])[..] == stored;
-    match blocks.is_empty() || covers(blocks.len()) || covers(mined) {
+    match covers(blocks.len()) || covers(mined) {
         true => Ok(Some(stored)),
+        // Without total difficulties it cannot be checked, and so vouches for nothing.
+        false if blocks.is_empty() => Ok(None),
         false => Err(EraError::damaged("its blocks do not match its accumulator")),
     }
 }

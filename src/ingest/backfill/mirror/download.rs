@@ -49,10 +49,9 @@ impl Mirror {
                 }
                 backoff.wait_or_give_up(error).await?;
             }
-            let Some(expected) = listed.checksum else { return Ok(()) };
-            if block_in_place(|| sha256(path)).map_err(IngestError::io("read a download"))?
-                == expected
-            {
+            let checksum =
+                || block_in_place(|| sha256(path)).map_err(IngestError::io("read a download"));
+            if listed.checksums.is_empty() || listed.checksums.contains(&checksum()?) {
                 return Ok(());
             }
             fs::remove_file(path).map_err(cannot_write())?;
@@ -92,7 +91,7 @@ impl Mirror {
                 file.set_len(0).map_err(cannot_write())?;
                 return Err(remote("it does not go on where the download stopped".to_owned()));
             }
-            status @ (StatusCode::NOT_FOUND | StatusCode::GONE) => {
+            status @ (StatusCode::UNAUTHORIZED | StatusCode::NOT_FOUND | StatusCode::GONE) => {
                 return Err(IngestError::Unfinished(
                     self.origin_of(listed),
                     format!("the answer is {status}"),

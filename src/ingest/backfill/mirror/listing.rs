@@ -3,7 +3,10 @@
 //! Listings are HTML, XML, JSON or plain text, so only the names in them are looked at. Every file
 //! is taken from the listing's own folder, wherever a link in it leads.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+};
 
 use crate::ingest::era::{self, EraError, Name};
 
@@ -13,7 +16,8 @@ pub type Sha256 = [u8; 32];
 pub struct Listed {
     pub file_name: String,
     pub name: Name,
-    pub checksum: Option<Sha256>,
+    /// Its SHA-256 must be one of these, unless there are none.
+    pub checksums: Arc<HashSet<Sha256>>,
 }
 
 /// Splits a text into the longest runs of characters that a file's name may have.
@@ -24,11 +28,21 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
 
 /// Returns every era file that a listing names, in order of epoch.
 pub fn parse(text: &str) -> Result<Vec<Listed>, String> {
+    if text.contains("<IsTruncated>true") {
+        return Err(
+            "it is only the first page of a bucket's listing. Name a page that lists every file"
+                .to_owned(),
+        );
+    }
     let named = words(text).filter_map(|word| Some((word, Name::parse(word)?)));
     let files: BTreeMap<_, _> = named.map(|(word, name)| ((name.epoch, word), name)).collect();
     let files: Vec<_> = files
         .into_iter()
-        .map(|((_, word), name)| Listed { file_name: word.to_owned(), name, checksum: None })
+        .map(|((_, word), name)| Listed {
+            file_name: word.to_owned(),
+            name,
+            checksums: Arc::default(),
+        })
         .collect();
     let is_beacon =
         |word: &str| word.rsplit_once('.').is_some_and(|(_, it)| it == era::BEACON_EXTENSION);
@@ -56,21 +70,24 @@ pub fn add_checksums(files: &mut [Listed], text: &str) {
     let name = |line| words(line).find(|word| Name::parse(word).is_some());
     let by_name: BTreeMap<_, _> =
         lines.iter().filter_map(|(sum, line)| Some((name(line)?, *sum))).collect();
-    let is_one_for_each = lines.len() == files.len();
-    for (place, file) in files.iter_mut().enumerate() {
-        let line = if is_one_for_each { place } else { file.name.epoch as usize };
-        file.checksum = match by_name.is_empty() {
-            true => lines.get(line).map(|(sum, _)| *sum),
-            false => by_name.get(file.file_name.as_str()).copied(),
-        };
+    // A list with no names and too few lines is older than some of the files.
+    let is_whole = by_name.is_empty() && lines.len() >= files.len();
+    let unnamed =
+        Arc::new(HashSet::from_iter(lines.iter().filter(|_| is_whole).map(|(sum, _)| *sum)));
+    for file in files {
+        let own = by_name.get(file.file_name.as_str()).map(|sum| Arc::new(HashSet::from([*sum])));
+        file.checksums = own.unwrap_or_else(|| unnamed.clone());
     }
 }
 
-/// Keeps one file of each epoch. One with receipts is preferred, and then EraE, because the last
-/// era1 file ends at the merge.
-pub fn one_for_each_epoch(mut files: Vec<Listed>) -> Vec<Listed> {
-    files.sort_by_key(|Listed { name, .. }| (name.epoch, !name.has_receipts, name.is_era1));
-    files.dedup_by_key(|file| file.name.epoch);
+/// Keeps the files of one format for each epoch. Those with receipts are preferred, and then EraE,
+/// because the last era1 file ends at the merge. Of files that differ only in profile, one is kept.
+pub fn best_of_each_epoch(mut files: Vec<Listed>) -> Vec<Listed> {
+    let format = |name: &Name| (!name.has_receipts, name.is_era1);
+    files.sort_by_key(|Listed { name, .. }| (name.epoch, format(name), name.hash));
+    files.dedup_by(|Listed { name, .. }, Listed { name: kept, .. }| {
+        name.epoch == kept.epoch && (format(name) != format(kept) || name.hash == kept.hash)
+    });
     files
 }
 
@@ -83,7 +100,7 @@ mod tests {
 
     #[test]
     fn names_are_found_in_any_markup_and_the_best_of_an_epoch_is_taken() {
-        let files = one_for_each_epoch(parse(LISTING).unwrap());
+        let files = best_of_each_epoch(parse(LISTING).unwrap());
         let names = Vec::from_iter(files.iter().map(|it| it.file_name.as_str()));
         assert_eq!(names, ["net-00001-000000bb.era1", "net-00002-000000cc.era1"]);
         assert!(
@@ -95,15 +112,15 @@ mod tests {
     }
 
     #[test]
-    fn checksums_are_matched_by_name_or_by_line() {
+    fn checksums_are_matched_by_name_if_they_have_one() {
         let found = |text: String| {
-            let mut files = one_for_each_epoch(parse(LISTING).unwrap());
+            let mut files = best_of_each_epoch(parse(LISTING).unwrap());
             add_checksums(&mut files, &text);
-            Vec::from_iter(files.iter().map(|it| it.checksum.map(|sum| sum[0])))
+            Vec::from_iter(files.iter().map(|it| it.checksums.iter().map(|sum| sum[0]).sum::<u8>()))
         };
-        let [a, b, c] = ["01", "02", "03"].map(|byte| byte.repeat(32));
-        assert_eq!(found(format!("{a} *./net-00002-000000cc.era1\r\n")), [None, Some(1)]);
-        assert_eq!(found(format!("\u{feff}0x{a}\r\n0x{b}\r\n")), [Some(1), Some(2)]);
-        assert_eq!(found(format!("0x{a}\n0x{b}\n0x{c}")), [Some(2), Some(3)]);
+        let [a, b] = ["01", "02"].map(|byte| byte.repeat(32));
+        assert_eq!(found(format!("{a} *./net-00002-000000cc.era1\r\n")), [0, 1]);
+        assert_eq!(found(format!("\u{feff}0x{a}\r\n0x{b}\r\n")), [3, 3]);
+        assert_eq!(found(format!("0x{a}")), [0, 0]);
     }
 }

@@ -4,7 +4,7 @@
 mod download;
 mod listing;
 
-use std::{collections::VecDeque, fs, path::Path, sync::Arc};
+use std::{collections::VecDeque, fs, ops::Range, path::Path, sync::Arc};
 
 use reqwest::{StatusCode, redirect::Policy};
 use tokio_util::task::AbortOnDropHandle;
@@ -25,12 +25,15 @@ use crate::{
     },
     progress::{Progress, Unit},
     ranges::{half_open, overlap},
+    store::StoreError,
 };
 
 /// The most files that are on disk at once, including the one that is being stored.
 const FILES_AT_ONCE: usize = 4;
 const MAX_LISTING_BYTES: usize = 32 << 20;
 const MAX_REDIRECTS: usize = 5;
+/// How often a page is asked for again while the mirror is busy.
+const RETRIES: u32 = 3;
 const CHECKSUMS: &str = "checksums.txt";
 /// The folder for downloads, within the data folder.
 const DOWNLOADS: &str = "downloads";
@@ -71,6 +74,12 @@ impl Mirror {
                 let found = mirror.text(mirror.base.clone()).await?;
                 let (url, text) = found.ok_or_else(|| endpoint.failure("there is no such page"))?;
                 mirror.base = folder_of(url);
+                // A response's URL has lost its credentials.
+                let given = endpoint.url();
+                if mirror.base.origin() == given.origin() {
+                    let _ = mirror.base.set_username(given.username());
+                    let _ = mirror.base.set_password(given.password());
+                }
                 text
             }
         };
@@ -87,14 +96,23 @@ impl Mirror {
             }
         };
         listing::add_checksums(&mut mirror.files, &checksums);
-        mirror.files = listing::one_for_each_epoch(std::mem::take(&mut mirror.files));
+        mirror.files = listing::best_of_each_epoch(std::mem::take(&mut mirror.files));
         Ok(mirror)
     }
 
     /// Gets a text and the URL that it came from, or `None` if the mirror does not have it.
     async fn text(&self, url: Url) -> Result<Option<(Url, String)>, IngestError> {
         let failed = |error| IngestError::Remote(self.endpoint.origin(), self.describe(error));
-        let mut response = self.http.get(url).send().await.map_err(failed)?;
+        let mut backoff = Backoff::default();
+        let mut response = loop {
+            let response = self.http.get(url.clone()).send().await.map_err(failed)?;
+            let is_busy = response.status().is_server_error()
+                || response.status() == StatusCode::TOO_MANY_REQUESTS;
+            if !is_busy || backoff.failures >= RETRIES {
+                break response;
+            }
+            tokio::time::sleep(backoff.next()).await;
+        };
         match response.status() {
             // A bucket that may not be listed answers 403 for an object that it lacks.
             StatusCode::NOT_FOUND | StatusCode::FORBIDDEN => return Ok(None),
@@ -148,10 +166,9 @@ impl Mirror {
         let mut due = VecDeque::new();
         for (place, file) in wanted.iter().enumerate() {
             let numbers = part(file);
-            let needed = sink.needed(chain, numbers.start..numbers.end + 1)?;
-            if place + 1 < wanted.len()
-                && needed.from(numbers.start).is_none_or(|it| it.start >= numbers.end)
-            {
+            let has_failing =
+                sink.failing.from(numbers.start).is_some_and(|it| it.start < numbers.end);
+            if place + 1 < wanted.len() && !has_failing && is_stored(chain, numbers)? {
                 continue;
             }
             if !file.name.has_receipts {
@@ -159,7 +176,7 @@ impl Mirror {
             }
             due.push_back((*file).clone());
         }
-        if due.iter().any(|file| file.checksum.is_none()) {
+        if due.iter().any(|file| file.checksums.is_empty()) {
             let mirror = &self.endpoint;
             tracing::warn!(
                 "{mirror} gives no checksum for some files, so only their own hashes are checked"
@@ -210,8 +227,31 @@ impl Mirror {
         }
         // Another chain may be using the outer folder.
         folder.ancestors().take(2).for_each(|folder| drop(fs::remove_dir(folder)));
+        let end = mirror.files.last().map_or(0, |file| file.name.numbers().end);
+        if range.end < u64::MAX && range.start < end && end < range.end {
+            let cause = format!(
+                "--range ends at {}, and the mirror's last epoch at {}",
+                range.end - 1,
+                end - 1
+            );
+            return Err(IngestError::Unfinished(mirror.endpoint.origin(), cause));
+        }
         Ok(())
     }
+}
+
+/// Whether an earlier backfill has stored these blocks. Only their ends are looked at, because
+/// reading all of history again would take hours.
+fn is_stored(chain: &Chain, numbers: Range<u64>) -> Result<bool, StoreError> {
+    let snapshot = chain.snapshot()?;
+    if snapshot.meta.final_ranges().any(|it| it.start <= numbers.start && numbers.end <= it.end) {
+        return Ok(true);
+    }
+    // A file is stored from its start to its end, and waits if it does not join the chain.
+    let waits = |number| {
+        snapshot.side_blocks(number..number + 1).any(|it| it.is_ok_and(|it| !it.is_linked()))
+    };
+    Ok(waits(numbers.start) && waits(numbers.end - 1))
 }
 
 /// Makes the folder for downloads, and deletes what an earlier backfill left there unless it is
@@ -221,7 +261,7 @@ fn prepare(folder: &Path, due: &VecDeque<Listed>) -> std::io::Result<()> {
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
         let is_ours = entry.file_name().to_str().and_then(Name::parse).is_some();
-        if is_ours && !due.iter().take(FILES_AT_ONCE).any(|it| entry.file_name() == *it.file_name) {
+        if is_ours && !due.iter().any(|it| entry.file_name() == *it.file_name) {
             fs::remove_file(entry.path())?;
         }
     }
