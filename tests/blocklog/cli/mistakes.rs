@@ -65,7 +65,7 @@ fn a_file_path_is_never_taken_for_a_host() {
     let home = Home::new();
     // Every host name here is an address on loopback, in case one is looked up after all.
     for flag in ["serve --rpc", "serve --firehose", "status --url", "tail --url"] {
-        for path in ["/127.0.0.1/geth.ipc", "127.0.0.1/blocks.fire"] {
+        for path in ["/127.0.0.1/geth", "127.0.0.1/blocks.fire"] {
             let mut command = home.command_after("timeout 30", "true", &format!("{flag} {path}"));
             let error = String::from_utf8(command.output().unwrap().stderr).unwrap();
             assert_has(error, &["looks like a file path"]);

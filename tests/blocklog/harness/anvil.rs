@@ -15,7 +15,7 @@ pub struct Anvil {
     command: Command,
     pub url: String,
     http: reqwest::Client,
-    _home: Home,
+    pub home: Home,
 }
 
 impl Anvil {
@@ -31,7 +31,7 @@ impl Anvil {
         command.current_dir(home.path("")).env("HOME", home.path("")).stdout(Stdio::null());
         let url = format!("http://{address}");
         let http = http_client().build().unwrap();
-        let anvil = Self { child: command.spawn().unwrap(), command, url, http, _home: home };
+        let anvil = Self { child: command.spawn().unwrap(), command, url, http, home };
         anvil.wait_until_up().await;
         Some(anvil)
     }

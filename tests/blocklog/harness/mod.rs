@@ -2,12 +2,15 @@
 
 mod anvil;
 pub mod data;
+pub mod era;
 pub mod evm;
 pub mod fire;
 mod nginx;
 mod node;
 mod ports;
 pub mod proxy;
+pub mod recorded;
+pub mod relay;
 pub mod rpc;
 pub mod s3;
 pub mod schema;
@@ -136,6 +139,14 @@ impl Home {
 
 pub fn http_client() -> reqwest::ClientBuilder {
     reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE)
+}
+
+/// Serves a router on loopback for as long as the test runs, and returns its URL.
+pub async fn serve(router: axum::Router) -> String {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(axum::serve(listener, router).into_future());
+    url
 }
 
 /// An address on loopback that no other test or process is given, even while its server is down.

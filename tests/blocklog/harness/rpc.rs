@@ -1,12 +1,16 @@
 //! A scripted JSON-RPC node, with the faults of real providers.
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
-use axum::{Json, Router, http::StatusCode, response::IntoResponse};
+use axum::{
+    Json, Router,
+    http::{HeaderMap, StatusCode},
+    response::IntoResponse,
+};
 use parking_lot::{Mutex, MutexGuard};
 use serde_json::{Value, json};
 
-use super::evm;
+use super::{evm, recorded::Entry};
 
 pub enum Reply {
     Result(Value),
@@ -23,11 +27,18 @@ type Fault = Box<dyn FnMut(&str, &Value) -> Option<Reply> + Send>;
 pub struct Script {
     /// Each block with its receipts, lowest first.
     pub blocks: Vec<(Value, Value)>,
+    /// The uncles of each block that has any, by the block's hash.
+    pub uncles: HashMap<String, Vec<Value>>,
     pub finalized: Option<u64>,
     pub chain_id: u64,
     pub fault: Option<Fault>,
     /// Each call's method and first parameter.
     pub calls: Vec<(String, Value)>,
+    /// The most calls that it takes in a batch.
+    pub batch_limit: usize,
+    pub requests: usize,
+    /// The headers of the last request.
+    pub headers: HeaderMap,
 }
 
 pub struct MockNode {
@@ -90,7 +101,13 @@ impl Script {
         let mut found = self.find(&params[0]).cloned().unwrap_or_default();
         Reply::Result(match method {
             "eth_chainId" => quantity(self.chain_id).into(),
-            "eth_getBlockByNumber" => {
+            "eth_getUncleByBlockHashAndIndex" => {
+                let uncles = self.uncles.get(params[0].as_str().unwrap()).into_iter().flatten();
+                let mut indexed =
+                    uncles.zip(0..).filter(|(_, index)| params[1] == quantity(*index));
+                indexed.next().map(|(uncle, _)| uncle.clone()).unwrap_or_default()
+            }
+            "eth_getBlockByNumber" | "eth_getBlockByHash" => {
                 let transactions = found.0.get_mut("transactions").and_then(Value::as_array_mut);
                 for transaction in transactions.into_iter().flatten().filter(|_| params[1] == false)
                 {
@@ -117,24 +134,55 @@ impl MockNode {
         let script = Arc::new(Mutex::new(Script { finalized, chain_id: 7, ..Script::default() }));
         script.lock().grow(0, 0, head);
         let shared = script.clone();
-        let handle = async move |Json(call): Json<Value>| {
-            let reply = shared.lock().answer(call["method"].as_str().unwrap(), &call["params"]);
-            match reply {
-                Reply::Result(result) => Json(json!({"id": 1, "result": result})).into_response(),
-                Reply::Error(code, message) => {
-                    Json(json!({"id": 1, "error": {"code": code, "message": message}}))
-                        .into_response()
+        let handle = async move |headers: HeaderMap, Json(request): Json<Value>| {
+            let calls = request.as_array().map_or(std::slice::from_ref(&request), Vec::as_slice);
+            let replies = {
+                let mut script = shared.lock();
+                script.requests += 1;
+                script.headers = headers;
+                if request.is_array() && calls.len() > script.batch_limit {
+                    let error = json!({"code": -32600, "message": "invalid request"});
+                    return Json(json!({"id": null, "error": error})).into_response();
                 }
-                Reply::Limited(after) => {
-                    (StatusCode::TOO_MANY_REQUESTS, [("retry-after", after)]).into_response()
-                }
-                Reply::Hang => std::future::pending().await,
+                let answer =
+                    |call: &Value| script.answer(call["method"].as_str().unwrap(), &call["params"]);
+                Vec::from_iter(calls.iter().map(answer))
+            };
+            let mut answers = Vec::new();
+            for (id, reply) in calls.iter().map(|call| &call["id"]).zip(replies) {
+                answers.push(match reply {
+                    Reply::Result(result) => json!({"id": id, "result": result}),
+                    Reply::Error(code, message) => {
+                        json!({"id": id, "error": {"code": code, "message": message}})
+                    }
+                    Reply::Limited(after) => {
+                        return (StatusCode::TOO_MANY_REQUESTS, [("retry-after", after)])
+                            .into_response();
+                    }
+                    Reply::Hang => std::future::pending().await,
+                });
             }
+            // The replies to a batch may come in any order.
+            answers.reverse();
+            Json(if request.is_array() { answers.into() } else { answers.remove(0) })
+                .into_response()
         };
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let url = format!("http://{}", listener.local_addr().unwrap());
-        tokio::spawn(axum::serve(listener, Router::new().fallback(handle)).into_future());
-        Self { url, script }
+        Self { url: super::serve(Router::new().fallback(handle)).await, script }
+    }
+
+    /// A node with these blocks, all of which are final.
+    pub async fn with(entries: &[Entry], chain_id: u64) -> Self {
+        let mock = Self::start(0, entries.last().map(Entry::number)).await;
+        mock.script().chain_id = chain_id;
+        mock.set(entries);
+        mock
+    }
+
+    pub fn set(&self, entries: &[Entry]) {
+        let mut script = self.script();
+        script.blocks = entries.iter().map(|it| (it.block.clone(), it.receipts.clone())).collect();
+        let hash = |entry: &Entry| entry.block["hash"].as_str().unwrap().to_owned();
+        script.uncles = entries.iter().map(|it| (hash(it), it.uncles.clone())).collect();
     }
 
     pub fn script(&self) -> MutexGuard<'_, Script> {

@@ -7,8 +7,9 @@ use serde_json::{Value, json};
 use crate::{
     filters::client::{self, firehose_all, payload},
     harness::{
-        Home, Node, assert_has, data, eventually,
+        Home, Node, assert_has, eventually,
         evm::{self, eth, firehose::Request},
+        recorded,
         rpc::{self, MockNode, Reply, hex, quantity},
     },
 };
@@ -113,16 +114,12 @@ fn check_transaction(block: &eth::Block, trace: &eth::TransactionTrace, given: [
 
 #[tokio::test]
 async fn real_responses_convert_with_every_field_right() {
-    let Some(folder) = data::real("evm-rpc") else { return };
-    let read = |number: u64, kind: &str| -> Value {
-        let file = std::fs::read(folder.join(format!("ethereum-{number}.{kind}.json")));
-        serde_json::from_slice(&file.unwrap()).unwrap()
-    };
-    let given =
-        [19433902, 19433903].map(|number| (read(number, "block"), read(number, "receipts")));
+    let Some(given) = recorded::mainnet() else { return };
+    let given = given.map(|entry| (entry.block, entry.receipts));
     let home = Home::new();
     let mock = MockNode::start(0, Some(19433902)).await;
     mock.script().blocks = given.to_vec();
+    mock.script().chain_id = 1;
     let node = follow(&home, &mock, "");
     node.wait_for("/head/hash", mock.head()).await;
 
@@ -250,7 +247,7 @@ async fn another_chain_id_is_refused_and_keys_stay_out_of_sight() {
     node.kill();
     let refusal = home.fail(&format!("backfill {url}"));
     assert_has(&refusal, &["chain id 8"]);
-    shown += &(refusal + &home.fail("serve --rpc ws://127.0.0.1/PATH-SECRET"));
+    shown += &(refusal + &home.fail("serve --rpc ftp://127.0.0.1/PATH-SECRET"));
     assert!(!shown.contains("SECRET") && !shown.contains("PASSWORD"), "{shown}");
 }
 

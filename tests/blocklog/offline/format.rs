@@ -17,7 +17,7 @@ async fn every_released_format_opens_whole_and_answers_as_it_did() {
     let is_store =
         |path: &PathBuf| path.file_name().unwrap().to_string_lossy().starts_with("format-");
     let stores: Vec<_> = fixtures.unwrap().map(|it| it.unwrap().path()).filter(is_store).collect();
-    assert!(stores.len() >= 2);
+    assert!(stores.len() >= 3);
     for fixture in stores {
         let home = Home::new();
         succeed(Command::new("tar").arg("-xf").arg(fixture).current_dir(home.path("")));
