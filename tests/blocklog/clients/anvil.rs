@@ -13,36 +13,40 @@ use crate::{
     },
 };
 
-const LOGGER: &str = "0x00000000000000000000000000000000000000aa";
+pub const LOGGER: &str = "0x00000000000000000000000000000000000000aa";
 /// Logs its input, with the block's number as the topic.
 const LOGGER_CODE: &str = "0x365f5f3743365fa100";
 
-fn log(data: u8) -> Value {
+pub fn log(data: u8) -> Value {
     json!({"from": Anvil::ACCOUNT, "to": LOGGER, "data": format!("0x{data:02x}")})
 }
 
-async fn start(flags: &str) -> Option<Anvil> {
+pub async fn start(flags: &str) -> Option<Anvil> {
     let anvil = Anvil::start(flags).await?;
     anvil.call("anvil_setCode", json!([LOGGER, LOGGER_CODE])).await;
     anvil.call("anvil_mine", json!([1])).await;
     Some(anvil)
 }
 
-async fn emit(anvil: &Anvil, data: impl IntoIterator<Item = u8>) {
+pub async fn emit(anvil: &Anvil, data: impl IntoIterator<Item = u8>) {
     for data in data {
         anvil.call("eth_sendTransactionSync", json!([log(data)])).await;
     }
 }
 
 /// A client of the JSON log stream, which goes on from its offset whatever happens.
-struct Indexer {
+pub struct Indexer {
     offset: String,
     logs: Vec<Value>,
-    undone: usize,
+    pub undone: usize,
 }
 
 impl Indexer {
-    async fn check(&mut self, node: &Node, anvil: &Anvil) {
+    pub fn new() -> Self {
+        Self { offset: "-1".to_owned(), logs: Vec::new(), undone: 0 }
+    }
+
+    pub async fn check(&mut self, node: &Node, anvil: &Anvil) {
         node.wait_for("/head/hash", anvil.head().await).await;
         for page in pages(node, &format!("accepted/logs?address={LOGGER}"), &self.offset).await {
             for message in page.messages {
@@ -78,7 +82,7 @@ async fn a_clients_logs_equal_the_nodes_through_reorgs_rollbacks_and_restarts() 
     let Some(mut anvil) = start("").await else { return };
     let home = Home::new();
     let flags = format!("--rpc {} --poll-interval 20ms", anvil.url);
-    let mut indexer = Indexer { offset: "-1".to_owned(), logs: Vec::new(), undone: 0 };
+    let mut indexer = Indexer::new();
     emit(&anvil, 1..=6).await;
     let node = home.serve(&flags);
     indexer.check(&node, &anvil).await;

@@ -7,7 +7,10 @@ use reqwest::Method;
 
 use super::{Driver, javascript, source};
 use crate::{
-    harness::{Home, assert_has},
+    harness::{
+        Home, assert_has, recorded,
+        rpc::{MockNode, Reply},
+    },
     streams::Stream,
 };
 
@@ -42,4 +45,21 @@ async fn it_shows_a_live_chain_and_keeps_html_as_text_and_its_snippets_run() {
         let group = rustix::process::Pid::from_child(&driver.child);
         let _ = rustix::process::kill_process_group(group, rustix::process::Signal::KILL);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn it_shows_which_checks_hold_and_how_each_upstream_is_doing() {
+    let Some(mut browser) = javascript("node/upstreams.mjs") else { return };
+    let Some(chain) = recorded::test_chain(53) else { return };
+    let honest = MockNode::with(&chain, recorded::TEST_CHAIN_ID).await;
+    let broken = MockNode::start(0, None).await;
+    broken.fail(|_, _| Some(Reply::Error(-32000, "<b>out of order</b>".to_owned())));
+    let home = Home::new();
+    let node = home.serve(&format!("--rpc {} --rpc {}", broken.url, honest.url));
+    node.wait_for("/head/number", 54).await;
+    let shown = Driver::start(browser.arg(&node.url)).next();
+    let active = format!("active{}", honest.url);
+    let parts =
+        ["receipts-root holds", "0 unproven", &active, "1 eth_getBlockReceipts", "<b>out of order"];
+    assert_has(shown.as_str().unwrap(), &parts);
 }

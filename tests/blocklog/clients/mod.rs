@@ -4,9 +4,11 @@ mod anvil;
 mod apibara;
 mod console;
 mod durable;
+mod failover;
 mod firehose;
 pub mod indexer;
 mod tracer;
+mod traces;
 mod wallet;
 
 use std::{
