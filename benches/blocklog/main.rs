@@ -11,6 +11,9 @@ mod contention;
 #[path = "../../tests/blocklog/harness/data.rs"]
 #[allow(dead_code, clippy::unwrap_used)]
 mod data;
+#[path = "../../tests/blocklog/harness/era.rs"]
+#[allow(dead_code, clippy::unwrap_used)]
+mod era;
 #[path = "../../tests/blocklog/harness/evm.rs"]
 #[allow(dead_code, clippy::unwrap_used)]
 mod evm;
@@ -23,12 +26,17 @@ mod memory;
 #[path = "../../tests/blocklog/harness/ports.rs"]
 #[allow(clippy::unwrap_used)]
 mod ports;
+mod provider;
+#[path = "../../tests/blocklog/harness/recorded.rs"]
+#[allow(dead_code, clippy::unwrap_used)]
+mod recorded;
 mod report;
 mod restart;
 #[path = "../../tests/blocklog/harness/s3.rs"]
 #[allow(dead_code, clippy::unwrap_used)]
 mod s3;
 mod server;
+mod sources;
 mod wrk;
 
 use std::path::Path;
@@ -47,6 +55,9 @@ const WORKLOADS: &[(&str, Workload)] = &[
     ("fan-out", live::fan_out),
     ("idle", live::idle),
     ("backfill", backfill::run),
+    ("rpc", sources::rpc),
+    ("era", sources::era),
+    ("websocket", sources::websocket),
     ("blocks", blocks::history),
     ("latency", blocks::latency),
     ("contention", contention::run),

@@ -65,6 +65,8 @@ pub fn settle_disk() -> anyhow::Result<()> {
 
 pub struct Run {
     pub seconds: f64,
+    /// In user and system mode, over all threads.
+    pub processor_seconds: f64,
     pub peak_mib: f64,
     pub succeeded: bool,
     pub stderr: String,
@@ -80,14 +82,26 @@ pub fn process(command: &Command) -> anyhow::Result<Run> {
 /// The same, for a command that may fail.
 pub fn attempt(command: &Command) -> anyhow::Result<Run> {
     let mut timed = Command::new("time");
-    timed.args(["-f", "%M"]).arg(command.get_program()).args(command.get_args());
+    timed.args(["-f", "%M %U %S"]).arg(command.get_program()).args(command.get_args());
     settle_disk()?;
     let started = Instant::now();
     let output = timed.stdout(Stdio::null()).output().context("GNU time is needed")?;
     let seconds = started.elapsed().as_secs_f64();
     let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
-    let peak_kib: f64 = stderr.lines().last().unwrap_or_default().parse()?;
-    Ok(Run { seconds, peak_mib: peak_kib / 1024.0, succeeded: output.status.success(), stderr })
+    let figures = stderr.lines().last().unwrap_or_default().split(' ').map(str::parse);
+    let [peak_kib, user, system]: [f64; 3] = figures
+        .collect::<Result<Vec<_>, _>>()?
+        .try_into()
+        .ok()
+        .context("time gave other figures")?;
+    let succeeded = output.status.success();
+    Ok(Run {
+        seconds,
+        processor_seconds: user + system,
+        peak_mib: peak_kib / 1024.0,
+        succeeded,
+        stderr,
+    })
 }
 
 pub fn backfill(store: &TempDir, input: &Path) -> Command {
@@ -96,10 +110,14 @@ pub fn backfill(store: &TempDir, input: &Path) -> Command {
     command
 }
 
-pub fn stored_head(store: &TempDir) -> anyhow::Result<u64> {
+/// The store's first chain, as `blocklog status` shows it.
+pub fn stored_chain(store: &TempDir) -> anyhow::Result<serde_json::Value> {
     let output = blocklog().args(["status", "--json", "--data-dir"]).arg(store.path()).output()?;
-    let status: serde_json::Value = serde_json::from_slice(&output.stdout)?;
-    status["chains"][0]["head"]["number"].as_u64().context("the store has no head")
+    Ok(serde_json::from_slice::<serde_json::Value>(&output.stdout)?["chains"][0].take())
+}
+
+pub fn stored_head(store: &TempDir) -> anyhow::Result<u64> {
+    stored_chain(store)?["head"]["number"].as_u64().context("the store has no head")
 }
 
 /// One figure over all rounds. It prints as its median and range.
