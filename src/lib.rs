@@ -40,6 +40,7 @@ mod cache;
 mod clock;
 mod descriptors;
 mod http_client;
+mod json;
 mod memory;
 mod number;
 mod priority;

@@ -1,6 +1,7 @@
 //! Feeds any bytes to the parsers that blocklog has written itself. Each target panics if one does, or
 //! if its answer disagrees with another way of getting it. `tools/fuzz` drives them.
 
+mod answers;
 mod blocks;
 mod requests;
 
@@ -16,6 +17,8 @@ pub const TARGETS: &[Target] = &[
     Target { name: "dbin", run: blocks::dbin, seeds: blocks::dbin_seeds },
     Target { name: "payload", run: blocks::payload, seeds: blocks::payload_seeds },
     Target { name: "filters", run: blocks::filters, seeds: blocks::filter_seeds },
+    Target { name: "answer", run: answers::answer, seeds: answers::answer_seeds },
+    Target { name: "rlp", run: answers::rlp, seeds: answers::rlp_seeds },
     Target { name: "cursors", run: requests::cursors, seeds: requests::cursor_seeds },
     Target { name: "json", run: requests::json, seeds: requests::json_seeds },
     Target { name: "websocket", run: requests::websocket, seeds: requests::websocket_seeds },

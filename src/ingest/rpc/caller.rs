@@ -1,10 +1,12 @@
 //! Sends calls that are no part of ingest to whichever of a chain's upstreams is well.
 
-use bytes::Bytes;
 use serde_json::Value;
 
 use super::client::{Attempts, Client};
-use crate::ingest::{Endpoint, IngestError, Origin, RemoteOptions};
+use crate::{
+    ingest::{Endpoint, IngestError, Origin, RemoteOptions},
+    json::Document,
+};
 
 pub struct Caller(Vec<Client>);
 
@@ -14,13 +16,13 @@ impl Caller {
         endpoints.iter().map(client).collect::<Result<_, _>>().map(Self)
     }
 
-    /// Returns the JSON text of a call's result, or `None` if a node has turned the call down. It
+    /// Returns a call's result, or `None` if a node has turned the call down. It
     /// fails if no node answers.
     pub async fn call(
         &self,
         method: &'static str,
         params: Value,
-    ) -> Result<Option<Bytes>, IngestError> {
+    ) -> Result<Option<Document>, IngestError> {
         let mut clients: Vec<_> = self.0.iter().filter(|it| !it.upstream().is_foreign()).collect();
         clients.sort_by_cached_key(|client| !client.upstream().seems_well());
         let mut outcome =

@@ -69,7 +69,7 @@ impl Node {
             Err(error) if error.is_skipped_number() => return Ok(Answer::Skipped),
             Err(error) => return Err(self.client.failure(BY_NUMBER, &error)),
         };
-        let block = Block::parse(&text).map_err(self.not_understood(BY_NUMBER))?;
+        let block = Block::parse(text.json()).map_err(self.not_understood(BY_NUMBER))?;
         let header = evm::header_of(&block.header).filter(|it| it.number() == number);
         let Some(header) = header.filter(|_| !proof::is_zero(&block.header.hash)) else {
             return Ok(Answer::Null);
@@ -82,7 +82,7 @@ impl Node {
         // Some chains' receipts always name another hash, and only the root can vouch for those.
         if has_none
             && !receipts.foreign.is_empty()
-            && let Ok(again) = Block::parse(&text)
+            && let Ok(again) = Block::parse(text.json())
         {
             let other = again.join(receipts.foreign, uncles, chain_id);
             let other_proof = proof::prove(&other, Some(chain_id));
@@ -105,12 +105,12 @@ impl Node {
     pub async fn pending(&self, chain_id: u64) -> Option<(Header, Vec<u8>)> {
         let ask =
             async |method, params| self.client.call(method, params, Attempts::Probe).await.ok()?;
-        let block = Block::parse(&ask(BY_NUMBER, json!(["pending", true])).await?).ok()?;
+        let block = Block::parse(ask(BY_NUMBER, json!(["pending", true])).await?.json()).ok()?;
         let receipts = match block.has_transactions() {
             true => ask(BLOCK_RECEIPTS, json!(["pending"])).await,
             false => None,
         };
-        let receipts = receipts.and_then(|text| Receipt::parse(&text).ok()).unwrap_or_default();
+        let receipts = receipts.map(|text| Receipt::parse(text.json())).unwrap_or_default();
         let header = evm::header_of(&block.header)?;
         Some((header, block.join_pending(receipts, chain_id).encode_to_vec()))
     }
@@ -128,8 +128,8 @@ impl Node {
             [hex(&header.hash), tag(header.number)].map(|name| (BLOCK_RECEIPTS, json!([name])));
         match self.call_any(&ways).await.map(|(_, outcome)| outcome) {
             Some(Ok(Some(text))) => {
-                let all = Receipt::parse(&text).map_err(self.not_understood(BLOCK_RECEIPTS))?;
-                (receipts.found, receipts.foreign) = all.into_iter().partition(|it| block.owns(it));
+                receipts.found = Receipt::parse(text.json());
+                receipts.foreign = receipts.found.extract_if(.., |it| !block.owns(it)).collect();
                 receipts.are_withheld = receipts.found.is_empty() && !receipts.foreign.is_empty();
             }
             Some(Ok(None)) => receipts.are_withheld = true,
@@ -156,7 +156,7 @@ impl Node {
         let has_foreign = !receipts.foreign.is_empty();
         let answers = try_join_all(hashes.iter().map(|hash| self.ask(RECEIPT, json!([hex(hash)]))));
         for text in answers.await?.into_iter().flatten() {
-            for receipt in Receipt::parse(&text).map_err(self.not_understood(RECEIPT))? {
+            for receipt in Receipt::parse(text.json()) {
                 if block.owns(&receipt) {
                     receipts.found.push(receipt);
                 } else if !has_foreign {
@@ -174,7 +174,7 @@ impl Node {
             .call_any(&[(METHOD, json!([hex(&block.header.hash), tag(index)]))])
             .await
         {
-            Some((_, Ok(Some(text)))) => Ok(rpc::parse_header(&text).ok()),
+            Some((_, Ok(Some(text)))) => Ok(rpc::parse_header(text.json()).ok()),
             Some((_, Err(error))) if !error.is_answer() => Err(self.client.failure(METHOD, &error)),
             _ => Ok(None),
         };
@@ -196,7 +196,7 @@ impl Node {
         ];
         let mut cause = None;
         match self.call_any(&ways).await {
-            Some((_, Ok(Some(text)))) => cause = calls::add_to_block(traces, &text).err(),
+            Some((_, Ok(Some(text)))) => cause = calls::add_to_block(traces, text.json()).err(),
             Some((method, Err(error))) if !error.is_answer() => {
                 return Err(self.client.failure(method, &error));
             }
@@ -208,7 +208,7 @@ impl Node {
             .call_any(&[(SINGLE, params(hex(&trace.hash)))])
             .await
         {
-            Some((_, Ok(Some(text)))) => calls::add_to_transaction(trace, &text).err(),
+            Some((_, Ok(Some(text)))) => calls::add_to_transaction(trace, text.json()).err(),
             Some((_, Ok(None))) => None,
             Some((_, Err(error))) => Some(error.to_string()),
             None => Some(format!("the node lacks {SINGLE}, which --rpc-traces needs")),

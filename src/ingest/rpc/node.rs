@@ -7,7 +7,6 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::{sync::Notify, time::Instant};
@@ -19,6 +18,7 @@ use super::{
 use crate::{
     block::BlockRef,
     ingest::{Endpoint, IngestError, RemoteOptions},
+    json::Document,
     kinds::evm::{self, rpc},
 };
 
@@ -83,7 +83,7 @@ impl Node {
         &self,
         method: &'static str,
         params: Value,
-    ) -> Result<Option<Bytes>, CallError> {
+    ) -> Result<Option<Document>, CallError> {
         self.client.call(method, params, self.attempts).await
     }
 
@@ -91,7 +91,7 @@ impl Node {
         &self,
         method: &'static str,
         params: Value,
-    ) -> Result<Option<Bytes>, IngestError> {
+    ) -> Result<Option<Document>, IngestError> {
         self.call(method, params).await.map_err(|error| self.client.failure(method, &error))
     }
 
@@ -100,7 +100,7 @@ impl Node {
     pub async fn call_any(
         &self,
         ways: &[(&'static str, Value)],
-    ) -> Option<(&'static str, Result<Option<Bytes>, CallError>)> {
+    ) -> Option<(&'static str, Result<Option<Document>, CallError>)> {
         for (way, (method, params)) in ways.iter().enumerate() {
             let since = self.unsupported.lock().get(&(*method, way)).copied();
             if since.is_some_and(|since| since.elapsed() < UNSUPPORTED_TIME) {
@@ -124,7 +124,7 @@ impl Node {
         const METHOD: &str = "eth_chainId";
         let id = self.ask(METHOD, json!([])).await.and_then(|id| {
             let id = id.ok_or_else(|| self.failure("eth_chainId: the answer is null"))?;
-            rpc::parse_number(&id).map_err(self.not_understood(METHOD))
+            rpc::parse_number(id.json()).map_err(self.not_understood(METHOD))
         });
         match &id {
             Ok(id) => {
@@ -174,7 +174,8 @@ impl Node {
         let head = self.health.lock().head.as_ref().map_or(0, |head| head.number);
         for above in number + 1..=head.min(number + MAX_NULLS) {
             if let Ok(Some(text)) = self.call(BY_NUMBER, json!([tag(above), false])).await {
-                let header = rpc::parse_header(&text).map_err(self.not_understood(BY_NUMBER))?;
+                let header =
+                    rpc::parse_header(text.json()).map_err(self.not_understood(BY_NUMBER))?;
                 let parent = self.by_hash(&const_hex::encode(header.parent_hash)).await?;
                 return Some(parent)
                     .filter(|it| it.number <= number)
@@ -204,11 +205,11 @@ impl Node {
 
     pub fn position_of(
         &self,
-        header: Option<Bytes>,
+        header: Option<Document>,
         name: impl Display,
     ) -> Result<BlockRef, IngestError> {
         let header = header.ok_or_else(|| self.lacks(&name))?;
-        let header = rpc::parse_header(&header).map_err(self.not_understood(BY_NUMBER))?;
+        let header = rpc::parse_header(header.json()).map_err(self.not_understood(BY_NUMBER))?;
         let has_hash = !evm::proof::is_zero(&header.hash);
         evm::header_of(&header).filter(|_| has_hash).map(|it| it.id).ok_or_else(|| self.lacks(name))
     }

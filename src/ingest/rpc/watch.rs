@@ -9,7 +9,6 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use tokio::{
     sync::watch,
     task::JoinSet,
@@ -24,6 +23,7 @@ use super::{
 use crate::{
     block::BlockRef,
     ingest::{IngestError, remote::Backoff},
+    json::Document,
 };
 
 /// An upstream on standby is polled this many times less often than the active one.
@@ -101,7 +101,7 @@ impl Watcher<'_> {
     /// Waits for a head to be announced. Returns `None` once it is time to poll.
     async fn announced(
         &self,
-        subscription: &mut Option<watch::Receiver<Bytes>>,
+        subscription: &mut Option<watch::Receiver<Document>>,
     ) -> Option<BlockRef> {
         let interval = self.pool.options.poll_interval;
         let period = match (self.node.health.lock().is_active, &subscription) {

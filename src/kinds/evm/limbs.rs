@@ -25,6 +25,9 @@ impl From<prost::DecodeError> for Malformed {
 /// Pads a value with leading zeros to `N` bytes, and fails if it does not fit. Payloads give
 /// numbers without their leading zeros, and absent values as no bytes at all.
 pub fn pad<const N: usize>(bytes: &[u8]) -> Result<[u8; N], Malformed> {
+    if let Ok(whole) = bytes.try_into() {
+        return Ok(whole);
+    }
     let (excess, significant) = bytes.split_at(bytes.len().saturating_sub(N));
     if excess.iter().any(|byte| *byte != 0) {
         return Err(Malformed(format!("a value of {} bytes stands where {N} belong", bytes.len())));

@@ -167,9 +167,10 @@ impl Dispatcher {
     fn note(&self, call: &Call, sent_at: Instant, outcome: &Outcome) {
         match outcome {
             Ok(result) => {
-                self.batching
-                    .lock()
-                    .note_result(call.method, result.as_ref().map_or(0, |it| it.len()));
+                self.batching.lock().note_result(
+                    call.method,
+                    result.as_ref().map_or(0, |it| it.json().raw().len()),
+                );
                 self.upstream.pacer.lock().note_accepted(sent_at);
             }
             Err(error) if error.is_final() => self.upstream.pacer.lock().note_accepted(sent_at),

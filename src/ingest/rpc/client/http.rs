@@ -57,7 +57,7 @@ impl Http {
             }
             body.extend_from_slice(&chunk);
         }
-        match Message::parse(&body.into()) {
+        match Message::parse(body) {
             message if status.is_success() => message,
             Ok(Message::One(Reply { outcome: Err(error), .. })) => Err(error),
             Err(limit @ CallError::Limited(_)) => Err(limit),

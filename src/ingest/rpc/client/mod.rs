@@ -13,7 +13,6 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use serde_json::{Value, json};
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
@@ -25,9 +24,12 @@ use self::{
     socket::Socket,
 };
 use super::Upstream;
-use crate::ingest::{
-    IngestError, RemoteOptions,
-    remote::{Backoff, with_causes},
+use crate::{
+    ingest::{
+        IngestError, RemoteOptions,
+        remote::{Backoff, with_causes},
+    },
+    json::Document,
 };
 
 /// How often a call is made before its failure is returned.
@@ -82,7 +84,7 @@ impl Client {
         self.upstream().failure(format_args!("{method}: {error}"))
     }
 
-    /// Calls a method. Returns the JSON text of its result, or `None` if that is `null`.
+    /// Calls a method. Returns its result, or `None` if that is `null`.
     pub async fn call(&self, method: &'static str, params: Value, attempts: Attempts) -> Outcome {
         let mut backoff = Backoff::default();
         loop {
@@ -118,7 +120,7 @@ impl Client {
 
     /// Subscribes to new heads, and returns a channel with the latest. That closes when the
     /// connection does. Returns `None` over HTTP, and if the node refuses.
-    pub async fn subscribe(&self) -> Option<watch::Receiver<Bytes>> {
+    pub async fn subscribe(&self) -> Option<watch::Receiver<Document>> {
         let Transport::Socket(socket) = &self.dispatcher.transport else { return None };
         // It is taken first, so that it is closed if the subscription lands on a later connection.
         let mut notifications = socket.notifications().await?;

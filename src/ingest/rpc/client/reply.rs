@@ -1,16 +1,13 @@
-//! Splits what a node sends into replies, without parsing their results.
-
-use bytes::Bytes;
-use serde::Deserialize;
-use serde_json::{Value, value::RawValue};
+//! Splits what a node sends into replies.
 
 use super::error::{CallError, speaks_of_limit};
+use crate::json::{Document, Json};
 
 /// The most bytes in one answer.
 pub const MAX_BYTES: usize = 256 << 20;
 
-/// The JSON text of a call's result, or `None` if that is `null`.
-pub type Outcome = Result<Option<Bytes>, CallError>;
+/// A call's result, or `None` if that is `null`.
+pub type Outcome = Result<Option<Document>, CallError>;
 
 pub struct Reply {
     pub id: Option<u64>,
@@ -21,62 +18,46 @@ pub enum Message {
     One(Reply),
     Batch(Vec<Reply>),
     /// The result in a subscription's notification.
-    Notification(Bytes),
-}
-
-#[derive(Deserialize)]
-struct Envelope<'a> {
-    #[serde(default)]
-    id: Value,
-    #[serde(borrow)]
-    result: Option<&'a RawValue>,
-    error: Option<Value>,
-    /// A gateway that does not speak JSON-RPC puts its complaint here.
-    message: Option<String>,
-    params: Option<Params<'a>>,
-}
-
-#[derive(Deserialize)]
-struct Params<'a> {
-    #[serde(borrow)]
-    result: &'a RawValue,
+    Notification(Document),
 }
 
 impl Message {
-    pub fn parse(body: &Bytes) -> Result<Self, CallError> {
-        let malformed = |error: serde_json::Error| CallError::Malformed(error.to_string());
-        let slice = |raw: &RawValue| body.slice_ref(raw.get().as_bytes());
-        let reply = |envelope: Envelope| Reply {
-            id: envelope.id.as_u64().or_else(|| envelope.id.as_str()?.parse().ok()),
-            outcome: match (envelope.error, envelope.result) {
-                (Some(error), _) => Err(refusal(&error)),
-                (None, Some(result)) => Ok(Some(slice(result))),
-                (None, None) => {
-                    envelope.message.map_or(Ok(None), |it| Err(CallError::refused(0, it)))
-                }
-            },
-        };
+    pub fn parse(body: Vec<u8>) -> Result<Self, CallError> {
         match body.trim_ascii_start().first() {
-            None => Err(CallError::Malformed("it is empty".to_owned())),
-            Some(b'[') => {
-                let all: Vec<_> = serde_json::from_slice(body).map_err(malformed)?;
-                Ok(Self::Batch(all.into_iter().map(reply).collect()))
+            None => return Err(CallError::Malformed("it is empty".to_owned())),
+            Some(b'[' | b'{') => {}
+            Some(_) => {
+                return Err(match String::from_utf8_lossy(&body[..body.len().min(4096)]) {
+                    text if speaks_of_limit(&text) => CallError::Limited(Some(text.into_owned())),
+                    _ => CallError::NotRpc("it is not JSON-RPC. Check the URL's port and path"),
+                });
             }
-            Some(b'{') => Ok(match serde_json::from_slice(body).map_err(malformed)? {
-                Envelope { params: Some(params), .. } => Self::Notification(slice(params.result)),
-                envelope => Self::One(reply(envelope)),
-            }),
-            Some(_) => match String::from_utf8_lossy(&body[..body.len().min(4096)]) {
-                text if speaks_of_limit(&text) => Err(CallError::Limited(Some(text.into_owned()))),
-                _ => Err(CallError::NotRpc("it is not JSON-RPC. Check the URL's port and path")),
-            },
         }
+        let document = Document::parse(body).map_err(CallError::Malformed)?;
+        let message = document.json();
+        Ok(match message.get("params") {
+            params if params.is_object() => Self::Notification(params.get("result").to_document()),
+            _ if message.is_array() => Self::Batch(message.items().map(Reply::of).collect()),
+            _ => Self::One(Reply::of(message)),
+        })
     }
 }
 
-fn refusal(error: &Value) -> CallError {
-    let message = error["message"].as_str().or(error.as_str()).unwrap_or_default();
-    CallError::refused(error["code"].as_i64().unwrap_or_default(), message.to_owned())
+impl Reply {
+    fn of(envelope: Json) -> Self {
+        let [id, result, error] = ["id", "result", "error"].map(|name| envelope.get(name));
+        let outcome = if !error.is_null() {
+            let message = error.get("message").to_text().or_else(|| error.to_text());
+            let code = error.get("code").raw().parse().unwrap_or_default();
+            Err(CallError::refused(code, message.unwrap_or_default()))
+        } else if !result.is_null() {
+            Ok(Some(result.to_document()))
+        } else {
+            // A gateway that does not speak JSON-RPC puts its complaint here.
+            envelope.get("message").to_text().map_or(Ok(None), |it| Err(CallError::refused(0, it)))
+        };
+        Self { id: id.as_u64().or_else(|| id.as_escaped()?.parse().ok()), outcome }
+    }
 }
 
 pub fn too_large() -> CallError {

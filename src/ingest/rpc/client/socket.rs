@@ -3,7 +3,6 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use bytes::Bytes;
 use futures_util::{SinkExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::{
@@ -17,7 +16,7 @@ use super::{
     connect::{Messages, connect},
     reply::{Message, Outcome, Reply},
 };
-use crate::ingest::rpc::Upstream;
+use crate::{ingest::rpc::Upstream, json::Document};
 
 pub struct Socket {
     upstream: Arc<Upstream>,
@@ -34,7 +33,7 @@ struct Request {
 struct Connection {
     requests: mpsc::UnboundedSender<Request>,
     /// The latest notification. The channel closes with the connection.
-    notifications: watch::Receiver<Bytes>,
+    notifications: watch::Receiver<Document>,
     task: AbortOnDropHandle<()>,
 }
 
@@ -62,7 +61,7 @@ impl Socket {
     }
 
     /// Returns the notifications of the present connection.
-    pub async fn notifications(&self) -> Option<watch::Receiver<Bytes>> {
+    pub async fn notifications(&self) -> Option<watch::Receiver<Document>> {
         Some(self.connection.lock().await.as_ref()?.notifications.clone())
     }
 
@@ -73,7 +72,7 @@ impl Socket {
         }
         let messages = connect(&self.upstream).await?;
         let (requests, queue) = mpsc::unbounded_channel();
-        let (notify, notifications) = watch::channel(Bytes::new());
+        let (notify, notifications) = watch::channel(Document::default());
         let task = AbortOnDropHandle::new(tokio::spawn(run(messages, queue, notify)));
         Ok(current.insert(Arc::new(Connection { requests, notifications, task })).clone())
     }
@@ -83,7 +82,7 @@ impl Socket {
 async fn run(
     Messages { mut outgoing, mut incoming }: Messages,
     mut queue: mpsc::UnboundedReceiver<Request>,
-    notify: watch::Sender<Bytes>,
+    notify: watch::Sender<Document>,
 ) {
     let waiting = Mutex::new(HashMap::new());
     let answer_all = |error: CallError| {
@@ -99,7 +98,7 @@ async fn run(
     };
     let receive = async {
         while let Some(body) = incoming.try_next().await? {
-            match Message::parse(&body)? {
+            match Message::parse(body.into())? {
                 Message::Notification(result) => drop(notify.send_replace(result)),
                 Message::One(Reply { id: Some(id), outcome }) => {
                     waiting.lock().remove(&id).map(|reply| reply.send(outcome));

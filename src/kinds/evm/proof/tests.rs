@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::{
+    json::Document,
     kinds::evm::rpc::{Block, Receipt, parse_header},
     store::kv::Evidence,
 };
@@ -27,11 +28,12 @@ fn real(name: &str) -> Option<Vec<u8>> {
 
 /// Converts a block, its receipts and its uncles as ingest does. Returns `None` if it does not parse.
 fn convert(entry: &Value, chain_id: u64) -> Option<pb::Block> {
-    let block = Block::parse(&entry["block"].to_string().into()).ok()?;
-    let mut receipts = Receipt::parse(&entry["receipts"].to_string().into()).ok()?;
+    let text = |value: &Value| Document::parse(value.to_string()).unwrap();
+    let block = Block::parse(text(&entry["block"]).json()).ok()?;
+    let mut receipts = Receipt::parse(text(&entry["receipts"]).json());
     receipts.retain(|receipt| block.owns(receipt));
     let uncles = entry["uncles"].as_array().into_iter().flatten().take(block.uncle_count());
-    let uncles = Option::from_iter(uncles.map(|it| parse_header(it.to_string().as_bytes()).ok()));
+    let uncles = Option::from_iter(uncles.map(|it| parse_header(text(it).json()).ok()));
     Some(block.join(receipts, uncles.unwrap_or_default(), chain_id))
 }
 

@@ -19,6 +19,9 @@ use crate::kinds::evm::{
 
 /// A transaction's input is left out of its row if it is longer than this.
 const MAX_INLINE_INPUT: usize = 1024;
+/// About how large a row is at most, apart from its data or input.
+const LOG_BYTES: usize = 256;
+const TRANSACTION_BYTES: usize = 768;
 
 /// Returns a payload's rows for each [`EvmColumn`]. If the payload does not decode, the head column
 /// holds the reason and the others are empty.
@@ -31,11 +34,14 @@ pub fn uncompressed(payload: Bytes) -> [Vec<u8>; EvmColumn::COUNT] {
 
 /// Returns a decoded block's uncompressed rows for each [`EvmColumn`].
 pub fn parts(block: &pb::Block) -> Result<[Vec<u8>; EvmColumn::COUNT], Malformed> {
-    let mut logs = Vec::new();
-    let mut transactions = Vec::new();
+    let traces = &block.transaction_traces;
+    let all_logs = traces.iter().flat_map(|trace| &trace.receipt).flat_map(|it| &it.logs);
+    let inputs = traces.iter().map(|trace| trace.input.len().min(MAX_INLINE_INPUT));
+    let mut logs = Vec::with_capacity(all_logs.map(|log| LOG_BYTES + log.data.len()).sum());
+    let mut transactions = Vec::with_capacity(inputs.map(|len| TRANSACTION_BYTES + len).sum());
     let mut callees = Vec::new();
     let mut log_count = 0;
-    for (index, trace) in (0..).zip(&block.transaction_traces) {
+    for (index, trace) in (0..).zip(traces) {
         put_transaction(&mut transactions, index, trace)?;
         put_logs(&mut logs, &mut log_count, index, trace)?;
         for call in &trace.calls {

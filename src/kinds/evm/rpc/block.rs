@@ -5,11 +5,11 @@
 
 use alloy_primitives::Address;
 use bytes::Bytes;
-use foldhash::{HashMap, HashSet};
+use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
 
 use super::{
     header,
-    json::{self, ANY, Arena},
+    json::{self, ANY, Arena, Document, Json},
     receipt::Receipt,
     transaction::Listed,
 };
@@ -23,24 +23,24 @@ use crate::kinds::evm::{
 pub struct Block {
     pub header: pb::BlockHeader,
     size: u64,
-    transactions: Vec<Listed>,
+    #[expect(clippy::vec_box, reason = "each is moved several times")]
+    transactions: Vec<Box<Listed>>,
     withdrawals: Vec<pb::Withdrawal>,
     uncle_hashes: Vec<Bytes>,
-    source: Bytes,
+    source: Document,
 }
 
 impl Block {
-    pub fn parse(text: &Bytes) -> Result<Self, String> {
-        let given = json::parse(text)?;
-        let arena = &mut Arena::for_text(text);
-        let list = |name| given.get(name).as_array().unwrap_or_default().iter();
+    pub fn parse(given: Json) -> Result<Self, String> {
+        let arena = &mut Arena::for_answer(given);
+        let list = |name| given.get(name).items();
         Ok(Self {
-            header: header::read(arena, &given)?,
+            header: header::read(arena, given)?,
             size: json::number(given.get("size")).unwrap_or_default(),
             transactions: list("transactions").map(|it| Listed::read(arena, it)).collect(),
             withdrawals: list("withdrawals").map(|it| header::withdrawal(arena, it)).collect(),
             uncle_hashes: arena.each_hex(given.get("uncles"), ANY).unwrap_or_default(),
-            source: text.clone(),
+            source: given.to_document(),
         })
     }
 
@@ -89,35 +89,30 @@ impl Block {
         let mut block = pb::Block { size: self.size, ..Default::default() };
         let mut receipts = Receipts::new(receipts);
         let mut pairs = Vec::with_capacity(self.transactions.len());
-        let mut seen = HashSet::default();
-        let mut omitted = Vec::new();
-        for (place, listed) in self.transactions.into_iter().enumerate() {
+        let mut seen = HashSet::with_capacity(self.transactions.len());
+        let sources = self.source.json().get("transactions").items();
+        for (listed, source) in self.transactions.into_iter().zip(sources) {
             if seen.insert(listed.trace.hash.clone()) {
                 match receipts.take(&listed) {
-                    Some(receipt) => pairs.push((listed, receipt)),
-                    None => omitted.push(place),
+                    Some(place) => pairs.push((listed, place)),
+                    None => block.omitted_transactions.push(source.compact()),
                 }
             }
         }
-        for receipt in receipts.left.into_iter().flatten() {
+        for (place, receipt) in receipts.left() {
             if seen.insert(receipt.transaction_hash.clone()) {
-                pairs.push((unlisted(&receipt), receipt));
+                pairs.push((unlisted(receipt), place));
             } else {
-                block.omitted_receipts.extend(receipt.json());
+                block.omitted_receipts.extend(receipt.source.iter().map(|it| it.json().compact()));
             }
         }
-        if !omitted.is_empty()
-            && let Ok(given) = json::parse(&self.source)
-        {
-            let text = |place: usize| json::text(given.get("transactions").get(place));
-            block.omitted_transactions = omitted.into_iter().map(text).collect();
-        }
 
-        let mut logs = LogCounter::new(&pairs);
-        let traces = (0..).zip(pairs).map(|(position, (listed, receipt))| {
-            trace(listed, receipt, position, &mut logs, chain_id)
-        });
-        block.transaction_traces = traces.collect();
+        let mut logs = LogCounter::new(pairs.iter().map(|(_, place)| &receipts.all[*place]));
+        block.transaction_traces.reserve_exact(pairs.len());
+        for (position, (mut listed, place)) in (0..).zip(pairs) {
+            merge(&mut listed, &mut receipts.all[place], position, &mut logs, chain_id);
+            block.transaction_traces.push(listed.trace);
+        }
         if uncles.len() < self.uncle_hashes.len() {
             let hashes = Vec::from_iter(self.uncle_hashes.iter().map(const_hex::encode_prefixed));
             extras::put(
@@ -134,33 +129,39 @@ impl Block {
     }
 }
 
-/// The receipts that no transaction has taken yet.
+/// A block's receipts, and which of them transactions have taken.
 struct Receipts {
-    left: Vec<Option<Receipt>>,
+    all: Vec<Receipt>,
+    is_taken: Vec<bool>,
     places: HashMap<Bytes, Vec<usize>>,
 }
 
 impl Receipts {
-    fn new(receipts: Vec<Receipt>) -> Self {
-        let mut places = HashMap::<_, Vec<_>>::default();
-        for (place, receipt) in receipts.iter().enumerate() {
+    fn new(all: Vec<Receipt>) -> Self {
+        let mut places = HashMap::<_, Vec<_>>::with_capacity(all.len());
+        for (place, receipt) in all.iter().enumerate() {
             places.entry(receipt.transaction_hash.clone()).or_default().push(place);
         }
-        Self { left: receipts.into_iter().map(Some).collect(), places }
+        Self { is_taken: vec![false; all.len()], all, places }
     }
 
-    /// Takes the receipt with a transaction's hash, and of several the one with its index.
-    fn take(&mut self, listed: &Listed) -> Option<Receipt> {
+    /// Takes the receipt with a transaction's hash, and of several the one with its index. Returns
+    /// its place.
+    fn take(&mut self, listed: &Listed) -> Option<usize> {
         let places = self.places.get(&listed.trace.hash)?;
-        let has_index =
-            |place: &&usize| self.left[**place].as_ref().is_some_and(|it| it.index == listed.index);
+        let has_index = |place: &&usize| self.all[**place].index == listed.index;
         let place = *places.iter().find(has_index).or(places.first())?;
-        self.left[place].take()
+        self.is_taken[place] = true;
+        Some(place)
+    }
+
+    fn left(&self) -> impl Iterator<Item = (usize, &Receipt)> {
+        self.all.iter().enumerate().filter(|(place, _)| !self.is_taken[*place])
     }
 }
 
-fn unlisted(receipt: &Receipt) -> Listed {
-    let mut listed = Listed::default();
+fn unlisted(receipt: &Receipt) -> Box<Listed> {
+    let mut listed = Box::<Listed>::default();
     listed.trace.hash = receipt.transaction_hash.clone();
     listed.trace.from = receipt.from.clone().unwrap_or_default();
     listed.trace.unlisted = true;
@@ -176,8 +177,8 @@ struct LogCounter {
 }
 
 impl LogCounter {
-    fn new(pairs: &[(Listed, Receipt)]) -> Self {
-        let given = pairs.iter().flat_map(|(_, receipt)| &receipt.log_indexes);
+    fn new<'a>(receipts: impl Iterator<Item = &'a Receipt>) -> Self {
+        let given = receipts.flat_map(|receipt| &receipt.log_indexes);
         let mut given: Vec<_> =
             (0..).zip(given).map(|(count, it)| it.log.unwrap_or(count)).collect();
         given.sort_unstable();
@@ -200,18 +201,20 @@ fn prefer(extras: &mut Vec<pb::Extra>, name: &str, given: Option<u32>, derived: 
     given.unwrap_or(derived)
 }
 
-fn trace(
-    listed: Listed,
-    given: Receipt,
+/// Moves a receipt into its transaction.
+fn merge(
+    listed: &mut Listed,
+    given: &mut Receipt,
     position: u32,
     logs: &mut LogCounter,
     chain_id: u64,
-) -> pb::TransactionTrace {
-    let mut receipt = given.own;
+) {
+    let mut receipt = std::mem::take(&mut given.own);
     let index = listed.index.or(given.index);
     let has_to = listed.has_to;
     let r#type = listed.r#type.or(given.r#type).unwrap_or_default();
-    let mut trace = listed.with_type(r#type, chain_id);
+    listed.set_type(r#type, chain_id);
+    let trace = &mut listed.trace;
     trace.index = prefer(&mut trace.extras, name::TRANSACTION_INDEX, index, position);
     trace.status = given.status.into();
     trace.gas_used = given.gas_used;
@@ -219,7 +222,7 @@ fn trace(
         trace.to = given.to.clone().unwrap_or_default();
     }
     // The payload has the price that was paid, which may be less than the one that was signed.
-    if let Some(paid) = given.gas_price
+    if let Some(paid) = given.gas_price.take()
         && let Some(signed) = trace.gas_price.replace(paid.clone()).filter(|it| *it != paid)
     {
         extras::put_wide(&mut trace.extras, name::GAS_PRICE, &signed.bytes);
@@ -230,22 +233,21 @@ fn trace(
     let sender = Address::try_from(&trace.from[..]).ok().filter(|_| trace.to.is_empty());
     let created = sender.map(|sender| sender.create(trace.nonce));
     for (name, given, derived) in [
-        (name::FROM, given.from, &trace.from[..]),
-        (name::TO, given.to, &trace.to[..]),
+        (name::FROM, &given.from, &trace.from[..]),
+        (name::TO, &given.to, &trace.to[..]),
         (
             name::CONTRACT_ADDRESS,
-            given.contract_address,
+            &given.contract_address,
             created.as_ref().map_or(&[], |it| &it[..]),
         ),
     ] {
-        if let Some(given) = given.filter(|given| given != derived) {
-            extras::put_address(&mut receipt.extras, name, &given);
+        if let Some(given) = given.as_ref().filter(|given| *given != derived) {
+            extras::put_address(&mut receipt.extras, name, given);
         }
     }
-    for (log, indexes) in receipt.logs.iter_mut().zip(given.log_indexes) {
+    for (log, indexes) in receipt.logs.iter_mut().zip(&given.log_indexes) {
         logs.number(log, indexes.log);
         prefer(&mut log.extras, name::TRANSACTION_INDEX, indexes.transaction, trace.index);
     }
     trace.receipt = Some(receipt);
-    trace
 }

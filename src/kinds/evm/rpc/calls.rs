@@ -1,12 +1,7 @@
 //! Converts the call trees of geth's `callTracer` to Firehose calls.
-//!
-//! A tree may be 1,024 calls deep, which is beyond what a recursive parser allows. So it is read
-//! one level at a time.
 
 use bytes::Bytes;
 use prost::Message;
-use serde::Deserialize;
-use serde_json::value::RawValue;
 
 use super::json::{self, ADDRESS, Arena, Json, WORD};
 use crate::kinds::evm::{
@@ -18,54 +13,28 @@ use crate::kinds::evm::{
 /// The EVM allows 1,024 levels, and a tracer also reports the call that fails for being deeper.
 const MAX_DEPTH: u32 = 1025;
 
-/// One entry of the answer to `debug_traceBlockBy…`.
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase", bound(deserialize = "'de: 'a, 'a: 'de"))]
-struct Traced<'a> {
-    /// Older nodes leave it out, and the order is then that of the block.
-    #[serde(borrow, default)]
-    tx_hash: Json<'a>,
-    #[serde(borrow)]
-    result: Option<&'a RawValue>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, rename_all = "camelCase", bound(deserialize = "'de: 'a, 'a: 'de"))]
-struct Frame<'a> {
-    r#type: String,
-    from: Json<'a>,
-    to: Json<'a>,
-    value: Json<'a>,
-    gas: Json<'a>,
-    gas_used: Json<'a>,
-    input: Json<'a>,
-    output: Json<'a>,
-    error: Option<String>,
-    calls: Option<Vec<&'a RawValue>>,
-}
-
 /// Gives each transaction its calls from the trace of their block. One for which the answer has no
 /// tree, or the tree of another transaction, is left without.
-pub fn add_to_block(traces: &mut [pb::TransactionTrace], text: &[u8]) -> Result<(), String> {
-    let all: Vec<Traced> = serde_json::from_slice(text).map_err(|error| error.to_string())?;
-    let arena = &mut Arena::for_text(text);
+pub fn add_to_block(traces: &mut [pb::TransactionTrace], answer: Json) -> Result<(), String> {
+    let arena = &mut Arena::for_answer(answer);
     let places: foldhash::HashMap<_, _> =
         traces.iter().map(|it| it.hash.clone()).zip(0..).collect();
-    for (position, traced) in all.into_iter().enumerate() {
-        let place = match arena.hex(&traced.tx_hash) {
+    for (position, traced) in answer.items().enumerate() {
+        // Older nodes leave the hash out, and the order is then that of the block.
+        let place = match arena.hex(traced.get("txHash")) {
             Some(hash) => places.get(&hash).copied(),
             None => Some(position),
         };
-        if let Some((trace, tree)) = place.and_then(|it| traces.get_mut(it)).zip(traced.result) {
-            add(arena, trace, tree.get().as_bytes())?;
+        if let Some(trace) = place.and_then(|it| traces.get_mut(it)) {
+            add(arena, trace, traced.get("result"))?;
         }
     }
     Ok(())
 }
 
 /// Gives a transaction its calls from the answer to `debug_traceTransaction`.
-pub fn add_to_transaction(trace: &mut pb::TransactionTrace, text: &[u8]) -> Result<(), String> {
-    add(&mut Arena::for_text(text), trace, text)
+pub fn add_to_transaction(trace: &mut pb::TransactionTrace, answer: Json) -> Result<(), String> {
+    add(&mut Arena::for_answer(answer), trace, answer)
 }
 
 /// Whether a transaction still lacks its calls. Nodes have no trace of a system transaction that
@@ -74,7 +43,7 @@ pub fn is_lacking(trace: &pb::TransactionTrace) -> bool {
     trace.calls.is_empty() && trace.gas_used > 0
 }
 
-fn add(arena: &mut Arena, trace: &mut pb::TransactionTrace, tree: &[u8]) -> Result<(), String> {
+fn add(arena: &mut Arena, trace: &mut pb::TransactionTrace, tree: Json) -> Result<(), String> {
     let calls = flatten(arena, tree)?;
     // A transaction of another type may be traced as calls that its own fields do not show.
     let is_own = |root: &pb::Call| {
@@ -88,13 +57,12 @@ fn add(arena: &mut Arena, trace: &mut pb::TransactionTrace, tree: &[u8]) -> Resu
 }
 
 /// Lists the calls of a tree depth first.
-fn flatten(arena: &mut Arena, tree: &[u8]) -> Result<Vec<pb::Call>, String> {
+fn flatten(arena: &mut Arena, tree: Json) -> Result<Vec<pb::Call>, String> {
     let mut calls = Vec::<pb::Call>::new();
-    let mut open = vec![(tree, None::<usize>)];
-    while let Some((text, parent)) = open.pop() {
-        let frame: Frame = serde_json::from_slice(text).map_err(|error| error.to_string())?;
-        let kind = frame.r#type.to_ascii_uppercase();
-        let mut call = read(arena, &frame, &kind);
+    let mut open = Vec::from_iter(tree.is_object().then_some((tree, None::<usize>)));
+    while let Some((frame, parent)) = open.pop() {
+        let kind = frame.get("type").to_text().unwrap_or_default().to_ascii_uppercase();
+        let mut call = read(arena, frame, &kind);
         if let Some(parent) = parent.map(|place| &mut calls[place]) {
             if matches!(kind.as_str(), "SELFDESTRUCT" | "SUICIDE") {
                 self_destruct(parent, call);
@@ -110,15 +78,15 @@ fn flatten(arena: &mut Arena, tree: &[u8]) -> Result<Vec<pb::Call>, String> {
         let place = Some(calls.len());
         call.index = calls.len() as u32 + 1;
         calls.push(call);
-        let children = frame.calls.into_iter().flatten().rev();
-        open.extend(children.map(|child| (child.get().as_bytes(), place)));
+        let children = Vec::from_iter(frame.get("calls").items()).into_iter().rev();
+        open.extend(children.map(|child| (child, place)));
     }
     Ok(calls)
 }
 
-fn read(arena: &mut Arena, frame: &Frame, kind: &str) -> pb::Call {
-    let mut bytes = |value, max| arena.hex(value).filter(|it: &Bytes| it.len() <= max);
-    let error = frame.error.as_deref().filter(|error| !error.is_empty());
+fn read(arena: &mut Arena, frame: Json, kind: &str) -> pb::Call {
+    let mut bytes = |name, max| arena.hex(frame.get(name)).filter(|it: &Bytes| it.len() <= max);
+    let error = frame.get("error").to_text().filter(|error| !error.is_empty());
     let call_type = match kind {
         "CALL" => pb::CallType::Call,
         "CALLCODE" => pb::CallType::Callcode,
@@ -129,17 +97,19 @@ fn read(arena: &mut Arena, frame: &Frame, kind: &str) -> pb::Call {
     };
     let mut call = pb::Call {
         call_type: call_type.into(),
-        caller: bytes(&frame.from, ADDRESS).unwrap_or_default(),
-        address: bytes(&frame.to, ADDRESS).unwrap_or_default(),
-        value: bytes(&frame.value, WORD).map(|it| pb::BigInt { bytes: base::significant(it) }),
-        gas_limit: json::number(&frame.gas).unwrap_or_default(),
-        gas_consumed: json::number(&frame.gas_used).unwrap_or_default(),
-        input: bytes(&frame.input, json::ANY).unwrap_or_default(),
-        return_data: bytes(&frame.output, json::ANY).unwrap_or_default(),
+        caller: bytes("from", ADDRESS).unwrap_or_default(),
+        address: bytes("to", ADDRESS).unwrap_or_default(),
+        value: bytes("value", WORD).map(|it| pb::BigInt { bytes: base::significant(it) }),
+        gas_limit: json::number(frame.get("gas")).unwrap_or_default(),
+        gas_consumed: json::number(frame.get("gasUsed")).unwrap_or_default(),
+        input: bytes("input", json::ANY).unwrap_or_default(),
+        return_data: bytes("output", json::ANY).unwrap_or_default(),
         status_failed: error.is_some(),
-        status_reverted: error.is_some_and(|error| error.to_ascii_lowercase().contains("revert")),
+        status_reverted: error
+            .as_ref()
+            .is_some_and(|error| error.to_ascii_lowercase().contains("revert")),
         state_reverted: error.is_some(),
-        failure_reason: error.unwrap_or_default().to_owned().into(),
+        failure_reason: error.unwrap_or_default().into(),
         ..Default::default()
     };
     // Firehose has one type for both ways to create a contract.
@@ -177,7 +147,10 @@ mod tests {
 
     #[test]
     fn a_tree_may_be_as_deep_as_the_evm_allows_and_no_deeper() {
-        let calls = |depth| flatten(&mut Arena::for_text(b""), nested(depth).as_bytes());
+        let calls = |depth| {
+            let tree = json::Document::parse(nested(depth)).unwrap();
+            flatten(&mut Arena::for_answer(tree.json()), tree.json())
+        };
         let deepest = calls(MAX_DEPTH).unwrap().pop().unwrap();
         assert_eq!([deepest.depth, deepest.index, deepest.parent_index], [1025, 1026, 1025]);
         assert_eq!(calls(MAX_DEPTH + 1).unwrap_err(), "a call tree is over 1025 levels deep");

@@ -7,7 +7,7 @@ use crate::kinds::evm::{base, pb};
 
 /// Reads the header of a block or an uncle. Only the number and the parent's hash are required,
 /// because a pending block has no hash.
-pub fn read(arena: &mut Arena, block: &Json) -> Result<pb::BlockHeader, String> {
+pub fn read(arena: &mut Arena, block: Json) -> Result<pb::BlockHeader, String> {
     let mut header = pb::BlockHeader {
         number: json::number(block.get("number")).ok_or("the block has no valid number")?,
         parent_hash: arena
@@ -79,7 +79,7 @@ pub const KNOWN: [&str; 22] = [
     "slotNumber",
 ];
 
-pub fn withdrawal(arena: &mut Arena, given: &Json) -> pb::Withdrawal {
+pub fn withdrawal(arena: &mut Arena, given: Json) -> pb::Withdrawal {
     let mut withdrawal = pb::Withdrawal::default();
     let mut reader = Reader::new(arena);
     for field in json::fields(given) {

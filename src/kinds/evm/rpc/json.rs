@@ -4,8 +4,8 @@
 //! One that is not understood, or that does not fit its place, is kept as an extra field.
 
 use bytes::{Bytes, BytesMut};
-pub use serde_json_borrow::Value as Json;
 
+pub use crate::json::{Document, Json};
 use crate::kinds::evm::{base, extras, pb};
 
 pub const ADDRESS: usize = 20;
@@ -13,41 +13,42 @@ pub const WORD: usize = 32;
 /// For bytes of any length.
 pub const ANY: usize = usize::MAX;
 
-pub fn parse(text: &[u8]) -> Result<Json<'_>, String> {
-    let text = str::from_utf8(text).map_err(|error| error.to_string())?;
-    serde_json::from_str(text).map_err(|error| error.to_string())
-}
-
 /// One field of an object.
 #[derive(Clone, Copy)]
 pub struct Field<'a> {
     pub name: &'a str,
-    pub value: &'a Json<'a>,
+    key: Json<'a>,
+    pub value: Json<'a>,
 }
 
 /// Iterates over an object's fields. Any other value has none.
-pub fn fields<'a>(object: &'a Json<'a>) -> impl Iterator<Item = Field<'a>> {
-    object
-        .as_object()
-        .into_iter()
-        .flat_map(|it| it.iter())
-        .map(|(name, value)| Field { name, value })
+pub fn fields(object: Json<'_>) -> impl Iterator<Item = Field<'_>> {
+    object.members().map(|(key, value)| Field {
+        name: key.as_escaped().unwrap_or_default(),
+        key,
+        value,
+    })
+}
+
+/// Iterates over a list's items, or returns `None` for any other value.
+pub fn items(list: Json<'_>) -> Option<impl Iterator<Item = Json<'_>>> {
+    list.is_array().then(|| list.items())
 }
 
 /// Holds the decoded bytes of one answer, so that its thousands of values share one allocation.
 pub struct Arena(BytesMut);
 
 impl Arena {
-    pub fn for_text(text: &[u8]) -> Self {
-        Self(BytesMut::with_capacity(text.len() / 2))
+    pub fn for_answer(answer: Json) -> Self {
+        Self(BytesMut::with_capacity(answer.raw().len() / 2))
     }
 
     /// Decodes hex. An odd number of digits, as in a quantity, is padded on the left.
-    pub fn hex(&mut self, value: &Json) -> Option<Bytes> {
-        let digits = match value {
-            Json::Str(text) => text.strip_prefix("0x")?.as_bytes(),
+    pub fn hex(&mut self, value: Json) -> Option<Bytes> {
+        let digits = match value.as_escaped() {
+            Some(text) => text.strip_prefix("0x")?.as_bytes(),
             // Some nodes write a few quantities as plain numbers.
-            _ => return Some(base::significant(value.as_u64()?.to_be_bytes().to_vec().into())),
+            None => return Some(base::significant(value.as_u64()?.to_be_bytes().to_vec().into())),
         };
         self.0.resize(digits.len().div_ceil(2), 0);
         let (odd, even) = digits.split_at(digits.len() % 2);
@@ -60,14 +61,14 @@ impl Arena {
     }
 
     /// Decodes a list of hex values, each of at most `max` bytes.
-    pub fn each_hex(&mut self, list: &Json, max: usize) -> Option<Vec<Bytes>> {
-        list.as_array()?.iter().map(|it| self.hex(it).filter(|it| it.len() <= max)).collect()
+    pub fn each_hex(&mut self, list: Json, max: usize) -> Option<Vec<Bytes>> {
+        items(list)?.map(|it| self.hex(it).filter(|it| it.len() <= max)).collect()
     }
 }
 
 /// Parses a quantity that fits in 64 bits.
-pub fn number(value: &Json) -> Option<u64> {
-    match value.as_str().map(|text| text.strip_prefix("0x")) {
+pub fn number(value: Json) -> Option<u64> {
+    match value.as_escaped().map(|text| text.strip_prefix("0x")) {
         Some(Some("")) => Some(0),
         Some(digits) => u64::from_str_radix(digits?, 16).ok(),
         None => value.as_u64(),
@@ -87,14 +88,18 @@ impl<'a> Reader<'a> {
     }
 
     pub fn keep(&mut self, field: Field) {
-        extras::put(&mut self.extras, field.name, text(field.value));
+        extras::put(
+            &mut self.extras,
+            &field.key.to_text().unwrap_or_default(),
+            field.value.compact(),
+        );
     }
 
     /// Converts a value with `read`, and keeps it as it is if that fails.
     pub fn with<T>(
         &mut self,
         field: Field,
-        read: impl FnOnce(&mut Arena, &Json) -> Option<T>,
+        read: impl FnOnce(&mut Arena, Json) -> Option<T>,
     ) -> Option<T> {
         let found = read(self.arena, field.value);
         if found.is_none() && !field.value.is_null() {
@@ -135,9 +140,4 @@ impl<'a> Reader<'a> {
     pub fn small(&mut self, field: Field) -> Option<u32> {
         self.with(field, |_, value| number(value)?.try_into().ok())
     }
-}
-
-/// Writes a value as compact JSON.
-pub fn text(value: &Json) -> Bytes {
-    serde_json::to_vec(value).expect("parsed JSON can be written").into()
 }

@@ -15,16 +15,17 @@ pub(super) use self::{
     header::KNOWN as KNOWN_HEADER_FIELDS, transaction::KNOWN as KNOWN_TRANSACTION_FIELDS,
 };
 use super::pb;
+use crate::json::Json;
 
 /// Parses the header of a block, an uncle or a `newHeads` notification.
-pub fn parse_header(text: &[u8]) -> Result<pb::BlockHeader, String> {
-    header::read(&mut json::Arena::for_text(text), &json::parse(text)?)
+pub fn parse_header(answer: Json) -> Result<pb::BlockHeader, String> {
+    header::read(&mut json::Arena::for_answer(answer), answer)
 }
 
-pub fn parse_number(text: &[u8]) -> Result<u64, String> {
-    json::number(&json::parse(text)?).ok_or_else(|| "it is not a quantity".to_owned())
+pub fn parse_number(answer: Json) -> Result<u64, String> {
+    json::number(answer).ok_or_else(|| "it is not a quantity".to_owned())
 }
 
-pub fn parse_bytes(text: &[u8]) -> Result<Bytes, String> {
-    json::Arena::for_text(text).hex(&json::parse(text)?).ok_or_else(|| "it is not hex".to_owned())
+pub fn parse_bytes(answer: Json) -> Result<Bytes, String> {
+    json::Arena::for_answer(answer).hex(answer).ok_or_else(|| "it is not hex".to_owned())
 }

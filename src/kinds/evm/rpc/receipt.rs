@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::json::{self, ADDRESS, ANY, Arena, Json, Reader, WORD};
+use super::json::{self, ADDRESS, ANY, Arena, Document, Json, Reader, WORD};
 use crate::kinds::evm::{extras, pb};
 
 /// The most topics that a log can have.
@@ -25,9 +25,8 @@ pub struct Receipt {
     pub(super) gas_price: Option<pb::BigInt>,
     /// The indexes that the node gave for each log.
     pub(super) log_indexes: Vec<LogIndexes>,
-    /// The answer that it came in, and its place in that.
-    source: Bytes,
-    place: usize,
+    /// The receipt as the node wrote it.
+    pub(super) source: Option<Document>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -38,26 +37,20 @@ pub(super) struct LogIndexes {
 
 impl Receipt {
     /// Reads an answer that is one receipt or a list of them. A `null` in the list is left out.
-    pub fn parse(text: &Bytes) -> Result<Vec<Self>, String> {
-        let answer = json::parse(text)?;
-        let mut arena = Arena::for_text(text);
-        let objects = items(&answer).iter().enumerate().filter(|(_, item)| item.is_object());
-        let read =
-            |(place, given)| Self { source: text.clone(), place, ..Self::read(&mut arena, given) };
-        Ok(objects.map(read).collect())
+    pub fn parse(answer: Json) -> Vec<Self> {
+        let mut arena = Arena::for_answer(answer);
+        let objects = answer.items().chain([answer]).filter(|item| item.is_object());
+        let mut all = Vec::with_capacity(objects.clone().count());
+        all.extend(objects.map(|given| Self::read(&mut arena, given)));
+        all
     }
 
     pub fn transaction_hash(&self) -> &Bytes {
         &self.transaction_hash
     }
 
-    /// Returns the receipt as the node wrote it.
-    pub(super) fn json(&self) -> Option<Bytes> {
-        items(&json::parse(&self.source).ok()?).get(self.place).map(json::text)
-    }
-
-    fn read(arena: &mut Arena, given: &Json) -> Self {
-        let mut receipt = Self::default();
+    fn read(arena: &mut Arena, given: Json) -> Self {
+        let mut receipt = Self { source: Some(given.to_document()), ..Self::default() };
         let own = &mut receipt.own;
         let mut reader = Reader::new(arena);
         for field in json::fields(given) {
@@ -93,7 +86,7 @@ impl Receipt {
                 "blobGasPrice" => own.blob_gas_price = reader.big(field),
                 "logs" => {
                     let logs = reader.with(field, |arena, logs| {
-                        Some(logs.as_array()?.iter().map(|it| log(arena, it)).unzip())
+                        Some(json::items(logs)?.map(|it| log(arena, it)).unzip())
                     });
                     (own.logs, receipt.log_indexes) = logs.unwrap_or_default();
                 }
@@ -105,11 +98,7 @@ impl Receipt {
     }
 }
 
-fn items<'a>(answer: &'a Json<'a>) -> &'a [Json<'a>] {
-    answer.as_array().unwrap_or(std::slice::from_ref(answer))
-}
-
-fn log(arena: &mut Arena, given: &Json) -> (pb::Log, LogIndexes) {
+fn log(arena: &mut Arena, given: Json) -> (pb::Log, LogIndexes) {
     let mut log = pb::Log::default();
     let mut indexes = LogIndexes::default();
     let mut reader = Reader::new(arena);

@@ -19,7 +19,7 @@ pub const KNOWN: [&str; 21] = [
     "blobVersionedHashes", "accessList", "authorizationList",
 ];
 
-/// A transaction that has yet to be joined with its receipt.
+/// A transaction that has yet to be joined with its receipt. It is large, so it is moved in a box.
 #[derive(Default)]
 pub struct Listed {
     pub trace: pb::TransactionTrace,
@@ -32,8 +32,8 @@ pub struct Listed {
 }
 
 impl Listed {
-    pub fn read(arena: &mut Arena, given: &Json) -> Self {
-        let mut listed = Self::default();
+    pub fn read(arena: &mut Arena, given: Json) -> Box<Self> {
+        let mut listed = Box::<Self>::default();
         let trace = &mut listed.trace;
         // A node may list only the hash, although it was asked for more.
         trace.hash = arena.hex(given).filter(|hash| hash.len() <= WORD).unwrap_or_default();
@@ -87,8 +87,9 @@ impl Listed {
 
     /// Sets the transaction's type, and keeps its chain id and parity unless they follow from the
     /// other fields and the chain.
-    pub fn with_type(self, r#type: u32, chain_id: u64) -> pb::TransactionTrace {
-        let mut trace = pb::TransactionTrace { r#type, ..self.trace };
+    pub fn set_type(&mut self, r#type: u32, chain_id: u64) {
+        let trace = &mut self.trace;
+        trace.r#type = r#type;
         let (own_chain_id, own_parity) = match r#type {
             layout::LEGACY => (layout::chain_id_in(&trace.v), None),
             _ if layout::SIGNED.contains(&r#type) => {
@@ -104,19 +105,18 @@ impl Listed {
                 extras::put_number(&mut trace.extras, name, given);
             }
         }
-        trace
     }
 }
 
 fn each<T>(
     arena: &mut Arena,
-    list: &Json,
-    read: fn(&mut Arena, &Json) -> Option<T>,
+    list: Json,
+    read: fn(&mut Arena, Json) -> Option<T>,
 ) -> Option<Vec<T>> {
-    list.as_array()?.iter().map(|item| read(arena, item)).collect()
+    json::items(list)?.map(|item| read(arena, item)).collect()
 }
 
-fn access(arena: &mut Arena, given: &Json) -> Option<pb::AccessTuple> {
+fn access(arena: &mut Arena, given: Json) -> Option<pb::AccessTuple> {
     let address = arena.hex(given.get("address")).filter(|it| it.len() <= ADDRESS)?;
     // Frontier-based nodes write the name in snake case.
     let keys = ["storageKeys", "storage_keys"].map(|name| given.get(name));
@@ -127,13 +127,13 @@ fn access(arena: &mut Arena, given: &Json) -> Option<pb::AccessTuple> {
     Some(pb::AccessTuple { address, storage_keys })
 }
 
-fn authorization(arena: &mut Arena, given: &Json) -> Option<pb::SetCodeAuthorization> {
+fn authorization(arena: &mut Arena, given: Json) -> Option<pb::SetCodeAuthorization> {
     let parity = json::number(given.get("yParity")).or_else(|| json::number(given.get("v")))?;
     signed_authorization(arena, given, given.get("chainId"), parity, given)
 }
 
 /// Reads an authorization as Frontier-based nodes write it, with its signature in an object.
-fn nested_authorization(arena: &mut Arena, given: &Json) -> Option<pb::SetCodeAuthorization> {
+fn nested_authorization(arena: &mut Arena, given: Json) -> Option<pb::SetCodeAuthorization> {
     let signature = given.get("signature");
     let parity = signature.get("odd_y_parity").as_bool()?.into();
     signed_authorization(arena, given, given.get("chain_id"), parity, signature)
@@ -141,10 +141,10 @@ fn nested_authorization(arena: &mut Arena, given: &Json) -> Option<pb::SetCodeAu
 
 fn signed_authorization(
     arena: &mut Arena,
-    given: &Json,
-    chain_id: &Json,
+    given: Json,
+    chain_id: Json,
     parity: u64,
-    signature: &Json,
+    signature: Json,
 ) -> Option<pb::SetCodeAuthorization> {
     Some(pb::SetCodeAuthorization {
         chain_id: base::significant(arena.hex(chain_id)?),
