@@ -123,7 +123,7 @@ impl<'a> Follower<'a> {
                 has_moved && self.head().is_some_and(|it| it.number < active.latest.number);
             self.failover.note_step(has_moved);
             let is_urgent = pool.options.pending || self.behind.is_some();
-            if watchers.is_urgent.swap(is_urgent, Relaxed) < is_urgent {
+            if !watchers.is_urgent.swap(is_urgent, Relaxed) && is_urgent {
                 active.node.wake.notify_one();
             }
             match outcome {

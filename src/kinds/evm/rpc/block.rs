@@ -69,9 +69,7 @@ impl Block {
         let listed: HashSet<_> = self.transactions.iter().map(|it| &it.trace.hash).collect();
         receipts.retain(|receipt| listed.contains(&receipt.transaction_hash));
         for hash in self.lacking(&receipts) {
-            let mut empty = Receipt::default();
-            empty.transaction_hash = hash;
-            receipts.push(empty);
+            receipts.push(Receipt { transaction_hash: hash, ..Receipt::default() });
         }
         self.join(receipts, Vec::new(), chain_id)
     }
