@@ -9,7 +9,7 @@ use crate::{
     json::{Document, Json},
     kinds::evm::{
         consensus::{RawBlock, decode},
-        proof,
+        proof, render,
         rows::uncompressed,
         rpc::{Block, Receipt, calls},
     },
@@ -42,7 +42,27 @@ pub fn answer(data: &[u8]) {
     let mut block = block.join(Receipt::parse(given.get("receipts")), Vec::new(), 1);
     let _ = calls::add_to_block(&mut block.transaction_traces, given.get("traces"));
     proof::prove(&block, Some(1));
-    uncompressed(prost::Message::encode_to_vec(&block).into());
+    let payload = Bytes::from(prost::Message::encode_to_vec(&block));
+    uncompressed(payload.clone());
+    rendered(payload);
+}
+
+/// Whatever is written for a payload must be valid JSON.
+pub fn rendered(payload: Bytes) {
+    let Ok(block) = render::Block::decode(payload, Some(1)) else { return };
+    let mut texts = [const { Vec::new() }; 4];
+    block.write(&mut texts[0], true);
+    block.write_receipts(&mut texts[1]);
+    let config = render::TracerConfig { with_log: true, only_top_call: false };
+    if block.write_call_trees(&mut texts[2], config).is_err() {
+        texts[2] = b"null".to_vec();
+    }
+    let traces = block.traces().unwrap_or_default();
+    render::object::list(&mut texts[3], &traces, |out, trace| block.write_trace(out, trace));
+    for text in texts {
+        serde_json::from_slice::<IgnoredAny>(&text).expect("it is written as valid JSON");
+    }
+    let _ = (block.raw_block(), block.raw_receipts());
 }
 
 pub fn answer_seeds() -> Vec<Vec<u8>> {

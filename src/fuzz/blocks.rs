@@ -130,6 +130,7 @@ pub fn payload(data: &[u8]) {
     if let Some(transform) = transform("CombinedFilter", CALLS) {
         let _ = transform.rewrite(&pending.header.id, pending.payload.clone());
     }
+    super::answers::rendered(pending.payload.clone());
     let header = pb::Block::decode(pending.payload).ok().and_then(|block| block.header);
     let _ = (evm::base_fee_gwei(header.as_ref()), header.as_ref().and_then(evm::header_of));
 }

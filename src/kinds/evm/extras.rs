@@ -10,6 +10,8 @@ use super::pb::Extra;
 pub mod name {
     pub const CHAIN_ID: &str = "chainId";
     pub const CONTRACT_ADDRESS: &str = "contractAddress";
+    pub const CUMULATIVE_GAS_USED: &str = "cumulativeGasUsed";
+    pub const EFFECTIVE_GAS_PRICE: &str = "effectiveGasPrice";
     pub const FROM: &str = "from";
     pub const GAS_PRICE: &str = "gasPrice";
     pub const LOG_INDEX: &str = "logIndex";
@@ -55,6 +57,11 @@ pub fn put(extras: &mut Vec<Extra>, name: &str, json: impl Into<Bytes>) {
         Ok(at) => extras[at] = extra,
         Err(at) => extras.insert(at, extra),
     }
+}
+
+/// Records that the node left a field out, so that no value is made up for it.
+pub fn put_absent(extras: &mut Vec<Extra>, name: &str) {
+    put(extras, name, Bytes::new());
 }
 
 pub fn put_number(extras: &mut Vec<Extra>, name: &str, number: u64) {

@@ -111,6 +111,17 @@ impl v2::B256 {
     }
 }
 
+/// Turns the fixed encoding of an address or a word back into its bytes.
+pub fn unfix<const N: usize>(encoded: &[u8]) -> Option<[u8; N]> {
+    let encoded = encoded.get(..N + N.div_ceil(8))?;
+    let mut bytes = [0; N];
+    for (limb, field) in bytes.chunks_mut(8).zip(encoded.chunks(9)) {
+        limb.copy_from_slice(&field[1..]);
+        limb.reverse();
+    }
+    Some(bytes)
+}
+
 /// Writes the limbs as `fixed64` fields that are numbered from 1.
 fn put_limbs(encoded: &mut [u8], limbs: &[u64]) {
     for ((number, limb), field) in (1..).zip(limbs).zip(encoded.chunks_exact_mut(9)) {

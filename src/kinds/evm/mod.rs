@@ -10,6 +10,7 @@ pub mod filter;
 mod kind;
 mod limbs;
 pub mod proof;
+pub mod render;
 pub mod rows;
 pub mod rpc;
 #[cfg(test)]
@@ -45,6 +46,11 @@ pub fn is_evm(chain: &Chain) -> bool {
 /// Whether the chain is an EVM chain, or has no payload type yet and may still turn out to be one.
 pub fn may_be_evm(chain: &Chain) -> bool {
     chain.state().record.payload_type.as_ref().is_none_or(|name| name == PAYLOAD_TYPE)
+}
+
+/// Returns a block's hash as bytes. One that is not hex gives none.
+pub fn hash_of(id: &BlockRef) -> Vec<u8> {
+    const_hex::decode(id.hash.as_str()).unwrap_or_default()
 }
 
 /// Whether a payload holds the calls of its transactions.

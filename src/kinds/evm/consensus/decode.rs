@@ -121,7 +121,7 @@ impl RawBlock<'_> {
     }
 }
 
-fn wide(value: &pb::BigInt) -> Result<U256> {
+pub fn wide(value: &pb::BigInt) -> Result<U256> {
     U256::try_from_be_slice(&value.bytes).ok_or(Error::Overflow)
 }
 

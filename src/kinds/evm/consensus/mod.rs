@@ -9,7 +9,7 @@ pub mod decode;
 pub mod encode;
 pub mod layout;
 mod raw;
-mod rlp;
+pub(super) mod rlp;
 mod signature;
 
 use self::blobs::blob_price;

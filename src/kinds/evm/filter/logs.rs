@@ -1,9 +1,14 @@
 //! Filters logs by address and topics as `eth_getLogs` does, and writes them in its JSON format.
 
+use alloy_primitives::{Address, B256};
 use prost::Message;
 use serde_json::{Value as Json, json};
 
-use super::{Field, IndexQuery, InvalidFilter, Value, matcher::Matcher, transform};
+use super::{
+    Field, IndexQuery, InvalidFilter, Value,
+    matcher::{Conditions, Matcher},
+    transform,
+};
 use crate::{
     archive::Projection,
     block::BlockRef,
@@ -11,7 +16,11 @@ use crate::{
         Chain,
         kind::{Filter, RecordFilter, Records, RowsError},
     },
-    kinds::evm::{Rows, rows, v2},
+    kinds::evm::{
+        Rows,
+        rows::{self, LogRow},
+        v2,
+    },
     text::excerpt,
 };
 
@@ -23,6 +32,8 @@ const FIELDS: [Field; 5] =
 
 pub struct LogQuery {
     matcher: Matcher<()>,
+    /// A log with fewer topics than this does not match.
+    min_topics: u8,
     digest: u128,
 }
 
@@ -67,14 +78,39 @@ impl LogQuery {
         conditions.sort_unstable();
         conditions.dedup();
         let digest = super::digest(format!("{conditions:?}").as_bytes());
+        Ok(Self { digest, ..Self::of(conditions, 0) })
+    }
+
+    /// Compiles the filter of `eth_getLogs`. An empty list matches anything, but as in geth a log
+    /// needs a topic in each position that the filter has. Only a query from a URL has a digest.
+    pub fn with_lists(addresses: &[Address], topics: &[Vec<B256>]) -> Self {
+        let addresses = addresses.iter().map(|it| (Field::LogAddress, &it[..]));
+        let positions = Field::TOPICS.into_iter().zip(topics);
+        let all = addresses
+            .chain(positions.flat_map(|(field, all)| all.iter().map(move |it| (field, &it[..]))));
+        let conditions =
+            all.filter_map(|(field, bytes)| Some((field, transform::value(field, bytes)?)));
+        Self::of(conditions.collect(), topics.len() as u8)
+    }
+
+    fn of(conditions: Conditions, min_topics: u8) -> Self {
         let mut matcher = Matcher::default();
         matcher.add(conditions, ());
-        Ok(Self { matcher, digest })
+        Self { matcher, min_topics, digest: 0 }
+    }
+
+    pub(in crate::kinds::evm) fn matching_rows<'a>(
+        &self,
+        rows: &'a Rows,
+    ) -> Result<Vec<LogRow<'a>>, RowsError> {
+        let mut all = rows.logs()?;
+        all.retain(|row| row.topics >= self.min_topics && self.matcher.matches(row));
+        Ok(all)
     }
 
     /// Returns the logs of one block that match the query.
     pub fn matching_logs(&self, rows: &Rows) -> Result<MatchedLogs, RowsError> {
-        let matching = rows.logs()?.into_iter().filter(|row| self.matcher.matches(row));
+        let matching = self.matching_rows(rows)?.into_iter();
         let logs = matching
             .map(|row| rows.intact(v2::Log::decode(row.encoded).ok()))
             .collect::<Result<Vec<_>, _>>()?;

@@ -139,7 +139,10 @@ fn put_logs(
             *encoded = limbs::word(topic)?.fixed();
         }
         out.put_u32_le(transaction);
-        out.put_slice(&[status_flag(trace), log.topics.len() as u8]);
+        let is_in_row =
+            |it: &pb::Extra| it.name == name::LOG_INDEX || it.name == name::TRANSACTION_INDEX;
+        let extras = if log.extras.iter().all(is_in_row) { 0 } else { flag::HAS_EXTRAS };
+        out.put_slice(&[status_flag(trace) | extras, log.topics.len() as u8]);
         put_sized(out, |out| {
             put_field(out, 3, &[&address]);
             topics[..log.topics.len()].iter().for_each(|topic| put_field(out, 4, &[topic]));

@@ -5,9 +5,15 @@
 //! filters look at come first in that message and have fixed lengths.
 
 use bytes::BufMut;
-use prost::encoding::{WireType, encode_key, encode_varint};
+use prost::{
+    Message,
+    encoding::{WireType, decode_varint, encode_key, encode_varint},
+};
 
-use crate::kinds::evm::limbs::{ADDRESS_LEN, Malformed, WORD_LEN};
+use crate::kinds::evm::{
+    limbs::{self, ADDRESS_LEN, Malformed, WORD_LEN},
+    v2,
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum EvmColumn {
@@ -36,6 +42,8 @@ pub mod flag {
     pub const BULKY_INPUT: u8 = 4;
     /// The transaction is signed for a chain id that the payload does not hold.
     pub const NEEDS_CHAIN_ID: u8 = 8;
+    /// The log has extra fields, which only the payload holds.
+    pub const HAS_EXTRAS: u8 = 16;
 }
 
 /// How many bytes a field's key and length take, if its number is below 16 and its length below
@@ -69,6 +77,20 @@ fn take_u32(bytes: &mut &[u8]) -> Option<u32> {
 fn take_sized<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
     let len = take_u32(bytes)?;
     bytes.split_off(..len as usize)
+}
+
+/// Takes a length-delimited field, which must come next.
+fn take_field<'a>(bytes: &mut &'a [u8], number: u8) -> Option<&'a [u8]> {
+    take_u8(bytes).filter(|key| key >> 3 == number)?;
+    let len = decode_varint(bytes).ok()?;
+    bytes.split_off(..usize::try_from(len).ok()?)
+}
+
+/// Takes a varint field, which is zero unless it comes next.
+fn take_number(bytes: &mut &[u8], number: u8) -> Option<u64> {
+    let Some(rest) = bytes.strip_prefix(&[number << 3]) else { return Some(0) };
+    *bytes = rest;
+    decode_varint(bytes).ok()
 }
 
 /// Parses all the rows of a part, or returns `None` if it is damaged.
@@ -147,6 +169,38 @@ impl LogRow<'_> {
     }
 }
 
+/// The fields of a log's row that filters do not look at.
+pub struct LogRest<'a> {
+    pub data: &'a [u8],
+    pub transaction_hash: [u8; 32],
+    pub transaction_index: u64,
+    pub log_index: u64,
+    /// Its position among its transaction's logs.
+    pub position: u64,
+}
+
+impl<'a> LogRow<'a> {
+    pub fn has_extras(&self) -> bool {
+        self.flags & flag::HAS_EXTRAS != 0
+    }
+
+    pub fn rest(&self) -> Option<LogRest<'a>> {
+        let at = FIELD_PREFIX + ADDRESS_LEN + usize::from(self.topics) * (FIELD_PREFIX + WORD_LEN);
+        let rest = &mut self.encoded.get(at..)?;
+        let data = take_field(rest, 5)?;
+        let transaction_hash = limbs::unfix(take_field(rest, 7)?)?;
+        let [transaction_index, _, log_index, position] =
+            [6, 8, 2, 9].map(|it| take_number(rest, it));
+        Some(LogRest {
+            data,
+            transaction_hash,
+            transaction_index: transaction_index?,
+            log_index: log_index?,
+            position: position?,
+        })
+    }
+}
+
 pub fn logs(part: &[u8]) -> Option<Vec<LogRow<'_>>> {
     all(part, |part| {
         let transaction = take_u32(part)?;
@@ -177,6 +231,15 @@ impl TransactionRow<'_> {
 
     pub fn needs_chain_id(&self) -> bool {
         self.flags & flag::NEEDS_CHAIN_ID != 0
+    }
+
+    /// Returns the transaction's hash, which follows its addresses and its index.
+    pub fn hash(&self) -> Option<[u8; 32]> {
+        let addresses = if self.creates() { 1 } else { 2 };
+        let mut rest = self.encoded.get(addresses * (FIELD_PREFIX + ADDRESS_LEN)..)?;
+        take_number(&mut rest, 2)?;
+        let hash = v2::B256::decode(take_field(&mut rest, 3)?).ok()?;
+        limbs::unfix(&hash.fixed())
     }
 
     pub fn sender(&self) -> Option<&[u8]> {

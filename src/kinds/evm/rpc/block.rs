@@ -95,6 +95,8 @@ impl Block {
                     Some(place) => pairs.push((listed, place)),
                     None => block.omitted_transactions.push(source.compact()),
                 }
+            } else {
+                block.repeated_transactions.push(source.compact());
             }
         }
         for (place, receipt) in receipts.left() {

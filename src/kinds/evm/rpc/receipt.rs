@@ -3,7 +3,10 @@
 use bytes::Bytes;
 
 use super::json::{self, ADDRESS, ANY, Arena, Document, Json, Reader, WORD};
-use crate::kinds::evm::{extras, pb};
+use crate::kinds::evm::{
+    extras::{self, name},
+    pb,
+};
 
 /// The most topics that a log can have.
 const MAX_TOPICS: usize = 4;
@@ -94,6 +97,14 @@ impl Receipt {
             }
         }
         own.extras = reader.extras;
+        let is_absent = [receipt.gas_price.is_none(), own.cumulative_gas_used == 0];
+        for (name, is_absent) in
+            [name::EFFECTIVE_GAS_PRICE, name::CUMULATIVE_GAS_USED].iter().zip(is_absent)
+        {
+            if is_absent && given.get(name).is_null() {
+                extras::put_absent(&mut own.extras, name);
+            }
+        }
         receipt
     }
 }

@@ -82,6 +82,9 @@ impl Listed {
         let from_parity = || listed.y_parity.map(|it| Bytes::from(it.to_be_bytes().to_vec()));
         trace.v = base::significant(v.or_else(from_parity).unwrap_or_default());
         trace.extras = reader.extras;
+        if listed.r#type.is_some_and(|r#type| !layout::SIGNED.contains(&r#type)) {
+            keep_shape(&mut trace.extras, given);
+        }
         listed
     }
 
@@ -105,6 +108,18 @@ impl Listed {
                 extras::put_number(&mut trace.extras, name, given);
             }
         }
+    }
+}
+
+/// Records which of the usual fields a transaction has, for a type that does not settle that.
+fn keep_shape(extras: &mut Vec<pb::Extra>, given: Json) {
+    for name in [name::TO, "nonce", name::GAS_PRICE, "value", "input", "v", "r", "s"] {
+        if json::fields(given).all(|field| field.name != name) {
+            extras::put_absent(extras, name);
+        }
+    }
+    if json::items(given.get("accessList")).is_some_and(|mut all| all.next().is_none()) {
+        extras::put(extras, "accessList", "[]");
     }
 }
 
