@@ -76,6 +76,12 @@ impl Ranges {
     }
 }
 
+impl From<Range<u64>> for Ranges {
+    fn from(numbers: Range<u64>) -> Self {
+        std::iter::once(numbers).collect()
+    }
+}
+
 impl FromIterator<Range<u64>> for Ranges {
     fn from_iter<I: IntoIterator<Item = Range<u64>>>(ranges: I) -> Self {
         Self(ranges.into_iter().filter(|numbers| !numbers.is_empty()).collect())

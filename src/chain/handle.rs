@@ -54,6 +54,8 @@ pub enum Part {
     Payload(u64),
     /// The decompressed rows of this column.
     Rows(u64, u8),
+    /// The block's keys in the hash index.
+    HashKeys(u64),
     /// The output of the filter with this digest.
     Selected(u64, u128),
 }

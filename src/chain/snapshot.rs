@@ -56,6 +56,11 @@ impl<'a> ChainSnapshot<'a> {
         }
     }
 
+    /// Returns the store as it was at the same moment.
+    pub fn store(&self) -> &Snapshot<'a> {
+        &self.snapshot
+    }
+
     pub(super) fn record(&self) -> Result<Option<ChainRecord>, StoreError> {
         self.snapshot.get(&ChainRecordKey(self.chain.key))
     }

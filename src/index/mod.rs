@@ -6,6 +6,7 @@
 //! yet is read in full.
 
 mod build;
+pub mod hashes;
 mod query;
 mod scan;
 mod shard;
@@ -43,19 +44,23 @@ pub async fn keep_up(chain: Arc<Chain>) {
     }
 }
 
-/// Indexes segments on another thread while `work` runs, and then indexes the rest. It returns the
+/// Indexes segments and hashes on another thread while `work` runs, and then indexes the rest. It returns the
 /// results of both.
 pub fn alongside<T>(chain: &Chain, work: impl FnOnce() -> T) -> (T, Result<(), StoreError>) {
+    /// Small runs would only have to be merged.
+    const HASHED_AT_ONCE: u64 = 512;
     const POLL: Duration = Duration::from_millis(100);
     let (working, done) = crossbeam_channel::bounded::<()>(0);
     thread::scope(|scope| {
         let indexer = scope.spawn(move || {
+            let mut hashes = hashes::Indexer::default();
             loop {
                 let is_last = done.recv_timeout(POLL).is_err_and(|error| error.is_disconnected());
                 index_all(chain)?;
                 if is_last {
-                    return Ok(());
+                    return hashes.finish(chain);
                 }
+                while hashes.step(chain, HASHED_AT_ONCE)? {}
             }
         });
         let outcome = work();

@@ -26,7 +26,17 @@ pub struct Scan<'a> {
 
 impl<'a> Scan<'a> {
     pub fn new(chain: &Arc<Chain>, snapshot: &'a ChainSnapshot<'a>, filter: &dyn Filter) -> Self {
-        let skip_index = skip_index(chain, filter, None, u64::MAX);
+        Self::below(chain, snapshot, filter, u64::MAX)
+    }
+
+    /// Starts a scan that stops before `end`, so that nothing beyond that is fetched.
+    pub fn below(
+        chain: &Arc<Chain>,
+        snapshot: &'a ChainSnapshot<'a>,
+        filter: &dyn Filter,
+        end: u64,
+    ) -> Self {
+        let skip_index = skip_index(chain, filter, None, end);
         Self { snapshot, skip_index, asked_from: 0, answer: 0..0 }
     }
 

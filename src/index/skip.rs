@@ -41,6 +41,8 @@ struct SegmentSkipIndex {
     prefetcher: Prefetcher,
     /// The numbers of the blocks that are never skipped. The head is never skipped either.
     always: Vec<u64>,
+    /// The reader stops before this number, so no segment from here on is looked up.
+    end: u64,
     /// The first number of the segment that was last looked up, and its candidates.
     current: Option<(u64, RoaringBitmap)>,
 }
@@ -62,6 +64,7 @@ pub fn skip_index(
         prefetcher: prefetcher.with_predicate(query.clone()),
         query,
         always: Vec::from_iter(always),
+        end,
         current: None,
     })
 }
@@ -121,7 +124,7 @@ impl SegmentSkipIndex {
             return Ok(from..indexed.start);
         }
         for _ in 0..SEGMENTS_PER_CALL {
-            if from >= indexed.end {
+            if from >= indexed.end.min(self.end) {
                 return Ok(from..u64::MAX);
             }
             let segment = from / size * size;

@@ -107,6 +107,7 @@ impl Plan {
         // This comes first, because on a full disk the later steps need the space that it frees.
         retention::reclaim(chain, &self.dropped)?;
         index::index_all(chain)?;
+        index::hashes::Indexer::default().finish(chain)?;
 
         progress.begin(Some(self.recompressed()), Unit::Blocks);
         let key = CompactedKey(chain.key);

@@ -73,6 +73,7 @@ pub fn replaced(chain: &Chain) -> Result<Ranges, StoreError> {
 /// whether there were any such.
 pub fn publish(chain: &Chain, replaced: &Ranges) -> Result<bool, MaintainError> {
     index::index_all(chain)?;
+    index::hashes::Indexer::default().finish(chain)?;
     archiving::upload_again(chain, replaced)
 }
 

@@ -86,6 +86,7 @@ impl Feeds {
                 tracing::warn!(chain = chain.name(), "{notice}");
             }
             background_tasks.spawn(index::keep_up(chain.clone()));
+            background_tasks.spawn(index::hashes::keep_up(chain.clone()));
             if !feeds.statuses.contains_key(chain.name()) {
                 chain.mark_ingest_ended();
             }

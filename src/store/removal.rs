@@ -53,7 +53,7 @@ fn prefixes(family: ColumnFamily) -> &'static [&'static str] {
     match family {
         ColumnFamily::Meta => &["b", "c", "e", "h", "o", "p", "r", "z"],
         ColumnFamily::Forks => &["f", "g", "u", "w"],
-        ColumnFamily::Indexes => &["m", "r", "s"],
+        ColumnFamily::Indexes => &["h", "m", "r", "s", "t"],
         ColumnFamily::Blocks
         | ColumnFamily::Canonical
         | ColumnFamily::Dictionaries
@@ -99,6 +99,8 @@ mod tests {
             entry(FinalityKey(chain)),
             entry(SideBlockKey(chain, block())),
             entry(GapKey(chain, block())),
+            entry(HashRunsKey(chain)),
+            entry(HashShardKey(chain, 1, 2)),
             entry(IndexedKey(chain)),
             entry(JournalKey(chain, Sequence(7))),
             entry(PayloadKey(chain, block())),

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use object_store::path::Path;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{ChainArchive, damaged, missing};
@@ -35,24 +36,33 @@ impl ChainArchive {
     /// Reads a whole object and verifies its checksum. A missing object counts as damaged. Damage
     /// is reported only if two reads show it, because one may have been corrupted in transit.
     pub fn check(&self, entry: &Entry) -> Result<(), StoreError> {
-        match self.check_once(entry) {
-            Err(StoreError::Corrupt(_)) => self.check_once(entry),
+        let path = self.object_path(entry.numbers.start, entry.id);
+        self.check_object(&path, entry.bytes(), entry.checksum)
+    }
+
+    pub(super) fn check_object(
+        &self,
+        path: &Path,
+        len: u64,
+        checksum: u64,
+    ) -> Result<(), StoreError> {
+        match self.check_once(path, len, checksum) {
+            Err(StoreError::Corrupt(_)) => self.check_once(path, len, checksum),
             checked => checked,
         }
     }
 
-    fn check_once(&self, entry: &Entry) -> Result<(), StoreError> {
+    fn check_once(&self, path: &Path, len: u64, expected: u64) -> Result<(), StoreError> {
         let bucket = &self.client.bucket;
-        let path = self.object_path(entry.numbers.start, entry.id);
-        if bucket.size(Retry::Long, path.clone())?.ok_or_else(|| missing(&path))? != entry.bytes() {
-            return Err(damaged(&path));
+        if bucket.size(Retry::Long, path.clone())?.ok_or_else(|| missing(path))? != len {
+            return Err(damaged(path));
         }
         let mut checksum = Xxh3::new();
-        for start in (0..entry.bytes()).step_by(PART_BYTES) {
-            let part = start..entry.bytes().min(start + PART_BYTES as u64);
+        for start in (0..len).step_by(PART_BYTES) {
+            let part = start..len.min(start + PART_BYTES as u64);
             checksum.update(&wait(&bucket.range(Retry::Long, path.clone(), part))?);
         }
-        if checksum.digest() == entry.checksum { Ok(()) } else { Err(damaged(&path)) }
+        if checksum.digest() == expected { Ok(()) } else { Err(damaged(path)) }
     }
 
     /// Whether the latest catalog in the bucket lists these entries as whole segments, so that a

@@ -2,11 +2,13 @@
 
 mod audit;
 mod check;
+mod hashes;
 mod publish;
 
 use std::{
     ops::Range,
     sync::{Arc, atomic::AtomicBool},
+    time::Instant,
 };
 
 use object_store::path::Path;
@@ -22,7 +24,7 @@ use crate::{
     block::BlockRef,
     store::{
         Direction, StoreError,
-        kv::{Archived, StoredBlock},
+        kv::{Archived, HashRuns, StoredBlock},
     },
 };
 
@@ -50,6 +52,8 @@ pub struct ChainArchive {
     audit_failure: Mutex<Option<ArchiveFailure>>,
     failed_reads: Arc<FailedReads>,
     is_audited: AtomicBool,
+    /// The list of the hash index's runs, and when it was read.
+    hash_runs: Mutex<Option<(Instant, Arc<HashRuns>)>>,
 }
 
 impl ChainArchive {
@@ -64,6 +68,7 @@ impl ChainArchive {
             audit_failure: Mutex::default(),
             failed_reads: Arc::default(),
             is_audited: AtomicBool::new(false),
+            hash_runs: Mutex::default(),
         }
     }
 

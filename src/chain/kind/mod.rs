@@ -5,6 +5,7 @@
 //! the chain's kind.
 
 mod filter;
+mod hash_key;
 mod proof;
 mod query;
 mod rows;
@@ -17,12 +18,14 @@ pub use self::{
         DnaFilters, Filter, InvalidFilter, MAX_ENTRIES, RecordFilter, RecordStream, Records,
         Transform, digest,
     },
+    hash_key::HashKey,
     proof::{Check, Contradiction, Doubt, Proof, Verdict, Waiver},
     query::IndexQuery,
     rows::{RowEncoder, RowsError, pack_rows},
 };
 use super::Chain;
 use crate::{
+    archive::Projection,
     block::{BlockRef, Header},
     store::{StoreError, kv::StoredBlock},
 };
@@ -63,6 +66,18 @@ pub trait ChainKind: Sync {
     /// Returns, for each field of the index, the hashes of a stored block's values in that field.
     /// It blocks the thread.
     fn index_keys(&self, _chain: &Chain, _id: &BlockRef) -> Result<Vec<Vec<u64>>, RowsError> {
+        Ok(Vec::new())
+    }
+
+    /// Returns the columns that [`hash_keys`](Self::hash_keys) reads, or `None` if chains of this
+    /// kind have no hash index.
+    fn hash_columns(&self) -> Option<Projection> {
+        None
+    }
+
+    /// Returns the keys of a stored block's own hash and of its transactions' hashes. It blocks the
+    /// thread.
+    fn hash_keys(&self, _chain: &Chain, _id: &BlockRef) -> Result<Vec<HashKey>, StoreError> {
         Ok(Vec::new())
     }
 

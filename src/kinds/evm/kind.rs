@@ -8,15 +8,16 @@ use super::{
     PAYLOAD_TYPE, Rows,
     filter::{self, DnaRequest, Field, LogQuery, Transforms},
     pb, proof,
-    rows::{self, EvmColumn},
+    rows::{self, EvmColumn, TransactionRow},
 };
 use crate::{
+    archive::Projection,
     block::{BlockRef, Header},
     chain::{
         Chain,
         kind::{
-            ChainKind, Contradiction, DnaFilters, InvalidFilter, Proof, RecordStream, RowColumn,
-            RowsError, Transform,
+            ChainKind, Contradiction, DnaFilters, HashKey, InvalidFilter, Proof, RecordStream,
+            RowColumn, RowsError, Transform,
         },
     },
     store::{StoreError, kv::StoredBlock},
@@ -54,6 +55,24 @@ impl ChainKind for Evm {
         filter::index_keys(&Rows::stored(chain, id)?)
     }
 
+    fn hash_columns(&self) -> Option<Projection> {
+        Some(rows::HEADS | rows::TRANSACTIONS)
+    }
+
+    fn hash_keys(&self, chain: &Chain, id: &BlockRef) -> Result<Vec<HashKey>, StoreError> {
+        let of_transactions = Rows::stored(chain, id).and_then(|rows| {
+            let key = |row: &TransactionRow| Ok(HashKey::of_transaction(&rows.intact(row.hash())?));
+            rows.transactions()?.iter().map(key).collect()
+        });
+        let mut keys = match of_transactions {
+            Err(RowsError::Store(error)) => return Err(error),
+            // A payload that does not decode has no transactions to find.
+            keys => keys.unwrap_or_else(|_| Vec::new()),
+        };
+        keys.push(HashKey::of_block(&super::hash_of(id)));
+        Ok(keys)
+    }
+
     fn compile_dna(
         &self,
         field: &str,
@@ -86,8 +105,7 @@ impl ChainKind for Evm {
 
     fn prove(&self, id: &BlockRef, payload: Bytes, chain_id: Option<u64>) -> Proof {
         let is_own = |header: &pb::BlockHeader| {
-            header.number == id.number
-                && const_hex::decode(id.hash.as_str()).is_ok_and(|it| header.hash == it)
+            header.number == id.number && header.hash == super::hash_of(id)
         };
         let cause = match pb::Block::decode(payload) {
             Ok(block) if block.header.as_ref().is_some_and(is_own) => {
@@ -107,8 +125,7 @@ impl ChainKind for Evm {
     }
 
     fn bare_payload(&self, header: &Header) -> Bytes {
-        let bytes =
-            |id: &BlockRef| Bytes::from(const_hex::decode(id.hash.as_str()).unwrap_or_default());
+        let bytes = |id: &BlockRef| Bytes::from(super::hash_of(id));
         let number = header.number();
         let hash = bytes(&header.id);
         let header = Some(pb::BlockHeader {

@@ -14,7 +14,7 @@ pub use self::proofs::{Audit, audit};
 use super::by_segment;
 use crate::{
     chain::Chain,
-    index,
+    index::{self, hashes},
     progress::{Progress, Unit},
     ranges::{overlap, span},
     store::{
@@ -39,6 +39,7 @@ pub enum FaultKind {
     Rows,
     Manifest,
     Index,
+    HashIndex,
     /// A side block's header or payload cannot be read.
     Orphans,
     Journal,
@@ -52,7 +53,7 @@ pub enum FaultKind {
 impl FaultKind {
     /// Whether the faulty data can be derived again from the stored blocks.
     pub fn is_derived(self) -> bool {
-        matches!(self, Self::Rows | Self::Manifest | Self::Index)
+        matches!(self, Self::Rows | Self::Manifest | Self::Index | Self::HashIndex)
     }
 }
 
@@ -85,6 +86,7 @@ impl fmt::Display for Fault {
             FaultKind::Rows => "rows of blocks",
             FaultKind::Manifest => "manifest of blocks",
             FaultKind::Index => "index of blocks",
+            FaultKind::HashIndex => "hash index of blocks",
             FaultKind::Orphans => "orphaned or waiting blocks",
             FaultKind::Journal => "journal entries",
             FaultKind::Archive => "archived blocks",
@@ -162,11 +164,13 @@ pub fn verify(
     }
     check_meta(chain, &mut findings)?;
     check_side_blocks(chain, numbers, &mut findings)?;
+    check_hashes(chain, numbers, repair, &mut findings)?;
     if *numbers == (0..u64::MAX) {
         check_journal(chain, &mut findings)?;
     }
     if repair && findings.faults.iter().all(|fault| fault.is_repaired) {
         index::index_all(chain)?;
+        hashes::Indexer::default().finish(chain)?;
     }
     Ok(findings)
 }
@@ -183,6 +187,36 @@ fn check_meta(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> 
             let cause = format!("block {id} is recorded as canonical, but is not stored so");
             findings.faults.push(Fault::new(FaultKind::Links, id.number..=id.number, cause));
         }
+    }
+    Ok(())
+}
+
+/// A run that is wrong is repaired by deleting it, because its blocks are then indexed again.
+fn check_hashes(
+    chain: &Chain,
+    numbers: &Range<u64>,
+    repair: bool,
+    findings: &mut Findings,
+) -> Result<(), StoreError> {
+    // Damaged headers would only be reported again.
+    if findings.faults.iter().any(|fault| fault.kind == FaultKind::Headers) {
+        return Ok(());
+    }
+    let all = 0..=chain.state().meta.head().map_or(0, |head| head.number());
+    let faults = match hashes::check(chain, numbers) {
+        Ok(wrong) => wrong
+            .into_iter()
+            .map(|(run, cause)| (Some(run.id), run.span.start..=run.last.number, cause))
+            .collect(),
+        Err(error @ StoreError::Corrupt(_)) => vec![(None, all, error.to_string())],
+        Err(error) => return Err(error),
+    };
+    for (id, numbers, cause) in faults {
+        if repair {
+            hashes::discard(chain, id)?;
+        }
+        findings
+            .add(Fault { is_repaired: repair, ..Fault::new(FaultKind::HashIndex, numbers, cause) });
     }
     Ok(())
 }

@@ -14,6 +14,7 @@ mod events;
 mod extent;
 mod finality;
 mod format;
+mod hashes;
 mod journal;
 mod payloads;
 mod producers;
@@ -40,6 +41,7 @@ pub use self::{
     extent::{Extent, ExtentKey, Span},
     finality::{Finality, FinalityKey},
     format::FormatKey,
+    hashes::{HashRun, HashRuns, HashRunsKey, HashShardKey},
     journal::{JournalEntry, JournalKey, Sequence, StepKind},
     payloads::{PayloadInfo, PayloadKey, StoredBlock},
     producers::ProducerKey,

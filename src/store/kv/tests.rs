@@ -116,6 +116,19 @@ fn finality_journal_and_segment_records() {
 fn derived_records() {
     pin(RowsKey(CHAIN, 1, at(3, "a")), "00000002 01 0000000000000003 6100", "xy".into(), "7879");
     pin(IndexedKey(CHAIN), "72 00000002", std::iter::once(4..8).collect(), "04 08");
+    pin(HashShardKey(CHAIN, 5, 6), "74 00000002 0000000000000005 00000006", "xy".into(), "7879");
+    let run = HashRun {
+        id: 5,
+        covered: (4..8).into(),
+        last: at(7, "a"),
+        span: 4..9,
+        written_numbers: 5,
+        entries: 6,
+        shard_bits: 1,
+        checksum: 2,
+    };
+    let runs = HashRuns { next_id: 6, runs: vec![run] };
+    pin(HashRunsKey(CHAIN), "68 00000002", runs, "06 01 05 010408 070161 0409 05 06 01 02");
     pin(CompactedKey(CHAIN), "7a 00000002", [4..8, 9..11].into_iter().collect(), "04 08 09 0b");
     let dictionary = DictionaryKey { chain: CHAIN, segment: 4, id: 7 };
     pin(dictionary, "00000002 0000000000000004 00000007", "xy".into(), "7879");

@@ -1,0 +1,92 @@
+//! Checks the hash index against the blocks, for `verify`.
+//!
+//! Looking every hash up would be a random read for each. Instead a run's entries and its blocks' keys
+//! are each summed in their own order, and the sums are compared.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::{
+    build::save,
+    load, narrow,
+    run::{self, Entry},
+};
+use crate::{
+    chain::Chain,
+    ranges::Ranges,
+    store::{
+        Batch, Direction, StoreError,
+        kv::{HashRun, HashRunsKey, HashShardKey},
+    },
+};
+
+const BLOCKS_AT_ONCE: usize = 1024;
+
+fn add(sum: u64, (key, number): Entry) -> u64 {
+    sum.wrapping_add(xxh3_64_with_seed(&key.bits().to_le_bytes(), number))
+}
+
+/// Returns each run that is wrong about some of these numbers, and why. Evicted blocks are not read.
+/// It blocks the thread.
+pub fn check(chain: &Chain, numbers: &Range<u64>) -> Result<Vec<(HashRun, String)>, StoreError> {
+    let snapshot = chain.snapshot()?;
+    let mut faults = Vec::new();
+    for mut run in load(chain, snapshot.store())?.runs {
+        narrow(&mut run, &snapshot)?;
+        let wanted = run.covered.shared_with(&numbers.clone().into());
+        if wanted.is_empty() {
+            continue;
+        }
+        let local = wanted.without(&chain.archived().evicted);
+        let listed = run::entries(chain, snapshot.store(), &run).try_fold(0, |sum, entry| {
+            entry.map(|entry| if local.contains(entry.1) { add(sum, entry) } else { sum })
+        });
+        let cause = match (listed, sum_of_blocks(chain, &local)) {
+            (Err(error), _) => error.to_string(),
+            (Ok(listed), Ok(derived)) if listed != derived => {
+                "it does not match the payloads".into()
+            }
+            // A block that cannot be read is a fault of its own.
+            (Ok(_), Ok(_) | Err(StoreError::Corrupt(_))) => continue,
+            (Ok(_), Err(error)) => return Err(error),
+        };
+        faults.push((run, cause));
+    }
+    Ok(faults)
+}
+
+fn sum_of_blocks(chain: &Chain, numbers: &Ranges) -> Result<u64, StoreError> {
+    let mut sum = 0u64;
+    for mut numbers in numbers.iter() {
+        while !numbers.is_empty() {
+            let blocks =
+                chain.snapshot()?.blocks(numbers.clone(), Direction::Up, BLOCKS_AT_ONCE)?;
+            numbers.start = blocks.last().map_or(numbers.end, |last| last.header.number() + 1);
+            let sums = blocks.par_iter().map(|block| {
+                let mut keys = chain.kind().hash_keys(chain, &block.header.id)?;
+                keys.sort_unstable();
+                keys.dedup();
+                Ok(keys.into_iter().map(|key| (key, block.header.number())).fold(0, add))
+            });
+            let sums: Vec<_> = sums.collect::<Result<_, StoreError>>()?;
+            sum = sums.into_iter().fold(sum, u64::wrapping_add);
+        }
+    }
+    Ok(sum)
+}
+
+/// Deletes one run so that its blocks are indexed again, or with `None` the whole index. It blocks
+/// the thread.
+pub fn discard(chain: &Chain, id: Option<u64>) -> Result<(), StoreError> {
+    let mut batch = Batch::default();
+    let Some(id) = id else {
+        batch.delete(&HashRunsKey(chain.key));
+        batch.delete_range(&HashShardKey::of_runs(chain.key, 0..u64::MAX));
+        return chain.store.commit(batch);
+    };
+    let mut record = load(chain, &chain.store.snapshot())?;
+    let dropped = Vec::from_iter(record.runs.extract_if(.., |run| run.id == id));
+    save(chain, record, &dropped, batch)
+}
