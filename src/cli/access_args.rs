@@ -52,6 +52,14 @@ pub struct AccessArgs {
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = values::number(0..=u32::MAX))]
     rate_user: u32,
 
+    /// JSON-RPC calls a minute from an address with no credential
+    #[arg(long, value_name = "N", default_value_t = 3000, value_parser = values::number(0..=u32::MAX))]
+    rate_jsonrpc_anonymous: u32,
+
+    /// JSON-RPC calls a minute for a key or an operator
+    #[arg(long, value_name = "N", default_value_t = 600_000, value_parser = values::number(0..=u32::MAX))]
+    rate_jsonrpc: u32,
+
     /// Addresses or networks of proxies whose X-Forwarded-For is believed
     #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = values::network)]
     trusted_proxy: Vec<IpNet>,
@@ -130,6 +138,8 @@ impl AccessArgs {
                 anonymous: self.rate_anonymous,
                 read_key: self.rate_read_key,
                 user: self.rate_user,
+                anonymous_calls: self.rate_jsonrpc_anonymous,
+                calls: self.rate_jsonrpc,
             },
             challenge_lifetime: self.challenge_lifetime,
             token_lifetime: self.token_lifetime,

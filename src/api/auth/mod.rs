@@ -27,7 +27,7 @@ pub use self::{
     limits::Rates,
     options::{AuthOptions, Options},
     principal::Principal,
-    requirement::{Access, AccessPolicy, PortKind, Requirement},
+    requirement::{Access, AccessPolicy, Meter, PortKind, Requirement},
     response::{Admission, refusal},
 };
 use self::{
@@ -95,23 +95,22 @@ impl AccessControl {
             self.check_host(policy.port, request)?;
             return Ok(Admission { audience, ..Admission::default() });
         };
-        let Access { requirement, takes_query_token } =
-            policy.access(request.method(), request.uri().path());
+        let access = policy.access(request.method(), request.uri().path());
+        let requirement = access.requirement;
         let client = address::client(peer, request.headers(), &auth.options.trusted_proxies);
         let anonymous = Principal {
             identity: Identity::Anonymous(client),
             scope: auth.options.anonymous_reads.then_some(Scope::Read),
             revoked: None,
         };
-        let presented =
-            credential(request, takes_query_token).map(|text| self.identify(auth, &text));
+        let presented = credential(request, access).map(|text| self.identify(auth, &text));
         let (principal, fault) = match presented {
             Some(Ok(principal)) => (principal, None),
             Some(Err(fault)) => (anonymous, Some(fault)),
             None => (anonymous, None),
         };
         if requirement != Requirement::Nothing {
-            auth.limits.charge(principal.identity)?;
+            auth.limits.charge(principal.identity, access.meter, 1)?;
         }
 
         let is_known = !matches!(principal.identity, Identity::Anonymous(_));
@@ -179,7 +178,19 @@ impl AccessControl {
     /// its own calls this when that token is bad.
     pub fn charge(&self, principal: Option<&Principal>) -> Result<(), ApiError> {
         let charged = self.auth.as_ref().zip(principal);
-        charged.map_or(Ok(()), |(auth, principal)| auth.limits.charge(principal.identity))
+        charged.map_or(Ok(()), |(auth, principal)| {
+            auth.limits.charge(principal.identity, Meter::Requests, 1)
+        })
+    }
+
+    /// Counts JSON-RPC calls that came in a batch or on a WebSocket towards their sender's rate limit.
+    pub fn charge_calls(
+        &self,
+        principal: Option<&Principal>,
+        count: usize,
+    ) -> Result<(), ApiError> {
+        let charged = self.auth.as_ref().zip(principal);
+        charged.map_or(Ok(()), |(auth, it)| auth.limits.charge(it.identity, Meter::JsonRpc, count))
     }
 
     /// Takes one of the WebSockets that the principal may have open. Without `--auth` there is no
@@ -187,13 +198,17 @@ impl AccessControl {
     pub fn websocket_permit(
         &self,
         principal: &Principal,
+        meter: Meter,
     ) -> Result<Option<WebSocketPermit>, ApiError> {
-        self.auth.as_ref().map(|auth| auth.limits.websocket_permit(principal.identity)).transpose()
+        self.auth
+            .as_ref()
+            .map(|auth| auth.limits.websocket_permit(principal.identity, meter))
+            .transpose()
     }
 }
 
 /// Finds the API key or token that the request presents, if any.
-fn credential<B>(request: &Request<B>, takes_query_token: bool) -> Option<String> {
+fn credential<B>(request: &Request<B>, access: Access) -> Option<String> {
     let header =
         |name: &str| request.headers().get(name).map(|it| String::from_utf8_lossy(it.as_bytes()));
     let bearer = header(AUTHORIZATION.as_str()).and_then(|value| {
@@ -202,9 +217,24 @@ fn credential<B>(request: &Request<B>, takes_query_token: bool) -> Option<String
             .filter(|token| scheme.eq_ignore_ascii_case("bearer") && !token.is_empty())
     });
     let in_query = || {
-        let query = request.uri().query().filter(|_| takes_query_token)?;
+        let query = request.uri().query().filter(|_| access.takes_query_token)?;
         let mut pairs = url::form_urlencoded::parse(query.as_bytes());
         pairs.find(|(name, _)| name == "token").map(|(_, token)| token.into_owned())
     };
-    header("x-api-key").map(|key| key.trim().to_owned()).or(bearer).or_else(in_query)
+    let in_path = || {
+        split_path_key(request.uri().path()).1.filter(|_| access.takes_path_key).map(str::to_owned)
+    };
+    header("x-api-key")
+        .map(|key| key.trim().to_owned())
+        .or(bearer)
+        .or_else(in_query)
+        .or_else(in_path)
+}
+
+/// Splits off a path's last segment if that is meant as an API key. Keys are longer than any chain's
+/// name.
+pub fn split_path_key(path: &str) -> (&str, Option<&str>) {
+    let is_key = |(_, last): &(&str, &str)| last.starts_with(keys::PREFIX) && last.len() > 64;
+    let split = path.trim_end_matches('/').rsplit_once('/').filter(is_key);
+    split.map_or((path, None), |(rest, key)| (rest, Some(key)))
 }

@@ -26,6 +26,10 @@ pub struct Principal {
 }
 
 impl Principal {
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.identity == other.identity
+    }
+
     pub fn may_read(&self) -> bool {
         self.scope.is_some()
     }

@@ -22,13 +22,24 @@ pub enum Requirement {
     Scope(Scope),
 }
 
+/// Which of a client's allowances a request counts towards.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Meter {
+    Requests,
+    /// An indexer makes a call or two for each block, so JSON-RPC has far higher limits.
+    JsonRpc,
+}
+
 /// How access to one route is decided.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Access {
     pub requirement: Requirement,
     /// Whether the credential may also come as `?token=`. Browsers cannot add headers to an
-    /// `EventSource` or a `WebSocket`, but proxies log queries, so no other route should allow it.
+    /// `EventSource` or a `WebSocket`, but proxies log queries, so few routes allow it.
     pub takes_query_token: bool,
+    /// Whether an API key may also be the last segment of the path.
+    pub takes_path_key: bool,
+    pub meter: Meter,
 }
 
 impl Access {
@@ -37,7 +48,12 @@ impl Access {
     pub const WRITE: Self = Self::new(Requirement::Scope(Scope::Write));
 
     pub const fn new(requirement: Requirement) -> Self {
-        Self { requirement, takes_query_token: false }
+        Self {
+            requirement,
+            takes_query_token: false,
+            takes_path_key: false,
+            meter: Meter::Requests,
+        }
     }
 
     /// Returns the default for HTTP routes: GET and HEAD need read scope, and the rest write scope.

@@ -23,7 +23,11 @@ use super::{
     outbox::Message,
     subscriber::{Subscriber, type_name},
 };
-use crate::api::{ApiError, Context, auth::Principal, context::GaugeGuard};
+use crate::api::{
+    ApiError, Context,
+    auth::{Meter, Principal},
+    context::GaugeGuard,
+};
 
 const MAX_MESSAGE_BYTES: usize = 128 << 10;
 /// Bounds the write buffer, because the library answers pings by itself whether or not the client
@@ -57,7 +61,7 @@ pub async fn websocket(
         upgrade.map_err(|error| ApiError::bad_request(format!("this is a WebSocket: {error}")))?;
     let websocket_permit = principal
         .as_ref()
-        .map(|principal| context.access.websocket_permit(principal))
+        .map(|principal| context.access.websocket_permit(principal, Meter::Requests))
         .transpose()?;
     let revoked = principal.and_then(|principal| principal.0.revoked).unwrap_or_default();
     let upgrade = upgrade
