@@ -113,18 +113,26 @@ impl Endpoint {
         cause: impl fmt::Display,
         more: impl IntoIterator<Item = &'a str>,
     ) -> String {
+        let mut cause = self.without_secrets(cause.to_string(), more);
+        cause.truncate(cause.floor_char_boundary(MAX_CAUSE_LEN));
+        text::printable(cause.as_bytes())
+    }
+
+    pub(super) fn without_secrets<'a>(
+        &'a self,
+        mut text: String,
+        more: impl IntoIterator<Item = &'a str>,
+    ) -> String {
         let url = &self.0;
         let query = url.query().unwrap_or_default().split(['&', '=']);
         let path = url.path().split('/').filter(|_| url.has_host());
         let parts = path.chain(query).chain([url.username()]).chain(more);
         let parts = parts.filter(|part| part.len() >= MIN_SECRET_LEN).chain(url.password());
-        let mut cause = cause.to_string();
         for part in parts.filter(|part| !part.is_empty()) {
             let decoded = percent_decode_str(part).decode_utf8_lossy();
-            cause = cause.replace(part, "…").replace(&*decoded, "…");
+            text = text.replace(part, "…").replace(&*decoded, "…");
         }
-        cause.truncate(cause.floor_char_boundary(MAX_CAUSE_LEN));
-        text::printable(cause.as_bytes())
+        text
     }
 }
 

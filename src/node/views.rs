@@ -53,10 +53,11 @@ impl EthCall for rpc::Caller {
         // block.
         let at = json!({"blockHash": format!("0x{}", block.hash)});
         let params = json!([{"to": contract, "data": const_hex::encode_prefixed(selector)}, at]);
-        let answer = rpc::Caller::call(self, "eth_call", params).map(|answer| match answer {
+        let answer = self.forward(None, "eth_call", params).map(|answer| match answer {
             Ok(returned) => {
                 Ok(returned.and_then(|text| parse_bytes(text.json()).ok()).map(Vec::from))
             }
+            Err(rpc::ForwardError::Refused { .. }) => Ok(None),
             Err(error) => Err(error.to_string()),
         });
         answer.boxed()

@@ -23,7 +23,7 @@ mod watch;
 
 use self::upstream::Upstream;
 pub use self::{
-    caller::Caller,
+    caller::{Caller, ForwardError},
     fetch::TRACES,
     upstream::{Scoped, UpstreamReport, UpstreamSettings, UpstreamState, Upstreams},
 };

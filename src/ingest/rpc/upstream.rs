@@ -137,8 +137,18 @@ impl Upstream {
 
     /// Removes any part of the URL or of a header that may be a key.
     pub(super) fn scrub(&self, cause: impl fmt::Display) -> String {
+        self.endpoint.scrub(cause, self.header_words())
+    }
+
+    /// Whether a text holds something that [`scrub`](Self::scrub) would remove.
+    pub(super) fn has_secret_in(&self, text: &[u8]) -> bool {
+        let text = String::from_utf8_lossy(text);
+        self.endpoint.without_secrets(text.to_string(), self.header_words()) != text
+    }
+
+    fn header_words(&self) -> impl Iterator<Item = &str> {
         let values = self.headers.values().filter_map(|value| value.to_str().ok());
-        self.endpoint.scrub(cause, values.flat_map(|value| value.split([' ', '=', ';', ',', ':'])))
+        values.flat_map(|value| value.split([' ', '=', ';', ',', ':']))
     }
 
     pub(super) fn show(&self, health: &Arc<Mutex<Health>>, is_live: bool) {

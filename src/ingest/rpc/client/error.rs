@@ -1,5 +1,6 @@
 //! Why a call failed, and what that says about making it again.
 
+use bytes::Bytes;
 use reqwest::StatusCode;
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -11,7 +12,7 @@ pub enum CallError {
     #[error("the answer is {0}")]
     Status(StatusCode),
     #[error("the node answers {code}: {message}")]
-    Refused { code: i64, message: String },
+    Refused { code: i64, message: String, data: Option<Bytes> },
     #[error("the answer is not understood: {0}")]
     Malformed(String),
     /// Something else than a JSON-RPC node is at this address. The text says what.
@@ -46,8 +47,8 @@ pub fn speaks_of_limit(text: &str) -> bool {
 
 impl CallError {
     /// Makes the error for a JSON-RPC error object.
-    pub fn refused(code: i64, message: String) -> Self {
-        let refusal = Self::Refused { code, message: message.clone() };
+    pub fn refused(code: i64, message: String, data: Option<Bytes>) -> Self {
+        let refusal = Self::Refused { code, message: message.clone(), data };
         let is_about_quota = code != METHOD_NOT_FOUND && says_any(&message, &QUOTA_SIGNS);
         // A contract chooses the text of its own revert.
         match !refusal.is_revert() && (code == 429 || speaks_of_limit(&message) || is_about_quota) {

@@ -49,12 +49,16 @@ impl Reply {
         let outcome = if !error.is_null() {
             let message = error.get("message").to_text().or_else(|| error.to_text());
             let code = error.get("code").raw().parse().unwrap_or_default();
-            Err(CallError::refused(code, message.unwrap_or_default()))
+            let data = Some(error.get("data")).filter(|data| !data.is_null()).map(Json::compact);
+            Err(CallError::refused(code, message.unwrap_or_default(), data))
         } else if !result.is_null() {
             Ok(Some(result.to_document()))
         } else {
             // A gateway that does not speak JSON-RPC puts its complaint here.
-            envelope.get("message").to_text().map_or(Ok(None), |it| Err(CallError::refused(0, it)))
+            envelope
+                .get("message")
+                .to_text()
+                .map_or(Ok(None), |it| Err(CallError::refused(0, it, None)))
         };
         Self { id: id.as_u64().or_else(|| id.as_escaped()?.parse().ok()), outcome }
     }
