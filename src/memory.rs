@@ -23,17 +23,18 @@ pub enum Share {
     DictionaryCache,
     ArchiveCache,
     ArchiveTables,
+    RpcCaches,
 }
 
 impl MemoryBudget {
     pub const DEFAULT: Self = Self(1 << 30);
 
-    /// Returns the size of one share. The shares add up to 44/64 of the budget, or 52/64 with an
+    /// Returns the size of one share. The shares add up to 48/64 of the budget, or 56/64 with an
     /// archive. The rest is for code, connections, views and the allocator.
     pub fn bytes(self, share: Share) -> usize {
         let sixty_fourths = match share {
             Share::WriteBuffers | Share::ChunkCache | Share::Requests | Share::Responses => 8,
-            Share::TableCache | Share::HeadCache => 4,
+            Share::TableCache | Share::HeadCache | Share::RpcCaches => 4,
             Share::ArchiveCache => 6,
             Share::Ingest => 3,
             Share::ArchiveTables => 2,

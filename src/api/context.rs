@@ -3,6 +3,7 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use prometheus_client::metrics::gauge::Gauge;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -29,6 +30,8 @@ pub struct Options {
     /// How long a client's machine may be unreachable, or read nothing from its socket.
     pub client_timeout: Duration,
     pub max_connections: usize,
+    /// The largest body that any frontend takes.
+    pub max_body_bytes: usize,
     pub tls: Option<Tls>,
 }
 
@@ -58,6 +61,8 @@ pub struct Context {
     pub(super) grpc_port: u16,
     pub(super) options: Options,
     pub(super) send_budget: Arc<SendBudget>,
+    /// Has a permit for each byte of request bodies that may be in memory.
+    pub(super) body_memory: Arc<Semaphore>,
     pub(super) connection_limiter: ConnectionLimiter,
     /// This is cancelled when the node begins to stop.
     pub(super) draining: CancellationToken,
@@ -72,7 +77,9 @@ pub struct Context {
 impl Context {
     pub fn new(parts: Parts, options: Options, draining: CancellationToken) -> Self {
         let Parts { store, chains, sources, views, access, grpc_port } = parts;
+        let body_bytes = store.budget().bytes(Share::Requests).max(2 * options.max_body_bytes);
         Self {
+            body_memory: Semaphore::new(body_bytes).into(),
             connection_limiter: ConnectionLimiter::new(options.max_connections),
             send_budget: SendBudget::new(store.budget().bytes(Share::Responses)),
             store,

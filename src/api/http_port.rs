@@ -20,17 +20,26 @@ use super::{
     chain, console, cors,
     durable::{self, Durable},
     listen::Handler,
-    ops, sign_in,
+    ops,
+    rpc::{self, Rpc},
+    sign_in,
 };
 
 /// A frontend is listed here only if some route of its own differs from the default.
 pub const POLICY: AccessPolicy = AccessPolicy {
     port: PortKind::Http,
-    rules: &[durable::access, chain::access, sign_in::access, ops::access, console::access],
+    rules: &[
+        durable::access,
+        rpc::access,
+        chain::access,
+        sign_in::access,
+        ops::access,
+        console::access,
+    ],
 };
 
 /// Builds the handler of the HTTP port.
-pub fn service(context: Arc<Context>, durable: Durable) -> impl Handler {
+pub fn service(context: Arc<Context>, durable: Durable, rpc: Rpc) -> impl Handler {
     // The router adds `Allow` itself.
     let wrong_method = async || {
         let message = "this route does not take that method";
@@ -46,11 +55,17 @@ pub fn service(context: Arc<Context>, durable: Durable) -> impl Handler {
         .fallback(async || ApiError::not_found("there is no such route. Start at /status"))
         .with_state(context);
     let durable = Arc::new(durable);
+    let rpc = Arc::new(rpc);
     let router = TowerToHyperService::new(router);
     service_fn(move |request: Request<Incoming>| {
-        match request.uri().path().starts_with(durable::ROOT) {
-            true => durable::handle(durable.clone(), request).map(Ok).left_future(),
-            false => router.call(request).right_future(),
+        let path = request.uri().path();
+        if path.starts_with(durable::ROOT) {
+            durable::handle(durable.clone(), request).map(Ok).left_future()
+        } else if rpc::is_own(path) {
+            // It is boxed, so that every other request need not make room for it.
+            rpc::handle(rpc.clone(), request).map(Ok).boxed().left_future().right_future()
+        } else {
+            router.call(request).right_future().right_future()
         }
     })
 }

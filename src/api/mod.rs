@@ -1,9 +1,10 @@
 //! The frontends, and the servers that they run in. Each frontend turns a request into a position,
-//! pulls from a reader and encodes. None keeps state of its own, and none imports another.
+//! pulls from a reader and encodes. None stores anything of its own, and none imports another.
 //!
 //! `http_port` and `grpc_port` list the frontends, and are the only files here that import them.
 
 pub mod auth;
+mod body;
 pub mod chain;
 mod connection;
 mod connection_limiter;
@@ -23,6 +24,7 @@ mod listen;
 pub mod ops;
 mod origins;
 mod query;
+pub mod rpc;
 mod send_budget;
 mod sign_in;
 mod socket;

@@ -66,7 +66,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     super::start_logging(args.ingest.log_level);
     let started = Instant::now();
     let mut options = backfill_options(&args.inputs, &args.range, args.finalize)?;
-    let listed = upstreams(&args.rpc)?;
+    let listed = upstreams("--rpc", &args.rpc)?;
     if options.inputs.is_empty() {
         options.inputs = listed.iter().cloned().map(Input::Endpoint).collect();
     }

@@ -111,13 +111,13 @@ impl RemoteArgs {
     }
 }
 
-/// Parses the values of `--rpc`. A variable cannot be repeated, so one value may hold several URLs,
+/// Parses a flag's URLs. A variable cannot be repeated, so one value may hold several URLs,
 /// with commas or spaces between them.
-pub fn upstreams(values: &[String]) -> anyhow::Result<Vec<Endpoint>> {
-    let parse = |text| Endpoint::parse_rpc(text).map_err(|cause| anyhow!("--rpc: {cause}"));
+pub fn upstreams(flag: &str, values: &[String]) -> anyhow::Result<Vec<Endpoint>> {
+    let parse = |text| Endpoint::parse_rpc(text).map_err(|cause| anyhow!("{flag}: {cause}"));
     let all = values.iter().flat_map(|text| split_urls(text)).map(parse);
     let all = Endpoint::without_repeats(all.collect::<anyhow::Result<Vec<_>>>()?);
-    ensure!(all.len() <= MAX_UPSTREAMS, "--rpc: a chain has at most {MAX_UPSTREAMS} upstreams");
+    ensure!(all.len() <= MAX_UPSTREAMS, "{flag}: a chain has at most {MAX_UPSTREAMS} upstreams");
     Ok(all)
 }
 

@@ -15,6 +15,7 @@ use super::{
     archive_args::ArchiveArgs,
     args::{ChainArgs, FolderArgs, IngestArgs, RetentionArgs},
     config::ListedChain,
+    jsonrpc_args::JsonRpcArgs,
     source_args::SourceArgs,
     stream_args::StreamArgs,
     values,
@@ -102,6 +103,8 @@ pub struct Args {
     access: AccessArgs,
     #[command(flatten)]
     streams: StreamArgs,
+    #[command(flatten)]
+    jsonrpc: JsonRpcArgs,
 }
 
 pub fn run(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<()> {
@@ -152,6 +155,7 @@ impl Args {
     /// Whether the top level says anything about a chain.
     fn has_chain_settings(&self) -> anyhow::Result<bool> {
         Ok(self.source.is_given()
+            || !self.source.proxied_to()?.is_empty()
             || self.chain.is_given()
             || self.retention.rules().is_set()
             || self.views.settings()? != Settings::default())
@@ -217,6 +221,7 @@ pub(super) fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<No
         source_timeout: args.source_timeout,
         client_timeout: args.client_timeout,
         max_connections: args.max_connections as usize,
+        max_body_bytes: args.streams.max_body_bytes as usize,
         tls: args.access.tls()?,
     };
     let archive = args.archive.options(&mut chains)?;
@@ -234,6 +239,7 @@ pub(super) fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<No
         keep_events: (!args.no_views).then_some(args.keep_events),
         streams,
         durable,
+        jsonrpc: args.jsonrpc.options(),
         data_dir: args.folder.data_dir,
         http: args.http,
         grpc: args.grpc,
@@ -266,6 +272,7 @@ fn chain_options(
         partials: chain.partials,
         source: kind,
         remote: source.remote(inputs, chain.finality_depth)?,
+        proxied_to: source.proxied_to()?,
         backfill,
         retention: retention.rules(),
         views,

@@ -27,6 +27,10 @@ pub struct SourceArgs {
     #[arg(long, value_name = "URL")]
     rpc: Vec<String>,
 
+    /// A node for the JSON-RPC calls that the store cannot answer. It may be repeated [default: --rpc]
+    #[arg(long, value_name = "URL")]
+    jsonrpc_upstream: Vec<String>,
+
     /// Follow a Firehose endpoint, or another blocklog's gRPC port
     #[arg(long, value_name = "URL")]
     firehose: Option<String>,
@@ -83,7 +87,7 @@ impl SourceArgs {
         let mut given = [
             self.stdin.then_some(SourceKind::Stdin),
             self.demo.then_some(SourceKind::Demo),
-            Some(upstreams(&self.rpc)?).filter(|all| !all.is_empty()).map(SourceKind::Rpc),
+            Some(upstreams("--rpc", &self.rpc)?).filter(|all| !all.is_empty()).map(SourceKind::Rpc),
             firehose.map(SourceKind::Firehose),
             (!self.command.is_empty()).then(|| SourceKind::Command(self.command.clone())),
         ]
@@ -94,6 +98,14 @@ impl SourceArgs {
             _ => bail!(
                 "a chain takes one source: --stdin, --demo, --rpc, --firehose or a node command"
             ),
+        }
+    }
+
+    /// Returns the upstreams to which the JSON-RPC server passes calls on.
+    pub fn proxied_to(&self) -> anyhow::Result<Vec<Endpoint>> {
+        match &self.jsonrpc_upstream[..] {
+            [] => upstreams("--rpc", &self.rpc),
+            given => upstreams("--jsonrpc-upstream", given),
         }
     }
 
@@ -118,7 +130,10 @@ impl SourceArgs {
         inputs: &[backfill::Input],
         finality_depth: Option<u64>,
     ) -> anyhow::Result<RemoteOptions> {
-        let mut options = self.remote.options(upstreams(&self.rpc)?, inputs, finality_depth)?;
+        let listed = Endpoint::without_repeats(
+            [upstreams("--rpc", &self.rpc)?, self.proxied_to()?].concat(),
+        );
+        let mut options = self.remote.options(listed, inputs, finality_depth)?;
         options.from_block = self.from_block;
         options.pending = self.pending;
         options.poll_interval = self.poll_interval;

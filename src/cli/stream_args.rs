@@ -23,7 +23,7 @@ pub struct StreamArgs {
 
     /// The largest body of one request
     #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = values::size)]
-    max_body_bytes: u64,
+    pub max_body_bytes: u64,
 
     /// How deep the JSON in a body may nest
     #[arg(long, value_name = "N", default_value_t = 128, value_parser = values::number::<u16>(1..=u16::MAX))]

@@ -5,6 +5,7 @@ mod options;
 mod views;
 
 use std::{
+    collections::HashMap,
     io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
@@ -20,9 +21,10 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use self::feeds::Feeds;
 pub use self::options::{ChainOptions, NodeOptions};
 use crate::{
-    api::{self, auth::AccessControl, control::Control, durable::Durable},
+    api::{self, auth::AccessControl, control::Control, durable::Durable, rpc::Rpc},
     chain::SetupError,
     clock::Clock,
+    ingest::rpc::Caller,
     maintain::{MaintainError, archiving},
     store::{OpenError, Store, StoreError},
     streams::{Streams, subscriptions::Subscriptions},
@@ -117,13 +119,15 @@ impl Node {
         let draining = CancellationToken::new();
         let views = views::start(&options, &store, &chains, &servers, &draining)?;
         let sources = feeds.statuses.clone();
+        let upstreams = upstreams(&options)?;
         let grpc_port = addresses.grpc.port();
         let parts = api::Parts { store: store.clone(), chains, sources, views, access, grpc_port };
         let context = Arc::new(api::Context::new(parts, options.api, draining.clone()));
         let default_chain = options.default_chain.as_ref().map(|name| name.as_str());
         let default_chain = default_chain.or(context.implied_chain()).map(str::to_owned);
         let durable = Durable::new(context.clone(), streams, subscriptions, options.durable);
-        let http_service = api::http_service(context.clone(), durable);
+        let rpc = Rpc::new(context.clone(), options.jsonrpc, options.default_chain, upstreams);
+        let http_service = api::http_service(context.clone(), durable, rpc);
         match Control::bind(&context) {
             Ok(control) => {
                 drop(background_tasks.spawn(control.serve(http_service.clone(), context.clone())))
@@ -177,6 +181,16 @@ impl Node {
         }
         self.store.close();
     }
+}
+
+/// Returns the upstreams of each chain that has any for its JSON-RPC calls, by the chain's name.
+fn upstreams(options: &NodeOptions) -> io::Result<HashMap<String, Caller>> {
+    let chains = options.chains.iter().filter(|chain| !chain.proxied_to.is_empty());
+    let entry = |chain: &ChainOptions| {
+        let caller = Caller::new(&chain.proxied_to, &chain.remote).map_err(io::Error::other)?;
+        Ok((chain.settings.name.to_string(), caller))
+    };
+    chains.map(entry).collect()
 }
 
 fn start_streams(

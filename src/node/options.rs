@@ -5,7 +5,7 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use crate::{
     api,
     chain::{ChainName, ChainSettings},
-    ingest::{RemoteOptions, SourceKind, backfill, fire::PartialsChoice},
+    ingest::{Endpoint, RemoteOptions, SourceKind, backfill, fire::PartialsChoice},
     maintain::{Retention, archiving},
     store::Resources,
     streams, views,
@@ -30,6 +30,7 @@ pub struct NodeOptions {
     /// How many events of the views are kept. `None` switches the views off altogether.
     pub keep_events: Option<u64>,
     pub durable: api::durable::Options,
+    pub jsonrpc: api::rpc::Options,
     pub streams: streams::Options,
 }
 
@@ -41,6 +42,8 @@ pub struct ChainOptions {
     pub partials: Option<PartialsChoice>,
     pub source: Option<SourceKind>,
     pub remote: RemoteOptions,
+    /// The upstreams to which the JSON-RPC server passes calls on.
+    pub proxied_to: Vec<Endpoint>,
     pub backfill: Option<backfill::Options>,
     pub retention: Retention,
     pub views: views::Settings,

@@ -4,7 +4,6 @@
 //! Appends are the node's hottest path, so these routes are matched by hand, ahead of the router.
 
 mod access;
-mod body;
 mod chain_streams;
 mod errors;
 mod feed;

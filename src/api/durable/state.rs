@@ -3,7 +3,6 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::http::{header::HOST, request::Parts, uri::Authority};
-use tokio::sync::Semaphore;
 
 use super::{path::ROOT, read::ChunkCache};
 use crate::{
@@ -45,8 +44,6 @@ pub struct Durable {
     pub(super) subscriptions: Arc<Subscriptions>,
     pub(super) options: Options,
     pub(super) chunks: ChunkCache,
-    /// Has a permit for each byte of request bodies that may be in memory.
-    pub(super) body_memory: Arc<Semaphore>,
 }
 
 impl Durable {
@@ -57,16 +54,8 @@ impl Durable {
         options: Options,
     ) -> Self {
         let budget = context.store.budget();
-        let body_bytes = budget.bytes(Share::Requests).max(2 * options.max_body_bytes);
         let chunks = ChunkCache::new(budget.bytes(Share::ChunkCache));
-        Self {
-            context,
-            streams,
-            subscriptions,
-            options,
-            chunks,
-            body_memory: Semaphore::new(body_bytes).into(),
-        }
+        Self { context, streams, subscriptions, options, chunks }
     }
 
     pub(super) fn parse_path(&self, path: &str) -> Result<StreamPath, ApiError> {

@@ -15,9 +15,9 @@ use hyper::body::Incoming;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use super::{body, headers::NO_STORE, origin, state::Durable};
+use super::{headers::NO_STORE, origin, state::Durable};
 use crate::{
-    api::ApiError,
+    api::{ApiError, body},
     clock,
     store::kv::{SubscriptionConfig, Target},
     streams::{
@@ -104,7 +104,7 @@ pub async fn route(
         check_worker(durable, request, id).await?;
     }
     check_id(id)?;
-    let (body, _memory) = body::read(durable, body, MAX_BODY_BYTES).await?;
+    let (body, _memory) = body::read(&durable.context.body_memory, body, MAX_BODY_BYTES).await?;
 
     let answer = match (&request.method, action.split_once('/').unwrap_or((action, ""))) {
         (&Method::PUT, ("", "")) => {

@@ -12,13 +12,12 @@ use axum::{
 use hyper::body::Incoming;
 
 use super::{
-    body,
     headers::{self, *},
     path::{ROOT, decode},
     state::Durable,
 };
 use crate::{
-    api::ApiError,
+    api::{ApiError, body},
     clock,
     store::kv::{Expiry, ProducerMark},
     streams::{Append, ContentType, Create, Fork, StreamPath, StreamState},
@@ -30,7 +29,8 @@ pub async fn create(
     path: &StreamPath,
     body: &mut Incoming,
 ) -> Result<Response, ApiError> {
-    let (body, memory) = body::read(durable, body, durable.options.max_body_bytes).await?;
+    let (body, memory) =
+        body::read(&durable.context.body_memory, body, durable.options.max_body_bytes).await?;
     let create = Create {
         content_type: content_type(&request.headers)?,
         expiry: expiry(&request.headers)?,
@@ -56,7 +56,8 @@ pub async fn append(
     path: &StreamPath,
     body: &mut Incoming,
 ) -> Result<Response, ApiError> {
-    let (body, memory) = body::read(durable, body, durable.options.max_body_bytes).await?;
+    let (body, memory) =
+        body::read(&durable.context.body_memory, body, durable.options.max_body_bytes).await?;
     // A request that only closes may carry any content type.
     let content_type = if body.is_empty() { None } else { content_type(&request.headers)? };
     let mut append = Append { content_type, body, memory, ..Append::default() };

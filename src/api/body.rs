@@ -1,15 +1,17 @@
 //! Reads request bodies within a limit for each, and a budget of memory for all.
 
-use std::{future::poll_fn, pin::Pin, task::Poll, time::Duration};
+use std::{future::poll_fn, pin::Pin, sync::Arc, task::Poll, time::Duration};
 
 use axum::http::{HeaderValue, StatusCode, header::RETRY_AFTER};
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming};
-use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout,
+};
 
-use super::state::Durable;
-use crate::api::ApiError;
+use super::ApiError;
 
 /// A body up to this size costs less than its connection does, and is not counted.
 const FREE_BYTES: usize = 16 << 10;
@@ -18,7 +20,7 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// Reads a whole body, and returns it with its share of the memory budget. That share is taken only
 /// as bytes really arrive.
 pub async fn read(
-    durable: &Durable,
+    budget: &Arc<Semaphore>,
     body: &mut Incoming,
     limit: usize,
 ) -> Result<(Bytes, Option<OwnedSemaphorePermit>), ApiError> {
@@ -36,11 +38,7 @@ pub async fn read(
         let unpaid =
             length.saturating_sub(FREE_BYTES + memory.as_ref().map_or(0, |m| m.num_permits()));
         if unpaid > 0 {
-            let more = durable
-                .body_memory
-                .clone()
-                .try_acquire_many_owned(unpaid as u32)
-                .map_err(|_| busy())?;
+            let more = budget.clone().try_acquire_many_owned(unpaid as u32).map_err(|_| busy())?;
             match &mut memory {
                 Some(memory) => memory.merge(more),
                 None => memory = Some(more),
