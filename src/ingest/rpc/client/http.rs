@@ -19,6 +19,10 @@ use crate::{
     ingest::{remote::with_causes, rpc::Upstream},
 };
 
+/// A longer answer is collected in pieces of this size. One buffer that kept doubling would hold
+/// three times the limit before an endless answer was refused.
+const PIECE_BYTES: usize = 16 << 20;
+
 pub struct Http {
     client: reqwest::Client,
     upstream: Arc<Upstream>,
@@ -49,13 +53,22 @@ impl Http {
             return Err(CallError::Limited(None));
         }
 
-        let expected = response.content_length().unwrap_or_default().min(16 << 20);
+        let expected = response.content_length().unwrap_or_default().min(PIECE_BYTES as u64);
         let mut body = Vec::with_capacity(expected as usize);
+        let (mut earlier, mut length) = (Vec::new(), 0);
         while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
-            if body.len() + chunk.len() > reply::MAX_BYTES {
+            length += chunk.len();
+            if length > reply::MAX_BYTES {
                 return Err(reply::too_large());
             }
+            if body.len() + chunk.len() > PIECE_BYTES {
+                earlier.push(std::mem::replace(&mut body, Vec::with_capacity(PIECE_BYTES)));
+            }
             body.extend_from_slice(&chunk);
+        }
+        if !earlier.is_empty() {
+            earlier.push(body);
+            body = earlier.concat();
         }
         match Message::parse(body) {
             message if status.is_success() => message,
