@@ -8,6 +8,7 @@ use super::pb::Extra;
 
 /// The names of the extra fields that replace a value which would otherwise be derived.
 pub mod name {
+    pub const BLOCK_NUMBER: &str = "blockNumber";
     pub const CHAIN_ID: &str = "chainId";
     pub const CONTRACT_ADDRESS: &str = "contractAddress";
     pub const CUMULATIVE_GAS_USED: &str = "cumulativeGasUsed";

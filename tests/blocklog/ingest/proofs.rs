@@ -332,5 +332,6 @@ async fn no_odd_value_stops_the_chain_or_its_filters() {
     );
     let block = fetch(&node, 2).await;
     let names = Vec::from_iter(block.transaction_traces[0].extras.iter().map(|it| it.name.clone()));
-    assert_eq!(names, ["accessList", "from", "mint", "nonce", "value"]);
+    // Those that the node left out are marked as absent.
+    assert_eq!(names, ["accessList", "from", "input", "mint", "nonce", "r", "s", "v", "value"]);
 }

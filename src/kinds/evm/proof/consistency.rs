@@ -33,6 +33,7 @@ pub fn examine(subject: &Subject, wrong_hash: Option<&pb::TransactionTrace>, pro
             .or_else(|| has_usual_bloom.then(|| differs_from_bloom(subject))?)
             .or_else(|| is_plain.then(|| differs_from_gas(subject))?),
     });
+    let of_receipts = of_receipts.or_else(|| subject.is_authentic.then(|| misplaced(subject))?);
     let is_signed = |it: &&pb::TransactionTrace| !is_zero(&it.r);
     let of_hash = wrong_hash.filter(is_signed).filter(|_| subject.is_authentic);
     let of_hash =
@@ -100,6 +101,14 @@ fn emptied_receipt(subject: &Subject) -> Option<String> {
     let mut traces = subject.block.transaction_traces.iter();
     let trace = traces.find(|it| logs(it).is_empty() && own_bloom(it).is_some())?;
     Some(format!("the receipt of {} has a bloom filter, but no logs", named(trace)))
+}
+
+/// Looks for a receipt that names another block. Only Cronos, whose headers never hash, has those.
+fn misplaced(subject: &Subject) -> Option<String> {
+    let names_another = |it: &pb::TransactionReceipt| it.extras.has(name::BLOCK_NUMBER);
+    let mut traces = subject.block.transaction_traces.iter();
+    let trace = traces.find(|it| it.receipt.as_ref().is_some_and(names_another))?;
+    Some(format!("the receipt of {} has another block's number", named(trace)))
 }
 
 fn lacks_logs(trace: &pb::TransactionTrace) -> bool {

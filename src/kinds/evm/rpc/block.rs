@@ -110,7 +110,11 @@ impl Block {
         let mut logs = LogCounter::new(pairs.iter().map(|(_, place)| &receipts.all[*place]));
         block.transaction_traces.reserve_exact(pairs.len());
         for (position, (mut listed, place)) in (0..).zip(pairs) {
-            merge(&mut listed, &mut receipts.all[place], position, &mut logs, chain_id);
+            let receipt = &mut receipts.all[place];
+            if let Some(number) = receipt.block_number.filter(|it| *it != self.header.number) {
+                extras::put_number(&mut receipt.own.extras, name::BLOCK_NUMBER, number);
+            }
+            merge(&mut listed, receipt, position, &mut logs, chain_id);
             block.transaction_traces.push(listed.trace);
         }
         if uncles.len() < self.uncle_hashes.len() {

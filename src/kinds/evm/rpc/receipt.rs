@@ -18,6 +18,7 @@ pub struct Receipt {
     pub(super) own: pb::TransactionReceipt,
     pub(super) transaction_hash: Bytes,
     pub(super) block_hash: Option<Bytes>,
+    pub(super) block_number: Option<u64>,
     pub(super) index: Option<u32>,
     pub(super) r#type: Option<u32>,
     pub(super) from: Option<Bytes>,
@@ -58,7 +59,7 @@ impl Receipt {
         let mut reader = Reader::new(arena);
         for field in json::fields(given) {
             match field.name {
-                "blockNumber" => {}
+                "blockNumber" => receipt.block_number = json::number(field.value),
                 "transactionHash" => receipt.transaction_hash = reader.data(field, WORD),
                 "blockHash" => receipt.block_hash = reader.bytes(field, ANY),
                 "transactionIndex" => receipt.index = reader.small(field),
