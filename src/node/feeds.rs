@@ -28,10 +28,14 @@ const STDIN_HEAD_START: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct Feeds {
     pub sources: Vec<Source>,
-    /// The status of each chain that has a source or a backfill, by the chain's name.
+    /// The status of each chain that has a source, a backfill or upstreams, by the chain's name.
     pub statuses: HashMap<String, Arc<SourceStatus>>,
     /// The archiver's thread stops when this is dropped.
     archiver: Option<crossbeam_channel::Sender<()>>,
+}
+
+fn no_source() -> Arc<SourceStatus> {
+    Arc::new(SourceStatus::new(SourceState::None))
 }
 
 impl Feeds {
@@ -91,6 +95,16 @@ impl Feeds {
                 chain.mark_ingest_ended();
             }
         }
+        for chain in &options.chains {
+            let name = chain.settings.name.to_string();
+            // A chain with no source may still have upstreams for its JSON-RPC calls.
+            if !chain.proxied_to.is_empty() {
+                feeds.statuses.entry(name.clone()).or_insert_with(no_source);
+            }
+            if let Some(status) = feeds.statuses.get(&name) {
+                let _ = status.upstreams.set(chain.remote.upstreams.clone());
+            }
+        }
         Ok(feeds)
     }
 
@@ -116,15 +130,11 @@ impl Feeds {
             self.sources.push(source);
         }
         if let Some(options) = chain.backfill.clone() {
-            let none = || Arc::new(SourceStatus::new(SourceState::None));
-            let status = self.statuses.entry(name.clone()).or_insert_with(none).clone();
+            let status = self.statuses.entry(name).or_insert_with(no_source).clone();
             let is_piped = chain.source == Some(SourceKind::Stdin);
             let has_source = chain.source.is_some();
             let job = Job { writer, options, fire, remote, has_source, refetch: Arc::default() };
             Task::start(job, status, if is_piped { STDIN_HEAD_START } else { Duration::MAX })?;
-        }
-        if let Some(status) = self.statuses.get(&name) {
-            let _ = status.upstreams.set(chain.remote.upstreams.clone());
         }
         Ok(())
     }

@@ -84,9 +84,11 @@ impl Caller {
             };
             // Another node may have the block or the state that this one lacks. If none has, the
             // first node's own words say most.
-            if !matches!(failure, ForwardError::Refused { .. }) {
-                failure = error;
-            }
+            failure = match (failure, error) {
+                (first @ ForwardError::Refused { .. }, _) => first,
+                (first @ ForwardError::Limited(_), ForwardError::Unreachable(_)) => first,
+                (_, error) => error,
+            };
         }
         Err(failure)
     }

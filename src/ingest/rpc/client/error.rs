@@ -50,8 +50,9 @@ impl CallError {
     pub fn refused(code: i64, message: String, data: Option<Bytes>) -> Self {
         let refusal = Self::Refused { code, message: message.clone(), data };
         let is_about_quota = code != METHOD_NOT_FOUND && says_any(&message, &QUOTA_SIGNS);
-        // A contract chooses the text of its own revert.
-        match !refusal.is_revert() && (code == 429 || speaks_of_limit(&message) || is_about_quota) {
+        // A contract chooses the text of its own revert, and a node may quote a client's parameters.
+        let is_others_text = refusal.is_revert() || refusal.is_about_parameters();
+        match !is_others_text && (code == 429 || speaks_of_limit(&message) || is_about_quota) {
             true => Self::Limited(Some(message)),
             false => refusal,
         }
