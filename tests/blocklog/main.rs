@@ -12,6 +12,7 @@ mod harness;
 mod http;
 mod ingest;
 mod offline;
+mod rpc;
 mod streams;
 mod torture;
 mod views;
