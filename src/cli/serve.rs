@@ -296,6 +296,7 @@ fn announce(node: &Node, is_demo: bool) -> io::Result<()> {
     let url = format!("{}://{}", node.addresses.scheme, reachable(node.addresses.http));
     writeln!(out, "Try:\n  {url}/ in a browser\n  curl {url}/status")?;
     if let Some(chain) = node.default_chain.as_ref().or(node.chain_names.first()) {
+        writeln!(out, r#"  curl {url}/rpc/{chain} -d '{{"id": 1, "method": "eth_blockNumber"}}'"#)?;
         writeln!(out, "  {} tail --url {url} --chain {chain}", program())?;
     }
     writeln!(out)

@@ -31,6 +31,7 @@ async fn it_shows_a_live_chain_and_keeps_html_as_text_and_its_snippets_run() {
     assert_has(snippets["Firehose"].as_str().unwrap(), &[&node.grpc[0], "--firehose-token"]);
 
     for (name, program, expected) in [
+        ("JSON-RPC", "sh -c", r#""result":["#),
         ("Apibara DNA", "node --input-type=module -e", "endCursor"),
         ("WebSocket", "node --experimental-websocket --no-warnings -e", "BlockIngested"),
         ("Durable Streams", "sh -c", "blockNumber"),

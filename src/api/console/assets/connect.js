@@ -11,7 +11,14 @@ function snippets(chain, { grpc_port, tls, auth }) {
   const grpcUrl = `${tls ? "https" : "http"}://${grpc}`;
   const header = auth ? ' -H "authorization: Bearer $KEY"' : "";
   const curl = `curl${header}`;
+  const rpc = `${http}/rpc/${chain}${auth ? "/$KEY" : ""}`;
   return {
+    "JSON-RPC": `# Give this URL to Ponder, Subsquid, viem, ethers, web3.py or cryo. It takes WebSockets too.
+RPC_URL="${rpc}"
+
+# Every token transfer in the latest block
+curl "$RPC_URL" \\
+  -d '{"id": 1, "method": "eth_getLogs", "params": [{"topics": ["${TRANSFER}"]}]}'`,
     "Apibara DNA": `// npm install @apibara/protocol @apibara/evm
 import { EvmStream } from "@apibara/evm";
 import { createClient, Metadata } from "@apibara/protocol";
