@@ -36,8 +36,8 @@ install_clients() {
   PATH="$PATH:/usr/sbin" need_command nginx nginx-light
   ln -sf "$(PATH="$PATH:/usr/sbin" command -v nginx)" "$BLOCKLOG_TEST_CLIENTS/nginx"
   need_command chromium chromium
-  # Two packages, because the indexer and the conformance suite want different versions of vitest.
-  for node in tests/clients/node tests/clients/indexer; do
+  # These are separate packages, because they want different versions of vitest and vite.
+  for node in tests/clients/{node,indexer,rpc}; do
     when_changed "$node/package-lock.json" "$node/node_modules/.installed" npm ci --prefix "$node"
   done
   # The package's launcher needs an install script, and none is run. The executable needs none.

@@ -7,6 +7,8 @@ mod durable;
 mod failover;
 mod firehose;
 pub mod indexer;
+mod jsonrpc;
+mod oracle;
 mod tracer;
 mod traces;
 mod wallet;
