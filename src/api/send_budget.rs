@@ -116,6 +116,11 @@ impl SendBudget {
         }
     }
 
+    /// Returns the budget of the response that the calling task is making to a request.
+    pub fn for_response(self: &Arc<Self>, request: &axum::http::Extensions) -> ClientBudget {
+        request.get().map_or_else(|| self.client_budget(), ClientBudget::for_this_response)
+    }
+
     /// Waits until the budget allows a read. Other readers queue behind this future, so it must be
     /// polled or dropped.
     pub async fn permit(self: &Arc<Self>, read_pool: ReadPool) -> ReadPermit {

@@ -110,7 +110,10 @@ impl AccessControl {
             None => (anonymous, None),
         };
         if requirement != Requirement::Nothing {
-            auth.limits.charge(principal.identity, access.meter, 1)?;
+            // A request that is about to be refused must not have the generous rate of an indexer.
+            let may_pass = fault.is_none() && principal.scope.is_some();
+            let meter = if may_pass { access.meter } else { Meter::Requests };
+            auth.limits.charge(principal.identity, meter, 1)?;
         }
 
         let is_known = !matches!(principal.identity, Identity::Anonymous(_));

@@ -37,10 +37,7 @@ struct Attached {
 /// Returns the budget that counts this response's unsent memory. Call it from the task that got the
 /// request.
 pub fn client_budget<T>(context: &Context, request: &Request<T>) -> ClientBudget {
-    request
-        .extensions()
-        .get()
-        .map_or_else(|| context.send_budget.client_budget(), ClientBudget::for_this_response)
+    context.send_budget.for_response(request.extensions())
 }
 
 /// Frames one small message as a run of its own.

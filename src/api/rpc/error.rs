@@ -26,6 +26,8 @@ impl RpcError {
     /// The code with which providers say to slow down. Clients take geth's -32005 for a range that is
     /// too large.
     pub const BUSY: i64 = 429;
+    pub const NO_METHOD: i64 = -32601;
+    pub const TOO_MANY: i64 = -32005;
 
     pub fn new(code: i64, message: impl Display) -> Self {
         Self { code, message: message.to_string(), data: None }
@@ -52,7 +54,10 @@ impl RpcError {
     pub fn no_method(method: &str) -> Self {
         let is_plain = method.len() <= 64 && method.bytes().all(|it| it.is_ascii_graphic());
         let name = if is_plain { method.to_owned() } else { excerpt(method) };
-        Self::new(-32601, format_args!("the method {name} does not exist/is not available"))
+        Self::new(
+            Self::NO_METHOD,
+            format_args!("the method {name} does not exist/is not available"),
+        )
     }
 
     /// History that the store lacks. The message must stay as it is, so the cause is in `data`.
@@ -72,7 +77,7 @@ impl RpcError {
             "query returned more than {count} results. Try with this block range [{first:#x}, {last:#x}]."
         );
         let data = format!(r#"{{"from":"{first:#x}","to":"{last:#x}","limit":{count}}}"#);
-        Self { data: Some(data.into()), ..Self::new(-32005, message) }
+        Self { data: Some(data.into()), ..Self::new(Self::TOO_MANY, message) }
     }
 
     /// Adds to the message why it is so.

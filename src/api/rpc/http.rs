@@ -76,9 +76,11 @@ async fn post(rpc: Arc<Rpc>, parts: &Parts, body: &mut Incoming) -> Result<Respo
 
     let mut status = StatusCode::OK;
     let body = if is_batch && !calls.is_empty() {
-        // A batch is sent as it is answered, so its size costs no memory.
+        // A batch is sent as it is answered, so only a few of its replies are in memory at once.
+        let budget = context.send_budget.for_response(&parts.extensions);
         let separators = stream::iter([b'[']).chain(stream::repeat(b','));
-        let replies = separators.zip(session.answer_all(calls)).ready_chunks(REPLIES_AT_ONCE);
+        let replies =
+            separators.zip(session.answer_all(calls, budget)).ready_chunks(REPLIES_AT_ONCE);
         let joined = replies.map(move |some| {
             let _held = &memory;
             let parts = some

@@ -60,20 +60,23 @@ impl LogFilter {
         if values > MAX_VALUES {
             return Err(format!("a filter has at most {MAX_VALUES} addresses and topics"));
         }
+        let any = |it: Vec<Option<B256>>| it.into_iter().collect::<Option<_>>().unwrap_or_default();
+        let topics = Vec::from_iter(topics.into_iter().map(any));
         Ok(Self { blocks, query: LogQuery::with_lists(&addresses, &topics), values })
     }
 }
 
 /// Reads the alternatives for each position. A `null` among them matches anything.
-fn topics(given: &Value) -> Result<Vec<Vec<B256>>, String> {
+fn topics(given: &Value) -> Result<Vec<Vec<Option<B256>>>, String> {
     let positions = given.as_array().ok_or("expected a list")?;
     if positions.len() > MAX_POSITIONS {
         return Err("exceed max topics".to_owned());
     }
-    let is_any =
-        |it: &Value| it.is_null() || it.as_array().is_some_and(|all| all.contains(&Value::Null));
-    positions
-        .iter()
-        .map(|it| if is_any(it) { Ok(Vec::new()) } else { params::one_or_more(it) })
-        .collect()
+    let topic = |it: &Value| (!it.is_null()).then(|| params::hash(it)).transpose();
+    let alternatives = |it: &Value| match it {
+        Value::Null => Ok(Vec::new()),
+        Value::Array(all) => all.iter().map(topic).collect(),
+        one => Ok(vec![topic(one)?]),
+    };
+    positions.iter().map(alternatives).collect()
 }

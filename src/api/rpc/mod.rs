@@ -9,6 +9,7 @@ mod filters;
 mod http;
 mod log_filter;
 mod methods;
+mod missing;
 mod params;
 mod proxy;
 mod read;

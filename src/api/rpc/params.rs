@@ -1,10 +1,15 @@
 //! Reads a call's parameters. They are as strict as geth's, and so are the errors.
 
+use std::ops::Range;
+
 use alloy_primitives::{B256, FixedBytes};
 use serde_json::Value;
 
 use super::error::RpcError;
 use crate::json::Json;
+
+/// The most JSON values in a call's parameters. Each takes many times its text's size in memory.
+const MAX_VALUES: usize = 50_000;
 
 #[derive(Clone)]
 pub struct Params(pub Vec<Value>);
@@ -32,8 +37,22 @@ impl Params {
         match given.raw() {
             "null" => Ok(Self(Vec::new())),
             _ if !given.is_array() => Err(RpcError::invalid_params("non-array args")),
+            text if text.bytes().filter(|it| b",[{".contains(it)).count() > MAX_VALUES => Err(
+                RpcError::invalid_params(format!("the parameters have over {MAX_VALUES} values")),
+            ),
             text => serde_json::from_str(text).map(Self).map_err(RpcError::invalid_params),
         }
+    }
+
+    /// Returns them with this range in their first, which is a filter.
+    pub fn with_ends(&self, numbers: &Range<u64>) -> Self {
+        let mut params = self.clone();
+        if let Some(filter) = params.0.first_mut().and_then(Value::as_object_mut) {
+            for (name, number) in [("fromBlock", numbers.start), ("toBlock", numbers.end - 1)] {
+                filter.insert(name.to_owned(), format!("{number:#x}").into());
+            }
+        }
+        params
     }
 
     /// Reads a parameter that may be absent or `null`.
@@ -85,7 +104,8 @@ pub fn hash(value: &Value) -> Result<B256, String> {
 pub fn quantity(value: &Value) -> Result<u64, String> {
     value.as_u64().map(Ok).unwrap_or_else(|| match digits(value)? {
         "" => Err(r#"hex string "0x""#.to_owned()),
-        digits => u64::from_str_radix(digits, 16).map_err(|_| "hex number > 64 bits".to_owned()),
+        digits => (u64::from_str_radix(digits, 16).ok().filter(|_| digits.len() <= 64))
+            .ok_or_else(|| "hex number > 64 bits".to_owned()),
     })
 }
 

@@ -7,12 +7,12 @@ use aws_lc_rs::digest::{SHA256, digest};
 use bytes::Bytes;
 use futures_util::{
     FutureExt,
-    future::{BoxFuture, Shared},
+    future::{BoxFuture, WeakShared},
 };
 use parking_lot::Mutex;
 use serde_json::Value;
 
-use super::{error::RpcError, params::Params};
+use super::{error::RpcError, params::Params, read::identity::id_of};
 use crate::{
     cache::{ByteCache, byte_cache},
     chain::Chain,
@@ -29,8 +29,17 @@ type Outcome = Result<Bytes, RpcError>;
 
 pub struct Proxy {
     upstreams: HashMap<String, Caller>,
-    in_flight: Mutex<HashMap<Key, Shared<BoxFuture<'static, Outcome>>>>,
+    in_flight: Mutex<HashMap<Key, WeakShared<BoxFuture<'static, Outcome>>>>,
     results: ByteCache<Key, Bytes>,
+}
+
+/// Takes a call off the list once it has ended, or once no client waits for it any more.
+struct Listed(Arc<Proxy>, Key);
+
+impl Drop for Listed {
+    fn drop(&mut self) {
+        self.0.in_flight.lock().remove(&self.1);
+    }
 }
 
 impl Proxy {
@@ -64,24 +73,20 @@ impl Proxy {
                 let cause = format!("{MAX_IN_FLIGHT} calls are waiting for the upstreams");
                 return Err(RpcError::new(RpcError::BUSY, "too many requests").because(cause));
             }
-            let start = || {
-                let (proxy, chain) = (self.clone(), chain.clone());
-                // As a task, it ends and leaves the list even if every client has gone.
-                let task = tokio::spawn(async move {
-                    let outcome = proxy.ask(&chain, method, params).await;
-                    if let Some(result) =
-                        outcome.as_ref().ok().filter(|it| is_fixed && *it != "null")
-                    {
+            in_flight.get(&key).and_then(WeakShared::upgrade).unwrap_or_else(|| {
+                let (listed, chain) = (Listed(self.clone(), key), chain.clone());
+                let call = async move {
+                    let Listed(proxy, _) = &listed;
+                    let result = proxy.ask(&chain, method, params).await?;
+                    if is_fixed && result != "null" {
                         proxy.results.insert(key, result.clone());
                     }
-                    proxy.in_flight.lock().remove(&key);
-                    outcome
-                });
-                task.map(|ended| ended.unwrap_or_else(|error| Err(RpcError::internal(error))))
-                    .boxed()
-                    .shared()
-            };
-            in_flight.entry(key).or_insert_with(start).clone()
+                    Ok(result)
+                };
+                let call = call.boxed().shared();
+                in_flight.extend(call.downgrade().map(|weak| (key, weak)));
+                call
+            })
         };
         outcome.await
     }
@@ -93,7 +98,7 @@ impl Proxy {
                 chain.name()
             )));
         };
-        match caller.forward(chain.state().record.chain_id, method, params).await {
+        match caller.forward(id_of(chain), method, params).await {
             Ok(result) => {
                 Ok(Bytes::copy_from_slice(result.unwrap_or_default().json().raw().as_bytes()))
             }

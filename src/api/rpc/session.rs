@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use futures_util::{Stream, StreamExt, stream};
+use bytes::Bytes;
+use futures_util::{FutureExt, Stream, StreamExt, stream};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
@@ -12,11 +13,14 @@ use super::{
     log_filter::LogFilter,
     methods::{self, GET_LOGS, Handler},
     params::{self, BlockId, Params},
-    read::{self, Lack, Method, logs},
+    read::{self, Method, logs},
     subscriptions::{Subscription, Subscriptions},
     watch::{Interest, Watch},
 };
-use crate::{api::auth::Principal, chain::Chain, json::Document, kinds::evm::rpc::parse_number};
+use crate::{
+    api::{auth::Principal, send_budget::ClientBudget},
+    chain::Chain,
+};
 
 /// How many calls of a batch are worked on at once.
 const CALLS_AT_ONCE: usize = 16;
@@ -30,7 +34,7 @@ pub struct Session {
 }
 
 pub struct Reply {
-    pub text: Vec<u8>,
+    pub text: Bytes,
     /// Whether it tells the client to slow down.
     pub is_busy: bool,
     /// A new subscription, which must not start before the reply has been sent.
@@ -46,23 +50,30 @@ impl Session {
             Ok(()) => text.push(b'}'),
             Err(error) => text = call.id.error(error),
         }
-        Reply { text, is_busy: outcome.is_err_and(|it| it.code == RpcError::BUSY), subscription }
+        let is_busy = outcome.is_err_and(|it| it.code == RpcError::BUSY);
+        Reply { text: text.into(), is_busy, subscription }
     }
 
     /// Answers a batch in order. Each call is a task, because one that waits for its turn to read must
-    /// not hold up other clients while its own is slow to take the replies.
-    pub fn answer_all(self: Arc<Self>, calls: Vec<Call>) -> impl Stream<Item = Reply> {
+    /// not hold up other clients while its own is slow to take the replies. A reply counts towards the
+    /// budget from when it is made.
+    pub fn answer_all(
+        self: Arc<Self>,
+        calls: impl IntoIterator<Item = Call>,
+        budget: ClientBudget,
+    ) -> impl Stream<Item = Reply> {
         let start = move |call: Call| {
             let id = call.id.clone();
-            let task = AbortOnDropHandle::new(tokio::spawn(self.clone().answer(call)));
-            async move {
-                let failed = |_| id.error(&RpcError::internal("the call was aborted"));
-                task.await.map_err(failed).unwrap_or_else(|text| Reply {
-                    text,
+            let budget = budget.clone();
+            let answer = self.clone().answer(call);
+            let held = answer.map(move |reply| Reply { text: budget.hold(reply.text), ..reply });
+            AbortOnDropHandle::new(tokio::spawn(held)).map(move |ended| {
+                ended.unwrap_or_else(|_| Reply {
+                    text: id.error(&RpcError::internal("the call was aborted")).into(),
                     is_busy: false,
                     subscription: None,
                 })
-            }
+            })
         };
         stream::iter(calls).map(start).buffered(CALLS_AT_ONCE)
     }
@@ -83,8 +94,10 @@ impl Session {
             rpc.filters.install(principal.as_ref(), Watch::new(rpc, chain, interest)?, &params)
         };
         let subscriptions = || {
-            let refusal =
-                || RpcError::new(-32601, "notifications not supported").because("use a WebSocket");
+            let refusal = || {
+                RpcError::new(RpcError::NO_METHOD, "notifications not supported")
+                    .because("use a WebSocket")
+            };
             subscriptions.as_ref().ok_or_else(refusal)
         };
         let result = match handler {
@@ -156,30 +169,9 @@ impl Session {
         params: Params,
         out: &mut Vec<u8>,
     ) -> Result<(), RpcError> {
-        let Some(Lack { params, otherwise, is_certain }) =
-            read::run(self, method, params, out).await?
-        else {
-            return Ok(());
-        };
-        let meta = &self.chain.state().meta;
-        let is_whole = meta.missing_from(0).is_none() && meta.coverage.holes.is_empty();
-        if self.rpc.proxy.has_upstream(&self.chain) && (is_certain || !is_whole) {
-            let result = self.rpc.proxy.call(&self.chain, name, params, false).await?;
-            // An upstream may be ahead or on another fork. Where the store has blocks, it decides.
-            if is_certain
-                || block_number_in(&result).is_none_or(|it| meta.missing_from(it).is_some())
-            {
-                out.extend_from_slice(&result);
-                return Ok(());
-            }
+        match read::run(self, method, params, out).await? {
+            Some(lack) => self.answer_missing(name, lack, out).await,
+            None => Ok(()),
         }
-        otherwise.map_or(Ok(()), Err).map(|()| out.extend_from_slice(b"null"))
     }
-}
-
-/// Returns the number of the block that a result is or belongs to, if it says.
-fn block_number_in(result: &[u8]) -> Option<u64> {
-    let document = Document::parse(result).ok()?;
-    let first = document.json().items().next().unwrap_or(document.json());
-    ["blockNumber", "number"].into_iter().find_map(|name| parse_number(first.get(name)).ok())
 }

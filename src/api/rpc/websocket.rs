@@ -1,6 +1,12 @@
 //! Serves JSON-RPC on a WebSocket. Calls are answered as they finish, in any order.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use axum::extract::ws::{CloseFrame, Message, WebSocket, close_code};
 use bytes::Bytes;
@@ -15,7 +21,7 @@ use tokio::{
 };
 
 use super::{
-    call::Request,
+    call::{Call, Request},
     error::RpcError,
     session::Session,
     subscriptions::{Notifications, Subscription},
@@ -147,19 +153,24 @@ async fn answer(
 ) -> Vec<Subscription> {
     let ids = Vec::from_iter(calls.iter().map(|call| call.id.clone()));
     let charged = session.rpc.context.access.charge_calls(session.principal.as_ref(), calls.len());
-    let mut refusal = charged.err().map(RpcError::from);
-    let mut replies = pin!(session.answer_all(calls));
+    let refusal = charged.err().map(RpcError::from);
+    // A call that has started may have changed a filter, so its reply is always sent.
+    let bytes = AtomicUsize::new(0);
+    let may_start = |_: &Call| refusal.is_none() && bytes.load(Relaxed) <= MAX_BATCH_BYTES;
+    let started = session.answer_all(calls.into_iter().take_while(may_start), budget.clone());
+    let replies: Vec<_> =
+        started.inspect(|reply| _ = bytes.fetch_add(reply.text.len(), Relaxed)).collect().await;
+    let refusal = refusal.unwrap_or_else(|| RpcError::new(-32003, "response too large"));
+    let mut replies = replies.into_iter();
     let mut out = if is_batch { vec![b'['] } else { Vec::new() };
     let mut subscriptions = Vec::new();
     for id in &ids {
-        if out.len() > MAX_BATCH_BYTES {
-            refusal = Some(RpcError::new(-32003, "response too large"));
-        }
-        if let Some(error) = &refusal {
-            out.extend(id.error(error));
-        } else if let Some(reply) = replies.next().await {
-            out.extend(reply.text);
-            subscriptions.extend(reply.subscription);
+        match replies.next() {
+            Some(reply) => {
+                out.extend_from_slice(&reply.text);
+                subscriptions.extend(reply.subscription);
+            }
+            None => out.extend(id.error(&refusal)),
         }
         out.extend(is_batch.then_some(b','));
     }

@@ -59,3 +59,14 @@ async fn each_call_counts_towards_the_limit_however_it_comes() {
     assert!(refused.status() == 429 && refused.headers().contains_key("retry-after"));
     assert_eq!(node.get("/status").await.status(), 200);
 }
+
+#[tokio::test]
+async fn a_refused_call_counts_towards_the_low_rate_of_other_requests() {
+    let home = Home::new();
+    backfill(&home, 1..=3);
+    let node = home.serve("--auth --rate-anonymous 2");
+    for status in [401, 401, 429] {
+        let response = Client::of(&node).post(request("eth_chainId", json!([]))).await;
+        assert_eq!(response.status(), status);
+    }
+}

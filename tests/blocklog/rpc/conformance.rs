@@ -187,6 +187,14 @@ async fn malformed_requests_and_batches_get_geths_errors() {
     ] {
         assert_eq!(code(body).await, expected, "{body}");
     }
+    for (filter, cause) in [
+        (json!({"topics": [[null, 0]]}), "expected a string"),
+        (json!({"topics": [vec![Value::Null; 20_001]]}), "at most 20000"),
+        (json!({"more": vec![0; 50_001]}), "over 50000 values"),
+        (json!({"fromBlock": format!("0x{}", "0".repeat(65))}), "> 64 bits"),
+    ] {
+        assert_has(client.error("eth_newFilter", json!([filter])).await, &["-32602", cause]);
+    }
     assert_eq!(
         client.error("eth_mine", json!([])).await,
         "-32601 the method eth_mine does not exist/is not available"

@@ -18,6 +18,10 @@ async fn upstream() -> MockNode {
             Some(Reply::Error(-32000, "no state at /PRIVATEKEY".to_owned()))
         }
         ("eth_call" | "eth_sendRawTransaction", _) => Some(Reply::Result(json!("0x01"))),
+        ("eth_getLogs", _) if given["fromBlock"] == "0x1" => Some(Reply::Result(Value::Null)),
+        ("eth_getLogs", _) if given["fromBlock"] == "0x3" => {
+            Some(Reply::Error(-32601, "no".into()))
+        }
         ("eth_getLogs", _) => Some(Reply::Result(json!([given]))),
         _ => None,
     });
@@ -86,7 +90,16 @@ async fn missing_history_is_proxied_but_the_store_decides_wherever_it_has_blocks
     let client = Client::of(&node);
     assert_eq!(client.call("eth_getBlockByNumber", json!(["0x0", false])).await["number"], "0x0");
     let asked = client.call("eth_getLogs", json!([{"fromBlock": "0x2"}])).await;
-    assert_eq!(asked, json!([{"fromBlock": "0x2", "toBlock": "0xf"}]));
+    let own = client.call("eth_getLogs", json!([{"fromBlock": "0xa"}])).await;
+    assert_eq!(asked[0], json!({"fromBlock": "0x2", "toBlock": "0x9"}));
+    assert_eq!(asked.as_array().unwrap()[1..], own.as_array().unwrap()[..]);
+    assert_eq!(own[0]["blockNumber"], "0xa");
+    for from in ["0x1", "0x3"] {
+        assert_has(client.error("eth_getLogs", json!([{"fromBlock": from}])).await, &["4444"]);
+    }
+    let [old, ahead] = [5, 25].map(|number| json!([{"blockHash": hex(evm::hash(0, number))}]));
+    assert_eq!(client.call("eth_getLogs", old.clone()).await, old);
+    assert_has(client.error("eth_getLogs", ahead).await, &["unknown block"]);
     for (number, expected) in [(5, json!("0x5")), (25, Value::Null)] {
         let block =
             client.call("eth_getBlockByHash", json!([hex(evm::hash(0, number)), false])).await;
@@ -143,4 +156,23 @@ async fn equal_calls_in_flight_are_merged_and_a_revert_keeps_its_data() {
     let (replies, ()) = tokio::join!(client.send(json!(batch)), release);
     assert!((0..8).all(|index| replies[index]["error"] == revert), "{replies:?}");
     assert!(sent("eth_call").await.as_u64().unwrap() <= 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_call_whose_clients_have_gone_is_not_sent() {
+    let mock = upstream().await;
+    let home = Home::new();
+    backfill(&home, 1..=3);
+    let node = home.serve(&format!("--rpc-max-rate 1 --jsonrpc-upstream {}", mock.url));
+    let client = Client::of(&node);
+    let call = |index: u64| json!([{"data": format!("0x{index:02x}")}, "latest"]);
+    let batch = Value::from_iter((0..16).map(|index| request("eth_call", call(index))));
+    let first =
+        eventually(async || (mock.count("eth_call") > 0).then_some(()).ok_or(String::new()));
+    tokio::select! {
+        replies = client.send(batch) => panic!("{replies}"),
+        () = first => {}
+    }
+    assert_eq!(client.call("eth_call", call(99)).await, "0x01");
+    assert!(mock.count("eth_call") < 17);
 }

@@ -5,6 +5,7 @@ use alloy_primitives::keccak256;
 use super::{Stop, View};
 use crate::{
     api::rpc::{error::RpcError, params},
+    chain::Chain,
     kinds::evm::render::object,
 };
 
@@ -16,6 +17,12 @@ pub fn constant(out: &mut Vec<u8>, json: &str) -> Result<(), Stop> {
 pub fn block_number(view: &View, out: &mut Vec<u8>) -> Result<(), Stop> {
     object::quantity(out, view.head()?);
     Ok(())
+}
+
+/// A simulated chain that was given no id has the one that development chains use.
+pub fn id_of(chain: &Chain) -> Option<u64> {
+    let record = &chain.state().record;
+    record.chain_id.or(record.simulated.then_some(1337))
 }
 
 fn known_id(view: &View) -> Result<u64, Stop> {

@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use super::{
-    Stop, View,
+    Missing, Stop, View,
     range::{self, Tally},
 };
 use crate::{
@@ -35,7 +35,7 @@ pub fn get_logs(view: &View, out: &mut Vec<u8>) -> Result<(), Stop> {
             return Err(RpcError::invalid_params("pending logs are not supported").into());
         }
         Blocks::Range { from, to } => {
-            let numbers = range::numbers(view, from, to)?;
+            let numbers = range::numbers(view, from, to, Missing::Logs)?;
             let mut tally = Tally::new(view, &numbers);
             let mut scan = Scan::below(chain, &view.snapshot, &query, numbers.end);
             let _ = scan.for_each(numbers, |id| {

@@ -11,8 +11,9 @@ pub mod traces;
 pub mod transactions;
 mod view;
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
+use alloy_primitives::B256;
 use tokio_util::sync::CancellationToken;
 
 pub use self::view::{BlockCache, View};
@@ -41,8 +42,16 @@ pub struct Lack {
     pub params: Params,
     /// The answer if there is no upstream. `None` stands for `null`.
     pub otherwise: Option<RpcError>,
-    /// This is false for a hash that was not found, which may be nowhere at all.
-    pub is_certain: bool,
+    pub missing: Missing,
+}
+
+pub enum Missing {
+    /// Something that is known to exist.
+    Data,
+    /// Some of the blocks in a range of logs.
+    Logs(Range<u64>),
+    /// A hash, which may be nowhere at all. `found_by` is the method that tells its block.
+    Hash { hash: B256, found_by: &'static str },
 }
 
 impl Stop {

@@ -2,11 +2,17 @@
 
 use std::ops::Range;
 
-use super::{Stop, View};
+use super::{Lack, Missing, Stop, View};
 use crate::api::rpc::{error::RpcError, params::BlockId};
 
-/// Returns the numbers from one block to another, all of which must be stored.
-pub fn numbers(view: &View, from: BlockId, to: BlockId) -> Result<Range<u64>, Stop> {
+/// Returns the numbers from one block to another, all of which must be stored. If they are not,
+/// `missing` says what the store lacks.
+pub fn numbers(
+    view: &View,
+    from: BlockId,
+    to: BlockId,
+    missing: fn(Range<u64>) -> Missing,
+) -> Result<Range<u64>, Stop> {
     let [first, last] = [view.number(from)?, view.number(to)?];
     let head = view.head()?;
     if first > last && to != BlockId::Latest {
@@ -18,19 +24,20 @@ pub fn numbers(view: &View, from: BlockId, to: BlockId) -> Result<Range<u64>, St
         );
     }
     // The genesis block has no logs and no calls, and many sources start after it.
-    view.check_stored(first.max(1)..last + 1).map_err(|stop| with_ends(stop, first..last + 1))?;
+    view.check_stored(first.max(1)..last + 1).map_err(|stop| {
+        match with_ends(stop, first..last + 1) {
+            Stop::Lack(lack) => Stop::Lack(Lack { missing: missing(first..last + 1), ..lack }),
+            other => other,
+        }
+    })?;
     view.prepare_for(first..last + 1)?;
     Ok(first..last + 1)
 }
 
 /// Puts numbers in place of tags in what an upstream is to be asked, because its own may differ.
 pub fn with_ends(mut stop: Stop, numbers: Range<u64>) -> Stop {
-    if let Stop::Lack(lack) = &mut stop
-        && let Some(filter) = lack.params.0.first_mut().and_then(|it| it.as_object_mut())
-    {
-        for (name, number) in [("fromBlock", numbers.start), ("toBlock", numbers.end - 1)] {
-            filter.insert(name.to_owned(), format!("{number:#x}").into());
-        }
+    if let Stop::Lack(lack) = &mut stop {
+        lack.params = lack.params.with_ends(&numbers);
     }
     stop
 }

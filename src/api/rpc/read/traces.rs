@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{
-    Stop, View, blocks,
+    Missing, Stop, View, blocks,
     range::{self, Tally},
     transactions,
 };
@@ -146,7 +146,7 @@ impl TraceFilter {
 
 pub fn filter(view: &View, out: &mut Vec<u8>) -> Result<(), Stop> {
     let filter = view.params.get(0, TraceFilter::parse)?;
-    let numbers = range::numbers(view, filter.ends[0], filter.ends[1])?;
+    let numbers = range::numbers(view, filter.ends[0], filter.ends[1], |_| Missing::Data)?;
     let mut tally = Tally::new(view, &numbers);
     let mut prefetcher = view.chain.prefetcher(Projection::PAYLOAD, numbers.end);
     let wanted = filter.after..filter.after.saturating_add(filter.count);

@@ -5,11 +5,12 @@ use std::{ops::Range, sync::Arc};
 use alloy_primitives::B256;
 use tokio_util::sync::CancellationToken;
 
-use super::{Lack, Stop};
+use super::{Lack, Missing, Stop};
 use crate::{
     api::rpc::{
         Options,
         error::RpcError,
+        missing::{BLOCK_BY_HASH, TRANSACTION_BY_HASH},
         params::{BlockId, Params},
         session::Session,
     },
@@ -83,7 +84,11 @@ impl<'a> View<'a> {
 
     /// Says that the store lacks something that exists. `error` is the answer with no upstream.
     pub fn lacks(&self, error: RpcError) -> Stop {
-        Stop::Lack(Lack { params: self.params.clone(), otherwise: Some(error), is_certain: true })
+        Stop::Lack(Lack {
+            params: self.params.clone(),
+            otherwise: Some(error),
+            missing: Missing::Data,
+        })
     }
 
     /// Fails if any of these numbers is in a hole or below the first block.
@@ -131,8 +136,9 @@ impl<'a> View<'a> {
 
     fn find_by_hash(&self, hash: B256, must_be_canonical: bool) -> Result<StoredBlock, Stop> {
         let is_it = |block: &StoredBlock| hash == evm::hash_of(&block.header.id)[..];
-        let found =
-            self.look_up(HashKey::of_block(&hash[..]), |it| Ok(is_it(it).then(|| it.clone())));
+        let missing = Missing::Hash { hash, found_by: BLOCK_BY_HASH };
+        let found = self
+            .look_up(HashKey::of_block(&hash[..]), missing, |it| Ok(is_it(it).then(|| it.clone())));
         if matches!(found, Err(Stop::Lack(_) | Stop::Error(_) | Stop::Move(_)))
             && !must_be_canonical
         {
@@ -150,7 +156,8 @@ impl<'a> View<'a> {
 
     /// Finds a transaction's block, and its position in that.
     pub fn transaction(&self, hash: B256) -> Result<(Arc<Block>, usize), Stop> {
-        self.look_up(HashKey::of_transaction(&hash[..]), |stored| {
+        let missing = Missing::Hash { hash, found_by: TRANSACTION_BY_HASH };
+        self.look_up(HashKey::of_transaction(&hash[..]), missing, |stored| {
             let block = self.open(stored)?;
             Ok(block.position_of(&hash[..]).map(|position| (block, position)))
         })
@@ -159,17 +166,16 @@ impl<'a> View<'a> {
     fn look_up<T>(
         &self,
         key: HashKey,
+        missing: Missing,
         check: impl FnMut(&StoredBlock) -> Result<Option<T>, Stop>,
     ) -> Result<T, Stop> {
         match hashes::find(self.chain, &self.snapshot, key, self.pool == ReadPool::Archive, check)?
         {
             Found::Here(value) => Ok(value),
             Found::InArchive => Err(Stop::Move(ReadPool::Archive)),
-            Found::Nowhere => Err(Stop::Lack(Lack {
-                params: self.params.clone(),
-                otherwise: None,
-                is_certain: false,
-            })),
+            Found::Nowhere => {
+                Err(Stop::Lack(Lack { params: self.params.clone(), otherwise: None, missing }))
+            }
             Found::Unindexed(left) => {
                 let cause =
                     format!("the node is still indexing the hashes of blocks {}", left.excerpt());
@@ -196,9 +202,7 @@ impl<'a> View<'a> {
         Ok(decoded.map_err(|cause| RpcError::undecodable(&stored.header.id, cause))?)
     }
 
-    /// A simulated chain that was given no id has the one that development chains use.
     pub fn chain_id(&self) -> Option<u64> {
-        let record = &self.chain.state().record;
-        record.chain_id.or(record.simulated.then_some(1337))
+        super::identity::id_of(self.chain)
     }
 }

@@ -71,6 +71,9 @@ impl Block {
     /// Appends the block, with its transactions in full or only their hashes.
     pub fn write(&self, out: &mut Vec<u8>, is_full: bool) {
         let Self { header, body, .. } = self;
+        if is_full {
+            self.reserve(out);
+        }
         object(out, &header.extras, |fields| {
             header_fields(fields, header);
             fields.any_amount("totalDifficulty", &header.total_difficulty);

@@ -62,6 +62,14 @@ impl Block {
         self.body.transaction_traces.iter().position(|trace| trace.hash == hash)
     }
 
+    /// Makes room for the JSON of all transactions or receipts, because a growing buffer is copied.
+    fn reserve(&self, out: &mut Vec<u8>) {
+        const TRANSACTION_BYTES: usize = 1280;
+        const LOG_BYTES: usize = 768;
+        let logs = self.logs_before.last().copied().unwrap_or_default() as usize;
+        out.reserve(TRANSACTION_BYTES * self.logs_before.len() + LOG_BYTES * logs);
+    }
+
     fn is_extended(&self) -> bool {
         self.body.detail_level() == pb::block::DetailLevel::DetaillevelExtended
     }

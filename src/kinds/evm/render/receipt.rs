@@ -22,6 +22,7 @@ fn created(trace: &pb::TransactionTrace) -> Vec<u8> {
 
 impl Block {
     pub fn write_receipts(&self, out: &mut Vec<u8>) {
+        self.reserve(out);
         let mut all = Vec::from_iter((0..self.body.transaction_traces.len()).map(Ok));
         if !self.body.omitted_receipts.is_empty() {
             all.extend(self.body.omitted_receipts.iter().map(Err));
