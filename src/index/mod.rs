@@ -44,16 +44,17 @@ pub async fn keep_up(chain: Arc<Chain>) {
     }
 }
 
-/// Indexes segments and hashes on another thread while `work` runs, and then indexes the rest. It returns the
-/// results of both.
+/// Indexes segments, and the hashes of new blocks, on another thread while `work` runs, and then indexes
+/// the rest. It returns the results of both.
 pub fn alongside<T>(chain: &Chain, work: impl FnOnce() -> T) -> (T, Result<(), StoreError>) {
     /// Small runs would only have to be merged.
     const HASHED_AT_ONCE: u64 = 512;
     const POLL: Duration = Duration::from_millis(100);
+    let old = chain.state().meta.final_ranges().collect();
     let (working, done) = crossbeam_channel::bounded::<()>(0);
     thread::scope(|scope| {
         let indexer = scope.spawn(move || {
-            let mut hashes = hashes::Indexer::default();
+            let mut hashes = hashes::Indexer::without(&old);
             loop {
                 let is_last = done.recv_timeout(POLL).is_err_and(|error| error.is_disconnected());
                 index_all(chain)?;

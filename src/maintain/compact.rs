@@ -107,7 +107,8 @@ impl Plan {
         // This comes first, because on a full disk the later steps need the space that it frees.
         retention::reclaim(chain, &self.dropped)?;
         index::index_all(chain)?;
-        index::hashes::Indexer::default().finish(chain)?;
+        // This drops the entries of the blocks that are gone, and adds none.
+        index::hashes::Indexer::of(Ranges::default()).finish(chain)?;
 
         progress.begin(Some(self.recompressed()), Unit::Blocks);
         let key = CompactedKey(chain.key);

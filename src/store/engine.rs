@@ -135,11 +135,13 @@ impl Engine {
 
     /// Flushes the memtables and compacts a range of keys, which frees what was deleted there.
     pub fn compact(&self, family: ColumnFamily, keys: &Range<Vec<u8>>) -> Result<(), StoreError> {
-        self.flush()?;
+        self.flush().map(|()| self.compact_tables(family, keys))
+    }
+
+    pub fn compact_tables(&self, family: ColumnFamily, keys: &Range<Vec<u8>>) {
         let start = Some(&keys.start);
         let end = Some(&keys.end);
         self.db.compact_range_cf_opt(self.handle(family), start, end, &options::reclaiming());
-        Ok(())
     }
 
     /// Rewrites a column family if blob garbage is more than `share` of its files. RocksDB deletes

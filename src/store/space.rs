@@ -24,6 +24,11 @@ impl Store {
         encode_range(range).map_or(Ok(()), |keys| self.engine.compact(K::FAMILY, &keys))
     }
 
+    /// Does the same, but leaves the other column families unflushed, and so the write-ahead log too.
+    pub fn compact_tables<K: Key>(&self, range: &Range<K>) {
+        encode_range(range).inspect(|keys| self.engine.compact_tables(K::FAMILY, keys));
+    }
+
     /// Frees the space of deleted blobs in this key's column family, if there are enough of them.
     pub fn collect_blobs<K: Key>(&self) -> Result<(), StoreError> {
         self.engine.collect_blobs(K::FAMILY, LIVE_GARBAGE)

@@ -28,6 +28,8 @@ use crate::{
 
 /// A list that does not cover the wanted blocks is read again at most this often.
 const LIST_PERIOD: Duration = Duration::from_secs(1);
+/// Any list is read again after this long.
+const MAX_LIST_AGE: Duration = Duration::from_secs(60);
 
 /// Where a run's table of offsets starts, which is after the cells of all its shards.
 fn table_start(run: &HashRun) -> u64 {
@@ -43,11 +45,12 @@ impl ChainArchive {
         self.path("hashes", format!("{:016}-{:016x}", run.span.start, run.checksum))
     }
 
-    /// Returns the listed runs. The list is read again only if it lacks some of these numbers. One
+    /// Returns the listed runs. The list is read again early if it lacks some of these numbers. One
     /// that is missing or damaged counts as empty, so that a primary replaces it.
     pub fn hash_runs(&self, wanted: &Ranges) -> Result<Arc<HashRuns>, StoreError> {
         let cached = self.hash_runs.lock().clone();
         if let Some((read_at, list)) = cached
+            && read_at.elapsed() < MAX_LIST_AGE
             && (read_at.elapsed() < LIST_PERIOD || wanted.without(&list.covered()).is_empty())
         {
             return Ok(list);

@@ -5,16 +5,14 @@ use bytes::Bytes;
 
 use super::{
     LIVE_BLOCKS, load, narrow,
+    publish::listed,
     run::{numbers_in, read_shard, shard_of},
     stored,
 };
 use crate::{
     chain::{Chain, ChainSnapshot, Part, kind::HashKey},
     ranges::Ranges,
-    store::{
-        Direction, StoreError,
-        kv::{HashRun, StoredBlock},
-    },
+    store::{Direction, StoreError, kv::StoredBlock},
 };
 
 /// The most blocks outside the index that one look-up searches.
@@ -93,14 +91,8 @@ fn ask_archive(
 ) -> Result<Vec<u64>, StoreError> {
     let Some(archive) = &chain.archive else { return Ok(Vec::new()) };
     let wanted = left.shared_with(&snapshot.meta.archive_only);
-    let listed = archive.hash_runs(&wanted)?;
-    let is_wanted = |run: &&HashRun| !run.covered.shared_with(&wanted).is_empty();
-    let runs = Vec::from_iter(listed.runs.iter().filter(is_wanted));
-    // The runs are all of one history, which a rewind may have left.
-    let top = runs.iter().map(|run| &run.last).filter(|it| stored(snapshot).contains(it.number));
-    if !top.max().map_or(Ok(true), |top| snapshot.is_canonical(top))? {
-        return Ok(Vec::new());
-    }
+    let listed = listed(archive, snapshot, &wanted)?;
+    let runs = Vec::from_iter(&listed.runs);
     let shards = archive.hash_shards(&runs, |run| shard_of(key, run.shard_bits))?;
     runs.iter().for_each(|run| *left = left.without(&run.covered.shared_with(&wanted)));
     Ok(runs.iter().zip(shards).flat_map(|(run, shard)| numbers_in(run, &shard, key)).collect())

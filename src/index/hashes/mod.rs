@@ -38,7 +38,7 @@ const RETRY_PAUSE: Duration = Duration::from_secs(5);
 /// Keeps the index up to date, until the future is dropped or the store refuses writes.
 pub async fn keep_up(chain: Arc<Chain>) {
     let mut changes = chain.subscribe();
-    let mut indexer = Indexer::default();
+    let mut indexer = Indexer::without(&Ranges::default());
     let mut has_failed = false;
     loop {
         let revision = changes.borrow_and_update().meta.extent.revision;
@@ -48,7 +48,11 @@ pub async fn keep_up(chain: Arc<Chain>) {
         indexer = returned;
         match &outcome {
             Ok(true) => {}
-            Ok(false) => drop(changes.wait_for(|it| it.meta.extent.revision != revision).await),
+            // Blocks also become due when they are archived, or can be read again.
+            Ok(false) => {
+                let changed = changes.wait_for(|it| it.meta.extent.revision != revision);
+                drop(tokio::time::timeout(RETRY_PAUSE, changed).await);
+            }
             Err(StoreError::ReadOnly(ReadOnly::Closed)) => return,
             Err(error) => {
                 if !has_failed {

@@ -1,9 +1,9 @@
 //! Copies a primary's runs to the archive, so that a replica need not read history to index it.
 
-use super::{load, narrow, run::read_shard};
+use super::{load, narrow, run::read_shard, stored};
 use crate::{
     archive::ChainArchive,
-    chain::Chain,
+    chain::{Chain, ChainSnapshot},
     ranges::Ranges,
     store::{
         Direction, StoreError,
@@ -50,4 +50,31 @@ pub fn publish(chain: &Chain, archive: &ChainArchive) -> Result<bool, StoreError
         return Ok(false);
     }
     archive.list_hash_runs(list).map(|()| true)
+}
+
+/// Returns the archive's runs that cover some of these numbers, or none if they are of a history that a
+/// rewind has left. It blocks the thread.
+pub(super) fn listed(
+    archive: &ChainArchive,
+    snapshot: &ChainSnapshot,
+    wanted: &Ranges,
+) -> Result<HashRuns, StoreError> {
+    // No list covers all numbers, so the second look is at a fresh one.
+    for needed in [wanted, &(0..u64::MAX).into()] {
+        let mut list = HashRuns::clone(&*archive.hash_runs(needed)?);
+        list.runs.retain(|run| !run.covered.shared_with(wanted).is_empty());
+        // The runs are all of one history, so the highest block speaks for all.
+        let is_current = match list.runs.iter().map(|run| &run.last).max() {
+            None => true,
+            Some(top) if stored(snapshot).contains(top.number) => snapshot.is_canonical(top)?,
+            Some(top) => {
+                let found = archive.blocks(top.number..top.number + 1, Direction::Up, 1);
+                found.is_ok_and(|found| found.iter().any(|block| block.header.id == *top))
+            }
+        };
+        if is_current {
+            return Ok(list);
+        }
+    }
+    Ok(HashRuns::default())
 }

@@ -16,7 +16,7 @@ use crate::{
     chain::Chain,
     index::{self, hashes},
     progress::{Progress, Unit},
-    ranges::{overlap, span},
+    ranges::{Ranges, overlap, span},
     store::{
         StoreError,
         kv::{Sequence, Standing},
@@ -170,7 +170,10 @@ pub fn verify(
     }
     if repair && findings.faults.iter().all(|fault| fault.is_repaired) {
         index::index_all(chain)?;
-        hashes::Indexer::default().finish(chain)?;
+        hashes::Indexer::of(
+            Ranges::from_iter([numbers.clone()]).without(&chain.archived().evicted),
+        )
+        .finish(chain)?;
     }
     Ok(findings)
 }

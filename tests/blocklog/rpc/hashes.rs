@@ -97,3 +97,62 @@ async fn a_replica_finds_archived_transactions_with_a_few_requests_and_says_when
     let _primary = home.serve(&archive);
     assert_found(&early, 0, [5]).await;
 }
+
+#[tokio::test]
+async fn a_promoted_replica_indexes_what_the_archive_has_no_runs_for_and_a_lost_object_stops_nothing()
+ {
+    let [home, second] = [(); 2].map(|()| Home::new());
+    backfill(&home, 1..=105);
+    let archive = format!("--no-views --archive file://{}", home.path("bucket").display());
+    let primary = home.serve(&archive);
+    primary.wait_for("/archive/published", json!([[1, 99]])).await;
+    let replica =
+        second.serve(&format!("{archive} --replica --firehose http://{}", primary.grpc[0]));
+    replica.wait_for("/head/number", 105).await;
+    assert_found(&replica, 0, [5]).await;
+    drop((primary, replica));
+
+    let folder = home.path("bucket/chains/default");
+    std::fs::remove_dir_all(folder.join("hashes")).unwrap();
+    let objects = std::fs::read_dir(folder.join("segments")).unwrap().map(|it| it.unwrap().path());
+    let is_lost = |path: &std::path::PathBuf| path.to_str().unwrap().contains("/0000000000000050-");
+    assert_eq!(objects.filter(is_lost).map(|it| std::fs::remove_file(it).unwrap()).count(), 1);
+    let promoted = second.serve(&archive);
+    assert_found(&promoted, 0, [5, 49, 60, 99]).await;
+    let lost = json!([transaction_hash(0, 55)]);
+    assert_has(Client::of(&promoted).error("eth_getTransactionByHash", lost).await, &["50..59"]);
+}
+
+#[tokio::test]
+async fn a_replica_does_not_believe_the_runs_of_a_history_that_was_rewound() {
+    let [home, second] = [(); 2].map(|()| Home::new());
+    backfill(&home, 1..=305);
+    let archive = format!("--no-views --archive file://{}", home.path("bucket").display());
+    let list = home.path("bucket/chains/default/hashes/latest");
+    let primary = home.serve(&archive);
+    primary.wait_for("/archive/published", json!([[1, 299]])).await;
+    let stale = eventually(async || std::fs::read(&list).map_err(|it| it.to_string())).await;
+    drop(primary);
+    home.run("rewind --to 150 --yes");
+    home.write("in", evm::INIT.to_owned() + &lines(2, 151..=205, 0, 0));
+    home.run("backfill --final in");
+    let primary = home.serve(&archive);
+    primary.wait_for("/archive/published", json!([[1, 199]])).await;
+    eventually(async || {
+        (std::fs::read(&list).unwrap() != stale).then_some(()).ok_or(String::new())
+    })
+    .await;
+    let fresh = std::fs::read(&list).unwrap();
+
+    std::fs::write(&list, stale).unwrap();
+    let replica =
+        second.serve(&format!("{archive} --replica --firehose http://{}", primary.grpc[0]));
+    replica.wait_for("/head/number", 205).await;
+    let new = json!([transaction_hash(2, 160)]);
+    assert_has(
+        Client::of(&replica).error("eth_getTransactionByHash", new).await,
+        &["still indexing"],
+    );
+    std::fs::write(&list, fresh).unwrap();
+    assert_found(&replica, 2, [160]).await;
+}
