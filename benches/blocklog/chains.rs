@@ -103,7 +103,7 @@ pub fn sparse_with(blocks: u64, hash: fn(u64) -> Bytes) -> anyhow::Result<TempDi
     })
 }
 
-fn store(
+pub fn store(
     segment: u64,
     write: impl FnOnce(&mut dyn Write) -> anyhow::Result<()>,
 ) -> anyhow::Result<TempDir> {

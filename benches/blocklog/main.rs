@@ -20,6 +20,7 @@ mod evm;
 mod filters;
 mod grpc;
 mod http;
+mod jsonrpc;
 mod live;
 mod measure;
 mod memory;
@@ -59,6 +60,7 @@ const WORKLOADS: &[(&str, Workload)] = &[
     ("era", sources::era),
     ("websocket", sources::websocket),
     ("blocks", blocks::history),
+    ("jsonrpc", jsonrpc::run),
     ("latency", blocks::latency),
     ("contention", contention::run),
     ("restart", restart::run),
