@@ -61,7 +61,7 @@ static BLOCK: LazyLock<Pending> = LazyLock::new(|| {
 });
 
 fn simulated() -> impl Iterator<Item = (Header, Vec<u8>)> {
-    simulate::slots(1, 0, 3).map(|slot| slot.build(0))
+    simulate::slots(1, 0, 3).map(|slot| slot.build(simulate::Profile::Demo, 0))
 }
 
 impl Sink for Vec<Event> {
@@ -110,7 +110,8 @@ pub fn dbin(data: &[u8]) {
 
 pub fn dbin_seeds() -> Vec<Vec<u8>> {
     let mut blocks = Vec::new();
-    for (header, _) in simulate::slots(1, 0, 12).map(|slot| slot.build(0)) {
+    for (header, _) in simulate::slots(1, 0, 12).map(|slot| slot.build(simulate::Profile::Demo, 0))
+    {
         dbin::put_block(&mut blocks, &header, "a.B".to_owned(), Bytes::from("abc"));
     }
     let mut header = Vec::new();

@@ -30,7 +30,8 @@ pub(super) fn run(chain: &Chain, feed: &mut Feed, stop: &Stop) -> Result<(), Ing
             }
         }
         let now = Clock::system().now() / 1000;
-        let (header, payload) = slot.build(now.saturating_sub(highest - slot.number));
+        let (header, payload) =
+            slot.build(simulate::Profile::Demo, now.saturating_sub(highest - slot.number));
         feed.push(Origin::default(), Event::Block(header, payload, Trust::Offered))?;
     }
     Ok(())

@@ -4,6 +4,7 @@
 //! resumed at any height without replaying it.
 
 mod activity;
+mod mainnet;
 mod payload;
 
 use alloy_primitives::{Address, B256};
@@ -26,6 +27,15 @@ pub const WATCHED: Address = activity::address(0, 3);
 const EPOCH: u64 = 8;
 const MAX_FORK_DEPTH: u64 = 3;
 
+/// What the simulated blocks hold.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Profile {
+    /// A dozen transactions among a few accounts, whose swaps add up.
+    Demo,
+    /// Extended blocks with the sizes and the spread of addresses of Ethereum's.
+    Mainnet,
+}
+
 /// One block of the simulated tree.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Slot {
@@ -47,7 +57,7 @@ pub fn slots(seed: u64, from: u64, last: u64) -> impl Iterator<Item = Slot> {
 
 impl Slot {
     /// The block's header and its `sf.ethereum.type.v2.Block` payload.
-    pub fn build(self, unix_seconds: u64) -> (Header, Vec<u8>) {
+    pub fn build(self, profile: Profile, unix_seconds: u64) -> (Header, Vec<u8>) {
         let position = |number, hash: B256| BlockRef {
             number,
             hash: const_hex::encode(hash).parse().expect("hex is a valid hash"),
@@ -58,7 +68,7 @@ impl Slot {
             lib: (self.number / EPOCH).saturating_sub(2) * EPOCH,
             timestamp_nanos: unix_seconds.saturating_mul(1_000_000_000),
         };
-        (header, payload::encode(self, unix_seconds))
+        (header, payload::encode(self, profile, unix_seconds))
     }
 
     /// How many losing blocks start at this height.

@@ -1,14 +1,15 @@
-//! Encodes a simulated block as a base-detail `sf.ethereum.type.v2.Block`.
+//! Encodes a simulated block as an `sf.ethereum.type.v2.Block`.
 
 use alloy_primitives::{B256, Bloom, logs_bloom};
 use bytes::Bytes;
+use fastrand::Rng;
 use prost::Message;
 
-use super::{Slot, activity, word};
+use super::{Profile, Slot, activity, mainnet, word};
 use crate::kinds::evm::pb;
 
 const LABEL: &str = "simulated by blocklog";
-const GWEI: u64 = 1_000_000_000;
+pub const GWEI: u64 = 1_000_000_000;
 
 /// Whether a payload came from the simulator, which puts a label in each header's `extra_data`.
 pub fn is_signed(payload: &[u8]) -> bool {
@@ -16,19 +17,15 @@ pub fn is_signed(payload: &[u8]) -> bool {
     header.is_some_and(|header| header.extra_data == LABEL)
 }
 
-pub fn encode(slot: Slot, unix_seconds: u64) -> Vec<u8> {
-    let rng = &mut slot.rng("payload");
-    let base_fee = rng.u64(8 * GWEI..24 * GWEI);
+fn demo_transactions(slot: Slot, rng: &mut Rng, base_fee: u64) -> Vec<pb::TransactionTrace> {
     let mut gas_used = 0;
     let mut log_count = 0;
-    let mut block_bloom = Bloom::ZERO;
     let mut transactions = Vec::new();
 
     for (index, call) in (0..).zip(activity::calls(slot)) {
         let gas = 21_000 + 30_000 * call.logs.len() as u64;
         gas_used += gas;
         let bloom = logs_bloom(&call.logs);
-        block_bloom |= bloom;
         let logs = (0..).zip(&call.logs).map(|(index, log)| pb::Log {
             address: bytes(log.address),
             topics: log.topics().iter().map(bytes).collect(),
@@ -65,6 +62,21 @@ pub fn encode(slot: Slot, unix_seconds: u64) -> Vec<u8> {
             ..Default::default()
         });
     }
+    transactions
+}
+
+pub fn encode(slot: Slot, profile: Profile, unix_seconds: u64) -> Vec<u8> {
+    use pb::block::DetailLevel::{DetaillevelBase, DetaillevelExtended};
+    let rng = &mut slot.rng("payload");
+    let base_fee = rng.u64(8 * GWEI..24 * GWEI);
+    let (transactions, detail_level) = match profile {
+        Profile::Demo => (demo_transactions(slot, rng, base_fee), DetaillevelBase),
+        Profile::Mainnet => (mainnet::transactions(slot, base_fee), DetaillevelExtended),
+    };
+    let gas_used = transactions.iter().map(|it| it.gas_used).sum();
+    let blooms =
+        transactions.iter().flat_map(|it| &it.receipt).map(|it| Bloom::from_slice(&it.logs_bloom));
+    let block_bloom = blooms.fold(Bloom::ZERO, |all, own| all | own);
 
     let header = pb::BlockHeader {
         parent_hash: bytes(slot.parent_hash()),
@@ -93,18 +105,18 @@ pub fn encode(slot: Slot, unix_seconds: u64) -> Vec<u8> {
         size: 0,
         header: Some(header),
         transaction_traces: transactions,
-        detail_level: pb::block::DetailLevel::DetaillevelBase.into(),
+        detail_level: detail_level.into(),
         ..Default::default()
     };
     block.size = block.encoded_len() as u64;
     block.encode_to_vec()
 }
 
-fn bytes(value: impl AsRef<[u8]>) -> Bytes {
+pub fn bytes(value: impl AsRef<[u8]>) -> Bytes {
     Bytes::copy_from_slice(value.as_ref())
 }
 
-fn big(value: u64) -> pb::BigInt {
+pub fn big(value: u64) -> pb::BigInt {
     let skip = (value.leading_zeros() as usize / 8).min(7);
     pb::BigInt { bytes: bytes(&value.to_be_bytes()[skip..]) }
 }

@@ -267,7 +267,9 @@ mod tests {
         let chain = chains.ensure(&settings).unwrap();
         let mut writer = ChainWriter::open(chain.clone(), None).unwrap();
         writer.declare(evm::PAYLOAD_TYPE.to_owned(), true).unwrap();
-        for (header, payload) in simulate::slots(1, 0, 59).map(|slot| slot.build(0)) {
+        for (header, payload) in
+            simulate::slots(1, 0, 59).map(|slot| slot.build(simulate::Profile::Demo, 0))
+        {
             let compressed = Compressor::new().unwrap().compress(&payload).unwrap();
             writer.push(header, Some(compressed), Trust::Offered).unwrap();
         }
