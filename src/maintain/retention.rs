@@ -10,7 +10,7 @@ use crate::{
     chain::{Chain, ChainSnapshot, SharedWriter},
     clock::Clock,
     store::{
-        ReadOnly, StoreError, blocking,
+        ReadOnly, StoreError, Thoroughness, Transient, blocking,
         kv::{CanonicalKey, PayloadKey, RowsKey, SideBlock, Standing},
     },
 };
@@ -24,7 +24,7 @@ const RECLAIM_PERIOD: Duration = Duration::from_secs(30);
 const SLACK: u64 = 16;
 
 /// The rules for which blocks to keep. A block is dropped if either rule excludes it.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
 pub struct Retention {
     /// How many numbers to keep, counted back from the head.
     pub blocks: Option<u64>,
@@ -79,7 +79,7 @@ impl Retention {
             let work = move || {
                 let horizon = self.trim(&chain, &writer)?;
                 if horizon > reclaimed.0 && reclaimed.1.elapsed() > RECLAIM_PERIOD {
-                    reclaim(&chain, &(0..horizon))?;
+                    reclaim(&chain, &(0..horizon), Thoroughness::Routine)?;
                     return Ok((horizon, Instant::now()));
                 }
                 Ok(reclaimed)
@@ -169,16 +169,32 @@ pub(super) fn for_side_blocks(
 
 /// Frees the disk space of the headers, payloads and rows that were deleted or replaced among these
 /// numbers.
-pub(super) fn reclaim(chain: &Chain, numbers: &Range<u64>) -> Result<(), StoreError> {
-    reclaim_data(chain, numbers)?;
-    chain
-        .store
-        .compact(&(CanonicalKey(chain.key, numbers.start)..CanonicalKey(chain.key, numbers.end)))
+pub(super) fn reclaim(
+    chain: &Chain,
+    numbers: &Range<u64>,
+    how: Thoroughness,
+) -> Result<(), StoreError> {
+    reclaim_data(chain, numbers, how)?;
+    let key = |number| CanonicalKey(chain.key, number);
+    chain.store.compact_tables(&(key(numbers.start)..key(numbers.end)));
+    Ok(())
 }
 
 /// Does what [`reclaim`] does, but for payloads and rows only.
-pub(super) fn reclaim_data(chain: &Chain, numbers: &Range<u64>) -> Result<(), StoreError> {
-    chain.store.compact(&PayloadKey::numbered(chain.key, numbers))?;
-    let compact = |column| chain.store.compact(&RowsKey::numbered(chain.key, column, numbers));
-    chain.row_columns().try_for_each(compact)
+pub(super) fn reclaim_data(
+    chain: &Chain,
+    numbers: &Range<u64>,
+    how: Thoroughness,
+) -> Result<(), StoreError> {
+    let store = &chain.store;
+    store.compact(&PayloadKey::numbered(chain.key, numbers))?;
+    for column in chain.row_columns() {
+        store.compact_tables(&RowsKey::numbered(chain.key, column, numbers));
+    }
+    // Whole files are gone by now. The rest takes copying, which has to wait if the disk is full.
+    match store.collect_blobs::<PayloadKey>(how).and_then(|()| store.collect_blobs::<RowsKey>(how))
+    {
+        Err(StoreError::Transient(Transient::DiskFull { .. })) => Ok(()),
+        collected => collected,
+    }
 }

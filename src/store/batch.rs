@@ -19,6 +19,8 @@ pub(super) enum Change {
     Delete,
     /// Deletes the keys from the change's own key up to, but not including, this one.
     DeleteUpTo(Vec<u8>),
+    /// Writes the value that the key has again, if it has one. That is about this long.
+    Rewrite(usize),
 }
 
 impl Change {
@@ -27,6 +29,7 @@ impl Change {
             + key.len()
             + match self {
                 Self::Put(value) => value.len(),
+                Self::Rewrite(len) => *len,
                 Self::Delete => 0,
                 Self::DeleteUpTo(end) => end.len(),
             }

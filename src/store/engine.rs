@@ -93,12 +93,23 @@ impl Engine {
         let handles = ColumnFamily::ALL.map(|family| self.handle(family));
         let size = batches.clone().map(Batch::size).sum();
         let mut group = WriteBatch::with_capacity_bytes(size);
-        for Entry { family, key, change } in batches.flat_map(Batch::changes) {
+        let changes = batches.flat_map(Batch::changes);
+        // Nothing else writes between this read and the write, and the group's own changes come later.
+        for Entry { family, key, .. } in
+            changes.clone().filter(|it| matches!(it.change, Change::Rewrite(_)))
+        {
+            let handle = handles[*family as usize];
+            if let Ok(Some(value)) = self.db.get_pinned_cf(handle, key) {
+                group.put_cf(handle, key, value);
+            }
+        }
+        for Entry { family, key, change } in changes {
             let handle = handles[*family as usize];
             match change {
                 Change::Put(value) => group.put_cf(handle, key, value),
                 Change::Delete => group.delete_cf(handle, key),
                 Change::DeleteUpTo(end) => group.delete_range_cf(handle, key, end),
+                Change::Rewrite(_) => {}
             }
         }
         if group.is_empty() {
@@ -142,22 +153,6 @@ impl Engine {
         let start = Some(&keys.start);
         let end = Some(&keys.end);
         self.db.compact_range_cf_opt(self.handle(family), start, end, &options::reclaiming());
-    }
-
-    /// Rewrites a column family if blob garbage is more than `share` of its files. RocksDB deletes
-    /// a blob file only when all of it is garbage, so the live blobs must be moved out.
-    pub fn collect_blobs(&self, family: ColumnFamily, share: f64) -> Result<(), StoreError> {
-        let handle = self.handle(family);
-        let size =
-            |name| self.db.property_int_value_cf(handle, name).map(Option::unwrap_or_default);
-        let total = size("rocksdb.live-blob-file-size")? + size("rocksdb.live-sst-files-size")?;
-        if size("rocksdb.live-blob-file-garbage-size")? as f64 <= total as f64 * share {
-            return Ok(());
-        }
-        self.db.set_options_cf(handle, &options::blob_collection(true))?;
-        let compacted = self.compact_whole(family);
-        let switched_off = self.db.set_options_cf(handle, &options::blob_collection(false));
-        compacted.and(switched_off.map_err(StoreError::from))
     }
 
     pub fn compact_whole(&self, family: ColumnFamily) -> Result<(), StoreError> {

@@ -4,6 +4,7 @@
 //! the one writer, which syncs it before any read can see it.
 
 mod batch;
+mod blobs;
 mod checkpoint;
 mod codec;
 mod engine;
@@ -28,13 +29,15 @@ mod writer;
 
 use std::{
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, atomic::AtomicU64},
 };
 
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 pub use self::{
     batch::Batch,
+    blobs::Thoroughness,
     checkpoint::copy_checkpoint,
     codec::{Record, Value},
     engine::EngineStats,
@@ -78,6 +81,10 @@ pub struct Store {
     path: PathBuf,
     budget: MemoryBudget,
     min_free: FreeSpaceLimit,
+    /// It is held while blobs are collected.
+    collecting: Mutex<()>,
+    /// For each column family, the bytes of garbage that the last collection left.
+    uncollected: [AtomicU64; ColumnFamily::ALL.len()],
     // Declared last, so that the lock outlives the database.
     folder: Option<Folder>,
 }
@@ -98,8 +105,16 @@ impl Store {
         let engine = Arc::new(Engine::open(path, budget).map_err(failed)?);
         let writer = Writer::start(engine.clone()).map_err(failed)?;
         let min_free = FreeSpaceLimit::new(path, min_free_bytes);
-        let store =
-            Self { engine, writer, path: path.to_owned(), budget, min_free, folder: Some(folder) };
+        let store = Self {
+            engine,
+            writer,
+            path: path.to_owned(),
+            budget,
+            min_free,
+            collecting: Mutex::default(),
+            uncollected: Default::default(),
+            folder: Some(folder),
+        };
         format::stamp(&store).map_err(failed)?;
         Ok(store)
     }
@@ -128,8 +143,15 @@ impl Store {
             path: path.to_owned(),
             budget,
             min_free: FreeSpaceLimit::new(path, None),
+            collecting: Mutex::default(),
+            uncollected: Default::default(),
             folder: None,
         })
+    }
+
+    /// Opens a checkpoint of the store in `path` read-only. Messages then name that folder.
+    pub fn open_checkpoint(checkpoint: &Path, path: &Path) -> Result<Self, OpenError> {
+        Ok(Self { path: path.to_owned(), ..Self::open_read_only(checkpoint)? })
     }
 
     /// Like [`Store::open_read_only`], but locks the folder so that no other process can write.

@@ -82,6 +82,8 @@ pub fn family(family: ColumnFamily, cache: &Cache) -> Options {
     let mut options = Options::default();
     options.set_block_based_table_factory(&table);
     options.set_write_buffer_size(16 * MIB);
+    // A compaction keeps its inputs until it ends, so this bounds the extra space that one needs.
+    options.set_max_compaction_bytes(512 * MIB as u64);
     // The default, Snappy, is not compiled in.
     options.set_compression_type(DBCompressionType::Lz4);
 
@@ -101,13 +103,6 @@ pub fn family(family: ColumnFamily, cache: &Cache) -> Options {
         options.set_min_blob_size(64 << 10);
     }
     options
-}
-
-/// The options that switch blob garbage collection on or off. It is on for one compaction at a
-/// time, because otherwise every compaction would copy blobs.
-pub fn blob_collection(on: bool) -> [(&'static str, &'static str); 2] {
-    let on = if on { "true" } else { "false" };
-    [("enable_blob_garbage_collection", on), ("blob_garbage_collection_age_cutoff", "1.0")]
 }
 
 /// The options for a compaction whose purpose is to free the space of deleted data.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    Batch, Read, Store, StoreError,
+    Batch, Read, Store, StoreError, Thoroughness,
     batch::Change,
     codec::KeyBuf,
     family::ColumnFamily,
@@ -26,7 +26,10 @@ impl Store {
 
     /// Frees the disk space that a removed chain took. It blocks the thread.
     pub fn reclaim_chain(&self, chain: ChainKey) -> Result<(), StoreError> {
-        ranges(chain).try_for_each(|(family, keys)| self.engine.compact(family, &keys))
+        ranges(chain).try_for_each(|(family, keys)| {
+            self.engine.compact(family, &keys)?;
+            self.collect(family, Thoroughness::Routine)
+        })
     }
 
     /// Returns the lowest chain key, from `key` on, that no removed chain has had.

@@ -1,17 +1,12 @@
 //! Measures the store, checks its files, and frees the space of deleted data. Every call here
 //! blocks the thread.
 
-use std::{fs, ops::Range, path::Path};
+use std::{fs, ops::Range, path::Path, sync::atomic::Ordering::Relaxed};
 
 use super::{
-    Store, StoreError, codec::Key, engine::Engine, family::ColumnFamily, read::encode_range,
+    Store, StoreError, blobs::Thoroughness, codec::Key, engine::Engine, family::ColumnFamily,
+    read::encode_range,
 };
-
-/// On a running node, a column family is rewritten once more than this share of it is garbage.
-const LIVE_GARBAGE: f64 = 1.0 / 3.0;
-/// The same share for offline compaction. It is above zero so that a terabyte is not copied to free
-/// a few megabytes.
-const OFFLINE_GARBAGE: f64 = 0.01;
 
 impl Store {
     /// Estimates how many bytes of table files a range of keys takes, without blobs and memtables.
@@ -29,9 +24,18 @@ impl Store {
         encode_range(range).inspect(|keys| self.engine.compact_tables(K::FAMILY, keys));
     }
 
-    /// Frees the space of deleted blobs in this key's column family, if there are enough of them.
-    pub fn collect_blobs<K: Key>(&self) -> Result<(), StoreError> {
-        self.engine.collect_blobs(K::FAMILY, LIVE_GARBAGE)
+    /// Frees the space of deleted blobs in this key's column family. Their keys must have been compacted.
+    pub fn collect_blobs<K: Key>(&self, how: Thoroughness) -> Result<(), StoreError> {
+        // Listing the files takes time, so routine work waits for the garbage to grow by a thousandth.
+        let [bytes, garbage] = self.engine.blob_bytes(K::FAMILY)?;
+        let left = &self.uncollected[K::FAMILY as usize];
+        if matches!(how, Thoroughness::Routine)
+            && garbage <= left.fetch_min(garbage, Relaxed) + bytes / 1000
+        {
+            return Ok(());
+        }
+        self.collect(K::FAMILY, how)?;
+        self.engine.blob_bytes(K::FAMILY).map(|[_, garbage]| left.store(garbage, Relaxed))
     }
 
     /// Compacts every column family, to free as much space as is worth the work.
@@ -39,7 +43,7 @@ impl Store {
         self.engine.flush()?;
         ColumnFamily::ALL.into_iter().try_for_each(|family| {
             self.engine.compact_whole(family)?;
-            self.engine.collect_blobs(family, OFFLINE_GARBAGE)
+            self.collect(family, Thoroughness::Full)
         })
     }
 

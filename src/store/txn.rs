@@ -104,6 +104,7 @@ fn staged_value<V: Value>(change: &Change) -> Result<Option<V>, StoreError> {
     match change {
         Change::Put(bytes) => V::from_bytes(bytes).map(Some),
         Change::Delete | Change::DeleteUpTo(_) => Ok(None),
+        Change::Rewrite(_) => unreachable!("a transaction stages only puts and deletes"),
     }
 }
 

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use super::{Streams, change::Change};
 use crate::store::{
-    Direction, Read, StoreError, blocking,
+    Direction, Read, StoreError, Thoroughness, blocking,
     kv::{ExpiryCheck, ExpiryCheckKey, FragmentKey, StreamId, StreamKey},
 };
 
@@ -121,7 +121,7 @@ impl Streams {
                 Some(garbage) => garbage.add_to(&mut total.lock()),
                 None => {}
             }
-            store.collect_blobs::<FragmentKey>()
+            store.collect_blobs::<FragmentKey>(Thoroughness::Routine)
         })
         .await
     }

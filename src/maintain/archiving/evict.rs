@@ -8,7 +8,7 @@ use crate::{
     chain::Chain,
     maintain::retention::{is_whole_orphan, reclaim_data},
     store::{
-        Batch, Direction, StoreError,
+        Batch, Direction, StoreError, Thoroughness,
         kv::{DictionaryKey, PayloadKey, RowsKey, StoredBlock},
     },
 };
@@ -49,7 +49,5 @@ pub fn evict(chain: &Chain, numbers: Range<u64>, blocks: &[StoredBlock]) -> Resu
 /// blocks that stay, so those files may have to be rewritten too.
 pub fn reclaim(chain: &Chain) -> Result<(), StoreError> {
     let numbers = 0..chain.archived().evicted.iter().next_back().map_or(0, |highest| highest.end);
-    reclaim_data(chain, &numbers)?;
-    chain.store.collect_blobs::<PayloadKey>()?;
-    chain.store.collect_blobs::<RowsKey>()
+    reclaim_data(chain, &numbers, Thoroughness::Routine)
 }
