@@ -20,7 +20,8 @@ use crate::{
     },
 };
 
-pub const VERSION: u8 = 1;
+/// Version 2 only adds forms of cell, so version 1 is read as it is.
+pub const VERSION: u8 = 2;
 pub const CHECKSUM_BYTES: usize = 8;
 /// Every table encodes this many columns, counting the payload. Any further ones are appended to
 /// it.
@@ -190,9 +191,9 @@ pub fn encode(record: &impl Record) -> Vec<u8> {
 pub fn decode<T: Record>(content: &[u8]) -> Result<T, StoreError> {
     let damaged = || StoreError::corrupt("a record in the archive does not decompress");
     let (version, frame) = content.split_first().ok_or_else(damaged)?;
-    if *version != VERSION {
+    if !(1..=VERSION).contains(version) {
         return Err(StoreError::unsupported(format!(
-            "the archive has format version {version}, and this blocklog reads version \
+            "the archive has format version {version}, and this blocklog reads up to version \
                  {VERSION}. Run the blocklog that wrote it, or a newer one"
         )));
     }

@@ -14,7 +14,13 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 use zstd::zstd_safe::get_dict_id_from_frame;
 
-use super::{ChainMeta, dictionary::Dictionaries, kind::Kinds, payload, snapshot::ChainSnapshot};
+use super::{
+    ChainMeta,
+    dictionary::Dictionaries,
+    kind::Kinds,
+    payload::{self, STRIPPED},
+    snapshot::ChainSnapshot,
+};
 use crate::{
     archive::{ArchiveClient, ChainArchive, Column},
     block::{BlockRef, Header},
@@ -41,6 +47,8 @@ pub struct Chain {
     pub(super) has_writer: AtomicBool,
     /// Whether all ingest has ended, so that readers need not wait for missing blocks.
     has_ingest_ended: AtomicBool,
+    /// Whether the node compacts each segment once it is sealed, which the archiver must wait for.
+    pub compacts_sealed: AtomicBool,
     maintenance_lock: Mutex<()>,
     segment_size: u64,
     pub(super) shared: Arc<Caches>,
@@ -120,6 +128,7 @@ impl Chain {
             state,
             has_writer: Default::default(),
             has_ingest_ended: Default::default(),
+            compacts_sealed: Default::default(),
             maintenance_lock: Default::default(),
             segment_size,
             shared,
@@ -213,18 +222,19 @@ impl Chain {
         part: Part,
         load: impl FnOnce() -> Result<Bytes, E>,
     ) -> Result<Bytes, E> {
-        let head = self.state.borrow().meta.head().map_or(0, Header::number);
-        if id.number + NEAR_HEAD <= head {
+        if !self.is_near_head(id) {
             return load();
         }
         self.shared.parts.get_or_insert_with(&(self.key, id.clone(), part), load)
     }
 
     /// Returns the payload's stored zstd frame without decompressing it, or `None` if the frame
-    /// needs a dictionary or cannot be read. It blocks the thread.
+    /// is stripped, needs a dictionary or cannot be read. It blocks the thread.
     pub fn frame(&self, id: &BlockRef) -> Option<Bytes> {
         let copy = |frame: &[u8]| {
-            Ok(get_dict_id_from_frame(frame).is_none().then(|| Bytes::copy_from_slice(frame)))
+            let is_plain =
+                !frame.starts_with(&[STRIPPED]) && get_dict_id_from_frame(frame).is_none();
+            Ok(is_plain.then(|| Bytes::copy_from_slice(frame)))
         };
         self.with_cell(id, Column::Payload, copy).ok()??
     }
@@ -242,8 +252,35 @@ impl Chain {
 
     /// Decompresses a block's stored frame, and checks the result against the block's checksum.
     pub fn decode_payload(&self, block: &StoredBlock, frame: &[u8]) -> Result<Bytes, StoreError> {
-        let inflated = self.inflate(block.header.number(), frame, block.payload.len as usize)?;
+        let stripped = frame.strip_prefix(&[STRIPPED]);
+        let len = block.payload.len as usize;
+        let mut inflated = self.inflate(block.header.number(), stripped.unwrap_or(frame), len)?;
+        if let Some(payload) = inflated.as_mut().filter(|_| stripped.is_some()) {
+            self.kind().strip(payload);
+        }
         payload::checked(block, inflated)
+    }
+
+    /// Returns the payload, but does not restore what compaction has stripped from it. Such a one is
+    /// guarded only by the checksums of its storage, as rows are. It blocks the thread.
+    pub fn payload_maybe_stripped(&self, block: &StoredBlock) -> Result<Bytes, StoreError> {
+        let id = &block.header.id;
+        let read = |frame: &[u8]| match frame.strip_prefix(&[STRIPPED]) {
+            Some(frame) => {
+                Ok(self.inflate(id.number, frame, block.payload.len as usize)?.map(Bytes::from))
+            }
+            None => self.decode_payload(block, frame).map(Some),
+        };
+        let found = (!self.is_near_head(id)).then(|| self.with_cell(id, Column::Payload, read));
+        match found {
+            Some(Ok(Some(Some(payload)))) => Ok(payload),
+            Some(Err(error @ StoreError::Transient(_))) => Err(error),
+            _ => self.payload(block),
+        }
+    }
+
+    fn is_near_head(&self, id: &BlockRef) -> bool {
+        id.number + NEAR_HEAD > self.state.borrow().meta.head().map_or(0, Header::number)
     }
 
     /// Builds the error for a block whose payload is neither in the store nor in the archive.

@@ -1,4 +1,5 @@
-//! Bookkeeping for a chain's index, for code that tracks or deletes indexes but never queries one.
+//! Bookkeeping for what is done to sealed segments, for code that tracks or deletes indexes but never
+//! queries one.
 
 use std::ops::Range;
 
@@ -7,7 +8,7 @@ use crate::{
     ranges::Ranges,
     store::{
         Batch, Read, StoreError,
-        kv::{IndexedKey, SegmentIndexKey, ShardKey},
+        kv::{CompactedKey, IndexedKey, SegmentIndexKey, ShardKey},
     },
 };
 
@@ -15,6 +16,11 @@ impl Chain {
     /// Returns the numbers whose segments are indexed. It blocks the thread.
     pub fn indexed(&self) -> Result<Ranges, StoreError> {
         Ok(self.store.snapshot().get(&IndexedKey(self.key))?.unwrap_or_default())
+    }
+
+    /// Returns the numbers whose blocks are compacted. It blocks the thread.
+    pub fn compacted(&self) -> Result<Ranges, StoreError> {
+        Ok(self.store.snapshot().get(&CompactedKey(self.key))?.unwrap_or_default())
     }
 
     /// Returns the part of `sealed` that is indexed, or all of it if the chain has no index. It

@@ -29,7 +29,7 @@ pub use self::{
     handle::{Chain, ChainState, Holding, Part, Pending},
     meta::ChainMeta,
     name::ChainName,
-    payload::{Compressed, Compressor},
+    payload::{Compressed, Compressor, STRIPPED},
     reader::{Mode, Reader, SkipIndex, Step},
     registry::{ChainSettings, Chains, MAX_CHAINS},
     snapshot::{ChainSnapshot, Fit},

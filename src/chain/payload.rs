@@ -12,6 +12,8 @@ use crate::store::{
 };
 
 const LEVEL: i32 = 3;
+/// A stored payload is a zstd frame, or this byte and a frame of the payload as its kind has stripped it.
+pub const STRIPPED: u8 = 1;
 
 /// A compressed payload that is ready for the writer.
 #[derive(Debug, Clone)]

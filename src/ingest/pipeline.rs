@@ -19,7 +19,7 @@ use crate::{
     block::BlockRef,
     chain::{
         Chain, Compressor, Holding, SharedWriter,
-        kind::{ChainKind, Kinds, RowEncoder},
+        kind::{ChainKind, Kinds, encode_rows},
     },
     memory::Share,
     priority::set_idle_priority,
@@ -46,7 +46,6 @@ struct Job {
 /// Compresses a payload and derives its rows, so that the writer does not have to.
 struct Preparer {
     compressor: Compressor,
-    row_encoder: RowEncoder,
     /// For a backfill, this is the chain from which blocks that are stored already are read back.
     /// An intact one need not be compressed again, and a damaged one is restored.
     checks: Option<Arc<Chain>>,
@@ -56,12 +55,7 @@ struct Preparer {
 impl Preparer {
     fn new(chain: &Arc<Chain>, role: Role, refetch: &Arc<Refetch>) -> io::Result<Self> {
         let checks = (role != Role::Source).then(|| chain.clone());
-        Ok(Self {
-            compressor: Compressor::new()?,
-            row_encoder: RowEncoder::new()?,
-            checks,
-            refetch: refetch.clone(),
-        })
+        Ok(Self { compressor: Compressor::new()?, checks, refetch: refetch.clone() })
     }
 
     fn prepare(&mut self, Job { id, payload, kind, is_alone }: Job) -> Prepared {
@@ -76,8 +70,8 @@ impl Preparer {
         if holding == Some(Holding::Intact) && !replaces {
             return Ok(None);
         }
-        let Self { compressor, row_encoder, .. } = self;
-        let mut derive = || row_encoder.encode(kind, payload.clone());
+        let Self { compressor, .. } = self;
+        let derive = || encode_rows(kind, payload.clone());
         let (compressed, rows) = if !kind.columns().is_empty()
             && is_alone
             && payload.len() >= SPLIT_BYTES

@@ -21,7 +21,7 @@ pub use self::{
     hash_key::HashKey,
     proof::{Check, Contradiction, Doubt, Proof, Verdict, Waiver},
     query::IndexQuery,
-    rows::{RowEncoder, RowsError, pack_rows},
+    rows::{RowsError, encode_rows, pack_rows},
 };
 use super::Chain;
 use crate::{
@@ -31,11 +31,14 @@ use crate::{
 };
 
 /// One column of the rows that a kind derives from each payload.
-#[derive(Debug, Clone, Copy)]
-pub struct RowColumn {
-    /// Whether an old orphan keeps this column when its payload is dropped. A [`RecordFilter`]
-    /// reads orphans, so the columns that it needs must be kept.
-    pub is_kept_for_orphans: bool,
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RowColumn {
+    Plain,
+    /// An old orphan keeps it when its payload is dropped. A [`RecordFilter`] reads orphans, so the
+    /// columns that it needs must be of this sort.
+    KeptForOrphans,
+    /// It only saves reading the payload. Compaction deletes it, and older blocks may never have had it.
+    Optional,
 }
 
 /// A kind of chain. Each method's default is the behaviour for payloads that are not understood.
@@ -56,6 +59,12 @@ pub trait ChainKind: Sync {
     /// must then record the failure.
     fn derive_rows(&self, _payload: Bytes) -> Vec<Vec<u8>> {
         Vec::new()
+    }
+
+    /// Turns the bytes of a payload that can be computed from its other bytes into zeros, and returns
+    /// whether there are any such. A second call must turn them back.
+    fn strip(&self, _payload: &mut [u8]) -> bool {
+        false
     }
 
     /// Returns how many fields the index has, which may be up to 32. With none, no index is built.
@@ -192,6 +201,11 @@ impl Chain {
     /// Returns the numbers of the chain's row columns.
     pub fn row_columns(&self) -> std::ops::Range<u8> {
         0..self.kind().columns().len() as u8
+    }
+
+    /// Whether a block may lack its rows in this column although its payload gives some.
+    pub fn is_optional(&self, column: u8) -> bool {
+        self.kind().columns().get(usize::from(column)) == Some(&RowColumn::Optional)
     }
 
     /// Whether the chain's sealed segments get an index.

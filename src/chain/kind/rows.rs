@@ -9,9 +9,8 @@ use zstd::bulk::Compressor;
 use super::ChainKind;
 use crate::{archive::Column, block::BlockRef, chain::Chain, store::StoreError};
 
-/// The zstd level for rows. They are read far more often than payloads, and this level is the
-/// quickest to decompress.
-const LEVEL: i32 = 1;
+/// A value that starts with this, in place of a length, is compressed with LZ4.
+const LZ4: [u8; 4] = [0xff; 4];
 /// Smaller values are stored uncompressed, because the saving would not pay for decompressing them.
 const MIN_COMPRESSED_BYTES: usize = 256;
 
@@ -32,23 +31,18 @@ pub enum RowsError {
     Store(#[from] StoreError),
 }
 
-/// Derives and compresses rows. It reuses its zstd context from block to block, so keep one on each
-/// thread.
-pub struct RowEncoder(Compressor<'static>);
-
-impl RowEncoder {
-    pub fn new() -> io::Result<Self> {
-        Compressor::new(LEVEL).map(Self)
-    }
-
-    /// Returns the values to store with a payload, each with the number of its column.
-    pub fn encode(&mut self, kind: &dyn ChainKind, payload: Bytes) -> io::Result<Vec<(u8, Bytes)>> {
-        let present = (0..).zip(kind.derive_rows(payload)).filter(|(_, rows)| !rows.is_empty());
-        present.map(|(column, rows)| Ok((column, pack_rows(&rows, &mut self.0)?))).collect()
-    }
+/// Derives a payload's rows, and returns the values to store, each with the number of its column. They
+/// are compressed with LZ4, because decompressing them is most of the work of a filter.
+pub fn encode_rows(kind: &dyn ChainKind, payload: Bytes) -> io::Result<Vec<(u8, Bytes)>> {
+    let encode = |rows: &[u8]| match rows.len() {
+        ..MIN_COMPRESSED_BYTES => Ok([&[0; 4], rows].concat()),
+        _ => lz4::block::compress(rows, None, true).map(|block| [&LZ4[..], &block].concat()),
+    };
+    let present = (0..).zip(kind.derive_rows(payload)).filter(|(_, rows)| !rows.is_empty());
+    present.map(|(column, rows)| Ok((column, encode(&rows)?.into()))).collect()
 }
 
-/// Encodes one column's rows for storage. The value is their length as a `u32` and then a zstd
+/// Encodes one column's rows for compaction. The value is their length as a `u32` and then a zstd
 /// frame or, if they are small, a zero `u32` and then the rows themselves.
 pub fn pack_rows(rows: &[u8], compressor: &mut Compressor) -> io::Result<Bytes> {
     if rows.len() < MIN_COMPRESSED_BYTES {
@@ -65,6 +59,7 @@ impl Chain {
             let rows = match stored.split_first_chunk() {
                 None => None,
                 Some(([0, 0, 0, 0], rows)) => Some(rows.to_vec()),
+                Some((&LZ4, block)) => lz4::block::decompress(block, None).ok(),
                 Some((len, frame)) => {
                     self.inflate(id.number, frame, u32::from_le_bytes(*len) as usize)?
                 }

@@ -10,7 +10,7 @@ use std::ops::Range;
 use super::ChainWriter;
 use crate::{
     block::BlockRef,
-    chain::{WriteError, tree::TOP},
+    chain::{WriteError, kind::RowColumn, tree::TOP},
     store::{
         Batch, Direction, Read, StoreError,
         kv::{
@@ -113,7 +113,7 @@ impl ChainWriter {
     pub fn drop_orphans(&mut self, orphans: &[BlockRef]) -> Result<(), WriteError> {
         self.guarded(|writer| {
             let columns = (0..).zip(writer.chain.kind().columns());
-            let dropped = columns.filter(|(_, column)| !column.is_kept_for_orphans);
+            let dropped = columns.filter(|(_, column)| **column != RowColumn::KeptForOrphans);
             for id in orphans {
                 if let Some(side_block) = writer.tree().side_block(id)?.filter(SideBlock::is_linked)
                 {

@@ -10,7 +10,7 @@ use crate::{
     block::Header,
     chain::{
         Chain, ChainSettings, ChainWriter, Chains, Compressor, Trust,
-        kind::{HashKey, RowEncoder},
+        kind::{HashKey, encode_rows},
     },
     kinds::{
         self,
@@ -68,7 +68,7 @@ impl Log {
                 pb::Block { header: Some(header), transaction_traces, ..Default::default() }
                     .encode_to_vec();
             let mut compressed = Compressor::new().unwrap().compress(&payload).unwrap();
-            compressed.rows = RowEncoder::new().unwrap().encode(&evm::Evm, payload.into()).unwrap();
+            compressed.rows = encode_rows(&evm::Evm, payload.into()).unwrap();
             self.writer.push(own, Some(compressed), Trust::Best).unwrap();
             self.branches.push(branch);
         }

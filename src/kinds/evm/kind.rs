@@ -26,10 +26,11 @@ use crate::{
 /// The columns, in the order of [`EvmColumn`]. An old orphan keeps its header and its logs, because
 /// `accepted/logs` serves them.
 const COLUMNS: [RowColumn; EvmColumn::COUNT] = [
-    RowColumn { is_kept_for_orphans: true },
-    RowColumn { is_kept_for_orphans: true },
-    RowColumn { is_kept_for_orphans: false },
-    RowColumn { is_kept_for_orphans: false },
+    RowColumn::KeptForOrphans,
+    RowColumn::KeptForOrphans,
+    RowColumn::Plain,
+    RowColumn::Plain,
+    RowColumn::Optional,
 ];
 
 pub struct Evm;
@@ -45,6 +46,10 @@ impl ChainKind for Evm {
 
     fn derive_rows(&self, payload: Bytes) -> Vec<Vec<u8>> {
         rows::uncompressed(payload).into()
+    }
+
+    fn strip(&self, payload: &mut [u8]) -> bool {
+        super::strip::toggle(payload)
     }
 
     fn index_fields(&self) -> u8 {

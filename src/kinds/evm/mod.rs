@@ -6,6 +6,7 @@
 mod base;
 pub mod consensus;
 mod extras;
+mod fields;
 pub mod filter;
 mod kind;
 mod limbs;
@@ -13,6 +14,7 @@ pub mod proof;
 pub mod render;
 pub mod rows;
 pub mod rpc;
+mod strip;
 #[cfg(test)]
 mod tests;
 mod traces;

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     chain::{
         ChainSettings, ChainWriter, Chains, Compressor, Mode, Reader, Step,
-        kind::{MAX_ENTRIES, RowEncoder},
+        kind::{MAX_ENTRIES, encode_rows},
     },
     index::{index_next, skip_index},
     simulate,
@@ -32,10 +32,10 @@ fn chain(folder: &tempfile::TempDir, with_rows: bool) -> Arc<Chain> {
     let mut writer = ChainWriter::open(chain.clone(), None).unwrap();
     writer.declare(PAYLOAD_TYPE.to_owned(), true).unwrap();
     for slot in simulate::slots(1, 0, 59) {
-        let (header, payload) = slot.build(0);
+        let (header, payload) = slot.build(simulate::Profile::Demo, 0);
         let mut compressed = Compressor::new().unwrap().compress(&payload).unwrap();
         if with_rows {
-            compressed.rows = RowEncoder::new().unwrap().encode(&Evm, payload.into()).unwrap();
+            compressed.rows = encode_rows(&Evm, payload.into()).unwrap();
         }
         writer.push(header, Some(compressed), crate::chain::Trust::Offered).unwrap();
     }

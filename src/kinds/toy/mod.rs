@@ -59,7 +59,7 @@ impl ChainKind for Toy {
     }
 
     fn columns(&self) -> &'static [RowColumn] {
-        &[RowColumn { is_kept_for_orphans: true }; COLUMNS as usize]
+        &[RowColumn::KeptForOrphans; COLUMNS as usize]
     }
 
     fn derive_rows(&self, payload: Bytes) -> Vec<Vec<u8>> {

@@ -13,13 +13,13 @@ use tempfile::TempDir;
 use super::{BLOCKS_READ, COLUMNS, PAYLOAD_TYPE};
 use crate::{
     block::testing::header,
-    chain::{Chain, Chains},
+    chain::{Chain, ChainWriter, Chains},
     cli, http_client,
     ingest::fire,
     kinds,
     maintain::{
         Retention, archiving,
-        compact::{Options, Plan},
+        compact::{Form, Options, Plan},
         verify::verify,
     },
     node::Node,
@@ -130,7 +130,9 @@ async fn filter(node: &Node) -> BTreeSet<u64> {
 }
 
 fn faults(chain: &Chain, repair: bool) -> Vec<String> {
-    let findings = verify(chain, &(0..u64::MAX), repair, &Progress::new("verify", false)).unwrap();
+    let findings =
+        verify(chain, &(0..u64::MAX), repair, &Default::default(), &Progress::new("verify", false))
+            .unwrap();
     assert_eq!(findings.blocks, BLOCKS);
     findings.faults.iter().map(ToString::to_string).collect()
 }
@@ -169,9 +171,14 @@ fn a_new_kind_is_filtered_indexed_compacted_verified_and_archived() {
             [rows.len(), snapshot.get(&payload_key(chain)).unwrap().unwrap().len()]
         };
         let before = sizes();
-        let options = Options { retention: Retention::default(), orphan_depth: 0 };
+        let options = Options {
+            retention: Retention::default(),
+            orphan_depth: 0,
+            form: Form { level: 19, is_plain: false },
+        };
         let plan = Plan::of(chain, &options).unwrap();
-        plan.run(chain, 19, &Progress::new("compact", false)).unwrap();
+        let writer = ChainWriter::open(chain.clone(), None).unwrap().shared();
+        plan.run(&writer, &Progress::new("compact", false)).unwrap();
         let after = sizes();
         assert!(after[0] < before[0] && after[1] < before[1], "{before:?} became {after:?}");
         assert_eq!(faults(chain, false), [&*capital]);

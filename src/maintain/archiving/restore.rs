@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     archive::{Attempts, ChainArchive, Entry, Projection},
-    chain::{Chain, Compressor, kind::RowEncoder},
+    chain::{Chain, Compressor, kind::encode_rows},
     index,
     maintain::{
         MaintainError, by_segment,
@@ -172,7 +172,6 @@ fn bring_back(
 ) -> Result<(), MaintainError> {
     let failed = || MaintainError::io("compress a payload");
     let mut compressor = Compressor::new().map_err(failed())?;
-    let mut row_encoder = RowEncoder::new().map_err(failed())?;
     let key = chain.key;
     let mut prefetcher = chain.prefetcher(Projection::PAYLOAD, numbers.end);
     // Only a repair needs the catalog, to skip objects that are missing or truncated.
@@ -193,7 +192,7 @@ fn bring_back(
                 &PayloadKey(key, id.clone()),
                 &compressor.compress(&payload).map_err(failed())?.frame,
             );
-            for (column, rows) in row_encoder.encode(chain.kind(), payload).map_err(failed())? {
+            for (column, rows) in encode_rows(chain.kind(), payload).map_err(failed())? {
                 batch.put(&RowsKey(key, column, id.clone()), &rows);
             }
             if batch.size() > BATCH_BYTES {

@@ -1,7 +1,12 @@
 //! Finds the final blocks that the archive lacks, packs them into segment objects and publishes
 //! those.
 
-use std::{ops::Range, panic::resume_unwind, sync::Arc, thread};
+use std::{
+    ops::Range,
+    panic::resume_unwind,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    thread,
+};
 
 use bytes::Bytes;
 
@@ -22,7 +27,7 @@ const OBJECTS_AT_ONCE: usize = 4;
 
 /// The block numbers that are due for upload.
 pub struct Due {
-    /// Sealed segments that are not waiting for an index.
+    /// Sealed segments that are not waiting to be indexed or compacted.
     pub whole: Ranges,
     /// The final blocks of segments that cannot be sealed, because a contiguous range starts or
     /// ends in them.
@@ -45,6 +50,10 @@ impl Due {
             if whole.is_empty() {
                 index::index_next(chain)?;
             }
+        }
+        if chain.compacts_sealed.load(Relaxed) {
+            let waiting = whole.without(&chain.compacted()?).without(&chain.archived().evicted);
+            whole = whole.without(&waiting.widened(chain.segment_of(0).end));
         }
         let finals = Ranges::from_iter(meta.final_ranges());
         let mut partial_segments =
@@ -163,9 +172,13 @@ fn pack(chain: &Chain, mut packer: Packer, numbers: Range<u64>) -> Result<Unfini
     };
     orphans.retain(|side_block| side_block.is_linked());
 
-    let dictionaries = DictionaryKey::numbered(key, &(segment..segment + 1));
-    for frame in store.snapshot().scan(dictionaries, Direction::Up, usize::MAX)? {
-        packer.dictionary(dictionary_id(&frame)?, &frame)?;
+    let stored_dictionaries = || {
+        let keys = DictionaryKey::numbered(key, &(segment..segment + 1));
+        store.snapshot().scan(keys, Direction::Up, usize::MAX)
+    };
+    let dictionaries = stored_dictionaries()?;
+    for frame in &dictionaries {
+        packer.dictionary(dictionary_id(frame)?, frame)?;
     }
     let index = store.snapshot().get(&SegmentIndexKey(key, segment))?;
     if let Some(index) = index.filter(|_| numbers == chain.segment_of(segment)) {
@@ -174,7 +187,7 @@ fn pack(chain: &Chain, mut packer: Packer, numbers: Range<u64>) -> Result<Unfini
         })?;
     }
     let orphans = orphans.into_iter().map(|side_block| side_block.block.header).collect();
-    packer.finish(&blocks, chain.row_columns(), orphans, |block, column| {
+    let unfinished = packer.finish(&blocks, chain.row_columns(), orphans, |block, column| {
         let copy = |cell: &[u8]| {
             // A damaged payload must never reach the archive, where it would become the only copy.
             if column == Column::Payload {
@@ -186,7 +199,12 @@ fn pack(chain: &Chain, mut packer: Packer, numbers: Range<u64>) -> Result<Unfini
             None if column == Column::Payload => Err(chain.lacks_payload(&block.header.id)),
             cell => Ok(cell),
         }
-    })
+    })?;
+    // A compaction has begun on the segment meanwhile, and its frames need dictionaries that the object lacks.
+    if stored_dictionaries()? != dictionaries {
+        return Err(StoreError::aborted("an upload of a segment that is being compacted"));
+    }
+    Ok(unfinished)
 }
 
 /// Publishes the next generation of the catalog, with these objects added. It returns `None` if

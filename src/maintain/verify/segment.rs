@@ -1,15 +1,20 @@
 //! Checks the canonical blocks of one segment, and all that is derived from them.
 
+use rayon::prelude::*;
+
 use super::{Fault, FaultKind};
 use crate::{
     archive::Projection,
-    chain::{Chain, kind::RowEncoder, manifest},
+    block::Header,
+    chain::{Chain, kind::encode_rows, manifest},
     index,
     store::{
         Batch, Direction, Read, StoreError,
         kv::{RowsKey, SegmentKey, StoredBlock},
     },
 };
+
+const BLOCKS_AT_ONCE: usize = 32;
 
 /// Returns the faults in one segment. Damage is reported as a fault, so an error means that the
 /// check itself could not go on, as when the archive is unreachable or a repair cannot be written.
@@ -25,35 +30,17 @@ pub fn check(
     let mut parent = below.map_or(Some(first.parent.clone()), |mut b| b.pop().map(|b| b.header.id));
     let numbers = chain.segment_of(first.number());
     let mut prefetcher = chain.prefetcher(Projection::ALL, numbers.end);
-    for block in blocks {
-        let header = &block.header;
-        prefetcher.reach(header.number());
-        // A fault starts just above the parent, so that faults merge across numbers that the chain
-        // skips.
-        let start = if header.is_genesis() { header.number() } else { header.parent.number + 1 };
-        let fault = |kind, cause: String| Fault::new(kind, start..=header.number(), cause);
-        let is_bottom =
-            meta.base_parents().any(|base| *base == header.parent) || meta.first() == Some(header);
-        if parent.replace(header.id.clone()).as_ref() != Some(&header.parent) && !is_bottom {
-            let cause = format!("parent {} is not the block before it", header.parent);
-            faults.push(fault(FaultKind::Links, cause));
-        }
-        match chain.stored_payload(block) {
-            Err(error @ StoreError::Transient(_)) => return Err(error),
-            Err(error) => faults.push(fault(FaultKind::Payloads, error.to_string())),
-            Ok(payload) => {
-                if let Err(cause) = chain.kind().check(header, &payload) {
-                    faults.push(fault(FaultKind::Content, cause));
-                }
-                if let Some(cause) =
-                    wrong_rows(chain, block, chain.kind().derive_rows(payload.clone()))
-                {
-                    if repair {
-                        rewrite_rows(chain, block, payload)?;
-                    }
-                    faults.push(Fault { is_repaired: repair, ..fault(FaultKind::Rows, cause) });
-                }
+    for some in blocks.chunks(BLOCKS_AT_ONCE) {
+        prefetcher.reach(some[0].header.number());
+        let found: Vec<_> = some.par_iter().map(|block| check_data(chain, block, repair)).collect();
+        for (header, found) in some.iter().map(|block| &block.header).zip(found) {
+            let is_bottom = meta.base_parents().any(|base| *base == header.parent)
+                || meta.first() == Some(header);
+            if parent.replace(header.id.clone()).as_ref() != Some(&header.parent) && !is_bottom {
+                let cause = format!("parent {} is not the block before it", header.parent);
+                faults.push(fault_in(header, FaultKind::Links, cause));
             }
+            faults.extend(found?);
         }
     }
 
@@ -90,6 +77,31 @@ pub fn check(
     Ok(faults)
 }
 
+/// A fault starts just above the parent, so that faults merge across numbers that the chain skips.
+fn fault_in(header: &Header, kind: FaultKind, cause: String) -> Fault {
+    let start = if header.is_genesis() { header.number() } else { header.parent.number + 1 };
+    Fault::new(kind, start..=header.number(), cause)
+}
+
+/// Returns the faults in a block's payload and rows.
+fn check_data(chain: &Chain, block: &StoredBlock, repair: bool) -> Result<Vec<Fault>, StoreError> {
+    let fault = |kind, cause| fault_in(&block.header, kind, cause);
+    let payload = match chain.stored_payload(block) {
+        Err(error @ StoreError::Transient(_)) => return Err(error),
+        Err(error) => return Ok(vec![fault(FaultKind::Payloads, error.to_string())]),
+        Ok(payload) => payload,
+    };
+    let content = chain.kind().check(&block.header, &payload).err();
+    let mut faults = Vec::from_iter(content.map(|cause| fault(FaultKind::Content, cause)));
+    if let Some(cause) = wrong_rows(chain, block, chain.kind().derive_rows(payload.clone())) {
+        if repair {
+            rewrite_rows(chain, block, payload)?;
+        }
+        faults.push(Fault { is_repaired: repair, ..fault(FaultKind::Rows, cause) });
+    }
+    Ok(faults)
+}
+
 /// Compares a block's stored rows with the expected ones, and describes the first difference.
 fn wrong_rows(
     chain: &Chain,
@@ -100,6 +112,7 @@ fn wrong_rows(
         match chain.stored_rows(&block.header.id, column) {
             Err(error) => Some(error.to_string()),
             Ok(stored) if rows.is_empty() || stored.as_ref() == Some(&rows) => None,
+            Ok(None) if chain.is_optional(column) => None,
             Ok(None) => Some("they are missing".to_owned()),
             Ok(Some(_)) => Some("they do not match the payload".to_owned()),
         }
@@ -111,7 +124,7 @@ fn rewrite_rows(
     block: &StoredBlock,
     payload: bytes::Bytes,
 ) -> Result<(), StoreError> {
-    let derived = RowEncoder::new().and_then(|mut encoder| encoder.encode(chain.kind(), payload));
+    let derived = encode_rows(chain.kind(), payload);
     let mut batch = Batch::default();
     for (column, rows) in derived.map_err(StoreError::io("compress rows"))? {
         batch.put(&RowsKey(chain.key, column, block.header.id.clone()), &rows);

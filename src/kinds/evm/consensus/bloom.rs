@@ -30,7 +30,7 @@ pub fn bloom<'a>(logs: impl IntoIterator<Item = &'a pb::Log>) -> Bloom {
 }
 
 /// Sets the bits of one address or topic.
-pub(super) fn accrue(bloom: &mut Bloom, value: &[u8]) {
+pub fn accrue(bloom: &mut Bloom, value: &[u8]) {
     if !(1..=32).contains(&value.len()) {
         return bloom.m3_2048(value);
     }

@@ -14,7 +14,7 @@ mod signature;
 
 use self::blobs::blob_price;
 pub use self::{
-    bloom::bloom,
+    bloom::{accrue, bloom},
     raw::RawBlock,
     signature::{authority, sender},
 };

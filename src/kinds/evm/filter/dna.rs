@@ -6,11 +6,11 @@ use prost::Message;
 use super::{
     Field, IndexQuery, InvalidFilter, MAX_ENTRIES, Value,
     matcher::{Conditions, Matcher},
-    transform::fields,
 };
 use crate::{
     archive::Projection,
     kinds::evm::{
+        fields::fields,
         rows,
         v2::{self, HeaderFilter, TransactionStatusFilter},
     },
@@ -56,6 +56,7 @@ impl Rule {
     /// Returns the columns that hold the data which this rule sends with a match.
     fn joined(&self) -> Projection {
         rows::TRANSACTIONS.when(self.transaction || self.receipt)
+            | rows::INPUTS.when(self.transaction)
             | rows::LOGS.when(self.logs)
             | Projection::PAYLOAD.when(self.trace)
     }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use prost::{
     Message,
-    encoding::{uint32, uint64},
+    encoding::{WireType, encode_key, encode_varint, uint32, uint64},
 };
 
 use super::{DnaFilter, RowsError, dna::Rule};
@@ -17,6 +17,9 @@ use crate::kinds::evm::{
 /// The most `filter_ids` in one block's result. Without a limit, a million overlapping entries
 /// could each mark every row.
 const MAX_MARKS: usize = 4_000_000;
+
+/// About how large a log or a receipt is.
+const ROW_BYTES: usize = 448;
 
 /// Pairs of a row's index and the id of a filter entry that selected it.
 type Marks = Vec<(u32, u32)>;
@@ -92,13 +95,14 @@ impl DnaFilter {
             });
             selection.check_size(rows)?;
         }
-        for (transaction, ids) in grouped(std::mem::take(&mut selection.logs_of)) {
+        for marks in sorted(&mut std::mem::take(&mut selection.logs_of)) {
+            let transaction = marks[0].0;
             let first = logs.partition_point(|log| log.transaction < transaction);
             let own = (first as u32..)
                 .zip(&logs[first..])
                 .take_while(|(_, log)| log.transaction == transaction);
             for (index, _) in own {
-                selection.logs.extend(ids.iter().map(|id| (index, *id)));
+                selection.logs.extend(marks.iter().map(|(_, id)| (index, *id)));
                 selection.check_size(rows)?;
             }
         }
@@ -118,62 +122,105 @@ impl DnaFilter {
             transactions = rows.transactions()?;
         }
 
-        let mut block = Vec::new();
-        put_field(&mut block, 1, &[rows.header()?]);
-        for (index, ids) in grouped(selection.withdrawals) {
-            put_row(&mut block, 2, &ids, withdrawals[index as usize].encoded, &[]);
+        // A buffer that has to grow is copied, which would cost as much as all the rest.
+        let all_marks = [
+            &mut selection.withdrawals,
+            &mut selection.transactions,
+            &mut selection.receipts,
+            &mut selection.logs,
+        ];
+        let count: usize = all_marks.map(|marks| sorted(marks).count()).iter().sum();
+        let wanted: Vec<_> = sorted(&mut selection.transactions)
+            .map(|own| Ok((own, rows.intact(transactions.get(own[0].0 as usize))?)))
+            .collect::<Result<_, RowsError>>()?;
+        let has_bulky = wanted.iter().any(|(_, row)| row.has_bulky_input());
+        let inputs = if has_bulky { rows.bulky_inputs()? } else { Vec::new() };
+        let mut bytes = ROW_BYTES * (count + 2);
+        let mut completed = Vec::with_capacity(wanted.len());
+        for (own, row) in wanted {
+            let input = match inputs.binary_search_by_key(&own[0].0, |input| input.0) {
+                _ if !row.has_bulky_input() => &[][..],
+                Ok(place) => inputs[place].1,
+                Err(_) => &rows.original(own[0].0)?.input,
+            };
+            bytes += row.encoded.len() + input.len();
+            completed.push((own, row, input));
         }
-        for (index, ids) in grouped(selection.transactions) {
-            let row = rows.intact(transactions.get(index as usize))?;
-            put_row(&mut block, 3, &ids, row.encoded, &missing_fields(rows, index, row)?);
+
+        let mut block =
+            Writer { out: Vec::with_capacity(bytes), ids: Vec::new(), prefix: Vec::new() };
+        put_field(&mut block.out, 1, &[rows.header()?]);
+        for own in sorted(&mut selection.withdrawals) {
+            block.put(2, own, withdrawals[own[0].0 as usize].encoded);
         }
-        for (index, ids) in grouped(selection.receipts) {
-            put_row(
-                &mut block,
-                4,
-                &ids,
-                rows.intact(transactions.get(index as usize))?.receipt,
-                &[],
-            );
+        let chain_id = rows.chain_id();
+        for (own, row, input) in completed {
+            block.put_transaction(own, row, input, chain_id);
         }
-        for (index, ids) in grouped(selection.logs) {
-            put_row(&mut block, 5, &ids, logs[index as usize].encoded, &[]);
+        for own in sorted(&mut selection.receipts) {
+            block.put(4, own, rows.intact(transactions.get(own[0].0 as usize))?.receipt);
         }
-        for (index, ids) in grouped(selection.traces) {
-            let trace = traces::convert(index, rows.original(index)?)
+        for own in sorted(&mut selection.logs) {
+            block.put(5, own, logs[own[0].0 as usize].encoded);
+        }
+        for own in sorted(&mut selection.traces) {
+            let trace = traces::convert(own[0].0, rows.original(own[0].0)?)
                 .map_err(|cause| rows.undecodable(cause))?;
             if let Some(trace) = trace {
-                put_row(&mut block, 6, &ids, &trace.encode_to_vec(), &[]);
+                block.put(6, own, &trace.encode_to_vec());
             }
         }
-        Ok(block.into())
+        Ok(block.out.into())
     }
 }
 
-/// Returns each marked row once, in block order, with the ids that marked it.
-fn grouped(mut marks: Marks) -> Vec<(u32, Vec<u32>)> {
+/// Returns the marks of each row together, in block order.
+fn sorted(marks: &mut Marks) -> impl Iterator<Item = &[(u32, u32)]> {
     marks.sort_unstable();
     marks.dedup();
-    let group = |marks: &[(u32, u32)]| (marks[0].0, marks.iter().map(|(_, id)| *id).collect());
-    marks.chunk_by(|a, b| a.0 == b.0).map(group).collect()
+    marks.chunk_by(|a, b| a.0 == b.0)
 }
 
-/// Appends a row to a block, with its `filter_ids` and any `more` fields. Concatenating protobuf
-/// encodings merges them, so the row does not have to be decoded.
-fn put_row(block: &mut Vec<u8>, number: u32, ids: &[u32], row: &[u8], more: &[u8]) {
-    let mut filter_ids = Vec::new();
-    uint32::encode_packed(1, ids, &mut filter_ids);
-    put_field(block, number, &[&filter_ids, row, more]);
+/// Appends rows to a block. Concatenating protobuf encodings merges them, so a row gets its
+/// `filter_ids` and other fields without being decoded.
+struct Writer {
+    out: Vec<u8>,
+    /// These two are only kept so that each row need not allocate them.
+    ids: Vec<u32>,
+    prefix: Vec<u8>,
 }
 
-/// Encodes the fields of a transaction that its row leaves out: a large input, and the chain id.
-fn missing_fields(rows: &Rows, index: u32, row: &TransactionRow) -> Result<Vec<u8>, RowsError> {
-    let mut fields = Vec::new();
-    if row.has_bulky_input() {
-        put_field(&mut fields, 12, &[&rows.original(index)?.input]);
+impl Writer {
+    fn start(&mut self, marks: &[(u32, u32)]) {
+        self.ids.clear();
+        self.ids.extend(marks.iter().map(|(_, id)| id));
+        self.prefix.clear();
+        uint32::encode_packed(1, &self.ids, &mut self.prefix);
     }
-    if let Some(chain_id) = rows.chain_id().filter(|_| row.needs_chain_id()) {
-        uint64::encode(14, &chain_id, &mut fields);
+
+    fn put(&mut self, number: u32, marks: &[(u32, u32)], row: &[u8]) {
+        self.start(marks);
+        put_field(&mut self.out, number, &[&self.prefix, row]);
     }
-    Ok(fields)
+
+    /// Adds what a transaction's row leaves out, which is the chain id and a large input.
+    fn put_transaction(
+        &mut self,
+        marks: &[(u32, u32)],
+        row: &TransactionRow,
+        input: &[u8],
+        chain_id: Option<u64>,
+    ) {
+        self.start(marks);
+        let ids_len = self.prefix.len();
+        if let Some(chain_id) = chain_id.filter(|_| row.needs_chain_id()) {
+            uint64::encode(14, &chain_id, &mut self.prefix);
+        }
+        if !input.is_empty() {
+            encode_key(12, WireType::LengthDelimited, &mut self.prefix);
+            encode_varint(input.len() as u64, &mut self.prefix);
+        }
+        let (ids, more) = self.prefix.split_at(ids_len);
+        put_field(&mut self.out, 3, &[ids, row.encoded, more, input]);
+    }
 }

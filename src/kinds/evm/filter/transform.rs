@@ -1,11 +1,8 @@
 //! Firehose's Ethereum transforms. They copy a payload's fields without re-encoding them, so fields
 //! that a newer node adds to a block or a transaction are kept.
 
-use bytes::{Buf, Bytes};
-use prost::{
-    DecodeError, Message,
-    encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field},
-};
+use bytes::Bytes;
+use prost::{DecodeError, Message};
 
 use super::{
     Field, IndexQuery, InvalidFilter, MAX_ENTRIES, Row, Value,
@@ -20,6 +17,7 @@ use crate::{
     },
     kinds::evm::{
         Rows,
+        fields::{TRANSACTIONS_FIELD, fields},
         limbs::{self, Malformed},
         pb, rows,
     },
@@ -34,7 +32,6 @@ mod wire {
 
 /// `HeaderOnly` keeps the fields of a block up to this number.
 const LAST_HEADER_FIELD: u32 = 5;
-const TRANSACTIONS_FIELD: u32 = 10;
 
 /// All the transforms of one request. A transaction is kept if any of their filters matches it.
 #[derive(Default)]
@@ -237,30 +234,4 @@ fn conditions(lists: [(&str, Field, &Vec<Bytes>); 2]) -> Result<Conditions, Inva
 
 fn bad_value(error: DecodeError) -> InvalidFilter {
     InvalidFilter::new("value", error)
-}
-
-/// A protobuf field's number, its whole encoding, and its content if it is length-delimited.
-type RawField<'a> = (u32, &'a [u8], &'a [u8]);
-
-/// Iterates over the top-level fields of an encoded message, and ends after the first error.
-pub(super) fn fields(
-    mut message: &[u8],
-) -> impl Iterator<Item = Result<RawField<'_>, DecodeError>> {
-    std::iter::from_fn(move || {
-        let start = Some(std::mem::take(&mut message)).filter(|rest| rest.has_remaining())?;
-        let mut next = || {
-            let mut rest = start;
-            let (number, wire_type) = decode_key(&mut rest)?;
-            let mut content = rest;
-            skip_field(wire_type, number, &mut rest, DecodeContext::default())?;
-            let length = if wire_type == WireType::LengthDelimited {
-                decode_varint(&mut content)?
-            } else {
-                0
-            };
-            message = rest;
-            Ok((number, &start[..start.len() - rest.len()], &content[..length as usize]))
-        };
-        Some(next())
-    })
 }

@@ -1,7 +1,7 @@
 //! Derives a block's rows from its payload.
 //!
-//! Traces and large inputs make up most of a block and are rarely asked for, so they get no rows
-//! and are read from the payload instead.
+//! Traces make up most of a block and are rarely asked for, so they get no rows and are read from the
+//! payload instead. Large inputs have a column of their own, so that a scan of senders skips them.
 
 use bytes::{BufMut, Bytes};
 use prost::{Message, encoding::uint32};
@@ -28,7 +28,9 @@ const TRANSACTION_BYTES: usize = 768;
 pub fn uncompressed(payload: Bytes) -> [Vec<u8>; EvmColumn::COUNT] {
     let block = pb::Block::decode(payload).map_err(Malformed::from);
     block.and_then(|block| parts(&block)).unwrap_or_else(|cause| {
-        [[&[UNDECODABLE], cause.0.as_bytes()].concat(), Vec::new(), Vec::new(), Vec::new()]
+        let mut parts = <[Vec<u8>; EvmColumn::COUNT]>::default();
+        parts[0] = [&[UNDECODABLE], cause.0.as_bytes()].concat();
+        parts
     })
 }
 
@@ -40,9 +42,14 @@ pub fn parts(block: &pb::Block) -> Result<[Vec<u8>; EvmColumn::COUNT], Malformed
     let mut logs = Vec::with_capacity(all_logs.map(|log| LOG_BYTES + log.data.len()).sum());
     let mut transactions = Vec::with_capacity(inputs.map(|len| TRANSACTION_BYTES + len).sum());
     let mut callees = Vec::new();
+    let mut bulky = Vec::new();
     let mut log_count = 0;
     for (index, trace) in (0..).zip(traces) {
         put_transaction(&mut transactions, index, trace)?;
+        if trace.input.len() > MAX_INLINE_INPUT {
+            bulky.put_u32_le(index);
+            put_sized(&mut bulky, |out| out.extend_from_slice(&trace.input));
+        }
         put_logs(&mut logs, &mut log_count, index, trace)?;
         for call in &trace.calls {
             let callee = limbs::address(&pb::CallTarget::decode(call.clone())?.address)?;
@@ -52,10 +59,10 @@ pub fn parts(block: &pb::Block) -> Result<[Vec<u8>; EvmColumn::COUNT], Malformed
     callees.sort_unstable();
     callees.dedup();
 
-    let mut parts =
-        [vec![0], logs, transactions, callees.into_iter().flat_map(u64::to_le_bytes).collect()];
-    parts[0][0] =
-        (0..).zip(&parts).map(|(column, part)| u8::from(!part.is_empty()) << column).sum();
+    let callees = callees.into_iter().flat_map(u64::to_le_bytes).collect();
+    let mut parts = [vec![0], logs, transactions, callees, bulky];
+    let masked = (0..EvmColumn::Inputs as u8).zip(&parts);
+    parts[0][0] = masked.map(|(column, part)| u8::from(!part.is_empty()) << column).sum();
     let header = convert::header(block)?;
     put_sized(&mut parts[0], |out| header.encode_raw(out));
     for (index, withdrawal) in (0..).zip(&block.withdrawals) {

@@ -24,10 +24,12 @@ pub enum EvmColumn {
     Transactions,
     /// The sorted index hashes of all the addresses that were called.
     Callees,
+    /// The inputs that are too large for their rows. It is optional, and not in the head's mask.
+    Inputs,
 }
 
 impl EvmColumn {
-    pub const COUNT: usize = 4;
+    pub const COUNT: usize = 5;
 }
 
 /// The head column starts with this byte, instead of a mask of columns, if the payload does not
@@ -38,7 +40,7 @@ pub const UNDECODABLE: u8 = 0xff;
 pub mod flag {
     pub const REVERTED: u8 = 1;
     pub const CREATES: u8 = 2;
-    /// The row leaves the input out, and the payload has it.
+    /// The row leaves the input out, and the payload and the inputs column have it.
     pub const BULKY_INPUT: u8 = 4;
     /// The transaction is signed for a chain id that the payload does not hold.
     pub const NEEDS_CHAIN_ID: u8 = 8;
@@ -259,4 +261,9 @@ pub fn transactions(part: &[u8]) -> Option<Vec<TransactionRow<'_>>> {
             receipt: take_sized(part)?,
         })
     })
+}
+
+/// Parses the inputs column into each input and its transaction's position, in order.
+pub fn inputs(part: &[u8]) -> Option<Vec<(u32, &[u8])>> {
+    all(part, |part| Some((take_u32(part)?, take_sized(part)?)))
 }

@@ -18,7 +18,13 @@ pub use self::{
     derive::uncompressed,
     layout::{EvmColumn, LogRow, TransactionRow, WithdrawalRow, put_field},
 };
-use super::{PAYLOAD_TYPE, is_evm, limbs::Malformed, pb};
+use super::{
+    PAYLOAD_TYPE,
+    fields::{TRANSACTIONS_FIELD, contents},
+    is_evm,
+    limbs::Malformed,
+    pb,
+};
 use crate::{
     archive::{Column, Projection},
     block::BlockRef,
@@ -29,6 +35,7 @@ use crate::{
 pub const HEADS: Projection = Projection::of(Column::Rows(EvmColumn::Head as u8));
 pub const LOGS: Projection = Projection::of(Column::Rows(EvmColumn::Logs as u8));
 pub const TRANSACTIONS: Projection = Projection::of(Column::Rows(EvmColumn::Transactions as u8));
+pub const INPUTS: Projection = Projection::of(Column::Rows(EvmColumn::Inputs as u8));
 
 /// The rows of one block. Any method that reads them may block the thread.
 pub struct Rows<'a> {
@@ -39,8 +46,10 @@ pub struct Rows<'a> {
     checksum: Option<u64>,
     /// The uncompressed rows of each [`EvmColumn`] that has been read so far.
     parts: [OnceCell<Bytes>; EvmColumn::COUNT],
-    /// The decoded payload. It is read only for data that the rows leave out, or to derive them.
+    /// The decoded payload. It is read only to derive the rows.
     block: OnceCell<pb::Block>,
+    /// The payload's transactions, each of which is decoded when its row turns out not to be enough.
+    originals: OnceCell<Vec<(Bytes, OnceCell<Box<pb::TransactionTrace>>)>>,
 }
 
 impl<'a> Rows<'a> {
@@ -56,7 +65,14 @@ impl<'a> Rows<'a> {
     }
 
     fn open(chain: &'a Chain, id: &'a BlockRef, checksum: Option<u64>) -> Result<Self, RowsError> {
-        let rows = Self { chain, id, checksum, parts: Default::default(), block: OnceCell::new() };
+        let rows = Self {
+            chain,
+            id,
+            checksum,
+            parts: Default::default(),
+            block: OnceCell::new(),
+            originals: OnceCell::new(),
+        };
         match rows.fetch(EvmColumn::Head)? {
             Some(head) => drop(rows.parts[EvmColumn::Head as usize].set(head)),
             None => rows.derive()?,
@@ -73,6 +89,7 @@ impl<'a> Rows<'a> {
             checksum: None,
             parts: Default::default(),
             block: OnceCell::new(),
+            originals: OnceCell::new(),
         };
         let _ = rows.block.set(rows.decode(pending.payload.clone())?);
         rows.derive()?;
@@ -114,10 +131,37 @@ impl<'a> Rows<'a> {
             .map(|hash| u64::from_le_bytes(*hash)))
     }
 
-    /// Returns a transaction as the payload has it. The first call reads and decodes the whole
-    /// payload.
+    /// Returns the inputs that are too large for their rows, each after its transaction's position.
+    /// There are none if the block is stored without that column.
+    pub(super) fn bulky_inputs(&self) -> Result<Vec<(u32, &[u8])>, RowsError> {
+        let cell = &self.parts[EvmColumn::Inputs as usize];
+        if cell.get().is_none() {
+            let _ = cell.set(self.fetch(EvmColumn::Inputs)?.unwrap_or_default());
+        }
+        self.intact(cell.get().and_then(|part| layout::inputs(part)))
+    }
+
+    /// Returns a transaction as the payload has it, except that its receipt's bloom and the keys of its
+    /// preimages may be stripped. The first call reads the payload.
     pub(super) fn original(&self, index: u32) -> Result<&pb::TransactionTrace, RowsError> {
-        self.intact(self.block()?.transaction_traces.get(index as usize))
+        if let Some(block) = self.block.get() {
+            return self.intact(block.transaction_traces.get(index as usize));
+        }
+        if self.originals.get().is_none() {
+            let payload = self.chain.payload_maybe_stripped(&self.stored_block()?)?;
+            let each = contents(&payload, TRANSACTIONS_FIELD);
+            let _ = self
+                .originals
+                .set(each.map(|it| (payload.slice_ref(it), OnceCell::new())).collect());
+        }
+        let (encoded, decoded) =
+            self.intact(self.originals.get().and_then(|all| all.get(index as usize)))?;
+        if let Some(trace) = decoded.get() {
+            return Ok(trace);
+        }
+        let trace =
+            pb::TransactionTrace::decode(encoded.clone()).map_err(|it| self.undecodable(it))?;
+        Ok(decoded.get_or_init(|| trace.into()))
     }
 
     pub(super) fn undecodable(&self, cause: impl Into<Malformed>) -> RowsError {
@@ -178,10 +222,13 @@ impl<'a> Rows<'a> {
         if let Some(block) = self.block.get() {
             return Ok(block);
         }
-        let lost = || self.chain.explain(self.id, format!("block {} has no header", self.id));
-        let stored = self.chain.snapshot()?.block(self.id)?.ok_or_else(lost)?;
-        let block = self.decode(self.chain.payload(&stored)?)?;
+        let block = self.decode(self.chain.payload(&self.stored_block()?)?)?;
         Ok(self.block.get_or_init(|| block))
+    }
+
+    fn stored_block(&self) -> Result<StoredBlock, StoreError> {
+        let lost = || self.chain.explain(self.id, format!("block {} has no header", self.id));
+        self.chain.snapshot()?.block(self.id)?.ok_or_else(lost)
     }
 
     fn decode(&self, payload: Bytes) -> Result<pb::Block, RowsError> {
