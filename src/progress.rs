@@ -1,6 +1,9 @@
 //! How far a long job has come: a bar on a terminal, and otherwise a line in the log now and then.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::{Duration, Instant},
+};
 
 use indicatif::{HumanDuration, ProgressBar, ProgressDrawTarget, ProgressStyle};
 use parking_lot::Mutex;
@@ -15,7 +18,8 @@ pub enum Unit {
 
 #[derive(Debug)]
 pub struct Progress {
-    job: &'static str,
+    pub job: &'static str,
+    is_cancelled: AtomicBool,
     bar: ProgressBar,
     logged: Mutex<Instant>,
 }
@@ -25,7 +29,7 @@ impl Progress {
         let target =
             if may_draw { ProgressDrawTarget::stderr() } else { ProgressDrawTarget::hidden() };
         let bar = ProgressBar::with_draw_target(None, target);
-        Self { job, bar, logged: Mutex::new(Instant::now()) }
+        Self { job, is_cancelled: AtomicBool::new(false), bar, logged: Mutex::new(Instant::now()) }
     }
 
     pub fn begin(&self, total: Option<u64>, unit: Unit) {
@@ -56,6 +60,20 @@ impl Progress {
                 tracing::info!("{job}: {:.1}% done, about {left} left", share * 100.0);
             }
         }
+    }
+
+    /// Returns how much is done, and how much there is in all.
+    pub fn counts(&self) -> [u64; 2] {
+        [self.bar.position(), self.bar.length().unwrap_or_default()]
+    }
+
+    /// Asks the job to stop at the next point from which it can be resumed.
+    pub fn cancel(&self) {
+        self.is_cancelled.store(true, Relaxed);
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.is_cancelled.load(Relaxed)
     }
 
     /// The share of the job that is done, from 0 to 1, if its size is known.

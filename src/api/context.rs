@@ -15,6 +15,7 @@ use crate::{
         choice::{self, Candidate},
     },
     ingest::{SourceState, SourceStatus},
+    maintain::jobs::Jobs,
     memory::Share,
     store::Store,
     text::excerpt,
@@ -48,6 +49,7 @@ pub struct Parts {
     /// The status of each chain that has a source, by the chain's name.
     pub sources: HashMap<String, Arc<SourceStatus>>,
     pub views: Views,
+    pub jobs: Arc<Jobs>,
     pub access: AccessControl,
     pub grpc_port: u16,
 }
@@ -57,6 +59,7 @@ pub struct Context {
     pub(super) chains: Chains,
     sources: HashMap<String, Arc<SourceStatus>>,
     pub(super) views: Views,
+    pub(super) jobs: Arc<Jobs>,
     pub(super) access: AccessControl,
     pub(super) grpc_port: u16,
     pub(super) options: Options,
@@ -76,7 +79,7 @@ pub struct Context {
 
 impl Context {
     pub fn new(parts: Parts, options: Options, draining: CancellationToken) -> Self {
-        let Parts { store, chains, sources, views, access, grpc_port } = parts;
+        let Parts { store, chains, sources, views, jobs, access, grpc_port } = parts;
         let body_bytes = store.budget().bytes(Share::Requests).max(2 * options.max_body_bytes);
         Self {
             body_memory: Semaphore::new(body_bytes).into(),
@@ -86,6 +89,7 @@ impl Context {
             chains,
             sources,
             views,
+            jobs,
             access,
             grpc_port,
             websockets: Default::default(),

@@ -24,11 +24,26 @@ use super::{
     auth::{KeyError, KeyInfo, Keys},
     listen::{ACCEPT_PAUSE, Handler, serve_connection},
 };
-use crate::store::{ControlSocket, Folder, blocking, kv::Scope};
+use crate::{
+    maintain::{compact, jobs},
+    store::{ControlSocket, Folder, blocking, kv::Scope},
+};
 
 const ROOT: &str = "/control/";
 pub const CHECKPOINT: &str = "/control/checkpoint";
 pub const KEYS: &str = "/control/keys";
+/// It takes a chain's name and [`compact::Options`], and answers with lines of [`Compaction`].
+pub const COMPACT: &str = "/control/compact";
+/// It takes a command's process id, and its [`jobs::Report`] unless it has ended.
+pub const REPORT: &str = "/control/report";
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Compaction {
+    /// How many blocks are done, and how many there are.
+    Working([u64; 2]),
+    Done(compact::Summary),
+    Failed(String),
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum KeyCommand {
@@ -68,7 +83,11 @@ impl Control {
     /// Serves the control routes until the future is dropped. Any other request goes to `http`,
     /// without access control.
     pub async fn serve(self, http: impl Handler, context: Arc<Context>) {
-        let router = Router::new().route(CHECKPOINT, post(checkpoint)).route(KEYS, post(keys));
+        let router = Router::new()
+            .route(CHECKPOINT, post(checkpoint))
+            .route(KEYS, post(keys))
+            .route(COMPACT, post(compact))
+            .route(REPORT, post(report));
         let own = TowerToHyperService::new(router.with_state(context.clone()));
 
         let handler = service_fn(move |request: Request<Incoming>| {
@@ -112,6 +131,32 @@ async fn checkpoint(State(context): State<Arc<Context>>) -> Result<Body, ApiErro
         Ok::<_, Infallible>(line)
     });
     Ok(Body::from_stream(body))
+}
+
+/// Compacts a chain for as long as the client stays connected.
+async fn compact(
+    State(context): State<Arc<Context>>,
+    Json((name, options)): Json<(String, compact::Options)>,
+) -> Result<Body, ApiError> {
+    let chain =
+        context.chains.named(&name).ok_or_else(|| ApiError::not_found("there is no such chain"))?;
+    let lines = stream::unfold(Some(context.jobs.compact(chain.clone(), options)), async |job| {
+        let mut job = job?;
+        let (line, job) = match tokio::time::timeout(jobs::REPORT_PERIOD, &mut job).await {
+            Err(_) => (Compaction::Working(job.progress.counts()), Some(job)),
+            Ok(Ok(summary)) => (Compaction::Done(summary), None),
+            Ok(Err(error)) => (Compaction::Failed(error.to_string()), None),
+        };
+        Some((serde_json::to_string(&line).map(|line| line + "\n"), job))
+    });
+    Ok(Body::from_stream(lines))
+}
+
+async fn report(
+    State(context): State<Arc<Context>>,
+    Json((process, report)): Json<(u32, Option<jobs::Report>)>,
+) {
+    context.jobs.note(process, report);
 }
 
 async fn keys(

@@ -9,7 +9,7 @@ use super::values;
 use crate::{
     chain::{ChainName, ChainSettings},
     ingest::fire::PartialsChoice,
-    maintain::Retention,
+    maintain::{Retention, compact::Form},
     memory::MemoryBudget,
     store::{Resources, Store},
 };
@@ -115,5 +115,23 @@ pub struct RetentionArgs {
 impl RetentionArgs {
     pub fn rules(&self) -> Retention {
         Retention { blocks: self.keep_blocks, age: self.keep_for }
+    }
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Compaction")]
+pub struct FormArgs {
+    /// The zstd level of compacted blocks, from 1 to 22
+    #[arg(long, value_name = "N", default_value_t = 7, value_parser = values::number::<i32>(1..=22))]
+    level: i32,
+
+    /// Keep in compacted payloads what could be computed again. They are larger, and quicker to read
+    #[arg(long)]
+    plain_payloads: bool,
+}
+
+impl FormArgs {
+    pub fn form(&self) -> Form {
+        Form { level: self.level, is_plain: self.plain_payloads }
     }
 }

@@ -10,12 +10,9 @@ use bytesize::ByteSize;
 
 use super::{
     args::FolderArgs,
-    client::{Client, block_on},
+    online::{Checkpoint, has_node},
 };
-use crate::{
-    api::control::CHECKPOINT,
-    store::{Folder, Store, copy_checkpoint, folder_bytes},
-};
+use crate::store::{Store, copy_checkpoint, folder_bytes};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -35,15 +32,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         copy_checkpoint(checkpoint, target)
             .with_context(|| format!("cannot write the backup to {target_name}"))
     };
-    if Folder::holder(source).is_some_and(|holder| holder.url.is_some()) {
-        block_on(async {
-            let mut response = Client::control(source)?.post(CHECKPOINT, &()).await?;
-            let mut line = Vec::new();
-            while !line.ends_with(b"\n") {
-                line.extend(response.chunk().await?.context("the node is stopping")?);
-            }
-            copy(&source.join(String::from_utf8_lossy(&line).trim()))
-        })?;
+    if has_node(source) {
+        copy(&Checkpoint::take(source)?.path)?;
     } else {
         let store = Store::open_existing(source)?;
         let copied = copy(store.checkpoint()?.path());

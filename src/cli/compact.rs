@@ -1,26 +1,35 @@
 //! `blocklog compact`
 
-use std::io::{self, Write};
+use std::{
+    io::{self, Write},
+    path::Path,
+    sync::Arc,
+};
 
+use anyhow::{Context, bail};
 use bytesize::ByteSize;
 
 use super::{
     Command,
-    args::RetentionArgs,
-    client::block_on,
+    args::{FormArgs, RetentionArgs},
+    client::{Client, block_on},
     config::Config,
     offline::{Offline, OfflineArgs},
+    online::{has_node, next_line},
     stream_args::StreamRetentionArgs,
     values,
 };
 use crate::{
-    chain::{Chain, ChainName},
+    api::control::{COMPACT, Compaction},
+    chain::{Chain, ChainName, ChainWriter},
     clock::Clock,
+    index,
     maintain::{
         Retention,
-        compact::{Options, Plan},
+        compact::{Options, Plan, Summary},
     },
-    progress::Progress,
+    progress::{Progress, Unit},
+    ranges::Ranges,
     store::folder_bytes,
     streams::{self, Streams},
 };
@@ -31,16 +40,14 @@ pub struct Args {
     #[arg(long)]
     dry_run: bool,
 
-    /// The zstd level, from 1 to 22
-    #[arg(long, value_name = "N", default_value_t = 19, value_parser = values::number::<i32>(1..=22))]
-    level: i32,
-
     /// Orphans this far below finality keep only their headers and logs
     #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = values::number(0..=u64::MAX))]
     keep_orphans: u64,
 
     #[command(flatten)]
     store: OfflineArgs,
+    #[command(flatten)]
+    form: FormArgs,
     #[command(flatten)]
     retention: RetentionArgs,
     #[command(flatten)]
@@ -50,9 +57,12 @@ pub struct Args {
 pub fn run(args: Args, config: &Config) -> anyhow::Result<()> {
     let path = &args.store.folder.data_dir;
     let before = folder_bytes(path);
-    let offline = args.store.open(!args.dry_run)?;
+    let is_online = has_node(path);
+    let offline =
+        if is_online { args.store.open_to_read()? } else { args.store.open(!args.dry_run)? };
     let ruled = ruled_chain(&args, config, &offline)?;
     let mut lines = Vec::new();
+    let mut for_node = Vec::new();
     for chain in offline.chosen() {
         let table = config.chains.iter().find(|it| it.chain.name().as_str() == chain.name());
         let retention = match (ruled, table) {
@@ -60,27 +70,67 @@ pub fn run(args: Args, config: &Config) -> anyhow::Result<()> {
             (_, Some(table)) => table.retention.rules(),
             (_, None) => Retention::default(),
         };
-        let options = Options { retention, orphan_depth: args.keep_orphans };
+        let options =
+            Options { retention, orphan_depth: args.keep_orphans, form: args.form.form() };
         let plan = Plan::of(chain, &options)?;
-        if !args.dry_run {
-            plan.run(chain, args.level, &Progress::new("compact", true))?;
+        if args.dry_run {
+            lines.push(describe(chain.name(), &plan.summary, true, plan.estimate(chain)?));
+        } else if is_online {
+            for_node.push((chain.name().to_owned(), options));
+        } else {
+            compact(chain, &plan)?;
+            lines.push(describe(chain.name(), &plan.summary, false, None));
         }
-        lines.push(describe(chain, &plan, &args)?);
     }
-    if offline.is_whole_store() {
+    if offline.is_whole_store() && is_online {
+        lines.push("streams: left to the node, which applies its own rules".to_owned());
+    } else if offline.is_whole_store() {
         let verb = if args.dry_run { "would drop" } else { "dropped" };
         lines.push(format!("streams: {verb} {} expired", tidy_streams(&offline, &args)?));
     }
+    if !args.dry_run && !is_online {
+        offline.store.compact_all()?;
+    }
+    // A checkpoint would keep every old file on the disk.
+    drop(offline);
+    for job in for_node {
+        lines.push(describe(&job.0, &block_on(ask_node(path, &job))?, false, None));
+    }
     let size = |bytes| format!("{} ({bytes} bytes)", ByteSize(bytes));
     lines.push(format!("Before: {}", size(before)));
-    if args.dry_run {
-        lines.push("Nothing was changed.".to_owned());
-    } else {
-        offline.store.compact_all()?;
-        drop(offline);
-        lines.push(format!("After:  {}", size(folder_bytes(path))));
-    }
+    lines.push(match args.dry_run {
+        true => "Nothing was changed.".to_owned(),
+        false => format!("After:  {}", size(folder_bytes(path))),
+    });
     Ok(writeln!(io::stdout(), "{}", lines.join("\n"))?)
+}
+
+fn compact(chain: &Arc<Chain>, plan: &Plan) -> anyhow::Result<()> {
+    plan.run(&ChainWriter::open(chain.clone(), None)?.shared(), &Progress::new("compact", true))?;
+    index::index_all(chain)?;
+    // This drops the entries of the blocks that are gone, and adds none.
+    Ok(index::hashes::Indexer::of(Ranges::default()).finish(chain)?)
+}
+
+/// Has the node that holds the folder compact a chain, and shows how far it is.
+async fn ask_node(folder: &Path, job: &(String, Options)) -> anyhow::Result<Summary> {
+    let client = Client::control(folder)?;
+    let mut response = client.post(COMPACT, job).await?;
+    let progress = Progress::new("compact", true);
+    let mut rest = Vec::new();
+    loop {
+        let line = next_line(&mut response, &mut rest).await;
+        match serde_json::from_str(&line.context("run compact again to go on")?)? {
+            Compaction::Working([done, total]) => {
+                if progress.counts()[1] != total {
+                    progress.begin(Some(total), Unit::Blocks);
+                }
+                progress.advance(done.saturating_sub(progress.counts()[0]));
+            }
+            Compaction::Done(summary) => return Ok(summary),
+            Compaction::Failed(cause) => bail!("{cause}"),
+        }
+    }
 }
 
 /// The chain that the retention flags are for, with the rules that `serve` would give it. Dropping
@@ -104,22 +154,22 @@ fn ruled_chain<'a>(
     }
 }
 
-fn describe(chain: &Chain, plan: &Plan, args: &Args) -> anyhow::Result<String> {
-    let (recompress, drop) = match args.dry_run {
+/// `share` is an estimate of how much of their size the blocks keep.
+fn describe(chain: &str, summary: &Summary, is_dry_run: bool, share: Option<f64>) -> String {
+    let Summary { dropped, orphans, recompressed } = summary;
+    let (recompress, drop) = match is_dry_run {
         true => ("would recompress", "drop"),
         false => ("recompressed", "dropped"),
     };
-    let mut line = format!("chain {}: {recompress} {} blocks", chain.name(), plan.recompressed());
-    if args.dry_run
-        && let Some(share) = plan.estimate(chain, args.level)?
-    {
+    let mut line = format!("chain {chain}: {recompress} {recompressed} blocks");
+    if let Some(share) = share {
         line += &format!(" to about {:.0}% of their size", share * 100.0);
     }
-    line += &format!(", and {drop} the payloads of {} orphans", plan.orphans);
-    if !plan.dropped.is_empty() {
-        line += &format!(" and blocks {}..{}", plan.dropped.start, plan.dropped.end - 1);
+    line += &format!(", and {drop} the payloads of {orphans} orphans");
+    if !dropped.is_empty() {
+        line += &format!(" and blocks {}..{}", dropped.start, dropped.end - 1);
     }
-    Ok(line)
+    line
 }
 
 /// Applies expiry and retention to streams, except in a dry run. Returns how many had expired.

@@ -10,10 +10,7 @@ use anyhow::{bail, ensure};
 use clap::ValueEnum;
 
 use super::{offline::OfflineArgs, values};
-use crate::{
-    maintain::export::{Compression, Export, write_whole},
-    progress::Progress,
-};
+use crate::maintain::export::{Compression, Export, write_whole};
 
 /// Extensions that promise a compression, an archive or a format that is not written.
 const UNSUPPORTED: &[&str] = &[
@@ -47,6 +44,10 @@ pub struct Args {
     #[arg(long, value_name = "FOLDER")]
     one_blocks: Option<PathBuf>,
 
+    /// For dbin: keep the complete bundles that an interrupted export has written
+    #[arg(long)]
+    resume: bool,
+
     #[command(flatten)]
     store: OfflineArgs,
 }
@@ -54,8 +55,8 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let output = &args.output;
     let (format, compression) = args.kind()?;
-    let offline = args.store.open(false)?;
-    let progress = Progress::new("export", true);
+    let offline = args.store.open_to_read()?;
+    let progress = offline.progress("export", offline.one()?);
     let range = args.range.clone().unwrap_or(0..=u64::MAX);
     let export = Export::new(offline.one()?, &range, &progress)?;
     let first = export.numbers.start;
@@ -63,7 +64,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let mut report = format!("Wrote blocks {first}..{last} to {}.", output.display());
     match format {
         Format::Dbin => {
-            let written = export.dbin(output, args.one_blocks.as_deref())?;
+            let written = export.dbin(output, args.one_blocks.as_deref(), args.resume)?;
             let kinds = written.iter().zip(["Bundles", "One-block files"]);
             for (written, kind) in kinds.filter(|(written, _)| written.files > 0) {
                 report += &format!("\n{kind}: {} in {}", written.files, written.folder.display());
@@ -115,6 +116,7 @@ impl Args {
                  a file that ends in .fire, .fire.zst or .fire.gz"
             ),
             Format::Fire => {
+                ensure!(!self.resume, "--resume is for bundles. A FIRE file is written whole");
                 ensure!(
                     self.is_stdout() || !is_folder,
                     "{output} is a folder, and FIRE lines go into one file"

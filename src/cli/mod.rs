@@ -14,6 +14,7 @@ mod export;
 mod jsonrpc_args;
 mod key;
 mod offline;
+mod online;
 mod refetch;
 mod remote_args;
 mod rewind;

@@ -1,18 +1,26 @@
-//! What the commands that work on a stopped node's folder share.
+//! What the commands that work on a data folder share.
 
 use std::{path::Path, sync::Arc};
 
 use anyhow::bail;
 use tracing_subscriber::filter::LevelFilter;
 
-use super::{archive_args, args::FolderArgs, values};
+use super::{
+    archive_args,
+    args::FolderArgs,
+    online::{Checkpoint, has_node},
+    values,
+};
 use crate::{
     archive::ArchiveUrl,
     chain::{
         Chain, ChainName, Chains,
         choice::{self, Candidate},
     },
-    kinds, shell,
+    kinds,
+    priority::set_idle_priority,
+    progress::Progress,
+    shell,
     store::Store,
 };
 
@@ -34,11 +42,13 @@ pub struct OfflineArgs {
     log_level: LevelFilter,
 }
 
-/// A locked store. It is closed when dropped.
+/// A locked store, or a checkpoint of a running node's. It is closed when dropped.
 pub struct Offline {
     pub store: Arc<Store>,
     pub chains: Chains,
     named: Option<Arc<Chain>>,
+    // It is declared last, so that its files outlast the store.
+    checkpoint: Option<Checkpoint>,
 }
 
 impl OfflineArgs {
@@ -54,6 +64,21 @@ impl OfflineArgs {
         let archive = archive_args::url(self.archive.as_deref())?;
         Offline::open(&self.folder.data_dir, will_write, archive, self.chain.as_ref())
     }
+
+    /// Opens the store read-only. If a node holds it, this opens a checkpoint, and lowers the priority of
+    /// the command.
+    pub fn open_to_read(&self) -> anyhow::Result<Offline> {
+        let path = &self.folder.data_dir;
+        if !has_node(path) {
+            return self.open(false);
+        }
+        super::start_logging(self.log_level);
+        let archive = archive_args::url(self.archive.as_deref())?;
+        let checkpoint = Checkpoint::take(path)?;
+        set_idle_priority();
+        let store = Store::open_checkpoint(&checkpoint.path, path)?;
+        Offline::load(store, Some(checkpoint), archive, self.chain.as_ref())
+    }
 }
 
 impl Offline {
@@ -64,9 +89,18 @@ impl Offline {
         name: Option<&ChainName>,
     ) -> anyhow::Result<Self> {
         let open = if will_write { Store::open_existing } else { Store::open_frozen };
-        let store = Arc::new(open(path)?);
+        Self::load(open(path)?, None, archive, name)
+    }
+
+    fn load(
+        store: Store,
+        checkpoint: Option<Checkpoint>,
+        archive: Option<ArchiveUrl>,
+        name: Option<&ChainName>,
+    ) -> anyhow::Result<Self> {
+        let store = Arc::new(store);
         let chains = Chains::load_with(store.clone(), kinds::ALL, archive)?;
-        let mut offline = Self { store, chains, named: None };
+        let mut offline = Self { store, chains, named: None, checkpoint };
         if let Some(name) = name {
             offline.named = offline.chains.named(name.as_str()).cloned();
             if offline.named.is_none() {
@@ -74,6 +108,13 @@ impl Offline {
             }
         }
         Ok(offline)
+    }
+
+    /// Makes the progress of a job, which a running node shows too.
+    pub fn progress(&self, job: &'static str, chain: &Chain) -> Arc<Progress> {
+        let progress = Arc::new(Progress::new(job, true));
+        self.checkpoint.iter().for_each(|checkpoint| checkpoint.show(chain.name(), &progress));
+        progress
     }
 
     /// The chain that was named, or else all.

@@ -13,7 +13,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::{
     access_args::AccessArgs,
     archive_args::ArchiveArgs,
-    args::{ChainArgs, FolderArgs, IngestArgs, RetentionArgs},
+    args::{ChainArgs, FolderArgs, FormArgs, IngestArgs, RetentionArgs},
     config::ListedChain,
     jsonrpc_args::JsonRpcArgs,
     source_args::SourceArgs,
@@ -81,6 +81,10 @@ pub struct Args {
     #[arg(long)]
     no_views: bool,
 
+    /// Compact each segment once it is sealed, and before it is archived
+    #[arg(long)]
+    compact_sealed: bool,
+
     /// How many events a client can resume over
     #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = values::number::<u64>(10_000..=100_000_000))]
     keep_events: u64,
@@ -95,6 +99,8 @@ pub struct Args {
     source: SourceArgs,
     #[command(flatten)]
     retention: RetentionArgs,
+    #[command(flatten)]
+    form: FormArgs,
     #[command(flatten)]
     archive: ArchiveArgs,
     #[command(flatten)]
@@ -231,6 +237,7 @@ pub(super) fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<No
     let ports: Vec<_> = [args.http, args.grpc].into_iter().chain(own_ports).collect();
     Ok(NodeOptions {
         archive,
+        compaction: args.compact_sealed.then(|| args.form.form()),
         auth: args.access.options(
             &ports,
             durable.public_url.as_deref(),

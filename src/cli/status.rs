@@ -44,6 +44,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     };
     if let Some(name) = &args.chain {
         status.chains = vec![pick(status.chains, name)?];
+        status.jobs.retain(|job| job.chain == name.as_str());
     }
 
     let mut out = io::stdout().lock();
@@ -56,6 +57,12 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         lines.push("There are no chains yet.".to_owned());
     }
     lines.extend(status.chains.iter().flat_map(describe));
+    lines.extend(status.jobs.iter().map(|it| {
+        format!(
+            "{} of chain {}: {} of {} blocks",
+            it.job, it.chain, it.done_blocks, it.total_blocks
+        )
+    }));
     Ok(lines.iter().try_for_each(|line| writeln!(out, "{}", text::printable(line.as_bytes())))?)
 }
 

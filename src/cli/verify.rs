@@ -14,9 +14,8 @@ use crate::{
     maintain::{
         archiving, refetch,
         salvage::salvage,
-        verify::{Audit, Fault, FaultKind, audit, verify},
+        verify::{Audit, Bookmark, Fault, FaultKind, audit, verify},
     },
-    progress::Progress,
     ranges::{half_open, span},
     shell, streams, text,
 };
@@ -37,6 +36,10 @@ pub struct Args {
     #[arg(long, value_name = "FIRST..LAST", value_parser = values::range)]
     range: Option<RangeInclusive<u64>>,
 
+    /// Leave out the blocks that an interrupted check of the same range found sound
+    #[arg(long)]
+    resume: bool,
+
     #[command(flatten)]
     waivers: WaiverArgs,
 
@@ -45,13 +48,15 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let mut offline = args.store.open(false)?;
+    let mut offline =
+        if args.repair { args.store.open(false)? } else { args.store.open_to_read()? };
+    let bookmark = Bookmark::new(offline.store.path(), &args.range, args.resume);
     let mut lines = Vec::new();
     let mut left = 0;
     let is_whole_store = offline.is_whole_store() && args.range.is_none();
     let numbers = args.range.as_ref().map_or(0..u64::MAX, half_open);
     let mut checked_blocks = 0;
-    match is_whole_store.then(|| offline.store.damaged_table()).flatten() {
+    match (is_whole_store && !bookmark.resumes()).then(|| offline.store.damaged_table()).flatten() {
         Some(error) if args.repair => {
             salvage(&offline.store, &offline.chains)?;
             lines.push(format!("a table: {error}. All else was copied to new files"));
@@ -81,13 +86,19 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
                 .is_none_or(|it| it.start > *fault.numbers.end())
         };
         let is_readable = archived.iter().all(|it| it.is_repaired || is_local(it));
-        let findings = is_readable
-            .then(|| verify(chain, &segments, args.repair, &Progress::new("verify", true)));
+        let findings = is_readable.then(|| {
+            verify(chain, &segments, args.repair, &bookmark, &offline.progress("verify", chain))
+        });
         let findings = findings.transpose()?.unwrap_or_default();
         let name = chain.name();
         let state = chain.state();
         lines.push(format!("chain {name}: {} blocks checked", findings.blocks));
-        checked_blocks += findings.blocks;
+        if let Some(end) = findings.resumed_at {
+            lines.push(format!(
+                "chain {name}: the blocks below {end} were checked by an earlier run"
+            ));
+        }
+        checked_blocks += findings.blocks + u64::from(findings.resumed_at.is_some());
         let repair = state.command("verify --repair") + &args.store.archive_flag();
         for fault in archived.iter().chain(&findings.faults) {
             let remedy = match fault {
@@ -117,11 +128,12 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         }
         if args.proofs && is_readable {
             let waivers = &args.waivers.allow_unproven;
-            let audit = audit(chain, &numbers, waivers, &Progress::new("proofs", true))?;
+            let audit = audit(chain, &numbers, waivers, &offline.progress("proofs", chain))?;
             left += audit.as_ref().map_or(0, |audit| audit.faults.len() as u64);
             lines.extend(describe(chain, audit).iter().map(|line| format!("chain {name}: {line}")));
         }
     }
+    bookmark.remove();
     if let Some(range) = args.range.as_ref().filter(|_| checked_blocks == 0 && left == 0) {
         bail!("no block in --range {} is stored", span(range));
     }

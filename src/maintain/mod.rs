@@ -7,7 +7,7 @@
 pub mod archiving;
 pub mod compact;
 pub mod export;
-mod recompress;
+pub mod jobs;
 pub mod refetch;
 mod retention;
 pub mod rewind;

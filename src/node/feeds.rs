@@ -1,5 +1,5 @@
-//! Starts everything that writes to the chains: sources, backfills, retention, indexing and
-//! archiving.
+//! Starts everything that writes to the chains: sources, backfills, retention, indexing,
+//! compaction and archiving.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -16,6 +16,8 @@ use crate::{
     },
     maintain::{
         archiving::{self, Archiver},
+        compact,
+        jobs::Jobs,
         refetch,
     },
 };
@@ -30,6 +32,7 @@ pub struct Feeds {
     pub sources: Vec<Source>,
     /// The status of each chain that has a source, a backfill or upstreams, by the chain's name.
     pub statuses: HashMap<String, Arc<SourceStatus>>,
+    pub jobs: Arc<Jobs>,
     /// The archiver's thread stops when this is dropped.
     archiver: Option<crossbeam_channel::Sender<()>>,
 }
@@ -70,6 +73,12 @@ impl Feeds {
             writers.push((chain, ChainWriter::open(stored, chain.finality_depth)?.shared()));
         }
         let mut feeds = Self::default();
+        writers.iter().for_each(|(_, writer)| feeds.jobs.add_writer(writer));
+        if let Some(form) = options.compaction {
+            for chain in chains.all() {
+                background_tasks.spawn(compact::keep_up(chain.clone(), form, feeds.jobs.clone()));
+            }
+        }
         if let Some(mut archiver) = options.archive.clone().map(Archiver::new) {
             for chain in chains.all() {
                 let listed = writers

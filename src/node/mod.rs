@@ -121,7 +121,9 @@ impl Node {
         let sources = feeds.statuses.clone();
         let upstreams = upstreams(&options)?;
         let grpc_port = addresses.grpc.port();
-        let parts = api::Parts { store: store.clone(), chains, sources, views, access, grpc_port };
+        let jobs = feeds.jobs.clone();
+        let parts =
+            api::Parts { store: store.clone(), chains, sources, views, jobs, access, grpc_port };
         let context = Arc::new(api::Context::new(parts, options.api, draining.clone()));
         let default_chain = options.default_chain.as_ref().map(|name| name.as_str());
         let default_chain = default_chain.or(context.implied_chain()).map(str::to_owned);

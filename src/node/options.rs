@@ -6,7 +6,7 @@ use crate::{
     api,
     chain::{ChainName, ChainSettings},
     ingest::{Endpoint, RemoteOptions, SourceKind, backfill, fire::PartialsChoice},
-    maintain::{Retention, archiving},
+    maintain::{Retention, archiving, compact},
     store::Resources,
     streams, views,
 };
@@ -22,6 +22,8 @@ pub struct NodeOptions {
     /// The chains that have settings or a source. Every stored chain is served, listed or not.
     pub chains: Vec<ChainOptions>,
     pub archive: Option<archiving::Options>,
+    /// The form into which segments are compacted as they are sealed, if they are.
+    pub compaction: Option<compact::Form>,
     pub max_line_bytes: u64,
     pub resources: Resources,
     pub shutdown_timeout: Duration,

@@ -44,6 +44,7 @@ async fn status(State(context): State<Arc<Context>>) -> impl IntoResponse {
     for (shown, chain) in status.chains.iter_mut().zip(context.chains.all()) {
         shown.views = context.views.of(chain).map(|views| views.report(chain));
     }
+    status.jobs = context.jobs.reports();
     let tls = context.options.tls.is_some();
     let auth = context.access.requires_auth();
     status.node = Some(NodeStatus { grpc_port: context.grpc_port, tls, auth });

@@ -8,6 +8,7 @@ use crate::{
     block::BlockRef,
     chain::{Chain, Chains},
     ingest::{SourceState, SourceStatus, backfill, rpc::UpstreamReport},
+    maintain::jobs,
     ranges::Ranges,
     store::{Store, kv::Partials},
     views,
@@ -22,6 +23,9 @@ pub struct Status {
     /// This is `None` if no node is running.
     #[serde(default)]
     pub node: Option<NodeStatus>,
+    /// The compactions, checks and exports that are under way.
+    #[serde(default)]
+    pub jobs: Vec<jobs::Report>,
 }
 
 /// What a client needs to know to connect.
@@ -142,6 +146,7 @@ impl Status {
                 .map(|chain| ChainStatus::of(chain, &source(chain)))
                 .collect(),
             node: None,
+            jobs: Vec::new(),
         }
     }
 }

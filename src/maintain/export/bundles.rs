@@ -39,11 +39,12 @@ pub struct Written {
 
 impl Export<'_> {
     /// Exports the blocks as dbin files. It returns what was written as bundles, and then what was
-    /// written as one-block files.
+    /// written as one-block files. With `resumes`, it keeps the bundles that are there already.
     pub fn dbin(
         &self,
         output: &Path,
         one_blocks: Option<&Path>,
+        resumes: bool,
     ) -> Result<[Written; 2], MaintainError> {
         let bundled = self.bundled();
         let rest = match bundled.is_empty() {
@@ -60,7 +61,7 @@ impl Export<'_> {
 
         let mut files = [0, 0];
         if !bundled.is_empty() {
-            files[0] = self.write_bundles(&bundles, bundled)?;
+            files[0] = self.write_bundles(&bundles, bundled, resumes)?;
         }
         for numbers in rest.into_iter().filter(|numbers| !numbers.is_empty()) {
             files[1] += self.write_one_block_files(&singles, numbers)?;
@@ -131,7 +132,12 @@ impl Export<'_> {
         Ok(())
     }
 
-    fn write_bundles(&self, folder: &Path, numbers: Range<u64>) -> Result<u64, MaintainError> {
+    fn write_bundles(
+        &self,
+        folder: &Path,
+        numbers: Range<u64>,
+        resumes: bool,
+    ) -> Result<u64, MaintainError> {
         let path = |base: u64| folder.join(format!("{base:010}{EXTENSION}"));
         for base in [numbers.start, numbers.end - BUNDLE_BLOCKS] {
             check_covered(&path(base), &numbers)?;
@@ -143,7 +149,11 @@ impl Export<'_> {
             let numbers = overlap(&self.numbers, &(base..base + BUNDLE_BLOCKS));
             let blocks =
                 self.chain.snapshot()?.blocks(numbers.clone(), Direction::Up, usize::MAX)?;
-            self.file(&path(base), &blocks, |block| self.header(block))?;
+            // A file gets its name only once it is whole, but earlier releases cut short those at the ends.
+            let is_inner = indexes.start < index && index + 1 < indexes.end;
+            if !(resumes && is_inner && path(base).exists()) {
+                self.file(&path(base), &blocks, |block| self.header(block))?;
+            }
             self.progress.advance(numbers.end - numbers.start);
             Ok::<_, MaintainError>(())
         })?;

@@ -1,5 +1,6 @@
 //! Reads everything that a chain has stored, and lists what is wrong with it.
 
+mod bookmark;
 mod proofs;
 mod segment;
 
@@ -10,7 +11,10 @@ use std::{
 
 use rayon::prelude::*;
 
-pub use self::proofs::{Audit, audit};
+pub use self::{
+    bookmark::Bookmark,
+    proofs::{Audit, audit},
+};
 use super::by_segment;
 use crate::{
     chain::Chain,
@@ -100,6 +104,8 @@ impl fmt::Display for Fault {
 pub struct Findings {
     /// How many canonical blocks were checked.
     pub blocks: u64,
+    /// The number below which blocks were left out, because an earlier run had checked them.
+    pub resumed_at: Option<u64>,
     /// Faults of the same kind in adjacent ranges are merged into one.
     pub faults: Vec<Fault>,
 }
@@ -123,11 +129,13 @@ pub fn verify(
     chain: &Chain,
     numbers: &Range<u64>,
     repair: bool,
+    bookmark: &Bookmark,
     progress: &Progress,
 ) -> Result<Findings, StoreError> {
     let meta = &chain.state().meta;
-    let mut findings = Findings::default();
-    let first = meta.first().map_or(0, |first| first.number());
+    let resumed_at = bookmark.end(chain.name());
+    let mut findings = Findings { resumed_at, ..Findings::default() };
+    let first = meta.first().map_or(0, |first| first.number()).max(resumed_at.unwrap_or(0));
     let ranges = meta
         .contiguous_ranges()
         .map(|range| overlap(&(range.start.max(first)..range.end), numbers));
@@ -154,6 +162,10 @@ pub fn verify(
             for (numbers, blocks) in some {
                 findings.blocks += blocks.as_ref().map_or(0, Vec::len) as u64;
                 top = blocks.map_or(Some(numbers.end - 1), |b| Some(b.last()?.header.number()));
+            }
+            // The last segment of a range may gain blocks, so a later run checks it again.
+            if let Some((next, _)) = segments.peek().filter(|_| findings.faults.is_empty()) {
+                bookmark.advance(chain.name(), next.start);
             }
         }
         // The numbers at the end of a part may be ones that the chain skips.

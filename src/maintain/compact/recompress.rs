@@ -2,7 +2,8 @@
 //!
 //! Each payload stays a zstd frame of its own. What the blocks have in common goes into one
 //! dictionary for the payloads and one for each column of rows. That saves most of what compressing
-//! the blocks together would.
+//! the blocks together would. Payloads are also stripped of what can be computed again, and optional
+//! columns are dropped.
 
 use std::io;
 
@@ -10,10 +11,10 @@ use bytes::Bytes;
 use rayon::prelude::*;
 use zstd::{bulk::Compressor, dict::EncoderDictionary, zstd_safe};
 
-use super::MaintainError;
+use super::{Form, MaintainError};
 use crate::{
     archive::Column,
-    chain::{Chain, MAX_DICTIONARY_BYTES, kind::pack_rows},
+    chain::{Chain, MAX_DICTIONARY_BYTES, STRIPPED, kind::pack_rows},
     store::{
         Batch, Read, StoreError,
         kv::{DictionaryKey, PayloadKey, RowsKey, StoredBlock},
@@ -22,20 +23,45 @@ use crate::{
 
 /// Dictionaries are trained on blocks with about this many bytes of payloads, taken evenly from the
 /// segment.
-const SAMPLE_BYTES: u64 = 32 << 20;
+const SAMPLE_BYTES: u64 = 8 << 20;
 /// zstd's trainer needs many samples, so large values are cut into slices of this size.
 const SLICE_BYTES: usize = 64 << 10;
 /// A dictionary is this many times smaller than its samples. A larger one would cost more space
 /// than it saves.
-const SAMPLES_PER_DICTIONARY: usize = 32;
+const SAMPLES_PER_DICTIONARY: usize = 16;
 const MIN_DICTIONARY_BYTES: usize = 1024;
 
-/// Returns a block's uncompressed data in one column.
-fn read(chain: &Chain, block: &StoredBlock, column: Column) -> Result<Option<Bytes>, StoreError> {
-    match column {
-        Column::Payload => chain.stored_payload(block).map(Some),
-        Column::Rows(column) => Ok(chain.stored_rows(&block.header.id, column)?.map(Bytes::from)),
-    }
+/// What is to be compressed of one block in one column.
+struct Content {
+    bytes: Bytes,
+    is_stripped: bool,
+}
+
+fn read(
+    chain: &Chain,
+    block: &StoredBlock,
+    column: Column,
+    form: Form,
+) -> Result<Option<Content>, StoreError> {
+    let plain = |bytes| Content { bytes, is_stripped: false };
+    let payload = match column {
+        Column::Payload => chain.stored_payload(block)?,
+        Column::Rows(column) => {
+            return Ok(chain.stored_rows(&block.header.id, column)?.map(|it| plain(it.into())));
+        }
+    };
+    let mut stripped = if form.is_plain { Vec::new() } else { payload.to_vec() };
+    // It is stripped only if restoring it has been seen to give back every byte.
+    let is_stripped = chain.kind().strip(&mut stripped) && {
+        let mut restored = stripped.clone();
+        chain.kind().strip(&mut restored);
+        restored == payload
+    };
+    Ok(Some(if is_stripped {
+        Content { bytes: stripped.into(), is_stripped }
+    } else {
+        plain(payload)
+    }))
 }
 
 /// The stored bytes of some blocks, before and after recompression.
@@ -48,7 +74,7 @@ pub struct Saving {
 /// Holds one segment's dictionaries, and compresses its blocks with them.
 pub struct Recompressor<'a> {
     chain: &'a Chain,
-    level: i32,
+    form: Form,
     columns: Vec<(Column, Option<EncoderDictionary<'static>>)>,
 }
 
@@ -58,22 +84,25 @@ impl<'a> Recompressor<'a> {
     pub fn train(
         chain: &'a Chain,
         blocks: &[StoredBlock],
-        level: i32,
+        form: Form,
         batch: &mut Batch,
     ) -> Result<Self, MaintainError> {
+        let level = form.level;
         let total: u64 = blocks.iter().map(|block| block.payload.len).sum();
         let stride = total.div_ceil(SAMPLE_BYTES).max(1) as usize;
-        let columns: Vec<_> = Column::all(chain.row_columns()).collect();
+        let is_kept = |it: &Column| !matches!(it, Column::Rows(it) if chain.is_optional(*it));
+        let columns: Vec<_> = Column::all(chain.row_columns()).filter(is_kept).collect();
         let train = |column: &Column| {
-            let samples = blocks.iter().step_by(stride).map(|block| read(chain, block, *column));
+            let samples =
+                blocks.iter().step_by(stride).map(|block| read(chain, block, *column, form));
             let samples: Vec<_> =
                 samples.filter_map(Result::transpose).collect::<Result<_, _>>()?;
-            Ok(dictionary(&samples))
+            Ok(dictionary(&Vec::from_iter(samples.into_iter().map(|it| it.bytes))))
         };
         let trained: Vec<_> = columns.par_iter().map(train).collect::<Result<_, StoreError>>()?;
 
         let segment = chain.segment_of(blocks.first().map_or(0, |b| b.header.number())).start;
-        let mut this = Self { chain, level, columns: Vec::new() };
+        let mut this = Self { chain, form, columns: Vec::new() };
         let mut ids = Vec::new();
         for (column, dictionary) in columns.into_iter().zip(trained) {
             let mut prepared = None;
@@ -104,7 +133,7 @@ impl<'a> Recompressor<'a> {
         for (column, dictionary) in &self.columns {
             let compressor = || match dictionary {
                 Some(dictionary) => Compressor::with_prepared_dictionary(dictionary),
-                None => Compressor::new(self.level),
+                None => Compressor::new(self.form.level),
             };
             let compress = |compressor: &mut io::Result<Compressor>, block| {
                 let compressor =
@@ -130,6 +159,16 @@ impl<'a> Recompressor<'a> {
                 }
             }
         }
+        for column in self.chain.row_columns().filter(|column| self.chain.is_optional(*column)) {
+            for id in blocks.iter().map(|block| &block.header.id) {
+                if let Some(len) =
+                    self.chain.with_cell(id, Column::Rows(column), |it| Ok(it.len()))?
+                {
+                    saving.before += len as u64;
+                    batch.delete(&RowsKey(self.chain.key, column, id.clone()));
+                }
+            }
+        }
         Ok(saving)
     }
 
@@ -139,9 +178,14 @@ impl<'a> Recompressor<'a> {
         column: Column,
         block: &StoredBlock,
     ) -> Result<Option<Bytes>, MaintainError> {
-        let Some(bytes) = read(self.chain, block, column)? else { return Ok(None) };
+        let Some(Content { bytes, is_stripped }) = read(self.chain, block, column, self.form)?
+        else {
+            return Ok(None);
+        };
         let frame = match column {
-            Column::Payload => compressor.compress(&bytes).map(Bytes::from),
+            Column::Payload => (compressor.compress(&bytes)).map(|frame| {
+                Bytes::from_iter(is_stripped.then_some(STRIPPED).into_iter().chain(frame))
+            }),
             Column::Rows(_) => pack_rows(&bytes, compressor),
         };
         frame.map(Some).map_err(failed)
