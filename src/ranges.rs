@@ -70,6 +70,11 @@ impl Ranges {
         Vec::from_iter(spans.chain(more)).join(", ")
     }
 
+    /// Narrows each range to whole segments of `size` numbers.
+    pub fn narrowed(&self, size: u64) -> Self {
+        self.iter().map(|it| it.start.next_multiple_of(size)..it.end / size * size).collect()
+    }
+
     /// Widens each range to whole segments of `size` numbers.
     pub fn widened(&self, size: u64) -> Self {
         self.iter().map(|it| it.start / size * size..it.end.next_multiple_of(size)).collect()

@@ -75,6 +75,10 @@ pub trait Predicate: Send + Sync {
     /// Whether the predicate reads so much of each index that only a few objects should be planned
     /// at once.
     fn is_heavy(&self) -> bool;
+
+    /// Returns the first number from `from` on whose object may hold a match, or `None` if that cannot be
+    /// told until the reader has moved on.
+    fn worth_planning(&self, reader: u64, from: u64) -> Option<u64>;
 }
 
 /// Neighbouring cells of one column, which are fetched with one request.
@@ -223,6 +227,12 @@ impl Pass {
         let planned = self.plans.iter().skip(1).filter_map(|it| it.plan.get()?.as_ref().ok());
         let is_enough = planned.map(|plan| plan.bytes).sum::<u64>() > 2 * share;
         while self.plans.len() < self.depth && !is_enough && self.next < numbers.end {
+            let next = spec
+                .predicate
+                .as_ref()
+                .map_or(Some(self.next), |it| it.worth_planning(at, self.next));
+            let Some(next) = next.filter(|next| *next < numbers.end) else { break };
+            self.next = next;
             let entry = self.archive.first_entry(&(self.next..numbers.end))?;
             let from = self.next;
             self.next = entry.as_ref().map_or(numbers.end, |entry| entry.numbers.end);

@@ -36,10 +36,7 @@ impl Chain {
     }
 
     /// Opens the segment object for this number, if the number is evicted. It blocks the thread.
-    pub(super) fn evicted_object(
-        &self,
-        number: u64,
-    ) -> Result<Option<Arc<SegmentObject>>, StoreError> {
+    pub fn evicted_object(&self, number: u64) -> Result<Option<Arc<SegmentObject>>, StoreError> {
         let archive = self.archive.as_ref().filter(|archive| archive.is_evicted(number));
         archive.map_or(Ok(None), |archive| archive.object(number))
     }

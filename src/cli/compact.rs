@@ -109,7 +109,7 @@ fn compact(chain: &Arc<Chain>, plan: &Plan) -> anyhow::Result<()> {
     plan.run(&ChainWriter::open(chain.clone(), None)?.shared(), &Progress::new("compact", true))?;
     index::index_all(chain)?;
     // This drops the entries of the blocks that are gone, and adds none.
-    Ok(index::hashes::Indexer::of(Ranges::default()).finish(chain)?)
+    Ok(index::runs::finish(chain, &Ranges::default())?)
 }
 
 /// Has the node that holds the folder compact a chain, and shows how far it is.

@@ -3,11 +3,11 @@
 //!
 //! The index only rules blocks out, and every block that it lets through is matched row by row. So
 //! a hash collision costs time but never gives a wrong answer, and a segment that is not indexed
-//! yet is read in full.
+//! yet is read in full. Above the segments lies a summary, which rules whole segments out.
 
 mod build;
-pub mod hashes;
 mod query;
+pub mod runs;
 mod scan;
 mod shard;
 mod skip;
@@ -21,7 +21,7 @@ pub use self::{
 };
 use crate::{
     chain::Chain,
-    store::{ReadOnly, StoreError, blocking},
+    store::{ReadOnly, StoreError, blocking, kv::RunIndex},
 };
 
 /// Indexes each segment once it is sealed, until the future is dropped or the store fails.
@@ -44,7 +44,7 @@ pub async fn keep_up(chain: Arc<Chain>) {
     }
 }
 
-/// Indexes segments, and the hashes of new blocks, on another thread while `work` runs, and then indexes
+/// Indexes segments, and new blocks in runs, on another thread while `work` runs, and then indexes
 /// the rest. It returns the results of both.
 pub fn alongside<T>(chain: &Chain, work: impl FnOnce() -> T) -> (T, Result<(), StoreError>) {
     /// Small runs would only have to be merged.
@@ -54,14 +54,16 @@ pub fn alongside<T>(chain: &Chain, work: impl FnOnce() -> T) -> (T, Result<(), S
     let (working, done) = crossbeam_channel::bounded::<()>(0);
     thread::scope(|scope| {
         let indexer = scope.spawn(move || {
-            let mut hashes = hashes::Indexer::without(&old);
+            let mut indexers = RunIndex::ALL.map(|index| runs::Indexer::without(index, &old));
             loop {
                 let is_last = done.recv_timeout(POLL).is_err_and(|error| error.is_disconnected());
                 index_all(chain)?;
                 if is_last {
-                    return hashes.finish(chain);
+                    return indexers.iter_mut().try_for_each(|indexer| indexer.finish(chain));
                 }
-                while hashes.step(chain, HASHED_AT_ONCE)? {}
+                for indexer in &mut indexers {
+                    while indexer.step(chain, HASHED_AT_ONCE)? {}
+                }
             }
         });
         let outcome = work();

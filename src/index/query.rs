@@ -2,9 +2,10 @@
 //! the store or in the archive.
 
 use foldhash::HashSet;
-use roaring::RoaringBitmap;
+use parking_lot::Mutex;
+use roaring::{RoaringBitmap, RoaringTreemap};
 
-use super::shard;
+use super::{runs::Verdict, shard};
 use crate::{
     archive::{Predicate, SegmentObject},
     chain::kind::IndexQuery,
@@ -23,7 +24,11 @@ struct Term {
 
 /// An [`IndexQuery`] in a form that is quick to look up. A block may match if it satisfies every
 /// term of some clause.
-pub struct PreparedQuery(Vec<Vec<Term>>);
+pub struct PreparedQuery {
+    clauses: Vec<Vec<Term>>,
+    /// What the summary last said. It is here so that prefetching too leaves out what is ruled out.
+    pub verdict: Mutex<Verdict>,
+}
 
 /// Gives access to the shards of one segment's index.
 pub trait Shards {
@@ -48,7 +53,31 @@ impl PreparedQuery {
             sorted,
         };
         let clauses = query.into_clauses()?.into_iter();
-        Some(Self(clauses.map(|clause| clause.into_iter().map(term).collect()).collect()))
+        let clauses = clauses.map(|clause| clause.into_iter().map(term).collect()).collect();
+        Some(Self { clauses, verdict: Mutex::default() })
+    }
+
+    pub fn hash_count(&self) -> usize {
+        self.clauses.iter().flatten().map(|term| term.sorted.len()).sum()
+    }
+
+    /// Returns the numbers that may match, where `find` gives those that have any of some hashes.
+    pub fn evaluate_with(
+        &self,
+        find: impl Fn(&[u64]) -> Result<RoaringTreemap, StoreError>,
+    ) -> Result<RoaringTreemap, StoreError> {
+        let mut found = RoaringTreemap::new();
+        for clause in &self.clauses {
+            let mut terms = clause.iter().map(|term| find(&term.sorted));
+            let mut all = terms.next().transpose()?.unwrap_or_default();
+            while !all.is_empty()
+                && let Some(more) = terms.next()
+            {
+                all &= more?;
+            }
+            found |= all;
+        }
+        Ok(found)
     }
 
     /// Returns the blocks that may match, counted from the segment's first number. Blocks that do
@@ -59,7 +88,7 @@ impl PreparedQuery {
         shards: &impl Shards,
     ) -> Result<RoaringBitmap, StoreError> {
         let mut candidates: RoaringBitmap = index.undecodable.iter().collect();
-        for clause in &self.0 {
+        for clause in &self.clauses {
             let mut all: Option<RoaringBitmap> = None;
             for term in clause {
                 let mut blocks = term.blocks(index, shards)?;
@@ -128,6 +157,15 @@ impl Predicate for PreparedQuery {
     }
 
     fn is_heavy(&self) -> bool {
-        self.0.iter().flatten().map(|term| term.sorted.len()).sum::<usize>() > LIGHT_HASHES
+        self.hash_count() > LIGHT_HASHES
+    }
+
+    fn worth_planning(&self, reader: u64, from: u64) -> Option<u64> {
+        let Verdict { numbers, ruled_out } = &*self.verdict.lock();
+        let Some(ruled_out) = ruled_out.as_ref().filter(|_| numbers.contains(&reader)) else {
+            return Some(from);
+        };
+        let skipped = ruled_out.from(from).filter(|it| it.contains(&from));
+        Some(skipped.map_or(from, |it| it.end)).filter(|next| *next < numbers.end)
     }
 }

@@ -43,6 +43,13 @@ pub fn encode(pairs: &[(u64, u32)]) -> Bytes {
     [&(hashes.len() as u32 / 8).to_le_bytes()[..], &hashes, &references, &bitmaps].concat().into()
 }
 
+/// Returns a shard's hashes, or `None` if it is damaged.
+pub fn hashes(shard: &[u8]) -> Option<impl Iterator<Item = u64>> {
+    let (count, rest) = shard.split_first_chunk()?;
+    let hashes = rest.get(..8 * u32::from_le_bytes(*count) as usize)?;
+    Some(hashes.as_chunks().0.iter().map(|bytes| u64::from_le_bytes(*bytes)))
+}
+
 /// Adds to `blocks` the blocks that have any of the sorted `wanted` hashes. `set` holds the same
 /// hashes, and may hold those of other shards too. It returns `None` if the shard is damaged.
 pub fn look_up(

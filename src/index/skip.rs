@@ -5,7 +5,10 @@ use std::{ops::Range, sync::Arc};
 
 use roaring::RoaringBitmap;
 
-use super::query::{PreparedQuery, Shards};
+use super::{
+    query::{PreparedQuery, Shards},
+    runs::{self, Verdict},
+};
 use crate::{
     archive::Prefetcher,
     chain::{Chain, ChainSnapshot, SkipIndex, kind::Filter},
@@ -105,6 +108,25 @@ impl SegmentSkipIndex {
         }
     }
 
+    /// Returns the end of the numbers at the start of a range that the summary rules out, if there are any.
+    fn ruled_out_from(&self, snapshot: &ChainSnapshot, numbers: Range<u64>) -> Option<u64> {
+        let from = numbers.start;
+        if !self.query.verdict.lock().numbers.contains(&from) {
+            // The segments' own indexes give the same answer, only more slowly.
+            let verdict = runs::rule_out(&self.chain, snapshot, &self.query, numbers)
+                .unwrap_or_else(|error| {
+                    tracing::warn!(
+                        chain = self.chain.name(),
+                        "a filter goes without the index summary: {error}"
+                    );
+                    Verdict { numbers: from..u64::MAX, ruled_out: None }
+                });
+            *self.query.verdict.lock() = verdict;
+        }
+        let verdict = self.query.verdict.lock();
+        verdict.ruled_out.as_ref()?.from(from).filter(|it| it.contains(&from)).map(|it| it.end)
+    }
+
     /// Returns the next run of numbers from `from` on that the index does not rule out. The run is
     /// empty if the search stopped after [`SEGMENTS_PER_CALL`] segments.
     fn by_index(
@@ -126,6 +148,11 @@ impl SegmentSkipIndex {
         for _ in 0..SEGMENTS_PER_CALL {
             if from >= indexed.end.min(self.end) {
                 return Ok(from..u64::MAX);
+            }
+            if let Some(end) = self.ruled_out_from(chain_snapshot, from..indexed.end.min(self.end))
+            {
+                from = end;
+                continue;
             }
             let segment = from / size * size;
             let Some(candidates) = self.candidates(&snapshot, from)? else {

@@ -73,10 +73,10 @@ pub fn replaced(chain: &Chain) -> Result<Ranges, StoreError> {
 /// whether there were any such.
 pub fn publish(chain: &Chain, replaced: &Ranges) -> Result<bool, MaintainError> {
     index::index_all(chain)?;
-    index::hashes::Indexer::of(replaced.widened(chain.segment_of(0).end)).finish(chain)?;
+    index::runs::finish(chain, &replaced.widened(chain.segment_of(0).end))?;
     let was_archived = archiving::upload_again(chain, replaced)?;
     if let Some(archive) = chain.archive.as_ref().filter(|_| was_archived) {
-        index::hashes::publish(chain, archive)?;
+        index::runs::publish(chain, archive)?;
     }
     Ok(was_archived)
 }

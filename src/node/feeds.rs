@@ -20,6 +20,7 @@ use crate::{
         jobs::Jobs,
         refetch,
     },
+    store::kv::RunIndex,
 };
 
 /// How long a backfill waits for the first block of a source on stdin. The wait is short because a
@@ -99,7 +100,9 @@ impl Feeds {
                 tracing::warn!(chain = chain.name(), "{notice}");
             }
             background_tasks.spawn(index::keep_up(chain.clone()));
-            background_tasks.spawn(index::hashes::keep_up(chain.clone()));
+            for index in RunIndex::ALL {
+                background_tasks.spawn(index::runs::keep_up(chain.clone(), index));
+            }
             if !feeds.statuses.contains_key(chain.name()) {
                 chain.mark_ingest_ended();
             }

@@ -56,7 +56,7 @@ fn prefixes(family: ColumnFamily) -> &'static [&'static str] {
     match family {
         ColumnFamily::Meta => &["b", "c", "e", "h", "o", "p", "r", "z"],
         ColumnFamily::Forks => &["f", "g", "u", "w"],
-        ColumnFamily::Indexes => &["h", "m", "r", "s", "t"],
+        ColumnFamily::Indexes => &["g", "h", "m", "r", "s", "t", "u"],
         ColumnFamily::Blocks
         | ColumnFamily::Canonical
         | ColumnFamily::Dictionaries
@@ -102,8 +102,10 @@ mod tests {
             entry(FinalityKey(chain)),
             entry(SideBlockKey(chain, block())),
             entry(GapKey(chain, block())),
-            entry(HashRunsKey(chain)),
-            entry(HashShardKey(chain, 1, 2)),
+            entry(RunsKey(chain, RunIndex::Hashes)),
+            entry(RunsKey(chain, RunIndex::Summary)),
+            entry(RunShardKey(chain, RunIndex::Hashes, 1, 2)),
+            entry(RunShardKey(chain, RunIndex::Summary, 1, 2)),
             entry(IndexedKey(chain)),
             entry(JournalKey(chain, Sequence(7))),
             entry(PayloadKey(chain, block())),

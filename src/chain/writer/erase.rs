@@ -15,8 +15,8 @@ use crate::{
         Batch, Direction, Read, StoreError,
         kv::{
             CanonicalKey, CompactedKey, DictionaryKey, Finality, Gap, GapKey, IndexedKey,
-            JournalKey, PayloadKey, RowsKey, SegmentKey, Sequence, SideBlock, SideBlockKey,
-            Standing, WaitingKey,
+            JournalKey, PayloadKey, RowsKey, RunIndex, RunsKey, SegmentKey, Sequence, SideBlock,
+            SideBlockKey, Standing, WaitingKey,
         },
     },
 };
@@ -102,6 +102,7 @@ impl ChainWriter {
                 writer.meta.extent.reorgs += u64::from(has_arrived && span.head != head);
                 span.head = head;
             }
+            writer.uncover(&above)?;
             writer.unseal(above, &mut batch)?;
             writer.write(batch)?;
             Ok(has_arrived)
@@ -164,6 +165,20 @@ impl ChainWriter {
             batch.delete_range(&RowsKey::numbered(key, column, numbers));
         }
         self.erase_marks(numbers, batch)
+    }
+
+    /// Stops the runs of the indexes from vouching for these numbers, whose blocks may come back with
+    /// the same hashes and other payloads. No indexer may be at work on the chain.
+    pub(super) fn uncover(&mut self, numbers: &Range<u64>) -> Result<(), StoreError> {
+        for key in RunIndex::ALL.map(|index| RunsKey(self.chain.key, index)) {
+            let Some(mut record) = self.txn.get(&key)? else { continue };
+            for run in &mut record.runs {
+                run.covered.remove(numbers.clone());
+                run.covered = run.covered.narrowed(run.step);
+            }
+            self.txn.put(&key, &record);
+        }
+        Ok(())
     }
 
     /// Deletes the manifests and indexes of the segments that overlap these numbers, and removes

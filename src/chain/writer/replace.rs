@@ -9,7 +9,7 @@ use crate::{
     chain::Compressed,
     store::{
         Batch, Read, StoreError,
-        kv::{Canonical, CanonicalKey, HashRunsKey, ReplacedKey, RowsKey, ViewSetup, ViewSetupKey},
+        kv::{Canonical, CanonicalKey, ReplacedKey, RowsKey, ViewSetup, ViewSetupKey},
     },
 };
 
@@ -38,10 +38,7 @@ impl ChainWriter {
         let mut replaced = self.txn.get(&ReplacedKey(key))?.unwrap_or_default();
         replaced.insert(numbers.clone());
         self.txn.put(&ReplacedKey(key), &replaced);
-        if let Some(mut record) = self.txn.get(&HashRunsKey(key))? {
-            record.runs.iter_mut().for_each(|run| run.covered.remove(numbers.clone()));
-            self.txn.put(&HashRunsKey(key), &record);
-        }
+        self.uncover(&numbers)?;
         // Views with another fingerprint are built again.
         if let Some(setup) = self.txn.get(&ViewSetupKey(key))?.filter(|it| it.start <= id.number) {
             self.txn.put(&ViewSetupKey(key), &ViewSetup { fingerprint: 0, ..setup });

@@ -18,12 +18,12 @@ pub use self::{
 use super::by_segment;
 use crate::{
     chain::Chain,
-    index::{self, hashes},
+    index::{self, runs},
     progress::{Progress, Unit},
     ranges::{Ranges, overlap, span},
     store::{
         StoreError,
-        kv::{Sequence, Standing},
+        kv::{RunIndex, Sequence, Standing},
     },
 };
 
@@ -43,7 +43,7 @@ pub enum FaultKind {
     Rows,
     Manifest,
     Index,
-    HashIndex,
+    Runs(RunIndex),
     /// A side block's header or payload cannot be read.
     Orphans,
     Journal,
@@ -57,7 +57,7 @@ pub enum FaultKind {
 impl FaultKind {
     /// Whether the faulty data can be derived again from the stored blocks.
     pub fn is_derived(self) -> bool {
-        matches!(self, Self::Rows | Self::Manifest | Self::Index | Self::HashIndex)
+        matches!(self, Self::Rows | Self::Manifest | Self::Index | Self::Runs(_))
     }
 }
 
@@ -90,7 +90,8 @@ impl fmt::Display for Fault {
             FaultKind::Rows => "rows of blocks",
             FaultKind::Manifest => "manifest of blocks",
             FaultKind::Index => "index of blocks",
-            FaultKind::HashIndex => "hash index of blocks",
+            FaultKind::Runs(RunIndex::Hashes) => "hash index of blocks",
+            FaultKind::Runs(RunIndex::Summary) => "index summary of blocks",
             FaultKind::Orphans => "orphaned or waiting blocks",
             FaultKind::Journal => "journal entries",
             FaultKind::Archive => "archived blocks",
@@ -176,16 +177,18 @@ pub fn verify(
     }
     check_meta(chain, &mut findings)?;
     check_side_blocks(chain, numbers, &mut findings)?;
-    check_hashes(chain, numbers, repair, &mut findings)?;
+    for index in RunIndex::ALL {
+        check_runs(chain, index, numbers, repair, &mut findings)?;
+    }
     if *numbers == (0..u64::MAX) {
         check_journal(chain, &mut findings)?;
     }
     if repair && findings.faults.iter().all(|fault| fault.is_repaired) {
         index::index_all(chain)?;
-        hashes::Indexer::of(
-            Ranges::from_iter([numbers.clone()]).without(&chain.archived().evicted),
-        )
-        .finish(chain)?;
+        runs::finish(
+            chain,
+            &Ranges::from_iter([numbers.clone()]).without(&chain.archived().evicted),
+        )?;
     }
     Ok(findings)
 }
@@ -207,8 +210,9 @@ fn check_meta(chain: &Chain, findings: &mut Findings) -> Result<(), StoreError> 
 }
 
 /// A run that is wrong is repaired by deleting it, because its blocks are then indexed again.
-fn check_hashes(
+fn check_runs(
     chain: &Chain,
+    index: RunIndex,
     numbers: &Range<u64>,
     repair: bool,
     findings: &mut Findings,
@@ -218,7 +222,7 @@ fn check_hashes(
         return Ok(());
     }
     let all = 0..=chain.state().meta.head().map_or(0, |head| head.number());
-    let faults = match hashes::check(chain, numbers) {
+    let faults = match runs::check(chain, index, numbers) {
         Ok(wrong) => wrong
             .into_iter()
             .map(|(run, cause)| (Some(run.id), run.span.start..=run.last.number, cause))
@@ -228,10 +232,12 @@ fn check_hashes(
     };
     for (id, numbers, cause) in faults {
         if repair {
-            hashes::discard(chain, id)?;
+            runs::discard(chain, index, id)?;
         }
-        findings
-            .add(Fault { is_repaired: repair, ..Fault::new(FaultKind::HashIndex, numbers, cause) });
+        findings.add(Fault {
+            is_repaired: repair,
+            ..Fault::new(FaultKind::Runs(index), numbers, cause)
+        });
     }
     Ok(())
 }

@@ -116,9 +116,15 @@ fn finality_journal_and_segment_records() {
 fn derived_records() {
     pin(RowsKey(CHAIN, 1, at(3, "a")), "00000002 01 0000000000000003 6100", "xy".into(), "7879");
     pin(IndexedKey(CHAIN), "72 00000002", std::iter::once(4..8).collect(), "04 08");
-    pin(HashShardKey(CHAIN, 5, 6), "74 00000002 0000000000000005 00000006", "xy".into(), "7879");
-    let run = HashRun {
+    for (index, tag) in RunIndex::ALL.into_iter().zip(["74", "75"]) {
+        let key = format!("{tag} 00000002 0000000000000005 00000006");
+        pin(RunShardKey(CHAIN, index, 5, 6), &key, "xy".into(), "7879");
+    }
+    pin(RunsKey(CHAIN, RunIndex::Hashes), "68 00000002", Runs::default(), "00 00");
+    let run = Run {
+        index: RunIndex::Summary,
         id: 5,
+        step: 4,
         covered: (4..8).into(),
         last: at(7, "a"),
         span: 4..9,
@@ -127,8 +133,13 @@ fn derived_records() {
         shard_bits: 1,
         checksum: 2,
     };
-    let runs = HashRuns { next_id: 6, runs: vec![run] };
-    pin(HashRunsKey(CHAIN), "68 00000002", runs, "06 01 05 010408 070161 0409 05 06 01 02");
+    let runs = Runs { next_id: 6, runs: vec![run] };
+    pin(
+        RunsKey(CHAIN, RunIndex::Summary),
+        "67 00000002",
+        runs,
+        "06 01 01 05 04 010408 070161 0409 05 06 01 02",
+    );
     pin(CompactedKey(CHAIN), "7a 00000002", [4..8, 9..11].into_iter().collect(), "04 08 09 0b");
     let dictionary = DictionaryKey { chain: CHAIN, segment: 4, id: 7 };
     pin(dictionary, "00000002 0000000000000004 00000007", "xy".into(), "7879");

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{ChainArchiver, Damage, Since};
 use crate::{
     archive::{Attempts, Catalog},
-    index::hashes,
+    index::runs,
     maintain::{
         MaintainError,
         archiving::{
@@ -50,7 +50,7 @@ impl ChainArchiver {
         if let Some(known) = self.catalog.clone().filter(|_| self.ready.is_empty())
             && self.jobs(&known)?.is_empty()
         {
-            return Ok(hashes::publish(&self.chain, &self.archive)?);
+            return Ok(runs::publish(&self.chain, &self.archive)?);
         }
         let catalog = self.archive.load()?;
         let is_proven = agree(&self.chain, &self.archive, &catalog)?;

@@ -16,7 +16,10 @@ use crate::{
         self,
         evm::{self, pb},
     },
-    store::{Batch, Direction, Store, StoreError, kv::HashShardKey},
+    store::{
+        Batch, Direction, Store, StoreError,
+        kv::{RunIndex::Hashes, RunShardKey},
+    },
     testing::seeded,
 };
 
@@ -128,32 +131,32 @@ fn no_hash_of_a_canonical_block_is_missed_through_reorgs_rewinds_and_retention()
                 }
                 3 => log.writer.prune(meta.first().unwrap().number() + size as u64).unwrap(),
                 _ => (0..size).for_each(|_| {
-                    _ = Indexer::without(&Default::default()).step(&log.chain, 2).unwrap()
+                    _ = Indexer::without(Hashes, &Default::default()).step(&log.chain, 2).unwrap()
                 }),
             }
             log.assert_complete();
         }
-        Indexer::without(&Default::default()).finish(&log.chain).unwrap();
+        Indexer::without(Hashes, &Default::default()).finish(&log.chain).unwrap();
         log.assert_complete();
         assert_eq!(log.offered(HashKey::of_block(b"none")), (Vec::new(), Found::Nowhere));
-        assert!(check(&log.chain, &(0..u64::MAX)).unwrap().is_empty());
+        assert!(check(&log.chain, Hashes, &(0..u64::MAX)).unwrap().is_empty());
     });
 }
 
 #[test]
 fn runs_stay_few_and_retention_frees_their_entries() {
     let mut log = Log::new();
-    let runs = |log: &Log| load(&log.chain, &log.chain.store.snapshot()).unwrap().runs;
+    let runs = |log: &Log| load(&log.chain, Hashes, &log.chain.store.snapshot()).unwrap().runs;
     log.grow(400, 1);
     let none = HashKey::of_block(b"none");
     assert_eq!(log.offered(none).1, Found::Unindexed((0..272).into()));
-    Indexer::without(&Default::default()).finish(&log.chain).unwrap();
+    Indexer::without(Hashes, &Default::default()).finish(&log.chain).unwrap();
     assert!(runs(&log).len() <= 12, "{:?}", runs(&log));
     assert_eq!(runs(&log).iter().map(|run| run.entries).sum::<u64>(), 1200);
     assert!(runs(&log).iter().any(|run| run.shard_bits > 0));
 
     log.writer.prune(380).unwrap();
-    Indexer::without(&Default::default()).finish(&log.chain).unwrap();
+    Indexer::without(Hashes, &Default::default()).finish(&log.chain).unwrap();
     assert!(runs(&log).iter().map(|run| run.entries).sum::<u64>() <= 2 * 3 * 20);
     log.assert_complete();
 }
@@ -162,17 +165,18 @@ fn runs_stay_few_and_retention_frees_their_entries() {
 fn a_run_that_has_lost_entries_is_found_and_built_again() {
     let mut log = Log::new();
     log.grow(9, 1);
-    Indexer::without(&Default::default()).finish(&log.chain).unwrap();
-    let id = load(&log.chain, &log.chain.store.snapshot()).unwrap().runs[1].id;
+    Indexer::without(Hashes, &Default::default()).finish(&log.chain).unwrap();
+    let id = load(&log.chain, Hashes, &log.chain.store.snapshot()).unwrap().runs[1].id;
     let mut batch = Batch::default();
-    batch.put(&HashShardKey(log.chain.key, id, 0), &Default::default());
+    batch.put(&RunShardKey(log.chain.key, Hashes, id, 0), &Default::default());
     log.chain.store.commit(batch).unwrap();
 
-    let wrong =
-        |numbers| Vec::from_iter(check(&log.chain, &numbers).unwrap().iter().map(|it| it.0.id));
+    let wrong = |numbers| {
+        Vec::from_iter(check(&log.chain, Hashes, &numbers).unwrap().iter().map(|it| it.0.id))
+    };
     assert_eq!([wrong(0..3), wrong(0..9)], [vec![], vec![id]]);
-    discard(&log.chain, Some(id)).unwrap();
-    Indexer::without(&Default::default()).finish(&log.chain).unwrap();
+    discard(&log.chain, Hashes, Some(id)).unwrap();
+    Indexer::without(Hashes, &Default::default()).finish(&log.chain).unwrap();
     assert!(wrong(0..9).is_empty());
     log.assert_complete();
 }

@@ -7,61 +7,67 @@ use crate::{
     ranges::Ranges,
     store::{
         Direction, StoreError,
-        kv::{HashRun, HashRuns},
+        kv::{Run, RunIndex, Runs},
     },
 };
 
 /// Uploads the runs that cover published blocks, and lists them, unless that has been done. Returns
 /// whether it had not. It blocks the thread.
 pub fn publish(chain: &Chain, archive: &ChainArchive) -> Result<bool, StoreError> {
+    Ok(publish_one(chain, archive, RunIndex::Hashes)?
+        | publish_one(chain, archive, RunIndex::Summary)?)
+}
+
+fn publish_one(chain: &Chain, archive: &ChainArchive, index: RunIndex) -> Result<bool, StoreError> {
     let snapshot = chain.snapshot()?;
     let published = &chain.archived().published;
     let mut runs = Vec::new();
-    for mut run in load(chain, snapshot.store())?.runs {
+    for mut run in load(chain, index, snapshot.store())?.runs {
         narrow(&mut run, &snapshot)?;
-        run.covered = run.covered.shared_with(published);
+        run.covered = run.covered.shared_with(published).narrowed(run.step);
         let Some(top) = run.covered.iter().next_back() else { continue };
         // Only a final block is sure to stay canonical.
         if let Some(block) = snapshot.blocks(0..top.end, Direction::Down, 1)?.pop() {
-            runs.push(HashRun { last: block.header.id, ..run });
+            runs.push(Run { last: block.header.id, ..run });
         }
     }
     if runs.is_empty() {
         return Ok(false);
     }
 
-    let listed = archive.hash_runs(&Ranges::default())?;
-    let is_listed = |run: &HashRun| listed.runs.iter().any(|it| it.checksum == run.checksum);
+    let listed = archive.runs(index, &Ranges::default())?;
+    let is_listed = |run: &Run| listed.runs.iter().any(|it| it.checksum == run.checksum);
     for run in runs.iter().filter(|run| !is_listed(run)) {
-        archive.upload_hash_run(run, |shard| read_shard(chain, snapshot.store(), run, shard))?;
+        archive.upload_run(run, |shard| read_shard(chain, snapshot.store(), run, shard))?;
     }
     // This node may not have indexed all that is published, as when it was a replica before.
-    let own = HashRuns { next_id: 0, runs };
+    let own = Runs { next_id: 0, runs };
     let others = published.without(&own.covered());
     let mut list = own;
     for run in &listed.runs {
-        let covered = run.covered.shared_with(&others);
+        let covered = run.covered.shared_with(&others).narrowed(run.step);
         if !covered.is_empty() && snapshot.is_canonical(&run.last)? {
-            list.runs.push(HashRun { covered, ..run.clone() });
+            list.runs.push(Run { covered, ..run.clone() });
         }
     }
     list.runs.sort_by_key(|run| (run.span.start, run.checksum));
     if list == *listed {
         return Ok(false);
     }
-    archive.list_hash_runs(list).map(|()| true)
+    archive.list_runs(index, list).map(|()| true)
 }
 
 /// Returns the archive's runs that cover some of these numbers, or none if they are of a history that a
 /// rewind has left. It blocks the thread.
 pub(super) fn listed(
     archive: &ChainArchive,
+    index: RunIndex,
     snapshot: &ChainSnapshot,
     wanted: &Ranges,
-) -> Result<HashRuns, StoreError> {
+) -> Result<Runs, StoreError> {
     // No list covers all numbers, so the second look is at a fresh one.
     for needed in [wanted, &(0..u64::MAX).into()] {
-        let mut list = HashRuns::clone(&*archive.hash_runs(needed)?);
+        let mut list = Runs::clone(&*archive.runs(index, needed)?);
         list.runs.retain(|run| !run.covered.shared_with(wanted).is_empty());
         // The runs are all of one history, so the highest block speaks for all.
         let is_current = match list.runs.iter().map(|run| &run.last).max() {
@@ -76,5 +82,5 @@ pub(super) fn listed(
             return Ok(list);
         }
     }
-    Ok(HashRuns::default())
+    Ok(Runs::default())
 }

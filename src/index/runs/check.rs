@@ -1,4 +1,4 @@
-//! Checks the hash index against the blocks, for `verify`.
+//! Checks runs against the blocks or the segments' indexes, for `verify`.
 //!
 //! Looking every hash up would be a random read for each. Instead a run's entries and its blocks' keys
 //! are each summed in their own order, and the sums are compared.
@@ -9,16 +9,16 @@ use rayon::prelude::*;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{
-    build::save,
     load, narrow,
     run::{self, Entry},
+    save, summary,
 };
 use crate::{
     chain::Chain,
     ranges::Ranges,
     store::{
         Batch, Direction, StoreError,
-        kv::{HashRun, HashRunsKey, HashShardKey},
+        kv::{Run, RunIndex, RunShardKey, RunsKey},
     },
 };
 
@@ -30,20 +30,31 @@ fn add(sum: u64, (key, number): Entry) -> u64 {
 
 /// Returns each run that is wrong about some of these numbers, and why. Evicted blocks are not read.
 /// It blocks the thread.
-pub fn check(chain: &Chain, numbers: &Range<u64>) -> Result<Vec<(HashRun, String)>, StoreError> {
+pub fn check(
+    chain: &Chain,
+    index: RunIndex,
+    numbers: &Range<u64>,
+) -> Result<Vec<(Run, String)>, StoreError> {
     let snapshot = chain.snapshot()?;
     let mut faults = Vec::new();
-    for mut run in load(chain, snapshot.store())?.runs {
+    for mut run in load(chain, index, snapshot.store())?.runs {
         narrow(&mut run, &snapshot)?;
         let wanted = run.covered.shared_with(&numbers.clone().into());
         if wanted.is_empty() {
             continue;
         }
         let local = wanted.without(&chain.archived().evicted);
+        let (local, derived) = match index {
+            RunIndex::Hashes => (local.clone(), sum_of_blocks(chain, &local)),
+            RunIndex::Summary => {
+                let local = chain.done_indexing(local)?.narrowed(run.step);
+                (local.clone(), sum_of_segments(chain, &local))
+            }
+        };
         let listed = run::entries(chain, snapshot.store(), &run).try_fold(0, |sum, entry| {
             entry.map(|entry| if local.contains(entry.1) { add(sum, entry) } else { sum })
         });
-        let cause = match (listed, sum_of_blocks(chain, &local)) {
+        let cause = match (listed, derived) {
             (Err(error), _) => error.to_string(),
             (Ok(listed), Ok(derived)) if listed != derived => {
                 "it does not match the payloads".into()
@@ -77,16 +88,31 @@ fn sum_of_blocks(chain: &Chain, numbers: &Ranges) -> Result<u64, StoreError> {
     Ok(sum)
 }
 
+fn sum_of_segments(chain: &Chain, numbers: &Ranges) -> Result<u64, StoreError> {
+    let mut sum = 0;
+    for mut rest in numbers.iter() {
+        while let Some(block) = chain.snapshot()?.blocks(rest.clone(), Direction::Up, 1)?.pop() {
+            let Range { start, end } = chain.segment_of(block.header.number());
+            rest.start = end;
+            let mut keys = summary::keys(chain, start)?.unwrap_or_default();
+            keys.sort_unstable();
+            keys.dedup();
+            sum = keys.into_iter().map(|key| (key, start)).fold(sum, add);
+        }
+    }
+    Ok(sum)
+}
+
 /// Deletes one run so that its blocks are indexed again, or with `None` the whole index. It blocks
 /// the thread.
-pub fn discard(chain: &Chain, id: Option<u64>) -> Result<(), StoreError> {
+pub fn discard(chain: &Chain, index: RunIndex, id: Option<u64>) -> Result<(), StoreError> {
     let mut batch = Batch::default();
     let Some(id) = id else {
-        batch.delete(&HashRunsKey(chain.key));
-        batch.delete_range(&HashShardKey::of_runs(chain.key, 0..u64::MAX));
+        batch.delete(&RunsKey(chain.key, index));
+        batch.delete_range(&RunShardKey::of_runs(chain.key, index, 0..u64::MAX));
         return chain.store.commit(batch);
     };
-    let mut record = load(chain, &chain.store.snapshot())?;
+    let mut record = load(chain, index, &chain.store.snapshot())?;
     let dropped = Vec::from_iter(record.runs.extract_if(.., |run| run.id == id));
-    save(chain, record, &dropped, batch)
+    save(chain, index, record, &dropped, batch)
 }
