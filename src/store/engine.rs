@@ -18,6 +18,7 @@ use super::{
     high_water_mark::HighWaterMark,
     options,
     read_pool::Writing,
+    slow_writes::SlowWrites,
 };
 use crate::memory::MemoryBudget;
 
@@ -28,6 +29,7 @@ pub struct Engine {
     options: Options,
     /// This is `None` when the database is open read-only.
     high_water_mark: Option<HighWaterMark>,
+    slow_writes: SlowWrites,
 }
 
 /// How the storage engine is doing.
@@ -40,6 +42,8 @@ pub struct EngineStats {
     /// How many times the write-ahead log has been synced.
     pub syncs: u64,
     pub pending_compaction_bytes: u64,
+    /// How many writes have taken over a tenth of a second, and their time in all.
+    pub slow_writes: (u64, Duration),
 }
 
 impl Engine {
@@ -57,7 +61,12 @@ impl Engine {
         )?;
         let high_water_mark =
             HighWaterMark::open(folder).map_err(StoreError::io("open the high-water mark"))?;
-        Ok(Self { db, options, high_water_mark: Some(high_water_mark) })
+        Ok(Self {
+            db,
+            options,
+            high_water_mark: Some(high_water_mark),
+            slow_writes: SlowWrites::default(),
+        })
     }
 
     pub fn open_read_only(folder: &Path, families: &[ColumnFamily]) -> Result<Self, StoreError> {
@@ -66,7 +75,7 @@ impl Engine {
         let options = options::database(budget);
         let families = descriptors(families, budget);
         let db = DB::open_cf_descriptors_read_only(&options, path, families, false)?;
-        Ok(Self { db, options, high_water_mark: None })
+        Ok(Self { db, options, high_water_mark: None, slow_writes: SlowWrites::default() })
     }
 
     /// The names of the column families on disk, or `None` if there is no database.
@@ -116,11 +125,13 @@ impl Engine {
             return Ok(());
         }
         let _writing = Writing::begin();
-        self.db.write_opt(group, &options::synced())?;
-        if let Some(mark) = &self.high_water_mark {
-            mark.record(self.db.latest_sequence_number());
-        }
-        Ok(())
+        self.slow_writes.time(size, || {
+            self.db.write_opt(group, &options::synced())?;
+            if let Some(mark) = &self.high_water_mark {
+                mark.record(self.db.latest_sequence_number());
+            }
+            Ok(())
+        })
     }
 
     pub fn stats(&self) -> EngineStats {
@@ -135,6 +146,7 @@ impl Engine {
                 || property(properties::ACTUAL_DELAYED_WRITE_RATE) > 0,
             syncs: self.options.get_ticker_count(Ticker::WalFileSynced),
             pending_compaction_bytes: pending.sum(),
+            slow_writes: self.slow_writes.totals(),
         }
     }
 
