@@ -23,9 +23,12 @@ fn lower(_niceness: i32) {
 
 /// Runs maintenance on idle threads, one for each core. Its parallel iterators run on those too.
 pub fn in_background<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    static POOL: LazyLock<ThreadPool> = LazyLock::new(|| {
-        let builder = ThreadPoolBuilder::new().thread_name(|_| "maintenance".to_owned());
-        builder.start_handler(|_| set_idle_priority()).build().expect("threads can be started")
-    });
+    static POOL: LazyLock<ThreadPool> = LazyLock::new(|| idle_pool("maintenance"));
     POOL.install(work)
+}
+
+/// Starts a pool of idle threads, one for each core.
+pub fn idle_pool(name: &'static str) -> ThreadPool {
+    let builder = ThreadPoolBuilder::new().thread_name(move |_| name.to_owned());
+    builder.start_handler(|_| set_idle_priority()).build().expect("threads can be started")
 }

@@ -45,8 +45,9 @@ pub fn service(context: Arc<Context>, durable: Durable, rpc: Rpc) -> impl Handle
         let message = "this route does not take that method";
         ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "METHOD_NOT_ALLOWED", message)
     };
-    let json_apis =
-        chain::router().merge(sign_in::router()).method_not_allowed_fallback(wrong_method);
+    let json_apis = chain::router(context.clone())
+        .merge(sign_in::router())
+        .method_not_allowed_fallback(wrong_method);
     let router = Router::new()
         .merge(ops::router())
         .merge(console::router())

@@ -81,6 +81,10 @@ pub struct Args {
     #[arg(long)]
     no_views: bool,
 
+    /// On a replica, build the views from all of the archive, and not from the primary's copy of their state
+    #[arg(long, conflicts_with = "no_views")]
+    replay_views: bool,
+
     /// Compact each segment once it is sealed, and before it is archived
     #[arg(long)]
     compact_sealed: bool,
@@ -244,6 +248,7 @@ pub(super) fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<No
             &durable.allowed_origins,
         )?,
         keep_events: (!args.no_views).then_some(args.keep_events),
+        replays_views: args.replay_views,
         streams,
         durable,
         jsonrpc: args.jsonrpc.options(),

@@ -31,6 +31,8 @@ pub struct NodeOptions {
     pub auth: api::auth::Options,
     /// How many events of the views are kept. `None` switches the views off altogether.
     pub keep_events: Option<u64>,
+    /// Whether a replica builds its views from all of the archive.
+    pub replays_views: bool,
     pub durable: api::durable::Options,
     pub jsonrpc: api::rpc::Options,
     pub streams: streams::Options,

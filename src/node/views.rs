@@ -27,6 +27,7 @@ pub fn start(
 ) -> Result<Views, StartError> {
     let mut views =
         Views::load(store.clone(), options.keep_events.unwrap_or(0), options.is_replica())?;
+    views.replays_archive = options.replays_views;
     for chain in chains.all().iter().filter(|_| options.keep_events.is_some()) {
         let listed =
             options.chains.iter().find(|listed| listed.settings.name.as_str() == chain.name());

@@ -21,10 +21,12 @@ mod read;
 mod read_pool;
 mod removal;
 mod salvage;
+mod slow_writes;
 mod space;
 #[cfg(test)]
 mod tests;
 mod txn;
+mod view_state;
 mod writer;
 
 use std::{

@@ -46,6 +46,8 @@ pub struct Builder {
     pub head: Option<ViewHead>,
     /// The staged events. They get their sequences when they are written.
     pub events: Vec<Event>,
+    /// The transactions of blocks below this number are judged, but are too old to be announced.
+    pub news_start: u64,
     scope: InterestSet,
 }
 
@@ -54,7 +56,7 @@ impl Builder {
         let txn = Txn::new(chain.store.clone());
         let head = txn.get(&ViewHeadKey(chain.key))?;
         let scope = InterestSet::load(&txn, chain.key, &settings)?;
-        Ok(Self { chain, settings, txn, head, events: Vec::new(), scope })
+        Ok(Self { chain, settings, txn, head, events: Vec::new(), news_start: 0, scope })
     }
 
     pub fn read<'a>(&self, block: &'a pb::Block) -> Result<DecodedBlock<'a>, StoreError> {
@@ -192,11 +194,12 @@ impl Builder {
                 score: verdict.score,
                 rules: verdict.rules.iter().map(|rule| (*rule).to_owned()).collect(),
             };
-            if entry.score > ALERT_SCORE {
+            let is_news = entry.block >= self.news_start;
+            if is_news && entry.score > ALERT_SCORE {
                 let mut alert = shapes::triaged(&entry);
                 alert["reason"] = alert["summary"].clone();
                 self.emit(EventKind::TriageAlert, alert);
-            } else if entry.score >= EVENT_SCORE {
+            } else if is_news && entry.score >= EVENT_SCORE {
                 self.emit(EventKind::ChainEvent, shapes::triaged(&entry));
             }
             self.txn.put(&TriageKey(self.chain.key, entry.block, index.into()), &entry);

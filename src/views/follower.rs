@@ -8,23 +8,24 @@ use std::{
 };
 
 use futures_util::future::join_all;
-use prost::Message;
 use tokio::time::{sleep, timeout};
 
 use super::{
     EthCall, EventLog, Handle,
+    ahead::{self, Ahead, Decoded},
     apply::{self, Builder, DecodedBlock},
+    shared,
 };
 use crate::{
     archive::Projection,
     block::{BlockRef, Header},
     chain::{Chain, Mode, Reader, Step},
-    kinds::evm::{self, pb},
+    kinds::evm,
     store::{
         Batch, Direction, Read, ReadOnly, StoreError,
         kv::{
-            HistoryKey, StoredBlock, SummaryKey, TriageKey, UndoKey, ViewSetup, ViewSetupKey,
-            ViewsBound,
+            HistoryKey, ReplayEnd, ReplayEndKey, StoredBlock, SummaryKey, TriageKey, UndoKey,
+            ViewHeadKey, ViewSetup, ViewSetupKey, ViewsBound,
         },
     },
 };
@@ -53,6 +54,8 @@ pub struct Follower {
     pub handle: Arc<Handle>,
     pub events: Arc<EventLog>,
     pub eth_call: Option<Arc<dyn EthCall>>,
+    /// Whether a replica reads archive-only blocks to build its views.
+    pub replays_archive: bool,
 }
 
 /// The state of following the chain, which lasts until the views must be rebuilt or an error
@@ -62,6 +65,7 @@ struct Run<'a> {
     builder: Builder,
     setup: ViewSetup,
     reader: Reader,
+    ahead: Ahead,
 }
 
 /// The chain has gained history below the start of the views, which calls for a rebuild.
@@ -115,6 +119,7 @@ impl Follower {
     fn start(&self) -> u64 {
         let meta = &self.chain.state().meta;
         let start = meta.contiguous_ranges().last().map_or(0, |top| top.start);
+        let start = start.max(self.unread_end());
         if evm::is_evm(&self.chain) {
             return start;
         }
@@ -122,23 +127,28 @@ impl Follower {
         start.max(recent.min(meta.finalized().map_or(0, |block| block.number)))
     }
 
+    /// Returns the end of the history that a replica does not download for its views, or else 0.
+    fn unread_end(&self) -> u64 {
+        let archive_only = self.chain.state().meta.archive_only.iter().next_back();
+        archive_only
+            .filter(|_| self.chain.is_replica() && !self.replays_archive)
+            .map_or(0, |it| it.end)
+    }
+
     async fn open(&self, must_rebuild: bool) -> Result<Run<'_>, StoreError> {
         let key = self.chain.key;
         let settings = self.handle.settings(&self.chain);
         let stored = self.chain.store.snapshot().get(&ViewSetupKey(key))?;
         let fingerprint = settings.fingerprint();
-        let setup = match stored.clone().filter(|it| it.fingerprint == fingerprint && !must_rebuild)
-        {
-            Some(setup) => setup,
-            None => {
-                let start = self.start();
-                let setup =
-                    ViewSetup { fingerprint, start, history_start: start, undo_start: start };
-                self.reset(&setup, stored.is_some()).await?;
-                setup
-            }
+        let is_current =
+            |it: &ViewSetup| [fingerprint, settings.whole_fingerprint()].contains(&it.fingerprint);
+        let setup = match stored.clone().filter(|it| is_current(it) && !must_rebuild) {
+            Some(setup) if setup.fingerprint == fingerprint => setup,
+            Some(setup) => self.store(ViewSetup { fingerprint, ..setup })?,
+            None => self.reset(fingerprint, stored.is_some()).await?,
         };
-        let builder = Builder::load(self.chain.clone(), settings)?;
+        let mut builder = Builder::load(self.chain.clone(), settings)?;
+        builder.news_start = builder.txn.get(&ReplayEndKey(key))?.map_or(0, |end| end.0 + 1);
         self.handle.head.lock().clone_from(&builder.head);
         *self.handle.start.lock() = Some(setup.start);
         let snapshot = self.chain.snapshot()?;
@@ -157,23 +167,43 @@ impl Follower {
             self.chain.prefetcher(Projection::PAYLOAD.when(evm::is_evm(&self.chain)), u64::MAX);
         let reader =
             Reader::new(self.chain.clone(), position, Mode::Accepted).with_prefetcher(prefetcher);
-        Ok(Run { follower: self, builder, setup, reader })
+        Ok(Run { follower: self, builder, setup, reader, ahead: Ahead::default() })
     }
 
-    async fn reset(&self, setup: &ViewSetup, had_any: bool) -> Result<(), StoreError> {
+    fn store(&self, setup: ViewSetup) -> Result<ViewSetup, StoreError> {
+        let mut batch = Batch::default();
+        batch.put(&ViewSetupKey(self.chain.key), &setup);
+        self.chain.store.commit(batch).map(|()| setup)
+    }
+
+    /// Empties the views, or on a replica fills them from the archive's copy. Returns their new setup.
+    async fn reset(&self, fingerprint: u64, had_any: bool) -> Result<ViewSetup, StoreError> {
+        let key = self.chain.key;
+        let is_copied = self.unread_end() > 0 && evm::is_evm(&self.chain);
+        let archive = self.chain.archive.as_ref().filter(|_| is_copied);
+        let copy = archive.map(|archive| archive.views()).transpose()?.flatten();
+        let start = self.start();
+        let setup = ViewSetup { fingerprint, start, history_start: start, undo_start: start };
         let mut batch = Batch::default();
         let mut events = Vec::new();
         if had_any {
-            tracing::info!(
-                chain = self.chain.name(),
-                "building the views again from {}",
-                setup.start
-            );
-            batch.delete_range(&ViewsBound::all_of(self.chain.key));
+            tracing::info!(chain = self.chain.name(), "building the views again from {start}");
+            batch.delete_range(&ViewsBound::all_of(key));
+            let head = self.chain.state().meta.head().map_or(0, Header::number);
+            let reached =
+                self.chain.store.snapshot().get(&ViewHeadKey(key))?.map(|it| it.position.number);
+            let earlier = self.chain.store.snapshot().get(&ReplayEndKey(key))?.map(|it| it.0);
+            batch.put(&ReplayEndKey(key), &ReplayEnd(reached.max(earlier).unwrap_or(0).min(head)));
             events.push(apply::reorg(&self.chain, None, &[], 0));
         }
-        batch.put(&ViewSetupKey(self.chain.key), setup);
-        self.events.append(batch, events).durable().await
+        // A copy that is cut short by a crash must not be taken for whole views.
+        let first =
+            ViewSetup { fingerprint: if copy.is_some() { 0 } else { fingerprint }, ..setup };
+        batch.put(&ViewSetupKey(key), &first);
+        self.events.append(batch, events).durable().await?;
+        self.handle.head.lock().take();
+        let Some(copy) = copy else { return Ok(setup) };
+        self.store(shared::restore(&self.chain, &copy, fingerprint).await?.unwrap_or(setup))
     }
 }
 
@@ -183,17 +213,25 @@ impl Run<'_> {
         let mut committed = Instant::now();
         let mut older = None;
         loop {
-            let step = match self.reader.next() {
+            let early = self.ahead.next(&mut self.reader)?;
+            let step = match early.is_none().then(|| self.reader.next()).unwrap_or(Ok(None)) {
                 // Blocks wait above the head, and nothing will bring their parent.
                 Err(StoreError::Absent(_)) if self.is_at_head() => None,
                 step => step?,
             };
-            let is_idle = step.is_none();
+            let is_idle = early.is_none() && step.is_none();
             while !is_idle && self.follower.chain.store.check_room(0).is_err() {
                 sleep(FAILURE_PAUSE).await;
             }
+            if let Some((block, decoded)) = early {
+                self.apply(&block, &decoded, true).await?;
+                ahead::discard(decoded);
+            }
             match step {
-                Some(Step::New { block, finalized, .. }) => self.apply(&block, finalized).await?,
+                Some(Step::New { block, finalized, .. }) => {
+                    let decoded = ahead::decode(&self.follower.chain, &block)?;
+                    self.apply(&block, &decoded, finalized).await?;
+                }
                 Some(Step::Undo(block)) if !self.undo(block.header.clone())? => {
                     return Err(Interruption::Rebuild);
                 }
@@ -234,16 +272,22 @@ impl Run<'_> {
         self.follower.chain.state().meta.finalized().map_or(0, |block| block.number)
     }
 
-    async fn apply(&mut self, block: &StoredBlock, is_final: bool) -> Result<(), StoreError> {
-        let chain = &self.follower.chain;
+    async fn apply(
+        &mut self,
+        block: &StoredBlock,
+        decoded: &Decoded,
+        is_final: bool,
+    ) -> Result<(), StoreError> {
         let header = &block.header;
-        let payload = evm::is_evm(chain).then(|| chain.payload(block)).transpose()?;
-        let decoded = payload.and_then(|payload| pb::Block::decode(payload).ok());
         let mut decoded = decoded.as_ref().map(|block| self.builder.read(block)).transpose()?;
         if let Some(decoded) = decoded.as_mut().filter(|decoded| !decoded.requests.is_empty()) {
             self.call_getters(&header.id, decoded).await;
         }
         let may_be_undone = header.number() + UNDO_DEPTH > self.final_number();
+        // Blocks that far back are history, whether or not they have been seen before.
+        if !may_be_undone {
+            self.builder.news_start = self.builder.news_start.max(header.number() + 1);
+        }
         self.builder.apply(header, decoded, is_final, may_be_undone)
     }
 
@@ -288,6 +332,11 @@ impl Run<'_> {
         let next = removed.last().map_or(0, |lowest| lowest.parent.number + 1);
         self.setup.history_start = self.setup.history_start.min(next);
         self.setup.undo_start = self.setup.undo_start.min(next);
+        // The blocks that take these places are new.
+        if self.builder.news_start > next {
+            self.builder.news_start = next;
+            self.builder.txn.put(&ReplayEndKey(self.follower.chain.key), &ReplayEnd(next - 1));
+        }
         self.builder.undo(&removed)
     }
 

@@ -4,6 +4,7 @@
 //! crash or a reorg the views hold just what a replay of the canonical chain would give. Their only
 //! clock is block time.
 
+mod ahead;
 mod apply;
 mod events;
 pub mod families;
@@ -13,6 +14,7 @@ mod protocols;
 pub mod scope;
 mod settings;
 pub mod shapes;
+mod shared;
 pub mod state;
 #[cfg(test)]
 mod tests;
@@ -39,6 +41,9 @@ use crate::{
         kv::{ChainKey, ViewHead},
     },
 };
+
+/// Views that are within this many blocks of the head are only following it.
+const LIVE_LAG: u64 = 8;
 
 /// A JSON-RPC node that can be asked for state that blocks without call traces leave out.
 pub trait EthCall: Send + Sync {
@@ -79,6 +84,14 @@ impl Handle {
         self.settings.for_chain(chain.state().record.chain_id)
     }
 
+    /// Returns how far the views are behind the head, if they have yet to reach the final block.
+    pub fn behind(&self, chain: &Chain) -> Option<u64> {
+        let report = self.report(chain);
+        let finalized = chain.state().meta.finalized()?.number;
+        let reached = report.position.map(|position| position.number);
+        (reached < Some(finalized) && report.lag_blocks > LIVE_LAG).then_some(report.lag_blocks)
+    }
+
     pub fn report(&self, chain: &Chain) -> Report {
         let head = self.head.lock().clone();
         let meta = &chain.state().meta;
@@ -97,6 +110,8 @@ impl Handle {
 pub struct Views {
     pub events: Arc<EventLog>,
     handles: HashMap<ChainKey, Arc<Handle>>,
+    /// Whether a replica reads all history from the archive to build its views.
+    pub replays_archive: bool,
 }
 
 impl Views {
@@ -104,6 +119,7 @@ impl Views {
         Ok(Self {
             events: Arc::new(EventLog::load(store, keep_events, is_replica)?),
             handles: HashMap::new(),
+            replays_archive: false,
         })
     }
 
@@ -123,7 +139,11 @@ impl Views {
             error: Mutex::default(),
         });
         self.handles.insert(chain.key, handle.clone());
-        let follower = Follower { chain, handle, events: self.events.clone(), eth_call };
+        if chain.archive.is_some() {
+            tokio::spawn(stop.clone().run_until_cancelled_owned(shared::keep_up(chain.clone())));
+        }
+        let (events, replays_archive) = (self.events.clone(), self.replays_archive);
+        let follower = Follower { chain, handle, events, eth_call, replays_archive };
         let runtime = tokio::runtime::Handle::current();
         let running = tasks.token();
         let run = move || {

@@ -57,11 +57,14 @@ impl InterestSet {
             list.iter()
                 .map(move |at| (*at, Interest { reason, since: 0, address: at.into_array() }))
         });
-        let stored = store.scan(InterestKey::all_of(chain), Direction::Up, usize::MAX)?;
+        let configured: HashMap<_, _> = configured.collect();
+        let mut stored = store.scan(InterestKey::all_of(chain), Direction::Up, usize::MAX)?;
+        // An address may have been put on the watch list after it was found.
+        stored.retain(|it| !configured.contains_key(&Address::from(it.address)));
         Ok(Self {
             chain,
             capacity: settings.scope_capacity as usize,
-            configured: configured.collect(),
+            configured,
             protocols: stored.iter().filter(|it| it.reason == Reason::ProtocolContract).count(),
             stored: stored.iter().map(|interest| (interest.address.into(), *interest)).collect(),
             by_age: stored.into_iter().collect(),

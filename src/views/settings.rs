@@ -61,9 +61,14 @@ impl Settings {
         settings
     }
 
-    /// Hashes everything that decides what the same blocks give. Stored views with another
-    /// fingerprint are rebuilt.
+    /// Hashes everything that decides what protocol state the same blocks give. Stored views with
+    /// another fingerprint are rebuilt. The other settings apply from the next block on.
     pub(super) fn fingerprint(&self) -> u64 {
+        Self { factories: self.factories.clone(), ..Self::default() }.whole_fingerprint()
+    }
+
+    /// Earlier releases stored this fingerprint, which covers every setting.
+    pub(super) fn whole_fingerprint(&self) -> u64 {
         self.fingerprint_with(&families::names())
     }
 

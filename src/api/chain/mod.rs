@@ -10,8 +10,10 @@ use std::sync::Arc;
 
 use axum::{
     Router,
-    extract::{FromRequestParts, Path, Query},
+    extract::{FromRequestParts, Path, Query, Request, State},
     http::{Method, StatusCode, header, request::Parts},
+    middleware::{Next, from_fn_with_state},
+    response::Response,
     routing::get,
 };
 use serde::{Deserialize, de::DeserializeOwned};
@@ -19,7 +21,10 @@ use serde::{Deserialize, de::DeserializeOwned};
 use super::{ApiError, Context, auth::Access, query};
 use crate::{chain::Chain, kinds::evm, views};
 
-pub fn router() -> Router<Arc<Context>> {
+/// While a chain's views are being built, its answers say with this header how many blocks they lack.
+const BEHIND: &str = "blocklog-views-behind";
+
+pub fn router(context: Arc<Context>) -> Router<Arc<Context>> {
     let json = |text: &'static str| {
         get(async move || ([(header::CONTENT_TYPE, "application/json")], text))
     };
@@ -31,6 +36,7 @@ pub fn router() -> Router<Arc<Context>> {
         .route("/chain/v1/{chain}/scope", get(triage::scope))
         .route("/chain/v1/{chain}/events", get(triage::events))
         .route("/chain/v1/{chain}/blocks/recent", get(blocks::recent))
+        .route_layer(from_fn_with_state(context, tell_if_behind))
         .route("/chain/v1/stream", get(live::websocket))
         .route("/chain/v1/stream/sse", get(live::sse))
         .route("/chain/v1/openapi.json", json(include_str!("../../../schema/openapi.json")))
@@ -38,6 +44,22 @@ pub fn router() -> Router<Arc<Context>> {
             "/chain/v1/events.schema.json",
             json(include_str!("../../../schema/events.schema.json")),
         )
+}
+
+async fn tell_if_behind(
+    State(context): State<Arc<Context>>,
+    named: Result<Named, ApiError>,
+    request: Request,
+    next: Next,
+) -> Response {
+    // It is asked first, because the views may catch up while the answer is read.
+    let behind =
+        named.ok().and_then(|Named { chain, .. }| context.views.of(&chain)?.behind(&chain));
+    let mut response = next.run(request).await;
+    if let Some(blocks) = behind {
+        response.headers_mut().insert(BEHIND, blocks.into());
+    }
+    response
 }
 
 /// The live routes are opened by browsers, which can put a credential only in their query.

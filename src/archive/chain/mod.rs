@@ -2,15 +2,15 @@
 
 mod audit;
 mod check;
-mod hashes;
 mod publish;
+mod runs;
 
 use std::{
     ops::Range,
     sync::{Arc, atomic::AtomicBool},
-    time::Instant,
 };
 
+use bytes::Bytes;
 use object_store::path::Path;
 use parking_lot::{Mutex, RwLock};
 
@@ -18,15 +18,20 @@ pub(super) use self::audit::FailedReads;
 pub use self::{check::LostPage, publish::Draft};
 use super::{
     ArchiveClient, Catalog, Entry, SegmentObject,
+    bucket::wait,
     format::{self, Page},
+    upload::{PART_BYTES, Upload},
 };
 use crate::{
     block::BlockRef,
     store::{
         Direction, StoreError,
-        kv::{Archived, HashRuns, StoredBlock},
+        kv::{Archived, RunIndex, StoredBlock},
     },
 };
+
+/// The copy of the views' state is held in memory while it is read.
+const MAX_VIEWS_BYTES: u64 = 256 << 20;
 
 /// Why the node cannot keep up with its archive, or cannot read from it.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -53,7 +58,7 @@ pub struct ChainArchive {
     failed_reads: Arc<FailedReads>,
     is_audited: AtomicBool,
     /// The list of the hash index's runs, and when it was read.
-    hash_runs: Mutex<Option<(Instant, Arc<HashRuns>)>>,
+    runs: [runs::Listed; RunIndex::ALL.len()],
 }
 
 impl ChainArchive {
@@ -68,7 +73,7 @@ impl ChainArchive {
             audit_failure: Mutex::default(),
             failed_reads: Arc::default(),
             is_audited: AtomicBool::new(false),
-            hash_runs: Mutex::default(),
+            runs: Default::default(),
         }
     }
 
@@ -106,6 +111,27 @@ impl ChainArchive {
 
     pub(super) fn object_path(&self, start: u64, id: u64) -> Path {
         self.path("segments", format!("{start:016}-{id:016x}"))
+    }
+
+    /// Replaces the copy of the views' state, which no catalog names.
+    pub fn put_views(&self, content: &[u8]) -> Result<(), StoreError> {
+        let mut upload =
+            Upload::new(self.client.bucket.clone(), self.path("views", "latest".to_owned()));
+        upload.write(&format::cell(content, 0))?;
+        upload.finish()
+    }
+
+    /// Returns the copy of the views' state, unless it is missing, damaged or too large.
+    pub fn views(&self) -> Result<Option<Bytes>, StoreError> {
+        let (bucket, path) = (&self.client.bucket, self.path("views", "latest".to_owned()));
+        let size =
+            bucket.size(bucket.read_retry(), path.clone())?.filter(|it| *it <= MAX_VIEWS_BYTES);
+        let mut cell = Vec::new();
+        for start in (0..size.unwrap_or(0)).step_by(PART_BYTES) {
+            let part = start..size.unwrap_or(0).min(start + PART_BYTES as u64);
+            cell.extend_from_slice(&wait(&bucket.range(bucket.read_retry(), path.clone(), part))?);
+        }
+        Ok(format::content(&cell.into(), 0))
     }
 
     fn page_path(&self, index: u64, id: u64) -> Path {

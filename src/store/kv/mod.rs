@@ -14,12 +14,12 @@ mod events;
 mod extent;
 mod finality;
 mod format;
-mod hashes;
 mod journal;
 mod payloads;
 mod producers;
 mod proofs;
 mod records;
+mod runs;
 mod secrets;
 mod segments;
 mod side_blocks;
@@ -41,12 +41,12 @@ pub use self::{
     extent::{Extent, ExtentKey, Span},
     finality::{Finality, FinalityKey},
     format::FormatKey,
-    hashes::{HashRun, HashRuns, HashRunsKey, HashShardKey},
     journal::{JournalEntry, JournalKey, Sequence, StepKind},
     payloads::{PayloadInfo, PayloadKey, StoredBlock},
     producers::ProducerKey,
     proofs::{Evidence, Proofs, ProofsKey, ReplacedKey, UnprovenKey},
     records::{Fragment, FragmentKey, MAX_FRAGMENT},
+    runs::{Run, RunIndex, RunShardKey, Runs, RunsKey},
     secrets::{Secrets, SecretsKey, random_secret},
     segments::{Segment, SegmentKey},
     side_blocks::{Gap, GapKey, SideBlock, SideBlockKey, Standing, WaitingKey},
@@ -60,7 +60,8 @@ pub use self::{
     },
     views::{
         Account, ActivityKey, Change, HistoryKey, Interest, InterestKey, PriorValue, Protocol,
-        ProtocolKey, Reason, Sizes, Sketch, Summary, SummaryKey, TriageKey, Triaged, Undo, UndoKey,
-        UniverseKey, ViewHead, ViewHeadKey, ViewSetup, ViewSetupKey, ViewsBound,
+        ProtocolKey, Reason, ReplayEnd, ReplayEndKey, Sizes, Sketch, Summary, SummaryKey,
+        TriageKey, Triaged, Undo, UndoKey, UniverseKey, ViewHead, ViewHeadKey, ViewSetup,
+        ViewSetupKey, ViewsBound,
     },
 };

@@ -88,6 +88,15 @@ pub struct ViewSetup {
 }
 
 view_key!(
+    /// (chain) → the chain's head when the views were last rebuilt.
+    ReplayEndKey(), b'r' => ReplayEnd
+);
+
+/// The alerts of the blocks up to this number were given before the views were rebuilt.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
+pub struct ReplayEnd(pub u64);
+
+view_key!(
     /// (chain) → the last block that the views have applied.
     ViewHeadKey(), b'm' => ViewHead
 );

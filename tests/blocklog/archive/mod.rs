@@ -7,6 +7,8 @@ mod offline;
 mod replica;
 mod retries;
 mod serving;
+mod summary;
+mod views;
 
 use std::{
     fs,

@@ -154,7 +154,7 @@ async fn real_blocks_that_were_compacted_come_back_with_their_dictionaries_and_v
     let primary = bucket.serve(&home, "--local-budget 1B");
     primary.wait_for("/archive/published", json!([[17686110, 17686119]])).await;
     primary.wait_for("/archive/evicted", json!([[17686112, 17686119]])).await;
-    let replica = bucket.replica(&empty, &primary, "");
+    let replica = bucket.replica(&empty, &primary, "--replay-views");
     caught_up(&replica, &chain).await;
     assert_eq!(answers(&primary).await, expected);
     assert_eq!(answers(&replica).await, expected);

@@ -163,7 +163,7 @@ async fn older_history_other_settings_and_a_rewind_all_end_as_a_replay_does() {
     crate::harness::eventually(is_rebuilt).await;
     node.kill();
 
-    let watching = format!("--watch {}", account(1));
+    let watching = format!("--watch {} --factory {}", account(1), account(2));
     let node = home.serve(&watching);
     node.wait_for_views(evm::hash(0, 30)).await;
     assert_eq!(everything(&node).await, replayed(&old, &watching).await);
@@ -186,4 +186,54 @@ async fn everything_if_settled(node: &crate::harness::Node) -> Option<Value> {
     let blocks = node.json("/chain/v1/default/blocks/recent?n=30").await;
     let is_covered = |index: usize| blocks[index]["filter_hit"].is_boolean();
     if is_covered(0) && is_covered(29) { Some(everything(node).await) } else { None }
+}
+
+#[tokio::test]
+async fn a_new_watch_list_rebuilds_nothing_and_a_rebuild_repeats_no_alert() {
+    let home = Home::new();
+    let lines = |numbers: std::ops::RangeInclusive<u64>| {
+        numbers.map(|n| line(n, [0, 0], n)).collect::<String>()
+    };
+    home.write("in", evm::INIT.to_owned() + &lines(1..=30));
+    home.run("backfill in");
+    home.serve("").wait_for_views(evm::hash(0, 30)).await;
+
+    // Returns the blocks that have alerts, and how often the views have started again.
+    let run = async |flags: &str, numbers: std::ops::RangeInclusive<u64>| {
+        let mut node =
+            home.serve(&format!("--stdin --watch {} --price-move 5 {flags}", account(1)));
+        let head = evm::hash(0, *numbers.end());
+        node.feed(evm::INIT.to_owned() + &lines(numbers));
+        let mut socket = Socket::connect(&node).await;
+        socket.send(json!({"action": "subscribe", "topics": ["*"], "from_sequence": 0})).await;
+        let events = socket.until(&head).await;
+        let of_type = |name: &'static str| events.iter().filter(move |it| it["type"] == name);
+        let alerts =
+            of_type("TriageAlert").map(|it| it["payload"]["block_number"].as_u64().unwrap());
+        (Vec::from_iter(alerts), of_type("ChainReorg").count())
+    };
+    let (before, restarts) = run("", 31..=40).await;
+    assert!(restarts == 0 && before.iter().any(|number| *number > 30), "{before:?}");
+    let (after, restarts) = run(&format!("--factory {}", account(2)), 41..=50).await;
+    assert_eq!((restarts, &after[..before.len()]), (1, &before[..]));
+    assert!(after.len() > before.len() && after[before.len()..].iter().all(|number| *number > 40));
+}
+
+#[tokio::test]
+async fn answers_say_when_the_views_are_behind() {
+    let home = Home::new();
+    home.write(
+        "in",
+        evm::INIT.to_owned() + &(1..=30).map(|n| line(n, [0, 0], n)).collect::<String>(),
+    );
+    home.run("backfill in");
+    let behind = async |node: &crate::harness::Node| {
+        let response = node.get("/chain/v1/default/protocols").await;
+        response.headers().get("blocklog-views-behind").map(|it| it.to_str().unwrap().to_owned())
+    };
+    // The views wait while the disk counts as full.
+    assert_eq!(behind(&home.serve("--min-free-space 1000TB")).await.as_deref(), Some("30"));
+    let node = home.serve("");
+    node.wait_for_views(evm::hash(0, 30)).await;
+    assert_eq!(behind(&node).await, None);
 }

@@ -17,7 +17,7 @@ use crate::{
     block::{BlockRef, Header},
     cache::ByteCache,
     chain::{Chain, ChainSnapshot, kind::HashKey},
-    index::hashes::{self, Found},
+    index::runs::{self, Found},
     kinds::evm::{self, render::Block},
     store::{
         Direction, ReadPool, StoreError,
@@ -169,8 +169,7 @@ impl<'a> View<'a> {
         missing: Missing,
         check: impl FnMut(&StoredBlock) -> Result<Option<T>, Stop>,
     ) -> Result<T, Stop> {
-        match hashes::find(self.chain, &self.snapshot, key, self.pool == ReadPool::Archive, check)?
-        {
+        match runs::find(self.chain, &self.snapshot, key, self.pool == ReadPool::Archive, check)? {
             Found::Here(value) => Ok(value),
             Found::InArchive => Err(Stop::Move(ReadPool::Archive)),
             Found::Nowhere => {
