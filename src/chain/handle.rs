@@ -256,7 +256,7 @@ impl Chain {
         let len = block.payload.len as usize;
         let mut inflated = self.inflate(block.header.number(), stripped.unwrap_or(frame), len)?;
         if let Some(payload) = inflated.as_mut().filter(|_| stripped.is_some()) {
-            self.kind().strip(payload);
+            self.kind().restore(payload);
         }
         payload::checked(block, inflated)
     }

@@ -61,11 +61,14 @@ pub trait ChainKind: Sync {
         Vec::new()
     }
 
-    /// Turns the bytes of a payload that can be computed from its other bytes into zeros, and returns
-    /// whether there are any such. A second call must turn them back.
+    /// Blanks out the bytes of a payload that can be computed from its other bytes, and returns whether
+    /// there are any. It must leave all that filters and views read as it is.
     fn strip(&self, _payload: &mut [u8]) -> bool {
         false
     }
+
+    /// Undoes [`strip`](Self::strip). A payload for which that fails is never stored stripped.
+    fn restore(&self, _payload: &mut [u8]) {}
 
     /// Returns how many fields the index has, which may be up to 32. With none, no index is built.
     fn index_fields(&self) -> u8 {

@@ -49,7 +49,11 @@ impl ChainKind for Evm {
     }
 
     fn strip(&self, payload: &mut [u8]) -> bool {
-        super::strip::toggle(payload)
+        super::strip::strip(payload)
+    }
+
+    fn restore(&self, payload: &mut [u8]) {
+        super::strip::restore(payload);
     }
 
     fn index_fields(&self) -> u8 {

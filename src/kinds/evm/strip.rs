@@ -1,11 +1,13 @@
-//! Strips what can be computed again from a payload, so that it compresses better: each receipt's bloom
-//! filter, and the key of each keccak preimage. Those are a quarter of a compressed extended block.
+//! Strips what can be computed again from a payload, so that it compresses about a third smaller.
 //!
-//! Each such field is XORed with its computed value. A right one becomes zeros, and a wrong one
-//! stays recoverable. No length and no input of a computation changes, so doing it twice gives the payload
-//! back, whatever that holds. Stored blocks depend on this, so what is stripped must never change.
+//! No length changes, so both directions work in place and walk the same fields. Stored blocks depend on
+//! this form, so it must never change. `schema/rows.md` describes it. A payload that looks stripped already
+//! would be restored to something else, which the caller finds out by trying.
 
-use alloy_primitives::{Bloom, keccak256};
+use std::ops::Range;
+
+use alloy_primitives::{B256, Bloom, keccak256};
+use foldhash::HashMap;
 
 use super::{
     consensus::accrue,
@@ -20,67 +22,150 @@ const LOGS_FIELD: u32 = 4;
 /// A log's address and its topics.
 const BLOOMED_FIELDS: [u32; 2] = [1, 2];
 const PREIMAGES_FIELD: u32 = 20;
+const STORAGE_CHANGES_FIELD: u32 = 21;
+const STORAGE_KEY_FIELD: u32 = 2;
 
-/// Where the fields lie in the payload, and their computed values back to back.
-struct Masks<'a> {
-    payload: &'a [u8],
-    places: Vec<(usize, usize)>,
-    values: Vec<u8>,
+/// A word that starts as the hash of one of its call's preimages does is replaced by these bytes and that
+/// preimage's place. Its last byte stays, because the fields of a struct follow the hash.
+const REFERENCE: [u8; 29] = [0xa5; 29];
+const REPLACED_BYTES: usize = 31;
+/// How deep preimages may hold the hashes of others, as those of nested mappings and Merkle proofs do.
+const MAX_DEPTH: usize = 256;
+
+/// Where the parts of one call lie in the payload.
+struct Call {
+    /// The key and the value of each preimage, which are both hex until they are stripped.
+    preimages: Vec<[Range<usize>; 2]>,
+    storage_keys: Vec<usize>,
 }
 
-/// Strips a payload, or restores one that is stripped. Returns whether it has any such field.
-pub fn toggle(payload: &mut [u8]) -> bool {
-    let mut masks = Masks { payload, places: Vec::new(), values: Vec::new() };
-    for transaction in contents(masks.payload, TRANSACTIONS_FIELD) {
-        contents(transaction, RECEIPT_FIELD).for_each(|receipt| masks.add_bloom(receipt));
-        contents(transaction, CALLS_FIELD).for_each(|call| masks.add_preimages(call));
-    }
-    contents(masks.payload, SYSTEM_CALLS_FIELD).for_each(|call| masks.add_preimages(call));
-
-    let Masks { places, values, .. } = masks;
-    let mut values = &values[..];
-    for (start, len) in &places {
-        let own;
-        (own, values) = values.split_at(*len);
-        payload[*start..].iter_mut().zip(own).for_each(|(byte, mask)| *byte ^= mask);
-    }
-    !places.is_empty()
+/// Strips a payload, and returns whether it has anything to strip.
+pub fn strip(payload: &mut [u8]) -> bool {
+    let (has_blooms, calls) = prepare(payload);
+    calls.iter().for_each(|call| call.strip(payload));
+    has_blooms || !calls.is_empty()
 }
 
-impl Masks<'_> {
-    fn add(&mut self, field: &[u8], value: &[u8]) {
-        self.places.push((field.as_ptr().addr() - self.payload.as_ptr().addr(), value.len()));
-        self.values.extend_from_slice(value);
-    }
+pub fn restore(payload: &mut [u8]) {
+    prepare(payload).1.iter().for_each(|call| call.restore(payload));
+}
 
-    fn add_bloom(&mut self, receipt: &[u8]) {
-        let Some(given) = contents(receipt, BLOOM_FIELD).find(|it| it.len() == 256) else { return };
+/// XORs each receipt's bloom filter with the computed one, which makes a right one zeros and turns zeros
+/// back. Returns whether there are any, and the calls that have preimages.
+fn prepare(payload: &mut [u8]) -> (bool, Vec<Call>) {
+    let whole = &*payload;
+    let place = |field: &[u8]| {
+        let start = field.as_ptr().addr() - whole.as_ptr().addr();
+        start..start + field.len()
+    };
+    let transactions = || contents(whole, TRANSACTIONS_FIELD);
+    let bloom = |receipt| {
+        let given = contents(receipt, BLOOM_FIELD).find(|it| it.len() == size_of::<Bloom>())?;
         let mut bloom = Bloom::ZERO;
-        for log in contents(receipt, LOGS_FIELD) {
-            let values =
-                fields(log).map_while(Result::ok).filter(|it| BLOOMED_FIELDS.contains(&it.0));
-            values.for_each(|(.., value)| accrue(&mut bloom, value));
+        let parts = contents(receipt, LOGS_FIELD).flat_map(|log| fields(log).map_while(Result::ok));
+        parts.filter(|it| BLOOMED_FIELDS.contains(&it.0)).for_each(|it| accrue(&mut bloom, it.2));
+        Some((place(given), bloom))
+    };
+    let blooms =
+        Vec::from_iter(transactions().flat_map(|it| contents(it, RECEIPT_FIELD)).filter_map(bloom));
+    let call = |call| {
+        let preimage = |entry| {
+            let key = contents(entry, 1).find(|key| key.len() == 64)?;
+            let value = contents(entry, 2).find(|value| value.len().is_multiple_of(2))?;
+            Some([place(key), place(value)])
+        };
+        let preimages =
+            Vec::from_iter(contents(call, PREIMAGES_FIELD).filter_map(preimage).take(1 << 16));
+        let keys =
+            contents(call, STORAGE_CHANGES_FIELD).flat_map(|it| contents(it, STORAGE_KEY_FIELD));
+        let storage_keys = keys.filter(|key| key.len() == 32).map(|key| place(key).start);
+        (!preimages.is_empty()).then(|| Call { preimages, storage_keys: storage_keys.collect() })
+    };
+    let calls = transactions()
+        .flat_map(|it| contents(it, CALLS_FIELD))
+        .chain(contents(whole, SYSTEM_CALLS_FIELD));
+    let calls = calls.filter_map(call).collect();
+    for (place, bloom) in &blooms {
+        payload[place.clone()].iter_mut().zip(bloom.iter()).for_each(|(byte, mask)| *byte ^= mask);
+    }
+    (!blooms.is_empty(), calls)
+}
+
+/// Returns where the words of a stripped value start. Its bytes fill the first half of its place.
+fn words(value: &Range<usize>) -> impl Iterator<Item = usize> + Clone + use<> {
+    (value.start..).step_by(32).take(value.len() / 64)
+}
+
+/// Returns the place of the preimage that a word refers to, if it does.
+fn referred(payload: &[u8], word: usize) -> Option<usize> {
+    let place = payload[word..].strip_prefix(&REFERENCE)?.first_chunk()?;
+    Some(u16::from_be_bytes(*place).into())
+}
+
+impl Call {
+    fn strip(&self, payload: &mut [u8]) {
+        let mut places = HashMap::default();
+        let mut replaceable = self.storage_keys.clone();
+        for (place, [key, value]) in self.preimages.iter().enumerate() {
+            let digits = &payload[value.clone()];
+            let Ok(bytes) = const_hex::decode(digits) else { continue };
+            let hash = keccak256(&bytes);
+            if const_hex::encode(hash).as_bytes() == &payload[key.clone()]
+                && const_hex::encode(&bytes).as_bytes() == digits
+            {
+                payload[key.clone()].fill(0);
+                payload[value.clone()].fill(0);
+                payload[value.start..][..bytes.len()].copy_from_slice(&bytes);
+                places.entry(hash[..REPLACED_BYTES].to_vec()).or_insert(place as u16);
+                replaceable.extend(words(value));
+            }
         }
-        self.add(given, bloom.as_slice());
+        for word in replaceable {
+            let start = &mut payload[word..][..REPLACED_BYTES];
+            if let Some(place) = places.get(&*start) {
+                start.copy_from_slice(&[&REFERENCE[..], &place.to_be_bytes()].concat());
+            }
+        }
     }
 
-    /// The key and the value of a preimage are both hex.
-    fn add_preimages(&mut self, call: &[u8]) {
-        for entry in contents(call, PREIMAGES_FIELD) {
-            if let Some(key) = contents(entry, 1).find(|key| key.len() == 64)
-                && let Some(Ok(value)) = contents(entry, 2).next().map(const_hex::decode)
-            {
-                let mut digits = const_hex::Buffer::<32>::new();
-                self.add(key, digits.format(&keccak256(value).0).as_bytes());
-            }
+    fn restore(&self, payload: &mut [u8]) {
+        let mut hashes: Vec<Option<B256>> = vec![None; self.preimages.len()];
+        // Puts a hash back into a word, and returns false if that is not known yet.
+        let resolve = |payload: &mut [u8], hashes: &[Option<B256>], word: usize| {
+            let Some(hash) = referred(payload, word).and_then(|place| hashes.get(place)) else {
+                return true;
+            };
+            hash.map(|hash| {
+                payload[word..][..REPLACED_BYTES].copy_from_slice(&hash[..REPLACED_BYTES])
+            })
+            .is_some()
+        };
+        let is_stripped = |place: &usize| payload[self.preimages[*place][0].clone()] == [0; 64];
+        let mut left = Vec::from_iter((0..self.preimages.len()).filter(is_stripped));
+        let mut bytes = Vec::new();
+        for _ in 0..MAX_DEPTH {
+            left.retain(|place| {
+                let [key, value] = &self.preimages[*place];
+                if !words(value).all(|word| resolve(payload, &hashes, word)) {
+                    return true;
+                }
+                bytes.clear();
+                bytes.extend_from_slice(&payload[value.start..][..value.len() / 2]);
+                let hash = hashes[*place].insert(keccak256(&bytes));
+                let written = const_hex::encode_to_slice(hash, &mut payload[key.clone()]);
+                written
+                    .and(const_hex::encode_to_slice(&bytes, &mut payload[value.clone()]))
+                    .is_err()
+            });
+        }
+        for word in &self.storage_keys {
+            resolve(payload, &hashes, *word);
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use xxhash_rust::xxh3::xxh3_64;
-
     use super::*;
     use crate::{
         kinds::evm::rows::put_field,
@@ -94,11 +179,13 @@ mod tests {
     }
 
     #[test]
-    fn a_right_bloom_and_a_right_key_become_zeros() {
-        let payload = |bloom: &[u8], key: &[u8]| {
+    fn the_stripped_form_is_pinned() {
+        let payload = |bloom: &[u8], preimages: [[&[u8]; 2]; 3], slot: &[u8]| {
             let log =
                 field(4, &[&field(1, &[&[7; 20]]), &field(2, &[&[8; 32]]), &field(3, &[b"data"])]);
-            let call = field(20, &[&field(1, &[key]), &field(2, &[b"c0de"])]);
+            let entries =
+                preimages.map(|[key, value]| field(20, &[&field(1, &[key]), &field(2, &[value])]));
+            let call = [entries.concat(), field(21, &[&field(2, &[slot])])].concat();
             let transaction =
                 [field(31, &[&field(3, &[bloom]), &log]), field(32, &[&call])].concat();
             [field(10, &[&transaction]), field(21, &[&call])].concat()
@@ -106,14 +193,32 @@ mod tests {
         let mut bloom = Bloom::ZERO;
         bloom.m3_2048(&[7; 20]);
         bloom.m3_2048(&[8; 32]);
-        let mut stripped =
-            payload(&bloom[..], const_hex::encode(keccak256([0xc0, 0xde])).as_bytes());
-        assert!(toggle(&mut stripped));
-        assert_eq!(stripped, payload(&[0; 256], &[0; 64]));
+        let inner = keccak256([0xc0, 0xde]);
+        let outer = keccak256(inner);
+        let [inner_hex, outer_hex] = [inner, outer].map(|it| const_hex::encode(it).into_bytes());
+        let wrong = [&inner_hex[..], b"00"];
+        let slot = [&outer[..31], &[9]].concat();
+        let original =
+            payload(&bloom[..], [[&outer_hex, &inner_hex], [&inner_hex, b"c0de"], wrong], &slot);
+
+        let nested = [&REFERENCE[..], &[0, 1, inner[31]], &[0; 32]].concat();
+        let slot = [&REFERENCE[..], &[0, 0, 9]].concat();
+        let mut changed = original.clone();
+        assert!(strip(&mut changed));
+        assert_eq!(
+            changed,
+            payload(
+                &[0; 256],
+                [[&[0; 64], &nested], [&[0; 64], &[0xc0, 0xde, 0, 0]], wrong],
+                &slot
+            )
+        );
+        restore(&mut changed);
+        assert_eq!(changed, original);
     }
 
     #[test]
-    fn toggling_twice_gives_back_any_payload_however_damaged() {
+    fn a_payload_comes_back_however_damaged_it_was() {
         let (_, whole) = slots(1, 8, 8).next().unwrap().build(Profile::Mainnet, 0);
         let first =
             contents(&whole, TRANSACTIONS_FIELD).find(|it| (4000..9000).contains(&it.len()));
@@ -125,11 +230,11 @@ mod tests {
                 let at = random.usize(..payload.len());
                 payload[at] = random.u8(..);
             }
-            let before = xxh3_64(&payload);
-            toggle(&mut payload);
-            changed += usize::from(xxh3_64(&payload) != before);
-            toggle(&mut payload);
-            assert_eq!(xxh3_64(&payload), before);
+            let before = payload.clone();
+            strip(&mut payload);
+            changed += usize::from(payload != before);
+            restore(&mut payload);
+            assert!(payload == before);
         }
         assert!(changed > 400);
     }

@@ -28,7 +28,7 @@ const SAMPLE_BYTES: u64 = 8 << 20;
 const SLICE_BYTES: usize = 64 << 10;
 /// A dictionary is this many times smaller than its samples. A larger one would cost more space
 /// than it saves.
-const SAMPLES_PER_DICTIONARY: usize = 16;
+const SAMPLES_PER_DICTIONARY: usize = 32;
 const MIN_DICTIONARY_BYTES: usize = 1024;
 
 /// What is to be compressed of one block in one column.
@@ -54,7 +54,7 @@ fn read(
     // It is stripped only if restoring it has been seen to give back every byte.
     let is_stripped = chain.kind().strip(&mut stripped) && {
         let mut restored = stripped.clone();
-        chain.kind().strip(&mut restored);
+        chain.kind().restore(&mut restored);
         restored == payload
     };
     Ok(Some(if is_stripped {
@@ -93,11 +93,21 @@ impl<'a> Recompressor<'a> {
         let is_kept = |it: &Column| !matches!(it, Column::Rows(it) if chain.is_optional(*it));
         let columns: Vec<_> = Column::all(chain.row_columns()).filter(is_kept).collect();
         let train = |column: &Column| {
-            let samples =
-                blocks.iter().step_by(stride).map(|block| read(chain, block, *column, form));
-            let samples: Vec<_> =
-                samples.filter_map(Result::transpose).collect::<Result<_, _>>()?;
-            Ok(dictionary(&Vec::from_iter(samples.into_iter().map(|it| it.bytes))))
+            let samples = |skipped| {
+                let some = blocks
+                    .iter()
+                    .skip(skipped)
+                    .step_by(stride)
+                    .map(|it| read(chain, it, *column, form));
+                some.filter_map(Result::transpose)
+                    .map(|it| Ok(it?.bytes))
+                    .collect::<Result<Vec<_>, StoreError>>()
+            };
+            let Some((id, dictionary)) = dictionary(&samples(0)?) else { return Ok(None) };
+            // It is judged on other blocks than those that it was trained on, if there are any.
+            let is_worthwhile =
+                pays(&dictionary, &samples(stride / 2)?, stride, level).unwrap_or(false);
+            Ok(is_worthwhile.then_some((id, dictionary)))
         };
         let trained: Vec<_> = columns.par_iter().map(train).collect::<Result<_, StoreError>>()?;
 
@@ -131,9 +141,16 @@ impl<'a> Recompressor<'a> {
     ) -> Result<Saving, MaintainError> {
         let mut saving = Saving::default();
         for (column, dictionary) in &self.columns {
-            let compressor = || match dictionary {
-                Some(dictionary) => Compressor::with_prepared_dictionary(dictionary),
-                None => Compressor::new(self.form.level),
+            let compressor = || {
+                let mut compressor = match dictionary {
+                    Some(dictionary) => Compressor::with_prepared_dictionary(dictionary)?,
+                    None => Compressor::new(self.form.level)?,
+                };
+                // Blocks are full of short repeats, which only zstd's slowest levels look for by themselves.
+                if self.form.level < 17 {
+                    compressor.set_parameter(zstd_safe::CParameter::MinMatch(4))?;
+                }
+                Ok(compressor)
             };
             let compress = |compressor: &mut io::Result<Compressor>, block| {
                 let compressor =
@@ -209,4 +226,17 @@ fn dictionary(samples: &[Bytes]) -> Option<(u32, Vec<u8>)> {
     }
     let dictionary = zstd::dict::from_samples(&slices, size).ok()?;
     Some((zstd_safe::get_dict_id_from_dict(&dictionary)?.get(), dictionary))
+}
+
+/// Whether a dictionary saves more than its own size, on `times` as much data as these samples.
+fn pays(dictionary: &[u8], samples: &[Bytes], times: usize, level: i32) -> io::Result<bool> {
+    let size = |dictionary| {
+        let mut compressor = Compressor::with_dictionary(level, dictionary)?;
+        samples
+            .iter()
+            .map(|sample| Ok(compressor.compress(sample)?.len()))
+            .sum::<io::Result<usize>>()
+    };
+    let (with, without) = rayon::join(|| size(dictionary), || size(&[]));
+    Ok(without?.saturating_sub(with?) * times > zstd::bulk::compress(dictionary, level)?.len())
 }

@@ -152,7 +152,7 @@ impl Tracer {
         let (preimages, changes, events) = match action {
             Action::Read(_) => (1, 0, vec![]),
             Action::Transfer(_) => {
-                (4, 3, vec![event("Transfer(address,address,uint256)", &[one, other], &[value])])
+                (3, 3, vec![event("Transfer(address,address,uint256)", &[one, other], &[value])])
             }
             Action::SwapV2(_) => {
                 let signature = "Swap(address,uint256,uint256,uint256,uint256,address)";

@@ -112,10 +112,17 @@ async fn a_catalog_that_arrives_after_a_rewind_cannot_bring_its_blocks_back() {
 
 /// The fixture is made by `tools/fixture`.
 #[tokio::test(flavor = "multi_thread")]
-async fn an_archive_of_a_released_format_is_served_whole() {
+async fn an_archive_of_each_format_is_served_whole() {
+    for version in [1, 2] {
+        serve_fixture(version).await;
+    }
+}
+
+async fn serve_fixture(version: u8) {
     let home = Home::new();
     let empty = Home::new();
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/archive-1.tar.zst");
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join(format!("tests/fixtures/archive-{version}.tar.zst"));
     succeed(Command::new("tar").arg("-xf").arg(fixture).current_dir(home.path("")));
     home.run("backfill --segment-size 8 --chain-id 5151 blocks.fire");
     let primary = home.serve("");

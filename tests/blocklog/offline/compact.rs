@@ -38,7 +38,7 @@ async fn answers(home: &Home, last: u64) -> impl PartialEq + use<> {
 }
 
 #[tokio::test]
-async fn the_real_blocks_shrink_to_within_15_percent_of_their_bundle_and_answer_as_before() {
+async fn the_real_blocks_shrink_to_less_than_their_bundle_and_answer_as_before() {
     let (Some(file), home) = (data::real(data::ETHEREUM), Home::new()) else { return };
     home.link("in", &file);
     home.run("backfill --final --segment-size 1000 in");
@@ -46,7 +46,7 @@ async fn the_real_blocks_shrink_to_within_15_percent_of_their_bundle_and_answer_
     let report = home.run("compact");
     assert_has(report, &["recompressed 23 blocks", &format!("({} bytes)", size(&home))]);
     assert!(answers(&home, 17686132).await == before);
-    assert!(size(&home) <= 7_448_339 * 115 / 100, "{:#?}", files(&home));
+    assert!(size(&home) <= 7_448_339 * 95 / 100, "{:#?}", files(&home));
     assert_has(home.run("compact"), &["recompressed 0 blocks"]);
     home.run("verify");
 }

@@ -141,8 +141,8 @@ impl<'a> Rows<'a> {
         self.intact(cell.get().and_then(|part| layout::inputs(part)))
     }
 
-    /// Returns a transaction as the payload has it, except that its receipt's bloom and the keys of its
-    /// preimages may be stripped. The first call reads the payload.
+    /// Returns a transaction as the payload has it, except that its receipt's bloom, its preimages and
+    /// its hashed storage keys may be stripped. The first call reads the payload.
     pub(super) fn original(&self, index: u32) -> Result<&pb::TransactionTrace, RowsError> {
         if let Some(block) = self.block.get() {
             return self.intact(block.transaction_traces.get(index as usize));
