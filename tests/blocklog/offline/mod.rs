@@ -3,6 +3,7 @@
 mod backup;
 mod compact;
 mod format;
+mod online;
 mod rewind;
 mod verify;
 
@@ -33,11 +34,13 @@ pub fn size(home: &Home) -> u64 {
 }
 
 #[tokio::test]
-async fn each_refuses_a_folder_that_a_node_holds_or_that_is_not_there() {
+async fn a_repair_or_a_rewind_refuses_a_folder_that_a_node_holds_and_each_one_that_is_not_there() {
     let home = simulated(3);
     let node = home.serve("");
-    for command in ["compact", "compact --dry-run", "verify", "rewind --to 1", "export out"] {
+    for command in ["verify --repair", "rewind --to 1"] {
         assert_has(home.fail(command), &["in use by the blocklog node at", &node.url]);
+    }
+    for command in ["compact", "compact --dry-run", "verify", "rewind --to 1", "export out"] {
         assert_has(
             home.fail(&format!("{command} --data-dir absent")),
             &["no blocklog store in absent"],

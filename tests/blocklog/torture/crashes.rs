@@ -130,7 +130,19 @@ impl<'a> Run<'a> {
         let backfill =
             format!("--backfill history --backfill-final --backfill-range {first}..{last}");
         let flags = if self.random.u8(..4) == 0 { &backfill } else { "" };
-        let (node, input) = self.start(flags).await;
+        let compacting = ["", "--compact-sealed", "--compact-sealed --plain-payloads"];
+        let flags = format!("{flags} {}", compacting[self.random.usize(..3)]);
+        let (node, input) = self.start(&flags).await;
+        // A command beside the node is killed just before it, and must not fail before that.
+        let beside =
+            ["compact --keep-orphans 20", "verify"].get(self.random.usize(..4)).map(|args| {
+                self.home
+                    .command(args)
+                    .stdout(Stdio::null())
+                    .stderr(Stdio::piped())
+                    .spawn()
+                    .unwrap()
+            });
         let time = Duration::from_millis(self.random.u64(5..500));
         // Faults slow a bucket down, so there a life also lasts for some number of requests.
         let goal = self.bucket.map(|it| (it, it.proxy.requests() + self.random.u64(..50)));
@@ -140,6 +152,11 @@ impl<'a> Run<'a> {
                 eventually(async || is_over().then_some(()).ok_or_else(|| node.log())).await;
             }
             tokio::time::sleep(time).await;
+            if let Some(mut command) = beside {
+                command.kill().unwrap();
+                let output = command.wait_with_output().unwrap();
+                assert!(output.status.code().is_none_or(|code| code == 0), "{output:?}");
+            }
         };
         self.workload.live(&node, input, life).await;
         let log = node.log();
