@@ -50,6 +50,32 @@ pub fn concurrent(size: Size) -> anyhow::Result<Vec<Row>> {
     Ok(rows)
 }
 
+/// Long runs over 1,000 streams, in which flushes and compactions have time to show. Each is one round.
+pub fn sustained(size: Size) -> anyhow::Result<Vec<Row>> {
+    if size == Size::Tenfold {
+        return Ok(Vec::new());
+    }
+    let both = |seconds| {
+        anyhow::Ok((round(Kind::Peer, 1000, seconds)?.0, round(Kind::Blocklog, 1000, seconds)?))
+    };
+    let (peer, (own, peak)) = both(55)?;
+    let rates = [(Some(peer.per_second), own.per_second)];
+    let short =
+        Row::new("Appends, 1,000 streams, for 55 s", "/s", Target::AtLeast(1.25), rates, peak);
+    let (peer, (own, peak)) = both(600)?;
+    Ok(vec![
+        short,
+        Row::new(
+            "The same for 10 minutes",
+            "/s",
+            Target::None,
+            [(Some(peer.per_second), own.per_second)],
+            peak,
+        ),
+        Row::new("Its p99.9", "ms", Target::AtMost(1.0), [(Some(peer.p999_ms), own.p999_ms)], peak),
+    ])
+}
+
 fn round(kind: Kind, streams: u64, seconds: u64) -> anyhow::Result<(Load, f64)> {
     let server = Server::start(kind)?;
     block_on(http::create(server.address, 0..streams))?;

@@ -2,7 +2,6 @@
 
 use std::{
     collections::HashMap,
-    fs,
     net::SocketAddr,
     path::Path,
     sync::{Arc, atomic::Ordering::SeqCst},
@@ -138,9 +137,6 @@ fn real() -> anyhow::Result<Vec<Row>> {
         })
     };
     let counts = logs_by_contract(&mainnet, site.head + 1 - FIRST)?;
-    let usdc = grpc::usdc();
-    let transfers = usdc_transfers(&mainnet, site.head + 1 - FIRST)?;
-    let filtered = |server: &Server| grpc::scan(server, std::slice::from_ref(&usdc), transfers);
     let megabytes = mainnet.megabytes(BLOCKS);
     let mut scan = |name, target, seconds: &dyn Fn(&Server) -> anyhow::Result<f64>| {
         let rate = |server: &Server| Ok(megabytes / seconds(server)?);
@@ -155,7 +151,6 @@ fn real() -> anyhow::Result<Vec<Row>> {
         anyhow::Ok(())
     };
     scan("Archived blocks over DNA, against local ones", Target::AtLeast(0.5), &whole)?;
-    scan("Archived USDC transfers, against local ones", Target::None, &filtered)?;
 
     let (rarest, logs) = counts
         .into_iter()
@@ -200,18 +195,6 @@ fn logs_by_contract(mainnet: &Mainnet, blocks: u64) -> anyhow::Result<HashMap<by
     Ok(counts)
 }
 
-fn usdc_transfers(mainnet: &Mainnet, blocks: u64) -> anyhow::Result<u64> {
-    let is_transfer = |log: &eth::Log| {
-        log_filter(Some(&log.address), &Vec::from_iter(log.topics.first().map(|it| &it[..])))
-            == grpc::usdc()
-    };
-    Ok(logs(mainnet, blocks)?
-        .into_iter()
-        .filter(|(log, _)| is_transfer(log))
-        .map(|(_, times)| times)
-        .sum())
-}
-
 fn sparse() -> anyhow::Result<Vec<Row>> {
     // Real hashes do not compress.
     let hash = |number: u64| keccak256(number.to_be_bytes()).to_vec().into();
@@ -230,8 +213,7 @@ fn sparse() -> anyhow::Result<Vec<Row>> {
     let peak = primary.peak_mib()?;
     drop(primary);
     measure::process(measure::blocklog().args(["compact", "--data-dir"]).arg(folder.path()))?;
-    let files = fs::read_dir(folder.path().join("db"))?.map(|file| Ok(file?.metadata()?.len()));
-    let each = files.sum::<anyhow::Result<u64>>()? as f64 / SPARSE_BLOCKS as f64;
+    let each = measure::store_bytes(folder.path(), None) as f64 / SPARSE_BLOCKS as f64;
     Ok(vec![
         fetched,
         Row::new("Disk for each evicted block", "B", Target::None, [(None, each)], peak),

@@ -59,6 +59,13 @@ pub fn count_logs(data: &dna::Data) -> anyhow::Result<u64> {
 
 /// The seconds from the request, filter included, to the head, which must give this many logs.
 pub fn scan(server: &Server, entries: &[v2::LogFilter], expected: u64) -> anyhow::Result<f64> {
+    let (logs, seconds) = count(server, entries)?;
+    ensure!(logs == expected, "the stream gave {logs} logs, not {expected}");
+    Ok(seconds)
+}
+
+/// The logs up to the head, and the seconds that they took.
+pub fn count(server: &Server, entries: &[v2::LogFilter]) -> anyhow::Result<(u64, f64)> {
     let request = filtered(entries);
     block_on(async {
         let channel = channel(server).await?;
@@ -69,8 +76,7 @@ pub fn scan(server: &Server, entries: &[v2::LogFilter], expected: u64) -> anyhow
             let data = reader.data().await?;
             logs += count_logs(&data)?;
             if data.production() == dna::DataProduction::Live {
-                ensure!(logs == expected, "the stream gave {logs} logs, not {expected}");
-                return Ok(started.elapsed().as_secs_f64());
+                return Ok((logs, started.elapsed().as_secs_f64()));
             }
         }
     })

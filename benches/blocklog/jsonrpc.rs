@@ -243,8 +243,6 @@ pub fn run(size: Size) -> anyhow::Result<Vec<Row>> {
 /// compacted, so what merges have left behind counts.
 fn index_size() -> anyhow::Result<Row> {
     const COUNTS: [u64; 2] = [20_000, 150];
-    let released =
-        std::env::var_os("BLOCKLOG_BENCH_RELEASED").context("run this through tools/bench")?;
     let bytes = |program: &std::ffi::OsStr| {
         let store = measure::scratch()?;
         let run = |args: &[&str]| {
@@ -269,10 +267,10 @@ fn index_size() -> anyhow::Result<Row> {
             let first = evm::line(&evm::block(COUNTS[0] + 1, [0, 0], Vec::new()), 0);
             Ok(out.write_all((evm::INIT.to_owned() + &first).as_bytes())?)
         })?;
-        let files = std::fs::read_dir(store.path().join("db"))?;
-        files.map(|file| Ok(file?.metadata()?.len() as f64)).sum::<anyhow::Result<f64>>()
+        anyhow::Ok(measure::store_bytes(store.path(), None) as f64)
     };
-    let added = bytes(measure::blocklog().get_program())? - bytes(&released)?;
+    let added =
+        bytes(measure::blocklog().get_program())? - bytes(Kind::Released.command()?.get_program())?;
     let each = added / (COUNTS[0] * COUNTS[1]) as f64;
     Ok(Row::new(
         "Disk for the hash index, each transaction",

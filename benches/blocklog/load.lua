@@ -31,5 +31,5 @@ end
 function done(summary, latency)
   local errors = summary.errors
   local failed = errors.connect + errors.read + errors.write + errors.status + errors.timeout
-  print(summary.requests, summary.bytes, summary.duration, latency:percentile(99), failed)
+  print(summary.requests, summary.bytes, summary.duration, latency:percentile(99), latency:percentile(99.9), failed)
 end

@@ -5,12 +5,15 @@ mod appends;
 mod archive;
 mod backfill;
 mod blocks;
+mod bucket;
 mod catch_up;
 mod chains;
+mod compaction;
 mod contention;
 #[path = "../../tests/blocklog/harness/data.rs"]
 #[allow(dead_code, clippy::unwrap_used)]
 mod data;
+mod dna;
 #[path = "../../tests/blocklog/harness/era.rs"]
 #[allow(dead_code, clippy::unwrap_used)]
 mod era;
@@ -36,6 +39,8 @@ mod restart;
 #[path = "../../tests/blocklog/harness/s3.rs"]
 #[allow(dead_code, clippy::unwrap_used)]
 mod s3;
+mod scale;
+mod segments;
 mod server;
 mod sources;
 mod wrk;
@@ -50,6 +55,7 @@ type Workload = fn(Size) -> anyhow::Result<Vec<Row>>;
 
 const WORKLOADS: &[(&str, Workload)] = &[
     ("appends", appends::concurrent),
+    ("sustained", appends::sustained),
     ("serial", appends::serial),
     ("hot", catch_up::hot),
     ("cold", catch_up::cold),
@@ -60,6 +66,7 @@ const WORKLOADS: &[(&str, Workload)] = &[
     ("era", sources::era),
     ("websocket", sources::websocket),
     ("blocks", blocks::history),
+    ("dna", dna::run),
     ("jsonrpc", jsonrpc::run),
     ("latency", blocks::latency),
     ("contention", contention::run),
@@ -67,6 +74,10 @@ const WORKLOADS: &[(&str, Workload)] = &[
     ("filters", filters::run),
     ("memory", memory::run),
     ("archive", archive::run),
+    ("segments", segments::run),
+    ("compaction", compaction::run),
+    ("history", scale::history),
+    ("scale", scale::run),
 ];
 
 fn main() -> anyhow::Result<()> {

@@ -1,13 +1,14 @@
 //! Times processes and sums up rounds.
 
 use std::{
-    fmt,
-    path::Path,
+    fmt, fs,
+    path::{Path, PathBuf},
     process::{Command, Stdio},
     time::Instant,
 };
 
 use anyhow::{Context, ensure};
+use rustix::fs::{Advice, fadvise};
 use tempfile::TempDir;
 
 /// The executable under test. `BLOCKLOG_BENCH_BINARY` names another, to compare two builds.
@@ -61,6 +62,24 @@ pub fn scratch() -> anyhow::Result<TempDir> {
 pub fn settle_disk() -> anyhow::Result<()> {
     ensure!(Command::new("sync").status()?.success(), "sync failed");
     Ok(())
+}
+
+fn store_files(store: &Path) -> impl Iterator<Item = PathBuf> {
+    fs::read_dir(store.join("db")).into_iter().flatten().flatten().map(|file| file.path())
+}
+
+/// The size of a store's files, or of those with one extension. The store may be in use.
+pub fn store_bytes(store: &Path, extension: Option<&str>) -> u64 {
+    let is_wanted =
+        |path: &PathBuf| extension.is_none_or(|it| path.extension() == Some(it.as_ref()));
+    store_files(store).filter(is_wanted).filter_map(|path| Some(path.metadata().ok()?.len())).sum()
+}
+
+/// Drops a store's files from the page cache. A virtual machine's host may still hold them.
+pub fn drop_page_cache(store: &Path) -> anyhow::Result<()> {
+    settle_disk()?;
+    store_files(store)
+        .try_for_each(|path| Ok(fadvise(fs::File::open(path)?, 0, None, Advice::DontNeed)?))
 }
 
 pub struct Run {

@@ -18,10 +18,25 @@ use crate::{http::Connection, measure, ports};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Blocklog,
+    /// The last release, which `tools/bench` builds.
+    Released,
     /// Electric's Durable Streams server, which `tools/bench` installs.
     Peer,
     /// Serves the folder's files.
     Nginx,
+}
+
+impl Kind {
+    pub fn command(self) -> anyhow::Result<Command> {
+        let installed =
+            |name| std::env::var_os(name).map(Command::new).context("run this through tools/bench");
+        match self {
+            Self::Blocklog => Ok(measure::blocklog()),
+            Self::Released => installed("BLOCKLOG_BENCH_RELEASED"),
+            Self::Peer => installed("BLOCKLOG_BENCH_PEER"),
+            Self::Nginx => Ok(Command::new("nginx")),
+        }
+    }
 }
 
 pub struct Server {
@@ -57,24 +72,18 @@ impl Server {
     ) -> anyhow::Result<Self> {
         let address = ports::reserve();
         let grpc = ports::reserve();
-        let (mut command, args) = match kind {
-            Kind::Blocklog => (
-                measure::blocklog(),
-                format!("serve --log-level error --http {address} --grpc {grpc} --data-dir"),
-            ),
-            Kind::Peer => (
-                Command::new(
-                    std::env::var_os("BLOCKLOG_BENCH_PEER")
-                        .context("run this through tools/bench")?,
-                ),
-                format!(
-                    "--host 127.0.0.1 --port {} --durability wal --wal-shards 2 --worker-threads 2 --data-dir",
-                    address.port()
-                ),
+        let mut command = kind.command()?;
+        let args = match kind {
+            Kind::Blocklog | Kind::Released => {
+                format!("serve --log-level error --http {address} --grpc {grpc} --data-dir")
+            }
+            Kind::Peer => format!(
+                "--host 127.0.0.1 --port {} --durability wal --wal-shards 2 --worker-threads 2 --data-dir",
+                address.port()
             ),
             Kind::Nginx => {
                 fs::write(folder.join("nginx.conf"), nginx_config(address))?;
-                (Command::new("nginx"), "-e stderr -c nginx.conf -p".to_owned())
+                "-e stderr -c nginx.conf -p".to_owned()
             }
         };
         command.args(args.split(' ')).arg(folder).stdin(Stdio::piped()).stdout(Stdio::null());

@@ -38,8 +38,6 @@ fn ensure_all_proven(store: &TempDir) -> anyhow::Result<()> {
 
 /// A backfill with all proofs, against the last release, which had none.
 pub fn rpc(size: Size) -> anyhow::Result<Vec<Row>> {
-    let released =
-        std::env::var_os("BLOCKLOG_BENCH_RELEASED").context("run this through tools/bench")?;
     let blocks = size.times(BLOCKS);
     let last = FIRST + blocks - 1;
     let provider = Provider::start(blocks)?;
@@ -60,7 +58,7 @@ pub fn rpc(size: Size) -> anyhow::Result<Vec<Row>> {
         let (run, store) = backfill(measure::blocklog())?;
         ensure_all_proven(&store).map(|()| run)
     };
-    let rounds = size.rounds(|| Ok(backfill(Command::new(&released))?.0), own)?;
+    let rounds = size.rounds(|| Ok(backfill(Kind::Released.command()?)?.0), own)?;
     let peak = rounds.iter().map(|(_, own)| own.peak_mib).fold(0.0, f64::max);
     let row = |name, unit, target, figure: &dyn Fn(&measure::Run) -> f64| {
         let figures =

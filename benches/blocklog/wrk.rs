@@ -21,6 +21,7 @@ pub struct Load {
     pub per_second: f64,
     pub megabytes_per_second: f64,
     pub p99_ms: f64,
+    pub p999_ms: f64,
 }
 
 impl Wrk {
@@ -57,7 +58,8 @@ impl Wrk {
     pub fn finish(self) -> anyhow::Result<Load> {
         let report = String::from_utf8(self.child.wait_with_output()?.stdout)?;
         let figures = report.lines().last().unwrap_or_default().split('\t').map(str::parse);
-        let [requests, bytes, micros, p99, failed] = figures.collect::<Result<Vec<f64>, _>>()?[..]
+        let [requests, bytes, micros, p99, p999, failed] =
+            figures.collect::<Result<Vec<f64>, _>>()?[..]
         else {
             bail!("wrk printed: {report}");
         };
@@ -67,6 +69,7 @@ impl Wrk {
             per_second: requests * 1e6 / micros,
             megabytes_per_second: bytes / micros,
             p99_ms: p99 / 1e3,
+            p999_ms: p999 / 1e3,
         })
     }
 }
