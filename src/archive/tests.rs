@@ -218,9 +218,8 @@ fn another_attempt_at_an_object_keeps_its_name_unless_its_bytes_have_changed() {
 fn a_later_format_is_named() {
     let mut content = format::encode(&Catalog::default());
     content[0] += 1;
-    assert!(
-        format::decode::<Catalog>(&content).unwrap_err().to_string().contains("format version 2")
-    );
+    let error = format::decode::<Catalog>(&content).unwrap_err().to_string();
+    assert!(error.contains(&format!("format version {}", format::VERSION + 1)), "{error}");
 }
 
 #[test]
