@@ -1,8 +1,9 @@
 //! Every RocksDB option that differs from its default, with the reason.
 
 use rocksdb::{
-    BlockBasedOptions, BottommostLevelCompaction, Cache, CompactOptions, DBCompressionType,
-    DBRecoveryMode, InfoLogger, LogLevel, Options, WriteOptions, statistics::StatsLevel,
+    BlockBasedIndexType, BlockBasedOptions, BottommostLevelCompaction, Cache, CompactOptions,
+    DBCompressionType, DBRecoveryMode, InfoLogger, LogLevel, LruCacheOptions, Options,
+    WriteOptions, statistics::StatsLevel,
 };
 
 use super::family::ColumnFamily;
@@ -18,7 +19,12 @@ pub const MIN_BLOB_SIZE: u64 = 4096;
 
 /// The block cache that all families share. Blobs bypass it.
 pub fn block_cache(budget: MemoryBudget) -> Cache {
-    Cache::new_lru_cache(budget.bytes(Share::TableCache))
+    let mut options = LruCacheOptions::default();
+    options.set_capacity(budget.bytes(Share::TableCache));
+    // The index of a table that an earlier release wrote is one block of up to a few megabytes. With the
+    // default of 64 shards it would not stay in its shard, and every look-up would read it again.
+    options.set_num_shard_bits(3);
+    Cache::new_lru_cache_opts(&options)
 }
 
 pub fn database(budget: MemoryBudget) -> Options {
@@ -66,6 +72,9 @@ pub fn family(family: ColumnFamily, cache: &Cache) -> Options {
     // Indexes and filters count against the cache, or memory would grow with history.
     table.set_cache_index_and_filter_blocks(true);
     table.set_pin_l0_filter_and_index_blocks_in_cache(true);
+    // A look-up then reads a few kilobytes of a table's index or filter, and not all of it.
+    table.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
+    table.set_partition_filters(true);
     // Most lookups here ask for a key that is absent: "have we seen this one?"
     if matches!(
         family,

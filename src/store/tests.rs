@@ -75,6 +75,24 @@ fn large_payloads_stay_out_of_the_tables_that_compaction_rewrites() {
     assert!(total("sst") < 16 << 10);
 }
 
+#[test]
+fn a_look_up_reads_only_a_small_part_of_a_large_tables_index() {
+    let folder = tempfile::tempdir().unwrap();
+    let key = |number| PayloadKey(ChainKey(0), at(number, "a"));
+    let store = Store::open(folder.path()).unwrap();
+    let mut batch = Batch::default();
+    (0..6000).for_each(|number| batch.put(&key(number), &Bytes::from(vec![7; 4000])));
+    store.commit(batch).unwrap();
+    store.compact_all().unwrap();
+    drop(store);
+
+    let store = Store::open(folder.path()).unwrap();
+    assert!(store.snapshot().get(&key(3000)).unwrap().is_some());
+    let family = store.engine.handle(ColumnFamily::Blocks);
+    let cached = store.engine.db.property_int_value_cf(family, "rocksdb.block-cache-usage");
+    assert!(cached.as_ref().unwrap().unwrap() < 40_000, "{cached:?}");
+}
+
 struct Slot(u32);
 
 impl Key for Slot {
