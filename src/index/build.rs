@@ -11,6 +11,9 @@ use crate::{
     },
 };
 
+/// The indexes of small segments are stored together until they span this many numbers.
+const BLOCKS_PER_SYNC: u64 = if cfg!(test) { 1 } else { 256 };
+
 /// One segment's index, built in memory and ready to be stored.
 pub struct Built {
     segment: u64,
@@ -43,21 +46,28 @@ pub fn index_all(chain: &Chain) -> Result<(), StoreError> {
     Ok(())
 }
 
-/// Indexes one sealed segment that has no index yet, and returns whether there was one. It blocks
-/// the thread.
+/// Indexes one sealed segment that has no index yet, or a few small ones, and returns whether there was
+/// any. It blocks the thread.
 pub fn index_next(chain: &Chain) -> Result<bool, StoreError> {
     let _maintenance = chain.maintenance_lock();
     let mut indexed = chain.indexed()?;
     let due = chain.state().meta.extent.sealed.without(&indexed).iter().next_back();
-    let Some(due) = due.filter(|_| chain.has_index()) else { return Ok(false) };
+    let Some(mut due) = due.filter(|_| chain.has_index()) else { return Ok(false) };
 
-    let lowest = chain.snapshot()?.blocks(due.clone(), Direction::Up, 1)?.pop();
-    let segment = lowest.map(|block| chain.segment_of(block.header.number()));
     let mut batch = Batch::default();
-    if let Some(segment) = segment.clone() {
-        build(chain, segment)?.stage(chain, &mut batch);
+    let start = due.start;
+    while !due.is_empty() && due.start - start < BLOCKS_PER_SYNC {
+        let lowest = chain.snapshot()?.blocks(due.clone(), Direction::Up, 1)?.pop();
+        let segment = lowest.map(|block| chain.segment_of(block.header.number()));
+        match segment.clone().map(|segment| build(chain, segment)).transpose() {
+            Ok(built) => built.iter().for_each(|built| built.stage(chain, &mut batch)),
+            // The segments before a damaged one are stored, and the next call reports it.
+            Err(_) if due.start > start => break,
+            Err(error) => return Err(error),
+        }
+        due.start = segment.map_or(due.end, |segment| segment.end);
     }
-    indexed.insert(due.start..segment.map_or(due.end, |segment| segment.end));
+    indexed.insert(start..due.start);
     batch.put(&IndexedKey(chain.key), &indexed);
     chain.store.commit(batch).map(|()| true)
 }
