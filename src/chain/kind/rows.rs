@@ -51,6 +51,25 @@ pub fn pack_rows(rows: &[u8], compressor: &mut Compressor) -> io::Result<Bytes> 
     Ok([&(rows.len() as u32).to_le_bytes()[..], &compressor.compress(rows)?].concat().into())
 }
 
+/// Decompresses an LZ4 block that follows its content's length. The crate's own function fills the buffer
+/// with zeros first, which takes a tenth of a filter's time.
+#[allow(unsafe_code)]
+fn decompress_lz4(sized: &[u8]) -> Option<Vec<u8>> {
+    let (len, block) = sized.split_first_chunk()?;
+    let (len, block_len) = (i32::from_le_bytes(*len), i32::try_from(block.len()).ok()?);
+    // LZ4 makes nothing more than 255 times smaller, so a larger length is damage.
+    let capacity = usize::try_from(len).ok().filter(|len| len / 255 <= block.len())?;
+    let mut rows = Vec::<u8>::with_capacity(capacity);
+    // SAFETY: Whatever the block holds, the function reads only `block_len` bytes and writes at most
+    // `len`, for which there is room. It returns how many it has written.
+    unsafe {
+        let (from, to) = (block.as_ptr().cast(), rows.as_mut_ptr().cast());
+        (lz4::liblz4::LZ4_decompress_safe(from, to, block_len, len) == len)
+            .then(|| rows.set_len(capacity))?;
+    }
+    Some(rows)
+}
+
 impl Chain {
     /// Reads a block's rows in one column from the store or the archive, and decompresses them. It
     /// blocks the thread.
@@ -59,7 +78,7 @@ impl Chain {
             let rows = match stored.split_first_chunk() {
                 None => None,
                 Some(([0, 0, 0, 0], rows)) => Some(rows.to_vec()),
-                Some((&LZ4, block)) => lz4::block::decompress(block, None).ok(),
+                Some((&LZ4, block)) => decompress_lz4(block),
                 Some((len, frame)) => {
                     self.inflate(id.number, frame, u32::from_le_bytes(*len) as usize)?
                 }
@@ -67,5 +86,23 @@ impl Chain {
             rows.ok_or_else(|| StoreError::corrupt(format!("rows of block {id} do not decompress")))
         };
         self.with_cell(id, Column::Rows(column), unpack)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_lz4_block_must_give_exactly_its_stated_length() {
+        for rows in [vec![0; 1 << 20], Vec::from_iter((0..5000).map(|n: u32| ((n * n) >> 3) as u8))]
+        {
+            let sized = lz4::block::compress(&rows, None, true).unwrap();
+            assert_eq!(decompress_lz4(&sized).as_ref(), Some(&rows));
+            assert_eq!(decompress_lz4(&sized[..sized.len() - 1]), None);
+            for len in [-1, 0, rows.len() as i32 - 1, rows.len() as i32 + 1, i32::MAX] {
+                assert_eq!(decompress_lz4(&[&len.to_le_bytes(), &sized[4..]].concat()), None);
+            }
+        }
     }
 }
