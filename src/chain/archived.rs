@@ -23,13 +23,14 @@ impl Chain {
         read: impl Fn(&[u8]) -> Result<T, StoreError>,
     ) -> Result<Option<T>, StoreError> {
         let local = match column {
-            Column::Payload => self.store.with(&PayloadKey(self.key, id.clone()), &read)?,
-            Column::Rows(column) => {
-                self.store.with(&RowsKey(self.key, column, id.clone()), &read)?
-            }
+            Column::Payload => self.store.with(&PayloadKey(self.key, id.clone()), &read),
+            Column::Rows(column) => self.store.with(&RowsKey(self.key, column, id.clone()), &read),
         };
-        if local.is_some() {
-            return Ok(local);
+        match local {
+            Ok(None) => {}
+            // An eviction during the read may have taken the frame's dictionary away.
+            Err(StoreError::Corrupt(_)) if self.is_evicted(id.number) => {}
+            local => return local,
         }
         let Some(object) = self.evicted_object(id.number)? else { return Ok(None) };
         object.cell(id, column)?.map(|cell| read(&cell)).transpose()

@@ -26,6 +26,7 @@ use crate::{
     block::{BlockRef, Header},
     cache::{ByteCache, byte_cache},
     memory::{MemoryBudget, Share},
+    ranges::Ranges,
     store::{
         Read, Store, StoreError,
         kv::{ArchivedKey, ChainKey, ChainRecord, Proofs, ProofsKey, Standing, StoredBlock},
@@ -47,8 +48,8 @@ pub struct Chain {
     pub(super) has_writer: AtomicBool,
     /// Whether all ingest has ended, so that readers need not wait for missing blocks.
     has_ingest_ended: AtomicBool,
-    /// Whether the node compacts each segment once it is sealed, which the archiver must wait for.
-    pub compacts_sealed: AtomicBool,
+    /// The numbers that the node compacts once they are sealed, which the archiver waits for.
+    pub compacted_when_sealed: Mutex<Ranges>,
     maintenance_lock: Mutex<()>,
     segment_size: u64,
     pub(super) shared: Arc<Caches>,
@@ -128,7 +129,7 @@ impl Chain {
             state,
             has_writer: Default::default(),
             has_ingest_ended: Default::default(),
-            compacts_sealed: Default::default(),
+            compacted_when_sealed: Default::default(),
             maintenance_lock: Default::default(),
             segment_size,
             shared,

@@ -122,7 +122,7 @@ impl RetentionArgs {
 #[command(next_help_heading = "Compaction")]
 pub struct FormArgs {
     /// The zstd level of compacted blocks, from 1 to 22
-    #[arg(long, value_name = "N", default_value_t = 9, value_parser = values::number::<i32>(1..=22))]
+    #[arg(long, value_name = "N", default_value_t = 11, value_parser = values::number::<i32>(1..=22))]
     level: i32,
 
     /// Keep in compacted payloads what could be computed again. They are larger, and quicker to read

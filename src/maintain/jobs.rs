@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     chain::{Chain, ChainWriter, SharedWriter},
-    priority::in_background,
+    priority::idle_pool,
     progress::Progress,
     store::StoreError,
 };
@@ -74,7 +74,7 @@ impl Jobs {
         self.writers.lock().insert(name, writer.clone());
     }
 
-    /// Starts a job at idle priority.
+    /// Starts a job on idle threads of its own, so that a long job keeps no other waiting.
     pub fn start<T: Send + 'static, F>(
         &self,
         job: &'static str,
@@ -92,7 +92,7 @@ impl Jobs {
         let shared = progress.clone();
         // If the thread cannot be started, its sender is dropped, which counts as an aborted job.
         let _ = thread::Builder::new()
-            .spawn(move || sender.send(in_background(|| work(&shared))).is_ok());
+            .spawn(move || sender.send(idle_pool("maintenance").install(|| work(&shared))).is_ok());
         Running { progress, outcome }
     }
 

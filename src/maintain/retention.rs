@@ -10,7 +10,7 @@ use crate::{
     chain::{Chain, ChainSnapshot, SharedWriter},
     clock::Clock,
     store::{
-        ReadOnly, StoreError, Thoroughness, Transient, blocking,
+        ReadOnly, StoreError, Thoroughness, blocking,
         kv::{CanonicalKey, PayloadKey, RowsKey, SideBlock, Standing},
     },
 };
@@ -191,10 +191,6 @@ pub(super) fn reclaim_data(
     for column in chain.row_columns() {
         store.compact_tables(&RowsKey::numbered(chain.key, column, numbers));
     }
-    // Whole files are gone by now. The rest takes copying, which has to wait if the disk is full.
-    match store.collect_blobs::<PayloadKey>(how).and_then(|()| store.collect_blobs::<RowsKey>(how))
-    {
-        Err(StoreError::Transient(Transient::DiskFull { .. })) => Ok(()),
-        collected => collected,
-    }
+    store.collect_blobs::<PayloadKey>(how)?;
+    store.collect_blobs::<RowsKey>(how)
 }

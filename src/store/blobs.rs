@@ -38,21 +38,44 @@ struct BlobFile {
     garbage: u64,
 }
 
+impl BlobFile {
+    fn live(&self) -> u64 {
+        self.bytes - self.garbage
+    }
+}
+
+impl Thoroughness {
+    /// Up to this much garbage among this many bytes of blob files calls for no work.
+    fn allowance(self, bytes: u64) -> u64 {
+        match self {
+            Self::Routine => 0,
+            Self::Full => (bytes / 100).min(256 << 20),
+        }
+    }
+}
+
 impl Store {
-    /// It blocks the thread.
+    /// Returns whether it had the space to collect all that is due. It blocks the thread.
     pub(super) fn collect(
         &self,
         family: ColumnFamily,
         how: Thoroughness,
-    ) -> Result<(), StoreError> {
+    ) -> Result<bool, StoreError> {
         let _alone = self.collecting.lock();
-        let mut files = chosen(self.engine.blob_files(family)?, how).into_iter().peekable();
+        let mut files = chosen(self.engine.blob_files(family, how)?, how).into_iter().peekable();
         while files.peek().is_some() {
+            // A full disk needs this work most, so it may use half of the space that is kept free. Each
+            // value is written twice, to the log and to a new file.
+            let room = self.free_bytes() / 4;
             let mut keys = Vec::new();
-            let mut live = 0;
-            while let Some(file) = files.next_if(|_| live < ROUND_BYTES) {
-                live += file.bytes - file.garbage;
+            let (mut live, mut count) = (0, 0);
+            while let Some(file) = files.next_if(|it| live < ROUND_BYTES && live + it.live() < room)
+            {
+                (live, count) = (live + file.live(), count + 1);
                 keys.extend(self.rewrite_live(family, file)?);
+            }
+            if count == 0 {
+                return Ok(false);
             }
             // Only a compaction that meets an old reference counts its blob as garbage.
             self.engine.flush()?;
@@ -61,7 +84,7 @@ impl Store {
                 self.engine.compact_tables(family, &keys);
             }
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Writes a file's live values again, and returns all its keys.
@@ -71,10 +94,13 @@ impl Store {
         file: BlobFile,
     ) -> Result<Vec<Vec<u8>>, StoreError> {
         let path = Engine::path(&self.path).join(format!("{:06}.blob", file.number));
-        let records = match File::open(path).and_then(|opened| records(&opened, file.bytes)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-            records => records.map_err(StoreError::io("read a blob file"))?,
-        };
+        let records = File::open(&path).and_then(|opened| records(&opened, file.bytes));
+        let records = records.unwrap_or_else(|error| {
+            if error.kind() != io::ErrorKind::NotFound {
+                tracing::warn!("the unused space in {} is not freed: {error}", path.display());
+            }
+            Vec::new()
+        });
         let mut batch = Batch::default();
         for (key, len) in &records {
             // A value of another length is a newer one. A damaged one is left for `verify` to find.
@@ -83,7 +109,6 @@ impl Store {
                 batch.push(family, key.clone(), Change::Rewrite(*len));
             }
             if batch.size() >= BATCH_BYTES {
-                self.check_room(batch.size())?;
                 self.commit(std::mem::take(&mut batch))?;
             }
         }
@@ -117,9 +142,15 @@ impl Engine {
         Ok([size("rocksdb.live-blob-file-size")?, size("rocksdb.live-blob-file-garbage-size")?])
     }
 
-    /// RocksDB gives the garbage of each file only in the text that describes a family's files.
-    fn blob_files(&self, family: ColumnFamily) -> Result<Vec<BlobFile>, StoreError> {
-        if self.blob_bytes(family)?[1] == 0 {
+    /// RocksDB gives the garbage of each file only in the text that describes a family's files. It holds
+    /// its global lock to write that, so no file is listed if there is too little garbage.
+    fn blob_files(
+        &self,
+        family: ColumnFamily,
+        how: Thoroughness,
+    ) -> Result<Vec<BlobFile>, StoreError> {
+        let [bytes, garbage] = self.blob_bytes(family)?;
+        if garbage <= how.allowance(bytes) {
             return Ok(Vec::new());
         }
         let listing = self.db.property_value_cf(self.handle(family), "rocksdb.sstables")?;
@@ -141,7 +172,7 @@ impl Engine {
 fn chosen(mut files: Vec<BlobFile>, how: Thoroughness) -> Vec<BlobFile> {
     let share = |file: &BlobFile| file.garbage as f64 / file.bytes.max(1) as f64;
     files.sort_by(|a, b| share(b).total_cmp(&share(a)));
-    let allowed = (files.iter().map(|file| file.bytes).sum::<u64>() / 100).min(256 << 20);
+    let allowed = how.allowance(files.iter().map(|file| file.bytes).sum());
     let mut left: u64 = files.iter().map(|file| file.garbage).sum();
     let is_due = |file: &BlobFile| {
         left -= file.garbage;
@@ -179,8 +210,9 @@ mod tests {
     use super::*;
     use crate::{
         block::testing::at,
+        memory::MemoryBudget,
         store::{
-            Read,
+            Read, Resources,
             kv::{ChainKey, PayloadKey},
         },
     };
@@ -206,7 +238,9 @@ mod tests {
     #[test]
     fn only_files_with_garbage_are_rewritten_and_no_value_changes() {
         let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(folder.path()).unwrap();
+        // The disk counts as full.
+        let resources = Resources { budget: MemoryBudget::DEFAULT, min_free_bytes: Some(1 << 60) };
+        let store = Store::open_within(folder.path(), resources).unwrap();
         fill(&store, &[1], 0..50);
         fill(&store, &[0, 1], 50..100);
         fill(&store, &[0, 1], 100..150);
@@ -215,7 +249,7 @@ mod tests {
         batch.delete_range(&dropped);
         store.commit(batch).unwrap();
         store.compact(&dropped).unwrap();
-        let files = store.engine.blob_files(ColumnFamily::Blocks).unwrap();
+        let files = store.engine.blob_files(ColumnFamily::Blocks, Thoroughness::Full).unwrap();
         let left = || {
             let exists = |it: &BlobFile| {
                 let listing = store.engine.db.property_value_cf(

@@ -72,6 +72,11 @@ impl Store {
         measure(&self.min_free.path).0
     }
 
+    /// How much is free beyond the minimum.
+    pub fn spare_bytes(&self) -> u64 {
+        self.free_bytes().saturating_sub(self.min_free.bytes)
+    }
+
     /// Why new data is refused, if it is.
     pub fn refusal(&self) -> Option<StoreError> {
         self.failure().or_else(|| self.check_room(0).err())

@@ -34,8 +34,10 @@ impl Store {
         {
             return Ok(());
         }
-        self.collect(K::FAMILY, how)?;
-        self.engine.blob_bytes(K::FAMILY).map(|[_, garbage]| left.store(garbage, Relaxed))
+        if self.collect(K::FAMILY, how)? {
+            left.store(self.engine.blob_bytes(K::FAMILY)?[1], Relaxed);
+        }
+        Ok(())
     }
 
     /// Compacts every column family, to free as much space as is worth the work.
@@ -43,7 +45,7 @@ impl Store {
         self.engine.flush()?;
         ColumnFamily::ALL.into_iter().try_for_each(|family| {
             self.engine.compact_whole(family)?;
-            self.collect(family, Thoroughness::Full)
+            self.collect(family, Thoroughness::Full).map(drop)
         })
     }
 

@@ -1,12 +1,7 @@
 //! Finds the final blocks that the archive lacks, packs them into segment objects and publishes
 //! those.
 
-use std::{
-    ops::Range,
-    panic::resume_unwind,
-    sync::{Arc, atomic::Ordering::Relaxed},
-    thread,
-};
+use std::{ops::Range, panic::resume_unwind, sync::Arc, thread};
 
 use bytes::Bytes;
 
@@ -14,7 +9,7 @@ use crate::{
     archive::{Attempts, Catalog, ChainArchive, Column, Packed, Packer, Unfinished},
     chain::{Chain, dictionary_id},
     index,
-    maintain::{MaintainError, by_segment},
+    maintain::{MaintainError, by_segment, compact},
     ranges::Ranges,
     store::{
         Direction, Read, StoreError,
@@ -51,10 +46,7 @@ impl Due {
                 index::index_next(chain)?;
             }
         }
-        if chain.compacts_sealed.load(Relaxed) {
-            let waiting = whole.without(&chain.compacted()?).without(&chain.archived().evicted);
-            whole = whole.without(&waiting.widened(chain.segment_of(0).end));
-        }
+        whole = whole.without(&compact::awaited(chain, &whole)?);
         let finals = Ranges::from_iter(meta.final_ranges());
         let mut partial_segments =
             finals.without(&meta.extent.sealed).without(&covered).without(&catalog.whole);

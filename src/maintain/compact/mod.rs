@@ -10,7 +10,7 @@ use std::ops::Range;
 use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 
-pub use self::sealed::keep_up;
+pub use self::sealed::{awaited, keep_up};
 use self::{
     recompress::{Recompressor, Saving},
     segments::{Compactor, batches},
@@ -115,31 +115,33 @@ impl Plan {
     /// Carries out the plan, unless `progress` is cancelled first. The chain may be in use meanwhile.
     pub fn run(&self, writer: &SharedWriter, progress: &Progress) -> Result<(), MaintainError> {
         let chain = &writer.lock().chain().clone();
-        let Summary { dropped, recompressed, .. } = &self.summary;
+        let Summary { dropped, orphans, recompressed } = &self.summary;
         retention::drop_orphans(chain, writer, self.old_orphans.clone())?;
         retention::prune(chain, writer, dropped.end)?;
-        // This comes first, because on a full disk the later steps need the space that it frees.
-        retention::reclaim(chain, dropped, Thoroughness::Full)?;
+        // This comes first, because on a full disk the later steps need the space that it frees. It starts
+        // at zero for the sake of what an interrupted run has dropped.
+        let end = if *orphans > 0 { self.old_orphans.end } else { dropped.end };
+        retention::reclaim(chain, &(0..end), Thoroughness::Full)?;
         if !self.due.is_empty() {
             check_space(chain)?;
         }
 
         progress.begin(Some(*recompressed), Unit::Blocks);
         let mut compactor = Compactor::new(chain, self.form, Thoroughness::Full);
-        for (numbers, blocks) in self.due.iter().flat_map(|due| by_segment(chain, due)) {
-            compactor.compact(numbers, &blocks?, progress)?;
-        }
-        Ok(compactor.reclaim()?)
+        let mut segments = self.due.iter().flat_map(|due| by_segment(chain, due));
+        let outcome = segments
+            .try_for_each(|(numbers, blocks)| compactor.compact(numbers, &blocks?, progress));
+        outcome.and(compactor.reclaim().map_err(Into::into))
     }
 }
 
 /// Fails unless the disk has room for the whole compaction.
 fn check_space(chain: &Chain) -> Result<(), MaintainError> {
     let needed = EXTRA_BYTES.min(2 * folder_bytes(chain.store.path()));
-    match chain.store.free_bytes() {
+    match chain.store.spare_bytes() {
         free if free < needed => Err(MaintainError::Refused(format!(
-            "recompressing chain {} needs {} of free disk space, and there is {}. Retention has been \
-             applied. Free more space, and run compact again",
+            "recompressing chain {} needs {} of disk space beyond what is kept free, and there is {}. \
+             Retention has been applied. Free more space, and run compact again",
             chain.name(),
             ByteSize(needed),
             ByteSize(free)

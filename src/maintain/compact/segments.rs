@@ -22,6 +22,8 @@ const BATCH_BYTES: u64 = 32 << 20;
 /// Disk space is reclaimed whenever this many bytes of frames have been replaced, which bounds the
 /// extra space that compaction needs.
 const RECLAIM_BYTES: u64 = 512 << 20;
+/// A batch is written only if there is room for this many of its size.
+const HEADROOM: usize = 8;
 
 pub struct Compactor<'a> {
     chain: &'a Chain,
@@ -38,7 +40,7 @@ impl<'a> Compactor<'a> {
     }
 
     /// Compacts the blocks with these numbers, which lie in one segment. It leaves them if they are
-    /// dropped or evicted meanwhile.
+    /// dropped, evicted or compacted meanwhile.
     pub fn compact(
         &mut self,
         numbers: Range<u64>,
@@ -57,6 +59,11 @@ impl<'a> Compactor<'a> {
         blocks: &[StoredBlock],
         progress: &Progress,
     ) -> Result<(), MaintainError> {
+        let left = Ranges::from_iter([numbers.clone()]).without(&self.chain.archived().evicted);
+        if left.without(&self.chain.compacted()?).is_empty() {
+            progress.advance(numbers.end - numbers.start);
+            return Ok(());
+        }
         let mut batch = Batch::default();
         let recompressor = Recompressor::train(self.chain, blocks, self.form, &mut batch)?;
         for some in batches(blocks) {
@@ -64,6 +71,9 @@ impl<'a> Compactor<'a> {
                 return Err(MaintainError::Refused("the compaction was stopped".to_owned()));
             }
             let saving = recompressor.stage(some, &mut batch)?;
+            // It stops while the node still has room for its own writes. A checkpoint keeps the old files,
+            // so the space that was checked beforehand may not be enough.
+            self.chain.store.check_room(HEADROOM * batch.size())?;
             let next = some.last().filter(|last| Some(*last) != blocks.last());
             let end = next.map_or(numbers.end, |last| last.header.number() + 1);
             let done = std::mem::replace(&mut numbers.start, end)..end;

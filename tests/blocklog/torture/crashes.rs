@@ -37,6 +37,8 @@ struct Run<'a> {
     bucket: Option<&'a FaultyBucket>,
     /// What `serve` is told beyond the usual.
     flags: String,
+    /// Whether compaction and checks may run beside the node.
+    is_maintained: bool,
     /// How long each command took when it last finished, or got ready.
     durations: BTreeMap<&'static str, Duration>,
     crashes: u64,
@@ -58,6 +60,7 @@ impl<'a> Run<'a> {
             shim: None,
             bucket,
             flags: replay::flags(),
+            is_maintained: true,
             durations,
             crashes: 0,
             counts,
@@ -131,11 +134,12 @@ impl<'a> Run<'a> {
             format!("--backfill history --backfill-final --backfill-range {first}..{last}");
         let flags = if self.random.u8(..4) == 0 { &backfill } else { "" };
         let compacting = ["", "--compact-sealed", "--compact-sealed --plain-payloads"];
-        let flags = format!("{flags} {}", compacting[self.random.usize(..3)]);
+        let choice = self.is_maintained.then(|| [self.random.usize(..3), self.random.usize(..4)]);
+        let flags = format!("{flags} {}", compacting[choice.map_or(0, |it| it[0])]);
         let (node, input) = self.start(&flags).await;
         // A command beside the node is killed just before it, and must not fail before that.
         let beside =
-            ["compact --keep-orphans 20", "verify"].get(self.random.usize(..4)).map(|args| {
+            ["compact --keep-orphans 20", "verify"].get(choice.map_or(2, |it| it[1])).map(|args| {
                 self.home
                     .command(args)
                     .stdout(Stdio::null())
@@ -304,6 +308,8 @@ async fn the_checks_fail_when_syncing_is_switched_off() {
     let mut run = Run::new(1, None, &mut counts);
     let Some(shim) = Shim::new(&run.home) else { return };
     shim.set("skip-sync", "");
+    // Maintenance flushes, and RocksDB would then notice the loss itself.
+    run.is_maintained = false;
     run.shim = Some(shim);
     let lose = async {
         for _ in 0..CRASHES_IN_A_STORE {
