@@ -125,7 +125,7 @@ impl Drop for Control {
 /// client hangs up, so a client that is killed leaves nothing behind.
 async fn checkpoint(State(context): State<Arc<Context>>) -> Result<Body, ApiError> {
     let folder = blocking(move || context.store.checkpoint()).await?;
-    let line = format!("{}\n", folder.path().file_name().unwrap_or_default().display());
+    let line = format!("{}\n", folder.path.file_name().unwrap_or_default().display());
     let body = stream::iter([line]).chain(stream::pending()).map(move |line| {
         let _kept = &folder;
         Ok::<_, Infallible>(line)

@@ -33,10 +33,10 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             .with_context(|| format!("cannot write the backup to {target_name}"))
     };
     if has_node(source) {
-        copy(&Checkpoint::take(source)?.path)?;
+        copy(Checkpoint::take(source)?.path())?;
     } else {
         let store = Store::open_existing(source)?;
-        let copied = copy(store.checkpoint()?.path());
+        let copied = copy(&store.checkpoint()?.path);
         store.close();
         copied?;
     }

@@ -76,7 +76,7 @@ impl OfflineArgs {
         let archive = archive_args::url(self.archive.as_deref())?;
         let checkpoint = Checkpoint::take(path)?;
         set_idle_priority();
-        let store = Store::open_checkpoint(&checkpoint.path, path)?;
+        let store = Store::open_checkpoint(checkpoint.path(), path)?;
         Offline::load(store, Some(checkpoint), archive, self.chain.as_ref())
     }
 }

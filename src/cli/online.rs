@@ -1,7 +1,7 @@
 //! What the commands that work beside a running node share. They reach it through its control socket.
 
 use std::{
-    path::{Path, PathBuf},
+    path::Path,
     sync::{Arc, Weak},
     thread::{self, JoinHandle},
 };
@@ -16,7 +16,7 @@ use crate::{
     api::control::{CHECKPOINT, REPORT},
     maintain::jobs::{REPORT_PERIOD, Report},
     progress::Progress,
-    store::Folder,
+    store::{CheckpointFolder, Folder},
 };
 
 pub fn has_node(folder: &Path) -> bool {
@@ -36,13 +36,16 @@ pub async fn next_line(response: &mut Response, rest: &mut Vec<u8>) -> anyhow::R
 /// The job that a command is doing now, and its chain.
 type Current = Arc<Mutex<(String, Weak<Progress>)>>;
 
-/// A checkpoint of a running node's store. The node removes it once this is dropped.
+/// A checkpoint of a running node's store. It is removed once this is dropped.
 pub struct Checkpoint {
-    pub path: PathBuf,
+    // It is declared first, so that the node lets go last, and removes the folder at once.
+    folder: CheckpointFolder,
     current: Current,
-    /// The thread that keeps the connection, and the sender whose drop ends it.
-    keeper: Option<(JoinHandle<()>, oneshot::Sender<()>)>,
+    _keeper: Keeper,
 }
+
+/// The thread that keeps the connection, and the sender whose drop ends it.
+struct Keeper(Option<(JoinHandle<()>, oneshot::Sender<()>)>);
 
 impl Checkpoint {
     pub fn take(folder: &Path) -> anyhow::Result<Self> {
@@ -71,8 +74,13 @@ impl Checkpoint {
             });
             let _ = outcome.map_err(|error| answer.send(Err(error)));
         });
-        let path = folder.join(name.recv()??);
-        Ok(Self { path, current, keeper: Some((keeper, stop)) })
+        let keeper = Keeper(Some((keeper, stop)));
+        let folder = CheckpointFolder::hold(folder.join(name.recv()??));
+        Ok(Self { folder: folder.context("the node is stopping")?, current, _keeper: keeper })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.folder.path
     }
 
     /// Shows a job in the node's status for as long as its progress exists.
@@ -81,9 +89,9 @@ impl Checkpoint {
     }
 }
 
-impl Drop for Checkpoint {
+impl Drop for Keeper {
     fn drop(&mut self) {
-        if let Some((keeper, stop)) = self.keeper.take() {
+        if let Some((keeper, stop)) = self.0.take() {
             drop(stop);
             let _ = keeper.join();
         }

@@ -14,7 +14,7 @@ use crate::{
     maintain::{
         archiving, refetch,
         salvage::salvage,
-        verify::{Audit, Bookmark, Fault, FaultKind, audit, verify},
+        verify::{Audit, Bookmark, Fault, FaultKind, Part, audit, verify},
     },
     ranges::{half_open, span},
     shell, streams, text,
@@ -36,7 +36,7 @@ pub struct Args {
     #[arg(long, value_name = "FIRST..LAST", value_parser = values::range)]
     range: Option<RangeInclusive<u64>>,
 
-    /// Leave out the blocks that an interrupted check of the same range found sound
+    /// Leave out what an interrupted check found sound
     #[arg(long)]
     resume: bool,
 
@@ -50,13 +50,14 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let mut offline =
         if args.repair { args.store.open(false)? } else { args.store.open_to_read()? };
-    let bookmark = Bookmark::new(offline.store.path(), &args.range, args.resume);
+    let bookmark = Bookmark::new(offline.store.path(), args.resume);
     let mut lines = Vec::new();
     let mut left = 0;
     let is_whole_store = offline.is_whole_store() && args.range.is_none();
     let numbers = args.range.as_ref().map_or(0..u64::MAX, half_open);
     let mut checked_blocks = 0;
-    match (is_whole_store && !bookmark.resumes()).then(|| offline.store.damaged_table()).flatten() {
+    let checks_tables = is_whole_store && bookmark.begin(Part::Tables, &(0..1)).is_empty();
+    match checks_tables.then(|| offline.store.damaged_table()).flatten() {
         Some(error) if args.repair => {
             salvage(&offline.store, &offline.chains)?;
             lines.push(format!("a table: {error}. All else was copied to new files"));
@@ -66,6 +67,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             lines.push(format!("a table: {error}. Run: {command}"));
             left += 1;
         }
+        None if checks_tables => bookmark.note_sound(Part::Tables, 0..1),
         None => {}
     }
     if args.repair {
@@ -76,7 +78,13 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         let last = chain.segment_of((numbers.end - 1).min(MAX_NUMBER));
         let segments =
             chain.segment_of(numbers.start.min(MAX_NUMBER)).start..last.end.max(numbers.end);
-        let archived = archiving::check(chain, &segments, args.repair);
+        let archived = archiving::check(
+            chain,
+            &segments,
+            args.repair,
+            &bookmark,
+            &offline.progress("verify archive", chain),
+        );
         // A damaged object of evicted blocks would only be reported again, block by block.
         let is_local = |fault: &Fault| {
             chain
@@ -93,12 +101,11 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         let name = chain.name();
         let state = chain.state();
         lines.push(format!("chain {name}: {} blocks checked", findings.blocks));
-        if let Some(end) = findings.resumed_at {
-            lines.push(format!(
-                "chain {name}: the blocks below {end} were checked by an earlier run"
-            ));
+        if !findings.left_out.is_empty() {
+            let numbers = findings.left_out.excerpt();
+            lines.push(format!("chain {name}: blocks {numbers} were checked by an earlier run"));
         }
-        checked_blocks += findings.blocks + u64::from(findings.resumed_at.is_some());
+        checked_blocks += findings.blocks + findings.left_out.count();
         let repair = state.command("verify --repair") + &args.store.archive_flag();
         for fault in archived.iter().chain(&findings.faults) {
             let remedy = match fault {
@@ -133,7 +140,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             lines.extend(describe(chain, audit).iter().map(|line| format!("chain {name}: {line}")));
         }
     }
-    bookmark.remove();
+    bookmark.finish();
     if let Some(range) = args.range.as_ref().filter(|_| checked_blocks == 0 && left == 0) {
         bail!("no block in --range {} is stored", span(range));
     }

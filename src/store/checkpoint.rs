@@ -3,10 +3,12 @@
 //! elsewhere.
 
 use std::{
-    fs::{self, File},
+    fs::{self, File, TryLockError},
     io,
     os::unix::fs::DirBuilderExt,
-    path::Path,
+    path::{Path, PathBuf},
+    thread,
+    time::Duration,
 };
 
 use tempfile::TempDir;
@@ -15,13 +17,48 @@ use super::{Store, StoreError, engine::Engine};
 
 pub(super) const PREFIX: &str = "checkpoint-";
 
+/// A checkpoint's folder. Every process that uses it holds a shared lock on it, and the last one to let
+/// go removes it. So a command can go on reading after the node has stopped.
+pub struct CheckpointFolder {
+    pub path: PathBuf,
+    lock: File,
+}
+
+impl CheckpointFolder {
+    pub fn hold(path: PathBuf) -> io::Result<Self> {
+        let lock = File::open(&path)?;
+        lock.lock_shared()?;
+        Ok(Self { path, lock })
+    }
+}
+
+impl Drop for CheckpointFolder {
+    fn drop(&mut self) {
+        let _ = self.lock.unlock();
+        // A process that was killed may lose its connection a moment before its lock.
+        if !remove_unless_held(&self.path) {
+            let path = self.path.clone();
+            let _ = thread::Builder::new().spawn(move || {
+                thread::sleep(Duration::from_millis(200));
+                remove_unless_held(&path)
+            });
+        }
+    }
+}
+
+/// Returns whether the folder is gone.
+fn remove_unless_held(path: &Path) -> bool {
+    let Ok(folder) = File::open(path) else { return true };
+    !matches!(folder.try_lock(), Err(TryLockError::WouldBlock)) && fs::remove_dir_all(path).is_ok()
+}
+
 impl Store {
-    /// Makes a temporary data folder with everything that is durable now. The folder is removed
-    /// when the result is dropped. It blocks the thread.
-    pub fn checkpoint(&self) -> Result<TempDir, StoreError> {
+    /// Makes a temporary data folder with everything that is durable now. It blocks the thread.
+    pub fn checkpoint(&self) -> Result<CheckpointFolder, StoreError> {
         let folder = TempDir::with_prefix_in(PREFIX, self.path())
+            .and_then(|folder| CheckpointFolder::hold(folder.keep()))
             .map_err(StoreError::io("make a checkpoint's folder"))?;
-        self.engine.checkpoint(folder.path())?;
+        self.engine.checkpoint(&folder.path)?;
         Ok(folder)
     }
 }
@@ -33,7 +70,7 @@ pub(super) fn remove_leftovers(path: &Path) {
     for entry in entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(PREFIX)) {
         // The user may keep files here too, so remove only a name that `checkpoint` could make.
         if entry.file_name().len() == PREFIX.len() + 6 && !entry.path().join("lock").exists() {
-            let _ = fs::remove_dir_all(entry.path());
+            remove_unless_held(&entry.path());
         }
     }
 }

@@ -40,7 +40,7 @@ use tokio::sync::oneshot;
 pub use self::{
     batch::Batch,
     blobs::Thoroughness,
-    checkpoint::copy_checkpoint,
+    checkpoint::{CheckpointFolder, copy_checkpoint},
     codec::{Record, Value},
     engine::EngineStats,
     error::{OpenError, ReadOnly, StoreError, Transient},

@@ -6,6 +6,7 @@
 
 use std::fs::File;
 
+use rayon::prelude::*;
 use rocksdb::WriteBatch;
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use tempfile::TempDir;
@@ -33,7 +34,8 @@ impl Store {
     pub fn damaged_table(&self) -> Option<StoreError> {
         // A damaged blob needs no salvage: once its value is replaced, nothing reads it.
         let is_in_table = |error: &StoreError| error.to_string().contains(".sst");
-        REPLACEABLE.into_iter().filter_map(|f| self.walk(f, |_, _| Ok(())).err()).find(is_in_table)
+        let fault = |family| self.walk(family, |_, _| Ok(())).err().filter(is_in_table);
+        REPLACEABLE.into_par_iter().find_map_first(fault)
     }
 
     pub(super) fn walk(

@@ -206,7 +206,11 @@ fn a_new_kind_is_filtered_indexed_compacted_verified_and_archived() {
     folder.offline(|chain| {
         assert_eq!(chain.store.snapshot().get(&rows_key(chain)), Ok(None));
         assert_eq!(chain.store.snapshot().get(&payload_key(chain)), Ok(None));
-        assert!(archiving::check(chain, &(0..u64::MAX), false).is_empty());
+        let progress = Progress::new("verify", false);
+        assert!(
+            archiving::check(chain, &(0..u64::MAX), false, &Default::default(), &progress)
+                .is_empty()
+        );
         assert_eq!(faults(chain, false), [&*capital]);
     });
 }

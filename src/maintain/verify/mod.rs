@@ -12,7 +12,7 @@ use std::{
 use rayon::prelude::*;
 
 pub use self::{
-    bookmark::Bookmark,
+    bookmark::{Bookmark, Part},
     proofs::{Audit, audit},
 };
 use super::by_segment;
@@ -105,8 +105,8 @@ impl fmt::Display for Fault {
 pub struct Findings {
     /// How many canonical blocks were checked.
     pub blocks: u64,
-    /// The number below which blocks were left out, because an earlier run had checked them.
-    pub resumed_at: Option<u64>,
+    /// The numbers that were left out, because an earlier run had checked them.
+    pub left_out: Ranges,
     /// Faults of the same kind in adjacent ranges are merged into one.
     pub faults: Vec<Fault>,
 }
@@ -134,15 +134,20 @@ pub fn verify(
     progress: &Progress,
 ) -> Result<Findings, StoreError> {
     let meta = &chain.state().meta;
-    let resumed_at = bookmark.end(chain.name());
-    let mut findings = Findings { resumed_at, ..Findings::default() };
-    let first = meta.first().map_or(0, |first| first.number()).max(resumed_at.unwrap_or(0));
-    let ranges = meta
-        .contiguous_ranges()
-        .map(|range| overlap(&(range.start.max(first)..range.end), numbers));
-    let ranges: Vec<_> = ranges.filter(|range| !range.is_empty()).collect();
-    progress.begin(Some(ranges.iter().map(|range| range.end - range.start).sum()), Unit::Blocks);
-    for range in ranges {
+    let part = Part::Blocks(chain.name());
+    let mut findings = Findings { left_out: bookmark.begin(part, numbers), ..Findings::default() };
+    let first = meta.first().map_or(0, |first| first.number());
+    let wanted =
+        Ranges::from_iter([overlap(&(first..u64::MAX), numbers)]).without(&findings.left_out);
+    // Each range comes with whether its last number must be that of a block.
+    let mut ranges = Vec::new();
+    for all in meta.contiguous_ranges() {
+        let some = wanted.shared_with(&all.clone().into());
+        ranges.extend(some.iter().map(|it| (it.end == all.end && it.end < numbers.end, it)));
+    }
+    progress
+        .begin(Some(ranges.iter().map(|(_, range)| range.end - range.start).sum()), Unit::Blocks);
+    for (ends_with_block, range) in ranges {
         let mut segments = by_segment(chain, range.clone()).peekable();
         let mut top = None;
         while segments.peek().is_some() {
@@ -166,11 +171,10 @@ pub fn verify(
             }
             // The last segment of a range may gain blocks, so a later run checks it again.
             if let Some((next, _)) = segments.peek().filter(|_| findings.faults.is_empty()) {
-                bookmark.advance(chain.name(), next.start);
+                bookmark.note_sound(part, range.start..next.start);
             }
         }
-        // The numbers at the end of a part may be ones that the chain skips.
-        if top != Some(range.end - 1) && range.end < numbers.end {
+        if ends_with_block && top != Some(range.end - 1) {
             let numbers = top.map_or(range.start, |top| top + 1)..=range.end - 1;
             findings.add(Fault::new(FaultKind::Headers, numbers, "they are missing"));
         }

@@ -14,6 +14,11 @@ async fn jobs(node: &Node) -> Value {
     node.json("/status").await["jobs"].take()
 }
 
+fn checkpoints(home: &Home) -> usize {
+    let entries = std::fs::read_dir(home.path("blocklog-data")).unwrap().flatten();
+    entries.filter(|it| it.file_name().to_string_lossy().starts_with("checkpoint")).count()
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn compact_verify_and_export_work_beside_a_node_that_goes_on_serving() {
     let home = simulated(300);
@@ -44,14 +49,36 @@ async fn compact_verify_and_export_work_beside_a_node_that_goes_on_serving() {
     export.stdout.take().unwrap().read_to_end(&mut Vec::new()).unwrap();
     assert!(export.wait().unwrap().success());
     eventually(async || {
-        let names = std::fs::read_dir(home.path("blocklog-data"))
-            .unwrap()
-            .map(|it| it.unwrap().file_name());
-        let left =
-            Vec::from_iter(names.filter(|name| name.to_string_lossy().starts_with("checkpoint")));
-        (left.is_empty() && jobs(&node).await == json!([])).then_some(()).ok_or(format!("{left:?}"))
+        let left = checkpoints(&home);
+        (left == 0 && jobs(&node).await == json!([])).then_some(()).ok_or(left.to_string())
     })
     .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_checkpoint_outlasts_the_node_for_as_long_as_a_command_reads_it() {
+    let home = simulated(300);
+    let expected = home.run("export -");
+    let node = home.serve("--no-views");
+    let mut export = home.command("export -").stdout(Stdio::piped()).spawn().unwrap();
+    eventually(async || jobs(&node).await.get(0).cloned().ok_or(String::new())).await;
+    drop(node);
+    drop(home.serve("--no-views"));
+    assert_eq!(checkpoints(&home), 1);
+
+    let mut lines = String::new();
+    export.stdout.take().unwrap().read_to_string(&mut lines).unwrap();
+    assert!(export.wait().unwrap().success() && lines == expected);
+    assert_eq!(checkpoints(&home), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn on_a_full_disk_segments_are_archived_and_evicted_without_compaction() {
+    let home = simulated(100);
+    let archive = format!("--archive file://{} --local-budget 1B", home.path("bucket").display());
+    let node =
+        home.serve(&format!("--no-views --compact-sealed --min-free-space 1000TB {archive}"));
+    node.wait_for("/archive/evicted/0/0", 0).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -77,14 +104,17 @@ async fn a_node_compacts_each_segment_before_it_archives_it() {
 #[test]
 fn an_interrupted_check_or_export_can_be_resumed() {
     let home = simulated(520);
-    home.write("blocklog-data/verified", r#"{"range": null, "ends": {"default": 256}}"#);
-    assert_has(
-        home.run("verify --resume"),
-        &["264 blocks checked", "below 256 were checked by an earlier"],
-    );
+    let note = r#"{"blocks/default": [{"start": 0, "end": 256}]}"#;
+    home.write("blocklog-data/verified", note);
+    // A check of other blocks leaves the note alone.
+    assert_has(home.run("verify --range 400..415"), &["16 blocks checked"]);
+    assert_has(home.run("verify --resume"), &["264 blocks checked", "0..255 were checked by an"]);
     assert_has(home.run("verify --resume"), &["520 blocks checked"]);
-    home.write("blocklog-data/verified", r#"{"range": null, "ends": {"default": 256}}"#);
-    assert_has(home.run("verify --resume --range 0..299"), &["304 blocks checked"]);
+    home.write("blocklog-data/verified", note);
+    assert_has(home.run("verify --resume --range 0..299"), &["48 blocks checked"]);
+    home.write("blocklog-data/verified", note);
+    assert_has(home.run("verify"), &["520 blocks checked"]);
+    assert!(!home.path("blocklog-data/verified").exists());
 
     home.run("export --range 0..399 out");
     let [lost, kept] = [100, 200].map(|base| home.path(&format!("out/{base:010}.dbin.zst")));
