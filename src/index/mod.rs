@@ -51,6 +51,8 @@ pub fn alongside<T>(chain: &Chain, work: impl FnOnce() -> T) -> (T, Result<(), S
     const HASHED_AT_ONCE: u64 = 512;
     const POLL: Duration = Duration::from_millis(100);
     let old = chain.state().meta.final_ranges().collect();
+    // The indexer reports a failure too.
+    let _ = runs::trim(chain);
     let (working, done) = crossbeam_channel::bounded::<()>(0);
     thread::scope(|scope| {
         let indexer = scope.spawn(move || {

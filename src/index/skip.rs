@@ -22,6 +22,8 @@ use crate::{
 /// After this many segments with no candidate, a call returns so that the reader can report
 /// progress.
 const SEGMENTS_PER_CALL: usize = 64;
+/// If the summary cannot be read, it is asked again after this many segments.
+const SEGMENTS_AFTER_ERROR: u64 = 1024;
 
 /// The shards in the store of one segment, which is given by its chain and its first number.
 struct Stored<'a>(&'a Snapshot<'a>, ChainKey, u64);
@@ -119,7 +121,8 @@ impl SegmentSkipIndex {
                         chain = self.chain.name(),
                         "a filter goes without the index summary: {error}"
                     );
-                    Verdict { numbers: from..u64::MAX, ruled_out: None }
+                    let blocks = SEGMENTS_AFTER_ERROR * self.chain.segment_of(0).end;
+                    Verdict { numbers: from..from.saturating_add(blocks), ruled_out: None }
                 });
             *self.query.verdict.lock() = verdict;
         }

@@ -74,6 +74,9 @@ pub fn replaced(chain: &Chain) -> Result<Ranges, StoreError> {
 pub fn publish(chain: &Chain, replaced: &Ranges) -> Result<bool, MaintainError> {
     index::index_all(chain)?;
     index::runs::finish(chain, &replaced.widened(chain.segment_of(0).end))?;
+    if let Some(archive) = chain.archive.as_ref().filter(|_| !replaced.is_empty()) {
+        archiving::forget_derived(archive, replaced)?;
+    }
     let was_archived = archiving::upload_again(chain, replaced)?;
     if let Some(archive) = chain.archive.as_ref().filter(|_| was_archived) {
         index::runs::publish(chain, archive)?;

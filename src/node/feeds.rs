@@ -90,6 +90,8 @@ impl Feeds {
             feeds.archiver = Some(archiver.start()?);
         }
         for (chain, writer) in writers {
+            // The indexer reports a failure too.
+            let _ = index::runs::trim(writer.lock().chain());
             if chain.retention.is_set() {
                 background_tasks.spawn(chain.retention.keep_up(writer.clone()));
             }

@@ -28,7 +28,7 @@ impl Store {
     pub fn reclaim_chain(&self, chain: ChainKey) -> Result<(), StoreError> {
         ranges(chain).try_for_each(|(family, keys)| {
             self.engine.compact(family, &keys)?;
-            self.collect(family, Thoroughness::Routine)
+            self.collect(family, Thoroughness::Routine).map(drop)
         })
     }
 
@@ -54,7 +54,7 @@ fn ranges(chain: ChainKey) -> impl Iterator<Item = (ColumnFamily, Range<Vec<u8>>
 /// The tags that come before the chain in a column family's keys, for the keys that have a chain.
 fn prefixes(family: ColumnFamily) -> &'static [&'static str] {
     match family {
-        ColumnFamily::Meta => &["b", "c", "e", "h", "o", "p", "r", "z"],
+        ColumnFamily::Meta => &["b", "c", "e", "f", "h", "o", "p", "r", "z"],
         ColumnFamily::Forks => &["f", "g", "u", "w"],
         ColumnFamily::Indexes => &["g", "h", "m", "r", "s", "t", "u"],
         ColumnFamily::Blocks
@@ -100,6 +100,7 @@ mod tests {
             entry(DictionaryKey { chain, segment: 0, id: 1 }),
             entry(ExtentKey(chain)),
             entry(FinalityKey(chain)),
+            entry(ForeignKey(chain)),
             entry(SideBlockKey(chain, block())),
             entry(GapKey(chain, block())),
             entry(RunsKey(chain, RunIndex::Hashes)),

@@ -121,7 +121,13 @@ impl ChainArchive {
         upload.finish()
     }
 
-    /// Returns the copy of the views' state, unless it is missing, damaged or too large.
+    /// Empties the copy of the views' state, if there is one.
+    pub fn forget_views(&self) -> Result<(), StoreError> {
+        let (bucket, path) = (&self.client.bucket, self.path("views", "latest".to_owned()));
+        bucket.size(bucket.read_retry(), path)?.map_or(Ok(()), |_| self.put_views(&[]))
+    }
+
+    /// Returns the copy of the views' state, unless it is missing, empty, damaged or too large.
     pub fn views(&self) -> Result<Option<Bytes>, StoreError> {
         let (bucket, path) = (&self.client.bucket, self.path("views", "latest".to_owned()));
         let size =
@@ -131,7 +137,7 @@ impl ChainArchive {
             let part = start..size.unwrap_or(0).min(start + PART_BYTES as u64);
             cell.extend_from_slice(&wait(&bucket.range(bucket.read_retry(), path.clone(), part))?);
         }
-        Ok(format::content(&cell.into(), 0))
+        Ok(format::content(&cell.into(), 0).filter(|content| !content.is_empty()))
     }
 
     fn page_path(&self, index: u64, id: u64) -> Path {

@@ -43,6 +43,29 @@ pub fn finish(chain: &Chain, numbers: &Ranges) -> Result<(), StoreError> {
     RunIndex::ALL.into_iter().try_for_each(|index| Indexer::without(index, &others).finish(chain))
 }
 
+/// Makes both indexes forget the blocks that are gone. That must happen before any source starts, because
+/// the same blocks may come back with other payloads. No indexer may be at work. It blocks the thread.
+pub fn trim(chain: &Chain) -> Result<(), StoreError> {
+    let snapshot = chain.snapshot()?;
+    RunIndex::ALL.into_iter().try_for_each(|index| trimmed(chain, index, &snapshot).map(drop))
+}
+
+/// Returns an index's record if it needs no trimming. Otherwise it saves the trimmed one.
+fn trimmed(
+    chain: &Chain,
+    index: RunIndex,
+    snapshot: &ChainSnapshot,
+) -> Result<Option<Runs>, StoreError> {
+    let before = load(chain, index, snapshot.store())?;
+    let mut record = before.clone();
+    record.runs.iter_mut().try_for_each(|run| narrow(run, snapshot))?;
+    let empty = Vec::from_iter(record.runs.extract_if(.., |run| run.covered.is_empty()));
+    if record == before {
+        return Ok(Some(record));
+    }
+    save(chain, index, record, &empty, Batch::default()).map(|()| None)
+}
+
 /// An index may have only one at work at a time. Its methods block the thread.
 pub struct Indexer {
     index: RunIndex,
@@ -77,14 +100,8 @@ impl Indexer {
         if !exists {
             return Ok(false);
         }
-        let before = load(chain, self.index, &chain.store.snapshot())?;
-        let mut record = before.clone();
         let snapshot = chain.snapshot()?;
-        record.runs.iter_mut().try_for_each(|run| narrow(run, &snapshot))?;
-        if record != before || record.runs.iter().any(|run| run.covered.is_empty()) {
-            let empty = Vec::from_iter(record.runs.extract_if(.., |run| run.covered.is_empty()));
-            return save(chain, self.index, record, &empty, Batch::default()).map(|()| true);
-        }
+        let Some(record) = trimmed(chain, self.index, &snapshot)? else { return Ok(true) };
         let end = snapshot.meta.head().map_or(0, |head| head.number() + 1);
         let next = self.next(chain, &snapshot, &record, min_blocks)?;
         drop(snapshot);

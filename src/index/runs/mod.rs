@@ -20,10 +20,10 @@ use std::{sync::Arc, time::Duration};
 
 pub(super) use self::summary::{Verdict, rule_out};
 pub use self::{
-    build::{Indexer, finish},
+    build::{Indexer, finish, trim},
     check::{check, discard},
     hashes::{Found, find},
-    publish::publish,
+    publish::{publish, withdraw},
 };
 use crate::{
     chain::{Chain, ChainSnapshot},

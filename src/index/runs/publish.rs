@@ -6,8 +6,8 @@ use crate::{
     chain::{Chain, ChainSnapshot},
     ranges::Ranges,
     store::{
-        Direction, StoreError,
-        kv::{Run, RunIndex, Runs},
+        Direction, Read, StoreError,
+        kv::{ForeignKey, Run, RunIndex, Runs},
     },
 };
 
@@ -21,10 +21,16 @@ pub fn publish(chain: &Chain, archive: &ChainArchive) -> Result<bool, StoreError
 fn publish_one(chain: &Chain, archive: &ChainArchive, index: RunIndex) -> Result<bool, StoreError> {
     let snapshot = chain.snapshot()?;
     let published = &chain.archived().published;
+    // Another node's objects may have other payloads for the same blocks, and so other values. Eviction
+    // compares them.
+    let foreign =
+        snapshot.store().get(&ForeignKey(chain.key))?.filter(|_| index == RunIndex::Summary);
+    let vouched =
+        published.without(&foreign.unwrap_or_default().without(&chain.archived().evicted));
     let mut runs = Vec::new();
     for mut run in load(chain, index, snapshot.store())?.runs {
         narrow(&mut run, &snapshot)?;
-        run.covered = run.covered.shared_with(published).narrowed(run.step);
+        run.covered = run.covered.shared_with(&vouched).narrowed(run.step);
         let Some(top) = run.covered.iter().next_back() else { continue };
         // Only a final block is sure to stay canonical.
         if let Some(block) = snapshot.blocks(0..top.end, Direction::Down, 1)?.pop() {
@@ -36,7 +42,8 @@ fn publish_one(chain: &Chain, archive: &ChainArchive, index: RunIndex) -> Result
     }
 
     let listed = archive.runs(index, &Ranges::default())?;
-    let is_listed = |run: &Run| listed.runs.iter().any(|it| it.checksum == run.checksum);
+    let name = |run: &Run| (run.span.start, run.checksum);
+    let is_listed = |run: &Run| listed.runs.iter().any(|it| name(it) == name(run));
     for run in runs.iter().filter(|run| !is_listed(run)) {
         archive.upload_run(run, |shard| read_shard(chain, snapshot.store(), run, shard))?;
     }
@@ -50,11 +57,26 @@ fn publish_one(chain: &Chain, archive: &ChainArchive, index: RunIndex) -> Result
             list.runs.push(Run { covered, ..run.clone() });
         }
     }
-    list.runs.sort_by_key(|run| (run.span.start, run.checksum));
+    list.runs.sort_by_key(name);
     if list == *listed {
         return Ok(false);
     }
     archive.list_runs(index, list).map(|()| true)
+}
+
+/// Stops the archive's runs from vouching for these numbers. It blocks the thread.
+pub fn withdraw(archive: &ChainArchive, numbers: &Ranges) -> Result<(), StoreError> {
+    for index in RunIndex::ALL {
+        let mut list = Runs::clone(&*archive.runs(index, &(0..u64::MAX).into())?);
+        if !list.covered().shared_with(numbers).is_empty() {
+            for run in &mut list.runs {
+                run.covered = run.covered.without(numbers).narrowed(run.step);
+            }
+            list.runs.retain(|run| !run.covered.is_empty());
+            archive.list_runs(index, list)?;
+        }
+    }
+    Ok(())
 }
 
 /// Returns the archive's runs that cover some of these numbers, or none if they are of a history that a

@@ -122,7 +122,7 @@ pub fn rule_out(
     let is_worthwhile =
         |numbers: &Range<u64>| (numbers.end - numbers.start) / size > query.hash_count() as u64;
     if !is_worthwhile(&wanted) {
-        return Ok(unknown(u64::MAX));
+        return Ok(unknown(wanted.end));
     }
     let mut runs = load(chain, RunIndex::Summary, snapshot.store())?.runs;
     let archive = chain.archive.as_ref().filter(|_| {
@@ -132,6 +132,7 @@ pub fn rule_out(
     if let Some(archive) = archive {
         runs = publish::listed(archive, RunIndex::Summary, snapshot, &snapshot.meta.archive_only)?
             .runs;
+        runs.retain(|run| run.step == size);
     }
     let next = runs.iter().filter_map(|run| run.covered.from(from)).map(|it| it.start).min();
     let Some(mut run) = runs.into_iter().find(|run| run.covered.contains(from)) else {

@@ -16,7 +16,7 @@ use std::{
 
 pub use self::{
     archiver::Archiver,
-    restore::{check, check_rewind, make_local, truncate, upload_again},
+    restore::{check, check_rewind, forget_derived, make_local, truncate, upload_again},
 };
 use super::MaintainError;
 use crate::{

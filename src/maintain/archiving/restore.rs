@@ -14,8 +14,9 @@ use crate::{
     index,
     maintain::{
         MaintainError, by_segment,
-        verify::{Fault, FaultKind},
+        verify::{Bookmark, Fault, FaultKind, Part},
     },
+    progress::{Progress, Unit},
     ranges::{Ranges, overlap},
     store::{
         Batch, Read, StoreError,
@@ -38,12 +39,18 @@ fn raced() -> MaintainError {
 /// With `repair`, a lost page of the catalog is rebuilt, damaged local payloads are restored from
 /// an intact object, and a damaged object is uploaded again. If that object held the only copy of
 /// some payloads, the rest of its segment is left in the store, where a backfill can complete it.
-pub fn check(chain: &Chain, numbers: &Range<u64>, repair: bool) -> Vec<Fault> {
+pub fn check(
+    chain: &Chain,
+    numbers: &Range<u64>,
+    repair: bool,
+    bookmark: &Bookmark,
+    progress: &Progress,
+) -> Vec<Fault> {
     let mut faults = Vec::new();
     if let Some(Err(error)) = chain
         .archive
         .as_ref()
-        .map(|archive| check_all(chain, archive, numbers, repair, &mut faults))
+        .map(|archive| check_all(chain, archive, numbers, repair, bookmark, progress, &mut faults))
     {
         let numbers = 0..=chain.state().meta.finalized().map_or(0, |block| block.number);
         faults.push(Fault::new(FaultKind::Catalog, numbers, error));
@@ -56,6 +63,8 @@ fn check_all(
     archive: &ChainArchive,
     numbers: &Range<u64>,
     repair: bool,
+    bookmark: &Bookmark,
+    progress: &Progress,
     faults: &mut Vec<Fault>,
 ) -> Result<(), MaintainError> {
     if !check_pages(chain, archive, repair, faults)? {
@@ -63,7 +72,10 @@ fn check_all(
     }
     let catalog = archive.load()?;
     let may_repair = agree(chain, archive, &catalog)? && repair && !chain.is_replica();
-    for entry in archive.entries(&catalog, numbers.clone()) {
+    let part = Part::Archive(chain.name());
+    let wanted = Ranges::from_iter([numbers.clone()]).without(&bookmark.begin(part, numbers));
+    progress.begin(Some(wanted.shared_with(&catalog.covered()).count()), Unit::Blocks);
+    for entry in wanted.iter().flat_map(|numbers| archive.entries(&catalog, numbers)) {
         let entry = entry?;
         let meta = &chain.state().meta;
         let Range { start, end } = entry.numbers;
@@ -82,6 +94,10 @@ fn check_all(
                 faults.extend(restore(chain, archive, &entry)?)
             }
             checked => checked?,
+        }
+        progress.advance(end - start);
+        if faults.is_empty() {
+            bookmark.note_sound(part, start..end);
         }
     }
     Ok(())
@@ -288,6 +304,13 @@ pub fn truncate(chain: &Chain, number: u64) -> Result<bool, MaintainError> {
     Err(raced())
 }
 
+/// Withdraws what the archive holds that was derived from the payloads of these blocks, because other
+/// payloads may come to have their hashes.
+pub fn forget_derived(archive: &ChainArchive, numbers: &Ranges) -> Result<(), StoreError> {
+    index::runs::withdraw(archive, numbers)?;
+    archive.forget_views()
+}
+
 /// Publishes a catalog without the segments that a rewind to this number affects. It returns
 /// whether the catalog had any, or `None` if another writer got in first.
 fn withdraw(
@@ -310,6 +333,7 @@ fn withdraw(
     let mut draft = archive.draft(&catalog);
     draft.catalog.segment_size = chain.segment_of(0).end;
     if has_any {
+        forget_derived(archive, &(chain.segment_of(number + 1).start..u64::MAX).into())?;
         draft.truncate(chain.segment_of(number + 1).start)?;
         let mut record = (*chain.archived()).clone();
         let end = draft.catalog.whole.iter().next_back().map_or(0, |it| it.end);

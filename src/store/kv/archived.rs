@@ -60,3 +60,15 @@ impl Key for ArchiveOnlyKey {
         KeyBuf::tagged(b'b').u32(self.0.0).finish()
     }
 }
+
+/// In `meta`: (chain) → the published numbers whose objects this store is not known to have uploaded.
+pub struct ForeignKey(pub ChainKey);
+
+impl Key for ForeignKey {
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
+    type Value = Ranges;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::tagged(b'f').u32(self.0.0).finish()
+    }
+}

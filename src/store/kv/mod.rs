@@ -30,7 +30,7 @@ mod tests;
 mod views;
 
 pub use self::{
-    archived::{ArchiveKey, ArchiveOnlyKey, Archived, ArchivedKey},
+    archived::{ArchiveKey, ArchiveOnlyKey, Archived, ArchivedKey, ForeignKey},
     canonical::{Canonical, CanonicalKey},
     chains::{ChainKey, ChainRecord, ChainRecordKey, Partials},
     compacted::{CompactedKey, DictionaryKey},
@@ -59,9 +59,9 @@ pub use self::{
         SubscriptionRecord, Target, Wake,
     },
     views::{
-        Account, ActivityKey, Change, HistoryKey, Interest, InterestKey, PriorValue, Protocol,
-        ProtocolKey, Reason, ReplayEnd, ReplayEndKey, Sizes, Sketch, Summary, SummaryKey,
-        TriageKey, Triaged, Undo, UndoKey, UniverseKey, ViewHead, ViewHeadKey, ViewSetup,
-        ViewSetupKey, ViewsBound,
+        Account, ActivityKey, Change, Copied, CopiedKey, HistoryKey, Interest, InterestKey,
+        PriorValue, Protocol, ProtocolKey, Reason, ReplayEnd, ReplayEndKey, Sizes, Sketch, Summary,
+        SummaryKey, TriageKey, Triaged, Undo, UndoKey, UniverseKey, ViewHead, ViewHeadKey,
+        ViewSetup, ViewSetupKey, ViewsBound,
     },
 };

@@ -71,6 +71,7 @@ fn meta_records() {
         "01000a 010005 01",
     );
     pin(ArchiveOnlyKey(CHAIN), "62 00000002", std::iter::once(2..5).collect(), "0205");
+    pin(ForeignKey(CHAIN), "66 00000002", std::iter::once(2..5).collect(), "0205");
     pin(ReplacedKey(CHAIN), "72 00000002", std::iter::once(2..5).collect(), "0205");
     let mut proofs = Proofs { unproven: Some(3), ..Proofs::default() };
     proofs.evidence.add("a", &["b".to_owned()]);

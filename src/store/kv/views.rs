@@ -97,6 +97,14 @@ view_key!(
 pub struct ReplayEnd(pub u64);
 
 view_key!(
+    /// (chain) → the block at which a replica took its views' state from the archive's copy, if it did.
+    CopiedKey(), b'o' => Copied
+);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+pub struct Copied(pub u64);
+
+view_key!(
     /// (chain) → the last block that the views have applied.
     ViewHeadKey(), b'm' => ViewHead
 );

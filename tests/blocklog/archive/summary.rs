@@ -89,3 +89,31 @@ async fn the_summary_follows_rewinds_retention_and_backfills_below() {
     assert_eq!(found(&home.serve("--no-views")).await, [5, 333]);
     assert_has(home.run("verify"), &["sound"]);
 }
+
+/// Backfills 1 to 199, serves them until all are archived, and returns the node.
+async fn archived(home: &Home, bucket: &Bucket, rare: &[u64]) -> Node {
+    home.write("in", lines(1..=199, rare));
+    home.run(&format!("backfill --segment-size {SEGMENT} in"));
+    let primary = bucket.serve(home, "--no-views");
+    primary.wait_for("/archive/published", json!([[1, 199]])).await;
+    primary
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_archives_summary_vouches_only_for_the_payloads_in_its_objects() {
+    let [home, other, empty] = [(); 3].map(|()| Home::new());
+    let bucket = Bucket::within(&home);
+    let list = home.path("bucket/chains/default/summary/latest");
+    let primary = archived(&home, &bucket, &[50]).await;
+    eventually(async || list.exists().then_some(()).ok_or(primary.log())).await;
+    drop(primary);
+
+    // A node takes over whose blocks have the same hashes and other logs. It publishes its hash index.
+    let hashes = home.path("bucket/chains/default/hashes/latest");
+    std::fs::remove_file(&hashes).unwrap();
+    let primary = archived(&other, &bucket, &[]).await;
+    eventually(async || hashes.exists().then_some(()).ok_or(primary.log())).await;
+    let replica = bucket.replica(&empty, &primary, "--no-views");
+    replica.wait_for("/head/number", 199).await;
+    assert_eq!(found(&replica).await, [50]);
+}

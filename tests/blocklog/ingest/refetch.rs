@@ -8,7 +8,7 @@ use crate::{
     harness::{
         Home, Node, assert_has, data,
         era::{self, Encoded},
-        finish,
+        eventually, finish,
         recorded::{self, Entry, TEST_CHAIN_ID},
         rpc::MockNode,
     },
@@ -16,11 +16,15 @@ use crate::{
 
 /// Stores blocks 3 to 54 with wrong logs in 22 and 54, in segments of 10.
 async fn spoiled(home: &Home, chain: &[Entry]) {
+    spoiled_from(home, chain, "--segment-size 10 --range 3..").await;
+}
+
+async fn spoiled_from(home: &Home, chain: &[Entry], flags: &str) {
     let mut lies = chain.to_vec();
     drop_logs(&mut lies[22 - 3]);
     alter_a_log(&mut lies[54 - 3]);
     let liar = MockNode::with(&lies, TEST_CHAIN_ID).await;
-    home.run(&format!("backfill --segment-size 10 --allow-unproven all --range 3.. {}", liar.url));
+    home.run(&format!("backfill {flags} --allow-unproven all {}", liar.url));
 }
 
 fn output(home: &Home, args: &str) -> (bool, String) {
@@ -118,6 +122,31 @@ async fn a_replaced_block_reaches_the_archive_and_new_replicas() {
     assert_eq!(logs(&replica, &chain).await, honest_logs(&chain, &honest).await);
     replica.kill();
     assert_has(other.fail(&format!("backfill --refetch {}", honest.url)), &["on the primary"]);
+}
+
+/// The lowest segment has only one neighbour, so it is not summarized again.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_refetch_withdraws_what_the_archive_derived_from_the_old_block() {
+    let Some(chain) = recorded::test_chain(3) else { return };
+    let [home, other] = [(); 2].map(|()| Home::new());
+    spoiled_from(&home, &chain, "--segment-size 1 --range 22..").await;
+    let archive = format!("--archive file://{}", home.path("bucket").display());
+    let derived =
+        ["summary", "views"].map(|it| home.path(&format!("bucket/chains/default/{it}/latest")));
+    let primary = home.serve(&archive);
+    primary.wait_for("/archive/published", json!([[22, 54]])).await;
+    eventually(async || derived.iter().all(|it| it.exists()).then_some(()).ok_or(primary.log()))
+        .await;
+    drop(primary);
+
+    let honest = MockNode::with(&chain, TEST_CHAIN_ID).await;
+    home.run(&format!("backfill --refetch --range 22.. {}", honest.url));
+    let primary = home.serve(&format!("--no-views {archive}"));
+    let replica =
+        other.serve(&format!("--replica --firehose http://{} {archive}", primary.grpc[0]));
+    replica.wait_for("/finalized/number", 54).await;
+    assert_eq!(logs(&replica, &chain).await, logs(&primary, &chain).await);
+    replica.wait_for("/views/start", 55).await;
 }
 
 #[test]

@@ -134,12 +134,14 @@ async fn a_replica_does_not_believe_the_runs_of_a_history_that_was_rewound() {
     let stale = eventually(async || std::fs::read(&list).map_err(|it| it.to_string())).await;
     drop(primary);
     home.run("rewind --to 150 --yes");
+    let withdrawn = std::fs::read(&list).unwrap();
+    assert!(withdrawn != stale);
     home.write("in", evm::INIT.to_owned() + &lines(2, 151..=205, 0, 0));
     home.run("backfill --final in");
     let primary = home.serve(&archive);
     primary.wait_for("/archive/published", json!([[1, 199]])).await;
     eventually(async || {
-        (std::fs::read(&list).unwrap() != stale).then_some(()).ok_or(String::new())
+        (std::fs::read(&list).unwrap() != withdrawn).then_some(()).ok_or(String::new())
     })
     .await;
     let fresh = std::fs::read(&list).unwrap();

@@ -26,7 +26,10 @@ use crate::{
     maintain::MaintainError,
     priority::set_low_priority,
     ranges::Ranges,
-    store::{Batch, StoreError, kv::Archived},
+    store::{
+        Batch, Read, StoreError,
+        kv::{Archived, ForeignKey},
+    },
 };
 
 /// How long the thread sleeps after a round that found nothing to do.
@@ -225,11 +228,18 @@ impl ChainArchiver {
         is_busy
     }
 
-    /// Makes a checked catalog the current one, and records in the store which blocks it covers.
-    fn accept(&mut self, catalog: Arc<Catalog>) -> Result<(), StoreError> {
-        let record = Archived { published: catalog.covered(), ..(*self.chain.archived()).clone() };
-        if record != *self.chain.archived() {
-            self.chain.save_archived(record, Batch::default())?;
+    /// Makes a checked catalog the current one, and records in the store which blocks it covers, and which
+    /// of those are new without being among the `uploaded` ones.
+    fn accept(&mut self, catalog: Arc<Catalog>, uploaded: &Ranges) -> Result<(), StoreError> {
+        let before = self.chain.archived();
+        let record = Archived { published: catalog.covered(), ..(*before).clone() };
+        if record != *before {
+            let key = ForeignKey(self.chain.key);
+            let mut foreign = self.chain.store.snapshot().get(&key)?.unwrap_or_default();
+            foreign.add(&record.published.without(&before.published));
+            let mut batch = Batch::default();
+            batch.put(&key, &foreign.without(uploaded));
+            self.chain.save_archived(record, batch)?;
         }
         self.catalog = Some(catalog);
         Ok(())
@@ -256,6 +266,6 @@ impl ChainArchiver {
             writer.bootstrap(&catalog)?;
         }
         drop((writer, maintenance_lock));
-        Ok(self.accept(catalog)?)
+        Ok(self.accept(catalog, &Ranges::default())?)
     }
 }

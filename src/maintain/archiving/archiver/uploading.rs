@@ -63,7 +63,7 @@ impl ChainArchiver {
         let is_unset = catalog.contiguous_ranges.is_empty()
             && catalog.segment_size != self.chain.segment_of(0).end;
         if self.ready.is_empty() && !is_unset {
-            self.accept(catalog)?;
+            self.accept(catalog, &Ranges::default())?;
             return Ok(false);
         }
         self.publish(&catalog).map(|()| true)
@@ -115,6 +115,7 @@ impl ChainArchiver {
         self.ready
             .drain(..)
             .for_each(|Ready { packed, .. }| self.unsound.remove(packed.entry.numbers));
-        Ok(self.accept(catalog)?)
+        let uploaded = catalog.covered().without(&base.covered());
+        Ok(self.accept(catalog, &uploaded)?)
     }
 }
