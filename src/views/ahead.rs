@@ -5,10 +5,12 @@ use std::{
     sync::{Arc, LazyLock},
 };
 
+use bytes::Bytes;
 use crossbeam_channel::{Receiver, bounded};
 use prost::Message;
 use rayon::ThreadPool;
 
+use super::transaction::Facts;
 use crate::{
     chain::{Chain, Reader, Step},
     kinds::evm::{self, pb},
@@ -22,13 +24,22 @@ const MAX_BLOCKS: usize = 64;
 
 static POOL: LazyLock<ThreadPool> = LazyLock::new(|| idle_pool("views-decoding"));
 
-/// It is `None` for a block that is not an EVM block, or does not decode as one.
-pub type Decoded = Option<pb::Block>;
+/// A block and the facts of its transactions. It is `None` for a block that is not an EVM block, or does not decode as one.
+pub type Decoded = Option<(pb::Block, Vec<Facts>)>;
 
 /// It blocks the thread.
 pub fn decode(chain: &Chain, block: &StoredBlock) -> Result<Decoded, StoreError> {
-    let payload = evm::is_evm(chain).then(|| chain.payload_maybe_stripped(block)).transpose()?;
-    Ok(payload.and_then(|payload| pb::Block::decode(payload).ok()))
+    read(chain, block).map(parse)
+}
+
+fn read(chain: &Chain, block: &StoredBlock) -> Result<Option<Bytes>, StoreError> {
+    evm::is_evm(chain).then(|| chain.payload_maybe_stripped(block)).transpose()
+}
+
+fn parse(payload: Option<Bytes>) -> Decoded {
+    let block = pb::Block::decode(payload?).ok()?;
+    let facts = block.transaction_traces.iter().map(Facts::of).collect();
+    Some((block, facts))
 }
 
 /// Frees a block on another core, because that takes a third as long as decoding it.
@@ -55,8 +66,15 @@ impl Ahead {
             bytes += block.payload.len;
             let (sender, decoded) = bounded(1);
             let (chain, own) = (Arc::clone(reader.chain()), block.clone());
-            POOL.spawn(move || drop(sender.send(decode(&chain, &own))));
+            // All chains share the pool, so it must not wait for one chain's archive.
+            let fetched = chain.is_evicted(own.header.number()).then(|| read(&chain, &own));
+            let has_failed = matches!(fetched, Some(Err(_)));
+            let work = move || fetched.unwrap_or_else(|| read(&chain, &own)).map(parse);
+            POOL.spawn(move || drop(sender.send(work())));
             self.0.push_back((block, decoded));
+            if has_failed {
+                break;
+            }
         }
         let Some((block, decoded)) = self.0.pop_front() else { return Ok(None) };
         let decoded = decoded.recv().map_err(|_| StoreError::aborted("a read"))??;

@@ -13,7 +13,7 @@ use super::{
     scope::InterestSet,
     shapes,
     state::{self, State},
-    transaction::Transaction,
+    transaction::{Facts, Transaction},
     triage::{self, ALERT_SCORE, EVENT_SCORE},
     universe,
 };
@@ -59,10 +59,15 @@ impl Builder {
         Ok(Self { chain, settings, txn, head, events: Vec::new(), news_start: 0, scope })
     }
 
-    pub fn read<'a>(&self, block: &'a pb::Block) -> Result<DecodedBlock<'a>, StoreError> {
+    pub fn read<'a>(
+        &self,
+        block: &'a pb::Block,
+        facts: &'a [Facts],
+    ) -> Result<DecodedBlock<'a>, StoreError> {
         let mut protocols = Protocols::new(self.chain.key);
         let mut transactions = Vec::new();
-        for transaction in block.transaction_traces.iter().map(Transaction::new) {
+        for (trace, facts) in block.transaction_traces.iter().zip(facts) {
+            let transaction = Transaction { trace, facts };
             let activities = protocols.run(&self.txn, &self.settings, &transaction)?;
             protocols.read_storage(&transaction, &activities);
             transactions.push((transaction, activities));
@@ -108,7 +113,8 @@ impl Builder {
                 summary.protocols.extend(self.update(header, touched));
             }
             summary.relevant = Some(self.triage(header, &decoded.transactions));
-            let addresses = decoded.transactions.iter().flat_map(|(it, _)| it.addresses());
+            let addresses =
+                decoded.transactions.iter().flat_map(|(it, _)| it.addresses.iter().copied());
             let now = self.now();
             universe::add(&mut self.txn, key, now, addresses)?;
             self.scope.trim(&mut self.txn, now);

@@ -14,7 +14,7 @@ use super::{
     EthCall, EventLog, Handle,
     ahead::{self, Ahead, Decoded},
     apply::{self, Builder, DecodedBlock},
-    shared,
+    shared::{self, StateCopy},
 };
 use crate::{
     archive::Projection,
@@ -24,8 +24,8 @@ use crate::{
     store::{
         Batch, Direction, Read, ReadOnly, StoreError,
         kv::{
-            HistoryKey, ReplayEnd, ReplayEndKey, StoredBlock, SummaryKey, TriageKey, UndoKey,
-            ViewHeadKey, ViewSetup, ViewSetupKey, ViewsBound,
+            CopiedKey, HistoryKey, ReplayEnd, ReplayEndKey, StoredBlock, SummaryKey, TriageKey,
+            UndoKey, ViewHeadKey, ViewSetup, ViewSetupKey, ViewsBound,
         },
     },
 };
@@ -46,6 +46,8 @@ const PLAIN_HISTORY: u64 = 10_000;
 /// A backfill adds history in many steps, and the views are built again only once it pauses.
 const SETTLE_TIME: Duration = Duration::from_secs(1);
 const CALL_TIME_LIMIT: Duration = Duration::from_secs(10);
+/// How long a new replica waits for its chain to reach the block of the archive's copy.
+const CATCH_UP_TIME: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 const FAILURE_PAUSE: Duration = Duration::from_secs(60);
 
@@ -135,11 +137,23 @@ impl Follower {
             .map_or(0, |it| it.end)
     }
 
+    /// Whether a replica's views start above its chain, so that the archive's copy might know more.
+    fn lacks_history(&self, setup: &ViewSetup) -> bool {
+        let top = self.chain.state().meta.contiguous_ranges().last();
+        self.takes_copy() && top.is_some_and(|top| top.start < setup.start)
+    }
+
+    fn takes_copy(&self) -> bool {
+        self.unread_end() > 0 && evm::is_evm(&self.chain)
+    }
+
     async fn open(&self, must_rebuild: bool) -> Result<Run<'_>, StoreError> {
         let key = self.chain.key;
         let settings = self.handle.settings(&self.chain);
         let stored = self.chain.store.snapshot().get(&ViewSetupKey(key))?;
         let fingerprint = settings.fingerprint();
+        let must_rebuild = must_rebuild
+            || self.replays_archive && self.chain.store.snapshot().get(&CopiedKey(key))?.is_some();
         let is_current =
             |it: &ViewSetup| [fingerprint, settings.whole_fingerprint()].contains(&it.fingerprint);
         let setup = match stored.clone().filter(|it| is_current(it) && !must_rebuild) {
@@ -149,8 +163,23 @@ impl Follower {
         };
         let mut builder = Builder::load(self.chain.clone(), settings)?;
         builder.news_start = builder.txn.get(&ReplayEndKey(key))?.map_or(0, |end| end.0 + 1);
+        // The blocks that replace those of a rewind are new.
+        let head = self.chain.state().meta.head().map_or(0, Header::number);
+        if builder.news_start > head + 1 {
+            builder.news_start = head + 1;
+            builder.txn.put(&ReplayEndKey(key), &ReplayEnd(head));
+        }
         self.handle.head.lock().clone_from(&builder.head);
-        *self.handle.start.lock() = Some(setup.start);
+        *self.handle.setup.lock() = Some(setup.clone());
+        if self.lacks_history(&setup) {
+            tracing::warn!(
+                chain = self.chain.name(),
+                "the views know only the blocks from {}, until the archive has a copy of older state \
+                 that was built with the same --factory flags. To build them from the archive's blocks, \
+                 add --replay-views",
+                setup.start
+            );
+        }
         let snapshot = self.chain.snapshot()?;
         let position = match (&builder.head, setup.start.checked_sub(1)) {
             (Some(head), _) => {
@@ -179,9 +208,10 @@ impl Follower {
     /// Empties the views, or on a replica fills them from the archive's copy. Returns their new setup.
     async fn reset(&self, fingerprint: u64, had_any: bool) -> Result<ViewSetup, StoreError> {
         let key = self.chain.key;
-        let is_copied = self.unread_end() > 0 && evm::is_evm(&self.chain);
-        let archive = self.chain.archive.as_ref().filter(|_| is_copied);
-        let copy = archive.map(|archive| archive.views()).transpose()?.flatten();
+        let copy = match self.takes_copy() {
+            true => StateCopy::fetch(&self.chain, fingerprint, CATCH_UP_TIME).await?,
+            false => None,
+        };
         let start = self.start();
         let setup = ViewSetup { fingerprint, start, history_start: start, undo_start: start };
         let mut batch = Batch::default();
@@ -189,12 +219,16 @@ impl Follower {
         if had_any {
             tracing::info!(chain = self.chain.name(), "building the views again from {start}");
             batch.delete_range(&ViewsBound::all_of(key));
-            let head = self.chain.state().meta.head().map_or(0, Header::number);
-            let reached =
-                self.chain.store.snapshot().get(&ViewHeadKey(key))?.map(|it| it.position.number);
-            let earlier = self.chain.store.snapshot().get(&ReplayEndKey(key))?.map(|it| it.0);
-            batch.put(&ReplayEndKey(key), &ReplayEnd(reached.max(earlier).unwrap_or(0).min(head)));
             events.push(apply::reorg(&self.chain, None, &[], 0));
+        }
+        // Blocks far below finality are history, even if they have not been seen before.
+        let finalized = self.chain.state().meta.finalized().map(|block| block.number);
+        let old = finalized.and_then(|number| number.checked_sub(UNDO_DEPTH));
+        let reached =
+            self.chain.store.snapshot().get(&ViewHeadKey(key))?.map(|it| it.position.number);
+        let earlier = self.chain.store.snapshot().get(&ReplayEndKey(key))?.map(|it| it.0);
+        if let Some(end) = old.max(reached).max(earlier) {
+            batch.put(&ReplayEndKey(key), &ReplayEnd(end));
         }
         // A copy that is cut short by a crash must not be taken for whole views.
         let first =
@@ -203,7 +237,7 @@ impl Follower {
         self.events.append(batch, events).durable().await?;
         self.handle.head.lock().take();
         let Some(copy) = copy else { return Ok(setup) };
-        self.store(shared::restore(&self.chain, &copy, fingerprint).await?.unwrap_or(setup))
+        self.store(copy.restore(&self.chain)?)
     }
 }
 
@@ -212,6 +246,7 @@ impl Run<'_> {
     async fn follow(mut self) -> Result<Infallible, Interruption> {
         let mut committed = Instant::now();
         let mut older = None;
+        let (mut looked, mut look_pause) = (committed, RETRY_PAUSE);
         loop {
             let early = self.ahead.next(&mut self.reader)?;
             let step = match early.is_none().then(|| self.reader.next()).unwrap_or(Ok(None)) {
@@ -253,8 +288,18 @@ impl Run<'_> {
             if older.is_some_and(|older| older.since.elapsed() >= SETTLE_TIME) {
                 return Err(Interruption::Rebuild);
             }
+            let lacks_history = self.follower.lacks_history(&self.setup);
+            if lacks_history && looked.elapsed() >= look_pause {
+                let copy =
+                    StateCopy::fetch(&self.follower.chain, self.setup.fingerprint, SETTLE_TIME);
+                if matches!(copy.await, Ok(Some(copy)) if copy.start() < self.setup.start) {
+                    return Err(Interruption::Rebuild);
+                }
+                (looked, look_pause) = (Instant::now(), shared::PERIOD.min(2 * look_pause));
+            }
             if is_idle && is_pruned {
-                let time_limit = if older.is_some() { SETTLE_TIME } else { Duration::MAX };
+                let is_waiting = older.is_some() || lacks_history;
+                let time_limit = if is_waiting { SETTLE_TIME } else { Duration::MAX };
                 let _ = timeout(time_limit, self.reader.changed()).await;
             } else {
                 // A request to stop is seen only at a wait.
@@ -279,15 +324,12 @@ impl Run<'_> {
         is_final: bool,
     ) -> Result<(), StoreError> {
         let header = &block.header;
-        let mut decoded = decoded.as_ref().map(|block| self.builder.read(block)).transpose()?;
+        let mut decoded =
+            decoded.as_ref().map(|(block, facts)| self.builder.read(block, facts)).transpose()?;
         if let Some(decoded) = decoded.as_mut().filter(|decoded| !decoded.requests.is_empty()) {
             self.call_getters(&header.id, decoded).await;
         }
         let may_be_undone = header.number() + UNDO_DEPTH > self.final_number();
-        // Blocks that far back are history, whether or not they have been seen before.
-        if !may_be_undone {
-            self.builder.news_start = self.builder.news_start.max(header.number() + 1);
-        }
         self.builder.apply(header, decoded, is_final, may_be_undone)
     }
 
@@ -352,6 +394,7 @@ impl Run<'_> {
             self.follower.events.append(batch, events).durable().await?;
         }
         self.follower.handle.head.lock().clone_from(&self.builder.head);
+        *self.follower.handle.setup.lock() = Some(self.setup.clone());
         self.follower.handle.error.lock().take();
         Ok(is_pruned)
     }

@@ -38,7 +38,7 @@ use crate::{
     priority::set_idle_priority,
     store::{
         Store, StoreError,
-        kv::{ChainKey, ViewHead},
+        kv::{ChainKey, ViewHead, ViewSetup},
     },
 };
 
@@ -62,6 +62,8 @@ pub trait EthCall: Send + Sync {
 pub struct Report {
     /// The number of the first block that the views were built from.
     pub start: Option<u64>,
+    /// The number of the first block whose history and events are kept.
+    pub history_start: Option<u64>,
     pub position: Option<BlockRef>,
     /// How far the views are behind the head.
     pub lag_blocks: u64,
@@ -73,7 +75,7 @@ pub struct Report {
 /// One chain's views, as the rest of the node sees them.
 pub struct Handle {
     settings: Settings,
-    start: Mutex<Option<u64>>,
+    setup: Mutex<Option<ViewSetup>>,
     head: Mutex<Option<ViewHead>>,
     error: Mutex<Option<String>>,
 }
@@ -84,21 +86,20 @@ impl Handle {
         self.settings.for_chain(chain.state().record.chain_id)
     }
 
-    /// Returns how far the views are behind the head, if they have yet to reach the final block.
+    /// Returns how far the views are behind the head, if that is more than is usual for live ones.
     pub fn behind(&self, chain: &Chain) -> Option<u64> {
-        let report = self.report(chain);
-        let finalized = chain.state().meta.finalized()?.number;
-        let reached = report.position.map(|position| position.number);
-        (reached < Some(finalized) && report.lag_blocks > LIVE_LAG).then_some(report.lag_blocks)
+        Some(self.report(chain).lag_blocks).filter(|lag| *lag > LIVE_LAG)
     }
 
     pub fn report(&self, chain: &Chain) -> Report {
         let head = self.head.lock().clone();
+        let setup = self.setup.lock().clone();
         let meta = &chain.state().meta;
         let next = head.as_ref().map(|head| head.position.number + 1);
         let next = next.or(meta.first().map(|first| first.number())).unwrap_or(0);
         Report {
-            start: *self.start.lock(),
+            start: setup.as_ref().map(|setup| setup.start),
+            history_start: setup.map(|setup| setup.history_start),
             lag_blocks: meta.head().map_or(0, |head| (head.number() + 1).saturating_sub(next)),
             undecodable_blocks: head.as_ref().map_or(0, |head| head.undecodable_blocks),
             position: head.map(|head| head.position),
@@ -134,7 +135,7 @@ impl Views {
     ) -> io::Result<()> {
         let handle = Arc::new(Handle {
             settings,
-            start: Mutex::default(),
+            setup: Mutex::default(),
             head: Mutex::default(),
             error: Mutex::default(),
         });

@@ -3,9 +3,10 @@
 //! The watch list and the factories come from the settings. The rest is stored, and mirrored in
 //! memory by the follower.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use alloy_primitives::Address;
+use foldhash::HashMap;
 
 use super::Settings;
 use crate::store::{

@@ -4,6 +4,7 @@
 use std::{io, sync::Arc, time::Duration};
 
 use bincode::{Decode, Encode, config};
+use bytes::Bytes;
 use tokio::time::{sleep, timeout};
 
 use crate::{
@@ -12,16 +13,14 @@ use crate::{
     kinds::evm,
     store::{
         Batch, Read, ReadPool, StoreError,
-        kv::{ViewSetup, ViewSetupKey},
+        kv::{Copied, CopiedKey, ViewSetup, ViewSetupKey},
     },
 };
 
 /// The copy is replaced this often, so a new replica replays no more than this much of the chain.
-const PERIOD: Duration = Duration::from_secs(600);
+pub const PERIOD: Duration = Duration::from_secs(600);
 const POLL: Duration = Duration::from_secs(1);
 const FAILURE_PAUSE: Duration = Duration::from_secs(10);
-/// How long a new replica waits for its chain to reach the block of the copy.
-const CATCH_UP_TIME: Duration = Duration::from_secs(30);
 const BATCH_BYTES: usize = 4 << 20;
 const MAX_ENTRY_BYTES: usize = 64 << 20;
 
@@ -99,38 +98,62 @@ fn publish(chain: &Chain, last: Option<BlockRef>) -> Result<Option<BlockRef>, St
     Ok(Some(preface.position))
 }
 
-/// Fills empty views from the archive's copy, if that has this fingerprint and is of this chain. It returns
-/// their setup, which the caller must store to make them count. It blocks the thread between its waits.
-pub async fn restore(
-    chain: &Chain,
-    copy: &[u8],
-    fingerprint: u64,
-) -> Result<Option<ViewSetup>, StoreError> {
-    let mut input = io::BufReader::new(zstd::Decoder::new(copy).map_err(failed)?);
-    let config = config::standard().with_limit::<MAX_ENTRY_BYTES>();
-    let preface: Preface = bincode::decode_from_std_read(&mut input, config).map_err(failed)?;
-    if preface.fingerprint != fingerprint {
-        return Ok(None);
-    }
-    let Preface { start, position, .. } = preface;
-    let mut changes = chain.subscribe();
-    let reached =
-        changes.wait_for(|it| it.meta.head().is_some_and(|head| head.number() >= position.number));
-    if timeout(CATCH_UP_TIME, reached).await.is_err()
-        || !chain.snapshot()?.is_canonical(&position)?
-    {
-        return Ok(None);
-    }
-    let mut batch = Batch::default();
-    while let Some((key, value)) =
-        bincode::decode_from_std_read::<Entry<Vec<u8>>, _, _>(&mut input, config).map_err(failed)?
-    {
-        batch.put_view_state(chain.key, &key, value);
-        if batch.size() > BATCH_BYTES {
-            chain.store.commit(std::mem::take(&mut batch))?;
+/// The archive's copy, whose entries are yet to be read.
+pub struct StateCopy {
+    preface: Preface,
+    entries: io::BufReader<zstd::Decoder<'static, io::Cursor<Bytes>>>,
+}
+
+impl StateCopy {
+    /// Downloads the copy, if it has this fingerprint and a replay can go on from it. It waits for the
+    /// chain to reach the copy's block, but for no longer than `patience`. It blocks the thread between
+    /// its waits.
+    pub async fn fetch(
+        chain: &Chain,
+        fingerprint: u64,
+        patience: Duration,
+    ) -> Result<Option<Self>, StoreError> {
+        let content = chain.archive.as_ref().map(|archive| archive.views()).transpose()?;
+        let Some(content) = content.flatten() else { return Ok(None) };
+        let decoder = zstd::Decoder::with_buffer(io::Cursor::new(content)).map_err(failed)?;
+        let mut entries = io::BufReader::new(decoder);
+        let preface: Preface = decode(&mut entries)?;
+        if preface.fingerprint != fingerprint {
+            return Ok(None);
         }
+        let number = preface.position.number;
+        let mut changes = chain.subscribe();
+        let reached = changes.wait_for(|it| it.meta.head().is_some_and(|it| it.number() >= number));
+        let is_usable = timeout(patience, reached).await.is_ok()
+            && chain.state().meta.contiguous_ranges().last().is_some_and(|it| it.start <= number)
+            && chain.snapshot()?.is_canonical(&preface.position)?;
+        Ok(is_usable.then_some(Self { preface, entries }))
     }
-    chain.store.commit(batch)?;
-    let next = position.number + 1;
-    Ok(Some(ViewSetup { fingerprint, start, history_start: next, undo_start: next }))
+
+    /// The first block that the state was built from.
+    pub fn start(&self) -> u64 {
+        self.preface.start
+    }
+
+    /// Fills empty views. It returns their setup, which the caller must store to make them count. It
+    /// blocks the thread.
+    pub fn restore(mut self, chain: &Chain) -> Result<ViewSetup, StoreError> {
+        let Preface { fingerprint, start, position } = self.preface;
+        let mut batch = Batch::default();
+        while let Some((key, value)) = decode::<Entry<Vec<u8>>>(&mut self.entries)? {
+            batch.put_view_state(chain.key, &key, value);
+            if batch.size() > BATCH_BYTES {
+                chain.store.commit(std::mem::take(&mut batch))?;
+            }
+        }
+        batch.put(&CopiedKey(chain.key), &Copied(position.number));
+        chain.store.commit(batch)?;
+        let next = position.number + 1;
+        Ok(ViewSetup { fingerprint, start, history_start: next, undo_start: next })
+    }
+}
+
+fn decode<T: Decode<()>>(input: &mut impl io::Read) -> Result<T, StoreError> {
+    let config = config::standard().with_limit::<MAX_ENTRY_BYTES>();
+    bincode::decode_from_std_read(input, config).map_err(failed)
 }

@@ -1,5 +1,7 @@
 //! A transaction as the views read it.
 
+use std::ops::Deref;
+
 use alloy_primitives::{Address, U256};
 use alloy_sol_types::sol;
 
@@ -18,38 +20,44 @@ pub struct TokenTransfer {
     pub amount: U256,
 }
 
-pub struct Transaction<'a> {
-    pub trace: &'a pb::TransactionTrace,
+/// What is read of a transaction without the views' state, and so on any thread.
+pub struct Facts {
     pub from: Address,
     /// The recipient or, for a deployment, the contract that it made.
     pub to: Address,
     pub deploys: bool,
     pub succeeded: bool,
     pub transfers: Vec<TokenTransfer>,
+    /// Every address that the transaction touches. The zero address is left out, because it only stands
+    /// for minting and burning.
+    pub addresses: Vec<Address>,
 }
 
-impl<'a> Transaction<'a> {
-    pub fn new(trace: &'a pb::TransactionTrace) -> Self {
+fn logs(trace: &pb::TransactionTrace) -> impl Iterator<Item = Log<'_>> {
+    trace.receipt.iter().flat_map(|receipt| &receipt.logs).map(Log)
+}
+
+impl Facts {
+    pub fn of(trace: &pb::TransactionTrace) -> Self {
         use pb::TransactionTraceStatus::{Failed, Reverted};
         let from = address(&trace.from).unwrap_or_default();
-        let mut transaction = Self {
-            trace,
-            from,
-            to: address(&trace.to).unwrap_or_else(|| from.create(trace.nonce)),
-            deploys: crate::kinds::evm::rows::creates_contract(trace),
-            succeeded: !matches!(trace.status(), Failed | Reverted),
-            transfers: Vec::new(),
-        };
         let transfer = |log: Log| {
             let Transfer { from, to, amount } = log.decode()?;
             Some(TokenTransfer { token: log.emitter(), from, to, amount })
         };
-        transaction.transfers = transaction.logs().filter_map(transfer).collect();
-        transaction
-    }
-
-    pub fn logs(&self) -> impl Iterator<Item = Log<'a>> + use<'a> {
-        self.trace.receipt.iter().flat_map(|receipt| &receipt.logs).map(Log)
+        let mut facts = Self {
+            from,
+            to: address(&trace.to).unwrap_or_else(|| from.create(trace.nonce)),
+            deploys: crate::kinds::evm::rows::creates_contract(trace),
+            succeeded: !matches!(trace.status(), Failed | Reverted),
+            transfers: logs(trace).filter_map(transfer).collect(),
+            addresses: Vec::new(),
+        };
+        let all = facts.dealings().flatten().chain(logs(trace).map(|log| log.emitter()));
+        facts.addresses = all.filter(|address| !address.is_zero()).collect();
+        facts.addresses.sort_unstable();
+        facts.addresses.dedup();
+        facts
     }
 
     /// Lists the senders and recipients of the transaction and of its token transfers, in pairs.
@@ -57,11 +65,23 @@ impl<'a> Transaction<'a> {
         let transfers = self.transfers.iter().map(|transfer| [transfer.from, transfer.to]);
         std::iter::once([self.from, self.to]).chain(transfers)
     }
+}
 
-    /// Lists every address that the transaction touches, with repeats. The zero address is left
-    /// out, because it only stands for minting and burning.
-    pub fn addresses(&self) -> impl Iterator<Item = Address> {
-        let emitters = self.logs().map(|log| log.emitter());
-        self.dealings().flatten().chain(emitters).filter(|address| !address.is_zero())
+pub struct Transaction<'a> {
+    pub trace: &'a pb::TransactionTrace,
+    pub facts: &'a Facts,
+}
+
+impl<'a> Transaction<'a> {
+    pub fn logs(&self) -> impl Iterator<Item = Log<'a>> + use<'a> {
+        logs(self.trace)
+    }
+}
+
+impl Deref for Transaction<'_> {
+    type Target = Facts;
+
+    fn deref(&self) -> &Facts {
+        self.facts
     }
 }

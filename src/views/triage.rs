@@ -51,9 +51,10 @@ pub fn judge(
     settings: &Settings,
     now: u64,
 ) -> Option<Verdict> {
-    let scores = transaction.addresses().filter_map(|at| Some(scope::score(scope.get(&at)?, now)));
+    let scores =
+        transaction.addresses.iter().filter_map(|at| Some(scope::score(scope.get(at)?, now)));
     let scope_score = scores.max_by(f64::total_cmp)?;
-    let watched = transaction.addresses().filter_map(|address| scope.watched(&address)).min();
+    let watched = transaction.addresses.iter().filter_map(|address| scope.watched(address)).min();
     let most = |measure: fn(&Activity) -> f64| activities.iter().map(measure).fold(0.0, f64::max);
     let moves = most(|activity| activity.price_move) * 100.0 / settings.price_move_percent;
     let value =
