@@ -22,7 +22,7 @@ use crate::{era, recorded};
 
 pub const FIRST: u64 = 20_000_000;
 
-/// The JSON of one of the real blocks, cut wherever its hash stands.
+/// The JSON of one of the real blocks, cut wherever its hash and number stand.
 struct Template {
     header: Value,
     transactions: Vec<String>,
@@ -53,7 +53,10 @@ impl Provider {
             [keccak256("")].into_iter().chain(hashes).map(|it| it.to_string()).collect();
         let templates = entries.map(|mut entry| {
             let own = entry.block["hash"].as_str().unwrap_or_default().to_owned();
-            let cut = |value: Value| value.to_string().split(&own).map(str::to_owned).collect();
+            let number = format!(r#","blockNumber":{}"#, entry.block["number"]);
+            let cut = |value: Value| {
+                value.to_string().replace(&number, "").split(&own).map(str::to_owned).collect()
+            };
             let transactions = entry.block.as_object_mut().and_then(|it| it.remove("transactions"));
             Template {
                 transactions: cut(transactions.unwrap_or_default()),
@@ -93,6 +96,12 @@ impl Chain {
         header.to_string()
     }
 
+    /// Puts a block's hash and number between the pieces of a template.
+    fn fill(&self, pieces: &[String], index: usize) -> String {
+        let number = FIRST + index as u64;
+        pieces.join(&format!(r#"{}","blockNumber":"{number:#x}"#, self.hashes[index + 1]))
+    }
+
     fn answer(&self, text: &str) -> String {
         match serde_json::from_str(text).unwrap_or_default() {
             Value::Array(calls) => {
@@ -113,13 +122,12 @@ impl Chain {
             match (call["method"].as_str().unwrap_or_default(), index.filter(|it| *it <= head)) {
                 ("eth_chainId" | "eth_subscribe", _) => "\"0x1\"".to_owned(),
                 ("eth_getBlockByNumber", Some(index)) if call["params"][1] == true => {
-                    let transactions =
-                        self.templates[index % 2].transactions.join(&self.hashes[index + 1]);
+                    let transactions = self.fill(&self.templates[index % 2].transactions, index);
                     format!("{{\"transactions\":{transactions},{}", &self.header(index)[1..])
                 }
                 ("eth_getBlockByNumber", Some(index)) => self.header(index),
                 ("eth_getBlockReceipts", Some(index)) => {
-                    self.templates[index % 2].receipts.join(&self.hashes[index + 1])
+                    self.fill(&self.templates[index % 2].receipts, index)
                 }
                 _ => "null".to_owned(),
             };
