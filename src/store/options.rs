@@ -2,7 +2,7 @@
 
 use rocksdb::{
     BlockBasedIndexType, BlockBasedOptions, BottommostLevelCompaction, Cache, CompactOptions,
-    DBCompressionType, DBRecoveryMode, InfoLogger, LogLevel, LruCacheOptions, Options,
+    DBCompressionType, DBRecoveryMode, Env, InfoLogger, LogLevel, LruCacheOptions, Options,
     WriteOptions, statistics::StatsLevel,
 };
 
@@ -44,6 +44,11 @@ pub fn database(budget: MemoryBudget) -> Options {
     options.set_max_manifest_file_size(16 * MIB);
     // This allows one flush and a few compactions at a time.
     options.set_max_background_jobs(4);
+    // Old logs are closed and deleted on the flush threads, which takes seconds on a disk that trims. With
+    // a second thread no flush waits for that.
+    if let Ok(mut env) = Env::new() {
+        env.set_high_priority_background_threads(2);
+    }
     // Writing back as files grow keeps a flush from delaying the writer's own sync.
     options.set_bytes_per_sync(MIB as u64);
     // Opening every file would make start-up time and descriptors grow with history.
@@ -110,6 +115,8 @@ pub fn family(family: ColumnFamily, cache: &Cache) -> Options {
         options.set_enable_blob_files(true);
         // Catch-up reads scan, and each blob costs them a read of its own.
         options.set_min_blob_size(64 << 10);
+        // All writes stop once a family's buffers are full, and by default it has only two.
+        options.set_max_write_buffer_number(4);
     }
     options
 }
