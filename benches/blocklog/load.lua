@@ -1,6 +1,8 @@
 -- Requests the paths in a file in turn. Arguments: that file, and the size of a body to POST, or 0.
 
-local requests, turn = {}, 0
+-- The count is a prime, so every stream gets all bodies in turn, and its data does not compress.
+local BODIES = 1009
+local heads, bodies, turn = {}, {}, 0
 
 local function body(size)
   local bytes = {}
@@ -11,21 +13,20 @@ local function body(size)
 end
 
 function init(args)
-  local paths, size = {}, tonumber(args[2])
-  for path in io.lines(args[1]) do
-    paths[#paths + 1] = path
+  local size = tonumber(args[2])
+  for index = 1, BODIES do
+    bodies[index] = body(size)
   end
-  -- Many bodies even for one path, so that they do not compress.
-  for index = 1, #paths * math.ceil(1000 / #paths) do
-    local path = paths[(index - 1) % #paths + 1]
-    local headers = { ["Content-Type"] = "application/octet-stream" }
-    requests[index] = size > 0 and wrk.format("POST", path, headers, body(size)) or wrk.format("GET", path)
+  local headers = { ["Content-Type"] = "application/octet-stream" }
+  for path in io.lines(args[1]) do
+    local whole = size > 0 and wrk.format("POST", path, headers, bodies[1]) or wrk.format("GET", path)
+    heads[#heads + 1] = whole:sub(1, #whole - size)
   end
 end
 
 function request()
-  turn = turn % #requests + 1
-  return requests[turn]
+  turn = turn + 1
+  return heads[turn % #heads + 1] .. bodies[turn % BODIES + 1]
 end
 
 function done(summary, latency)
