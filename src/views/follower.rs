@@ -249,7 +249,8 @@ impl Run<'_> {
         let (mut looked, mut look_pause) = (committed, RETRY_PAUSE);
         loop {
             let early = self.ahead.next(&mut self.reader)?;
-            let step = match early.is_none().then(|| self.reader.next()).unwrap_or(Ok(None)) {
+            let step = if early.is_none() { self.reader.next() } else { Ok(None) };
+            let step = match step {
                 // Blocks wait above the head, and nothing will bring their parent.
                 Err(StoreError::Absent(_)) if self.is_at_head() => None,
                 step => step?,

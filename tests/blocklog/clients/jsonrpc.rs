@@ -83,7 +83,8 @@ async fn ponder_indexes_history_goes_live_reads_a_contract_and_follows_a_reorg()
         eventually(async || {
             let response = http.get(format!("http://{address}/values")).send().await;
             let text = response.map_err(|it| it.to_string())?.text().await.unwrap_or_default();
-            Some(()).filter(|()| text == expected.to_string()).ok_or(text)
+            let expected = expected.to_string();
+            (text == expected).then_some(()).ok_or(text)
         })
         .await;
     };

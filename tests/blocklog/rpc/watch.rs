@@ -37,7 +37,7 @@ async fn a_reorg_takes_logs_back_from_the_oldest_orphan_on_and_then_gives_the_ne
         Vec::from_iter(all.as_array().unwrap().iter().map(short))
     };
 
-    node.feed(evm::INIT.to_owned());
+    node.feed(evm::INIT);
     for (lines, head, expected) in [
         (lines(0, 4..=6, 0, 3), 6, &["a4", "a5", "a6"][..]),
         (lines(1, 5..=7, 0, 3), 7, &["-a5", "-a6", "b5", "b6", "b7"]),

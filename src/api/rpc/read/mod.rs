@@ -31,7 +31,7 @@ pub enum Stop {
     /// The result is `null`, as for a block above the head.
     Null,
     Error(RpcError),
-    Lack(Lack),
+    Lack(Box<Lack>),
     /// The call must be made again on this pool.
     Move(ReadPool),
 }
@@ -59,8 +59,9 @@ impl Stop {
     fn or_error(self, error: impl FnOnce() -> RpcError) -> Self {
         match self {
             Self::Null => Self::Error(error()),
-            Self::Lack(lack) => {
-                Self::Lack(Lack { otherwise: lack.otherwise.or_else(|| Some(error())), ..lack })
+            Self::Lack(mut lack) => {
+                lack.otherwise.get_or_insert_with(error);
+                Self::Lack(lack)
             }
             other => other,
         }
@@ -111,7 +112,7 @@ pub async fn run(
             Ok(text) => *out = text,
             Err(Stop::Null) => out.extend_from_slice(b"null"),
             Err(Stop::Error(error)) => return Err(error),
-            Err(Stop::Lack(lack)) => return Ok(Some(lack)),
+            Err(Stop::Lack(lack)) => return Ok(Some(*lack)),
             Err(Stop::Move(other)) => {
                 pool = other;
                 continue;

@@ -26,7 +26,9 @@ pub fn numbers(
     // The genesis block has no logs and no calls, and many sources start after it.
     view.check_stored(first.max(1)..last + 1).map_err(|stop| {
         match with_ends(stop, first..last + 1) {
-            Stop::Lack(lack) => Stop::Lack(Lack { missing: missing(first..last + 1), ..lack }),
+            Stop::Lack(lack) => {
+                Stop::Lack(Box::new(Lack { missing: missing(first..last + 1), ..*lack }))
+            }
             other => other,
         }
     })?;

@@ -84,11 +84,11 @@ impl<'a> View<'a> {
 
     /// Says that the store lacks something that exists. `error` is the answer with no upstream.
     pub fn lacks(&self, error: RpcError) -> Stop {
-        Stop::Lack(Lack {
+        Stop::Lack(Box::new(Lack {
             params: self.params.clone(),
             otherwise: Some(error),
             missing: Missing::Data,
-        })
+        }))
     }
 
     /// Fails if any of these numbers is in a hole or below the first block.
@@ -172,9 +172,11 @@ impl<'a> View<'a> {
         match runs::find(self.chain, &self.snapshot, key, self.pool == ReadPool::Archive, check)? {
             Found::Here(value) => Ok(value),
             Found::InArchive => Err(Stop::Move(ReadPool::Archive)),
-            Found::Nowhere => {
-                Err(Stop::Lack(Lack { params: self.params.clone(), otherwise: None, missing }))
-            }
+            Found::Nowhere => Err(Stop::Lack(Box::new(Lack {
+                params: self.params.clone(),
+                otherwise: None,
+                missing,
+            }))),
             Found::Unindexed(left) => {
                 let cause =
                     format!("the node is still indexing the hashes of blocks {}", left.excerpt());
