@@ -1,5 +1,6 @@
 //! Serves both versions of Apibara's DNA protocol.
 
+mod ahead;
 pub mod cursor;
 mod filters;
 mod steps;

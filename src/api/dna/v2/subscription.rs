@@ -13,6 +13,7 @@ use super::pb::{
 use crate::{
     api::{
         dna::{
+            ahead::Ahead,
             cursor,
             filters::Filters,
             steps::{self, Reorg},
@@ -36,7 +37,8 @@ const ENTRIES_FIELD: u32 = 4;
 
 pub struct Subscription {
     reader: Reader,
-    filters: Filters,
+    filters: Arc<Filters>,
+    ahead: Ahead,
     /// No Finalize is sent for blocks up to this number. It starts at the chain's final block, so
     /// that Data comes first.
     told_final: Option<u64>,
@@ -51,7 +53,7 @@ impl Subscription {
     /// Checks the request and finds its position. It blocks the thread.
     pub fn open(chain: Arc<Chain>, request: &StreamDataRequest) -> Result<Self, Status> {
         let mode = steps::mode(request.finality, DataFinality::Pending, DataFinality::Finalized)?;
-        let filters = Filters::compile(&chain, "filter", &request.filter)?;
+        let filters = Arc::new(Filters::compile(&chain, "filter", &request.filter)?);
         let start = request.starting_cursor.as_ref();
         let position = match start
             .map(|start| cursor::locate(&chain, start.order_key, &start.unique_key))
@@ -63,7 +65,14 @@ impl Subscription {
         };
         let told_final = chain.state().meta.finalized().map(|block| block.number);
         let reader = filters.reader(chain, position, mode);
-        Ok(Self { reader, filters, told_final, passed_final: None, pending: None })
+        Ok(Self {
+            reader,
+            filters,
+            ahead: Ahead::default(),
+            told_final,
+            passed_final: None,
+            pending: None,
+        })
     }
 
     fn data(
@@ -122,8 +131,23 @@ fn digest(parent: &BlockRef, entries: &[Bytes]) -> u128 {
     hasher.digest128()
 }
 
+fn pulled(message: Option<Message>) -> Pulled {
+    match message {
+        None => Pulled::Nothing,
+        Some(Message::Data(mut data)) => {
+            let entries = data.data.drain(..).map(Bulk::Plain).collect();
+            Pulled::Message(Outgoing::nested(&(), (DATA_FIELD, &data), (ENTRIES_FIELD, entries)))
+        }
+        message => Pulled::Message(Outgoing::of(&StreamDataResponse { message })),
+    }
+}
+
 impl Source for Subscription {
     fn pull(&mut self) -> Result<Pulled, Status> {
+        if let Some((block, entries)) = self.ahead.next(&mut self.reader, &self.filters) {
+            self.passed_final = Some(block.header.id.clone());
+            return Ok(pulled(self.data(&block.header, DataFinality::Finalized, false, entries?)));
+        }
         let message = match self.reader.next()? {
             Some(Step::New { block, finalized, is_head }) => {
                 let entries = self.filters.stored(self.reader.chain(), &block, is_head)?;
@@ -153,18 +177,7 @@ impl Source for Subscription {
                 None => return Ok(Pulled::CaughtUp),
             },
         };
-        Ok(match message {
-            None => Pulled::Nothing,
-            Some(Message::Data(mut data)) => {
-                let entries = data.data.drain(..).map(Bulk::Plain).collect();
-                Pulled::Message(Outgoing::nested(
-                    &(),
-                    (DATA_FIELD, &data),
-                    (ENTRIES_FIELD, entries),
-                ))
-            }
-            message => Pulled::Message(Outgoing::of(&StreamDataResponse { message })),
-        })
+        Ok(pulled(message))
     }
 
     fn reader(&mut self) -> &mut Reader {
