@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// The payloads that are decoded ahead add up to about this much, in at most so many blocks.
-const MAX_BYTES: u64 = 16 << 20;
+const MAX_BYTES: u64 = 32 << 20;
 const MAX_BLOCKS: usize = 64;
 
 static POOL: LazyLock<ThreadPool> = LazyLock::new(|| idle_pool("views-decoding"));
