@@ -7,7 +7,10 @@
 
 use std::{fs::File, io, ops::Range, os::unix::fs::FileExt};
 
-use super::{Batch, Store, StoreError, batch::Change, engine::Engine, family::ColumnFamily};
+use super::{
+    Batch, Store, StoreError, batch::Change, checkpoint::remove_leftovers, engine::Engine,
+    family::ColumnFamily,
+};
 
 /// The live bytes that are copied before the old files are let go, which is all the extra space needed.
 const ROUND_BYTES: u64 = 256 << 20;
@@ -64,9 +67,10 @@ impl Store {
         let _alone = self.collecting.lock();
         let mut files = chosen(self.engine.blob_files(family, how)?, how).into_iter().peekable();
         while files.peek().is_some() {
-            // A full disk needs this work most, so it may use half of the space that is kept free. Each
-            // value is written twice, to the log and to a new file.
-            let room = self.free_bytes() / 4;
+            // A full disk needs this work most, so it may use the space that is kept free, unless a
+            // checkpoint would keep the old files. Each value is written to the log and to a new file.
+            let is_pinned = remove_leftovers(&self.path);
+            let room = if is_pinned { self.spare_bytes() } else { self.free_bytes() } / 4;
             let mut keys = Vec::new();
             let (mut live, mut count) = (0, 0);
             while let Some(file) = files.next_if(|it| live < ROUND_BYTES && live + it.live() < room)
@@ -261,6 +265,10 @@ mod tests {
             Vec::from_iter(files.iter().map(exists))
         };
 
+        let checkpoint = store.checkpoint().unwrap();
+        assert_eq!(store.collect(ColumnFamily::Blocks, Thoroughness::Routine), Ok(false));
+        assert_eq!(left(), [true; 3]);
+        drop(checkpoint);
         store.collect(ColumnFamily::Blocks, Thoroughness::Routine).unwrap();
         assert_eq!(left(), [true, false, true]);
         store.collect(ColumnFamily::Blocks, Thoroughness::Full).unwrap();

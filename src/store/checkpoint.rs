@@ -11,11 +11,14 @@ use std::{
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use super::{Store, StoreError, engine::Engine};
 
 pub(super) const PREFIX: &str = "checkpoint-";
+/// It keeps a new folder from being taken for a leftover before it is locked.
+static SWEEPING: Mutex<()> = Mutex::new(());
 
 /// A checkpoint's folder. Every process that uses it holds a shared lock on it, and the last one to let
 /// go removes it. So a command can go on reading after the node has stopped.
@@ -55,24 +58,29 @@ fn remove_unless_held(path: &Path) -> bool {
 impl Store {
     /// Makes a temporary data folder with everything that is durable now. It blocks the thread.
     pub fn checkpoint(&self) -> Result<CheckpointFolder, StoreError> {
+        let sweeping = SWEEPING.lock();
         let folder = TempDir::with_prefix_in(PREFIX, self.path())
             .and_then(|folder| CheckpointFolder::hold(folder.keep()))
             .map_err(StoreError::io("make a checkpoint's folder"))?;
+        drop(sweeping);
         self.engine.checkpoint(&folder.path)?;
         Ok(folder)
     }
 }
 
 /// Removes the checkpoints that a killed process left behind. Their hard links would keep deleted
-/// files on the disk.
-pub(super) fn remove_leftovers(path: &Path) {
+/// files on the disk. Returns whether any checkpoint is still in use.
+pub(super) fn remove_leftovers(path: &Path) -> bool {
+    let _sweeping = SWEEPING.lock();
+    let mut is_any_held = false;
     let entries = fs::read_dir(path).into_iter().flatten().flatten();
     for entry in entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(PREFIX)) {
         // The user may keep files here too, so remove only a name that `checkpoint` could make.
         if entry.file_name().len() == PREFIX.len() + 6 && !entry.path().join("lock").exists() {
-            remove_unless_held(&entry.path());
+            is_any_held |= !remove_unless_held(&entry.path());
         }
     }
+    is_any_held
 }
 
 /// Copies a checkpoint so that `target` becomes a data folder. The database appears there whole and

@@ -16,6 +16,8 @@ impl Store {
 
     /// Rewrites a range of keys, which gives back the space of what was deleted there.
     pub fn compact<K: Key>(&self, range: &Range<K>) -> Result<(), StoreError> {
+        // A command that has outlived an earlier node may have been killed since.
+        super::checkpoint::remove_leftovers(&self.path);
         encode_range(range).map_or(Ok(()), |keys| self.engine.compact(K::FAMILY, &keys))
     }
 

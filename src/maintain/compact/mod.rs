@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 pub use self::sealed::{awaited, keep_up};
 use self::{
     recompress::{Recompressor, Saving},
-    segments::{Compactor, batches},
+    segments::{Compactor, HEADROOM, batches},
 };
 use super::{
     MaintainError, Retention, archiving, by_segment,
@@ -63,7 +63,7 @@ pub struct Plan {
     form: Form,
     /// The numbers of the final blocks that are to be recompressed.
     due: Ranges,
-    /// The numbers at which orphans lose their payloads.
+    /// The numbers from the lowest to the highest orphan that loses its payload.
     old_orphans: Range<u64>,
 }
 
@@ -76,10 +76,14 @@ impl Plan {
         let first = snapshot.meta.first().map_or(0, |first| first.number());
         let horizon = options.retention.horizon(&snapshot)?.max(first);
         let end = snapshot.meta.finalized().map_or(0, |block| block.number + 1);
-        let old_orphans = 0..end.saturating_sub(options.orphan_depth).max(horizon);
-        let mut orphans = 0;
-        for_side_blocks(chain, old_orphans.clone(), is_whole_orphan, |page| {
-            orphans += page.len() as u64;
+        let old = 0..end.saturating_sub(options.orphan_depth).max(horizon);
+        let (mut orphans, mut old_orphans) = (0, 0..0);
+        for_side_blocks(chain, old, is_whole_orphan, |page| {
+            for id in page {
+                old_orphans =
+                    if orphans == 0 { id.number } else { old_orphans.start }..id.number + 1;
+                orphans += 1;
+            }
             Ok(())
         })?;
         let mut due = Ranges::from_iter(snapshot.meta.final_ranges())
@@ -115,13 +119,14 @@ impl Plan {
     /// Carries out the plan, unless `progress` is cancelled first. The chain may be in use meanwhile.
     pub fn run(&self, writer: &SharedWriter, progress: &Progress) -> Result<(), MaintainError> {
         let chain = &writer.lock().chain().clone();
-        let Summary { dropped, orphans, recompressed } = &self.summary;
+        let Summary { dropped, recompressed, .. } = &self.summary;
         retention::drop_orphans(chain, writer, self.old_orphans.clone())?;
         retention::prune(chain, writer, dropped.end)?;
         // This comes first, because on a full disk the later steps need the space that it frees. It starts
         // at zero for the sake of what an interrupted run has dropped.
-        let end = if *orphans > 0 { self.old_orphans.end } else { dropped.end };
-        retention::reclaim(chain, &(0..end), Thoroughness::Full)?;
+        for numbers in Ranges::from_iter([0..dropped.end, self.old_orphans.clone()]).iter() {
+            retention::reclaim(chain, &numbers, Thoroughness::Full)?;
+        }
         if !self.due.is_empty() {
             check_space(chain)?;
         }
@@ -137,7 +142,7 @@ impl Plan {
 
 /// Fails unless the disk has room for the whole compaction.
 fn check_space(chain: &Chain) -> Result<(), MaintainError> {
-    let needed = EXTRA_BYTES.min(2 * folder_bytes(chain.store.path()));
+    let needed = EXTRA_BYTES.min(2 * HEADROOM as u64 * folder_bytes(chain.store.path()));
     match chain.store.spare_bytes() {
         free if free < needed => Err(MaintainError::Refused(format!(
             "recompressing chain {} needs {} of disk space beyond what is kept free, and there is {}. \

@@ -62,6 +62,9 @@ fn round(chain: &Chain, form: Form, progress: &Progress) -> Result<bool, Maintai
     else {
         return Ok(false);
     };
+    if chain.store.spare_bytes() < MIN_SPARE_BYTES {
+        return Ok(true);
+    }
     progress.begin(Some(due.count()), Unit::Blocks);
     let mut compactor = Compactor::new(chain, form, Thoroughness::Routine);
     let mut segments = by_segment(chain, numbers.clone()).take(SEGMENTS_AT_ONCE).peekable();
@@ -70,7 +73,6 @@ fn round(chain: &Chain, form: Form, progress: &Progress) -> Result<bool, Maintai
         compactor.commit(numbers, &[], Batch::default())?;
     }
     let outcome = segments.try_for_each(|(numbers, blocks)| {
-        chain.store.check_room(0)?;
         let blocks = blocks.map_err(MaintainError::from);
         match blocks.and_then(|blocks| compactor.compact(numbers.clone(), &blocks, progress)) {
             Err(MaintainError::Store(error @ StoreError::Corrupt(_))) => {

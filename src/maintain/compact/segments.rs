@@ -23,7 +23,7 @@ const BATCH_BYTES: u64 = 32 << 20;
 /// extra space that compaction needs.
 const RECLAIM_BYTES: u64 = 512 << 20;
 /// A batch is written only if there is room for this many of its size.
-const HEADROOM: usize = 8;
+pub const HEADROOM: usize = 8;
 
 pub struct Compactor<'a> {
     chain: &'a Chain,
