@@ -88,6 +88,11 @@ impl ReadPool {
         async { outcome.await.map_err(|_| StoreError::aborted("a read"))? }
     }
 
+    /// Whether readers of history should leave the cores to the writer now.
+    pub fn must_yield() -> bool {
+        Writing::is_now()
+    }
+
     /// Slows a history reader down as a read would have, when its data is in memory already.
     pub async fn pace(self) {
         if self == Self::History && Writing::is_now() {

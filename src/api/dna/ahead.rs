@@ -1,6 +1,6 @@
 //! Lets spare cores filter the next blocks of a client that is far behind, while it is sent earlier ones.
 //!
-//! The client's own thread never waits for a helper to start, so a busy node is no slower for it.
+//! The client's own thread never waits for a helper to start, and helpers stop while the store is writing.
 
 use std::{
     num::NonZero,
@@ -28,10 +28,12 @@ const MIN_BLOCKS: usize = 4;
 const MAX_BYTES: usize = 4 << 20;
 const MAX_HELPERS: usize = 3;
 
-static SPARE_CORES: LazyLock<usize> =
-    LazyLock::new(|| thread::available_parallelism().map_or(0, |it| NonZero::get(it) - 1));
+/// A helper needs one of these permits, of which there is one for each core but the first.
+static SPARE_CORES: LazyLock<Semaphore> = LazyLock::new(|| {
+    Semaphore::new(thread::available_parallelism().map_or(0, |it| NonZero::get(it) - 1))
+});
 /// Only this many clients have a batch at a time, which bounds the memory of all results together.
-static BATCHES: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(*SPARE_CORES));
+static BATCHES: Semaphore = Semaphore::const_new(8);
 
 type Selected = Result<Vec<Bytes>, RowsError>;
 
@@ -67,14 +69,17 @@ impl Batch {
     }
 
     fn call_for_help(self: &Arc<Self>) {
-        if self.helpers.load(Relaxed) < MAX_HELPERS.min(*SPARE_CORES)
+        if self.helpers.load(Relaxed) < MAX_HELPERS
             && self.begun.load(Relaxed) + MIN_BLOCKS <= self.blocks.len()
             && self.waiting_bytes.load(Relaxed) < MAX_BYTES / 2
+            && !ReadPool::must_yield()
+            && let Ok(core) = SPARE_CORES.try_acquire()
         {
             self.helpers.fetch_add(1, Relaxed);
             let batch = Arc::downgrade(self);
             drop(ReadPool::History.run(move || {
-                while batch.upgrade().is_some_and(|batch| batch.work()) {}
+                while !ReadPool::must_yield() && batch.upgrade().is_some_and(|it| it.work()) {}
+                drop(core);
                 Ok::<_, StoreError>(batch.upgrade().map(|it| it.helpers.fetch_sub(1, Relaxed)))
             }));
         }
@@ -96,6 +101,13 @@ impl Batch {
 pub struct Ahead(Option<(Arc<Batch>, usize)>);
 
 impl Ahead {
+    /// Chooses the pool for the rest of the batch, if there is one. The reader is further on.
+    pub fn read_pool(&self) -> Option<ReadPool> {
+        let (batch, place) = self.0.as_ref()?;
+        let next = batch.blocks[*place].0.header.number();
+        Some(batch.chain.read_pool(next..u64::MAX, ReadPool::History))
+    }
+
     /// Returns the next block, which is final and not the head, with what the filters select from it. If it
     /// returns `None`, the reader has the next step, or the error. It blocks the thread.
     pub fn next(

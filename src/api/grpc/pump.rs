@@ -48,6 +48,11 @@ pub trait Source: Send + 'static {
 
     fn reader(&mut self) -> &mut Reader;
 
+    /// Chooses the pool for the next pulls.
+    fn read_pool(&mut self) -> ReadPool {
+        self.reader().read_pool()
+    }
+
     /// Returns when to pull again even if the chain has not changed.
     fn due(&self) -> Option<Instant> {
         None
@@ -109,7 +114,7 @@ impl Pump {
             }
             _ => {}
         }
-        let read_pool = self.source.reader().read_pool();
+        let read_pool = self.source.read_pool();
         if read_pool == ReadPool::Live {
             return Ok(Some(self.start(None)));
         }
@@ -127,7 +132,7 @@ impl Pump {
     /// Starts the next run while the last one is being sent, if the reader is behind and the send
     /// budget has a permit to spare.
     fn start_early(mut self) -> State {
-        let read_pool = self.source.reader().read_pool();
+        let read_pool = self.source.read_pool();
         let is_behind = matches!(self.then, Ok(Pulled::Nothing)) && read_pool != ReadPool::Live;
         match is_behind.then(|| self.client_budget.send_budget().spare_permit(read_pool)).flatten()
         {

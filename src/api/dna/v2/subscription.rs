@@ -25,7 +25,7 @@ use crate::{
     },
     block::{BlockRef, Header},
     chain::{Chain, PositionError, Reader, Step},
-    store::{StoreError, kv::StoredBlock},
+    store::{ReadPool, StoreError, kv::StoredBlock},
 };
 
 /// An Invalidate lists this many of the newest removed blocks. Its cursor covers them all.
@@ -178,6 +178,10 @@ impl Source for Subscription {
             },
         };
         Ok(pulled(message))
+    }
+
+    fn read_pool(&mut self) -> ReadPool {
+        self.ahead.read_pool().unwrap_or_else(|| self.reader.read_pool())
     }
 
     fn reader(&mut self) -> &mut Reader {
