@@ -73,7 +73,9 @@ fn check_all(
     let catalog = archive.load()?;
     let may_repair = agree(chain, archive, &catalog)? && repair && !chain.is_replica();
     let part = Part::Archive(chain.name());
-    let wanted = Ranges::from_iter([numbers.clone()]).without(&bookmark.begin(part, numbers));
+    // A repair needs the sound objects too, to restore damaged payloads from them.
+    let sound = Some(bookmark.begin(part, numbers)).filter(|_| !repair);
+    let wanted = Ranges::from_iter([numbers.clone()]).without(&sound.unwrap_or_default());
     progress.begin(Some(wanted.shared_with(&catalog.covered()).count()), Unit::Blocks);
     for entry in wanted.iter().flat_map(|numbers| archive.entries(&catalog, numbers)) {
         let entry = entry?;

@@ -61,7 +61,8 @@ impl Key for ArchiveOnlyKey {
     }
 }
 
-/// In `meta`: (chain) → the published numbers whose objects this store is not known to have uploaded.
+/// In `meta`: (chain) → the published numbers whose objects another node may have uploaded, with other
+/// payloads.
 pub struct ForeignKey(pub ChainKey);
 
 impl Key for ForeignKey {

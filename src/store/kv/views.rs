@@ -88,11 +88,11 @@ pub struct ViewSetup {
 }
 
 view_key!(
-    /// (chain) → the chain's head when the views were last rebuilt.
+    /// (chain) → the highest number whose block gives no alerts.
     ReplayEndKey(), b'r' => ReplayEnd
 );
 
-/// The alerts of the blocks up to this number were given before the views were rebuilt.
+/// The blocks up to this number had given their alerts, or were old, when the views were last built.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
 pub struct ReplayEnd(pub u64);
 

@@ -71,6 +71,8 @@ struct ChainArchiver {
     /// Segments that are not evicted, because the archive's copy differs or is damaged and this
     /// node will not replace it.
     pinned: Ranges,
+    /// The numbers of other nodes' objects that have been compared with this node's blocks.
+    compared: Ranges,
     /// The segments that could be evicted when they were last counted.
     local: Ranges,
     /// The size of those segments, measured as the size of their objects.
@@ -134,6 +136,7 @@ impl Archiver {
             verified: HashMap::new(),
             unsound: Ranges::default(),
             pinned: Ranges::default(),
+            compared: Ranges::default(),
             local: Ranges::default(),
             local_bytes: 0,
             unreclaimed: Since::now(0),

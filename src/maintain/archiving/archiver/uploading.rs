@@ -10,11 +10,12 @@ use crate::{
         MaintainError,
         archiving::{
             agree::{agree, unproven},
+            evict,
             upload::{self, Due, Job, Ready},
         },
     },
     ranges::Ranges,
-    store::StoreError,
+    store::{Batch, Read, StoreError, kv::ForeignKey},
 };
 
 /// The partial segments keep changing during a backfill, so they are uploaded only once they have
@@ -23,6 +24,7 @@ const PARTIAL_SEGMENT_DELAY: Duration = Duration::from_secs(1);
 /// How long to wait before packing a damaged segment again. The wait is long because each attempt
 /// uploads everything that comes before the damage.
 const DAMAGE_PAUSE: Duration = Duration::from_secs(600);
+const COMPARED_AT_ONCE: u64 = 64;
 
 impl ChainArchiver {
     /// Returns the next objects to upload, leaving out damaged segments and partial segments that
@@ -50,7 +52,7 @@ impl ChainArchiver {
         if let Some(known) = self.catalog.clone().filter(|_| self.ready.is_empty())
             && self.jobs(&known)?.is_empty()
         {
-            return Ok(runs::publish(&self.chain, &self.archive)?);
+            return Ok(self.compare_foreign(&known)? || runs::publish(&self.chain, &self.archive)?);
         }
         let catalog = self.archive.load()?;
         let is_proven = agree(&self.chain, &self.archive, &catalog)?;
@@ -67,6 +69,29 @@ impl ChainArchiver {
             return Ok(false);
         }
         self.publish(&catalog).map(|()| true)
+    }
+
+    /// Compares the digests of a few objects that another node may have uploaded with this node's blocks,
+    /// so that its summary can vouch for them. Returns whether any were due.
+    fn compare_foreign(&mut self, catalog: &Catalog) -> Result<bool, StoreError> {
+        let (chain, key) = (&self.chain, ForeignKey(self.chain.key));
+        let mut foreign = chain.store.snapshot().get(&key)?.unwrap_or_default();
+        let due = foreign.without(&self.compared).without(&chain.archived().evicted);
+        let Some(mut numbers) = due.iter().next() else { return Ok(false) };
+        numbers.end =
+            numbers.end.min(numbers.start + COMPARED_AT_ONCE * catalog.segment_size.max(1));
+        let mut start = numbers.start;
+        for entry in self.archive.entries(catalog, numbers.clone()) {
+            let entry = entry?;
+            if evict::matching(chain, &entry)?.is_some() {
+                foreign.remove(start..entry.numbers.end);
+            }
+            start = entry.numbers.end;
+        }
+        self.compared.insert(numbers);
+        let mut batch = Batch::default();
+        batch.put(&key, &foreign);
+        chain.store.commit(batch).map(|()| true)
     }
 
     /// Uploads the objects of these jobs and leaves them in `ready`. An object that is there
