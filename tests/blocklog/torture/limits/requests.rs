@@ -1,5 +1,7 @@
 //! What clients send.
 
+use std::io::ErrorKind;
+
 use bytes::Bytes;
 use futures_util::future::join_all;
 use prost::Message;
@@ -152,8 +154,17 @@ async fn bodies_past_their_share_of_memory_get_503_until_it_is_free() {
         let got = Stream::at(&node, "s", Stream::JSON).post(vec![b'1'; 50_000]).await.status();
         (got == status).then_some(()).ok_or(got.to_string())
     };
-    let held = join_all((0..2).map(almost_send)).await;
-    eventually(async || answers(503).await).await;
+    let mut held = join_all((0..2).map(almost_send)).await;
+    eventually(async || {
+        // A probe can take the memory that a large body's last bytes need, which gets that body refused.
+        for socket in &mut held {
+            if !socket.try_read(&mut [0]).is_err_and(|it| it.kind() == ErrorKind::WouldBlock) {
+                *socket = almost_send(0).await;
+            }
+        }
+        answers(503).await
+    })
+    .await;
     stream.append("small ones are free").await;
     drop(held);
     eventually(async || answers(409).await).await;
