@@ -3,7 +3,6 @@
 use std::{
     cell::Cell,
     ops::Range,
-    process::Command,
     time::{Duration, Instant},
 };
 
@@ -239,44 +238,38 @@ pub fn run(size: Size) -> anyhow::Result<Vec<Row>> {
     Ok(rows)
 }
 
-/// How much larger a store is than that of the last release, which had no hash index. Neither is
-/// compacted, so what merges have left behind counts.
+/// The files of the column family that holds the hash index. The store is not compacted, so what merges
+/// have left behind counts. So do the segments' indexes, which are tiny for these blocks.
 fn index_size() -> anyhow::Result<Row> {
-    const COUNTS: [u64; 2] = [20_000, 150];
-    let bytes = |program: &std::ffi::OsStr| {
-        let store = measure::scratch()?;
-        let run = |args: &[&str]| {
-            let mut command = Command::new(program);
-            command.args(args).args(["--log-level", "error", "--data-dir"]).arg(store.path());
-            command
-        };
-        chains::pipe(&mut run(&["backfill", "--final", "-"]), |out| {
+    const BLOCKS: u64 = 20_000;
+    const TRANSACTIONS: u64 = 150;
+    let store = measure::scratch()?;
+    let backfill = |numbers: Range<u64>, transactions: u64| {
+        let mut command = measure::blocklog();
+        command.args(["backfill", "--final", "-", "--log-level", "error", "--data-dir"]);
+        chains::pipe(command.arg(store.path()), |out| {
             out.write_all(evm::INIT.as_bytes())?;
-            for number in 1..=COUNTS[0] {
+            for number in numbers {
                 let own = |index: u64| eth::TransactionTrace {
                     hash: unique(&index.to_be_bytes(), number),
                     ..evm::transaction(Vec::new())
                 };
-                let block = evm::block(number, [0, 0], (0..COUNTS[1]).map(own).collect());
+                let block = evm::block(number, [0, 0], (0..transactions).map(own).collect());
                 out.write_all(evm::line(&block, 0).as_bytes())?;
             }
             Ok(())
-        })?;
-        // Opening the store again empties its write-ahead log.
-        chains::pipe(&mut run(&["backfill", "-"]), |out| {
-            let first = evm::line(&evm::block(COUNTS[0] + 1, [0, 0], Vec::new()), 0);
-            Ok(out.write_all((evm::INIT.to_owned() + &first).as_bytes())?)
-        })?;
-        anyhow::Ok(measure::store_bytes(store.path(), None) as f64)
+        })
     };
-    let added =
-        bytes(measure::blocklog().get_program())? - bytes(Kind::Released.command()?.get_program())?;
-    let each = added / (COUNTS[0] * COUNTS[1]) as f64;
-    Ok(Row::new(
-        "Disk for the hash index, each transaction",
-        "B",
-        Target::AtMost(16.0),
-        [(None, each)],
-        0.0,
-    ))
+    backfill(1..BLOCKS + 1, TRANSACTIONS)?;
+    // Opening the store again moves what its write-ahead log holds into the tables.
+    backfill(BLOCKS + 1..BLOCKS + 2, 0)?;
+
+    let (options, path) = (rocksdb::Options::default(), store.path().join("db"));
+    let files =
+        rocksdb::DB::open_cf_for_read_only(&options, path, ["indexes"], false)?.live_files()?;
+    let own = files.iter().filter(|file| file.column_family_name == "indexes");
+    let each = own.map(|file| file.size).sum::<usize>() as f64 / (BLOCKS * TRANSACTIONS) as f64;
+    ensure!(each >= 8.0, "the tables hold {each} bytes a transaction, so entries are missing");
+    let name = "Disk for the hash index, each transaction";
+    Ok(Row::new(name, "B", Target::AtMost(16.0), [(None, each)], 0.0))
 }
