@@ -14,7 +14,7 @@ use super::{BLOCKS_READ, COLUMNS, PAYLOAD_TYPE};
 use crate::{
     block::testing::header,
     chain::{Chain, ChainWriter, Chains},
-    cli, http_client,
+    cli, http_client, index,
     ingest::fire,
     kinds,
     maintain::{
@@ -165,6 +165,8 @@ fn a_new_kind_is_filtered_indexed_compacted_verified_and_archived() {
     let rows_key = |chain: &Chain| RowsKey(chain.key, COLUMNS - 1, headers[50].id.clone());
     let payload_key = |chain: &Chain| PayloadKey(chain.key, headers[50].id.clone());
     folder.offline(|chain| {
+        // The node may have stopped before its indexer had reached every segment.
+        index::index_all(chain).unwrap();
         let sizes = || {
             let snapshot = chain.store.snapshot();
             let rows = snapshot.get(&rows_key(chain)).unwrap().unwrap();
