@@ -241,13 +241,12 @@ pub fn run(size: Size) -> anyhow::Result<Vec<Row>> {
 /// The files of the column family that holds the hash index. The store is not compacted, so what merges
 /// have left behind counts. So do the segments' indexes, which are tiny for these blocks.
 fn index_size() -> anyhow::Result<Row> {
-    const BLOCKS: u64 = 20_000;
+    const INDEXED_BLOCKS: u64 = 20_000;
     const TRANSACTIONS: u64 = 150;
     let store = measure::scratch()?;
     let backfill = |numbers: Range<u64>, transactions: u64| {
-        let mut command = measure::blocklog();
-        command.args(["backfill", "--final", "-", "--log-level", "error", "--data-dir"]);
-        chains::pipe(command.arg(store.path()), |out| {
+        let mut command = measure::backfill(&store, "-".as_ref());
+        chains::pipe(command.args(["--final", "--log-level", "error"]), |out| {
             out.write_all(evm::INIT.as_bytes())?;
             for number in numbers {
                 let own = |index: u64| eth::TransactionTrace {
@@ -260,15 +259,16 @@ fn index_size() -> anyhow::Result<Row> {
             Ok(())
         })
     };
-    backfill(1..BLOCKS + 1, TRANSACTIONS)?;
+    backfill(1..INDEXED_BLOCKS + 1, TRANSACTIONS)?;
     // Opening the store again moves what its write-ahead log holds into the tables.
-    backfill(BLOCKS + 1..BLOCKS + 2, 0)?;
+    backfill(INDEXED_BLOCKS + 1..INDEXED_BLOCKS + 2, 0)?;
 
     let (options, path) = (rocksdb::Options::default(), store.path().join("db"));
     let files =
         rocksdb::DB::open_cf_for_read_only(&options, path, ["indexes"], false)?.live_files()?;
     let own = files.iter().filter(|file| file.column_family_name == "indexes");
-    let each = own.map(|file| file.size).sum::<usize>() as f64 / (BLOCKS * TRANSACTIONS) as f64;
+    let each =
+        own.map(|file| file.size).sum::<usize>() as f64 / (INDEXED_BLOCKS * TRANSACTIONS) as f64;
     ensure!(each >= 8.0, "the tables hold {each} bytes a transaction, so entries are missing");
     let name = "Disk for the hash index, each transaction";
     Ok(Row::new(name, "B", Target::AtMost(16.0), [(None, each)], 0.0))
