@@ -43,6 +43,7 @@ mod http_client;
 mod json;
 mod memory;
 mod number;
+mod prefix;
 mod priority;
 mod progress;
 mod ranges;

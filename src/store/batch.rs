@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
     codec::{Key, Value},
@@ -49,6 +50,9 @@ pub(super) struct Entry {
 pub struct Batch {
     changes: Vec<Entry>,
     size: usize,
+    is_replicated: bool,
+    /// A share of the memory budget, which is given back once the batch is on the local disk.
+    pub memory: Option<OwnedSemaphorePermit>,
 }
 
 impl Batch {
@@ -77,7 +81,19 @@ impl Batch {
 
     pub(super) fn push(&mut self, family: ColumnFamily, key: Vec<u8>, change: Change) {
         self.size += change.size(&key);
-        self.changes.push(Entry { family, key, change });
+        let entry = Entry { family, key, change };
+        self.is_replicated = self.is_replicated || entry.archive_tag().is_some();
+        self.changes.push(entry);
+    }
+
+    /// Makes the batch wait for the earlier changes to streams, even if it has none itself.
+    pub fn follow_streams(&mut self) {
+        self.is_replicated = true;
+    }
+
+    /// Whether the batch is durable only once the stream archive allows, if there is one.
+    pub(super) fn is_replicated(&self) -> bool {
+        self.is_replicated
     }
 
     pub(super) fn changes(&self) -> &[Entry] {

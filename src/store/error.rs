@@ -50,6 +50,14 @@ pub enum ReadOnly {
          everything that was acknowledged is kept"
     )]
     WriteFailed(Arc<str>),
+    #[error(
+        "another node has taken over the streams in {0}, so this one refuses to change them. Send writes to that node"
+    )]
+    Fenced(Arc<str>),
+    #[error(
+        "streams cannot be changed, because {0}. Fix the cause and restart: everything that was acknowledged is kept"
+    )]
+    NotArchived(Arc<str>),
 }
 
 /// A failure of RocksDB, of the operating system or of blocklog itself.

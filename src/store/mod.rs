@@ -17,9 +17,11 @@ mod high_water_mark;
 pub mod kv;
 mod manifest;
 mod options;
+mod outbox;
 mod read;
 mod read_pool;
 mod removal;
+pub mod replicated;
 mod salvage;
 mod slow_writes;
 mod space;
@@ -45,13 +47,17 @@ pub use self::{
     engine::EngineStats,
     error::{OpenError, ReadOnly, StoreError, Transient},
     folder::{ControlSocket, Folder},
+    outbox::Replicator,
     read::{Direction, Read, Snapshot},
     read_pool::{ReadPool, blocking},
+    replicated::RawChange,
     space::folder_bytes,
     txn::Txn,
+    writer::Done,
 };
 use self::{
-    codec::Key, engine::Engine, family::ColumnFamily, free_space::FreeSpaceLimit, writer::Writer,
+    codec::Key, engine::Engine, family::ColumnFamily, free_space::FreeSpaceLimit, outbox::Outbox,
+    writer::Writer,
 };
 use crate::memory::MemoryBudget;
 
@@ -80,6 +86,7 @@ pub struct Resources {
 pub struct Store {
     engine: Arc<Engine>,
     writer: Writer,
+    outbox: Arc<Outbox>,
     path: PathBuf,
     budget: MemoryBudget,
     min_free: FreeSpaceLimit,
@@ -105,11 +112,14 @@ impl Store {
         format::check(path)?;
         checkpoint::remove_leftovers(path);
         let engine = Arc::new(Engine::open(path, budget).map_err(failed)?);
-        let writer = Writer::start(engine.clone()).map_err(failed)?;
+        let outbox = Arc::new(Outbox::default());
+        outbox.load(&Snapshot::new(&engine)).map_err(failed)?;
+        let writer = Writer::start(engine.clone(), outbox.clone()).map_err(failed)?;
         let min_free = FreeSpaceLimit::new(path, min_free_bytes);
         let store = Self {
             engine,
             writer,
+            outbox,
             path: path.to_owned(),
             budget,
             min_free,
@@ -142,6 +152,7 @@ impl Store {
         Ok(Self {
             engine,
             writer,
+            outbox: Arc::default(),
             path: path.to_owned(),
             budget,
             min_free: FreeSpaceLimit::new(path, None),
@@ -209,7 +220,8 @@ impl Store {
 
     /// Queues a batch at once. It is written whether or not anyone waits on the handle. Batches
     /// become durable in the order of these calls, and `on_durable` then runs on the writer's
-    /// thread in that same order, so it must be quick.
+    /// thread in that same order, so it must be quick. With a stream archive, replicated batches keep
+    /// their order only among themselves.
     pub fn enqueue(&self, batch: Batch, on_durable: impl FnOnce() + Send + 'static) -> WriteHandle {
         let (sender, receiver) = oneshot::channel();
         let done = move |result: Result<(), _>| drop(sender.send(result.map(|()| on_durable())));

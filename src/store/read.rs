@@ -60,8 +60,17 @@ impl<'a> Snapshot<'a> {
         key: &K,
         read: impl FnOnce(&[u8]) -> Result<T, StoreError>,
     ) -> Result<Option<T>, StoreError> {
-        let handle = self.engine.handle(K::FAMILY);
-        let found = self.engine.db.get_pinned_cf_opt(handle, key.encode(), &self.options)?;
+        self.with_raw(K::FAMILY, &key.encode(), read)
+    }
+
+    pub(super) fn with_raw<T>(
+        &self,
+        family: ColumnFamily,
+        key: &[u8],
+        read: impl FnOnce(&[u8]) -> Result<T, StoreError>,
+    ) -> Result<Option<T>, StoreError> {
+        let handle = self.engine.handle(family);
+        let found = self.engine.db.get_pinned_cf_opt(handle, key, &self.options)?;
         found.map(|bytes| read(&bytes)).transpose()
     }
 

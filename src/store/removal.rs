@@ -54,7 +54,7 @@ fn ranges(chain: ChainKey) -> impl Iterator<Item = (ColumnFamily, Range<Vec<u8>>
 /// The tags that come before the chain in a column family's keys, for the keys that have a chain.
 fn prefixes(family: ColumnFamily) -> &'static [&'static str] {
     match family {
-        ColumnFamily::Meta => &["b", "c", "e", "f", "h", "o", "p", "r", "z"],
+        ColumnFamily::Meta => &["b", "c", "e", "f", "h", "i", "o", "p", "r", "z"],
         ColumnFamily::Forks => &["f", "g", "u", "w"],
         ColumnFamily::Indexes => &["g", "h", "m", "r", "s", "t", "u"],
         ColumnFamily::Blocks
@@ -109,6 +109,7 @@ mod tests {
             entry(RunShardKey(chain, RunIndex::Summary, 1, 2)),
             entry(IndexedKey(chain)),
             entry(JournalKey(chain, Sequence(7))),
+            entry(JournalTimelinesKey(chain)),
             entry(PayloadKey(chain, block())),
             entry(ProofsKey(chain)),
             entry(ReplacedKey(chain)),

@@ -10,18 +10,19 @@ use std::{
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Mutex, RwLock};
 
-use super::{Batch, ReadOnly, StoreError, engine::Engine};
+use super::{Batch, ReadOnly, StoreError, engine::Engine, outbox::Outbox};
 
 /// A group of batches stops growing at this size, so that a small write never waits behind much
 /// more than this.
 const GROUP_BYTES: usize = 8 << 20;
 
-type Done = Box<dyn FnOnce(Result<(), StoreError>) + Send>;
+/// Is told whether a batch is durable.
+pub type Done = Box<dyn FnOnce(Result<(), StoreError>) + Send>;
 
 /// A queued batch, and the callback that gets its result.
-struct Job {
-    batch: Batch,
-    done: Done,
+pub struct Job {
+    pub batch: Batch,
+    pub done: Done,
 }
 
 pub struct Writer {
@@ -33,14 +34,15 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn start(engine: Arc<Engine>) -> Result<Self, StoreError> {
-        Self::start_with(move |group| {
+    pub fn start(engine: Arc<Engine>, outbox: Arc<Outbox>) -> Result<Self, StoreError> {
+        Self::start_with(outbox, move |group| {
             let batches = group.iter().map(|job| &job.batch);
             engine.write(batches).map_err(rocksdb::Error::into_string)
         })
     }
 
     fn start_with(
+        outbox: Arc<Outbox>,
         write: impl FnMut(&[Job]) -> Result<(), String> + Send + 'static,
     ) -> Result<Self, StoreError> {
         let (sender, receiver) = crossbeam_channel::unbounded();
@@ -48,7 +50,7 @@ impl Writer {
         let failure = writer.failure.clone();
         let thread = thread::Builder::new()
             .name("store-writer".into())
-            .spawn(move || run(&receiver, &failure, write))
+            .spawn(move || run(&receiver, &failure, &outbox, write))
             .map_err(StoreError::io("start the writer thread"))?;
         *writer.queue.write() = Some(sender);
         *writer.thread.lock() = Some(thread);
@@ -98,6 +100,7 @@ impl Drop for Writer {
 fn run(
     queue: &Receiver<Job>,
     failure: &OnceLock<StoreError>,
+    outbox: &Outbox,
     mut write: impl FnMut(&[Job]) -> Result<(), String>,
 ) {
     let mut group = Vec::new();
@@ -110,11 +113,15 @@ fn run(
             size += job.batch.size();
             group.push(job);
         }
-        if failure.get().is_none()
-            && let Err(cause) = write(&group)
-        {
-            let error = failure.get_or_init(|| ReadOnly::WriteFailed(cause.into()).into());
-            tracing::error!("{error}");
+        if failure.get().is_none() {
+            let replicated = outbox.record(&mut group);
+            match write(&group) {
+                Ok(()) => outbox.forward(&mut group, replicated),
+                Err(cause) => {
+                    let error = failure.get_or_init(|| ReadOnly::WriteFailed(cause.into()).into());
+                    tracing::error!("{error}");
+                }
+            }
         }
         for Job { done, .. } in group.drain(..) {
             done(failure.get().cloned().map_or(Ok(()), Err));
@@ -139,7 +146,7 @@ mod tests {
         fn start() -> Self {
             let (report, groups) = unbounded();
             let (results, told) = unbounded();
-            let writer = Writer::start_with(move |group| {
+            let writer = Writer::start_with(Arc::default(), move |group| {
                 report.send(group.len()).unwrap();
                 told.recv().unwrap()
             });

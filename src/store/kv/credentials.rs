@@ -1,13 +1,16 @@
-//! `meta`: API keys, and the secret that signs access tokens.
+//! `meta`: API keys, their limits, and the secret that signs access tokens.
 
-use std::ops::Range;
+use std::{fmt, ops::Range};
 
 use bincode::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
-use crate::store::{
-    codec::{Key, KeyBuf, Record},
-    family::ColumnFamily,
+use crate::{
+    prefix::Prefix,
+    store::{
+        codec::{Key, KeyBuf, Record},
+        family::ColumnFamily,
+    },
 };
 
 /// What a credential may do. `Write` includes `Read`.
@@ -46,6 +49,55 @@ impl Key for ApiKeyKey {
 
     fn encode(&self) -> Vec<u8> {
         KeyBuf::tagged(b'a').u32(self.0).finish()
+    }
+}
+
+/// What can be done to a stream. A chain can only be read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Operation {
+    Read,
+    Append,
+    Create,
+    Delete,
+}
+
+impl Operation {
+    /// Returns the scope that covers all of these operations.
+    pub fn scope(operations: &[Self]) -> Scope {
+        if operations.iter().all(|it| *it == Self::Read) { Scope::Read } else { Scope::Write }
+    }
+}
+
+impl fmt::Display for Operation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// What narrows a key's scope. The default narrows nothing.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode, Serialize, Deserialize)]
+pub struct KeyLimits {
+    /// A key that lists any prefix or any chain reaches only the prefixes and chains that it lists.
+    pub prefixes: Vec<Prefix>,
+    pub chains: Vec<String>,
+    /// With none listed, the key may do all that its scope allows.
+    pub operations: Vec<Operation>,
+    /// When the key stops working, in Unix milliseconds.
+    pub expires_at: Option<u64>,
+}
+
+impl Record for KeyLimits {}
+
+/// (API key id) → the key's limits, if it has any.
+pub struct KeyLimitsKey(pub u32);
+
+impl Key for KeyLimitsKey {
+    const FAMILY: ColumnFamily = ColumnFamily::Meta;
+    type Value = KeyLimits;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::tagged(b'l').u32(self.0).finish()
     }
 }
 

@@ -15,6 +15,7 @@ mod extent;
 mod finality;
 mod format;
 mod journal;
+mod outbox;
 mod payloads;
 mod producers;
 mod proofs;
@@ -27,6 +28,7 @@ mod streams;
 mod subscriptions;
 #[cfg(test)]
 mod tests;
+mod timelines;
 mod views;
 
 pub use self::{
@@ -35,13 +37,14 @@ pub use self::{
     chains::{ChainKey, ChainRecord, ChainRecordKey, Partials},
     compacted::{CompactedKey, DictionaryKey},
     coverage::{Coverage, CoverageKey, Hole},
-    credentials::{ApiKey, ApiKeyKey, Scope, TokenSecretKey},
+    credentials::{ApiKey, ApiKeyKey, KeyLimits, KeyLimitsKey, Operation, Scope, TokenSecretKey},
     derived::{IndexedKey, RowsKey, SegmentIndex, SegmentIndexKey, ShardKey},
     events::{Event, EventKey, EventKind},
     extent::{Extent, ExtentKey, Span},
     finality::{Finality, FinalityKey},
     format::FormatKey,
     journal::{JournalEntry, JournalKey, Sequence, StepKind},
+    outbox::{OutboxEntry, OutboxKey, Revision, TakeoverKey},
     payloads::{PayloadInfo, PayloadKey, StoredBlock},
     producers::ProducerKey,
     proofs::{Evidence, Proofs, ProofsKey, ReplacedKey, UnprovenKey},
@@ -55,9 +58,10 @@ pub use self::{
         StreamId, StreamKey, StreamRecord,
     },
     subscriptions::{
-        Delivery, DeliveryKey, LinkKey, LinkRecord, SubscriptionConfig, SubscriptionKey,
+        Delivery, DeliveryKey, LinkKey, LinkRecord, OwnerKey, SubscriptionConfig, SubscriptionKey,
         SubscriptionRecord, Target, Wake,
     },
+    timelines::{JournalTimelinesKey, StreamTimelinesKey, Timelines},
     views::{
         Account, ActivityKey, Change, Copied, CopiedKey, HistoryKey, Interest, InterestKey,
         PriorValue, Protocol, ProtocolKey, Reason, ReplayEnd, ReplayEndKey, Sizes, Sketch, Summary,

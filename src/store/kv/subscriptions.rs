@@ -5,9 +5,12 @@ use std::{collections::BTreeSet, ops::Range, sync::Arc};
 use bincode::{Decode, Encode};
 
 use super::StreamId;
-use crate::store::{
-    codec::{Key, KeyBuf, Record},
-    family::ColumnFamily,
+use crate::{
+    prefix::Prefix,
+    store::{
+        codec::{Key, KeyBuf, Record},
+        family::ColumnFamily,
+    },
 };
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
@@ -103,6 +106,20 @@ impl Key for DeliveryKey<'_> {
 
     fn encode(&self) -> Vec<u8> {
         KeyBuf::tagged(b'd').bytes(self.0.as_bytes()).finish()
+    }
+}
+
+/// (subscription id) → the prefixes of the key that made it, if that key was limited to some.
+pub struct OwnerKey<'a>(pub &'a str);
+
+impl Record for Vec<Prefix> {}
+
+impl Key for OwnerKey<'_> {
+    const FAMILY: ColumnFamily = ColumnFamily::Streams;
+    type Value = Vec<Prefix>;
+
+    fn encode(&self) -> Vec<u8> {
+        KeyBuf::tagged(b'o').bytes(self.0.as_bytes()).finish()
     }
 }
 

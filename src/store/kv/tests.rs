@@ -155,6 +155,13 @@ fn credential_and_event_records() {
     let hash = [7; 32];
     let key = ApiKey { id: 1, name: "n".into(), scope: Scope::Write, created_at: 2, hash };
     pin(ApiKeyKey(1), "61 00000001", key, &format!("01 016e 01 02 {}", "07".repeat(32)));
+    let limits = KeyLimits {
+        prefixes: vec!["a/".parse().unwrap()],
+        chains: vec!["c".into()],
+        operations: vec![Operation::Read, Operation::Append, Operation::Create, Operation::Delete],
+        expires_at: Some(9),
+    };
+    pin(KeyLimitsKey(1), "6c 00000001", limits, "01 02612f 01 0163 04 00010203 0109");
     pin(TokenSecretKey, "6a", hash, &"07".repeat(32));
     let kind = EventKind::ChainReorg;
     let event = Event { sequence: 3, chain: CHAIN, kind, time: 4, payload: "{}".into() };
@@ -211,6 +218,22 @@ fn stream_records() {
 }
 
 #[test]
+fn outbox_records() {
+    let revision = Revision { sequence: 1, writer: 2 };
+    let entry =
+        OutboxEntry { revision, keys: vec![vec![3]], deleted_ranges: vec![vec![4]..vec![5]] };
+    pin(OutboxKey(1), "77 0000000000000001", entry, "01 02 01 0103 01 0104 0105");
+    pin(TakeoverKey, "74", (), "");
+}
+
+#[test]
+fn timeline_records() {
+    let timelines = Timelines { writer: 3, list: vec![timelines::Timeline { start: 4, id: 5 }] };
+    pin(StreamTimelinesKey(StreamId(6)), "74 0000000000000006", timelines.clone(), "03 01 04 05");
+    pin(JournalTimelinesKey(CHAIN), "69 00000002", timelines, "03 01 04 05");
+}
+
+#[test]
 fn subscription_records() {
     let config = SubscriptionConfig {
         target: Target::WakeStream("w".into()),
@@ -225,6 +248,7 @@ fn subscription_records() {
     let wake = Wake { id: "w".into(), delivered: true, holder: Some("h".into()), lease_until: 5 };
     let delivery = Delivery { generation: 6, wake: Some(wake), failures: 7, retry_at: 8 };
     pin(DeliveryKey("s"), "64 73", delivery, "06 01 0177 01 010168 05 07 08");
+    pin(OwnerKey("s"), "6f 73", vec!["a/".parse().unwrap()], "01 02612f");
     let link = LinkRecord { path: "a".into(), explicit: true, stream: StreamId(6), acked: 9 };
     pin(LinkKey::new("s", "a"), "6c 7300 61", link, "0161 01 06 09");
     let secrets = Secrets { ed25519_seed: [1; 32], token_key: [2; 32] };
