@@ -29,7 +29,10 @@ use crate::{
     ranges::Ranges,
     store::{
         Read, Store, StoreError,
-        kv::{ArchivedKey, ChainKey, ChainRecord, Proofs, ProofsKey, Standing, StoredBlock},
+        kv::{
+            ArchivedKey, ChainKey, ChainRecord, JournalTimelinesKey, Proofs, ProofsKey, Standing,
+            StoredBlock, Timelines,
+        },
     },
     wire::TYPE_PREFIX,
 };
@@ -84,6 +87,7 @@ pub struct ChainState {
     pub record: ChainRecord,
     pub meta: ChainMeta,
     pub proofs: Arc<Proofs>,
+    pub journal_timelines: Arc<Timelines>,
     /// The latest pending block, if its parent is the head.
     pub pending: Option<Arc<Pending>>,
     /// The data folder, which is named in the commands that errors suggest.
@@ -109,10 +113,12 @@ impl Chain {
         let meta = ChainMeta::load(&store.snapshot(), key, shared.archive_client.is_some())?;
         let data_dir = store.path().into();
         let proofs = Arc::new(store.snapshot().get(&ProofsKey(key))?.unwrap_or_default());
+        let timelines = store.snapshot().get(&JournalTimelinesKey(key))?.unwrap_or_default();
         let state = watch::Sender::new(Arc::new(ChainState {
             record,
             meta,
             proofs,
+            journal_timelines: Arc::new(timelines),
             pending: None,
             data_dir,
         }));
@@ -166,13 +172,21 @@ impl Chain {
         if is_behind(&self.state.borrow())
             && let Some(record) = snapshot.record()?
         {
+            let journal_timelines = snapshot.journal_timelines()?;
             self.state.send_if_modified(|state| {
                 let behind = is_behind(state);
                 if behind {
                     let meta = snapshot.meta.clone();
                     let data_dir = state.data_dir.clone();
                     let proofs = state.proofs.clone();
-                    *state = Arc::new(ChainState { record, meta, proofs, pending: None, data_dir });
+                    *state = Arc::new(ChainState {
+                        record,
+                        meta,
+                        proofs,
+                        pending: None,
+                        data_dir,
+                        journal_timelines,
+                    });
                 }
                 behind
             });

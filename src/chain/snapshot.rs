@@ -1,7 +1,7 @@
 //! A consistent snapshot of one chain. Every method blocks the thread. A snapshot pins old data, so
 //! drop it before writing to a socket.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use super::{
     Chain, ChainMeta, PositionError,
@@ -12,8 +12,8 @@ use crate::{
     store::{
         Direction, Read, Snapshot, StoreError,
         kv::{
-            Canonical, ChainRecord, ChainRecordKey, JournalEntry, JournalKey, Sequence, SideBlock,
-            SideBlockKey, StoredBlock,
+            Canonical, ChainRecord, ChainRecordKey, JournalEntry, JournalKey, JournalTimelinesKey,
+            Sequence, SideBlock, SideBlockKey, StoredBlock, Timelines,
         },
     },
 };
@@ -59,6 +59,10 @@ impl<'a> ChainSnapshot<'a> {
     /// Returns the store as it was at the same moment.
     pub fn store(&self) -> &Snapshot<'a> {
         &self.snapshot
+    }
+
+    pub(super) fn journal_timelines(&self) -> Result<Arc<Timelines>, StoreError> {
+        Ok(Arc::new(self.snapshot.get(&JournalTimelinesKey(self.chain.key))?.unwrap_or_default()))
     }
 
     pub(super) fn record(&self) -> Result<Option<ChainRecord>, StoreError> {

@@ -29,7 +29,8 @@ use crate::{
         Batch, StoreError, Txn,
         kv::{
             ArchiveOnlyKey, ChainRecord, ChainRecordKey, CoverageKey, ExtentKey, FinalityKey,
-            JournalEntry, JournalKey, Partials, Proofs, ProofsKey, Sequence, StepKind,
+            JournalEntry, JournalKey, JournalTimelinesKey, Partials, Proofs, ProofsKey, Sequence,
+            StepKind, Timelines,
         },
     },
 };
@@ -65,6 +66,9 @@ pub struct ChainWriter {
     record: ChainRecord,
     meta: ChainMeta,
     proofs: Arc<Proofs>,
+    timelines: Arc<Timelines>,
+    /// A random number that stands for this writer in the journal's timelines.
+    id: u64,
     finality_depth: Option<u64>,
     /// The latest pending block. It may be waiting for its parent to become the head.
     pending_block: Option<Arc<Pending>>,
@@ -86,7 +90,8 @@ impl ChainWriter {
         if chain.has_writer.swap(true, Ordering::AcqRel) {
             return Err(SetupError::TwoWriters(chain.name().to_owned()));
         }
-        let ChainState { record, meta, proofs, .. } = Arc::unwrap_or_clone(chain.state());
+        let ChainState { record, meta, proofs, journal_timelines: timelines, .. } =
+            Arc::unwrap_or_clone(chain.state());
         let txn = Txn::new(chain.store.clone());
         let pending_block = None;
         let broken = None;
@@ -98,6 +103,8 @@ impl ChainWriter {
             record,
             meta,
             proofs,
+            timelines,
+            id: fastrand::u64(1..),
             finality_depth,
             pending_block,
             may_extend,
@@ -274,6 +281,12 @@ impl ChainWriter {
         if self.proofs != published.proofs {
             self.txn.put(&ProofsKey(key), &self.proofs);
         }
+        let journal_end = published.meta.extent.journal_end;
+        if self.meta.extent.journal_end != journal_end && self.timelines.writer != self.id {
+            let timelines = Arc::make_mut(&mut self.timelines);
+            timelines.begin(self.id, journal_end.0, self.record.journal_id);
+            self.txn.put(&JournalTimelinesKey(key), timelines);
+        }
         self.txn.commit(deletions)?;
 
         let head = self.meta.head();
@@ -290,6 +303,7 @@ impl ChainWriter {
             record: self.record.clone(),
             meta: self.meta.clone(),
             proofs: self.proofs.clone(),
+            journal_timelines: self.timelines.clone(),
             pending: None,
             data_dir: self.chain.state().data_dir.clone(),
         }
