@@ -8,6 +8,7 @@ mod attempts;
 mod bucket;
 mod catalog;
 mod chain;
+mod conflicts;
 mod format;
 mod object;
 mod pack;
@@ -18,7 +19,9 @@ mod tests;
 mod upload;
 mod url;
 
-use std::sync::Arc;
+use std::{fmt::Display, sync::Arc};
+
+use object_store::ObjectStore;
 
 pub use self::{
     attempts::Attempts,
@@ -72,6 +75,20 @@ impl ArchiveClient {
     /// waiting. Until this is called they are retried for a minute, which suits an offline command.
     pub fn serve_clients(&self) {
         self.bucket.serve_clients();
+    }
+
+    /// Returns a client of its own for the stream archive.
+    pub fn connect_for_streams(&self) -> Result<Arc<dyn ObjectStore>, StoreError> {
+        Ok(self.url.connect_for_streams().map_err(|error| self.unavailable(error))?.objects)
+    }
+
+    pub fn is_folder(&self) -> bool {
+        self.url.folder().is_some()
+    }
+
+    /// Builds the error for an archive that does not answer, with no secret from the cause in it.
+    pub fn unavailable(&self, cause: impl Display) -> StoreError {
+        self.bucket.unavailable(cause)
     }
 
     pub fn traffic(&self) -> &Traffic {

@@ -15,6 +15,8 @@ use object_store::{
 };
 use url::Url;
 
+use super::conflicts::RetryConflicts;
+
 /// The retries that the client library makes itself, with at most 1.3 s of pauses in all. A waiting
 /// reader is better served by an error than by more retries.
 const RETRY: RetryConfig = RetryConfig {
@@ -29,6 +31,7 @@ const RETRY: RetryConfig = RetryConfig {
 /// This effectively disables the library's timeout. Each request has its own limit that grows with
 /// its size, and the library's default of 30 s would cut that short.
 const LIBRARY_TIMEOUT: &str = "1day";
+const STREAMS_TIMEOUT: &str = "60s";
 
 #[derive(Clone)]
 pub(super) struct Client {
@@ -73,15 +76,24 @@ impl ArchiveUrl {
     }
 
     pub(super) fn connect(&self) -> object_store::Result<Client> {
+        self.connect_with(LIBRARY_TIMEOUT, s3(LIBRARY_TIMEOUT))
+    }
+
+    /// Connects for a user that neither limits a request's time nor expects a 409.
+    pub(super) fn connect_for_streams(&self) -> object_store::Result<Client> {
+        self.connect_with(STREAMS_TIMEOUT, s3(STREAMS_TIMEOUT).with_http_connector(RetryConflicts))
+    }
+
+    fn connect_with(&self, time_limit: &str, s3: AmazonS3Builder) -> object_store::Result<Client> {
         if let Some(folder) = self.folder() {
             let objects = Arc::new(LocalFileSystem::new_with_prefix(folder)?.with_fsync(true));
             return Ok(Client { objects, multipart: None });
         }
         let url = self.0.as_str();
         match self.0.scheme() {
-            "s3" => self.within(s3().with_url(url).build()?),
-            "gs" => self.within(google().with_url(url).build()?),
-            _ => self.within(azure().with_url(url).build()?),
+            "s3" => self.within(s3.with_url(url).build()?),
+            "gs" => self.within(google(time_limit).with_url(url).build()?),
+            _ => self.within(azure(time_limit).with_url(url).build()?),
         }
     }
 
@@ -92,28 +104,31 @@ impl ArchiveUrl {
     }
 }
 
-/// Returns the timeout that the operator set in this variable, or else [`LIBRARY_TIMEOUT`].
-fn timeout(variable: &str) -> String {
-    std::env::var(variable).unwrap_or_else(|_| LIBRARY_TIMEOUT.to_owned())
+/// Returns the timeout that the operator set in this variable, or else the default.
+fn timeout(variable: &str, default: &str) -> String {
+    std::env::var(variable).unwrap_or_else(|_| default.to_owned())
 }
 
-fn google() -> GoogleCloudStorageBuilder {
+fn google(time_limit: &str) -> GoogleCloudStorageBuilder {
     let key = GoogleConfigKey::Client(ClientConfigKey::Timeout);
     let builder = GoogleCloudStorageBuilder::from_env().with_retry(RETRY);
-    builder.with_config(key, timeout("GOOGLE_TIMEOUT"))
+    builder.with_config(key, timeout("GOOGLE_TIMEOUT", time_limit))
 }
 
-fn azure() -> MicrosoftAzureBuilder {
+fn azure(time_limit: &str) -> MicrosoftAzureBuilder {
     let key = AzureConfigKey::Client(ClientConfigKey::Timeout);
-    MicrosoftAzureBuilder::from_env().with_retry(RETRY).with_config(key, timeout("AZURE_TIMEOUT"))
+    MicrosoftAzureBuilder::from_env()
+        .with_retry(RETRY)
+        .with_config(key, timeout("AZURE_TIMEOUT", time_limit))
 }
 
 /// Configures the S3 client from the environment. An `http:` endpoint is allowed without a second
 /// variable to permit it.
-fn s3() -> AmazonS3Builder {
+fn s3(time_limit: &str) -> AmazonS3Builder {
     let key = AmazonS3ConfigKey::Client(ClientConfigKey::Timeout);
-    let builder =
-        AmazonS3Builder::from_env().with_retry(RETRY).with_config(key, timeout("AWS_TIMEOUT"));
+    let builder = AmazonS3Builder::from_env()
+        .with_retry(RETRY)
+        .with_config(key, timeout("AWS_TIMEOUT", time_limit));
     let keys = [AmazonS3ConfigKey::S3Endpoint, AmazonS3ConfigKey::Endpoint];
     let endpoint = keys.iter().find_map(|key| builder.get_config_value(key));
     if endpoint.is_some_and(|endpoint| endpoint.starts_with("http:")) {
@@ -130,9 +145,9 @@ mod tests {
     fn no_service_keeps_the_librarys_time_limit() {
         let key = ClientConfigKey::Timeout;
         let limits = [
-            s3().get_config_value(&AmazonS3ConfigKey::Client(key)),
-            google().get_config_value(&GoogleConfigKey::Client(key)),
-            azure().get_config_value(&AzureConfigKey::Client(key)),
+            s3(LIBRARY_TIMEOUT).get_config_value(&AmazonS3ConfigKey::Client(key)),
+            google(LIBRARY_TIMEOUT).get_config_value(&GoogleConfigKey::Client(key)),
+            azure(LIBRARY_TIMEOUT).get_config_value(&AzureConfigKey::Client(key)),
         ];
         for limit in limits {
             let limit = humantime::parse_duration(&limit.unwrap()).unwrap();
