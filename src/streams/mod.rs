@@ -7,6 +7,7 @@
 //! staged state also waits until that state is durable.
 
 mod append;
+pub mod archive;
 mod change;
 mod content;
 mod create;
