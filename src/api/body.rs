@@ -6,6 +6,7 @@ use axum::http::{HeaderValue, StatusCode, header::RETRY_AFTER};
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming};
+use serde::de::DeserializeOwned;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::timeout,
@@ -53,6 +54,11 @@ pub async fn read(
         }
     }
     Ok((if joined.is_empty() { first } else { joined.into() }, memory))
+}
+
+pub fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, ApiError> {
+    serde_json::from_slice(body)
+        .map_err(|error| ApiError::bad_request(format!("the body is not valid: {error}")))
 }
 
 async fn next(body: &mut Incoming) -> Result<Option<Bytes>, ApiError> {

@@ -7,17 +7,21 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Tls, auth::AccessControl, connection_limiter::ConnectionLimiter, send_budget::SendBudget,
+    ApiError, Tls,
+    auth::{AccessControl, Permissions},
+    connection_limiter::ConnectionLimiter,
+    send_budget::SendBudget,
 };
 use crate::{
     chain::{
-        Chain, Chains,
+        Chain, ChainName, Chains,
         choice::{self, Candidate},
     },
     ingest::{SourceState, SourceStatus},
     maintain::jobs::Jobs,
     memory::Share,
     store::Store,
+    streams::archive::StreamArchive,
     text::excerpt,
     views::Views,
 };
@@ -52,6 +56,7 @@ pub struct Parts {
     pub jobs: Arc<Jobs>,
     pub access: AccessControl,
     pub grpc_port: u16,
+    pub stream_archive: Option<Arc<StreamArchive>>,
 }
 
 pub struct Context {
@@ -62,6 +67,7 @@ pub struct Context {
     pub(super) jobs: Arc<Jobs>,
     pub(super) access: AccessControl,
     pub(super) grpc_port: u16,
+    pub(super) stream_archive: Option<Arc<StreamArchive>>,
     pub(super) options: Options,
     pub(super) send_budget: Arc<SendBudget>,
     /// Has a permit for each byte of request bodies that may be in memory.
@@ -79,7 +85,8 @@ pub struct Context {
 
 impl Context {
     pub fn new(parts: Parts, options: Options, draining: CancellationToken) -> Self {
-        let Parts { store, chains, sources, views, jobs, access, grpc_port } = parts;
+        let Parts { store, chains, sources, views, jobs, access, grpc_port, stream_archive } =
+            parts;
         let body_bytes = store.budget().bytes(Share::Requests).max(2 * options.max_body_bytes);
         Self {
             body_memory: Semaphore::new(body_bytes).into(),
@@ -92,6 +99,7 @@ impl Context {
             jobs,
             access,
             grpc_port,
+            stream_archive,
             websockets: Default::default(),
             options,
             draining,
@@ -108,11 +116,37 @@ impl Context {
         found.unwrap_or_else(|| Arc::new(SourceStatus::new(SourceState::None)))
     }
 
-    /// Finds a chain by its name or id. The error lists the chains that there are.
-    pub(super) fn chain(&self, name_or_id: &str) -> Result<Arc<Chain>, String> {
-        let missing =
-            || format!("there is no chain {}: {}", excerpt(name_or_id), self.list_chains());
-        self.chains.find(name_or_id).cloned().ok_or_else(missing)
+    /// Finds a chain by its name or id. The error lists the chains that the sender may read, and tells
+    /// nothing of the others.
+    pub(super) fn chain(
+        &self,
+        name_or_id: &str,
+        permissions: &Permissions,
+    ) -> Result<Arc<Chain>, ApiError> {
+        let found = self.chains.find(name_or_id).filter(|it| permissions.may_read_chain(it.name()));
+        found.cloned().ok_or_else(|| {
+            let (name, listed) = (excerpt(name_or_id), self.list_chains(permissions));
+            match permissions.chains() {
+                Some(names) if !names.iter().any(|it| it == name_or_id) => {
+                    ApiError::forbidden(format!("this credential does not reach chain {name}"))
+                }
+                _ => ApiError::not_found(format!("there is no chain {name}: {listed}")),
+            }
+        })
+    }
+
+    /// Returns the chain for a request that names none. A key that reaches one chain gets that one.
+    pub(super) fn unnamed_chain<'a>(
+        &'a self,
+        default: Option<&'a ChainName>,
+        permissions: &'a Permissions,
+    ) -> Option<&'a str> {
+        let own = permissions.chains().filter(|names| names.len() == 1).map(|names| &*names[0]);
+        let usual = || self.implied_chain().filter(|name| permissions.may_read_chain(name));
+        // With no chain to offer, the sender is refused under the name that most nodes use.
+        let none =
+            permissions.chains().filter(|names| names.is_empty()).map(|_| ChainName::DEFAULT);
+        default.map(ChainName::as_str).or(own).or_else(usual).or(none)
     }
 
     /// Returns the chain that a request gets if neither it nor its port names one.
@@ -123,8 +157,9 @@ impl Context {
         )
     }
 
-    pub(super) fn list_chains(&self) -> String {
-        let names: Vec<_> = self.chains.all().iter().map(|chain| chain.name()).collect();
+    pub(super) fn list_chains(&self, permissions: &Permissions) -> String {
+        let names = self.chains.all().iter().map(|chain| chain.name());
+        let names = Vec::from_iter(names.filter(|name| permissions.may_read_chain(name)));
         match names[..] {
             [] => "this node holds no chains".to_owned(),
             _ => format!("this node holds {}", names.join(", ")),

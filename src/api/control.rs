@@ -26,7 +26,10 @@ use super::{
 };
 use crate::{
     maintain::{compact, jobs},
-    store::{ControlSocket, Folder, blocking, kv::Scope},
+    store::{
+        ControlSocket, Folder, blocking,
+        kv::{KeyLimits, Scope},
+    },
 };
 
 const ROOT: &str = "/control/";
@@ -47,9 +50,20 @@ pub enum Compaction {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum KeyCommand {
-    Create { name: String, scope: Scope },
+    Create {
+        name: String,
+        scope: Scope,
+    },
+    /// This is a command of its own, so that an older node refuses it and does not drop the limits.
+    CreateLimited {
+        name: String,
+        scope: Scope,
+        limits: KeyLimits,
+    },
     List,
-    Revoke { id: String },
+    Revoke {
+        id: String,
+    },
 }
 
 impl KeyCommand {
@@ -57,7 +71,8 @@ impl KeyCommand {
     /// thread.
     pub fn run(self, keys: &Keys) -> Result<Vec<KeyInfo>, KeyError> {
         Ok(match self {
-            Self::Create { name, scope } => vec![keys.create(name, scope)?],
+            Self::Create { name, scope } => vec![keys.create(name, scope, KeyLimits::default())?],
+            Self::CreateLimited { name, scope, limits } => vec![keys.create(name, scope, limits)?],
             Self::List => keys.list(),
             Self::Revoke { id } => vec![keys.revoke(&id)?],
         })

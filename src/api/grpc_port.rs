@@ -22,10 +22,13 @@ const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/services.bi
 const MAX_HEALTH_BYTES: usize = 4 << 10;
 
 /// Every call needs read scope, except health checks.
-pub const POLICY: AccessPolicy = AccessPolicy { port: PortKind::Grpc, rules: &[health_access] };
+pub const POLICY: AccessPolicy = AccessPolicy { port: PortKind::Grpc, rules: &[access] };
 
-fn health_access(_: &Method, path: &str) -> Option<Access> {
-    path.starts_with("/grpc.health.v1.Health/").then_some(Access::OPEN)
+/// Each frontend gets its chain from [`Port::chain`], which checks the sender's permissions. Reflection
+/// shows nothing that is stored.
+fn access(_: &Method, path: &str) -> Option<Access> {
+    let is_health = path.starts_with("/grpc.health.v1.Health/");
+    Some(if is_health { Access::OPEN } else { Access::READ.checking_permissions() })
 }
 
 /// Builds the handler of one gRPC port: the frontends, health checks and reflection.

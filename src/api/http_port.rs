@@ -31,8 +31,9 @@ pub const POLICY: AccessPolicy = AccessPolicy {
     rules: &[
         durable::access,
         rpc::access,
-        chain::access,
+        // Its routes lie among the chain API's, so it comes first.
         sign_in::access,
+        chain::access,
         ops::access,
         console::access,
     ],
@@ -60,7 +61,7 @@ pub fn service(context: Arc<Context>, durable: Durable, rpc: Rpc) -> impl Handle
     let router = TowerToHyperService::new(router);
     service_fn(move |request: Request<Incoming>| {
         let path = request.uri().path();
-        if path.starts_with(durable::ROOT) {
+        if durable::split_root(path).is_some() {
             durable::handle(durable.clone(), request).map(Ok).left_future()
         } else if rpc::is_own(path) {
             // It is boxed, so that every other request need not make room for it.

@@ -149,8 +149,11 @@ fn with_access_control(
                 handler.call(request).map_ok(finish).left_future()
             }
             Err(error) => {
+                let mut response = refusal(port, error);
+                let origins = &context.access.write_origins;
+                super::cors::allow_credentials(origins, request.headers(), response.headers_mut());
                 linger(request.into_body());
-                future::ok(refusal(port, error)).right_future()
+                future::ok(response).right_future()
             }
         }
     })

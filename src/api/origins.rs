@@ -25,6 +25,11 @@ impl AllowedOrigin {
         self.0 == "*"
     }
 
+    /// Returns whether this names the origin in an `Origin` header. `*` names none.
+    pub fn names(&self, origin: &[u8]) -> bool {
+        !self.is_any() && self.0.as_bytes() == origin
+    }
+
     /// Returns the origin of a URL that may have a path.
     pub fn of(url: &Url) -> Self {
         Self(url.origin().ascii_serialization())
@@ -52,7 +57,7 @@ pub fn is_allowed(origin: &[u8], allowed: &[AllowedOrigin]) -> bool {
         Some(Host::Ipv6(address)) => address.is_loopback(),
         None => false,
     };
-    is_loopback || allowed.iter().any(|allowed| allowed.is_any() || allowed.0.as_bytes() == origin)
+    is_loopback || allowed.iter().any(|allowed| allowed.is_any() || allowed.names(origin))
 }
 
 /// Which pages a response may be shown to.

@@ -147,6 +147,7 @@ impl AccessArgs {
         Ok(auth::Options {
             hosts: Hosts { names, is_exposed: exposed.is_some() },
             read_origins: is_restricted.then_some(read_origins),
+            write_origins: write_origins.to_vec(),
             auth,
         })
     }

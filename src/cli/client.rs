@@ -3,7 +3,7 @@
 use std::{error::Error, os::unix::net::UnixStream, path::Path, time::Duration};
 
 use anyhow::{Context, anyhow, bail, ensure};
-use reqwest::{RequestBuilder, Response, Url};
+use reqwest::{Method, RequestBuilder, Response, Url};
 use serde::Serialize;
 
 use super::args::FolderArgs;
@@ -30,6 +30,14 @@ pub struct NodeArgs {
 }
 
 impl NodeArgs {
+    /// Returns a client for the node, which must be running.
+    pub fn require(&self) -> anyhow::Result<Client> {
+        self.connect()?.with_context(|| {
+            let folder = self.folder.data_dir.display();
+            format!("no node is running on {folder}. Name one with --url or --data-dir")
+        })
+    }
+
     /// Returns a client for the node, or `None` if none is named or running. The node that holds
     /// the data folder is reached through its control socket if possible, which needs no
     /// credential.
@@ -99,16 +107,21 @@ impl Client {
 
     /// Posts JSON to the node. There is no timeout.
     pub async fn post(&self, path: &str, body: &impl Serialize) -> anyhow::Result<Response> {
-        self.send(self.http.post(format!("{}{path}", self.base)).json(body)).await
+        self.send(self.request(Method::POST, path).json(body)).await
     }
 
     /// Gets a path from the node, and allows `extra_time` beyond the usual timeout. If the node
     /// could not be reached, the error has an [`Unreachable`] inside.
     pub async fn get(&self, path: &str, extra_time: Duration) -> anyhow::Result<Response> {
-        self.send(self.http.get(format!("{}{path}", self.base)).timeout(TIMEOUT + extra_time)).await
+        self.send(self.request(Method::GET, path).timeout(TIMEOUT + extra_time)).await
     }
 
-    async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+    pub fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.http.request(method, format!("{}{path}", self.base))
+    }
+
+    /// Sends a request. A refusal becomes an error with the node's own message.
+    pub async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
         let request = self.token.iter().fold(request, RequestBuilder::bearer_auth);
         let response = request.send().await.map_err(|error| {
             let causes =

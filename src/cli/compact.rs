@@ -174,15 +174,8 @@ fn describe(chain: &str, summary: &Summary, is_dry_run: bool, share: Option<f64>
 
 /// Applies expiry and retention to streams, except in a dry run. Returns how many had expired.
 fn tidy_streams(offline: &Offline, args: &Args) -> anyhow::Result<usize> {
-    // These limits apply only to requests, and no requests are served here.
-    let options = streams::Options {
-        max_path_bytes: 0,
-        max_json_depth: 0,
-        max_producers: 0,
-        max_fork_depth: 0,
-        keep_for: args.streams.stream_keep_for,
-        keep_bytes: args.streams.stream_keep_bytes,
-    };
+    // The other limits apply only to requests, and no requests are served here.
+    let options = streams::Options { retention: args.streams.rules(), ..Default::default() };
     let streams = Streams::load(offline.store.clone(), options, Clock::system())?;
     let expired = streams.count_expired()?;
     if !args.dry_run {

@@ -5,6 +5,7 @@ use std::{
     io::{self, Write},
     path::Path,
     sync::Arc,
+    time::Duration,
 };
 
 use anyhow::{bail, ensure};
@@ -13,14 +14,21 @@ use clap::ValueEnum;
 use super::{
     args::{DEFAULT_DATA_DIR, FolderArgs},
     client::{Client, block_on},
+    values,
 };
 use crate::{
     api::{
         auth::{KeyInfo, Keys},
         control::{KEYS, KeyCommand},
     },
+    chain::ChainName,
+    clock::{self, Clock},
+    prefix::Prefix,
     shell,
-    store::{Folder, Store, kv::Scope},
+    store::{
+        Folder, Store,
+        kv::{KeyLimits, Operation, Scope},
+    },
     text,
 };
 
@@ -47,9 +55,25 @@ pub struct Args {
     #[arg(value_name = "NAME OR ID")]
     subject: Option<String>,
 
-    /// What a new key may do
-    #[arg(long, default_value = "read")]
-    scope: Allowed,
+    /// What a new key may do [default: read, or what --allow-operation needs]
+    #[arg(long)]
+    scope: Option<Allowed>,
+
+    /// Limit a new key to the streams under these prefixes, and to the chains of --allow-chain
+    #[arg(long, value_name = "PREFIX", value_delimiter = ',')]
+    allow_prefix: Vec<Prefix>,
+
+    /// Limit a new key to these chains, and to the streams of --allow-prefix
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    allow_chain: Vec<ChainName>,
+
+    /// Limit a new key to some of read, append, create and delete
+    #[arg(long, value_name = "OPERATION", value_delimiter = ',', value_parser = values::operation)]
+    allow_operation: Vec<Operation>,
+
+    /// Make a new key stop working after this long, such as 30d
+    #[arg(long, value_name = "TIME", value_parser = values::age)]
+    expires_in: Option<Duration>,
 
     /// For create, start a store if --data-dir has none
     #[arg(long)]
@@ -59,11 +83,47 @@ pub struct Args {
     folder: FolderArgs,
 }
 
+impl Args {
+    fn create(&self, name: String) -> anyhow::Result<KeyCommand> {
+        let needed = Operation::scope(&self.allow_operation);
+        let scope = match self.scope {
+            Some(Allowed::Read) => Scope::Read,
+            Some(Allowed::Write) => Scope::Write,
+            None => needed,
+        };
+        ensure!(scope >= needed, "--allow-operation names more than --scope read allows");
+        let limits = KeyLimits {
+            prefixes: self.allow_prefix.clone(),
+            chains: self.allow_chain.iter().map(ToString::to_string).collect(),
+            operations: self.allow_operation.clone(),
+            expires_at: self.expires_in.map(|time| Clock::system().now() + time.as_millis() as u64),
+        };
+        Ok(match limits == KeyLimits::default() {
+            true => KeyCommand::Create { name, scope },
+            false => KeyCommand::CreateLimited { name, scope, limits },
+        })
+    }
+}
+
+/// Describes limits as text that can follow a key's name.
+fn describe(limits: &KeyLimits) -> String {
+    fn list(label: &str, items: &[impl ToString]) -> Option<String> {
+        let items = Vec::from_iter(items.iter().map(ToString::to_string));
+        (!items.is_empty()).then(|| format!("  {label} {}", items.join(",")))
+    }
+    let expiry = limits.expires_at.map(|at| {
+        let verb = if at <= Clock::system().now() { "expired" } else { "expires" };
+        format!("  {verb} {}", clock::format_millis(at))
+    });
+    let KeyLimits { prefixes, chains, operations, .. } = limits;
+    let parts = [list("under", prefixes), list("chains", chains), list("may", operations), expiry];
+    parts.into_iter().flatten().collect()
+}
+
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let scope = if matches!(args.scope, Allowed::Write) { Scope::Write } else { Scope::Read };
     ensure!(args.action != Action::List || args.subject.is_none(), "list takes no argument");
-    let command = match (args.action, args.subject) {
-        (Action::Create, name) => KeyCommand::Create { name: name.unwrap_or_default(), scope },
+    let command = match (args.action, args.subject.clone()) {
+        (Action::Create, name) => args.create(name.unwrap_or_default())?,
         (Action::List, _) => KeyCommand::List,
         (Action::Revoke, Some(id)) => KeyCommand::Revoke { id },
         (Action::Revoke, None) => bail!(
@@ -85,9 +145,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     };
 
     let mut out = io::stdout().lock();
-    for KeyInfo { id, name, scope, created_at, key } in keys {
+    for KeyInfo { id, name, scope, created_at, limits, key } in keys {
         let scope = format!("{scope:?}").to_lowercase();
-        let name = text::printable(name.as_bytes());
+        let name = text::printable((name + &describe(&limits)).as_bytes());
         match (args.action, key) {
             (_, Some(key)) => {
                 writeln!(io::stderr(), "Made {scope} key {id}. It is not stored, so copy it now:")?;

@@ -11,6 +11,7 @@ mod compact;
 mod config;
 mod confirm;
 mod export;
+mod follow;
 mod jsonrpc_args;
 mod key;
 mod offline;

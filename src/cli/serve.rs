@@ -147,7 +147,12 @@ pub fn run(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<()> {
             });
         }
         let is_demo = options.chains.iter().any(|chain| chain.source == Some(SourceKind::Demo));
-        let node = Node::start(options).await?;
+        // Taking streams over, or copying them to an archive, can be long.
+        let node = tokio::select! {
+            biased;
+            node = Node::start(options) => node?,
+            () = signalled() => return Ok(()),
+        };
         notice.iter().for_each(|notice| tracing::info!("{notice}"));
         // Nobody may be reading our output, which is no reason not to serve.
         let _ = announce(&node, is_demo);
@@ -236,11 +241,13 @@ pub(super) fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<No
     };
     let archive = args.archive.options(&mut chains)?;
     let is_replica = archive.as_ref().is_some_and(|archive| archive.is_replica);
+    let subscriptions = args.streams.subscriptions(args.http);
     let (streams, durable) = args.streams.options(api.scheme(), is_replica);
     let own_ports = chains.iter().filter_map(|chain| chain.grpc);
     let ports: Vec<_> = [args.http, args.grpc].into_iter().chain(own_ports).collect();
     Ok(NodeOptions {
         archive,
+        stream_archiving: args.archive.streams()?,
         compaction: args.compact_sealed.then(|| args.form.form()),
         auth: args.access.options(
             &ports,
@@ -250,6 +257,7 @@ pub(super) fn options(args: Args, listed: Vec<ListedChain>) -> anyhow::Result<No
         keep_events: (!args.no_views).then_some(args.keep_events),
         replays_views: args.replay_views,
         streams,
+        subscriptions,
         durable,
         jsonrpc: args.jsonrpc.options(),
         data_dir: args.folder.data_dir,

@@ -57,6 +57,11 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         lines.push("There are no chains yet.".to_owned());
     }
     lines.extend(status.chains.iter().flat_map(describe));
+    lines.extend(status.stream_archive.iter().map(|it| {
+        let mode = format!("{:?}", it.mode).to_lowercase();
+        let error = it.error.as_ref().map(|error| format!(". error: {error}")).unwrap_or_default();
+        format!("streams: {mode} to {}, {} ms behind{error}", it.url, it.lag_ms)
+    }));
     lines.extend(status.jobs.iter().map(|it| {
         format!(
             "{} of chain {}: {} of {} blocks",

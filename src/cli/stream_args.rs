@@ -1,13 +1,15 @@
 //! The flags of `serve` that are about Durable Streams.
 
-use std::time::Duration;
+use std::{net::SocketAddr, time::Duration};
 
 use clap::Args;
+use ipnet::IpNet;
 
 use super::values;
 use crate::{
     api::{AllowedOrigin, durable},
-    streams,
+    prefix::Prefix,
+    streams::{self, ByPrefix, Retention, subscriptions},
 };
 
 #[derive(Debug, Args)]
@@ -33,16 +35,28 @@ pub struct StreamArgs {
     #[arg(long, value_name = "N", default_value_t = 1024, value_parser = values::number::<u16>(1..=16_384))]
     max_path_bytes: u16,
 
-    /// How many producer ids one stream remembers
-    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = values::number::<u32>(0..=1_000_000))]
-    max_producers: u32,
+    /// How many producer ids one stream takes [default: no limit]
+    #[arg(long, value_name = "N", value_parser = values::number::<u32>(0..=1_000_000))]
+    max_producers: Option<u32>,
 
     /// How deep forks of forks may go
     #[arg(long, value_name = "N", default_value_t = 32, value_parser = values::number::<u16>(0..=1024))]
     max_fork_depth: u16,
 
+    /// How many subscriptions the node holds
+    #[arg(long, value_name = "N", default_value_t = 1_000_000, value_parser = values::number::<u32>(0..=100_000_000))]
+    max_subscriptions: u32,
+
+    /// Private networks that webhooks may go to, over http too
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = webhook_network)]
+    allow_webhook_network: Vec<IpNet>,
+
     #[command(flatten)]
     retention: StreamRetentionArgs,
+
+    /// The most that all streams under a prefix hold together, as users/7/=1GiB
+    #[arg(long, value_name = "PREFIX=SIZE", value_delimiter = ',', value_parser = values::by_prefix(values::capacity))]
+    prefix_quota: Vec<(Prefix, u64)>,
 
     /// Origins besides loopback whose pages may write, or * for all
     #[arg(long, value_name = "ORIGIN", value_delimiter = ',')]
@@ -62,9 +76,46 @@ pub struct StreamRetentionArgs {
     /// Drop the appends before the last this much of each stream [default: keep them]
     #[arg(long, value_name = "SIZE", value_parser = values::capacity)]
     pub stream_keep_bytes: Option<u64>,
+
+    /// Replace --stream-keep-for under a prefix, as logs/=1d or audit/=all
+    #[arg(long, value_name = "PREFIX=TIME", value_delimiter = ',', value_parser = values::by_prefix(values::or_all(values::age)))]
+    prefix_keep_for: Vec<(Prefix, Option<Duration>)>,
+
+    /// Replace --stream-keep-bytes under a prefix, as logs/=1GiB or audit/=all
+    #[arg(long, value_name = "PREFIX=SIZE", value_delimiter = ',', value_parser = values::by_prefix(values::or_all(values::capacity)))]
+    prefix_keep_bytes: Vec<(Prefix, Option<u64>)>,
+}
+
+impl StreamRetentionArgs {
+    pub fn rules(&self) -> Retention {
+        Retention {
+            keep_for: ByPrefix {
+                otherwise: self.stream_keep_for,
+                prefixes: self.prefix_keep_for.clone(),
+            },
+            keep_bytes: ByPrefix {
+                otherwise: self.stream_keep_bytes,
+                prefixes: self.prefix_keep_bytes.clone(),
+            },
+        }
+    }
+}
+
+fn webhook_network(text: &str) -> Result<IpNet, String> {
+    values::network(text).and_then(subscriptions::check_network)
 }
 
 impl StreamArgs {
+    pub fn subscriptions(&self, http: SocketAddr) -> subscriptions::Options {
+        subscriptions::Options {
+            max_subscriptions: self.max_subscriptions as usize,
+            targets: subscriptions::Targets {
+                loopback: http.ip().is_loopback(),
+                networks: self.allow_webhook_network.clone(),
+            },
+        }
+    }
+
     pub fn options(
         self,
         scheme: &'static str,
@@ -73,10 +124,10 @@ impl StreamArgs {
         let streams = streams::Options {
             max_path_bytes: self.max_path_bytes.into(),
             max_json_depth: self.max_json_depth.into(),
-            max_producers: self.max_producers as usize,
+            max_producers: self.max_producers.map(|most| most as usize),
             max_fork_depth: self.max_fork_depth.into(),
-            keep_for: self.retention.stream_keep_for,
-            keep_bytes: self.retention.stream_keep_bytes,
+            retention: self.retention.rules(),
+            quotas: self.prefix_quota,
         };
         let durable = durable::Options {
             long_poll_timeout: self.long_poll_timeout,

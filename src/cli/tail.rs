@@ -1,22 +1,17 @@
 //! `blocklog tail`: a chain's journal or its logs, live, one a line.
 
-use std::{
-    io::{self, Write},
-    time::Duration,
-};
+use std::io::{self, Write};
 
-use anyhow::{Context, bail, ensure};
-use serde_json::{Value, value::RawValue};
+use anyhow::{Context, ensure};
+use serde_json::Value;
 
 use super::{
-    client::{Client, NodeArgs, Unreachable, block_on},
+    client::{Client, NodeArgs, block_on},
+    follow::Follower,
     status, values,
 };
 use crate::{
-    api::{
-        durable::{CURSOR, HeaderStep, NEXT_OFFSET},
-        ops::ChainStatus,
-    },
+    api::{durable::HeaderStep, ops::ChainStatus},
     chain::{
         ChainName,
         choice::{self, Candidate},
@@ -25,10 +20,6 @@ use crate::{
     store::kv::StepKind,
     text,
 };
-
-/// How long a read may take. It is longer than any sensible long-poll timeout.
-const TIME_LIMIT: Duration = Duration::from_secs(120);
-const RETRY: Duration = Duration::from_millis(500);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -89,11 +80,7 @@ impl Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let Some(client) = args.node.connect()? else {
-        let folder = args.node.folder.data_dir.display();
-        bail!("no node is running on {folder}. Name one with --url or --data-dir");
-    };
-    block_on(follow(args, &client))
+    block_on(follow(args, &args.node.require()?))
 }
 
 async fn follow(args: &Args, client: &Client) -> anyhow::Result<()> {
@@ -104,28 +91,17 @@ async fn follow(args: &Args, client: &Client) -> anyhow::Result<()> {
         args.stream()
     );
     // The first read does not wait, so that the greeting comes once the position is fixed.
-    let mut query = args.from_block.map_or("offset=now".to_owned(), |n| format!("from_block={n}"));
+    let query = args.from_block.map_or("offset=now".to_owned(), |n| format!("from_block={n}"));
     let mut greeting = Some(greeting(&chain));
-    let mut connected = true;
+    let mut follower = Follower { client, path, query };
     loop {
-        let (steps, next) = match read(client, &format!("{path}{query}")).await {
-            Ok(chunk) => chunk,
-            // Offsets outlive a restart of the node, so nothing is missed meanwhile.
-            Err(error) if error.is::<Unreachable>() || error.is::<reqwest::Error>() => {
-                if std::mem::take(&mut connected) {
-                    writeln!(io::stderr(), "{error}; retrying")?;
-                }
-                tokio::time::sleep(RETRY).await;
-                continue;
-            }
-            Err(error) => return Err(error),
-        };
+        let chunk = follower.read_patiently().await?;
         if let Some(greeting) = greeting.take() {
             writeln!(io::stderr(), "{greeting}")?;
         }
         let mut out = io::stdout();
         let colour = super::wants_colour(&out);
-        for step in &steps {
+        for step in chunk.messages()? {
             let line = match serde_json::from_str(step.get()) {
                 _ if args.json => step.get().to_owned(),
                 Ok(step) => describe(&step, colour),
@@ -133,8 +109,6 @@ async fn follow(args: &Args, client: &Client) -> anyhow::Result<()> {
             };
             writeln!(out, "{line}")?;
         }
-        query = next;
-        connected = true;
     }
 }
 
@@ -154,17 +128,6 @@ fn choose(args: &Args, chains: Vec<ChainStatus>) -> anyhow::Result<ChainStatus> 
     })?;
     let name = implied.parse()?;
     status::pick(chains, &name)
-}
-
-/// Reads one chunk of the stream. Returns its steps, and the query that reads the next chunk.
-async fn read(client: &Client, path: &str) -> anyhow::Result<(Vec<Box<RawValue>>, String)> {
-    let response = client.get(path, TIME_LIMIT).await?;
-    let header = |name| response.headers().get(name).and_then(|value| value.to_str().ok());
-    let cursor = header(CURSOR).map(|cursor| format!("cursor={cursor}&")).unwrap_or_default();
-    let offset = header(NEXT_OFFSET).context("the answer has no offset")?;
-    let next = format!("{cursor}live=long-poll&offset={offset}");
-    let body = response.bytes().await.map_err(reqwest::Error::without_url)?;
-    Ok((if body.is_empty() { Vec::new() } else { serde_json::from_slice(&body)? }, next))
 }
 
 fn greeting(chain: &ChainStatus) -> String {

@@ -16,7 +16,8 @@ use crate::{
     api::auth::Hosts,
     ingest::fire::PartialsChoice,
     number::{self, without_separators},
-    store::kv::Partials,
+    prefix::Prefix,
+    store::kv::{Operation, Partials},
 };
 
 const MAX_DURATION: Duration = Duration::from_secs(24 * 3600);
@@ -80,6 +81,23 @@ pub fn capacity(text: &str) -> Result<u64, String> {
     allowed.ok_or_else(|| "expected a size from 1 to 1PiB, such as 10GiB".to_owned())
 }
 
+/// `PREFIX=VALUE`.
+pub fn by_prefix<T>(
+    value: impl Fn(&str) -> Result<T, String> + Clone,
+) -> impl Fn(&str) -> Result<(Prefix, T), String> + Clone {
+    move |text| {
+        let (prefix, rest) = text.rsplit_once('=').ok_or("expected a prefix, = and a value")?;
+        Ok((prefix.parse()?, value(rest.trim())?))
+    }
+}
+
+/// A limit, or `all` for none.
+pub fn or_all<T>(
+    limit: fn(&str) -> Result<T, String>,
+) -> impl Fn(&str) -> Result<Option<T>, String> + Clone {
+    move |text| (!text.eq_ignore_ascii_case("all")).then(|| limit(text)).transpose()
+}
+
 /// A URL that paths can be added to.
 pub fn base_url(text: &str) -> Result<String, String> {
     let is_base = |url: &url::Url| {
@@ -127,6 +145,11 @@ pub fn host(text: &str) -> Result<String, String> {
     let name =
         Some(Hosts::name(text.trim())).filter(|name| !name.is_empty() && !text.contains('/'));
     name.ok_or_else(|| "expected a name with no scheme, such as node.example".to_owned())
+}
+
+pub fn operation(text: &str) -> Result<Operation, String> {
+    let parsed = serde_json::from_value(text.trim().to_lowercase().into());
+    parsed.map_err(|_| "expected read, append, create or delete".to_owned())
 }
 
 pub fn partials(text: &str) -> Result<PartialsChoice, String> {

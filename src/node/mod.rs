@@ -2,6 +2,7 @@
 
 mod feeds;
 mod options;
+mod streams;
 mod views;
 
 use std::{
@@ -19,15 +20,14 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::feeds::Feeds;
-pub use self::options::{ChainOptions, NodeOptions};
+pub use self::options::{ChainOptions, NodeOptions, StreamArchiving};
 use crate::{
     api::{self, auth::AccessControl, control::Control, durable::Durable, rpc::Rpc},
     chain::SetupError,
-    clock::Clock,
     ingest::rpc::Caller,
     maintain::{MaintainError, archiving},
     store::{OpenError, Store, StoreError},
-    streams::{Streams, subscriptions::Subscriptions},
+    streams::archive::{AttachError, StreamArchive},
 };
 
 /// The listen backlog, which is long enough for many clients to reconnect at once. The kernel may
@@ -42,6 +42,8 @@ pub enum StartError {
     Setup(#[from] SetupError),
     #[error(transparent)]
     Maintain(#[from] MaintainError),
+    #[error(transparent)]
+    Streams(#[from] AttachError),
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error("{address} is already in use. Stop what listens there, or choose another with {flag}")]
@@ -68,6 +70,7 @@ pub struct Node {
     /// The chain that a request gets if it names none.
     pub default_chain: Option<String>,
     store: Arc<Store>,
+    stream_archive: Option<Arc<StreamArchive>>,
     feeds: Feeds,
     /// The tasks that a shutdown waits for, which are the servers and the views.
     servers: TaskTracker,
@@ -108,9 +111,9 @@ impl Node {
         }
 
         let mut chains = archiving::load(&store, options.archive.as_ref())?;
+        let stream_archive = streams::attach(options.stream_archiving, &store, &chains).await?;
         let mut background_tasks = JoinSet::new();
-        let (streams, subscriptions) =
-            start_streams(&options, &store, addresses.http, &mut background_tasks)?;
+        let (streams, subscriptions) = streams::start(&options, &store, &mut background_tasks)?;
         let access = AccessControl::load(store.clone(), options.auth.clone())?;
         let feeds = Feeds::start(&options, &mut chains, &mut background_tasks)?;
         let chain_names = chains.all().iter().map(|chain| chain.name().to_owned()).collect();
@@ -122,8 +125,16 @@ impl Node {
         let upstreams = upstreams(&options)?;
         let grpc_port = addresses.grpc.port();
         let jobs = feeds.jobs.clone();
-        let parts =
-            api::Parts { store: store.clone(), chains, sources, views, jobs, access, grpc_port };
+        let parts = api::Parts {
+            store: store.clone(),
+            chains,
+            sources,
+            views,
+            jobs,
+            access,
+            grpc_port,
+            stream_archive: stream_archive.clone(),
+        };
         let context = Arc::new(api::Context::new(parts, options.api, draining.clone()));
         let default_chain = options.default_chain.as_ref().map(|name| name.as_str());
         let default_chain = default_chain.or(context.implied_chain()).map(str::to_owned);
@@ -150,6 +161,7 @@ impl Node {
             chain_names,
             default_chain,
             store,
+            stream_archive,
             feeds,
             servers,
             background_tasks,
@@ -176,6 +188,11 @@ impl Node {
             if !sources.await.unwrap_or(false) {
                 tracing::warn!("a source did not finish in time");
             }
+            if let Some(archive) = &self.stream_archive
+                && tokio::time::timeout(self.shutdown_timeout, archive.close()).await.is_err()
+            {
+                tracing::warn!("the archive gets the last changes to streams at the next start");
+            }
         };
         tokio::select! {
             () = drained => {}
@@ -193,21 +210,6 @@ fn upstreams(options: &NodeOptions) -> io::Result<HashMap<String, Caller>> {
         Ok((chain.settings.name.to_string(), caller))
     };
     chains.map(entry).collect()
-}
-
-fn start_streams(
-    options: &NodeOptions,
-    store: &Arc<Store>,
-    http: SocketAddr,
-    background_tasks: &mut JoinSet<()>,
-) -> Result<(Arc<Streams>, Arc<Subscriptions>), StoreError> {
-    let streams = Streams::load(store.clone(), options.streams.clone(), Clock::system())?;
-    let root_url = options.durable.public_root();
-    let subscriptions =
-        Subscriptions::load(streams.clone(), http.ip().is_loopback(), root_url.as_deref())?;
-    background_tasks.spawn(streams.clone().keep_tidy());
-    background_tasks.spawn(subscriptions.clone().dispatch());
-    Ok((streams, subscriptions))
 }
 
 fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, StartError> {

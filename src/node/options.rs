@@ -36,6 +36,8 @@ pub struct NodeOptions {
     pub durable: api::durable::Options,
     pub jsonrpc: api::rpc::Options,
     pub streams: streams::Options,
+    pub stream_archiving: StreamArchiving,
+    pub subscriptions: streams::subscriptions::Options,
 }
 
 /// The settings and the source of one chain.
@@ -59,4 +61,13 @@ impl NodeOptions {
     pub fn is_replica(&self) -> bool {
         self.archive.as_ref().is_some_and(|archive| archive.is_replica)
     }
+}
+
+/// Whether application streams are kept in the archive too.
+#[derive(Debug, Clone, Copy)]
+pub enum StreamArchiving {
+    /// They are not, but a store that has done so can go on with it later.
+    NotAsked,
+    Off,
+    On(streams::archive::Options),
 }

@@ -6,13 +6,18 @@ use bytes::Bytes;
 use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 
 use super::{
-    AppendError, ContentType, Offset, StreamPath, StreamState, Streams,
+    AppendError, ContentType, Offset, Precondition, StreamPath, StreamState, Streams,
     change::Change,
-    content::Fragments,
+    content::{self, Fragments},
+    create::id_at,
     json::InvalidJson,
+    producers::Stored,
     slot::{Slot, Staged},
 };
-use crate::store::kv::{ProducerKey, ProducerMark};
+use crate::store::{
+    Read, StoreError, blocking,
+    kv::{ProducerKey, ProducerMark, StreamId, StreamTimelinesKey},
+};
 
 /// A producer keeps several requests in flight, and they may arrive out of order. A request that is
 /// at most `REORDER_WINDOW` ahead waits up to `REORDER_WAIT` for the earlier ones before it is
@@ -31,11 +36,13 @@ pub struct Append<'a> {
     pub seq: Option<&'a [u8]>,
     pub producer: Option<ProducerMark>,
     pub close: bool,
+    pub precondition: Precondition,
 }
 
 /// The result of an append that was accepted.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Appended {
+    pub stream: StreamId,
     pub tail: Offset,
     pub closed: bool,
     /// Whether data was stored. It is false for a duplicate, and for a request that only closes.
@@ -54,6 +61,14 @@ pub struct ProducerProgress {
 /// A request's body as fragments, or `None` if the request has no body.
 type Content = Option<Result<Fragments, InvalidJson>>;
 
+/// A request with all that is needed to decide it.
+struct Request<'a, 'b> {
+    append: &'a mut Append<'b>,
+    content: &'a Content,
+    /// The mark of the last request that its producer has stored.
+    known: Option<ProducerMark>,
+}
+
 impl Streams {
     /// Appends to the stream at `path`, and returns once the outcome is durable.
     pub async fn append(
@@ -71,15 +86,24 @@ impl Streams {
         };
         let slot = self.open(path).await?;
         let mut reorder_deadline = None;
+        let mut stored = None;
         loop {
-            let (outcome, write, mut committed) = {
+            let queued = {
                 let mut staged = slot.staged.lock();
-                let mut change = Change::default();
-                change.depends_on(&slot);
-                let outcome =
-                    self.stage_append(&slot, &mut staged, &mut append, &content, &mut change);
-                let committed = is_early(&outcome, &append).then(|| slot.committed.subscribe());
-                (outcome, change.submit(self), committed)
+                let id = append.producer.as_ref().map(|mark| &*mark.id);
+                let known = id.map_or(Ok(None), |id| staged.producers.get(id, stored.as_ref()));
+                known.map(|known| {
+                    let mut change = Change::default();
+                    change.depends_on(&slot);
+                    let request = Request { append: &mut append, content: &content, known };
+                    let outcome = self.stage_append(&slot, &mut staged, request, &mut change);
+                    let committed = is_early(&outcome, &append).then(|| slot.committed.subscribe());
+                    (outcome, change.submit(self), committed)
+                })
+            };
+            let Ok((outcome, write, mut committed)) = queued else {
+                stored = Some(Box::pin(self.look_up_producer(&slot, &append)).await?);
+                continue;
             };
             if let Some(committed) = &mut committed {
                 let deadline =
@@ -95,24 +119,46 @@ impl Streams {
         }
     }
 
+    async fn look_up_producer(
+        &self,
+        slot: &Slot,
+        append: &Append<'_>,
+    ) -> Result<Stored, StoreError> {
+        let (stream, durable) = {
+            let staged = slot.staged.lock();
+            (staged.state.as_ref().map(|state| state.record.id), staged.durable_changes(slot))
+        };
+        let key = stream.zip(append.producer.as_ref().map(|mark| mark.id.clone()));
+        let store = self.store.clone();
+        let read =
+            move |(stream, id): (_, Arc<str>)| store.snapshot().get(&ProducerKey(stream, &id));
+        let mark = blocking(move || key.map_or(Ok(None), read)).await?;
+        Ok(Stored { mark, durable })
+    }
+
     fn stage_append(
         &self,
         slot: &Arc<Slot>,
         staged: &mut Staged,
-        append: &mut Append,
-        content: &Content,
+        Request { append, content, mut known }: Request,
         change: &mut Change,
     ) -> Result<Appended, AppendError> {
         let mut state = StreamState::usable(staged.state.as_ref())?.clone();
-        let fragments = self.admit(staged, &state, append, content)?;
+        let fragments = self.admit(staged, &state, append, content, known.as_ref())?;
+        slot.quotas.take(fragments.map_or(0, content::size_of))?;
         let renewed = staged.renew(&mut state, || self.clock.now());
 
         if let Some(fragments) = fragments {
+            if !fragments.is_empty() {
+                self.join_timeline(&mut state, change);
+            }
             change.extend(&mut state, fragments);
-            change.memory = append.memory.take();
+            change.batch.memory = append.memory.take();
             if let Some(mark) = &append.producer {
                 change.batch.put(&ProducerKey(state.record.id, &mark.id), mark);
-                staged.producers.insert(mark.id.clone(), mark.clone());
+                let is_new = known.replace(mark.clone()).is_none();
+                let durable = staged.durable_changes(slot);
+                staged.producers.put(mark, is_new, staged.changes + 1, durable);
             }
             if let Some(seq) = append.seq {
                 Arc::make_mut(&mut state.record).last_seq = Some(seq.to_vec());
@@ -124,17 +170,28 @@ impl Streams {
             }
             self.mark_if_oversized(slot, &state);
         }
-        let mark = append.producer.as_ref().and_then(|mark| staged.producers.get(&mark.id));
         let appended = Appended {
+            stream: state.record.id,
             tail: state.tail_offset(),
             closed: state.record.closed,
             stored_data: fragments.is_some_and(|fragments| !fragments.is_empty()),
-            producer: mark.map(|mark| ProducerProgress { epoch: mark.epoch, seq: mark.seq }),
+            producer: known.map(|mark| ProducerProgress { epoch: mark.epoch, seq: mark.seq }),
         };
         if fragments.is_some() || renewed {
             change.set(slot, staged, Some(state));
         }
         Ok(appended)
+    }
+
+    /// Begins a timeline at the tail, unless this process created the stream or has begun one.
+    fn join_timeline(&self, state: &mut StreamState, change: &mut Change) {
+        let id = state.record.id;
+        let writer = state.timelines.as_ref().map(|timelines| timelines.writer);
+        if id <= self.last_inherited && writer != Some(self.writer) {
+            let timelines = Arc::make_mut(state.timelines.get_or_insert_default());
+            timelines.begin(self.writer, state.tail, id.0.max(id_at(self.clock.now())));
+            change.batch.put(&StreamTimelinesKey(id), timelines);
+        }
     }
 
     /// Checks a request against the stream's staged state. Returns the fragments to store, or
@@ -145,6 +202,7 @@ impl Streams {
         state: &StreamState,
         append: &Append,
         content: &'a Content,
+        known: Option<&ProducerMark>,
     ) -> Result<Option<&'a Fragments>, AppendError> {
         const NOTHING: &Fragments = &Vec::new();
         let record = &state.record;
@@ -152,6 +210,9 @@ impl Streams {
             return Err(AppendError::Empty);
         }
         if record.closed {
+            if append.producer.is_none() {
+                append.precondition.check(Some(state))?;
+            }
             let is_repeat = match &append.producer {
                 Some(mark) => record.closed_by.as_ref() == Some(mark),
                 None => content.is_none(),
@@ -175,15 +236,18 @@ impl Streams {
             (Some(Ok(fragments)), _) => fragments,
         };
         if let Some(mark) = &append.producer {
-            let known = staged.producers.get(&mark.id);
-            if known.is_none() && staged.producers.len() >= self.options.max_producers {
-                return Err(AppendError::TooManyProducers(self.options.max_producers));
+            if let Some(most) = self.options.max_producers
+                && known.is_none()
+                && staged.producers.count() >= most
+            {
+                return Err(AppendError::TooManyProducers(most));
             }
-            // A duplicate is a success even though its Stream-Seq is no longer the highest.
+            // A duplicate is a success even though its Stream-Seq and its If-Match are out of date.
             if is_duplicate(known, mark)? {
                 return Ok(None);
             }
         }
+        append.precondition.check(Some(state))?;
         if append.seq.is_some() && append.seq <= record.last_seq.as_deref() {
             return Err(AppendError::SeqRegressed);
         }

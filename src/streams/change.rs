@@ -10,7 +10,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, OwnedSemaphorePermit};
+use tokio::sync::Notify;
 
 use super::{
     StreamPath, StreamState, Streams,
@@ -26,8 +26,6 @@ use crate::store::{
 #[derive(Default)]
 pub(super) struct Change {
     pub batch: Batch,
-    /// The request's share of memory, which is in use until the batch is written.
-    pub memory: Option<OwnedSemaphorePermit>,
     pub garbage: Option<Garbage>,
     states: Vec<NewState>,
     depends_on_unsynced: bool,
@@ -63,7 +61,11 @@ impl Change {
             (_, Some(new)) => self.batch.put(&key(), &new.record),
             (_, None) => self.batch.delete(&key()),
         }
+        // Growth has been counted towards the quotas already, because it can be refused.
+        let size = |state: &Option<StreamState>| state.as_ref().map_or(0, StreamState::size);
+        slot.quotas.give_back(size(&staged.state).saturating_sub(size(&state)));
         staged.state.clone_from(&state);
+        staged.changes += 1;
         slot.unsynced.fetch_add(1, Ordering::AcqRel);
         self.states.push(NewState { slot: slot.clone(), state });
     }
@@ -71,12 +73,13 @@ impl Change {
     /// Queues the change for the writer. Call this before unlocking the slots, so that changes are
     /// queued in the order in which they were staged.
     pub fn submit(self, streams: &Streams) -> WriteHandle {
-        let Self { batch, memory, garbage, states, depends_on_unsynced } = self;
+        let Self { mut batch, garbage, states, depends_on_unsynced } = self;
         if batch.is_empty() && states.is_empty() && !depends_on_unsynced {
             return WriteHandle::default();
         }
         let changes = streams.changes.clone();
         let garbage = garbage.map(|garbage| (garbage, streams.garbage.clone()));
+        batch.follow_streams();
         streams.store.enqueue(batch, move || {
             for NewState { slot, state } in states {
                 changes.publish(&slot, state);
@@ -85,7 +88,6 @@ impl Change {
             if let Some((garbage, total)) = garbage {
                 garbage.add_to(&mut total.lock());
             }
-            drop(memory);
         })
     }
 }

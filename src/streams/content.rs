@@ -71,3 +71,8 @@ fn split(bytes: &[u8], time: u64) -> Fragments {
     let encode = |(index, fragment)| Fragment::encode(time, index + 1 == count, fragment);
     bytes.chunks(MAX_FRAGMENT).enumerate().map(encode).collect()
 }
+
+/// Returns how many of a stream's bytes the fragments hold.
+pub(super) fn size_of(fragments: &Fragments) -> u64 {
+    fragments.iter().map(Fragment::len_of).sum()
+}

@@ -3,19 +3,22 @@
 use std::{ops::ControlFlow, sync::Arc};
 
 use bytes::Bytes;
-use parking_lot::MutexGuard;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
-    AccessError, ContentType, CreateError, Offset, ReadError, StreamPath, StreamState, Streams,
+    AccessError, ContentType, CreateError, Offset, Precondition, ReadError, StreamPath,
+    StreamState, Streams,
     change::Change,
-    content::Fragments,
+    content::{self, Fragments},
     expiry, json, read,
     slot::{Slot, Staged},
 };
 use crate::store::{
     Snapshot, WriteHandle, blocking,
-    kv::{Ancestor, Expiry, LastStreamKey, Origin, StreamId, StreamRecord},
+    kv::{
+        Ancestor, Expiry, LastStreamKey, Origin, StreamId, StreamRecord, StreamTimelinesKey,
+        Timelines,
+    },
 };
 
 /// A request to create a stream or a fork.
@@ -26,6 +29,7 @@ pub struct Create<'a> {
     pub expiry: Option<Expiry>,
     pub closed: bool,
     pub fork: Option<Fork>,
+    pub precondition: Precondition,
     pub body: Bytes,
     /// The request's share of the memory budget, which is held until the body has been written.
     pub memory: Option<OwnedSemaphorePermit>,
@@ -125,6 +129,10 @@ impl Streams {
         let mut last_id = self.structure.lock();
         let mut staged = slot.staged.lock();
         let mut change = Change::default();
+        if let Err(failed) = create.precondition.check(staged.state.as_ref()) {
+            change.depends_on(slot);
+            return Some((Err(failed.into()), change.submit(self)));
+        }
         if let Some(state) = &staged.state {
             change.depends_on(slot);
             return Some((
@@ -133,23 +141,36 @@ impl Streams {
             ));
         }
         let (source, fragments) = fresh?;
-        let mut locked_source: Option<MutexGuard<Staged>> = None;
+        let mut locked_source = None;
         if let Some(source) = &source {
             let other = Some(&source.slot).filter(|other| !Arc::ptr_eq(other, slot))?;
-            change.add_fork(source, locked_source.insert(other.staged.lock()))?;
+            let staged = other.staged.lock();
+            let state = with_fork(source, &staged)?;
+            locked_source = Some((other, staged, state));
+        }
+        let inherited = source.as_ref().map_or(0, |it| it.position - it.state.record.trim_point);
+        if let Err(exceeded) = slot.quotas.take(inherited + content::size_of(&fragments)) {
+            return Some((Err(exceeded.into()), WriteHandle::default()));
+        }
+        if let Some((other, staged, state)) = &mut locked_source {
+            change.set(other, staged, Some(state.clone()));
         }
 
-        // Ids start from the clock, so that even a new store does not repeat an earlier store's.
         let now = self.clock.now();
-        *last_id = StreamId((last_id.0 + 1).max(now.saturating_mul(1000).min(Offset::LIMIT / 2)));
+        // A fork's own offsets must sort after those that it inherits.
+        let inherited = source.as_ref().map_or(0, |it| it.state.offset(it.position).high);
+        *last_id = StreamId((last_id.0.max(inherited) + 1).max(id_at(now)));
         change.batch.put(&LastStreamKey, &last_id);
         let mut state = new_state(&slot.path, *last_id, create, source.as_ref(), now);
+        if let Some(timelines) = &state.timelines {
+            change.batch.put(&StreamTimelinesKey(*last_id), timelines);
+        }
         if state.record.expiry != Expiry::Never {
             let at = state.record.alive_until.max(now);
             change.move_expiry_check(&mut state, Some(at));
         }
         change.extend(&mut state, &fragments);
-        change.memory = create.memory.take();
+        change.batch.memory = create.memory.take();
         staged.expires_at = state.record.alive_until;
         change.set(slot, &mut staged, Some(state.clone()));
         self.mark_if_oversized(slot, &state);
@@ -157,21 +178,24 @@ impl Streams {
     }
 }
 
-impl Change {
-    /// Counts a new fork in its source's record. Returns `None`, with nothing staged, if the source
-    /// has been deleted, replaced or trimmed since it was found.
-    fn add_fork(&mut self, source: &Source, staged: &mut Staged) -> Option<()> {
-        let mut state = StreamState::usable(staged.state.as_ref()).ok()?.clone();
-        let found = &source.state.record;
-        if (state.record.id, state.record.trim_point) != (found.id, found.trim_point) {
-            return None;
-        }
-        let record = Arc::make_mut(&mut state.record);
-        record.forks += 1;
-        record.pinned = record.pinned.max(source.position);
-        self.set(&source.slot, staged, Some(state));
-        Some(())
+/// Returns the source's state with a new fork counted in it, or `None` if the source has been deleted,
+/// replaced or trimmed since it was found.
+fn with_fork(source: &Source, staged: &Staged) -> Option<StreamState> {
+    let mut state = StreamState::usable(staged.state.as_ref()).ok()?.clone();
+    let found = &source.state.record;
+    if (state.record.id, state.record.trim_point) != (found.id, found.trim_point) {
+        return None;
     }
+    let record = Arc::make_mut(&mut state.record);
+    record.forks += 1;
+    record.pinned = record.pinned.max(source.position);
+    Some(state)
+}
+
+/// Returns the lowest id that is given out at this time. Ids follow the clock, so that even a new
+/// store does not repeat an earlier store's.
+pub(super) fn id_at(now: u64) -> u64 {
+    Offset::FIRST_DOUBLED_ID + now.saturating_mul(1000).min(3 * Offset::LIMIT / 10)
 }
 
 fn content_type<'a>(create: &Create<'a>, source: Option<&'a Source>) -> &'a str {
@@ -219,7 +243,10 @@ fn new_state(
         pinned: 0,
         origin,
     };
-    StreamState { record: Arc::new(record), tail: source.map_or(0, |source| source.position) }
+    let tail = source.map_or(0, |source| source.position);
+    let timelines = source.and_then(|source| source.state.timelines.as_ref());
+    let timelines = timelines.map(|it| Timelines { list: it.up_to(tail).to_vec(), ..**it }.into());
+    StreamState { record: Arc::new(record), tail, timelines }
 }
 
 /// Fails unless the request asks for the same settings as the existing stream has.
@@ -232,7 +259,10 @@ fn check_same(state: &StreamState, create: &Create) -> Result<(), CreateError> {
         (Some(origin), Some(fork)) => {
             *origin.source == *fork.source.as_str()
                 && origin.sub_offset == fork.sub_offset
-                && fork.offset.is_none_or(|offset| offset == state.offset(origin.fork_position))
+                && fork.offset.is_none_or(|offset| {
+                    (offset.high, offset.position())
+                        == (state.offset(origin.fork_position).high, origin.fork_position)
+                })
         }
         (origin, fork) => origin.is_none() && fork.is_none(),
     };

@@ -1,6 +1,6 @@
 //! What can go wrong with a stream, an enum for each operation.
 
-use super::{Offset, json::InvalidJson};
+use super::{Offset, PreconditionFailed, QuotaExceeded, json::InvalidJson};
 use crate::store::StoreError;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -31,6 +31,10 @@ pub enum CreateError {
     SubOffset,
     #[error("forks of forks go at most {0} deep")]
     TooDeep(usize),
+    #[error(transparent)]
+    Quota(#[from] QuotaExceeded),
+    #[error(transparent)]
+    Precondition(#[from] PreconditionFailed),
     #[error(transparent)]
     Json(#[from] InvalidJson),
     #[error(transparent)]
@@ -63,13 +67,28 @@ pub enum AppendError {
     SequenceGap { expected: u64, received: u64 },
     #[error("a stream has at most {0} producers. Reuse an id with a higher epoch")]
     TooManyProducers(usize),
+    #[error(transparent)]
+    Quota(#[from] QuotaExceeded),
+    #[error(transparent)]
+    Precondition(#[from] PreconditionFailed),
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DeleteError {
+    #[error(transparent)]
+    Access(#[from] AccessError),
+    #[error(transparent)]
+    Precondition(#[from] PreconditionFailed),
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ReadError {
     #[error(transparent)]
     Access(#[from] AccessError),
-    #[error("the offset is from another stream, perhaps an earlier one at this path")]
+    #[error(
+        "the offset is from another stream, such as an earlier one at this path, or its data was \
+         lost in a restore. Read from -1"
+    )]
     Foreign,
     #[error("the offset is past the end of the stream, {0}")]
     PastTail(Offset),
@@ -86,6 +105,12 @@ impl From<StoreError> for AppendError {
 }
 
 impl From<StoreError> for ReadError {
+    fn from(error: StoreError) -> Self {
+        Self::Access(error.into())
+    }
+}
+
+impl From<StoreError> for DeleteError {
     fn from(error: StoreError) -> Self {
         Self::Access(error.into())
     }

@@ -51,7 +51,7 @@ impl Streams {
     /// Runs one round of expiry and retention, for a store that no node is serving.
     pub async fn tidy_once(&self) -> Result<(), StoreError> {
         self.expire_due(0).await?;
-        if self.options.keep_for.is_some() || self.options.keep_bytes.is_some() {
+        if self.options.retention.is_set() {
             self.trim_all().await?;
         }
         Ok(())
@@ -90,13 +90,14 @@ impl Streams {
             }
         };
         let sweep = async {
-            match (self.options.keep_for, self.options.keep_bytes) {
+            let retention = &self.options.retention;
+            match (retention.keep_for.values().min(), retention.is_set()) {
                 (Some(age), _) => {
                     repeat((age / 10).clamp(TICK, MAX_SWEEP_PERIOD), || self.trim_all()).await;
                 }
                 // Size only changes with appends, but the limit may have changed since the last run.
-                (None, Some(_)) => report(self.trim_all().await),
-                (None, None) => {}
+                (None, true) => report(self.trim_all().await),
+                (None, false) => {}
             }
         };
         tokio::join!(

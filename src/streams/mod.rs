@@ -15,8 +15,12 @@ mod error;
 mod expiry;
 mod janitor;
 pub mod json;
+pub mod list;
 mod offset;
 mod path;
+mod policy;
+mod precondition;
+mod producers;
 mod read;
 mod remove;
 mod retention;
@@ -26,7 +30,7 @@ pub mod subscriptions;
 mod tests;
 mod verify;
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc};
 
 use parking_lot::Mutex;
 
@@ -34,33 +38,35 @@ pub use self::{
     append::Append,
     content::ContentType,
     create::{Create, Fork},
-    error::{AccessError, AppendError, CreateError, ReadError},
+    error::{AccessError, AppendError, CreateError, DeleteError, ReadError},
     offset::Offset,
     path::{InvalidPath, StreamPath},
+    policy::{ByPrefix, QuotaExceeded, Retention},
+    precondition::{Expected, Precondition, PreconditionFailed},
     read::Reader,
     slot::StreamState,
     verify::verify,
 };
-use self::{change::Changes, janitor::Garbage, slot::Slots};
+use self::{change::Changes, janitor::Garbage, policy::Quotas, slot::Slots};
 use crate::{
     clock::Clock,
+    prefix::Prefix,
     store::{
         Read, Store, StoreError,
         kv::{LastStreamKey, StreamId},
     },
 };
 
-/// The limits and retention settings that apply to every stream.
-#[derive(Debug, Clone)]
+/// The limits and retention settings of streams.
+#[derive(Debug, Clone, Default)]
 pub struct Options {
     pub max_path_bytes: usize,
     pub max_json_depth: usize,
-    pub max_producers: usize,
+    pub max_producers: Option<usize>,
     pub max_fork_depth: usize,
-    /// Retention drops the appends that are older than this.
-    pub keep_for: Option<Duration>,
-    /// Retention drops the appends that come before the last this many bytes of a stream.
-    pub keep_bytes: Option<u64>,
+    pub retention: Retention,
+    /// The most bytes that the streams under each prefix may hold together.
+    pub quotas: Vec<(Prefix, u64)>,
 }
 
 /// All application streams of a node.
@@ -69,10 +75,15 @@ pub struct Streams {
     options: Options,
     clock: Clock,
     slots: Slots,
+    quotas: Quotas,
     /// The lock for creating and removing streams, which also guards the last id given out. Code
     /// that locks more than one stream takes this first, so the order of those locks cannot cause a
     /// deadlock. It is not held across a sync.
     structure: Mutex<StreamId>,
+    /// The streams that this process has created are those with an id above this.
+    last_inherited: StreamId,
+    /// A random number that stands for this process in timelines.
+    writer: u64,
     changes: Arc<Changes>,
     /// The streams that have outgrown `keep_bytes` and wait to be trimmed.
     oversized: Mutex<HashSet<StreamPath>>,
@@ -81,19 +92,25 @@ pub struct Streams {
 
 impl Streams {
     /// Opens the streams of a store. Each is loaded when it is first used, so this takes the same
-    /// time however many there are.
+    /// time however many there are, apart from those under a quota.
     pub fn load(
         store: Arc<Store>,
         options: Options,
         clock: Clock,
     ) -> Result<Arc<Self>, StoreError> {
         let last = store.snapshot().get(&LastStreamKey)?.unwrap_or_default();
+        // Two copies of a store must not give out the same ids, even if the clock is behind them.
+        let skipped_to = StreamId(last.0 + fastrand::u64(..1 << 20));
+        let quotas = Quotas::load(&store.snapshot(), &options.quotas)?;
         Ok(Arc::new(Self {
             store,
             options,
             clock,
             slots: Slots::default(),
-            structure: Mutex::new(last),
+            quotas,
+            structure: Mutex::new(skipped_to),
+            last_inherited: last,
+            writer: fastrand::u64(1..),
             changes: Arc::default(),
             oversized: Mutex::default(),
             garbage: Arc::default(),

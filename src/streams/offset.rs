@@ -14,8 +14,8 @@ pub struct Offset {
     /// The first number. It is a stream's id in an application stream, the journal's id in an
     /// accepted chain stream, and the next block number in a finalized one.
     pub high: u64,
-    /// The second number. It is the position in an application stream, the journal sequence in an
-    /// accepted chain stream, and a fingerprint of the previous block in a finalized one.
+    /// The second number. It gives the position in an application stream, the journal sequence in
+    /// an accepted chain stream, and a fingerprint of the previous block in a finalized one.
     pub low: u64,
 }
 
@@ -24,6 +24,25 @@ impl Offset {
     pub const ZERO: Self = Self { high: 0, low: 0 };
     /// Both numbers are below this.
     pub const LIMIT: u64 = 10u64.pow(DIGITS as u32);
+
+    /// From this id on, an application stream's offsets hold twice the position. Yjs reads at an
+    /// issued offset plus one, and expects all that follows the offset. Lower ids are those of older
+    /// releases, whose offsets hold the position itself.
+    pub const FIRST_DOUBLED_ID: u64 = 6 * Self::LIMIT / 10;
+
+    /// Returns the offset of a position in an application stream. `id` stands for the data before it.
+    pub fn in_stream(id: u64, position: u64) -> Self {
+        match position {
+            0 => Self::ZERO,
+            _ if id >= Self::FIRST_DOUBLED_ID => Self { high: id, low: 2 * position },
+            _ => Self { high: id, low: position },
+        }
+    }
+
+    /// Returns the position that an application stream's offset stands for.
+    pub fn position(self) -> u64 {
+        if (1..Self::FIRST_DOUBLED_ID).contains(&self.high) { self.low } else { self.low / 2 }
+    }
 
     /// Returns the offset as text, without allocating.
     pub fn to_ascii(self) -> [u8; 2 * DIGITS + 1] {
@@ -69,6 +88,16 @@ mod tests {
 
     use super::*;
     use crate::testing::seeded;
+
+    #[test]
+    fn one_more_than_an_offset_is_the_same_position_except_under_an_older_id() {
+        let one_more = |offset: Offset| Offset { low: offset.low + 1, ..offset }.position();
+        let new = Offset::in_stream(Offset::FIRST_DOUBLED_ID, 5);
+        let old = Offset::in_stream(Offset::FIRST_DOUBLED_ID - 1, 5);
+        assert_eq!((new.low, new.position(), one_more(new)), (10, 5, 5));
+        assert_eq!((old.low, old.position(), one_more(old)), (5, 5, 6));
+        assert_eq!(one_more(Offset::ZERO), 0);
+    }
 
     #[test]
     fn offsets_round_trip_and_sort_as_text() {

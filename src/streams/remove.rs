@@ -4,22 +4,27 @@
 use std::sync::Arc;
 
 use super::{
-    AccessError, StreamPath, StreamState, Streams,
+    DeleteError, Precondition, StreamPath, StreamState, Streams,
     change::Change,
     slot::{Slot, Staged},
 };
-use crate::store::{StoreError, WriteHandle, kv::ProducerKey};
+use crate::store::{StoreError, WriteHandle, kv::StreamTimelinesKey};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum When {
-    Now,
+#[derive(Clone, Copy)]
+pub(super) enum When<'a> {
+    /// Remove the stream now, if the precondition holds.
+    Asked(&'a Precondition),
     /// Remove the stream only if it is still expired once it has been locked.
     Expired,
 }
 
 impl Streams {
-    pub async fn delete(&self, path: &StreamPath) -> Result<(), AccessError> {
-        self.remove(&self.open(path).await?, When::Now).await?
+    pub async fn delete(
+        &self,
+        path: &StreamPath,
+        precondition: &Precondition,
+    ) -> Result<(), DeleteError> {
+        self.remove(&self.open(path).await?, When::Asked(precondition)).await?
     }
 
     /// Removes a slot's stream, and any deleted ancestors that were kept only for it. The inner
@@ -27,8 +32,8 @@ impl Streams {
     pub(super) async fn remove(
         &self,
         slot: &Arc<Slot>,
-        when: When,
-    ) -> Result<Result<(), AccessError>, StoreError> {
+        when: When<'_>,
+    ) -> Result<Result<(), DeleteError>, StoreError> {
         loop {
             let mut lineage = vec![slot.clone()];
             // A path can only seem to be its own ancestor if streams are being replaced meanwhile.
@@ -49,7 +54,7 @@ impl Streams {
         &self,
         lineage: &[Arc<Slot>],
         when: When,
-    ) -> Option<(Result<(), AccessError>, WriteHandle)> {
+    ) -> Option<(Result<(), DeleteError>, WriteHandle)> {
         let _structure = self.structure.lock();
         let mut locked: Vec<_> = lineage.iter().map(|slot| slot.staged.lock()).collect();
         let sources = lineage.iter().skip(1).map(|slot| Some(slot.path.clone())).chain([None]);
@@ -59,16 +64,22 @@ impl Streams {
 
         let mut change = Change::default();
         change.depends_on(&lineage[0]);
-        let outcome = StreamState::usable(locked[0].state.as_ref()).map(drop);
-        let is_due = when == When::Now || locked[0].has_expired(&lineage[0], || self.clock.now());
-        if outcome.is_ok() && is_due {
+        let is_due = || {
+            let state = StreamState::usable(locked[0].state.as_ref())?;
+            Ok(match when {
+                When::Asked(precondition) => precondition.check(Some(state)).map(|()| true)?,
+                When::Expired => locked[0].has_expired(&lineage[0], || self.clock.now()),
+            })
+        };
+        let outcome: Result<bool, DeleteError> = is_due();
+        if outcome == Ok(true) {
             for (depth, (slot, staged)) in lineage.iter().zip(&mut locked).enumerate() {
                 if !change.release(slot, staged, depth > 0) {
                     break;
                 }
             }
         }
-        Some((outcome, change.submit(self)))
+        Some((outcome.map(drop), change.submit(self)))
     }
 }
 
@@ -82,9 +93,10 @@ impl Change {
         } else {
             Arc::make_mut(&mut state.record).deleted = true;
             self.move_expiry_check(&mut state, None);
-            if !std::mem::take(&mut staged.producers).is_empty() {
-                self.batch.delete_range(&ProducerKey::all_of(state.record.id));
+            if state.timelines.take().is_some() {
+                self.batch.delete(&StreamTimelinesKey(state.record.id));
             }
+            staged.producers.delete_all(state.record.id, &mut self.batch);
         }
 
         let record = Arc::make_mut(&mut state.record);

@@ -22,11 +22,7 @@ impl Streams {
     /// Queues a stream for trimming once it is an eighth over `keep_bytes`. The margin keeps a busy
     /// stream from being trimmed after every append.
     pub(super) fn mark_if_oversized(&self, slot: &Slot, state: &StreamState) {
-        if self
-            .options
-            .keep_bytes
-            .is_some_and(|keep| state.tail - state.record.trim_point > keep + keep / 8)
-        {
+        if slot.keep_bytes.is_some_and(|keep| state.size() > keep + keep / 8) {
             self.oversized.lock().insert(slot.path.clone());
         }
     }
@@ -47,8 +43,8 @@ impl Streams {
             let page =
                 blocking(move || store.snapshot().scan(range, Direction::Up, STREAMS_PER_PASS));
             let page = page.await?;
-            try_join_all(page.iter().map(|record| self.trim(StreamPath::stored(&record.path))))
-                .await?;
+            let limited = page.iter().filter(|it| self.options.retention.applies_to(&it.path));
+            try_join_all(limited.map(|record| self.trim(StreamPath::stored(&record.path)))).await?;
             let Some(last) = page.last() else { return Ok(()) };
             after = Some(last.path.clone());
         }
@@ -62,8 +58,13 @@ impl Streams {
             };
             let store = self.store.clone();
             let state = seen.clone();
-            let keep_bytes = self.options.keep_bytes;
-            let age = self.options.keep_for.map(|age| age.as_millis() as u64);
+            let keep_bytes = slot.keep_bytes;
+            let age = self
+                .options
+                .retention
+                .keep_for
+                .get(path.as_str())
+                .map(|age| age.as_millis() as u64);
             let cutoff = age.and_then(|age| self.clock.now().checked_sub(age));
             let found =
                 blocking(move || new_trim_point(&store.snapshot(), &state, keep_bytes, cutoff))

@@ -4,6 +4,7 @@ use std::{
     collections::BTreeMap,
     ops::ControlFlow,
     sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
 };
 
 use futures_util::FutureExt;
@@ -26,14 +27,14 @@ pub(super) struct Fixture {
 }
 
 pub(super) fn options() -> Options {
-    Options {
-        max_path_bytes: 100,
-        max_json_depth: 9,
-        max_producers: 9,
-        max_fork_depth: 99,
-        keep_for: None,
-        keep_bytes: None,
-    }
+    Options { max_path_bytes: 100, max_json_depth: 9, max_fork_depth: 99, ..Options::default() }
+}
+
+pub(super) fn keeping(age: Option<Duration>, bytes: Option<u64>) -> Options {
+    let mut options = options();
+    options.retention.keep_for.otherwise = age;
+    options.retention.keep_bytes.otherwise = bytes;
+    options
 }
 
 pub(super) fn path(text: &str) -> StreamPath {
@@ -66,7 +67,7 @@ impl Fixture {
         }
     }
 
-    fn restart(self) -> Self {
+    pub(super) fn restart(self) -> Self {
         let Self { streams, now, folder } = self;
         let options = streams.options.clone();
         streams.store.close();
@@ -84,6 +85,10 @@ impl Fixture {
 
     pub(super) async fn append(&self, name: &str, body: impl Into<bytes::Bytes>) -> Offset {
         self.streams.append(&path(name), bytes(body)).await.unwrap().tail
+    }
+
+    pub(super) async fn delete(&self, name: &str) {
+        self.streams.delete(&path(name), &Precondition::default()).await.unwrap();
     }
 
     async fn exists(&self, name: &str) -> bool {
@@ -188,7 +193,7 @@ async fn streams_that_nobody_asks_for_expire_and_leave_nothing_behind() {
 
 #[tokio::test]
 async fn retention_by_age_drops_whole_appends_and_keeps_offsets() {
-    let fixture = Fixture::new(Options { keep_for: Some(Duration::from_secs(10)), ..options() });
+    let fixture = Fixture::new(keeping(Some(Duration::from_secs(10)), None));
     fixture.create("a", Create::default()).await;
     let old = fixture.append("a", "old").await;
     fixture.pass(6_000);
@@ -206,12 +211,13 @@ async fn retention_by_age_drops_whole_appends_and_keeps_offsets() {
     fixture.streams.trim_all().await.unwrap();
     let fixture = fixture.restart();
     assert_eq!(fixture.stored_bytes(state.record.id), 0);
-    assert_eq!(fixture.append("a", "!").await, Offset { high: new.high, low: 7 });
+    let next = fixture.append("a", "!").await;
+    assert!(next > new && next.position() == 7, "{next}");
 }
 
 #[tokio::test]
 async fn retention_spares_what_a_fork_inherits_until_the_fork_is_gone() {
-    let fixture = Fixture::new(Options { keep_bytes: Some(10), ..options() });
+    let fixture = Fixture::new(keeping(None, Some(10)));
     let id =
         fixture.create("a", Create { body: "shared".into(), ..Create::default() }).await.record.id;
     fixture.create("b", fork("a", Some(Offset::ZERO), 5)).await;
@@ -224,7 +230,7 @@ async fn retention_spares_what_a_fork_inherits_until_the_fork_is_gone() {
         ("0123456789".into(), "share".into())
     );
     assert_eq!(fixture.stored_bytes(id), 16);
-    fixture.streams.delete(&path("b")).await.unwrap();
+    fixture.delete("b").await;
     assert_eq!(fixture.stored_bytes(id), 10);
 }
 
@@ -235,7 +241,7 @@ async fn a_fork_shares_only_the_offsets_of_what_it_inherits() {
     fixture.create("fork", fork("root", None, 0)).await;
     let roots = fixture.append("root", "12").await;
     let old = fixture.append("fork", "ab").await;
-    fixture.streams.delete(&path("fork")).await.unwrap();
+    fixture.delete("fork").await;
     fixture.create("fork", fork("root", Some(shared), 0)).await;
     let new = fixture.append("fork", "xyz").await;
 
@@ -253,7 +259,7 @@ async fn a_read_that_a_delete_overtakes_is_not_reported_as_damage() {
     let fixture = Fixture::new(options());
     fixture.create("a", expiring(Expiry::Never)).await;
     let reader = fixture.streams.reader(&path("a")).await.unwrap();
-    fixture.streams.delete(&path("a")).await.unwrap();
+    fixture.delete("a").await;
     fixture.create("a", expiring(Expiry::Never)).await;
     assert_eq!(reader.read(0, ReadPool::Live).await, Err(AccessError::NotFound.into()));
 }
@@ -287,6 +293,27 @@ async fn a_duplicate_is_not_acknowledged_before_the_original_is_durable() {
     assert!(retry.as_mut().now_or_never().is_none());
     drop(release);
     assert!(!retry.await.unwrap().stored_data);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_of_more_producers_than_memory_holds_is_stored_once() {
+    let mut fixture = Fixture::new(Options { max_producers: Some(300), ..options() });
+    fixture.create("a", Create::default()).await;
+    let a = path("a");
+    for seq in 0..3 {
+        let send = async |id: usize, seq| {
+            let producer = Some(ProducerMark { id: id.to_string().into(), epoch: 0, seq });
+            fixture.streams.append(&a, Append { producer, ..bytes("x") }).await
+        };
+        // Each request is sent twice at once.
+        let answers = futures_util::future::join_all((0..600).map(|id| send(id % 300, seq))).await;
+        assert_eq!(answers.iter().filter(|it| it.as_ref().unwrap().stored_data).count(), 300);
+        assert_eq!(send(300, 0).await, Err(AppendError::TooManyProducers(300)));
+        if seq == 1 {
+            fixture = fixture.restart();
+        }
+    }
+    assert_eq!(fixture.text("a").await.len(), 900);
 }
 
 /// Keeps the store's writer busy until the result is dropped.
@@ -382,7 +409,7 @@ async fn check_against_model(actions: Vec<Action>) {
                 fixture.append(&name.to_string(), body).await;
             }
             Action::Delete(name) if live(&name).is_some() => {
-                fixture.streams.delete(&path(&name.to_string())).await.unwrap();
+                fixture.delete(&name.to_string()).await;
                 model.get_mut(&name).unwrap().deleted = true;
                 for _ in 0..model.len() {
                     let sources: Vec<_> =
@@ -406,7 +433,7 @@ async fn check_against_model(actions: Vec<Action>) {
         }
     }
     for name in model.iter().filter(|(_, stream)| !stream.deleted).map(|(name, _)| name) {
-        fixture.streams.delete(&path(&name.to_string())).await.unwrap();
+        fixture.delete(&name.to_string()).await;
     }
     assert!(ids.iter().all(|id| fixture.stored_bytes(*id) == 0), "data outlived every stream");
 }

@@ -4,9 +4,10 @@ use std::{
     collections::HashMap,
     num::NonZeroU32,
     sync::{
-        Arc,
+        Arc, Weak,
         atomic::{AtomicU32, Ordering},
     },
+    time::Duration,
 };
 
 use axum::http::{StatusCode, header::RETRY_AFTER};
@@ -23,6 +24,12 @@ const MAX_JSONRPC_WEBSOCKETS: u32 = 100;
 /// memory.
 const SWEEP_PERIOD: u32 = 16_384;
 
+/// A writer that is over its rate waits for its turn, unless that would take longer than this.
+const MAX_WAIT: Duration = Duration::from_secs(30);
+
+/// All of a key's signed URLs together get this many times the rate of one.
+const URLS_AT_FULL_RATE: u32 = 100;
+
 /// The requests a minute that each tier is allowed. Zero means no limit.
 #[derive(Debug, Clone, Copy)]
 pub struct Rates {
@@ -37,16 +44,21 @@ pub struct Rates {
 
 type WebSocketCounts = Arc<Mutex<HashMap<(Identity, Meter), u32>>>;
 
+/// Those who wait for this lock get it in the order in which they came.
+type Queue = tokio::sync::Mutex<()>;
+
 struct Tier {
     per_minute: u32,
     limiter: DefaultKeyedRateLimiter<Identity>,
 }
 
 pub struct Limits {
-    /// The tiers are in the order of the fields of [`Rates`]. One without a limit is `None`.
-    tiers: [Option<Tier>; 5],
+    /// The tiers are in the order of the fields of [`Rates`], and then come those of signed URLs. One without a limit is `None`.
+    tiers: [Option<Tier>; 7],
     requests: AtomicU32,
     websockets: WebSocketCounts,
+    /// The queue of each writer that has requests waiting.
+    queues: Mutex<HashMap<Identity, Weak<Queue>>>,
 }
 
 impl Limits {
@@ -55,26 +67,68 @@ impl Limits {
             let limiter = RateLimiter::keyed(Quota::per_minute(NonZeroU32::new(per_minute)?));
             Some(Tier { per_minute, limiter })
         };
+        let Rates { anonymous, read_key, user, anonymous_calls, calls } = rates;
+        let [read_urls, write_urls] =
+            [read_key, user].map(|it| it.saturating_mul(URLS_AT_FULL_RATE));
         let tiers =
-            [rates.anonymous, rates.read_key, rates.user, rates.anonymous_calls, rates.calls]
-                .map(tier);
-        Self { tiers, requests: AtomicU32::new(0), websockets: WebSocketCounts::default() }
+            [anonymous, read_key, user, anonymous_calls, calls, read_urls, write_urls].map(tier);
+        let (requests, websockets, queues) = Default::default();
+        Self { tiers, requests, websockets, queues }
+    }
+
+    /// Returns the tier that a request counts towards, unless it has no limit.
+    fn tier(&self, identity: Identity, meter: Meter) -> Option<&Tier> {
+        if self.requests.fetch_add(1, Ordering::Relaxed).is_multiple_of(SWEEP_PERIOD) {
+            self.tiers.iter().flatten().for_each(|tier| tier.limiter.retain_recent());
+            self.queues.lock().retain(|_, queue| queue.strong_count() > 0);
+        }
+        let tier = match identity {
+            Identity::Anonymous(_) if meter == Meter::JsonRpc => 3,
+            _ if meter == Meter::JsonRpc => 4,
+            Identity::Key { scope: Scope::Read, .. } if meter == Meter::SignedUrls => 5,
+            _ if meter == Meter::SignedUrls => 6,
+            Identity::Anonymous(_) => 0,
+            Identity::Key { scope: Scope::Read, .. }
+            | Identity::SignedUrl { scope: Scope::Read, .. } => 1,
+            Identity::Key { .. } | Identity::SignedUrl { .. } | Identity::Operator(_) => 2,
+        };
+        self.tiers[tier].as_ref()
+    }
+
+    /// Counts a request, and waits until the allowance covers it. Requests go on in the order in which
+    /// they came, because a producer's must be stored in that order.
+    pub async fn wait_for_turn(&self, identity: Identity) -> Result<(), ApiError> {
+        let Some(Tier { per_minute, limiter }) = self.tier(identity, Meter::Requests) else {
+            return Ok(());
+        };
+        let queue = {
+            let mut queues = self.queues.lock();
+            match queues.get(&identity).and_then(Weak::upgrade) {
+                Some(queue) => queue,
+                None if limiter.check_key(&identity).is_ok() => return Ok(()),
+                None => {
+                    let queue = Arc::new(Queue::default());
+                    queues.insert(identity, Arc::downgrade(&queue));
+                    queue
+                }
+            }
+        };
+        let wait = Duration::from_secs(60) / *per_minute * Arc::strong_count(&queue) as u32;
+        if wait > MAX_WAIT {
+            let message = format!("the limit is {per_minute} requests a minute");
+            return Err(too_many(message, wait.as_secs()));
+        }
+        let _turn = queue.lock().await;
+        while let Err(refusal) = limiter.check_key(&identity) {
+            tokio::time::sleep(refusal.wait_time_from(limiter.clock().now())).await;
+        }
+        Ok(())
     }
 
     /// Counts requests or calls, and refuses them all if the allowance does not cover them.
     pub fn charge(&self, identity: Identity, meter: Meter, count: usize) -> Result<(), ApiError> {
         let Some(count) = NonZeroU32::new(count as u32) else { return Ok(()) };
-        if self.requests.fetch_add(1, Ordering::Relaxed).is_multiple_of(SWEEP_PERIOD) {
-            self.tiers.iter().flatten().for_each(|tier| tier.limiter.retain_recent());
-        }
-        let tier = match identity {
-            Identity::Anonymous(_) if meter == Meter::JsonRpc => 3,
-            _ if meter == Meter::JsonRpc => 4,
-            Identity::Anonymous(_) => 0,
-            Identity::Key { scope: Scope::Read, .. } => 1,
-            Identity::Key { scope: Scope::Write, .. } | Identity::Operator(_) => 2,
-        };
-        let Some(Tier { per_minute, limiter }) = &self.tiers[tier] else { return Ok(()) };
+        let Some(Tier { per_minute, limiter }) = self.tier(identity, meter) else { return Ok(()) };
         let seconds = match limiter.check_key_n(&identity, count) {
             Ok(Ok(())) => return Ok(()),
             Ok(Err(refusal)) => refusal.wait_time_from(limiter.clock().now()).as_secs() + 1,

@@ -8,11 +8,13 @@ mod keys;
 mod limits;
 mod nonces;
 mod options;
+mod permissions;
 mod principal;
 mod requirement;
 mod response;
-
+mod signed_urls;
 mod tokens;
+mod validity;
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -26,9 +28,11 @@ pub use self::{
     keys::{KeyError, KeyInfo, Keys},
     limits::Rates,
     options::{AuthOptions, Options},
+    permissions::Permissions,
     principal::Principal,
     requirement::{Access, AccessPolicy, Meter, PortKind, Requirement},
     response::{Admission, refusal},
+    validity::Validity,
 };
 use self::{
     limits::{Limits, WebSocketPermit},
@@ -46,6 +50,7 @@ use crate::{
 pub struct AccessControl {
     pub(super) hosts: Hosts,
     read_origins: Option<Vec<AllowedOrigin>>,
+    pub(super) write_origins: Vec<AllowedOrigin>,
     pub keys: Keys,
     pub(super) auth: Option<Authenticator>,
 }
@@ -74,6 +79,7 @@ impl AccessControl {
         Ok(Self {
             hosts: options.hosts,
             read_origins: options.read_origins,
+            write_origins: options.write_origins,
             keys: Keys::load(store)?,
             auth,
         })
@@ -98,18 +104,19 @@ impl AccessControl {
         let access = policy.access(request.method(), request.uri().path());
         let requirement = access.requirement;
         let client = address::client(peer, request.headers(), &auth.options.trusted_proxies);
-        let anonymous = Principal {
-            identity: Identity::Anonymous(client),
-            scope: auth.options.anonymous_reads.then_some(Scope::Read),
-            revoked: None,
-        };
-        let presented = credential(request, access).map(|text| self.identify(auth, &text));
-        let (principal, fault) = match presented {
+        let scope = auth.options.anonymous_reads.then_some(Scope::Read);
+        let anonymous = Principal::new(Identity::Anonymous(client), scope);
+        let presented = credential(request, access).map(|text| self.identify(auth, &text, access));
+        let (mut principal, fault) = match presented {
             Some(Ok(principal)) => (principal, None),
             Some(Err(fault)) => (anonymous, Some(fault)),
             None => (anonymous, None),
         };
-        if requirement != Requirement::Nothing {
+        if let Identity::SignedUrl { key: id, scope, .. } = principal.identity {
+            auth.limits.charge(Identity::Key { id, scope }, Meter::SignedUrls, 1)?;
+        }
+        principal.must_wait = access.slows_writers && principal.scope == Some(Scope::Write);
+        if requirement != Requirement::Nothing && !principal.must_wait {
             // A request that is about to be refused must not have the generous rate of an indexer.
             let may_pass = fault.is_none() && principal.scope.is_some();
             let meter = if may_pass { access.meter } else { Meter::Requests };
@@ -120,13 +127,13 @@ impl AccessControl {
         match (requirement, fault) {
             (Requirement::Nothing | Requirement::RateLimitOnly, _) => {}
             (Requirement::Scope(_), Some(fault)) => return Err(ApiError::unauthorized(fault)),
-            (Requirement::Scope(scope), None) if principal.scope >= Some(scope) => {}
+            (Requirement::Scope(scope), None) if principal.scope >= Some(scope) => {
+                if !access.checks_permissions && !principal.may_read_all() {
+                    return Err(ApiError::forbidden("this needs a key that may read everything"));
+                }
+            }
             (Requirement::Scope(_), None) if is_known => {
-                return Err(ApiError::new(
-                    StatusCode::FORBIDDEN,
-                    "FORBIDDEN",
-                    "this needs a key with write scope",
-                ));
+                return Err(ApiError::forbidden("this needs a key with write scope"));
             }
             (Requirement::Scope(_), None) => {
                 return Err(ApiError::unauthorized(
@@ -136,27 +143,37 @@ impl AccessControl {
         }
         let is_private =
             is_known || !auth.options.anonymous_reads && requirement != Requirement::Nothing;
-        let admission = Admission { audience, is_private, revoked: principal.revoked.clone() };
+        // A write that has been stored must be answered as such, or its client would send it again.
+        let validity =
+            principal.validity.clone().filter(|_| requirement != Requirement::Scope(Scope::Write));
+        let admission = Admission { audience, is_private, validity };
         request.extensions_mut().insert(principal);
         Ok(admission)
     }
 
-    fn identify(&self, auth: &Authenticator, credential: &str) -> Result<Principal, &'static str> {
+    fn identify(
+        &self,
+        auth: &Authenticator,
+        credential: &str,
+        access: Access,
+    ) -> Result<Principal, &'static str> {
+        let still_valid = |principal: Principal| {
+            principal.validity.as_ref().and_then(Validity::fault).map_or(Ok(principal), Err)
+        };
         if credential.starts_with(keys::PREFIX) {
-            let keys::ActiveKey { key, revoked } =
-                self.keys.find(credential).ok_or("the API key is unknown or revoked")?;
-            let identity = Identity::Key { id: key.id, scope: key.scope };
-            return Ok(Principal { identity, scope: Some(key.scope), revoked: Some(revoked) });
+            let key = self.keys.find(credential).ok_or("the API key is unknown or revoked")?;
+            return still_valid(key.principal());
+        }
+        if let Some(token) = credential.strip_prefix(signed_urls::PREFIX) {
+            let token = Some(token).filter(|_| access.takes_signed_url);
+            let token = token.ok_or("a signed URL works only for its own stream")?;
+            return still_valid(self.identify_url(auth, token)?);
         }
         let wallet = auth.tokens.verify(credential)?;
         if !auth.options.operators.contains(&wallet) {
             return Err("the token's wallet is no longer an operator");
         }
-        Ok(Principal {
-            identity: Identity::Operator(wallet),
-            scope: Some(Scope::Write),
-            revoked: None,
-        })
+        Ok(Principal::new(Identity::Operator(wallet), Some(Scope::Write)))
     }
 
     /// Refuses a host name that is not the node's. Without credentials, a page could otherwise
@@ -184,6 +201,19 @@ impl AccessControl {
         charged.map_or(Ok(()), |(auth, principal)| {
             auth.limits.charge(principal.identity, Meter::Requests, 1)
         })
+    }
+
+    /// Counts a writer's request on a route that slows writers, and waits until its rate allows it. The
+    /// official producer never sends a refused request again.
+    pub async fn wait_for_turn(&self, principal: &Principal) -> Result<(), ApiError> {
+        match &self.auth {
+            Some(auth) if principal.must_wait => {
+                auth.limits.wait_for_turn(principal.identity).await?;
+                let fault = principal.validity.as_ref().and_then(Validity::fault);
+                fault.map_or(Ok(()), |fault| Err(ApiError::unauthorized(fault)))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Counts JSON-RPC calls that came in a batch or on a WebSocket towards their sender's rate limit.
@@ -220,9 +250,11 @@ fn credential<B>(request: &Request<B>, access: Access) -> Option<String> {
             .filter(|token| scheme.eq_ignore_ascii_case("bearer") && !token.is_empty())
     });
     let in_query = || {
-        let query = request.uri().query().filter(|_| access.takes_query_token)?;
+        let query = request.uri().query()?;
         let mut pairs = url::form_urlencoded::parse(query.as_bytes());
-        pairs.find(|(name, _)| name == "token").map(|(_, token)| token.into_owned())
+        let (_, token) = pairs.find(|(name, _)| name == "token")?;
+        let is_signed = access.takes_signed_url && token.starts_with(signed_urls::PREFIX);
+        (access.takes_query_token || is_signed).then(|| token.into_owned())
     };
     let in_path = || {
         split_path_key(request.uri().path()).1.filter(|_| access.takes_path_key).map(str::to_owned)

@@ -15,6 +15,8 @@ pub struct Options {
     /// Pages from these origins may read, besides loopback and the node's own. `None` lets all
     /// read.
     pub read_origins: Option<Vec<AllowedOrigin>>,
+    /// Pages from the origins that are named here may send credentials.
+    pub write_origins: Vec<AllowedOrigin>,
     /// With `None`, no request needs a credential.
     pub auth: Option<AuthOptions>,
 }

@@ -28,6 +28,8 @@ pub enum Meter {
     Requests,
     /// An indexer makes a call or two for each block, so JSON-RPC has far higher limits.
     JsonRpc,
+    /// This counts the requests with all the URLs that one key has signed.
+    SignedUrls,
 }
 
 /// How access to one route is decided.
@@ -37,9 +39,16 @@ pub struct Access {
     /// Whether the credential may also come as `?token=`. Browsers cannot add headers to an
     /// `EventSource` or a `WebSocket`, but proxies log queries, so few routes allow it.
     pub takes_query_token: bool,
+    /// Whether the credential may be the token of a signed URL, which also comes as `?token=`.
+    pub takes_signed_url: bool,
     /// Whether an API key may also be the last segment of the path.
     pub takes_path_key: bool,
     pub meter: Meter,
+    /// Whether the route checks the sender's `Permissions` itself. Any other refuses a key that may not read
+    /// everything, so a new route shows such a key nothing.
+    pub checks_permissions: bool,
+    /// Whether the route makes a writer that is over its rate wait, by calling `wait_for_turn`.
+    pub slows_writers: bool,
 }
 
 impl Access {
@@ -51,9 +60,16 @@ impl Access {
         Self {
             requirement,
             takes_query_token: false,
+            takes_signed_url: false,
             takes_path_key: false,
             meter: Meter::Requests,
+            checks_permissions: false,
+            slows_writers: false,
         }
+    }
+
+    pub const fn checking_permissions(self) -> Self {
+        Self { checks_permissions: true, ..self }
     }
 
     /// Returns the default for HTTP routes: GET and HEAD need read scope, and the rest write scope.

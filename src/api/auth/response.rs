@@ -1,5 +1,5 @@
 //! Applies access control to responses. It keeps private ones out of shared caches and away from
-//! other origins, ends those whose key is revoked, and words refusals for HTTP or gRPC.
+//! other origins, ends those whose credential ends, and words refusals for HTTP or gRPC.
 
 use std::{
     pin::Pin,
@@ -14,28 +14,26 @@ use axum::{
     },
     response::{IntoResponse, Response},
 };
+use futures_util::future::BoxFuture;
 use hyper::body::{Body as _, Frame};
-use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::{Code, Status};
 
-use super::requirement::PortKind;
+use super::{Validity, requirement::PortKind};
 use crate::api::{ApiError, cors, origins::Audience};
-
-const REVOKED: &str = "the API key was revoked";
 
 /// What access control decided about a request, which it must also apply to the response.
 #[derive(Default)]
 pub struct Admission {
     pub(super) audience: Audience,
     pub(super) is_private: bool,
-    pub(super) revoked: Option<CancellationToken>,
+    pub(super) validity: Option<Validity>,
 }
 
 impl Admission {
     pub fn finish(self, port: PortKind, mut response: Response) -> Response {
-        // A long-poll may have waited for longer than its key lasted.
-        if self.revoked.as_ref().is_some_and(CancellationToken::is_cancelled) {
-            return refusal(port, ApiError::unauthorized(REVOKED));
+        // A long-poll may have waited for longer than its credential lasted.
+        if let Some(fault) = self.validity.as_ref().and_then(Validity::fault) {
+            return refusal(port, ApiError::unauthorized(fault));
         }
         self.audience.apply(response.headers_mut());
         if self.is_private && port == PortKind::Http {
@@ -48,11 +46,11 @@ impl Admission {
                 HeaderValue::try_from(private).unwrap_or(HeaderValue::from_static("no-store"));
             response.headers_mut().insert(CACHE_CONTROL, private);
         }
-        match self.revoked.filter(|_| response.body().size_hint().exact().is_none()) {
+        match self.validity.filter(|_| response.body().size_hint().exact().is_none()) {
             None => response,
-            Some(token) => {
-                let revoked = Some(Box::pin(token.cancelled_owned()));
-                response.map(|body| Body::new(Revocable { body, port, revoked }))
+            validity => {
+                let ended = Some(Box::pin(Validity::ended(validity)) as _);
+                response.map(|body| Body::new(Revocable { body, port, ended }))
             }
         }
     }
@@ -78,13 +76,12 @@ pub fn refusal(port: PortKind, error: ApiError) -> Response {
     response
 }
 
-/// A streaming body that ends when its API key is revoked.
+/// A streaming body that ends when its credential is revoked or expires.
 struct Revocable {
     body: Body,
     port: PortKind,
-    /// Completes when the key is revoked. It is `None` once the body has been ended for that
-    /// reason.
-    revoked: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
+    /// Completes with the reason. It is `None` once the body has been ended for that reason.
+    ended: Option<BoxFuture<'static, &'static str>>,
 }
 
 impl hyper::body::Body for Revocable {
@@ -95,14 +92,14 @@ impl hyper::body::Body for Revocable {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        let Some(revoked) = &mut self.revoked else { return Poll::Ready(None) };
-        if revoked.as_mut().poll(cx).is_pending() {
+        let Some(ended) = &mut self.ended else { return Poll::Ready(None) };
+        let Poll::Ready(fault) = ended.as_mut().poll(cx) else {
             return Pin::new(&mut self.body).poll_frame(cx);
-        }
-        self.revoked = None;
+        };
+        self.ended = None;
         let mut trailers = Default::default();
         let is_grpc = self.port == PortKind::Grpc
-            && Status::unauthenticated(REVOKED).add_header(&mut trailers).is_ok();
+            && Status::unauthenticated(fault).add_header(&mut trailers).is_ok();
         Poll::Ready(is_grpc.then(|| Ok(Frame::trailers(trailers))))
     }
 

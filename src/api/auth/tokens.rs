@@ -1,10 +1,10 @@
-//! The JSON web tokens that operators get by signing in. They outlive a restart.
+//! JSON web tokens, which operators get by signing in and signed URLs carry. They outlive a restart.
 
 use std::time::Duration;
 
 use alloy_primitives::{Address, keccak256};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation, errors::ErrorKind};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::options::AuthOptions;
 use crate::{
@@ -25,7 +25,6 @@ struct Claims {
 
 pub struct Tokens {
     secret: [u8; 32],
-    validation: Validation,
     pub lifetime: Duration,
     pub node_address: Address,
 }
@@ -36,29 +35,41 @@ impl Tokens {
         let secret = stored.map_or_else(|| create(store), Ok)?;
         let node_address =
             options.node_address.unwrap_or_else(|| Address::from_word(keccak256(secret)));
-        let mut validation = Validation::new(Algorithm::HS256);
-        validation.leeway = 0;
-        validation.set_audience(&[node_address]);
-        Ok(Self { secret, validation, lifetime: options.token_lifetime, node_address })
+        Ok(Self { secret, lifetime: options.token_lifetime, node_address })
     }
 
     pub fn issue(&self, wallet: Address) -> String {
         let iat = Clock::system().now() / 1000;
         let aud = self.node_address.to_string();
-        let claims = Claims { sub: wallet, aud, iat, exp: iat + self.lifetime.as_secs() };
-        EncodingKey::from_secret(&self.secret)
-            .and_then(|key| jsonwebtoken::encode(&Header::new(Algorithm::HS256), &claims, &key))
-            .expect("HMAC cannot fail")
+        self.encode(&Claims { sub: wallet, aud, iat, exp: iat + self.lifetime.as_secs() })
     }
 
     /// Checks a token, and returns the wallet that it was issued to.
     pub fn verify(&self, token: &str) -> Result<Address, &'static str> {
+        let audience = self.node_address.to_string();
+        Ok(self.decode::<Claims>(token, &audience, "the token has expired. Sign in again")?.sub)
+    }
+
+    pub(super) fn encode(&self, claims: &impl Serialize) -> String {
+        EncodingKey::from_secret(&self.secret)
+            .and_then(|key| jsonwebtoken::encode(&Header::new(Algorithm::HS256), claims, &key))
+            .expect("HMAC cannot fail")
+    }
+
+    /// Checks a token's signature, audience and expiry. `expired` is the error for the last.
+    pub(super) fn decode<T: DeserializeOwned>(
+        &self,
+        token: &str,
+        audience: &str,
+        expired: &'static str,
+    ) -> Result<T, &'static str> {
+        let mut validation = Validation::new(Algorithm::HS256);
+        validation.leeway = 0;
+        validation.set_audience(&[audience]);
         let key = DecodingKey::from_secret(&self.secret);
-        match key.and_then(|key| jsonwebtoken::decode::<Claims>(token, &key, &self.validation)) {
-            Ok(token) => Ok(token.claims.sub),
-            Err(error) if *error.kind() == ErrorKind::ExpiredSignature => {
-                Err("the token has expired. Sign in again")
-            }
+        match key.and_then(|key| jsonwebtoken::decode(token, &key, &validation)) {
+            Ok(token) => Ok(token.claims),
+            Err(error) if *error.kind() == ErrorKind::ExpiredSignature => Err(expired),
             Err(_) => Err("the credential is neither an API key nor a token of this node"),
         }
     }

@@ -18,7 +18,11 @@ use axum::{
 };
 use serde::{Deserialize, de::DeserializeOwned};
 
-use super::{ApiError, Context, auth::Access, query};
+use super::{
+    ApiError, Context,
+    auth::{Access, Permissions},
+    query,
+};
 use crate::{chain::Chain, kinds::evm, views};
 
 /// While a chain's views are being built, its answers say with this header how many blocks they lack.
@@ -64,8 +68,9 @@ async fn tell_if_behind(
 
 /// The live routes are opened by browsers, which can put a credential only in their query.
 pub fn access(method: &Method, path: &str) -> Option<Access> {
-    matches!(path, "/chain/v1/stream" | "/chain/v1/stream/sse")
-        .then(|| Access { takes_query_token: true, ..Access::by_method(method) })
+    let takes_query_token = matches!(path, "/chain/v1/stream" | "/chain/v1/stream/sse");
+    let access = Access { takes_query_token, ..Access::by_method(method).checking_permissions() };
+    path.starts_with("/chain/v1/").then_some(access)
 }
 
 /// Extracts a query. It refuses mistyped names, and reports faults as an [`ApiError`].
@@ -100,7 +105,7 @@ impl FromRequestParts<Arc<Context>> for Named {
             address: Option<String>,
         }
         let Path(Parts { chain, address }) = Path::from_request_parts(request, context).await?;
-        Ok(Self { chain: context.chain(&chain).map_err(ApiError::not_found)?, address })
+        Ok(Self { chain: context.chain(&chain, Permissions::of(&request.extensions))?, address })
     }
 }
 

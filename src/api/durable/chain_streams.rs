@@ -13,7 +13,7 @@ use super::{
     state::Durable,
 };
 use crate::{
-    api::{ApiError, query::check_names},
+    api::{ApiError, auth::Permissions, query::check_names},
     chain::{
         Chain,
         kind::{RecordFilter, RecordStream},
@@ -27,7 +27,7 @@ pub async fn read_chain(
     path: &str,
 ) -> Result<Response, ApiError> {
     let (name, stream) = path.split_once('/').unwrap_or((path, ""));
-    let chain = durable.context.chain(name).map_err(ApiError::not_found)?;
+    let chain = durable.context.chain(name, Permissions::of(&request.extensions))?;
     let text = request.uri.query().unwrap_or_default();
     let (is_finalized, content) = match stream.split_once('/') {
         Some(("accepted", content)) => (false, content),

@@ -6,13 +6,15 @@ use super::headers::{self, CLOSED, EXPECTED_SEQ, NEXT_OFFSET, PRODUCER_EPOCH, RE
 use crate::{
     api::ApiError,
     streams::{
-        AccessError, AppendError, CreateError, InvalidPath, ReadError,
-        subscriptions::SubscriptionError,
+        AccessError, AppendError, CreateError, DeleteError, InvalidPath, PreconditionFailed,
+        ReadError, subscriptions::SubscriptionError,
     },
 };
 
 const BAD: StatusCode = StatusCode::BAD_REQUEST;
 const CONFLICT: StatusCode = StatusCode::CONFLICT;
+/// It is not a 507, which clients would retry for ever.
+const OVER_QUOTA: (StatusCode, &str) = (StatusCode::PAYLOAD_TOO_LARGE, "QUOTA_EXCEEDED");
 
 impl From<InvalidPath> for ApiError {
     fn from(error: InvalidPath) -> Self {
@@ -34,6 +36,26 @@ impl From<AccessError> for ApiError {
     }
 }
 
+impl From<PreconditionFailed> for ApiError {
+    fn from(failed: PreconditionFailed) -> Self {
+        let status = StatusCode::PRECONDITION_FAILED;
+        let error = Self::new(status, "PRECONDITION_FAILED", failed.to_string());
+        failed
+            .0
+            .into_iter()
+            .fold(error, |error, tail| error.header(NEXT_OFFSET, headers::offset(tail)))
+    }
+}
+
+impl From<DeleteError> for ApiError {
+    fn from(error: DeleteError) -> Self {
+        match error {
+            DeleteError::Access(error) => error.into(),
+            DeleteError::Precondition(failed) => failed.into(),
+        }
+    }
+}
+
 impl From<ReadError> for ApiError {
     fn from(error: ReadError) -> Self {
         match error {
@@ -50,6 +72,7 @@ impl From<CreateError> for ApiError {
     fn from(error: CreateError) -> Self {
         let (status, code) = match error {
             CreateError::Store(error) => return error.into(),
+            CreateError::Precondition(failed) => return failed.into(),
             CreateError::Differs(_) => (CONFLICT, "STREAM_EXISTS"),
             CreateError::PathHeld | CreateError::SourceDeleted => (CONFLICT, "STREAM_DELETED"),
             CreateError::SourceNotFound => (StatusCode::NOT_FOUND, "NOT_FOUND"),
@@ -57,6 +80,7 @@ impl From<CreateError> for ApiError {
             CreateError::ForkOffset(ReadError::Dropped(_)) => (StatusCode::GONE, "OFFSET_GONE"),
             CreateError::ForkOffset(_) | CreateError::SubOffset => (BAD, "INVALID_OFFSET"),
             CreateError::TooDeep(_) => (BAD, "LIMIT_EXCEEDED"),
+            CreateError::Quota(_) => OVER_QUOTA,
             CreateError::Json(_) => (BAD, "INVALID_JSON"),
         };
         Self::new(status, code, error.to_string())
@@ -69,6 +93,7 @@ impl From<AppendError> for ApiError {
         let new = |status, code| Self::new(status, code, message);
         match error {
             AppendError::Access(error) => error.into(),
+            AppendError::Precondition(failed) => failed.into(),
             AppendError::Closed { tail } => new(CONFLICT, "STREAM_CLOSED")
                 .header(CLOSED, TRUE)
                 .header(NEXT_OFFSET, headers::offset(tail)),
@@ -80,6 +105,7 @@ impl From<AppendError> for ApiError {
             AppendError::SequenceGap { expected, received } => new(CONFLICT, "SEQUENCE_GAP")
                 .header(EXPECTED_SEQ, expected.into())
                 .header(RECEIVED_SEQ, received.into()),
+            AppendError::Quota(_) => new(OVER_QUOTA.0, OVER_QUOTA.1),
             AppendError::Json(_) => new(BAD, "INVALID_JSON"),
             // Clients retry a 429 for ever, and read a 403 or 409 as being about their sequence.
             AppendError::TooManyProducers(_) => new(BAD, "LIMIT_EXCEEDED"),
@@ -99,6 +125,9 @@ impl From<SubscriptionError> for ApiError {
             SubscriptionError::Store(error) => error.into(),
             SubscriptionError::NotFound => new(StatusCode::NOT_FOUND, "SUBSCRIPTION_NOT_FOUND"),
             SubscriptionError::Differs => new(CONFLICT, "SUBSCRIPTION_ALREADY_EXISTS"),
+            SubscriptionError::OtherOwner | SubscriptionError::Outside(_) => {
+                new(StatusCode::FORBIDDEN, "FORBIDDEN")
+            }
             SubscriptionError::UnsafeTarget(_) => new(BAD, "WEBHOOK_URL_REJECTED"),
             SubscriptionError::TooMany(..) => new(BAD, "LIMIT_EXCEEDED"),
             SubscriptionError::WrongType => new(BAD, "BAD_REQUEST"),

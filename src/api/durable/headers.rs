@@ -15,6 +15,7 @@ pub const FORKED_FROM: HeaderName = HeaderName::from_static("stream-forked-from"
 pub const FORK_OFFSET: HeaderName = HeaderName::from_static("stream-fork-offset");
 pub const FORK_SUB_OFFSET: HeaderName = HeaderName::from_static("stream-fork-sub-offset");
 pub const SSE_ENCODING: HeaderName = HeaderName::from_static("stream-sse-data-encoding");
+pub const LAST_EVENT_ID: HeaderName = HeaderName::from_static("last-event-id");
 pub const PRODUCER_ID: HeaderName = HeaderName::from_static("producer-id");
 pub const PRODUCER_EPOCH: HeaderName = HeaderName::from_static("producer-epoch");
 pub const PRODUCER_SEQ: HeaderName = HeaderName::from_static("producer-seq");

@@ -6,11 +6,13 @@
 mod access;
 mod chain_streams;
 mod errors;
+mod etag;
 mod feed;
 mod headers;
 mod origin;
 mod path;
 mod read;
+mod signed_urls;
 mod state;
 mod subscriptions;
 mod write;
@@ -26,15 +28,15 @@ use hyper::body::Incoming;
 pub use self::{
     access::access,
     feed::HeaderStep,
-    headers::{CURSOR, NEXT_OFFSET},
-    path::ROOT,
+    headers::{CLOSED, CURSOR, NEXT_OFFSET, TTL, UP_TO_DATE},
+    path::{ROOT, encode as encode_path, split_root},
     state::{Durable, Options},
 };
 use self::{feed::StreamFeed, path::decode};
-use super::{ApiError, linger::linger};
-use crate::streams::StreamPath;
+use super::{ApiError, auth::Principal, linger::linger};
+use crate::{store::kv::Operation, streams::StreamPath};
 
-/// Answers a request whose path starts with [`ROOT`].
+/// Answers a request whose path [`split_root`] accepts.
 pub async fn handle(durable: Arc<Durable>, request: Request<Incoming>) -> Response {
     let (request, mut body) = request.into_parts();
     let mut response = route(&durable, &request, &mut body).await.unwrap_or_else(|error| {
@@ -42,6 +44,7 @@ pub async fn handle(durable: Arc<Durable>, request: Request<Incoming>) -> Respon
         error.into_response()
     });
     origin::protect(&request, response.headers_mut());
+    origin::allow_credentials(&request, &durable.options, response.headers_mut());
     response
 }
 
@@ -50,11 +53,16 @@ async fn route(
     request: &Parts,
     body: &mut Incoming,
 ) -> Result<Response, ApiError> {
-    let path = decode(request.uri.path().strip_prefix(ROOT).unwrap_or_default())?;
+    let path = decode(split_root(request.uri.path()).unwrap_or_default().1)?;
     let (first, rest) = path.split_once('/').unwrap_or((&path, ""));
     let is_read = matches!(request.method, Method::GET | Method::HEAD);
     if request.method == Method::OPTIONS {
         return Ok(origin::preflight(request, &durable.options));
+    }
+    let principal = request.extensions.get::<Principal>();
+    if let Some(principal) = principal {
+        Box::pin(durable.context.access.wait_for_turn(principal)).await?;
+        principal.permissions.check_signed_path(&path)?;
     }
     // The futures of all but appends are boxed, so that an append does not carry their weight.
     match first {
@@ -64,24 +72,40 @@ async fn route(
         StreamPath::CHAINS => {
             return Err(ApiError::method_not_allowed("GET, HEAD", "chains are read-only streams"));
         }
+        StreamPath::CONTROL if rest == signed_urls::ROUTE => {
+            return Box::pin(signed_urls::create(durable, request, body)).await;
+        }
         _ if durable.options.is_replica => return Err(on_replica(is_read)),
         StreamPath::CONTROL => {
             return Box::pin(subscriptions::route(durable, request, rest, body)).await;
         }
         _ if is_read => {}
-        _ => origin::check_may_write(request, &durable.options)?,
+        _ => {
+            origin::check_may_write(request, &durable.options)?;
+            durable.context.store.check_replicator()?;
+        }
     }
 
     let path = durable.parse_path(&path)?;
+    let operation = match request.method {
+        Method::POST => Operation::Append,
+        Method::PUT => Operation::Create,
+        Method::DELETE => Operation::Delete,
+        _ => Operation::Read,
+    };
+    if let Some(principal) = principal {
+        principal.permissions.check_stream(operation, path.as_str())?;
+    }
     match request.method {
         Method::POST => write::append(durable, request, &path, body).await,
         Method::PUT => Box::pin(write::create(durable, request, &path, body)).await,
-        Method::DELETE => Box::pin(write::delete(durable, &path)).await,
-        Method::HEAD => Box::pin(write::describe(durable, &path)).await,
+        Method::DELETE => Box::pin(write::delete(durable, request, &path)).await,
+        Method::HEAD => Box::pin(write::describe(durable, request, &path)).await,
         Method::GET => {
             let read = async {
-                let feed = StreamFeed(durable.streams.reader(&path).await?);
-                read::respond(durable, request, feed).await
+                let reader = durable.streams.reader(&path).await?;
+                etag::precondition(&request.headers).check(Some(reader.head()))?;
+                read::respond(durable, request, StreamFeed(reader)).await
             };
             Box::pin(read).await
         }

@@ -6,12 +6,13 @@ use axum::{
     response::Response,
 };
 
-use super::state::Options;
+use super::{path::split_root, state::Options};
 use crate::{
     api::{
-        ApiError, cors,
+        AllowedOrigin, ApiError, cors,
         origins::{RESOURCE_POLICY, is_allowed},
     },
+    streams::StreamPath,
     text::excerpt,
 };
 
@@ -52,4 +53,20 @@ pub fn protect(request: &Parts, headers: &mut HeaderMap) {
         let policy = const { HeaderValue::from_static("sandbox; default-src 'none'") };
         headers.insert(header::CONTENT_SECURITY_POLICY, policy);
     }
+}
+
+/// Lets the origins that `--allow-origin` names send credentials to an application stream, such as the
+/// cookie of a proxy in front of the node. Chain streams are left alone, because many CDNs ignore `Vary`.
+pub fn allow_credentials(request: &Parts, options: &Options, headers: &mut HeaderMap) {
+    let origins = &options.allowed_origins;
+    let is_chain = |(_, path): (_, &str)| path.split('/').next() == Some(StreamPath::CHAINS);
+    if origins.iter().all(AllowedOrigin::is_any)
+        || split_root(request.uri.path()).is_some_and(is_chain)
+    {
+        return;
+    }
+    if request.method != Method::OPTIONS {
+        headers.append(header::VARY, const { HeaderValue::from_static("origin") });
+    }
+    cors::allow_credentials(origins, &request.headers, headers);
 }

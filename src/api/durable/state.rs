@@ -64,12 +64,17 @@ impl Durable {
 
     /// Returns the absolute URL of the stream root, with no slash at its end.
     pub(super) fn root_url(&self, request: &Parts) -> String {
-        if let Some(url) = self.options.public_root() {
-            return url;
+        root_under(&self.base_url(request))
+    }
+
+    /// Returns the node's URL as this client reaches it, with no slash at its end.
+    pub(super) fn base_url(&self, request: &Parts) -> String {
+        if let Some(url) = &self.options.public_url {
+            return url.clone();
         }
         let host =
             request.headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
         let host = request.uri.authority().or(host.as_ref()).map_or("localhost", Authority::as_str);
-        root_under(&format!("{}://{host}", self.options.scheme))
+        format!("{}://{host}", self.options.scheme)
     }
 }

@@ -12,14 +12,18 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use hyper::body::Incoming;
-use serde::{Deserialize, de::DeserializeOwned};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{headers::NO_STORE, origin, state::Durable};
 use crate::{
-    api::{ApiError, body},
+    api::{
+        ApiError,
+        auth::Permissions,
+        body::{self, parse},
+    },
     clock,
-    store::kv::{SubscriptionConfig, Target},
+    store::kv::{Operation, SubscriptionConfig, Target},
     streams::{
         Offset, StreamPath,
         subscriptions::{Ack, Description, Fence, SubscriptionError, check_pattern},
@@ -100,37 +104,53 @@ pub async fn route(
     let no_route = || ApiError::not_found("there is no such control route");
     let rest = path.strip_prefix("subscriptions/").ok_or_else(no_route)?;
     let (id, action) = rest.split_once('/').unwrap_or((rest, ""));
-    if request.method == Method::POST && matches!(action, "callback" | "ack" | "release") {
-        check_worker(durable, request, id).await?;
-    }
+    let permissions = Permissions::of(&request.extensions);
+    let owner =
+        if request.method == Method::POST && matches!(action, "callback" | "ack" | "release") {
+            check_worker(durable, request, id).await.map(|()| &[][..])?
+        } else {
+            permissions.prefixes(Operation::Create).and(permissions.prefixes(Operation::Read))?
+        };
     check_id(id)?;
+    durable.context.store.check_replicator()?;
     let (body, _memory) = body::read(&durable.context.body_memory, body, MAX_BODY_BYTES).await?;
 
     let answer = match (&request.method, action.split_once('/').unwrap_or((action, ""))) {
         (&Method::PUT, ("", "")) => {
             let config = config(durable, parse(&body)?)?;
+            for path in
+                config.pattern.as_deref().into_iter().chain(config.streams.iter().map(|it| &**it))
+            {
+                permissions.check_stream(Operation::Read, path)?;
+            }
+            if let Target::WakeStream(path) = &config.target {
+                permissions.check_stream(Operation::Append, path)?;
+            }
             let (found, created) =
-                subscriptions.create(id, config, durable.root_url(request)).await?;
+                subscriptions.create(id, owner, config, durable.root_url(request)).await?;
             Some((
                 if created { StatusCode::CREATED } else { StatusCode::OK },
                 describe(durable, found),
             ))
         }
         (&Method::GET, ("", "")) => {
-            Some((StatusCode::OK, describe(durable, subscriptions.describe(id).await?)))
+            Some((StatusCode::OK, describe(durable, subscriptions.describe(id, owner).await?)))
         }
-        (&Method::DELETE, ("", "")) => subscriptions.delete(id).await.map(|()| None)?,
+        (&Method::DELETE, ("", "")) => {
+            permissions.prefixes(Operation::Delete)?;
+            subscriptions.delete(id, owner).await.map(|()| None)?
+        }
         (&Method::POST, ("streams", "")) => {
             let paths = parse::<StreamsBody>(&body)?.streams;
             let paths = paths.iter().map(|path| member(durable, path)).collect::<Result<_, _>>()?;
-            subscriptions.link(id, paths).await.map(|()| None)?
+            subscriptions.link(id, owner, paths).await.map(|()| None)?
         }
         (&Method::DELETE, ("streams", path)) => {
-            subscriptions.unlink(id, &member(durable, path)?).await.map(|()| None)?
+            subscriptions.unlink(id, owner, &member(durable, path)?).await.map(|()| None)?
         }
         (&Method::POST, ("claim", "")) => {
             let worker = bounded("worker", parse::<ClaimBody>(&body)?.worker)?;
-            Some((StatusCode::OK, json!(subscriptions.claim(id, worker).await?)))
+            Some((StatusCode::OK, json!(subscriptions.claim(id, owner, worker).await?)))
         }
         (&Method::POST, (action @ ("callback" | "ack" | "release"), "")) => {
             let AckBody { wake_id, generation, acks, done } = parse(&body)?;
@@ -187,11 +207,6 @@ fn check_id(id: &str) -> Result<(), ApiError> {
     Err(ApiError::bad_request(format!(
         "a subscription's id is 1 to {MAX_ID_BYTES} letters, digits and - . _ ~ : @"
     )))
-}
-
-fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, ApiError> {
-    serde_json::from_slice(body)
-        .map_err(|error| ApiError::bad_request(format!("the body is not valid: {error}")))
 }
 
 fn bounded(field: &str, text: String) -> Result<String, ApiError> {

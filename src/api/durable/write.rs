@@ -4,7 +4,7 @@ use axum::{
     body::Body,
     http::{
         HeaderMap, HeaderName, StatusCode,
-        header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, LOCATION},
+        header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, ETAG, IF_MATCH, LOCATION},
         request::Parts,
     },
     response::{IntoResponse, Response},
@@ -12,14 +12,15 @@ use axum::{
 use hyper::body::Incoming;
 
 use super::{
+    etag,
     headers::{self, *},
-    path::{ROOT, decode},
+    path::{ROOT, decode, split_root},
     state::Durable,
 };
 use crate::{
-    api::{ApiError, body},
+    api::{ApiError, auth::Permissions, body},
     clock,
-    store::kv::{Expiry, ProducerMark},
+    store::kv::{Expiry, Operation, ProducerMark},
     streams::{Append, ContentType, Create, Fork, StreamPath, StreamState},
 };
 
@@ -35,7 +36,8 @@ pub async fn create(
         content_type: content_type(&request.headers)?,
         expiry: expiry(&request.headers)?,
         closed: is_true(&request.headers, &CLOSED),
-        fork: fork(durable, &request.headers)?,
+        fork: fork(durable, request)?,
+        precondition: etag::precondition(&request.headers),
         body,
         memory,
     };
@@ -43,8 +45,7 @@ pub async fn create(
     let mut response = state(&head);
     if created {
         *response.status_mut() = StatusCode::CREATED;
-        let as_sent = request.uri.path().strip_prefix(ROOT).unwrap_or_default();
-        let location = format!("{}/{as_sent}", durable.root_url(request));
+        let location = durable.base_url(request) + request.uri.path();
         response.headers_mut().insert(LOCATION, value(&location));
     }
     Ok(response)
@@ -61,14 +62,17 @@ pub async fn append(
     // A request that only closes may carry any content type.
     let content_type = if body.is_empty() { None } else { content_type(&request.headers)? };
     let mut append = Append { content_type, body, memory, ..Append::default() };
-    // One look at the names is cheaper than looking up each of five that are rarely there.
-    let is_ours =
-        |name: &HeaderName| ["stream-", "producer-"].iter().any(|p| name.as_str().starts_with(p));
+    // One look at the names is cheaper than looking up each of six that are rarely there.
+    let is_ours = |name: &HeaderName| {
+        name == IF_MATCH || ["stream-", "producer-"].iter().any(|p| name.as_str().starts_with(p))
+    };
     if request.headers.keys().any(is_ours) {
         append.seq = headers::bytes(&request.headers, &SEQ, MAX_VALUE_BYTES)?;
         append.producer = producer(&request.headers)?;
         append.close = is_true(&request.headers, &CLOSED);
+        append.precondition = etag::precondition(&request.headers);
     }
+    let is_conditional = append.precondition.0.is_some();
     let appended = durable.streams.append(path, append).await?;
 
     let mut response = Response::new(Body::empty());
@@ -81,6 +85,9 @@ pub async fn append(
     if appended.closed {
         headers.insert(CLOSED, TRUE);
     }
+    if is_conditional {
+        headers.insert(ETAG, etag::of_tail(appended.stream, appended.tail, appended.closed));
+    }
     if let Some(producer) = appended.producer {
         headers
             .extend([(PRODUCER_EPOCH, producer.epoch.into()), (PRODUCER_SEQ, producer.seq.into())]);
@@ -88,19 +95,30 @@ pub async fn append(
     Ok(response)
 }
 
-pub async fn delete(durable: &Durable, path: &StreamPath) -> Result<Response, ApiError> {
-    durable.streams.delete(path).await?;
+pub async fn delete(
+    durable: &Durable,
+    request: &Parts,
+    path: &StreamPath,
+) -> Result<Response, ApiError> {
+    durable.streams.delete(path, &etag::precondition(&request.headers)).await?;
     Ok(StatusCode::NO_CONTENT.into_response())
 }
 
-pub async fn describe(durable: &Durable, path: &StreamPath) -> Result<Response, ApiError> {
-    Ok(state(&durable.streams.head(path).await?))
+pub async fn describe(
+    durable: &Durable,
+    request: &Parts,
+    path: &StreamPath,
+) -> Result<Response, ApiError> {
+    let head = durable.streams.head(path).await?;
+    etag::precondition(&request.headers).check(Some(&head))?;
+    Ok(state(&head))
 }
 
 fn state(head: &StreamState) -> Response {
     let mut headers = HeaderMap::from_iter([
         (CONTENT_TYPE, value(&head.record.content_type)),
         (NEXT_OFFSET, offset(head.tail_offset())),
+        (ETAG, etag::of_tail(head.record.id, head.tail_offset(), head.record.closed)),
         (CACHE_CONTROL, NO_STORE),
     ]);
     headers.extend(head.record.closed.then_some((CLOSED, TRUE)));
@@ -140,7 +158,8 @@ fn expiry(headers: &HeaderMap) -> Result<Option<Expiry>, ApiError> {
     }
 }
 
-fn fork(durable: &Durable, headers: &HeaderMap) -> Result<Option<Fork>, ApiError> {
+fn fork(durable: &Durable, request: &Parts) -> Result<Option<Fork>, ApiError> {
+    let headers = &request.headers;
     let offset =
         parsed(headers, &FORK_OFFSET, "an offset of the source", |text| text.parse().ok())?;
     let sub_offset = integer(headers, &FORK_SUB_OFFSET)?;
@@ -151,12 +170,10 @@ fn fork(durable: &Durable, headers: &HeaderMap) -> Result<Option<Fork>, ApiError
         };
     };
     let outside = || ApiError::not_found(format!("Stream-Forked-From must be a path under {ROOT}"));
-    let source = source.strip_prefix(ROOT).ok_or_else(outside)?;
-    Ok(Some(Fork {
-        source: durable.parse_path(&decode(source)?)?,
-        offset,
-        sub_offset: sub_offset.unwrap_or(0),
-    }))
+    let (_, source) = split_root(source).ok_or_else(outside)?;
+    let source = durable.parse_path(&decode(source)?)?;
+    Permissions::of(&request.extensions).check_stream(Operation::Read, source.as_str())?;
+    Ok(Some(Fork { source, offset, sub_offset: sub_offset.unwrap_or(0) }))
 }
 
 fn producer(headers: &HeaderMap) -> Result<Option<ProducerMark>, ApiError> {

@@ -65,7 +65,7 @@ impl stream_server::Stream for Port {
             request.metadata().get(wire::ORPHANS_KEY).and_then(|it| it.to_str().ok()?.parse().ok());
         let encoding = Encoding::accepted(request.metadata());
         let client_budget = call::client_budget(&self.context, &request);
-        let chain = self.chain(request.metadata())?;
+        let chain = self.chain(&request)?;
         let request = request.into_inner();
         let cursor =
             (!request.cursor.is_empty()).then(|| Cursor::decode(&request.cursor)).transpose()?;
@@ -111,7 +111,7 @@ impl fetch_server::Fetch for Port {
         &self,
         request: Request<pb::SingleBlockRequest>,
     ) -> Result<Response<pb::SingleBlockResponse>, Status> {
-        let chain = self.chain(request.metadata())?;
+        let chain = self.chain(&request)?;
         chain
             .read_pool_at(fetch::number(request.get_ref()))
             .run(move || fetch::block(&chain, request.into_inner()))
@@ -126,7 +126,7 @@ impl endpoint_info_server::EndpointInfo for Port {
         &self,
         request: Request<pb::InfoRequest>,
     ) -> Result<Response<pb::InfoResponse>, Status> {
-        let chain = self.chain(request.metadata())?;
+        let chain = self.chain(&request)?;
         let read_pool = chain.read_pool_for_latest(1, ReadPool::Live);
         Ok(Response::new(read_pool.run(move || fetch::info(&chain)).await?))
     }

@@ -6,10 +6,11 @@ pub(super) mod pump;
 
 use std::{sync::Arc, time::Duration};
 
+use axum::http::StatusCode;
 use tokio::time::{Instant, timeout_at};
-use tonic::{Code, Status, metadata::MetadataMap};
+use tonic::{Code, Request, Status};
 
-use super::Context;
+use super::{Context, auth::Permissions};
 use crate::{
     chain::kind::{InvalidFilter, RowsError},
     chain::{Chain, ChainName, PositionError},
@@ -33,20 +34,23 @@ pub(super) struct Port {
 
 impl Port {
     /// Returns the chain that the request names, or else the port's default, or else the node's.
-    pub fn chain(&self, metadata: &MetadataMap) -> Result<Arc<Chain>, Status> {
-        if let Some(name) = metadata.get(CHAIN_KEY) {
-            let name = String::from_utf8_lossy(name.as_bytes());
-            return self.context.chain(&name).map_err(Status::not_found);
-        }
-        let name = self.default_chain.as_ref().map(ChainName::as_str);
-        match name.or_else(|| self.context.implied_chain()) {
-            Some(name) => self.context.chain(name).map_err(Status::not_found),
-            None if self.context.chains.all().is_empty() => {
-                Err(Status::not_found(self.context.list_chains()))
+    pub fn chain<T>(&self, request: &Request<T>) -> Result<Arc<Chain>, Status> {
+        let context = &self.context;
+        let permissions = Permissions::of(request.extensions());
+        let named =
+            request.metadata().get(CHAIN_KEY).map(|it| String::from_utf8_lossy(it.as_bytes()));
+        let unnamed = || context.unnamed_chain(self.default_chain.as_ref(), permissions);
+        match named.as_deref().or_else(unnamed) {
+            Some(name) => context.chain(name, permissions).map_err(|error| match error.status() {
+                StatusCode::FORBIDDEN => Status::permission_denied(error.message()),
+                _ => Status::not_found(error.message()),
+            }),
+            None if context.chains.all().is_empty() => {
+                Err(Status::not_found(context.list_chains(permissions)))
             }
             None => Err(Status::invalid_argument(format!(
                 "name a chain with the metadata key {CHAIN_KEY}: {}",
-                self.context.list_chains()
+                context.list_chains(permissions)
             ))),
         }
     }

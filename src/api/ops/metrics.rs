@@ -143,7 +143,16 @@ impl Collector for Scrape {
             ("rocksdb_pending_compaction_bytes", Gauge, "Bytes that compaction has yet to rewrite.",
                 engine.pending_compaction_bytes as f64),
         ];
-        whole_node.into_iter().try_for_each(|(name, kind, help, value)| {
+        #[rustfmt::skip]
+        let streams = context.stream_archive.iter().map(|archive| archive.report()).flat_map(|it| [
+            ("stream_archive_up", Gauge, "1 while the stream archive lets writes be taken.",
+                f64::from(it.error.is_none())),
+            ("stream_archive_lag_seconds", Gauge, "The age of the oldest change that it lacks.",
+                it.lag_ms as f64 / 1e3),
+            ("stream_archive_lag_bytes", Gauge, "The size of the changes that it lacks.",
+                it.lag_bytes as f64),
+        ]);
+        whole_node.into_iter().chain(streams).try_for_each(|(name, kind, help, value)| {
             sample(encoder.encode_descriptor(name, help, None, kind)?, kind, value)
         })
     }

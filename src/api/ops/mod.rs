@@ -36,7 +36,11 @@ pub fn router() -> Router<Arc<Context>> {
 
 /// The probes of load balancers and orchestrators bring no credential.
 pub fn access(method: &Method, path: &str) -> Option<Access> {
-    Access::open_to_read(method).filter(|_| matches!(path, "/healthz" | "/readyz"))
+    match path {
+        "/healthz" | "/readyz" => Access::open_to_read(method),
+        "/streams" => Some(Access::by_method(method).checking_permissions()),
+        _ => None,
+    }
 }
 
 async fn status(State(context): State<Arc<Context>>) -> impl IntoResponse {
@@ -44,6 +48,7 @@ async fn status(State(context): State<Arc<Context>>) -> impl IntoResponse {
     for (shown, chain) in status.chains.iter_mut().zip(context.chains.all()) {
         shown.views = context.views.of(chain).map(|views| views.report(chain));
     }
+    status.stream_archive = context.stream_archive.as_ref().map(|archive| archive.report());
     status.jobs = context.jobs.reports();
     let tls = context.options.tls.is_some();
     let auth = context.access.requires_auth();
@@ -58,6 +63,7 @@ async fn ready(
     principal: Option<Extension<Principal>>,
 ) -> Result<impl IntoResponse, ApiError> {
     let mut faults: Vec<String> = context.store.refusal().iter().map(|e| e.to_string()).collect();
+    faults.extend(context.store.check_replicator().err().map(|error| error.to_string()));
     if context.draining.is_cancelled() {
         faults.push("the node is stopping".to_owned());
     }
@@ -86,7 +92,7 @@ async fn ready(
         return Ok((NO_STORE, "ready\n"));
     }
     // A probe brings no credential, and is told no more than it needs.
-    if principal.is_some_and(|principal| !principal.may_read()) {
+    if principal.is_some_and(|principal| !principal.may_read_all()) {
         faults = vec!["the node is not ready. /status says why".to_owned()];
     }
     Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "NOT_READY", faults.join("; ")))

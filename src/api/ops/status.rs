@@ -11,7 +11,7 @@ use crate::{
     maintain::jobs,
     ranges::Ranges,
     store::{Store, kv::Partials},
-    views,
+    streams, views,
 };
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -26,6 +26,9 @@ pub struct Status {
     /// The compactions, checks and exports that are under way.
     #[serde(default)]
     pub jobs: Vec<jobs::Report>,
+    /// This is `None` unless a node runs with `--archive-streams`.
+    #[serde(default)]
+    pub stream_archive: Option<streams::archive::Report>,
 }
 
 /// What a client needs to know to connect.
@@ -147,6 +150,7 @@ impl Status {
                 .collect(),
             node: None,
             jobs: Vec::new(),
+            stream_archive: None,
         }
     }
 }

@@ -16,7 +16,7 @@ use super::{MAX_REQUEST_BYTES, ROOT, Rpc, call::Request, session::Session, webso
 use crate::{
     api::{
         ApiError,
-        auth::{self, Meter, Principal},
+        auth::{self, Meter, Permissions, Principal},
         body,
         context::GaugeGuard,
         cors,
@@ -45,7 +45,7 @@ pub async fn handle(rpc: Arc<Rpc>, request: http::Request<Incoming>) -> Response
 }
 
 /// Finds the chain that a path names. A key in the path is no part of that.
-fn chain(rpc: &Rpc, path: &str) -> Result<Arc<Chain>, ApiError> {
+fn chain(rpc: &Rpc, path: &str, permissions: &Permissions) -> Result<Arc<Chain>, ApiError> {
     let context = &rpc.context;
     let named = auth::split_path_key(path).0.trim_start_matches(ROOT).trim_matches('/');
     if named.contains('/') {
@@ -53,17 +53,18 @@ fn chain(rpc: &Rpc, path: &str) -> Result<Arc<Chain>, ApiError> {
             "the route is /rpc/CHAIN, or /rpc/CHAIN/KEY with an API key",
         ));
     }
-    let implied = || rpc.default_chain.as_ref().map(|it| it.as_str()).or(context.implied_chain());
-    let unnamed = || format!("name a chain, as /rpc/CHAIN: {}", context.list_chains());
+    let implied = || context.unnamed_chain(rpc.default_chain.as_ref(), permissions);
+    let unnamed = || format!("name a chain, as /rpc/CHAIN: {}", context.list_chains(permissions));
     let name = Some(named).filter(|name| !name.is_empty()).or_else(implied).ok_or_else(unnamed);
-    let chain = name.and_then(|name| context.chain(name)).map_err(ApiError::not_found)?;
+    let chain = context.chain(name.map_err(ApiError::not_found)?, permissions)?;
     let refusal = || ApiError::bad_request(format!("chain {} is not an EVM chain", chain.name()));
     evm::may_be_evm(&chain).then(|| chain.clone()).ok_or_else(refusal)
 }
 
 fn session(rpc: Arc<Rpc>, parts: &Parts) -> Result<Session, ApiError> {
     let principal = parts.extensions.get::<Principal>().cloned();
-    Ok(Session { chain: chain(&rpc, parts.uri.path())?, rpc, principal, subscriptions: None })
+    let chain = chain(&rpc, parts.uri.path(), Permissions::of(&parts.extensions))?;
+    Ok(Session { chain, rpc, principal, subscriptions: None })
 }
 
 async fn post(rpc: Arc<Rpc>, parts: &Parts, body: &mut Incoming) -> Result<Response, ApiError> {

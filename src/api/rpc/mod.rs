@@ -91,6 +91,6 @@ pub fn access(_: &Method, path: &str) -> Option<Access> {
         takes_query_token: true,
         takes_path_key: true,
         meter: Meter::JsonRpc,
-        ..Access::READ
+        ..Access::READ.checking_permissions()
     })
 }

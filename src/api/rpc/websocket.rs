@@ -26,7 +26,7 @@ use super::{
     session::Session,
     subscriptions::{Notifications, Subscription},
 };
-use crate::{api::send_budget::ClientBudget, kinds::evm::render::object};
+use crate::{api::auth::Validity, api::send_budget::ClientBudget, kinds::evm::render::object};
 
 /// Once this many requests are being answered, the client's messages are no longer read.
 const REQUESTS_AT_ONCE: usize = 16;
@@ -57,10 +57,10 @@ type Ending = Option<(u16, String)>;
 pub async fn serve(socket: WebSocket, session: Arc<Session>, budget: ClientBudget) {
     let (mut sink, incoming) = socket.split();
     let (queue, queued) = mpsc::channel(QUEUE_LEN);
-    let revoked = session.principal.as_ref().and_then(|it| it.revoked.clone()).unwrap_or_default();
+    let validity = session.principal.as_ref().and_then(|it| it.validity.clone());
     let ending = tokio::select! {
         () = session.rpc.context.draining.cancelled() => Some((close_code::RESTART, "the node is stopping".into())),
-        () = revoked.cancelled() => Some((close_code::POLICY, "the key was revoked".into())),
+        fault = Validity::ended(validity) => Some((close_code::POLICY, fault.into())),
         () = budget.connection().closed.cancelled() => None,
         ending = receive(incoming, &session, queue, &budget) => ending,
         _ = send(&mut sink, queued) => None,

@@ -9,6 +9,10 @@ pub enum SubscriptionError {
     NotFound,
     #[error("a subscription with this id exists, with other settings")]
     Differs,
+    #[error("this subscription was made with a key that reaches other streams than this one does")]
+    OtherOwner,
+    #[error("stream {0} is outside the prefixes of the key that made this subscription")]
+    Outside(String),
     #[error(transparent)]
     UnsafeTarget(#[from] UnsafeTarget),
     #[error("the limit is {1} {0}")]

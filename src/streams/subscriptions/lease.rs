@@ -3,7 +3,10 @@
 use serde::Serialize;
 
 use super::{LinkView, SubscriptionError, Subscriptions, subscription::Subscription};
-use crate::streams::{Offset, StreamPath};
+use crate::{
+    prefix::Prefix,
+    streams::{Offset, StreamPath},
+};
 
 /// What a worker presents to prove that it holds the current wake.
 pub struct Fence<'a> {
@@ -32,8 +35,13 @@ pub struct Claim {
 
 impl Subscriptions {
     /// Gives a worker the lease on a pull-wake subscription, if it has work and nobody holds it.
-    pub async fn claim(&self, id: &str, worker: String) -> Result<Claim, SubscriptionError> {
-        self.with(id, |subscription, _| {
+    pub async fn claim(
+        &self,
+        id: &str,
+        caller: &[Prefix],
+        worker: String,
+    ) -> Result<Claim, SubscriptionError> {
+        self.with(id, caller, |subscription, _| {
             if subscription.is_webhook() {
                 return Err(SubscriptionError::WrongType);
             }
@@ -64,7 +72,7 @@ impl Subscriptions {
     /// request be refused before its body is read.
     pub async fn check_token(&self, id: &str, token: &str) -> Result<(), SubscriptionError> {
         let registry = self.registry.lock().await;
-        let subscription = registry.get(id).ok_or(SubscriptionError::NotFound)?;
+        let subscription = registry.all.get(id).ok_or(SubscriptionError::NotFound)?;
         self.check_generation(subscription, token)
     }
 
@@ -76,7 +84,7 @@ impl Subscriptions {
         fence: Fence<'_>,
         ack: Ack,
     ) -> Result<bool, SubscriptionError> {
-        self.with(id, |subscription, batch| {
+        self.with(id, Prefix::ALL, |subscription, batch| {
             self.check(subscription, &fence)?;
             subscription.links.ack(&ack.offsets, batch)?;
             subscription.extend_lease(self.streams.clock.now());

@@ -10,11 +10,12 @@ use serde::Serialize;
 
 use super::{SubscriptionError, glob};
 use crate::{
+    prefix::{Prefix, any_covers},
     store::{
         Batch, Direction, Read, Snapshot, StoreError,
-        kv::{LinkKey, LinkRecord, StreamId, StreamKey, SubscriptionRecord, Target},
+        kv::{LinkKey, LinkRecord, OwnerKey, StreamId, StreamKey, SubscriptionRecord, Target},
     },
-    streams::{Offset, StreamPath, StreamState, change::Update},
+    streams::{Offset, StreamPath, StreamState, change::Update, list::streams_under},
     text::excerpt,
 };
 
@@ -23,7 +24,6 @@ const MAX_EXPLICIT: usize = 10_000;
 const MAX_MATCHES_AT_CREATION: usize = 100_000;
 /// The most streams that one wake lists. Other pending streams come with the next wake.
 const MAX_IN_WAKE: usize = 1000;
-const PAGE: usize = 1024;
 
 #[derive(Debug, Clone, Default)]
 struct Link {
@@ -60,6 +60,8 @@ pub struct LinkView {
 
 pub struct Links {
     subscription: Arc<str>,
+    /// The prefixes of the key that made the subscription. No stream outside them is linked.
+    within: Vec<Prefix>,
     pattern: Option<String>,
     /// The path of the wake stream. The pattern never matches it, so that a subscription is not
     /// woken by its own wake events.
@@ -71,13 +73,14 @@ pub struct Links {
 }
 
 impl Links {
-    fn new(record: &SubscriptionRecord) -> Self {
+    fn new(record: &SubscriptionRecord, within: Vec<Prefix>) -> Self {
         let wake_stream = match &record.config.target {
             Target::WakeStream(path) => Some(path.clone()),
             Target::Webhook(_) => None,
         };
         Self {
             subscription: record.id.clone(),
+            within,
             pattern: record.config.pattern.clone(),
             wake_stream,
             links: BTreeMap::new(),
@@ -90,15 +93,20 @@ impl Links {
     pub fn find(
         snapshot: &Snapshot,
         record: &SubscriptionRecord,
+        within: Vec<Prefix>,
     ) -> Result<Self, SubscriptionError> {
-        let mut links = Self::new(record);
-        let matching = links.matching(snapshot, MAX_MATCHES_AT_CREATION)?;
-        if matching.len() > MAX_MATCHES_AT_CREATION {
-            let what = "streams that match a new subscription";
-            return Err(SubscriptionError::TooMany(what, MAX_MATCHES_AT_CREATION));
-        }
-        for state in matching {
-            links.set(StreamPath::stored(&state.record.path), Link::at_tail(Some(&state), false));
+        let mut links = Self::new(record, within);
+        let start = record.config.pattern.as_deref().map(glob::literal_prefix);
+        for stream in start.into_iter().flat_map(|start| streams_under(snapshot, start)) {
+            let stream = stream?;
+            if !stream.deleted && links.matches(&stream.path) {
+                let path = StreamPath::stored(&stream.path);
+                links.set(path, Link::at_tail(Some(&StreamState::load(snapshot, stream)?), false));
+            }
+            if links.links.len() > MAX_MATCHES_AT_CREATION {
+                let what = "streams that match a new subscription";
+                return Err(SubscriptionError::TooMany(what, MAX_MATCHES_AT_CREATION));
+            }
         }
         let with_state = |path| {
             let path = StreamPath::stored(path);
@@ -110,13 +118,14 @@ impl Links {
         Ok(links)
     }
 
-    /// Loads the links of a stored subscription, and brings them up to date with the streams.
+    /// Loads a subscription's stored links, and brings them up to date with their streams.
     pub fn load(
         snapshot: &Snapshot,
         record: &SubscriptionRecord,
         batch: &mut Batch,
     ) -> Result<Self, StoreError> {
-        let mut links = Self::new(record);
+        let within = snapshot.get(&OwnerKey(&record.id))?.unwrap_or_else(|| Prefix::ALL.into());
+        let mut links = Self::new(record, within);
         for stored in snapshot.scan(LinkKey::all_of(&record.id), Direction::Up, usize::MAX)? {
             let LinkRecord { path, explicit, stream, acked } = stored;
             let path = StreamPath::stored(&path);
@@ -124,30 +133,18 @@ impl Links {
             let update = look_up(snapshot, &path)?.map_or(Update::Gone(stream), Update::Live);
             links.apply(&path, &update, batch);
         }
-        for state in links.matching(snapshot, usize::MAX)? {
-            links.apply(&StreamPath::stored(&state.record.path), &Update::Live(state), batch);
-        }
         Ok(links)
     }
 
-    /// Returns the streams that match the pattern. It stops early once there are more than `limit`.
-    fn matching(&self, snapshot: &Snapshot, limit: usize) -> Result<Vec<StreamState>, StoreError> {
-        let mut found = Vec::new();
-        let mut after = None::<Arc<str>>;
-        while let Some(pattern) = self.pattern.as_ref().filter(|_| found.len() <= limit) {
-            let range = StreamKey::under(glob::literal_prefix(pattern), after.as_deref());
-            let page = snapshot.scan(range, Direction::Up, PAGE)?;
-            let Some(last) = page.last() else { break };
-            after = Some(last.path.clone());
-            for record in page.into_iter().filter(|r| !r.deleted && self.matches(&r.path)) {
-                found.push(StreamState::load(snapshot, record)?);
-            }
-        }
-        Ok(found)
+    /// Refuses a caller whose prefixes do not cover those of the key that made the subscription.
+    pub fn check_owner(&self, caller: &[Prefix]) -> Result<(), SubscriptionError> {
+        let is_covered = self.within.iter().all(|own| any_covers(caller, own.as_str()));
+        is_covered.then_some(()).ok_or(SubscriptionError::OtherOwner)
     }
 
     fn matches(&self, path: &str) -> bool {
         self.wake_stream.as_deref() != Some(path)
+            && any_covers(&self.within, path)
             && self.pattern.as_ref().is_some_and(|pattern| glob::matches(pattern, path))
     }
 
@@ -190,10 +187,13 @@ impl Links {
         named: Vec<(Option<StreamState>, StreamPath)>,
         batch: &mut Batch,
     ) -> Result<(), SubscriptionError> {
+        if let Some((_, path)) = named.iter().find(|it| !any_covers(&self.within, it.1.as_str())) {
+            return Err(SubscriptionError::Outside(excerpt(path.as_str())));
+        }
         let is_new = |path| self.links.get(path).is_none_or(|link| !link.explicit);
         let new: BTreeSet<_> =
             named.iter().map(|(_, path)| path).filter(|path| is_new(*path)).collect();
-        if new.len() + self.links.values().filter(|link| link.explicit).count() > MAX_EXPLICIT {
+        if new.len() + self.explicit().count() > MAX_EXPLICIT {
             return Err(SubscriptionError::TooMany(
                 "explicit streams in a subscription",
                 MAX_EXPLICIT,
@@ -236,12 +236,13 @@ impl Links {
                 continue;
             };
             let is_from_this_stream =
-                offset.high == state.tail_offset().high || offset.high >= state.record.id.0;
-            if offset.low > state.tail && is_from_this_stream {
+                [state.tail_offset().high, state.record.id.0].contains(&offset.high);
+            let position = offset.position();
+            if position > state.tail && is_from_this_stream {
                 return Err(SubscriptionError::AckPastTail(excerpt(path.as_str())));
             }
-            if offset.low <= state.tail && *offset == state.offset(offset.low) {
-                moves.push((path, state.record.id, offset.low));
+            if position <= state.tail && offset.high == state.offset(position).high {
+                moves.push((path, state.record.id, position));
             }
         }
         moves.into_iter().for_each(|(path, stream, to)| self.advance(path, stream, to, batch));
@@ -251,7 +252,12 @@ impl Links {
     /// Acknowledges the tails that a wake announced.
     pub fn ack_tails(&mut self, announced: &[LinkView], batch: &mut Batch) {
         for view in announced {
-            self.advance(&StreamPath::stored(&view.path), view.stream, view.tail_offset.low, batch);
+            self.advance(
+                &StreamPath::stored(&view.path),
+                view.stream,
+                view.tail_offset.position(),
+                batch,
+            );
         }
     }
 
@@ -261,6 +267,11 @@ impl Links {
         if let Some(link) = self.links.get(path).filter(is_behind) {
             self.store(path.clone(), Link { acked, ..link.clone() }, batch);
         }
+    }
+
+    /// Returns the paths of the streams that are linked by name.
+    pub fn explicit(&self) -> impl Iterator<Item = &StreamPath> {
+        self.links.iter().filter(|(_, link)| link.explicit).map(|(path, _)| path)
     }
 
     pub fn first_pending(&self) -> Option<&StreamPath> {
@@ -287,7 +298,17 @@ impl Links {
     }
 
     pub fn save_all(&self, batch: &mut Batch) {
+        if self.within != Prefix::ALL {
+            batch.put(&OwnerKey(&self.subscription), &self.within);
+        }
         self.links.iter().for_each(|(path, link)| self.save(path, link, batch));
+    }
+
+    pub fn delete_all(&self, batch: &mut Batch) {
+        batch.delete(&OwnerKey(&self.subscription));
+        for path in self.links.keys() {
+            batch.delete(&LinkKey::new(&self.subscription, path.as_str()));
+        }
     }
 
     fn save(&self, path: &StreamPath, link: &Link, batch: &mut Batch) {

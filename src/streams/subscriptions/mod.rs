@@ -3,48 +3,56 @@
 //! Pending work is never stored. It is the difference between a stream's tail and what was
 //! acknowledged, so it is found again after any crash. As with streams, changes are decided in
 //! memory and queued under a lock, and nobody is answered or woken until they are durable.
+//!
+//! `caller` is the prefixes that a request's key reaches. They must cover those of the key that made the
+//! subscription.
 
 mod dispatch;
 mod error;
 mod glob;
 mod guard;
+mod index;
 mod lease;
 mod links;
+mod registry;
+mod schedule;
 mod signing;
 mod subscription;
 #[cfg(test)]
 mod tests;
 mod webhook;
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, atomic::Ordering},
-};
+use std::sync::{Arc, atomic::Ordering};
 
 use tokio::sync::{Mutex, MutexGuard};
 
 pub use self::{
     error::SubscriptionError,
     glob::check_pattern,
+    guard::{Targets, check_network},
     lease::{Ack, Fence},
     links::LinkView,
     signing::Signer,
     subscription::Description,
 };
-use self::{links::Links, subscription::Subscription, webhook::Sender};
+use self::{links::Links, registry::Registry, subscription::Subscription, webhook::Sender};
 use super::{StreamPath, StreamState, Streams};
+use crate::prefix::Prefix;
 use crate::store::{
-    Batch, Direction, Read, StoreError, WriteHandle, blocking,
-    kv::{DeliveryKey, LinkKey, SubscriptionConfig, SubscriptionKey, SubscriptionRecord, Target},
+    Batch, StoreError, WriteHandle, blocking,
+    kv::{SubscriptionConfig, SubscriptionKey, SubscriptionRecord, Target},
 };
 
-const MAX_SUBSCRIPTIONS: usize = 1000;
-
-type Registry = BTreeMap<Arc<str>, Subscription>;
+#[derive(Debug, Clone)]
+pub struct Options {
+    pub max_subscriptions: usize,
+    pub targets: Targets,
+}
 
 /// All subscriptions of a node.
 pub struct Subscriptions {
     streams: Arc<Streams>,
+    max_subscriptions: usize,
     /// This lock is held across reads of the store, but never across a sync.
     registry: Mutex<Registry>,
     signer: Signer,
@@ -61,29 +69,22 @@ struct Session<'a> {
 impl Subscriptions {
     /// Loads the stored subscriptions. Call it before any stream is written. It blocks the thread.
     ///
-    /// Webhooks may go to loopback addresses only with `allow_loopback`. If `root_url` is given, it
-    /// replaces the one that each subscription was made with.
+    /// If `root_url` is given, it replaces the one that each subscription was made with.
     pub fn load(
         streams: Arc<Streams>,
-        allow_loopback: bool,
+        options: Options,
         root_url: Option<&str>,
     ) -> Result<Arc<Self>, StoreError> {
+        let Options { max_subscriptions, targets } = options;
         let signer = Signer::load(&streams.store)?;
-        let snapshot = streams.store.snapshot();
-        let mut registry = Registry::new();
         let mut batch = Batch::default();
-        for mut record in snapshot.scan(SubscriptionKey::ALL, Direction::Up, usize::MAX)? {
-            record.root_url = root_url.map_or(record.root_url, str::to_owned);
-            let delivery = snapshot.get(&DeliveryKey(&record.id))?.unwrap_or_default();
-            let links = Links::load(&snapshot, &record, &mut batch)?;
-            registry.insert(record.id.clone(), Subscription::new(record, delivery, links));
-        }
-        drop(snapshot);
+        let now = streams.clock.now();
+        let registry = Registry::load(&streams.store.snapshot(), root_url, now, &mut batch)?;
         streams.store.commit(batch)?;
-        streams.changes.wanted.store(!registry.is_empty(), Ordering::SeqCst);
+        streams.changes.wanted.store(!registry.all.is_empty(), Ordering::SeqCst);
         let registry = Mutex::new(registry);
-        let sender = Sender::new(allow_loopback);
-        Ok(Arc::new(Self { streams, registry, signer, sender }))
+        let sender = Sender::new(targets);
+        Ok(Arc::new(Self { streams, max_subscriptions, registry, signer, sender }))
     }
 
     pub fn signer(&self) -> &Signer {
@@ -95,6 +96,7 @@ impl Subscriptions {
     pub async fn create(
         &self,
         id: &str,
+        caller: &[Prefix],
         config: SubscriptionConfig,
         root_url: String,
     ) -> Result<(Description, bool), SubscriptionError> {
@@ -103,7 +105,7 @@ impl Subscriptions {
         }
         let registry = self.registry.lock().await;
         let mut fresh = None;
-        if !registry.contains_key(id) && registry.len() < MAX_SUBSCRIPTIONS {
+        if !registry.all.contains_key(id) && registry.all.len() < self.max_subscriptions {
             // From here on, whatever the scan misses arrives as an update.
             self.streams.changes.wanted.store(true, Ordering::SeqCst);
             let created_at = self.streams.clock.now();
@@ -114,9 +116,12 @@ impl Subscriptions {
                 root_url: root_url.clone(),
             };
             let store = self.streams.store.clone();
+            let within = caller.to_vec();
             fresh = Some(
-                blocking(move || Links::find(&store.snapshot(), &record).map(|l| (record, l)))
-                    .await?,
+                blocking(move || {
+                    Links::find(&store.snapshot(), &record, within).map(|l| (record, l))
+                })
+                .await?,
             );
         }
 
@@ -125,13 +130,15 @@ impl Subscriptions {
         if let Some((record, links)) = fresh {
             session.batch.put(&SubscriptionKey(id), &record);
             links.save_all(&mut session.batch);
-            session
-                .registry
-                .insert(id.into(), Subscription::new(record, Default::default(), links));
+            let now = record.created_at;
+            session.registry.insert(Subscription::new(record, Default::default(), links), now);
         }
         session.catch_up();
-        let outcome = match session.registry.get_mut(id) {
-            None => Err(SubscriptionError::TooMany("subscriptions", MAX_SUBSCRIPTIONS)),
+        let outcome = match session.registry.all.get_mut(id) {
+            None => Err(SubscriptionError::TooMany("subscriptions", self.max_subscriptions)),
+            Some(found) if found.links.check_owner(caller).is_err() => {
+                Err(SubscriptionError::OtherOwner)
+            }
             Some(found) if found.record.config != config => Err(SubscriptionError::Differs),
             Some(found) => {
                 // The node may have moved since the subscription was made.
@@ -145,55 +152,80 @@ impl Subscriptions {
         session.finish(outcome).await
     }
 
-    pub async fn describe(&self, id: &str) -> Result<Description, SubscriptionError> {
-        self.with(id, |subscription, _| Ok(subscription.describe())).await
+    pub async fn describe(
+        &self,
+        id: &str,
+        caller: &[Prefix],
+    ) -> Result<Description, SubscriptionError> {
+        self.with(id, caller, |subscription, _| Ok(subscription.describe())).await
     }
 
     /// Deletes a subscription. It succeeds even if there is none with this id.
-    pub async fn delete(&self, id: &str) -> Result<(), SubscriptionError> {
+    pub async fn delete(&self, id: &str, caller: &[Prefix]) -> Result<(), SubscriptionError> {
         let mut session = self.session().await;
-        if session.registry.remove(id).is_some() {
-            session.batch.delete(&SubscriptionKey(id));
-            session.batch.delete(&DeliveryKey(id));
-            session.batch.delete_range(&LinkKey::all_of(id));
+        let outcome =
+            session.registry.all.get(id).map_or(Ok(()), |it| it.links.check_owner(caller));
+        if outcome.is_ok() {
+            session.registry.remove(id, &mut session.batch);
         }
-        session.finish(Ok(())).await
+        session.finish(outcome).await
     }
 
     /// Links streams by name, at their tails.
-    pub async fn link(&self, id: &str, paths: Vec<StreamPath>) -> Result<(), SubscriptionError> {
+    pub async fn link(
+        &self,
+        id: &str,
+        caller: &[Prefix],
+        paths: Vec<StreamPath>,
+    ) -> Result<(), SubscriptionError> {
         let registry = self.registry.lock().await;
         let store = self.streams.store.clone();
+        let named = paths.clone();
         let look_up = move || {
             let snapshot = store.snapshot();
             let with_state = |path| Ok((links::look_up(&snapshot, &path)?, path));
-            paths
+            named
                 .into_iter()
                 .map(with_state)
                 .collect::<Result<Vec<(Option<StreamState>, _)>, StoreError>>()
         };
         let found = blocking(look_up).await?;
         let mut session = Session { owner: self, registry, batch: Batch::default() };
-        let outcome = session.on(id, |subscription, batch| subscription.links.add(found, batch));
+        let outcome =
+            session.on(id, caller, |subscription, batch| subscription.links.add(found, batch));
+        if outcome.is_ok() {
+            let id = id.into();
+            paths.iter().for_each(|path| session.registry.index.add_path(path.as_str(), &id));
+        }
         session.catch_up();
         session.finish(outcome).await
     }
 
-    pub async fn unlink(&self, id: &str, path: &StreamPath) -> Result<(), SubscriptionError> {
-        self.with(id, |subscription, batch| {
+    pub async fn unlink(
+        &self,
+        id: &str,
+        caller: &[Prefix],
+        path: &StreamPath,
+    ) -> Result<(), SubscriptionError> {
+        let mut session = self.session().await;
+        let outcome = session.on(id, caller, |subscription, batch| {
             subscription.links.remove(path, batch);
             Ok(())
-        })
-        .await
+        });
+        if outcome.is_ok() {
+            session.registry.index.remove_path(path.as_str(), id);
+        }
+        session.finish(outcome).await
     }
 
     async fn with<T>(
         &self,
         id: &str,
+        caller: &[Prefix],
         act: impl FnOnce(&mut Subscription, &mut Batch) -> Result<T, SubscriptionError>,
     ) -> Result<T, SubscriptionError> {
         let mut session = self.session().await;
-        let outcome = session.on(id, act);
+        let outcome = session.on(id, caller, act);
         session.finish(outcome).await
     }
 
@@ -208,30 +240,35 @@ impl Subscriptions {
 impl Session<'_> {
     /// Applies the changes to streams that have become durable since the last call.
     fn catch_up(&mut self) {
+        let now = self.owner.streams.clock.now();
         for (path, update) in self.owner.streams.changes.take() {
-            for subscription in self.registry.values_mut() {
-                subscription.links.apply(&path, &update, &mut self.batch);
-            }
+            self.registry.apply(&path, &update, now, &mut self.batch);
         }
     }
 
     fn on<T>(
         &mut self,
         id: &str,
+        caller: &[Prefix],
         act: impl FnOnce(&mut Subscription, &mut Batch) -> Result<T, SubscriptionError>,
     ) -> Result<T, SubscriptionError> {
-        let subscription = self.registry.get_mut(id).ok_or(SubscriptionError::NotFound)?;
-        subscription.drop_lapsed_lease(self.owner.streams.clock.now());
+        let now = self.owner.streams.clock.now();
+        let Registry { all, schedule, .. } = &mut *self.registry;
+        let subscription = all.get_mut(id).ok_or(SubscriptionError::NotFound)?;
+        subscription.links.check_owner(caller)?;
+        subscription.drop_lapsed_lease(now);
         let outcome = act(subscription, &mut self.batch);
         subscription.save(&mut self.batch);
+        schedule.update(subscription, now);
         outcome
     }
 
     /// Queues the batch and unlocks the registry. Even an empty batch is queued, because an answer
     /// may depend on earlier changes that are not durable yet.
-    fn submit(self) -> WriteHandle {
+    fn submit(mut self) -> WriteHandle {
         let streams = &self.owner.streams;
-        streams.changes.wanted.store(!self.registry.is_empty(), Ordering::SeqCst);
+        streams.changes.wanted.store(!self.registry.all.is_empty(), Ordering::SeqCst);
+        self.batch.follow_streams();
         streams.store.enqueue(self.batch, || {})
     }
 

@@ -15,6 +15,8 @@ pub struct Subscription {
     pub links: Links,
     /// Whether an attempt to deliver is under way. There is one at a time.
     pub sending: bool,
+    /// When the dispatcher will next look at it, in Unix milliseconds. Zero means at once.
+    pub scheduled: Option<u64>,
     /// The delivery state as it was last written, so that `save` writes only when it has changed.
     saved: Delivery,
 }
@@ -29,7 +31,7 @@ pub struct Description {
 
 impl Subscription {
     pub fn new(record: SubscriptionRecord, delivery: Delivery, links: Links) -> Self {
-        Self { record, saved: delivery.clone(), delivery, links, sending: false }
+        Self { record, saved: delivery.clone(), delivery, links, sending: false, scheduled: None }
     }
 
     pub fn describe(&self) -> Description {
@@ -67,6 +69,25 @@ impl Subscription {
     pub fn lease_end(&self) -> Option<u64> {
         let wake = self.delivery.wake.as_ref().filter(|wake| wake.delivered)?;
         Some(wake.lease_until).filter(|_| !(self.sending && self.is_webhook()))
+    }
+
+    /// Returns when the dispatcher will have something to do for it, unless it is idle or being sent.
+    pub fn next_check(&self) -> Option<u64> {
+        let Delivery { wake, failures, retry_at, .. } = &self.delivery;
+        self.lease_end().or(match (self.sending, self.has_work()) {
+            (true, _) => None,
+            (false, true) => Some(*retry_at),
+            (false, false) => (wake.is_some() || *failures > 0).then_some(0),
+        })
+    }
+
+    /// Returns the origin that its webhooks go to. All wake streams count as one receiver.
+    pub fn receiver(&self) -> String {
+        let origin = |url: url::Url| url.origin().ascii_serialization();
+        match &self.record.config.target {
+            Target::Webhook(url) => url.parse().map(origin).unwrap_or_default(),
+            Target::WakeStream(_) => String::new(),
+        }
     }
 
     pub fn drop_lapsed_lease(&mut self, now: u64) {

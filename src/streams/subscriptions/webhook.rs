@@ -9,7 +9,7 @@ use reqwest::{
     header::CONTENT_TYPE,
 };
 
-use super::guard::{self, UnsafeTarget};
+use super::guard::{self, Targets, UnsafeTarget};
 use crate::http_client;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -17,18 +17,18 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_ANSWER_BYTES: usize = 64 << 10;
 
 pub struct Sender {
-    allow_loopback: bool,
+    targets: Targets,
     /// One client for http and one for https, each made when it is first needed.
     clients: [OnceLock<Client>; 2],
 }
 
 impl Sender {
-    pub fn new(allow_loopback: bool) -> Self {
-        Self { allow_loopback, clients: Default::default() }
+    pub fn new(targets: Targets) -> Self {
+        Self { targets, clients: Default::default() }
     }
 
     pub fn check(&self, url: &str) -> Result<url::Url, UnsafeTarget> {
-        guard::check_url(url, self.allow_loopback)
+        guard::check_url(url, &self.targets)
     }
 
     /// Posts a webhook, and returns whether the receiver answered that it is done. A redirect
@@ -58,7 +58,7 @@ impl Sender {
         if let Some(client) = cell.get() {
             return Ok(client);
         }
-        let resolver = GuardedResolver { is_https, allow_loopback: self.allow_loopback };
+        let resolver = GuardedResolver { is_https, targets: self.targets.clone() };
         let client =
             http_client::builder(is_https).timeout(TIMEOUT).dns_resolver(resolver).build()?;
         Ok(cell.get_or_init(|| client))
@@ -73,19 +73,19 @@ fn describe(error: reqwest::Error) -> String {
 }
 
 /// A DNS resolver that fails if a name has any address that webhooks may not go to.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct GuardedResolver {
     is_https: bool,
-    allow_loopback: bool,
+    targets: Targets,
 }
 
 impl Resolve for GuardedResolver {
     fn resolve(&self, name: Name) -> Resolving {
-        let Self { is_https, allow_loopback } = *self;
+        let Self { is_https, targets } = self.clone();
         Box::pin(async move {
             let found: Vec<_> = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
             for address in &found {
-                guard::check_address(address.ip(), is_https, allow_loopback)?;
+                guard::check_address(address.ip(), is_https, &targets)?;
             }
             Ok(Box::new(found.into_iter()) as Addrs)
         })
@@ -98,8 +98,9 @@ mod tests {
 
     #[tokio::test]
     async fn a_name_is_judged_by_what_it_resolves_to() {
-        let resolve = |allow_loopback| {
-            GuardedResolver { is_https: true, allow_loopback }.resolve("localhost".parse().unwrap())
+        let resolve = |loopback| {
+            let targets = Targets { loopback, ..Targets::default() };
+            GuardedResolver { is_https: true, targets }.resolve("localhost".parse().unwrap())
         };
         assert!(resolve(true).await.unwrap().all(|address| address.ip().is_loopback()));
         let refusal = resolve(false).await.err().unwrap();

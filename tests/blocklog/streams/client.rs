@@ -99,8 +99,7 @@ impl Stream {
     }
 
     pub async fn events(&self, query: &str) -> Events {
-        let response = self.get(&format!("{query}&live=sse")).await.error_for_status().unwrap();
-        Events { response, buffer: Vec::new(), comments: 0 }
+        Events::of(self.get(&format!("{query}&live=sse")).await)
     }
 }
 
@@ -118,11 +117,17 @@ pub struct Events {
     pub response: Response,
     buffer: Vec<u8>,
     pub comments: usize,
+    pub last_id: String,
 }
 
 impl Events {
+    pub fn of(response: Response) -> Self {
+        let response = response.error_for_status().unwrap();
+        Self { response, buffer: Vec::new(), comments: 0, last_id: String::new() }
+    }
+
     /// The next event's name and data, or `None` at the body's proper end.
-    async fn next(&mut self) -> Option<(String, String)> {
+    pub async fn next(&mut self) -> Option<(String, String)> {
         loop {
             let Some(end) = memchr::memmem::find(&self.buffer, b"\n\n") else {
                 self.buffer.extend(self.response.chunk().await.expect("the body was cut off")?);
@@ -136,6 +141,9 @@ impl Events {
                     .collect::<Vec<_>>()
                     .join("\n")
             };
+            if !field("id:").is_empty() {
+                self.last_id = field("id:");
+            }
             if !block.starts_with(':') {
                 return Some((field("event:"), field("data:")));
             }

@@ -58,6 +58,19 @@ async fn a_producers_retries_are_stored_once_however_often_the_node_is_killed() 
 }
 
 #[tokio::test]
+async fn a_stream_takes_a_new_producer_for_every_page_load_and_remembers_the_first() {
+    let home = Home::new();
+    let node = home.serve("");
+    let stream = Stream::create(&node, "s", Stream::TEXT).await;
+    let send = async |id: u32| stream.produce(&id.to_string(), 0, 0, "x").send().await.unwrap();
+    for start in (0..10_100).step_by(100) {
+        assert!(join_all((start..start + 100).map(send)).await.iter().all(|it| it.status() == 200));
+    }
+    assert_eq!(send(0).await.status(), 204);
+    assert_eq!(stream.text().await.len(), 10_100);
+}
+
+#[tokio::test]
 async fn a_refused_append_leaves_the_producers_sequence_alone() {
     let home = Home::new();
     let node = home.serve("");
@@ -195,7 +208,7 @@ async fn an_offset_past_the_tail_or_inside_a_message_gets_400_in_every_mode() {
     let node = home.serve("");
     let stream = Stream::create(&node, "s", Stream::JSON).await;
     let tail = stream.append(r#"["a,b", 2]"#).await;
-    for (position, cause) in [(3, "inside a message"), (9, "past the end")] {
+    for (position, cause) in [(6, "inside a message"), (18, "past the end")] {
         for live in ["", "&live=long-poll", "&live=sse"] {
             let response = stream.get(&format!("offset={}{position:016}{live}", &tail[..17])).await;
             assert_has(error(response, 400).await, &[cause]);

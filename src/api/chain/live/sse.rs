@@ -6,7 +6,7 @@ use axum::{
     body::Body,
     extract::State,
     http::{
-        HeaderMap,
+        Extensions, HeaderMap,
         header::{CACHE_CONTROL, CONTENT_TYPE},
     },
     response::{IntoResponse, Response},
@@ -20,7 +20,9 @@ use super::{
     outbox::Message,
     subscriber::{Subscriber, type_name},
 };
-use crate::api::{ApiError, Context, chain::Params, context::GaugeGuard, query::whole_number};
+use crate::api::{
+    ApiError, Context, auth::Permissions, chain::Params, context::GaugeGuard, query::whole_number,
+};
 
 const HEARTBEAT_PERIOD: Duration = Duration::from_secs(15);
 const FRAME_BYTES: usize = 16 << 10;
@@ -35,9 +37,10 @@ pub struct Query {
 pub async fn sse(
     State(context): State<Arc<Context>>,
     Params(query): Params<Query>,
+    extensions: Extensions,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let mut subscriber = Subscriber::new(context.clone());
+    let mut subscriber = Subscriber::new(context.clone(), Permissions::of(&extensions).clone());
     let last_id = headers.get("last-event-id").filter(|id| !id.is_empty()).map(|id| {
         let sequence = id.to_str().ok().and_then(|id| id.parse().ok());
         sequence.ok_or_else(|| ApiError::bad_request("Last-Event-ID must be a sequence"))

@@ -14,7 +14,7 @@ use super::{
     topic::{self, Pattern},
 };
 use crate::{
-    api::{ApiError, Context},
+    api::{ApiError, Context, auth::Permissions},
     store::kv::{Event, EventKind},
     views::EventLog,
 };
@@ -28,6 +28,7 @@ const MAX_WAITING: usize = 16 * CAPACITY;
 
 pub struct Subscriber {
     context: Arc<Context>,
+    permissions: Permissions,
     log: Arc<EventLog>,
     patterns: HashSet<Pattern>,
     /// The last sequence that was read. It is `None` until the client subscribes or resumes.
@@ -45,11 +46,12 @@ pub struct Subscriber {
 }
 
 impl Subscriber {
-    pub fn new(context: Arc<Context>) -> Self {
+    pub fn new(context: Arc<Context>, permissions: Permissions) -> Self {
         let log = context.views.events.clone();
         let flowing_at = Instant::now();
         Self {
             context,
+            permissions,
             log,
             patterns: Default::default(),
             position: None,
@@ -62,8 +64,9 @@ impl Subscriber {
     }
 
     fn parse(&self, topics: &[impl AsRef<str>]) -> Result<HashSet<Pattern>, ApiError> {
-        let patterns =
-            topics.iter().map(|topic| topic::parse(&self.context, topic.as_ref().trim()));
+        let patterns = topics
+            .iter()
+            .map(|topic| topic::parse(&self.context, &self.permissions, topic.as_ref().trim()));
         Ok(patterns.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
     }
 

@@ -5,6 +5,7 @@ use alloy_primitives::Address;
 use crate::{
     api::{
         ApiError, Context,
+        auth::Permissions,
         chain::{evm_views, views_off},
     },
     store::kv::{Account, ChainKey, Event, EventKind},
@@ -51,14 +52,26 @@ pub fn subject(event: &Event) -> Option<Subject> {
     })
 }
 
-pub fn parse(context: &Context, text: &str) -> Result<Vec<Pattern>, ApiError> {
+pub fn parse(
+    context: &Context,
+    permissions: &Permissions,
+    text: &str,
+) -> Result<Vec<Pattern>, ApiError> {
     if context.chains.all().iter().any(|chain| context.views.of(chain).is_none()) {
         return Err(views_off());
     }
+    let on_any_chain = |subjects: &[Subject]| {
+        let key = |name: &String| Some(Some(context.chains.named(name)?.key));
+        let chains =
+            permissions.chains().map_or(vec![None], |it| it.iter().filter_map(key).collect());
+        if chains.is_empty() {
+            return Err(ApiError::forbidden("this credential reaches none of the node's chains"));
+        }
+        let on = |chain| subjects.iter().map(move |&subject| Pattern { chain, subject });
+        Ok(chains.into_iter().flat_map(on).collect())
+    };
     if text == "*" {
-        return Ok([Subject::Protocol(None), Subject::Chain]
-            .map(|subject| Pattern { chain: None, subject })
-            .into());
+        return on_any_chain(&[Subject::Protocol(None), Subject::Chain]);
     }
     let (chain, subject) = split(text).ok_or_else(|| {
         ApiError::bad_request(format!(
@@ -68,9 +81,9 @@ pub fn parse(context: &Context, text: &str) -> Result<Vec<Pattern>, ApiError> {
         ))
     })?;
     if chain == "*" {
-        return Ok(vec![Pattern { chain: None, subject }]);
+        return on_any_chain(&[subject]);
     }
-    let chain = context.chain(chain).map_err(ApiError::not_found)?;
+    let chain = context.chain(chain, permissions)?;
     if !matches!(subject, Subject::Blocks | Subject::Chain) {
         evm_views(context, &chain)?;
     }

@@ -17,7 +17,6 @@ use futures_util::{SinkExt, StreamExt, stream::SplitSink};
 use serde::Deserialize;
 use serde_json::json;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep_until, timeout};
-use tokio_util::sync::CancellationToken;
 
 use super::{
     outbox::Message,
@@ -25,7 +24,7 @@ use super::{
 };
 use crate::api::{
     ApiError, Context,
-    auth::{Meter, Principal},
+    auth::{Meter, Principal, Validity},
     context::GaugeGuard,
 };
 
@@ -63,7 +62,6 @@ pub async fn websocket(
         .as_ref()
         .map(|principal| context.access.websocket_permit(principal, Meter::Requests))
         .transpose()?;
-    let revoked = principal.and_then(|principal| principal.0.revoked).unwrap_or_default();
     let upgrade = upgrade
         .max_message_size(MAX_MESSAGE_BYTES)
         .max_frame_size(MAX_MESSAGE_BYTES)
@@ -71,7 +69,7 @@ pub async fn websocket(
     Ok(upgrade.read_buffer_size(BUFFER_BYTES).write_buffer_size(BUFFER_BYTES).on_upgrade(
         async move |socket| {
             let _held = (websocket_permit, GaugeGuard::new(&context.websockets));
-            run_session(socket, context, revoked).await;
+            run_session(socket, context, principal.map(|it| it.0)).await;
         },
     ))
 }
@@ -83,9 +81,12 @@ struct Session {
     starts_at: Option<Instant>,
 }
 
-async fn run_session(socket: WebSocket, context: Arc<Context>, revoked: CancellationToken) {
+async fn run_session(socket: WebSocket, context: Arc<Context>, principal: Option<Principal>) {
+    let (permissions, validity) =
+        principal.map(|it| (it.permissions, it.validity)).unwrap_or_default();
+    let mut ended = std::pin::pin!(Validity::ended(validity));
     let (mut sink, mut incoming) = socket.split();
-    let subscriber = Subscriber::new(context.clone());
+    let subscriber = Subscriber::new(context.clone(), permissions);
     let mut session = Session { subscriber, replies: VecDeque::new(), starts_at: None };
     let mut pings = interval_at(Instant::now() + PING_PERIOD, PING_PERIOD);
     pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -102,7 +103,7 @@ async fn run_session(socket: WebSocket, context: Arc<Context>, revoked: Cancella
         };
         tokio::select! {
             () = context.draining.cancelled() => break (close_code::RESTART, "the node is stopping".into()),
-            () = revoked.cancelled() => break (close_code::POLICY, "the key was revoked".into()),
+            fault = &mut ended => break (close_code::POLICY, fault.into()),
             received = incoming.next(), if replies.len() < MAX_REPLIES => match received {
                 // The library answers a close when it is next polled, and then ends.
                 Some(Ok(message)) => {

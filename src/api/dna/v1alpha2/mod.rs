@@ -96,7 +96,7 @@ impl pb::stream_server::Stream for Port {
         &self,
         request: Request<Streaming<StreamDataRequest>>,
     ) -> Result<Response<Responses>, Status> {
-        let chain = self.chain(request.metadata())?;
+        let chain = self.chain(&request)?;
         let client_budget = call::client_budget(&self.context, &request);
         Ok(respond(self, chain, client_budget, request.into_inner().boxed()))
     }
@@ -105,7 +105,7 @@ impl pb::stream_server::Stream for Port {
         &self,
         request: Request<StreamDataRequest>,
     ) -> Result<Response<Responses>, Status> {
-        let chain = self.chain(request.metadata())?;
+        let chain = self.chain(&request)?;
         let client_budget = call::client_budget(&self.context, &request);
         Ok(respond(self, chain, client_budget, stream::iter([Ok(request.into_inner())]).boxed()))
     }
@@ -114,7 +114,7 @@ impl pb::stream_server::Stream for Port {
         &self,
         request: Request<pb::StatusRequest>,
     ) -> Result<Response<pb::StatusResponse>, Status> {
-        let state = self.chain(request.metadata())?.state();
+        let state = self.chain(&request)?.state();
         let head = state.meta.head().map(|head| Cursor::from(&head.id));
         Ok(Response::new(pb::StatusResponse { current_head: head.clone(), last_ingested: head }))
     }

@@ -47,7 +47,7 @@ impl pb::dna_stream_server::DnaStream for Port {
         &self,
         request: Request<pb::StreamDataRequest>,
     ) -> Result<Response<Self::StreamDataStream>, Status> {
-        let chain = self.chain(request.metadata())?;
+        let chain = self.chain(&request)?;
         let context = &self.context;
         let client_budget = call::client_budget(context, &request);
         let request = request.into_inner();
@@ -75,7 +75,7 @@ impl pb::dna_stream_server::DnaStream for Port {
         &self,
         request: Request<pb::StatusRequest>,
     ) -> Result<Response<pb::StatusResponse>, Status> {
-        let meta = &self.chain(request.metadata())?.state().meta;
+        let meta = &self.chain(&request)?.state().meta;
         let head = meta.head().map(|head| Cursor::from(&head.id));
         Ok(Response::new(pb::StatusResponse {
             current_head: head.clone(),

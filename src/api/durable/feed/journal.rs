@@ -1,5 +1,5 @@
-//! Serves `accepted/headers` and `accepted/logs` from a chain's journal. An offset is the journal's
-//! id and a sequence number.
+//! Serves `accepted/headers` and `accepted/logs` from a chain's journal. An offset is the id of
+//! one of the journal's timelines, and a sequence number.
 
 use std::sync::Arc;
 
@@ -12,7 +12,10 @@ use crate::{
     api::ApiError,
     chain::kind::RecordFilter,
     chain::{Chain, ChainSnapshot, ChainState},
-    store::{ReadPool, kv::Sequence},
+    store::{
+        ReadPool,
+        kv::{Sequence, Timelines},
+    },
     streams::{ContentType, Offset},
 };
 
@@ -26,6 +29,7 @@ pub struct JournalFeed {
     /// If this is set, the stream carries the records that it matches instead of headers.
     filter: Option<Arc<dyn RecordFilter>>,
     journal_id: u64,
+    timelines: Arc<Timelines>,
     start: u64,
     end: u64,
 }
@@ -35,6 +39,7 @@ impl JournalFeed {
         Self {
             changes: chain.subscribe(),
             journal_id: chain.state().record.journal_id,
+            timelines: Arc::default(),
             start: chain.state().meta.coverage.journal_start.0,
             chain,
             filter,
@@ -43,7 +48,8 @@ impl JournalFeed {
     }
 
     fn offset(&self, sequence: u64) -> Offset {
-        if sequence == 0 { Offset::ZERO } else { Offset { high: self.journal_id, low: sequence } }
+        let high = self.timelines.id_before(sequence).unwrap_or(self.journal_id);
+        if sequence == 0 { Offset::ZERO } else { Offset { high, low: sequence } }
     }
 }
 
@@ -68,7 +74,9 @@ impl Feed for JournalFeed {
     }
 
     fn tail(&mut self) -> Result<Tail, ApiError> {
-        self.end = self.changes.borrow_and_update().meta.extent.journal_end.0;
+        let state = self.changes.borrow_and_update().clone();
+        self.end = state.meta.extent.journal_end.0;
+        self.timelines = state.journal_timelines.clone();
         Ok(Tail { offset: self.offset(self.end), closed: false })
     }
 
@@ -84,9 +92,9 @@ impl Feed for JournalFeed {
     async fn locate(&self, start: Start) -> Result<Offset, ApiError> {
         match start {
             Start::Beginning | Start::Offset(Offset::ZERO) => Ok(self.offset(self.start)),
-            Start::Offset(offset) if offset != self.offset(offset.low) => {
-                Err(bad_offset("the offset is from another node or another stream"))
-            }
+            Start::Offset(offset) if offset != self.offset(offset.low) => Err(bad_offset(
+                "the offset is from another node or another stream, or was lost in a restore",
+            )),
             Start::Offset(offset) if offset.low > self.end => {
                 Err(bad_offset("the offset is past the end of the stream"))
             }

@@ -95,6 +95,12 @@ pub trait Feed: Send + Sync + 'static {
         read_pool: ReadPool,
     ) -> impl Future<Output = Result<Page, ApiError>> + Send;
 
+    /// Returns the offset that follows a page whose last bytes are not sent yet. Only application
+    /// streams hold plain text, which can end within a character.
+    fn hold_back(&self, next: Offset, _bytes: usize) -> Offset {
+        next
+    }
+
     /// Fails if the tail will never move on, because the blocks that follow it are missing.
     fn check_tail(&self) -> Result<(), ApiError> {
         Ok(())

@@ -21,7 +21,7 @@ impl Feed for StreamFeed {
     }
 
     fn progress(offset: Offset) -> u64 {
-        offset.low
+        offset.position()
     }
 
     fn tail(&mut self) -> Result<Tail, ApiError> {
@@ -37,7 +37,7 @@ impl Feed for StreamFeed {
         let state = self.0.head();
         match start {
             Start::Beginning => Ok(state.offset(state.record.trim_point)),
-            Start::Offset(offset) => Ok(state.position(offset).map(|_| offset)?),
+            Start::Offset(offset) => Ok(state.offset(state.position(offset)?)),
             Start::Block(_) => {
                 Err(ApiError::bad_request("from_block works only on a chain's streams"))
             }
@@ -48,6 +48,10 @@ impl Feed for StreamFeed {
         let state = self.0.head();
         let (body, end) = self.0.read(state.position(start)?, read_pool).await?;
         Ok(Page { body, next: state.offset(end), settled: end < state.tail })
+    }
+
+    fn hold_back(&self, next: Offset, bytes: usize) -> Offset {
+        self.0.head().offset(next.position() - bytes as u64)
     }
 
     fn lifetime(&self, now: u64) -> Option<u64> {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::encoding::{Form, unfinished};
+use super::encoding::{Form, is_worth_compressing, unfinished};
 use crate::{
     api::{
         ApiError,
@@ -20,8 +20,6 @@ use crate::{
     streams::Offset,
 };
 
-/// Compressing less than this saves nothing.
-const MIN_COMPRESSED_BYTES: usize = 256;
 /// Encoding more than this is done off the async threads.
 const INLINE_BYTES: usize = 16 << 10;
 
@@ -113,24 +111,25 @@ async fn load<F: Feed>(
     let _permit =
         if read_pool == ReadPool::Live { None } else { Some(send_budget.permit(read_pool).await) };
     let Page { mut body, mut next, settled } = feed.load(start, read_pool).await?;
-    // Only application streams hold plain text, and their offsets count bytes.
     if form == Form::TextEvent && !(tail.closed && next == tail.offset) {
         let held = unfinished(&body);
         body.truncate(body.len() - held);
-        next.low -= held as u64;
+        next = feed.hold_back(next, held);
     }
     // A filter may leave nothing of a page, and a data event is never empty.
     let is_chain = matches!(feed.id(), FeedId::Chain(..));
     if form == Form::TextEvent && is_chain && body == b"[]" {
         body.clear();
     }
-    if body.is_empty() || form.content_encoding().is_some() && body.len() < MIN_COMPRESSED_BYTES {
+    if body.is_empty()
+        || form.content_encoding().is_some() && !is_worth_compressing(&body, is_chain)
+    {
         form = Form::Plain;
     }
     let is_quick = body.len() <= INLINE_BYTES || form == Form::Plain && !is_chain;
     let finish = move || {
         let digest = if is_chain { xxh3_64(&body) } else { 0 };
-        let mut body = form.encode(body);
+        let mut body = form.encode(body, next);
         body.shrink_to_fit();
         Ok(Arc::new(Chunk { body: body.into(), form, next, settled, digest }))
     };

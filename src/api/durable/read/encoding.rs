@@ -4,6 +4,13 @@ use std::io::{self, Write};
 
 use axum::http::{HeaderMap, header::ACCEPT_ENCODING};
 
+use crate::streams::Offset;
+
+/// Compressing less than this saves nothing.
+const MIN_COMPRESSED_BYTES: usize = 256;
+/// This much of a page is compressed as a trial.
+const SAMPLE_BYTES: usize = 4 << 10;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Form {
     Plain,
@@ -38,7 +45,8 @@ impl Form {
         }
     }
 
-    pub fn encode(self, page: Vec<u8>) -> Vec<u8> {
+    /// `next` is the offset that follows the page, which an event has as its id.
+    pub fn encode(self, page: Vec<u8>, next: Offset) -> Vec<u8> {
         let compress = || -> io::Result<Vec<u8>> {
             if self == Self::Zstd {
                 return zstd::bulk::compress(&page, 3);
@@ -51,10 +59,20 @@ impl Form {
         match self {
             Self::Plain => page,
             Self::Zstd | Self::Gzip => compress().expect("compressing in memory cannot fail"),
-            Self::TextEvent => data_event(&String::from_utf8_lossy(&page)),
-            Self::Base64Event => data_event(&base64_simd::STANDARD.encode_to_string(&page)),
+            Self::TextEvent => data_event(&String::from_utf8_lossy(&page), next),
+            Self::Base64Event => data_event(&base64_simd::STANDARD.encode_to_string(&page), next),
         }
     }
+}
+
+/// An application's data may be encrypted or compressed already, so a sample of it must shrink by a
+/// tenth. A chain's pages always shrink.
+pub fn is_worth_compressing(page: &[u8], is_chain: bool) -> bool {
+    let sample =
+        &page[page.len().saturating_sub(SAMPLE_BYTES) / 2..][..page.len().min(SAMPLE_BYTES)];
+    let shrinks =
+        || zstd::bulk::compress(sample, 1).is_ok_and(|it| it.len() < sample.len() * 9 / 10);
+    page.len() >= MIN_COMPRESSED_BYTES && (is_chain || shrinks())
 }
 
 fn offer(text: &str) -> (&str, f32) {
@@ -65,8 +83,8 @@ fn offer(text: &str) -> (&str, f32) {
 
 /// Wraps text in an SSE data event. SSE ends a line at CR, LF or CRLF alike, and drops one space
 /// after the colon.
-fn data_event(mut text: &str) -> Vec<u8> {
-    let mut event = Vec::with_capacity(text.len() + 32);
+fn data_event(mut text: &str, id: Offset) -> Vec<u8> {
+    let mut event = Vec::with_capacity(text.len() + 64);
     event.extend_from_slice(b"event: data\n");
     loop {
         let end = memchr::memchr2(b'\r', b'\n', text.as_bytes());
@@ -77,7 +95,7 @@ fn data_event(mut text: &str) -> Vec<u8> {
         let Some(rest) = rest.strip_prefix("\r\n").or(rest.get(1..)) else { break };
         text = rest;
     }
-    event.push(b'\n');
+    event.extend([&b"id:"[..], &id.to_ascii(), b"\n\n"].into_iter().flatten());
     event
 }
 
@@ -112,8 +130,9 @@ mod tests {
 
     #[test]
     fn an_event_keeps_spaces_and_empty_lines() {
-        let event = data_event(" a\n\nb\r\nc\r");
-        assert_eq!(event, b"event: data\ndata:  a\ndata:\ndata:b\ndata:c\ndata:\n\n");
+        let event = String::from_utf8(data_event(" a\n\nb\r\nc\r", Offset::ZERO)).unwrap();
+        let lines = "event: data\ndata:  a\ndata:\ndata:b\ndata:c\ndata:\n";
+        assert_eq!(event, format!("{lines}id:{}\n\n", Offset::ZERO));
     }
 
     #[test]

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use axum::{
     body::Body,
     http::{
-        HeaderMap, Method, StatusCode,
+        HeaderMap, HeaderValue, Method, StatusCode,
         header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, ETAG, VARY},
         request::Parts,
     },
@@ -27,6 +27,7 @@ use self::{
 };
 pub use self::{cache::ChunkCache, params::NAMES as PARAMETERS};
 use super::{
+    etag,
     feed::{Feed, FeedId, Tail},
     headers::{self, CLOSED, CURSOR, NEXT_OFFSET, NO_STORE, TRUE, UP_TO_DATE},
     state::Durable,
@@ -49,18 +50,18 @@ pub async fn respond<F: Feed>(
         return Ok((headers, [(CACHE_CONTROL, NO_STORE)]).into_response());
     }
     let params = Params::parse(request.uri.query().unwrap_or_default())?;
+    if params.live == Some(Live::Sse) {
+        return sse::respond(durable, &request.headers, &params, feed).await;
+    }
     let start = match params.start {
         Some(start) => feed.locate(start).await?,
         None => tail.offset,
     };
-    match params.live {
-        Some(Live::Sse) => return sse::respond(durable, feed, start, params.cursor).await,
-        Some(Live::LongPoll) => tail = wait(durable, &mut feed, start).await?,
-        None => {}
+    if params.live == Some(Live::LongPoll) {
+        tail = wait(durable, &mut feed, start).await?;
     }
 
-    let is_chain = matches!(feed.id(), FeedId::Chain(..));
-    let form = if is_chain { Form::accepted(&request.headers) } else { Form::Plain };
+    let form = Form::accepted(&request.headers);
     let chunk = durable.chunks.get(&durable.context.send_budget, &feed, start, tail, form).await?;
     let next = chunk.as_ref().map_or(start, |chunk| chunk.next);
     let up_to_date = F::progress(next) >= F::progress(tail.offset);
@@ -72,7 +73,7 @@ pub async fn respond<F: Feed>(
     headers.extend(up_to_date.then_some((UP_TO_DATE, TRUE)));
     headers.extend(closed.then_some((CLOSED, TRUE)));
     headers.insert(CACHE_CONTROL, caching::control(&feed, &params, chunk.as_deref(), now));
-    headers.extend(is_chain.then(|| (VARY, headers::value("accept-encoding"))));
+    headers.insert(VARY, const { HeaderValue::from_static("accept-encoding") });
     if params.live.is_some() {
         let cursor = cursor::next(now, F::progress(next), params.cursor);
         headers.extend((!closed).then(|| (CURSOR, cursor.into())));
@@ -81,9 +82,15 @@ pub async fn respond<F: Feed>(
         }
     }
     if params.start.is_some() {
-        let tag = caching::entity_tag(feed.id(), start..next, chunk.as_deref(), up_to_date, closed);
-        headers.insert(ETAG, headers::value(&tag));
-        if caching::is_current(&request.headers, &tag) {
+        let identity = match feed.id() {
+            FeedId::Stream(id) => id,
+            FeedId::Chain(..) => chunk.as_ref().map_or(0, |chunk| chunk.digest),
+        };
+        let encoding = chunk.as_ref().and_then(|chunk| chunk.form.content_encoding());
+        let tag = etag::of_read(identity, start..next, up_to_date, closed, encoding);
+        let is_current = etag::is_current(&request.headers, &tag);
+        headers.insert(ETAG, tag);
+        if is_current {
             return Ok((StatusCode::NOT_MODIFIED, headers).into_response());
         }
     }

@@ -69,7 +69,7 @@ async fn grpc_requests_past_their_limits_are_refused() {
 #[tokio::test]
 async fn http_requests_past_their_limits_are_refused() {
     let home = Home::new();
-    let node = capped(&home, "");
+    let node = capped(&home, "--max-subscriptions 1000");
     let stream = Stream::create(&node, "s", Stream::JSON).await;
     error(stream.post(vec![b' '; (64 << 20) + 1]).await, 413).await;
     error(stream.post("[".repeat(129) + &"]".repeat(129)).await, 400).await;

@@ -170,7 +170,7 @@ impl Producer {
                 own.text += &text;
                 own.next_seq += 1;
                 assert!(
-                    offset.ends_with(&format!("_{:016}", own.text.len())),
+                    offset.ends_with(&format!("_{:016}", 2 * own.text.len())),
                     "{} ends at {offset}",
                     own.path
                 );
