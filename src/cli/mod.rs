@@ -23,6 +23,7 @@ mod serve;
 mod simulate;
 mod source_args;
 mod status;
+mod stream;
 mod stream_args;
 mod tail;
 mod values;
@@ -73,6 +74,8 @@ enum Command {
     Backup(backup::Args),
     /// Remove a chain from the store
     Chain(chain::Args),
+    /// Create, append to, read, follow, list and delete a running node's streams
+    Stream(stream::Args),
     /// Make, list and revoke API keys
     Key(key::Args),
     /// Print a simulated EVM chain as FIRE lines
@@ -108,6 +111,7 @@ fn dispatch() -> anyhow::Result<()> {
         Command::Export(args) => export::run(&args),
         Command::Backup(args) => backup::run(&args),
         Command::Chain(args) => chain::run(&args),
+        Command::Stream(args) => stream::run(args),
         Command::Key(args) => key::run(args),
         Command::Status(args) => status::run(&args),
         Command::Tail(args) => tail::run(&args),
