@@ -2,10 +2,15 @@
 
 mod cdn;
 mod client;
+mod command;
 mod faults;
 mod finalized;
+mod http;
 mod journal;
 mod limits;
+mod offsets;
+mod prefixes;
+mod sse;
 mod subscriptions;
 
 pub use self::client::{Stream, header};
