@@ -19,7 +19,7 @@ use crate::{
         evm::firehose::{Request, stream_client::StreamClient},
         fire, http_client, schema,
     },
-    streams::header,
+    streams::{Stream, header},
     views::socket::Socket,
 };
 
@@ -42,7 +42,7 @@ async fn send(node: &Node, method: &Method, path: &str, key: Option<&str>) -> re
 }
 
 /// Every RPC in the descriptors that the node was built from, and reflection's.
-fn rpcs() -> Vec<String> {
+pub(super) fn rpcs() -> Vec<String> {
     let descriptors = &include_bytes!(concat!(env!("OUT_DIR"), "/services.bin"))[..];
     let mut paths = ["v1", "v1alpha"]
         .map(|v| format!("/grpc.reflection.{v}.ServerReflection/ServerReflectionInfo"))
@@ -58,7 +58,7 @@ fn rpcs() -> Vec<String> {
     paths
 }
 
-async fn grpc_status(node: &Node, path: &str, key: Option<&str>) -> String {
+pub(super) async fn grpc_status(node: &Node, path: &str, key: Option<&str>) -> String {
     let http = http_client().http2_prior_knowledge().build().unwrap();
     let request = http
         .post(format!("http://{}{path}", node.grpc[0]))
@@ -67,29 +67,35 @@ async fn grpc_status(node: &Node, path: &str, key: Option<&str>) -> String {
     header(&request.body(vec![0; 5]).send().await.unwrap(), "grpc-status").to_owned()
 }
 
-#[tokio::test]
-async fn every_route_and_rpc_is_guarded() {
-    let home = Home::new();
-    let (node, [read, write]) = guarded(&home, "--rate-anonymous 0 --log-level debug");
+/// These are about the whole node, or about nothing.
+pub(super) const NODE_ROUTES: [&str; 4] = ["/status", "/metrics", "/unknown", "/control/keys"];
+
+/// Every route of the chain API but signing in, and the chain's streams.
+pub(super) fn chain_routes(chain: &str) -> Vec<String> {
     let document = schema::openapi();
     let documented =
         document["paths"].as_object().unwrap().keys().filter(|path| !path.contains("/auth/"));
-    let mut reads: Vec<_> = documented
-        .map(|it| it.replace("{chain}", "default").replace("{address}", &"11".repeat(20)))
-        .collect();
-    reads.extend(
-        ["/status", "/metrics", "/streams", "/v1/stream/notes", "/unknown", "/control/keys"]
-            .map(String::from),
-    );
-    for stream in [
+    let streams = [
         "accepted/headers",
         "accepted/logs",
         "finalized/headers",
         "finalized/logs",
         "finalized/blocks",
-    ] {
-        reads.push(format!("/v1/stream/chains/default/{stream}"));
-    }
+    ];
+    documented
+        .map(|it| it.replace("{chain}", chain).replace("{address}", &"11".repeat(20)))
+        .chain(streams.map(|stream| format!("/v1/stream/chains/{chain}/{stream}")))
+        .collect()
+}
+
+#[tokio::test]
+async fn every_route_and_rpc_is_guarded() {
+    let home = Home::new();
+    let (node, [read, write]) = guarded(&home, "--rate-anonymous 0 --log-level debug");
+    let mut reads = chain_routes("default");
+    reads.extend(
+        NODE_ROUTES.iter().chain(&["/streams", "/v1/stream/notes"]).map(|it| it.to_string()),
+    );
     let mut writes = [Method::PUT, Method::POST, Method::DELETE].map(|it| (it, "notes")).to_vec();
     writes
         .extend([Method::PUT, Method::GET, Method::DELETE].map(|it| (it, "__ds/subscriptions/s")));
@@ -99,8 +105,9 @@ async fn every_route_and_rpc_is_guarded() {
         (Method::POST, "__ds/subscriptions/s/streams"),
         (Method::DELETE, "__ds/subscriptions/s/streams/ack"),
     ]);
-    let writes =
-        writes.into_iter().map(|(method, path)| (method, format!("/v1/stream/{path}"), true));
+    let writes = writes.into_iter().flat_map(|(method, path)| {
+        ["stream", "streams"].map(|root| (method.clone(), format!("/v1/{root}/{path}"), true))
+    });
     let reads = reads
         .iter()
         .flat_map(|path| [Method::GET, Method::HEAD].map(|it| (it, path.clone(), false)));
@@ -250,6 +257,25 @@ async fn each_tier_has_its_own_allowance_and_a_user_five_websockets() {
     sockets.pop();
     crate::harness::eventually(async || connect(&read).await.map_err(|status| status.to_string()))
         .await;
+}
+
+#[tokio::test]
+async fn a_writer_over_its_rate_is_slowed_and_is_refused_only_if_it_would_wait_too_long() {
+    let home = Home::new();
+    let (node, [_, key]) = guarded(&home, "--rate-user 600");
+    let stream = Stream::at(&node, "s", Stream::TEXT);
+    stream.request(Method::PUT).bearer_auth(&key).send().await.unwrap();
+    while send(&node, &Method::GET, "/streams", Some(&key)).await.status() != 429 {}
+    for seq in 0..10 {
+        let request = stream.produce("p", 0, seq, "x").bearer_auth(&key);
+        assert_eq!(request.send().await.unwrap().status(), 200);
+    }
+    node.kill();
+
+    let node = home.serve("--auth --rate-user 1");
+    let append = || Stream::at(&node, "s", Stream::TEXT).request(Method::POST).bearer_auth(&key);
+    assert_eq!(append().body("y").send().await.unwrap().status(), 204);
+    assert_has(error(append().body("z").send().await.unwrap(), 429).await, &["1 requests"]);
 }
 
 #[tokio::test]

@@ -2,6 +2,7 @@
 
 mod access;
 mod chain_api;
+mod limited_keys;
 mod ops;
 mod origins;
 
