@@ -37,7 +37,7 @@ install_clients() {
   ln -sf "$(PATH="$PATH:/usr/sbin" command -v nginx)" "$BLOCKLOG_TEST_CLIENTS/nginx"
   need_command chromium chromium
   # These are separate packages, because they want different versions of vitest and vite.
-  for node in tests/clients/{node,indexer,rpc}; do
+  for node in tests/clients/{node,apps,indexer,rpc}; do
     when_changed "$node/package-lock.json" "$node/node_modules/.installed" npm ci --prefix "$node"
   done
   # The package's launcher needs an install script, and none is run. The executable needs none.

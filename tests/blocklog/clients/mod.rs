@@ -2,6 +2,7 @@
 
 mod anvil;
 mod apibara;
+mod apps;
 mod console;
 mod durable;
 mod failover;

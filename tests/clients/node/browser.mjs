@@ -1,16 +1,18 @@
-// Opens the console in headless Chromium, and fails on any error or request to another host.
+// Opens pages in headless Chromium.
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { chromium } from "playwright-core";
 
-export async function withConsole(url, options, use) {
+export function launch() {
   const executablePath = execFileSync("sh", ["-c", "command -v chromium"], {
     encoding: "utf8",
   }).trim();
-  const browser = await chromium.launch({
-    executablePath,
-    args: ["--disable-gpu", "--disable-quic"],
-  });
+  return chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
+}
+
+/** Opens the console, and fails on any error or request to another host. */
+export async function withConsole(url, options, use) {
+  const browser = await launch();
   try {
     const page = await browser.newPage({ viewport: { width: 1360, height: 1000 }, ...options });
     page.setDefaultTimeout(60_000);
