@@ -7,6 +7,7 @@ mod offline;
 mod replica;
 mod retries;
 mod serving;
+mod streams;
 mod summary;
 mod views;
 

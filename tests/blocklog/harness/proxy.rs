@@ -26,6 +26,9 @@ pub enum Operation {
     WritePart,
     CompleteUpload,
     AbortUpload,
+    /// Any request of the stream archive that changes nothing.
+    ReadStreams,
+    WriteStreams,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -66,6 +69,8 @@ pub struct Proxy {
     pub address: SocketAddr,
     server: SocketAddr,
     state: Mutex<State>,
+    /// S3 decides a conditional write atomically, and the test server does not.
+    conditional_write: Mutex<()>,
 }
 
 impl Proxy {
@@ -73,7 +78,7 @@ impl Proxy {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap();
         let state = Mutex::default();
-        let proxy = Arc::new(Self { address, server, state });
+        let proxy = Arc::new(Self { address, server, state, conditional_write: Mutex::default() });
         let weak = Arc::downgrade(&proxy);
         thread::spawn(move || {
             while let (Ok((client, _)), Some(proxy)) = (listener.accept(), weak.upgrade()) {
@@ -150,7 +155,11 @@ impl Proxy {
             thread::sleep(delay);
         }
 
+        let is_conditional =
+            request.header("if-none-match").or(request.header("if-match")).is_some();
+        let turn = is_conditional.then(|| self.conditional_write.lock());
         let mut reply = request.send(self.server)?;
+        drop(turn);
         if reply.starts_with(b"HTTP/1.1 2") {
             *self.state.lock().succeeded.entry(operation).or_default() += 1;
             match fault {
@@ -209,7 +218,10 @@ impl Request {
 
     fn operation(&self) -> Operation {
         let has = |part| self.target().contains(part);
+        let is_of_streams = has("/streams/") || has("%2Fstreams%2F") || has("?delete");
         match self.method() {
+            "GET" | "HEAD" if is_of_streams => Operation::ReadStreams,
+            _ if is_of_streams => Operation::WriteStreams,
             "GET" | "HEAD" if has("/catalog/") => Operation::ReadCatalog,
             "GET" | "HEAD" if has("/pages/") => Operation::ReadPage,
             "GET" | "HEAD" => Operation::ReadSegment,

@@ -7,8 +7,8 @@ use std::{
 };
 
 use crate::{
-    harness::{Home, assert_has, succeed},
-    streams::Stream,
+    harness::{Home, Node, assert_has, succeed},
+    streams::{Stream, header},
 };
 
 #[tokio::test]
@@ -26,16 +26,30 @@ async fn every_released_format_opens_whole_and_answers_as_it_did() {
 
         for step in ["verify --repair", "compact"] {
             home.run(step);
-            let node = home.serve("");
-            for (path, index) in home.read("answers/paths").lines().zip(1..) {
-                let expected = fs::read(home.path(&format!("answers/{index}"))).unwrap();
-                assert!(node.get(path).await.bytes().await.unwrap() == expected, "{path}");
-            }
-            let notes = Stream::at(&node, "notes", Stream::JSON);
-            assert_eq!(notes.produce("p", 0, 0, "{}").send().await.unwrap().status(), 204);
-            assert_eq!(Stream::at(&node, "copy", Stream::JSON).post("{}").await.status(), 409);
-            let subscription = node.json("/v1/stream/__ds/subscriptions/worker").await;
-            assert_eq!(subscription["pattern"], "quiet/*");
+            check_answers(&home, &home.serve("")).await;
+        }
+
+        // An offset keeps its meaning when newer ones follow it.
+        let node = home.serve("");
+        let notes = Stream::at(&node, "notes", Stream::JSON);
+        let tail = header(&notes.get("").await, "stream-next-offset").to_owned();
+        let first = format!("{}{:016}", &tail[..17], r#"{"n":1} "#.len());
+        assert!(tail.ends_with("_0000000000000024") && notes.append("4").await > tail);
+        for (offset, rest) in [(first, r#"[{"n":2},{"n":3},4]"#), (tail, "[4]")] {
+            assert_eq!(notes.get(&format!("offset={offset}")).await.text().await.unwrap(), rest);
         }
     }
+}
+
+/// Checks a node against the answers that are in the home's fixture.
+pub async fn check_answers(home: &Home, node: &Node) {
+    for (path, index) in home.read("answers/paths").lines().zip(1..) {
+        let expected = fs::read(home.path(&format!("answers/{index}"))).unwrap();
+        assert!(node.get(path).await.bytes().await.unwrap() == expected, "{path}");
+    }
+    let notes = Stream::at(node, "notes", Stream::JSON);
+    assert_eq!(notes.produce("p", 0, 0, "{}").send().await.unwrap().status(), 204);
+    assert_eq!(Stream::at(node, "copy", Stream::JSON).post("{}").await.status(), 409);
+    let subscription = node.json("/v1/stream/__ds/subscriptions/worker").await;
+    assert_eq!(subscription["pattern"], "quiet/*");
 }

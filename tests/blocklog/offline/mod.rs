@@ -2,7 +2,7 @@
 
 mod backup;
 mod compact;
-mod format;
+pub mod format;
 mod online;
 mod rewind;
 mod verify;
