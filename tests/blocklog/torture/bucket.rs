@@ -43,6 +43,8 @@ impl FaultyBucket {
         for (index, write) in WRITES.into_iter().chain([Operation::WriteHint]).enumerate() {
             proxy.choose(write, chooser(random.fork(), &WRITE_FAULTS, 2 * index, 2, 8));
         }
+        proxy.choose(Operation::ReadStreams, chooser(random.fork(), &READ_FAULTS, 0, 32, 2));
+        proxy.choose(Operation::WriteStreams, chooser(random.fork(), &WRITE_FAULTS, 0, 6, 4));
         Some(Self { proxy, _s3: s3 })
     }
 

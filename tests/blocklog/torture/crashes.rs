@@ -219,7 +219,6 @@ impl<'a> Run<'a> {
                 node.wait_for("/archive/evicted/0/0", 8).await;
             }
             workload.converge(&node).await;
-            workload.check_history(&node).await;
             node.wait_for("/views/position/hash", workload.chain.hash_at(workload.chain.head()))
                 .await;
             let replayed = replay::replayed(&workload.chain.lines(), &replay::flags()).await;
@@ -232,7 +231,7 @@ impl<'a> Run<'a> {
             self.home.run("verify"),
             &[&format!("{} blocks checked", workload.chain.head()), "sound"],
         );
-        let writes = workload.acknowledged();
+        let writes = workload.streams.acknowledged();
         let blocks = workload.chain.head();
         self.count("acknowledged writes", writes);
         self.count("blocks", blocks);

@@ -11,6 +11,7 @@ mod limits;
 mod shim;
 mod soak;
 mod sources;
+mod takeover;
 mod workload;
 
 use std::io::Write;

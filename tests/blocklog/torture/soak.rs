@@ -47,7 +47,11 @@ async fn memory_descriptors_and_disk_stay_flat() {
     node.kill();
     assert_has(home.run("verify"), &["sound"]);
 
-    report(format!("soak: {} writes, {} blocks", workload.acknowledged(), workload.chain.head()));
+    report(format!(
+        "soak: {} writes, {} blocks",
+        workload.streams.acknowledged(),
+        workload.chain.head()
+    ));
     let is_flat =
         [(0, "MiB of memory"), (1, "descriptors"), (2, "MiB of disk")].map(|(index, name)| {
             let highest =
