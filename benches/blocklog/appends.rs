@@ -76,20 +76,30 @@ pub fn sustained(size: Size) -> anyhow::Result<Vec<Row>> {
     ])
 }
 
-fn round(kind: Kind, streams: u64, seconds: u64) -> anyhow::Result<(Load, f64)> {
+/// Returns the load on a new server, and its peak memory.
+pub fn round(kind: Kind, streams: u64, seconds: u64) -> anyhow::Result<(Load, f64)> {
     let server = Server::start(kind)?;
     block_on(http::create(server.address, 0..streams))?;
+    let load = append_for(&server, streams, seconds)?;
+    check_stored(&server, streams, &load)?;
+    Ok((load, server.peak_mib()?))
+}
+
+pub fn append_for(server: &Server, streams: u64, seconds: u64) -> anyhow::Result<Load> {
     measure::settle_disk()?;
     let paths: Vec<_> = (0..streams).map(http::path).collect();
-    let load = Wrk::start(server.address, &paths, CONNECTIONS, seconds, BODY_BYTES)?.finish()?;
-    // Requests that were in flight when wrk stopped may have been stored too.
+    Wrk::start(server.address, &paths, CONNECTIONS, seconds, BODY_BYTES)?.finish()
+}
+
+/// Returns how many appends are stored. Those in flight when wrk stopped may be among them.
+pub fn check_stored(server: &Server, streams: u64, load: &Load) -> anyhow::Result<u64> {
     let acked = load.requests;
-    let stored = block_on(count(&server, 0..streams))?;
+    let stored = block_on(count(server, 0..streams))?;
     ensure!(
         (acked..=acked + CONNECTIONS).contains(&stored),
-        "{kind:?} acknowledged {acked} and stored {stored}"
+        "{acked} were acknowledged and {stored} stored"
     );
-    Ok((load, server.peak_mib()?))
+    Ok(stored)
 }
 
 pub async fn count(server: &Server, streams: Range<u64>) -> anyhow::Result<u64> {

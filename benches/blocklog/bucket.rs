@@ -26,18 +26,23 @@ pub struct Bucket {
 
 impl Bucket {
     pub fn start(folder: &Path, delay: Duration) -> anyhow::Result<Self> {
-        let runtime =
-            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))?;
-        let address = listener.local_addr()?;
         let folder = folder.to_owned();
         let handle = async move |method: Method, uri: Uri, headers: HeaderMap| {
             tokio::time::sleep(delay).await;
             let path = folder.join(uri.path().trim_start_matches("/bucket/"));
             answer(method, path, &headers).unwrap_or(StatusCode::NOT_FOUND.into_response())
         };
+        Self::serve(Router::new().fallback(handle))
+    }
+
+    /// Serves a router on a thread of its own.
+    pub fn serve(router: Router) -> anyhow::Result<Self> {
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))?;
+        let address = listener.local_addr()?;
         let listener = axum::serve::ListenerExt::tap_io(listener, |it| drop(it.set_nodelay(true)));
-        runtime.spawn(axum::serve(listener, Router::new().fallback(handle)).into_future());
+        runtime.spawn(axum::serve(listener, router).into_future());
         Ok(Self { address, _runtime: runtime })
     }
 }

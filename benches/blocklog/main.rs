@@ -27,6 +27,7 @@ mod jsonrpc;
 mod live;
 mod measure;
 mod memory;
+mod memory_bucket;
 #[path = "../../tests/blocklog/harness/ports.rs"]
 #[allow(clippy::unwrap_used)]
 mod ports;
@@ -43,6 +44,8 @@ mod scale;
 mod segments;
 mod server;
 mod sources;
+mod stream_archive;
+mod subscriptions;
 mod wrk;
 
 use std::path::Path;
@@ -57,6 +60,8 @@ const WORKLOADS: &[(&str, Workload)] = &[
     ("appends", appends::concurrent),
     ("sustained", appends::sustained),
     ("serial", appends::serial),
+    ("stream-archive", stream_archive::run),
+    ("subscriptions", subscriptions::run),
     ("hot", catch_up::hot),
     ("cold", catch_up::cold),
     ("fan-out", live::fan_out),

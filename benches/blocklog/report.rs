@@ -67,6 +67,9 @@ impl Row {
 
 /// Three significant digits.
 fn figure(value: f64) -> String {
+    if value == 0.0 {
+        return "0".to_owned();
+    }
     let digits = value.log10().floor().clamp(-4.0, 9.0) as i32;
     let step = 10f64.powi(digits - 2);
     format!("{:.*}", (2 - digits).max(0) as usize, (value / step).round() * step)
