@@ -30,9 +30,16 @@ impl Streams {
     pub(super) async fn trim_oversized(&self) -> Result<(), StoreError> {
         let paths: Vec<_> = self.oversized.lock().drain().collect();
         for paths in paths.chunks(STREAMS_PER_PASS) {
-            try_join_all(paths.iter().map(|path| self.trim(path.clone()))).await?;
+            try_join_all(paths.iter().map(|path| self.trim_marked(path.clone()))).await?;
         }
         Ok(())
+    }
+
+    /// The append that marked the stream may not be committed yet, and nothing would mark it again.
+    async fn trim_marked(&self, path: StreamPath) -> Result<(), StoreError> {
+        let slot = self.slot(&path).await?;
+        self.wait_until_committed(&slot).await?;
+        self.trim(path).await
     }
 
     pub(super) async fn trim_all(&self) -> Result<(), StoreError> {
