@@ -37,6 +37,14 @@ pub enum RawChange {
 }
 
 impl RawChange {
+    /// Returns the key, or the first one of a range.
+    pub fn key(&self) -> &[u8] {
+        match self {
+            Self::Put(key, _) | Self::Delete(key) => key,
+            Self::DeleteRange(keys) => &keys.start,
+        }
+    }
+
     pub fn size(&self) -> usize {
         match self {
             Self::Put(key, value) => key.len() + value.len(),

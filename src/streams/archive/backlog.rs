@@ -1,7 +1,8 @@
 //! The changes that are on the disk and not yet in the bucket, and the answers that wait for them.
 //!
 //! An answer goes out early, before the bucket has its change, only while the node holds its lease and the
-//! backlog is within its limits. With `sync` the lease has no length, so that never happens.
+//! backlog is within its limits. With `sync` the lease has no length, so that never happens. Nor does it
+//! while the bucket lacks a change to credentials, because a revoked key must not come back with a takeover.
 
 use std::{
     collections::VecDeque,
@@ -15,7 +16,9 @@ use std::{
 use parking_lot::Mutex;
 use tokio::{sync::Notify, time::Instant};
 
-use crate::store::{Done, RawChange, Replicator, StoreError, kv::Revision};
+use crate::store::{
+    Done, RawChange, Replicator, StoreError, kv::Revision, replicated::CREDENTIALS,
+};
 
 /// No answer goes out early while the backlog is larger than this.
 const MAX_EARLY_BYTES: usize = 64 << 20;
@@ -40,6 +43,8 @@ struct Queue {
     waiting: VecDeque<(u64, Vec<Done>)>,
     /// No other node answers a write before this.
     lease_end: Instant,
+    /// The sequence of the last change to credentials.
+    credentials_at: u64,
     is_closing: bool,
 }
 
@@ -74,6 +79,7 @@ impl Backlog {
                 bytes,
                 waiting,
                 lease_end,
+                credentials_at: 0,
                 is_closing,
             }),
             confirmed: revision.sequence.into(),
@@ -137,8 +143,11 @@ impl Backlog {
         self.is_stalled.store(queue.bytes > MAX_BYTES || age > self.lease + MAX_OVERDUE, Relaxed);
         let failure = self.failure.get();
         let is_within_limits = age < self.lease && queue.bytes <= MAX_EARLY_BYTES;
-        let is_early = is_within_limits && Instant::now() < queue.lease_end && !queue.is_closing;
         let confirmed = self.confirmed.load(Relaxed);
+        let is_early = is_within_limits
+            && Instant::now() < queue.lease_end
+            && queue.credentials_at <= confirmed
+            && !queue.is_closing;
         while let Some((sequence, callbacks)) = queue
             .waiting
             .pop_front_if(|(sequence, _)| *sequence <= confirmed || is_early || failure.is_some())
@@ -174,6 +183,9 @@ impl Replicator for Backlog {
             });
             queue.bytes += bytes;
             queue.revision = revision;
+            if changes.iter().any(|change| change.key().first() == Some(&CREDENTIALS)) {
+                queue.credentials_at = revision.sequence;
+            }
             queue.changes.extend(changes);
             self.arrived.notify_one();
         }
@@ -220,6 +232,19 @@ mod tests {
         assert!(backlog.update_stall() && backlog.check_room().is_err());
         backlog.fail(StoreError::CLOSED);
         assert_eq!(second.try_recv(), Ok(Err(StoreError::CLOSED)));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_revocation_is_never_answered_early() {
+        let backlog = backlog(LEASE);
+        let (sender, revoked) = crossbeam_channel::unbounded();
+        let changes = vec![RawChange::Delete(vec![CREDENTIALS, b'a'])];
+        let done = Box::new(move |outcome| drop(sender.send(outcome)));
+        backlog.take(Revision { sequence: 1, writer: 0 }, changes, vec![done]);
+        let append = write(&backlog, 2, 1);
+        assert!(revoked.is_empty() && append.is_empty());
+        backlog.confirm(1, Instant::now());
+        assert_eq!([revoked.try_recv(), append.try_recv()], [Ok(Ok(())), Ok(Ok(()))]);
     }
 
     #[tokio::test(start_paused = true)]
