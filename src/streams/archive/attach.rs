@@ -53,8 +53,8 @@ pub enum AttachError {
     )]
     Unrelated(String),
     #[error(
-        "another node was copying its streams to {0}, and did not finish. Start that node again, or delete \
-         {FOLDER}/ in the archive to begin without them"
+        "another node was copying its streams to {0}, or sending a long backlog, and did not finish. Start \
+         that node again. Deleting {FOLDER}/ in the archive lets this one start, but loses every stream there"
     )]
     IncompleteArchive(String),
     #[error(
