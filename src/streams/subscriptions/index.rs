@@ -7,20 +7,29 @@ use std::{
 
 /// The ids of subscriptions, by a piece of text.
 #[derive(Default)]
-struct Lists(HashMap<Box<str>, BTreeSet<Arc<str>>>);
+struct Lists {
+    ids: HashMap<Box<str>, BTreeSet<Arc<str>>>,
+    total: usize,
+}
 
 impl Lists {
     fn get(&self, text: &str) -> impl Iterator<Item = &Arc<str>> + use<'_> {
-        self.0.get(text).into_iter().flatten()
+        self.ids.get(text).into_iter().flatten()
+    }
+
+    fn count(&self, text: &str) -> usize {
+        self.ids.get(text).map_or(0, BTreeSet::len)
     }
 
     fn add(&mut self, text: &str, id: &Arc<str>) {
-        self.0.entry(text.into()).or_default().insert(id.clone());
+        self.total += usize::from(self.ids.entry(text.into()).or_default().insert(id.clone()));
     }
 
     fn remove(&mut self, text: &str, id: &str) {
-        if self.0.get_mut(text).is_some_and(|ids| ids.remove(id) && ids.is_empty()) {
-            self.0.remove(text);
+        let Some(ids) = self.ids.get_mut(text) else { return };
+        self.total -= usize::from(ids.remove(id));
+        if ids.is_empty() {
+            self.ids.remove(text);
         }
     }
 }
@@ -29,24 +38,42 @@ impl Lists {
 pub struct Index {
     /// The subscriptions that name a stream, by its path.
     by_path: Lists,
-    /// A pattern is listed under one of its literal segments, which every path that it matches must
-    /// have. One with no such segment is listed under the empty text.
+    /// A pattern is listed once: either by all the segments before its first wildcard, or by a literal
+    /// segment after that. Every path that it matches has both.
+    by_start: Lists,
     by_segment: Lists,
 }
 
-fn literals(pattern: &str) -> impl Iterator<Item = &str> {
-    pattern.split('/').filter(|segment| !segment.starts_with('*'))
+/// Splits a pattern into the part before its first wildcard, and the literal segments after that.
+fn literals(pattern: &str) -> (&str, impl Iterator<Item = &str>) {
+    let is_literal = |segment: &&str| !segment.starts_with('*');
+    let length: usize = pattern.split('/').take_while(is_literal).map(|it| it.len() + 1).sum();
+    let later = pattern.split('/').skip_while(is_literal).filter(is_literal);
+    (&pattern[..length.saturating_sub(1)], later)
 }
 
 impl Index {
-    /// Lists a pattern under the segment that has the fewest so far, so `users/7/*` ends up under `7`.
+    /// Lists a pattern where the fewest are so far. So `users/7/*` concerns no other user, and
+    /// `users/*/7` ends up under `7`.
     pub fn add_pattern(&mut self, pattern: &str, id: &Arc<str>) {
-        let count = |segment: &&str| self.by_segment.0.get(*segment).map_or(0, BTreeSet::len);
-        self.by_segment.add(literals(pattern).min_by_key(count).unwrap_or_default(), id);
+        let (start, later) = literals(pattern);
+        let crowd = if start.is_empty() { usize::MAX } else { self.by_start.count(start) };
+        let rarest = later.min_by_key(|segment| self.by_segment.count(segment));
+        match rarest.filter(|segment| self.by_segment.count(segment) < crowd) {
+            Some(segment) => self.by_segment.add(segment, id),
+            None => self.by_start.add(start, id),
+        }
     }
 
     pub fn remove_pattern(&mut self, pattern: &str, id: &str) {
-        literals(pattern).chain([""]).for_each(|segment| self.by_segment.remove(segment, id));
+        let (start, later) = literals(pattern);
+        self.by_start.remove(start, id);
+        later.for_each(|segment| self.by_segment.remove(segment, id));
+    }
+
+    /// Returns how many streams all subscriptions name together.
+    pub fn named_count(&self) -> usize {
+        self.by_path.total
     }
 
     pub fn add_path(&mut self, path: &str, id: &Arc<str>) {
@@ -59,9 +86,11 @@ impl Index {
 
     /// Returns every subscription that names or matches the path, and perhaps some that do not.
     pub fn candidates(&self, path: &str) -> impl Iterator<Item = &Arc<str>> {
-        let segments = BTreeSet::from_iter(path.split('/').chain([""]));
-        let patterns = segments.into_iter().flat_map(|segment| self.by_segment.get(segment));
-        patterns.chain(self.by_path.get(path))
+        let ends = path.match_indices('/').map(|(end, _)| end).chain([0, path.len()]);
+        let by_start = ends.flat_map(|end| self.by_start.get(&path[..end]));
+        let segments = BTreeSet::from_iter(path.split('/'));
+        let by_segment = segments.into_iter().flat_map(|segment| self.by_segment.get(segment));
+        by_start.chain(by_segment).chain(self.by_path.get(path))
     }
 }
 
@@ -85,7 +114,9 @@ mod tests {
                 assert!(index.candidates(&path).any(|id| **id == **pattern), "{pattern}");
             }
             patterns.iter().for_each(|pattern| index.remove_pattern(pattern, pattern));
-            assert!(index.by_segment.0.is_empty());
+            for lists in [index.by_start, index.by_segment] {
+                assert!(lists.ids.is_empty() && lists.total == 0);
+            }
         });
     }
 
@@ -93,7 +124,9 @@ mod tests {
     fn a_change_is_tried_against_its_own_subscriptions_and_not_against_all() {
         let mut index = Index::default();
         for user in 0..10_000 {
-            index.add_pattern(&format!("users/{user}/inbox/*"), &user.to_string().into());
+            index.add_pattern(&format!("users/{user}/inbox/*"), &format!("a{user}").into());
+            index.add_pattern(&format!("users/*/from/{user}"), &format!("b{user}").into());
+            index.add_pattern("users/7/**", &format!("c{user}").into());
         }
         assert!(index.candidates("users/4321/inbox/a").count() <= 3);
     }
