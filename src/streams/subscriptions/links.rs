@@ -136,6 +136,11 @@ impl Links {
         Ok(links)
     }
 
+    /// Returns the prefixes of the key that made the subscription.
+    pub fn owner(&self) -> &[Prefix] {
+        &self.within
+    }
+
     /// Refuses a caller whose prefixes do not cover those of the key that made the subscription.
     pub fn check_owner(&self, caller: &[Prefix]) -> Result<(), SubscriptionError> {
         let is_covered = self.within.iter().all(|own| any_covers(caller, own.as_str()));

@@ -105,7 +105,9 @@ impl Subscriptions {
         }
         let registry = self.registry.lock().await;
         let mut fresh = None;
-        if !registry.all.contains_key(id) && registry.all.len() < self.max_subscriptions {
+        if !registry.all.contains_key(id) {
+            registry.check_room(caller, self.max_subscriptions)?;
+            registry.check_room_for_named(config.streams.len())?;
             // From here on, whatever the scan misses arrives as an update.
             self.streams.changes.wanted.store(true, Ordering::SeqCst);
             let created_at = self.streams.clock.now();
@@ -135,7 +137,7 @@ impl Subscriptions {
         }
         session.catch_up();
         let outcome = match session.registry.all.get_mut(id) {
-            None => Err(SubscriptionError::TooMany("subscriptions", self.max_subscriptions)),
+            None => Err(SubscriptionError::NotFound),
             Some(found) if found.links.check_owner(caller).is_err() => {
                 Err(SubscriptionError::OtherOwner)
             }
@@ -179,6 +181,7 @@ impl Subscriptions {
         paths: Vec<StreamPath>,
     ) -> Result<(), SubscriptionError> {
         let registry = self.registry.lock().await;
+        registry.check_room_for_named(paths.len())?;
         let store = self.streams.store.clone();
         let named = paths.clone();
         let look_up = move || {

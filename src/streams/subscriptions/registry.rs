@@ -1,12 +1,16 @@
 //! The subscriptions in memory, with their index and their schedule.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
 };
 
-use super::{glob, index::Index, links::Links, schedule::Schedule, subscription::Subscription};
+use super::{
+    SubscriptionError, glob, index::Index, links::Links, schedule::Schedule,
+    subscription::Subscription,
+};
 use crate::{
+    prefix::Prefix,
     store::{
         Batch, Direction, Read, Snapshot, StoreError,
         kv::{DeliveryKey, SubscriptionKey},
@@ -14,11 +18,18 @@ use crate::{
     streams::{StreamPath, StreamState, change::Update, list::streams_under},
 };
 
+/// The most streams that all subscriptions together may name. Each is held in memory.
+const MAX_NAMED: usize = 10_000_000;
+/// The keys with one set of prefixes may make a tenth of a node's subscriptions, or this many.
+const MIN_SHARE: usize = 1000;
+
 #[derive(Default)]
 pub struct Registry {
     pub all: HashMap<Arc<str>, Subscription>,
     pub index: Index,
     pub schedule: Schedule,
+    /// How many subscriptions were made with each set of prefixes.
+    by_owner: BTreeMap<Vec<Prefix>, usize>,
 }
 
 impl Registry {
@@ -58,8 +69,26 @@ impl Registry {
         Ok(registry)
     }
 
+    /// Refuses one more subscription if the node has `most`, or if this owner has had its share.
+    pub fn check_room(&self, owner: &[Prefix], most: usize) -> Result<(), SubscriptionError> {
+        let share = MIN_SHARE.max(most / 10);
+        if self.all.len() >= most {
+            Err(SubscriptionError::TooMany("subscriptions", most))
+        } else if owner != Prefix::ALL && self.by_owner.get(owner).is_some_and(|it| *it >= share) {
+            Err(SubscriptionError::TooMany("subscriptions for a key's prefixes", share))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn check_room_for_named(&self, more: usize) -> Result<(), SubscriptionError> {
+        let full = SubscriptionError::TooMany("explicit streams in all subscriptions", MAX_NAMED);
+        (self.index.named_count() + more <= MAX_NAMED).then_some(()).ok_or(full)
+    }
+
     pub fn insert(&mut self, mut subscription: Subscription, now: u64) {
         let id = subscription.record.id.clone();
+        *self.by_owner.entry(subscription.links.owner().to_vec()).or_default() += 1;
         if let Some(pattern) = &subscription.record.config.pattern {
             self.index.add_pattern(pattern, &id);
         }
@@ -71,6 +100,9 @@ impl Registry {
     /// Removes a subscription, and adds the deletion of all its records to the batch.
     pub fn remove(&mut self, id: &str, batch: &mut Batch) {
         let Some(subscription) = self.all.remove(id) else { return };
+        if let Some((owner, count)) = self.by_owner.remove_entry(subscription.links.owner()) {
+            self.by_owner.extend((count > 1).then_some((owner, count - 1)));
+        }
         if let Some(pattern) = &subscription.record.config.pattern {
             self.index.remove_pattern(pattern, id);
         }

@@ -12,7 +12,7 @@ use crate::streams::{
 
 fn load(fixture: &Fixture) -> Arc<Subscriptions> {
     let targets = Targets { loopback: true, ..Targets::default() };
-    let options = Options { max_subscriptions: 1000, targets };
+    let options = Options { max_subscriptions: 2000, targets };
     Subscriptions::load(fixture.streams.clone(), options, None).unwrap()
 }
 
@@ -52,6 +52,28 @@ async fn no_stream_is_starved_when_more_are_pending_than_fit_in_a_wake() {
         fixture.pass(1000);
     }
     assert_eq!(announced.len(), names.len());
+}
+
+#[tokio::test]
+async fn one_owner_cannot_take_all_subscriptions() {
+    let fixture = Fixture::new(options());
+    let subscriptions = load(&fixture);
+    let create = async |id: usize, owner: &str| {
+        let config = SubscriptionConfig {
+            target: Target::WakeStream(format!("{owner}/wakes").into()),
+            pattern: Some("**".into()),
+            streams: Default::default(),
+            lease_ms: 1000,
+            description: None,
+        };
+        let owner: [Prefix; 1] = [owner.parse().unwrap()];
+        subscriptions.create(&id.to_string(), &owner, config, String::new()).await.map(drop)
+    };
+    assert!(join_all((0..1000).map(|id| create(id, "a"))).await.iter().all(Result::is_ok));
+    assert!(matches!(create(1000, "a").await, Err(SubscriptionError::TooMany(_, 1000))));
+    assert_eq!(create(1000, "b").await, Ok(()));
+    subscriptions.delete("0", Prefix::ALL).await.unwrap();
+    assert_eq!(create(1001, "a").await, Ok(()));
 }
 
 #[tokio::test]
