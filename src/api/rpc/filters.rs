@@ -48,8 +48,11 @@ impl Filters {
         params: &Params,
     ) -> Result<String, RpcError> {
         let mut all = self.all.lock();
-        let is_own = |other: &&Principal| owner.is_some_and(|owner| owner.is_same(other));
-        if all.values().flat_map(|(it, _)| &it.owner).filter(is_own).count() >= MAX_OF_ONE_CLIENT {
+        let count = |owner: &Principal| {
+            let live = all.values().filter(|(_, used)| used.elapsed() < self.timeout);
+            live.flat_map(|(it, _)| &it.owner).filter(|other| owner.is_same(other)).count()
+        };
+        if owner.map_or(0, count) >= MAX_OF_ONE_CLIENT {
             return Err(RpcError::server(format_args!(
                 "a client has at most {MAX_OF_ONE_CLIENT} filters"
             )));

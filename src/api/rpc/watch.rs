@@ -81,9 +81,12 @@ pub struct Changes {
 
 impl Watch {
     pub fn new(rpc: &Rpc, chain: &Arc<Chain>, interest: Interest) -> Result<Self, RpcError> {
-        rpc.filters.sweep();
         let values = if let Interest::Logs(filter) = &interest { filter.values } else { 0 };
-        let room = rpc.watch_room.clone().try_acquire_many_owned((OWN_ROOM + values) as u32);
+        let take = || rpc.watch_room.clone().try_acquire_many_owned((OWN_ROOM + values) as u32);
+        let room = take().or_else(|_| {
+            rpc.filters.sweep();
+            take()
+        });
         Ok(Self {
             id: const_hex::encode_prefixed(random_secret::<16>()?),
             chain: chain.clone(),
