@@ -1,6 +1,6 @@
 //! Application streams in the archive. `torture/takeover.rs` puts them under load and faults.
 
-use std::{path::Path, process::Command, time::Duration};
+use std::{path::Path, process::Command};
 
 use reqwest::Method;
 use serde_json::json;
@@ -158,18 +158,20 @@ async fn while_the_bucket_is_down_answers_wait_and_none_is_lost() {
         let mut answered = 0;
         let waiting = loop {
             let mut append = tokio::spawn(stream.request(Method::POST).body("x").send());
-            match tokio::time::timeout(Duration::from_secs(2), &mut append).await {
-                Ok(answer) => assert_eq!(answer.unwrap().unwrap().status(), 204),
-                Err(_) => break append,
+            let is_overdue = async || {
+                let report = node.json("/status").await["stream_archive"].take();
+                let is_late = report["lag_ms"].as_u64() > Some(3000);
+                (is_late && report["lag_bytes"].as_u64() > Some(0))
+                    .then_some(())
+                    .ok_or(report.to_string())
+            };
+            tokio::select! {
+                answer = &mut append => assert_eq!(answer.unwrap().unwrap().status(), 204),
+                () = eventually(is_overdue) => break append,
             }
             answered += 1;
             assert!(mode == "async" && answered < 100_000, "it is acknowledged with no bucket");
         };
-        let report = node.json("/status").await["stream_archive"].take();
-        assert!(
-            report["lag_ms"].as_u64() > Some(500) && report["lag_bytes"].as_u64() > Some(0),
-            "{report}"
-        );
         assert_eq!(stream.text().await.len(), answered);
 
         proxy.heal();

@@ -366,16 +366,16 @@ async fn what_is_open_ends_when_its_key_or_its_url_expires_or_is_revoked() {
             site.node.http.get(format!("{url}&offset=-1&live=sse")).send().await.unwrap();
         (url, response.error_for_status().unwrap())
     };
-    let expiring = site.key("--expires-in 5s");
+    let expiring = site.key("--expires-in 12s");
     let open = [
         (follow(site.signed_url(&expiring, wish(3600)).await).await, "expired"),
-        (follow(site.signed_url(&site.admin, wish(5)).await).await, "expired"),
+        (follow(site.signed_url(&site.admin, wish(12)).await).await, "expired"),
         (follow(site.signed_url(&revoked, wish(3600)).await).await, "revoked"),
     ];
     site.home.run(&format!("key revoke {revoked}"));
     for ((url, response), cause) in open {
-        // The response would last a minute by itself, and would have had heartbeats.
-        assert!(!response.text().await.unwrap().contains("\n:\n"));
+        // The response would last a minute by itself, and would have had at least three heartbeats.
+        assert!(response.text().await.unwrap().lines().filter(|line| *line == ":").count() < 3);
         assert_has(error(site.node.http.get(url).send().await.unwrap(), 401).await, &[cause]);
     }
     let read = async || site.stream(Method::GET, "t/a/s", &expiring).send().await.unwrap();

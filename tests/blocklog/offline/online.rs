@@ -40,11 +40,16 @@ async fn compact_verify_and_export_work_beside_a_node_that_goes_on_serving() {
 
     // An export whose output nobody reads stays under way.
     let mut export = home.command("export -").stdout(Stdio::piped()).spawn().unwrap();
-    let job = eventually(async || jobs(&node).await.get(0).cloned().ok_or(String::new())).await;
-    assert_eq!(
-        [&job["job"], &job["chain"], &job["total_blocks"]],
-        [&json!("export"), &json!("default"), &json!(200)]
-    );
+    eventually(async || {
+        let jobs = jobs(&node).await;
+        let facts = |job: &Value| json!([job["job"], job["chain"], job["total_blocks"]]);
+        let mut listed = jobs.as_array().unwrap().iter().map(facts);
+        listed
+            .any(|it| it == json!(["export", "default", 200]))
+            .then_some(())
+            .ok_or(jobs.to_string())
+    })
+    .await;
     assert_has(home.run("status"), &["export of chain default: ", " of 200 blocks"]);
     export.stdout.take().unwrap().read_to_end(&mut Vec::new()).unwrap();
     assert!(export.wait().unwrap().success());
