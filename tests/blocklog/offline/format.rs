@@ -20,6 +20,7 @@ async fn every_released_format_opens_whole_and_answers_as_it_did() {
     assert!(stores.len() >= 3);
     for fixture in stores {
         let home = Home::new();
+        let is_doubled = ![1, 2].iter().any(|it| fixture.ends_with(format!("format-{it}.tar.zst")));
         succeed(Command::new("tar").arg("-xf").arg(fixture).current_dir(home.path("")));
         assert_eq!(home.status()["head"]["number"], 59);
         assert_has(home.run("verify"), &["2 streams checked", "sound"]);
@@ -33,8 +34,10 @@ async fn every_released_format_opens_whole_and_answers_as_it_did() {
         let node = home.serve("");
         let notes = Stream::at(&node, "notes", Stream::JSON);
         let tail = header(&notes.get("").await, "stream-next-offset").to_owned();
-        let first = format!("{}{:016}", &tail[..17], r#"{"n":1} "#.len());
-        assert!(tail.ends_with("_0000000000000024") && notes.append("4").await > tail);
+        // From format 3 on, an offset holds twice the position.
+        let step = r#"{"n":1} "#.len() * if is_doubled { 2 } else { 1 };
+        let [first, third] = [1, 3].map(|count| format!("{}{:016}", &tail[..17], count * step));
+        assert!(tail == third && notes.append("4").await > tail);
         for (offset, rest) in [(first, r#"[{"n":2},{"n":3},4]"#), (tail, "[4]")] {
             assert_eq!(notes.get(&format!("offset={offset}")).await.text().await.unwrap(), rest);
         }
