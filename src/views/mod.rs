@@ -18,6 +18,7 @@ mod shared;
 pub mod state;
 #[cfg(test)]
 mod tests;
+pub mod tokens;
 mod transaction;
 mod triage;
 mod universe;

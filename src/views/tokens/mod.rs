@@ -1,0 +1,4 @@
+//! What is known of tokens.
+
+pub mod list;
+pub mod symbol;
