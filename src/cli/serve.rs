@@ -33,7 +33,7 @@ use crate::{
     node::{ChainOptions, Node, NodeOptions, reachable},
     simulate,
     store::{OpenError, Store},
-    views::Settings,
+    views::{Settings, tokens::list::ListedToken},
 };
 
 /// The most store reads in progress at once. Further ones queue, which bounds their memory.
@@ -285,6 +285,13 @@ fn chain_options(
     if kind == Some(SourceKind::Demo) && views == Settings::default() {
         views.targets = [simulate::WATCHED].into();
         views.price_move_percent = 0.2;
+        let listed = |(address, symbol): (_, &str)| ListedToken {
+            chain_id: None,
+            address,
+            symbol: symbol.to_owned(),
+            decimals: 18,
+        };
+        views.tokens = simulate::TOKENS.map(listed).into();
     }
     Ok(ChainOptions {
         settings: chain.settings(),

@@ -1,11 +1,13 @@
 //! The flags that shape one chain's views.
 
+use std::path::PathBuf;
+
 use alloy_primitives::Address;
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use clap::Args;
 
 use super::values;
-use crate::views::Settings;
+use crate::views::{Settings, families, tokens::list};
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Views")]
@@ -18,9 +20,17 @@ pub struct ViewArgs {
     #[arg(long, value_name = "ADDRESS", value_delimiter = ',', value_parser = values::account)]
     watch_target: Vec<Address>,
 
-    /// Factories whose new pairs and pools are believed [default on chain id 1: Uniswap's, Sushi's]
+    /// Factories, pool managers and lending contracts to believe, besides those that are built in
     #[arg(long, value_name = "ADDRESS", value_delimiter = ',', value_parser = values::account)]
     factory: Vec<Address>,
+
+    /// The families of protocols to track [default: all]
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = family)]
+    family: Vec<&'static str>,
+
+    /// A file in the Token Lists format, with tokens' symbols and decimals. It may be repeated
+    #[arg(long, value_name = "FILE")]
+    token_list: Vec<PathBuf>,
 
     /// The most addresses in the scope
     #[arg(long, value_name = "N", default_value_t = Settings::default().scope_capacity, value_parser = values::number::<u32>(1..=100_000))]
@@ -43,6 +53,12 @@ pub struct ViewArgs {
     history_blocks: u64,
 }
 
+fn family(text: &str) -> Result<&'static str, String> {
+    let names = families::names();
+    let found = names.iter().find(|name| name.eq_ignore_ascii_case(text.trim()));
+    found.copied().ok_or_else(|| format!("the families are {}", names.join(", ")))
+}
+
 impl ViewArgs {
     pub fn settings(&self) -> anyhow::Result<Settings> {
         let listed = self.watch.len() + self.watch_target.len() + self.factory.len();
@@ -50,7 +66,16 @@ impl ViewArgs {
             listed <= self.scope_capacity as usize,
             "{listed} listed addresses exceed --scope-capacity"
         );
+        let mut tokens = Vec::new();
+        for path in &self.token_list {
+            let context = || format!("cannot read the token list {}", path.display());
+            tokens.extend(list::read(path).with_context(context)?);
+        }
+        let families = if self.family.is_empty() { families::names() } else { self.family.clone() };
         Ok(Settings {
+            families: families.into_iter().collect(),
+            tokens: tokens.into(),
+            chain_id: None,
             positions: self.watch.iter().copied().collect(),
             targets: self.watch_target.iter().copied().collect(),
             factories: self.factory.iter().copied().collect(),

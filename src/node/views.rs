@@ -48,12 +48,12 @@ impl EthCall for rpc::Caller {
         &'a self,
         block: &'a BlockRef,
         contract: Address,
-        selector: [u8; 4],
+        input: &'a [u8],
     ) -> BoxFuture<'a, Result<Option<Vec<u8>>, String>> {
         // The block is named by its hash, because after a reorg its number may belong to another
         // block.
         let at = json!({"blockHash": format!("0x{}", block.hash)});
-        let params = json!([{"to": contract, "data": const_hex::encode_prefixed(selector)}, at]);
+        let params = json!([{"to": contract, "data": const_hex::encode_prefixed(input)}, at]);
         let answer = self.forward(None, "eth_call", params).map(|answer| match answer {
             Ok(returned) => {
                 Ok(returned.and_then(|text| parse_bytes(text.json()).ok()).map(Vec::from))

@@ -9,7 +9,7 @@ use fastrand::Rng;
 use super::Slot;
 
 const ACCOUNTS: u8 = 32;
-const TOKENS: [Address; 2] = [address(1, 0), address(1, 1)];
+pub const TOKENS: [Address; 2] = [address(1, 0), address(1, 1)];
 const V2_PAIR: Address = address(2, 0);
 const V3_POOL: Address = address(2, 1);
 const WHOLE_TOKEN: u128 = 10u128.pow(18);

@@ -21,6 +21,9 @@ pub const DEFAULT_SEED: u64 = 1;
 
 /// An account that the demo watches, so that triage has something to show.
 pub const WATCHED: Address = activity::address(0, 3);
+/// The demo's two tokens, each with a symbol. Both have 18 decimals.
+pub const TOKENS: [(Address, &str); 2] =
+    [(activity::TOKENS[0], "SIMETH"), (activity::TOKENS[1], "SIMUSD")];
 
 /// The length of an epoch in blocks. Finality moves once an epoch and stays two epochs behind, and
 /// an epoch has at most one fork.

@@ -11,9 +11,9 @@ use super::{
 };
 use crate::block::BlockRef;
 
-/// The tags of the keys that make up the state: the protocols and their activity, the position, the scope
-/// and the sketches of addresses.
-const TAGS: &[u8] = b"ampsv";
+/// The tags of the keys that make up the state: the protocols with their activity, names and tokens, the
+/// position, the scope and the sketches of addresses.
+const TAGS: &[u8] = b"akmnqsv";
 const CHAIN_BYTES: usize = size_of::<u32>();
 
 impl Snapshot<'_> {

@@ -7,12 +7,13 @@ use alloy_primitives::Address;
 use serde_json::{Value, json};
 
 use super::{
-    Settings,
-    families::{self, Family},
-    protocols::{Activity, EthCallRequest, Protocols, Touched},
+    Directory, Settings,
+    ahead::Decoded,
+    describe::Describer,
+    family::Family,
+    protocols::{Activity, Protocols},
     scope::InterestSet,
     shapes,
-    state::{self, State},
     transaction::{Facts, Transaction},
     triage::{self, ALERT_SCORE, EVENT_SCORE},
     universe,
@@ -24,8 +25,8 @@ use crate::{
     store::{
         Read, StoreError, Txn,
         kv::{
-            Account, ActivityKey, Change, Event, EventKind, HistoryKey, Protocol, ProtocolKey,
-            Reason, Summary, SummaryKey, TriageKey, Triaged, UndoKey, ViewHead, ViewHeadKey,
+            Account, Event, EventKind, Protocol, ProtocolKey, Reason, Summary, SummaryKey,
+            TokenFacts, TokenKey, TriageKey, Triaged, UndoKey, ViewHead, ViewHeadKey,
         },
     },
 };
@@ -34,14 +35,16 @@ use crate::{
 pub struct DecodedBlock<'a> {
     block: &'a pb::Block,
     transactions: Vec<(Transaction<'a>, Vec<Activity>)>,
-    pub protocols: Protocols,
-    pub requests: Vec<EthCallRequest>,
+    pub protocols: Protocols<'a>,
+    /// What the upstream has said of tokens.
+    pub tokens: Vec<(Address, TokenFacts)>,
 }
 
 /// Holds the changes to one chain's views until the follower commits them.
 pub struct Builder {
-    chain: Arc<Chain>,
+    pub chain: Arc<Chain>,
     pub settings: Settings,
+    pub directory: Arc<Directory>,
     pub txn: Txn,
     pub head: Option<ViewHead>,
     /// The staged events. They get their sequences when they are written.
@@ -52,31 +55,40 @@ pub struct Builder {
 }
 
 impl Builder {
-    pub fn load(chain: Arc<Chain>, settings: Settings) -> Result<Self, StoreError> {
+    pub fn load(
+        chain: Arc<Chain>,
+        settings: Settings,
+        directory: Arc<Directory>,
+    ) -> Result<Self, StoreError> {
         let txn = Txn::new(chain.store.clone());
         let head = txn.get(&ViewHeadKey(chain.key))?;
         let scope = InterestSet::load(&txn, chain.key, &settings)?;
-        Ok(Self { chain, settings, txn, head, events: Vec::new(), news_start: 0, scope })
+        Ok(Self { chain, settings, directory, txn, head, events: Vec::new(), news_start: 0, scope })
     }
 
+    /// `directory` is the builder's own. It is passed in so that the builder stays free to change.
     pub fn read<'a>(
         &self,
+        directory: &'a Directory,
         block: &'a pb::Block,
         facts: &'a [Facts],
     ) -> Result<DecodedBlock<'a>, StoreError> {
-        let mut protocols = Protocols::new(self.chain.key);
-        let mut transactions = Vec::new();
-        for (trace, facts) in block.transaction_traces.iter().zip(facts) {
-            let transaction = Transaction { trace, facts };
-            let activities = protocols.run(&self.txn, &self.settings, &transaction)?;
-            protocols.read_storage(&transaction, &activities);
-            transactions.push((transaction, activities));
-        }
         // A base block may have calls too, but they hold no storage changes.
         let has_storage = block.detail_level() == pb::block::DetailLevel::DetaillevelExtended
             && block.transaction_traces.iter().any(|trace| !trace.calls.is_empty());
-        let requests = if has_storage { Vec::new() } else { protocols.forget_storage_only() };
-        Ok(DecodedBlock { block, transactions, protocols, requests })
+        let mut protocols = Protocols::new(self.chain.key, &directory.deployments);
+        let mut transactions = Vec::new();
+        for (trace, facts) in block.transaction_traces.iter().zip(facts) {
+            let transaction = Transaction { trace, facts };
+            let activities = protocols.run(&self.txn, &transaction)?;
+            protocols.read_storage(&transaction, &activities, has_storage);
+            transactions.push((transaction, activities));
+        }
+        Ok(DecodedBlock { block, transactions, protocols, tokens: Vec::new() })
+    }
+
+    pub(super) fn describer(&self) -> Describer<'_, Txn> {
+        Describer { store: &self.txn, chain: self.chain.key, table: &self.directory.tokens }
     }
 
     /// Stages one block. `decoded` is `None` for a block that is not an EVM block, or does not
@@ -109,8 +121,11 @@ impl Builder {
         if let Some(decoded) = decoded {
             let count = self.scope.count();
             summary.gas_gwei = evm::base_fee_gwei(decoded.block.header.as_ref());
+            for (token, facts) in &decoded.tokens {
+                self.txn.put(&TokenKey(key, token.into_array()), facts);
+            }
             for touched in decoded.protocols.touched.into_values() {
-                summary.protocols.extend(self.update(header, touched));
+                summary.protocols.extend(self.update(header, touched, true)?);
             }
             summary.relevant = Some(self.triage(header, &decoded.transactions));
             let addresses =
@@ -131,45 +146,36 @@ impl Builder {
         Ok(())
     }
 
-    /// Stages a protocol's new state, and returns its address if the state changed.
-    fn update(&mut self, header: &Header, touched: Touched) -> Option<Account> {
-        let Touched { family, mut record, before, state, .. } = touched;
-        let key = self.chain.key;
-        let address = record.address;
-        let number = header.number();
-        let delta = state::delta(&before, &state);
-        let has_changed = !delta.is_empty();
-        if before.is_empty() {
-            let found = json!({
-                "address": shapes::address(address),
-                "protocol_family": record.family,
-                "discovered_via": record.discovered_via,
-                "parent_address": record.parent.map(shapes::address),
-                "block_number": number,
-            });
-            self.emit(EventKind::ProtocolDiscovered, found);
+    /// Stages what a block that was applied before does to the protocols of some more families. That is old
+    /// news, so it gives no events.
+    pub fn add(
+        &mut self,
+        header: &Header,
+        decoded: &Decoded,
+        families: &[&'static dyn Family],
+    ) -> Result<(), StoreError> {
+        let Some((block, facts)) = decoded else { return Ok(()) };
+        let (key, number) = (self.chain.key, header.number());
+        let directory = self.directory.clone();
+        let touched = self.read(&directory, block, facts)?.protocols.touched.into_values();
+        let mut summary = self.txn.get(&SummaryKey(key, number))?;
+        let undo = self.txn.get(&UndoKey(key, number))?;
+        if undo.is_some() {
+            self.txn.record();
         }
-        if has_changed {
-            if !before.is_empty() {
-                self.txn.delete(&ActivityKey(key, record.updated_block, address));
-            }
-            self.txn.put(&ActivityKey(key, number, address), &address);
-            let time = header.timestamp_millis();
-            let price = family.price(&state);
-            let delta = Value::from(delta);
-            let change = Change { block: number, time, delta: delta.to_string(), price };
-            self.txn.put(&HistoryKey(key, address, number), &change);
-            record.updated_block = number;
-            record.updated_time = time;
-            record.state = Value::from(state).to_string();
-            self.announce_update(
-                family,
-                address,
-                json!({"state_delta": delta, "price": price, "block_number": number}),
-            );
+        for touched in
+            touched.filter(|it| families.iter().any(|new| new.about().name == it.record.family))
+        {
+            let changed = self.update(header, touched, summary.is_some())?;
+            summary.iter_mut().for_each(|summary| summary.protocols.extend(changed));
         }
-        self.txn.put(&ProtocolKey(key, address), &record);
-        has_changed.then_some(address)
+        summary.iter().for_each(|summary| self.txn.put(&SummaryKey(key, number), summary));
+        if let Some((mut undo, more)) = undo.zip(self.txn.take_undo()?) {
+            undo.extend(more);
+            self.txn.put(&UndoKey(key, number), &undo);
+        }
+        self.events.clear();
+        Ok(())
     }
 
     /// Judges the block's transactions, and returns the indexes of those that touch the scope. The
@@ -181,7 +187,7 @@ impl Builder {
             (0..).zip(all.iter().zip(triage::sandwiches(all)))
         {
             for activity in activities {
-                self.scope.add(&mut self.txn, activity.address, Reason::ProtocolContract, now);
+                self.scope.add(&mut self.txn, activity.contract, Reason::ProtocolContract, now);
             }
 
             let verdict =
@@ -255,27 +261,10 @@ impl Builder {
         self.events.push(reorg(&self.chain, Some(ancestor), removed, self.now()));
         for orphaned in changed.into_values().flatten() {
             let restored = self.txn.get(&ProtocolKey(key, orphaned.address))?;
-            let state = restored.as_ref().map_or(Ok(State::new()), |it| state::parse(&it.state))?;
-            let delta = state::delta(&state::parse(&orphaned.state)?, &state);
-            let family = families::stored(&orphaned.family)?;
-            let update = json!({
-                "state_delta": delta,
-                "price": family.price(&state),
-                "block_number": ancestor.number,
-                "removed": restored.is_none(),
-            });
-            self.announce_update(family, orphaned.address, update);
+            self.announce_restored(&orphaned, restored.as_ref(), ancestor.number)?;
         }
         self.announce_scope(count);
         Ok(true)
-    }
-
-    fn announce_update(&mut self, family: &dyn Family, address: Account, mut update: Value) {
-        update["protocol_id"] = shapes::protocol_id(family, address).into();
-        update["address"] = shapes::address(address).into();
-        // The field is always present, so that when two updates are merged the later one decides.
-        update["removed"] = (update["removed"] == true).into();
-        self.emit(EventKind::ProtocolStateUpdate(address), update);
     }
 
     fn announce_scope(&mut self, count_before: usize) {
@@ -287,7 +276,7 @@ impl Builder {
         }
     }
 
-    fn emit(&mut self, kind: EventKind, payload: Value) {
+    pub(super) fn emit(&mut self, kind: EventKind, payload: Value) {
         self.events.push(event(&self.chain, kind, payload, self.now()));
     }
 

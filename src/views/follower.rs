@@ -7,25 +7,25 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::{
-    EthCall, EventLog, Handle,
+    EthCall, EventLog, Handle, Settings,
     ahead::{self, Ahead, Decoded},
-    apply::{self, Builder, DecodedBlock},
+    apply::{self, Builder},
+    calls::Inquiry,
     shared::{self, StateCopy},
 };
 use crate::{
     archive::Projection,
-    block::{BlockRef, Header},
+    block::Header,
     chain::{Chain, Mode, Reader, Step},
     kinds::evm,
     store::{
         Batch, Direction, Read, ReadOnly, StoreError,
         kv::{
-            CopiedKey, HistoryKey, ReplayEnd, ReplayEndKey, StoredBlock, SummaryKey, TriageKey,
-            UndoKey, ViewHeadKey, ViewSetup, ViewSetupKey, ViewsBound,
+            CopiedKey, Families, FamiliesKey, HistoryKey, ReplayEnd, ReplayEndKey, StoredBlock,
+            SummaryKey, TriageKey, UndoKey, ViewHeadKey, ViewSetup, ViewSetupKey, ViewsBound,
         },
     },
 };
@@ -37,15 +37,11 @@ const UNDOS_AT_ONCE: usize = 256;
 const BATCH_BYTES: usize = 2 << 20;
 const BATCH_TIME: Duration = Duration::from_millis(100);
 const PRUNED_AT_ONCE: usize = 4096;
-/// Getters are called only for blocks this close to the head, because a node that is not an archive
-/// node has no older state.
-const CALL_DEPTH: u64 = 128;
 /// A chain that is not EVM has no state to derive, so it gives events for at most this many past
 /// blocks.
 const PLAIN_HISTORY: u64 = 10_000;
 /// A backfill adds history in many steps, and the views are built again only once it pauses.
 const SETTLE_TIME: Duration = Duration::from_secs(1);
-const CALL_TIME_LIMIT: Duration = Duration::from_secs(10);
 /// How long a new replica waits for its chain to reach the block of the archive's copy.
 const CATCH_UP_TIME: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
@@ -82,6 +78,8 @@ struct OlderHistory {
 enum Interruption {
     /// Following on cannot make the views equal to a replay.
     Rebuild,
+    /// A source has brought the chain's id, on which the known contracts and tokens depend.
+    ChainIdLearned,
     Failed(StoreError),
 }
 
@@ -154,14 +152,15 @@ impl Follower {
         let fingerprint = settings.fingerprint();
         let must_rebuild = must_rebuild
             || self.replays_archive && self.chain.store.snapshot().get(&CopiedKey(key))?.is_some();
-        let is_current =
-            |it: &ViewSetup| [fingerprint, settings.whole_fingerprint()].contains(&it.fingerprint);
-        let setup = match stored.clone().filter(|it| is_current(it) && !must_rebuild) {
-            Some(setup) if setup.fingerprint == fingerprint => setup,
-            Some(setup) => self.store(ViewSetup { fingerprint, ..setup })?,
-            None => self.reset(fingerprint, stored.is_some()).await?,
+        let load = || {
+            Builder::load(self.chain.clone(), settings.clone(), self.handle.directory(&self.chain))
         };
-        let mut builder = Builder::load(self.chain.clone(), settings)?;
+        let kept = stored.clone().filter(|it| it.fingerprint == fingerprint && !must_rebuild);
+        let setup = match kept {
+            Some(setup) => setup,
+            None => self.reset(&settings, stored.is_some()).await?,
+        };
+        let mut builder = load()?;
         builder.news_start = builder.txn.get(&ReplayEndKey(key))?.map_or(0, |end| end.0 + 1);
         // The blocks that replace those of a rewind are new.
         let head = self.chain.state().meta.head().map_or(0, Header::number);
@@ -175,7 +174,7 @@ impl Follower {
             tracing::warn!(
                 chain = self.chain.name(),
                 "the views know only the blocks from {}, until the archive has a copy of older state \
-                 that was built with the same --factory flags. To build them from the archive's blocks, \
+                 that was built with the same --factory and --family flags. To build them from the archive's blocks, \
                  add --replay-views",
                 setup.start
             );
@@ -206,8 +205,9 @@ impl Follower {
     }
 
     /// Empties the views, or on a replica fills them from the archive's copy. Returns their new setup.
-    async fn reset(&self, fingerprint: u64, had_any: bool) -> Result<ViewSetup, StoreError> {
+    async fn reset(&self, settings: &Settings, had_any: bool) -> Result<ViewSetup, StoreError> {
         let key = self.chain.key;
+        let fingerprint = settings.fingerprint();
         let copy = match self.takes_copy() {
             true => StateCopy::fetch(&self.chain, fingerprint, CATCH_UP_TIME).await?,
             false => None,
@@ -234,6 +234,8 @@ impl Follower {
         let first =
             ViewSetup { fingerprint: if copy.is_some() { 0 } else { fingerprint }, ..setup };
         batch.put(&ViewSetupKey(key), &first);
+        let names = settings.families.iter().map(|name| name.to_string()).collect();
+        batch.put(&FamiliesKey(key), &Families { names, next: 0 });
         self.events.append(batch, events).durable().await?;
         self.handle.head.lock().take();
         let Some(copy) = copy else { return Ok(setup) };
@@ -280,6 +282,9 @@ impl Run<'_> {
             let is_pruned = self.commit().await?;
             committed = Instant::now();
 
+            if self.builder.directory.chain_id != self.follower.chain.state().record.chain_id {
+                return Err(Interruption::ChainIdLearned);
+            }
             let start = self.follower.start();
             older = (start < self.setup.start && evm::is_evm(&self.follower.chain)).then(|| {
                 older
@@ -325,43 +330,18 @@ impl Run<'_> {
         is_final: bool,
     ) -> Result<(), StoreError> {
         let header = &block.header;
+        let Follower { chain, handle, eth_call, .. } = self.follower;
+        let directory = self.builder.directory.clone();
+        let read = |(block, facts)| self.builder.read(&directory, block, facts);
         let mut decoded =
-            decoded.as_ref().map(|(block, facts)| self.builder.read(block, facts)).transpose()?;
-        if let Some(decoded) = decoded.as_mut().filter(|decoded| !decoded.requests.is_empty()) {
-            self.call_getters(&header.id, decoded).await;
+            decoded.as_ref().map(|(block, facts)| (block, &facts[..])).map(read).transpose()?;
+        if let Some((decoded, upstream)) = decoded.as_mut().zip(eth_call.as_deref()) {
+            let (block, error) = (&header.id, &handle.error);
+            let inquiry = Inquiry { upstream, chain, block, error, started: Instant::now() };
+            inquiry.complete(decoded, &self.builder.txn, &directory.tokens).await?;
         }
         let may_be_undone = header.number() + UNDO_DEPTH > self.final_number();
         self.builder.apply(header, decoded, is_final, may_be_undone)
-    }
-
-    /// Fills in the fields that the block does not give, with `eth_call`. If the node cannot be
-    /// reached, it retries for a while and then leaves them unknown.
-    async fn call_getters(&self, block: &BlockRef, decoded: &mut DecodedBlock<'_>) {
-        let Follower { chain, handle, eth_call, .. } = self.follower;
-        let is_recent =
-            || chain.state().meta.head().is_some_and(|it| it.number() < block.number + CALL_DEPTH);
-        let started = Instant::now();
-        while let Some(eth_call) =
-            eth_call.as_ref().filter(|_| is_recent() && started.elapsed() < CALL_TIME_LIMIT)
-        {
-            let requests = std::mem::take(&mut decoded.requests);
-            let answers =
-                join_all(requests.iter().map(|it| eth_call.call(block, it.address, it.selector)))
-                    .await;
-            for (request, answer) in requests.into_iter().zip(answers) {
-                match answer {
-                    Ok(answer) => decoded.protocols.answer(&request, &answer.unwrap_or_default()),
-                    Err(cause) => {
-                        *handle.error.lock() = Some(cause);
-                        decoded.requests.push(request);
-                    }
-                }
-            }
-            if decoded.requests.is_empty() {
-                return;
-            }
-            sleep(RETRY_PAUSE).await;
-        }
     }
 
     fn undo(&mut self, first: Header) -> Result<bool, StoreError> {

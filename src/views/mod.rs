@@ -6,33 +6,45 @@
 
 mod ahead;
 mod apply;
+mod calls;
+mod deployments;
+pub mod describe;
 mod events;
 pub mod families;
+mod family;
 mod follower;
+mod identify;
 mod log;
+pub mod names;
 mod protocols;
 pub mod scope;
 mod settings;
 pub mod shapes;
 mod shared;
 pub mod state;
+mod storage;
 #[cfg(test)]
 mod tests;
 pub mod tokens;
 mod transaction;
 mod triage;
+pub mod units;
 mod universe;
+mod update;
 
 use std::{collections::HashMap, io, sync::Arc, thread};
 
-use alloy_primitives::Address;
-use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::follower::Follower;
-pub use self::{events::EventLog, settings::Settings, universe::estimate as universe_estimate};
+pub use self::{
+    calls::EthCall,
+    events::EventLog,
+    settings::{Directory, Settings},
+    universe::estimate as universe_estimate,
+};
 use crate::{
     block::BlockRef,
     chain::Chain,
@@ -45,18 +57,6 @@ use crate::{
 
 /// Views that are within this many blocks of the head are only following it.
 const LIVE_LAG: u64 = 8;
-
-/// A JSON-RPC node that can be asked for state that blocks without call traces leave out.
-pub trait EthCall: Send + Sync {
-    /// Calls a function without arguments on the state after this block. It returns `Ok(None)` if
-    /// the node refuses the call, and `Err` with the cause if the node cannot be reached.
-    fn call<'a>(
-        &'a self,
-        block: &'a BlockRef,
-        contract: Address,
-        selector: [u8; 4],
-    ) -> BoxFuture<'a, Result<Option<Vec<u8>>, String>>;
-}
 
 /// What `/status` shows of a chain's views.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -76,15 +76,23 @@ pub struct Report {
 /// One chain's views, as the rest of the node sees them.
 pub struct Handle {
     settings: Settings,
+    directory: Mutex<Option<Arc<Directory>>>,
     setup: Mutex<Option<ViewSetup>>,
     head: Mutex<Option<ViewHead>>,
     error: Mutex<Option<String>>,
 }
 
 impl Handle {
-    /// Returns the settings, with the defaults for the chain's id.
+    /// Returns the settings, with the chain's id.
     pub fn settings(&self, chain: &Chain) -> Settings {
-        self.settings.for_chain(chain.state().record.chain_id)
+        Settings { chain_id: chain.state().record.chain_id, ..self.settings.clone() }
+    }
+
+    /// Returns the known contracts and tokens. They depend on the chain's id, which a source may bring.
+    pub fn directory(&self, chain: &Chain) -> Arc<Directory> {
+        let mut directory = self.directory.lock();
+        directory.take_if(|it| it.chain_id != chain.state().record.chain_id);
+        directory.get_or_insert_with(|| Arc::new(self.settings(chain).directory())).clone()
     }
 
     /// Returns how far the views are behind the head, if that is more than is usual for live ones.
@@ -136,6 +144,7 @@ impl Views {
     ) -> io::Result<()> {
         let handle = Arc::new(Handle {
             settings,
+            directory: Mutex::default(),
             setup: Mutex::default(),
             head: Mutex::default(),
             error: Mutex::default(),

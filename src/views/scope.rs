@@ -50,7 +50,7 @@ impl InterestSet {
         settings: &Settings,
     ) -> Result<Self, StoreError> {
         let lists = [
-            (&settings.factories, Reason::ProtocolContract),
+            (&settings.contracts(), Reason::ProtocolContract),
             (&settings.targets, Reason::StrategyTarget),
             (&settings.positions, Reason::ActivePosition),
         ];

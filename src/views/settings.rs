@@ -1,32 +1,30 @@
-//! What an operator decides about one chain's views.
+//! What an operator decides about one chain's views, and the tables that follow from that.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
-use alloy_primitives::{Address, address};
+use alloy_primitives::Address;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::families;
+use super::{
+    deployments::{self, Deployments},
+    families,
+    family::{Family, chains::ETHEREUM},
+    tokens::{TokenTable, list::ListedToken},
+};
 
-/// Raise this whenever a rule or a record changes, so that every node rebuilds its views. Adding or
-/// removing a family has that effect by itself.
-const RULES_VERSION: u64 = 1;
-/// A fingerprint that names no families stands for these. Stores hold such fingerprints, so do not
-/// add to this list.
-const IMPLIED_FAMILIES: [&str; 4] =
-    ["UniswapV2Pair", "UniswapV3Pool", "ERC4626Vault", "AaveV3Market"];
-
-/// These are the factories of Uniswap V2, SushiSwap and Uniswap V3.
-const MAINNET_FACTORIES: [Address; 3] = [
-    address!("5C69bEe701ef814a2B6a3EDD4B1652CB9cc5aA6f"),
-    address!("C0AEe478e3658e2610c5F7A4A2E1777cE9e4f2Ac"),
-    address!("1F98431c8aD98523631AE4a59f267346ea31F984"),
-];
+/// Raise this whenever a record, or a rule outside `families/`, changes, so that every node rebuilds its
+/// views. A change to a family's file has that effect by itself.
+const RULES_VERSION: u64 = 2;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
     pub positions: BTreeSet<Address>,
     pub targets: BTreeSet<Address>,
+    /// The contracts that are believed besides those that are built in.
     pub factories: BTreeSet<Address>,
+    /// The names of the families that are tracked.
+    pub families: BTreeSet<&'static str>,
+    pub tokens: Arc<[ListedToken]>,
     pub scope_capacity: u32,
     pub price_move_percent: f64,
     /// An operation is rare if it is this many times the protocol's usual size.
@@ -35,6 +33,8 @@ pub struct Settings {
     pub large_value: f64,
     /// How far below finality history and triage are kept.
     pub history_blocks: u64,
+    /// This is not the operator's to set. [`super::Handle::settings`] takes it from the chain.
+    pub chain_id: Option<u64>,
 }
 
 impl Default for Settings {
@@ -43,48 +43,64 @@ impl Default for Settings {
             positions: BTreeSet::new(),
             targets: BTreeSet::new(),
             factories: BTreeSet::new(),
+            families: families::names().into_iter().collect(),
+            tokens: Arc::default(),
             scope_capacity: 10_000,
             price_move_percent: 1.0,
             rare_size: 10.0,
             large_value: 100.0,
             history_blocks: 100_000,
+            chain_id: None,
         }
     }
 }
 
+/// The contracts and the tokens that are known on one chain.
+pub struct Directory {
+    pub(super) chain_id: Option<u64>,
+    pub deployments: Deployments,
+    pub tokens: TokenTable,
+}
+
 impl Settings {
-    pub(super) fn for_chain(&self, chain_id: Option<u64>) -> Self {
-        let mut settings = self.clone();
-        if chain_id == Some(1) && settings.factories.is_empty() {
-            settings.factories = MAINNET_FACTORIES.into();
+    /// Returns the chain whose built-in tables apply. Block files do not say which chain they are of, and
+    /// Ethereum's addresses are unlikely to mean something else on another.
+    fn tables(&self) -> u64 {
+        self.chain_id.unwrap_or(ETHEREUM)
+    }
+
+    fn tracked(&self) -> Vec<&'static dyn Family> {
+        families::all().filter(|family| self.families.contains(family.about().name)).collect()
+    }
+
+    pub(super) fn directory(&self) -> Directory {
+        Directory {
+            chain_id: self.chain_id,
+            deployments: Deployments::new(self.tables(), &self.factories, self.tracked()),
+            tokens: TokenTable::new(self.tables(), &self.tokens),
         }
-        settings
+    }
+
+    /// Returns the contracts that are always in the scope.
+    pub(super) fn contracts(&self) -> BTreeSet<Address> {
+        let families = self.tracked();
+        let built_in =
+            self.chain_id.into_iter().flat_map(|id| deployments::built_in(id, &families));
+        built_in.map(|(_, it)| it.address).chain(self.factories.iter().copied()).collect()
     }
 
     /// Hashes everything that decides what protocol state the same blocks give. Stored views with
     /// another fingerprint are rebuilt. The other settings apply from the next block on.
     pub(super) fn fingerprint(&self) -> u64 {
-        Self { factories: self.factories.clone(), ..Self::default() }.whole_fingerprint()
+        self.fingerprint_with(&Vec::from_iter(&self.families))
     }
 
-    /// Earlier releases stored this fingerprint, which covers every setting.
-    pub(super) fn whole_fingerprint(&self) -> u64 {
-        self.fingerprint_with(&families::names())
-    }
-
-    fn fingerprint_with(&self, families: &[&str]) -> u64 {
+    pub(super) fn fingerprint_with(&self, families: &[impl AsRef<str>]) -> u64 {
         let mut hash = Xxh3::with_seed(RULES_VERSION);
-        for list in [&self.positions, &self.targets, &self.factories] {
-            hash.update(&(list.len() as u64).to_be_bytes());
-            list.iter().for_each(|address| hash.update(address.as_slice()));
-        }
-        let capacity = self.scope_capacity.into();
-        for number in [capacity, self.price_move_percent, self.rare_size, self.large_value] {
-            hash.update(&number.to_be_bytes());
-        }
-        if families != IMPLIED_FAMILIES {
-            hash.update(format!("[{}]", families.join(",")).as_bytes());
-        }
+        hash.update(&self.tables().to_be_bytes());
+        hash.update(&(self.factories.len() as u64).to_be_bytes());
+        self.factories.iter().for_each(|address| hash.update(address.as_slice()));
+        families::hash_code(families, &mut hash);
         hash.digest()
     }
 }
@@ -94,10 +110,20 @@ mod tests {
     use super::*;
 
     #[test]
-    fn adding_removing_or_reordering_families_changes_the_fingerprint() {
-        let [a, b, c, d] = IMPLIED_FAMILIES;
-        let lists: [&[&str]; 4] = [&[a, b, c, d], &[a, b, c, d, "New"], &[a, b, c], &[b, a, c, d]];
-        let fingerprints = lists.map(|families| Settings::default().fingerprint_with(families));
-        assert_eq!(BTreeSet::from(fingerprints).len(), lists.len());
+    fn the_fingerprint_covers_the_families_the_factories_and_the_chain_and_nothing_else() {
+        let usual = Settings::default;
+        let others = [
+            usual(),
+            Settings { families: ["UniswapV2Pair"].into(), ..usual() },
+            Settings { families: ["UniswapV3Pool"].into(), ..usual() },
+            Settings { factories: [Address::ZERO].into(), ..usual() },
+            Settings { chain_id: Some(10), ..usual() },
+        ];
+        assert_eq!(
+            BTreeSet::from_iter(others.iter().map(Settings::fingerprint)).len(),
+            others.len()
+        );
+        let watching = Settings { targets: [Address::ZERO].into(), rare_size: 2.0, ..usual() };
+        assert_eq!(watching.fingerprint(), usual().fingerprint());
     }
 }

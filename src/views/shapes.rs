@@ -3,10 +3,10 @@
 use alloy_primitives::Address;
 use serde_json::{Value, json};
 
-use super::families::Family;
+use super::{family::Family, state::State};
 use crate::{
     block::Header,
-    store::kv::{Account, Summary, Triaged},
+    store::kv::{Account, Protocol, Summary, Triaged},
 };
 
 /// Prints an address with its EIP-55 checksum.
@@ -16,6 +16,10 @@ pub fn address(account: Account) -> String {
 
 pub fn protocol_id(family: &dyn Family, account: Account) -> String {
     format!("{}_{}", family.about().slug, const_hex::encode_prefixed(account))
+}
+
+pub fn token_addresses(family: &dyn Family, record: &Protocol, state: &State) -> Vec<Address> {
+    record.tokens.iter().map(Address::from).chain(family.tokens(state)).collect()
 }
 
 /// Describes a block. What the views have not worked out is `null`.

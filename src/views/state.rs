@@ -21,6 +21,15 @@ pub fn read_wide(state: &State, field: &str) -> Option<U256> {
     state.get(field)?.as_str()?.parse().ok()
 }
 
+pub fn set<'a>(state: &mut State, fields: impl IntoIterator<Item = (&'a str, Value)>) {
+    state.extend(fields.into_iter().map(|(id, value)| (id.to_owned(), value)));
+}
+
+/// Divides two amounts, unless either is zero.
+pub fn ratio(above: U256, below: U256) -> Option<f64> {
+    Some(f64::from(above) / f64::from(below)).filter(|ratio| ratio.is_normal())
+}
+
 /// Returns the fields that differ, within nested objects too. One that is gone is `null`.
 pub fn delta(before: &State, after: &State) -> State {
     let gone =

@@ -96,7 +96,7 @@ pub fn judge(
 /// token than they take in, and less of none.
 fn is_cyclic_arbitrage(transaction: &Transaction, activities: &[Activity]) -> bool {
     let pools: Vec<_> =
-        activities.iter().filter(|it| !it.swaps.is_empty()).map(|it| it.address).collect();
+        activities.iter().filter(|it| !it.swaps.is_empty()).map(|it| it.contract).collect();
     if pools.len() < 2 {
         return false;
     }

@@ -39,6 +39,13 @@ pub enum Order {
     Desc,
 }
 
+impl Order {
+    /// Returns the parameter that moves a page on in this order.
+    pub fn bound(self) -> &'static str {
+        if matches!(self, Self::Asc) { "from_block" } else { "to_block" }
+    }
+}
+
 impl From<Order> for Direction {
     fn from(order: Order) -> Self {
         match order {

@@ -13,13 +13,15 @@ use super::{
 };
 use crate::{
     api::{ApiError, Context, query::whole_number},
-    chain::Chain,
     store::{
-        Direction, Read, StoreError, blocking,
-        kv::{ActivityKey, HistoryKey, Protocol, ProtocolKey},
+        Direction, Read, Snapshot, StoreError, blocking,
+        kv::{ActivityKey, HistoryKey, ProtocolKey},
     },
     text::excerpt,
-    views::{families, shapes, state},
+    views::{
+        describe::{self, Describer, Description},
+        families, names, shapes, state, units,
+    },
 };
 
 const DEFAULT_PROTOCOLS: usize = 1000;
@@ -31,6 +33,7 @@ const MAX_CHANGES: usize = 1000;
 #[derive(Deserialize)]
 pub struct ListQuery {
     family: Option<String>,
+    token: Option<String>,
     #[serde(default, deserialize_with = "whole_number")]
     limit: Option<usize>,
     after: Option<String>,
@@ -42,7 +45,11 @@ pub async fn list(
     Params(query): Params<ListQuery>,
     uri: Uri,
 ) -> Result<Response, ApiError> {
-    evm_views(&context, &chain)?;
+    let directory = evm_views(&context, &chain)?.directory(&chain);
+    let unknown =
+        || ApiError::bad_request("token must be an address or the symbol of a listed token");
+    let token =
+        query.token.as_ref().map(|it| directory.tokens.find(it).ok_or_else(unknown)).transpose()?;
     let limit = page::limit("limit", query.limit, DEFAULT_PROTOCOLS, MAX_PROTOCOLS)?;
     let (block, address) =
         page::after(query.after.as_deref())?.unwrap_or((u64::MAX, Address::ZERO));
@@ -54,7 +61,8 @@ pub async fn list(
         let snapshot = chain.store.snapshot();
         let key = chain.key;
         let keys = ActivityKey(key, 0, [0; 20])..ActivityKey(key, block, address.into_array());
-        let scanned = if query.family.is_some() { MAX_PROTOCOLS } else { limit };
+        let describer = Describer { store: &snapshot, chain: key, table: &directory.tokens };
+        let scanned = if query.family.is_some() || token.is_some() { MAX_PROTOCOLS } else { limit };
         let mut addresses = snapshot.scan(keys, Direction::Down, scanned + 1)?.into_iter();
         let mut page = Page { entries: Vec::new(), next: None };
         for address in addresses.by_ref().take(scanned) {
@@ -63,8 +71,16 @@ pub async fn list(
                 "after",
                 format!("{}-{}", protocol.updated_block, const_hex::encode(address)),
             ));
-            if query.family.as_ref().is_none_or(|family| *family == protocol.family) {
-                page.entries.push(entry(&chain, &protocol)?);
+            // A lending market's tokens are in its state, and a pool's in its record.
+            let may_have =
+                |token: Address| protocol.tokens.is_empty() || protocol.tokens.contains(&token.0.0);
+            if query.family.as_ref().is_none_or(|it| *it == protocol.family)
+                && token.is_none_or(may_have)
+            {
+                let found = describer.open(&protocol)?;
+                if token.is_none_or(|token| found.tokens.iter().any(|it| it.address == token)) {
+                    page.entries.push(entry(chain.state().record.chain_id, &found));
+                }
             }
             if page.entries.len() == limit {
                 break;
@@ -76,28 +92,36 @@ pub async fn list(
     Ok(blocking(read).await?.respond(&uri))
 }
 
-fn entry(chain: &Chain, protocol: &Protocol) -> Result<Value, StoreError> {
-    Ok(json!({
-        "address": shapes::address(protocol.address),
-        "chain_id": chain.state().record.chain_id,
-        "family": protocol.family,
-        "protocol_id": shapes::protocol_id(families::stored(&protocol.family)?, protocol.address),
-        "last_updated_block": protocol.updated_block,
-        "last_updated_ms": protocol.updated_time,
-        "parent": protocol.parent.map(shapes::address),
-        "discovered_via": protocol.discovered_via,
-    }))
+fn entry(chain_id: Option<u64>, found: &Description) -> Value {
+    let mut entry = found.summary();
+    entry["chain_id"] = chain_id.into();
+    entry["last_updated_block"] = found.record.updated_block.into();
+    entry["last_updated_ms"] = found.record.updated_time.into();
+    entry["discovered_via"] = found.record.discovered_via.as_str().into();
+    entry
 }
 
-async fn find(context: &Context, Named { chain, address }: &Named) -> Result<Protocol, ApiError> {
-    evm_views(context, chain)?;
-    let text = address.as_deref().unwrap_or_default();
-    let invalid = |_| ApiError::bad_request(format!("{} is not an address", excerpt(text)));
-    let address: Address = text.to_ascii_lowercase().parse().map_err(invalid)?;
-    let store = chain.store.clone();
-    let key = ProtocolKey(chain.key, address.into_array());
-    let found = blocking(move || store.snapshot().get(&key)).await?;
-    found.ok_or_else(|| ApiError::not_found(format!("{address} is not a tracked protocol")))
+/// Finds the protocol that the path names, and calls `read` with it and the snapshot that it is from.
+pub async fn with_protocol<T: Send + 'static>(
+    context: &Context,
+    Named { chain, address }: Named,
+    read: impl FnOnce(&Snapshot, Description) -> Result<T, ApiError> + Send + 'static,
+) -> Result<T, ApiError> {
+    let directory = evm_views(context, &chain)?.directory(&chain);
+    let text = address.unwrap_or_default();
+    if !names::is_well_formed(&text) {
+        let text = excerpt(text);
+        return Err(ApiError::bad_request(format!("{text} is not an address, an id or a name")));
+    }
+    blocking(move || {
+        let snapshot = chain.store.snapshot();
+        let missing =
+            || ApiError::not_found(format!("{} is not a tracked protocol", excerpt(&text)));
+        let record = names::find(&snapshot, chain.key, &directory, &text)?.ok_or_else(missing)?;
+        let describer = Describer { store: &snapshot, chain: chain.key, table: &directory.tokens };
+        read(&snapshot, describer.open(&record)?)
+    })
+    .await
 }
 
 /// The route has no parameters. Its query is checked all the same, so that `?block=` is refused and
@@ -110,12 +134,7 @@ pub async fn state(
     named: Named,
     _: Params<StateQuery>,
 ) -> Result<Json<Value>, ApiError> {
-    let protocol = find(&context, &named).await?;
-    let mut body = Value::from(state::parse(&protocol.state)?);
-    body["family"] = protocol.family.into();
-    body["block_number"] = protocol.updated_block.into();
-    body["timestamp_ms"] = protocol.updated_time.into();
-    Ok(Json(body))
+    with_protocol(&context, named, |_, found| Ok(Json(found.snapshot()))).await
 }
 
 #[derive(Deserialize)]
@@ -138,36 +157,37 @@ pub async fn history(
 ) -> Result<Response, ApiError> {
     let limit = page::limit("limit", query.limit, DEFAULT_CHANGES, MAX_CHANGES)?;
     let numbers = page::blocks(query.from_block, query.to_block)?;
-    let address = find(&context, &named).await?.address;
-    let chain = named.chain;
-    let keys =
-        HistoryKey(chain.key, address, numbers.start)..HistoryKey(chain.key, address, numbers.end);
-    let scan = move || chain.store.snapshot().scan(keys, query.order.into(), limit + 1);
-    let mut changes = blocking(scan).await?;
-
-    let bound = if matches!(query.order, Order::Asc) { "from_block" } else { "to_block" };
-    let next =
-        changes.split_off(limit.min(changes.len())).pop().map(|it| (bound, it.block.to_string()));
-    let entries = changes.into_iter().map(|change| {
-        Ok(json!({
-            "block_number": change.block,
-            "timestamp_ms": change.time,
-            "state_delta": state::parse(&change.delta)?,
-            "price": change.price,
-        }))
-    });
-    Ok(Page { entries: entries.collect::<Result<_, StoreError>>()?, next }.respond(&uri))
+    let chain = named.chain.key;
+    let read = move |snapshot: &Snapshot, found: Description| {
+        let key = |number| HistoryKey(chain, found.record.address, number);
+        let mut changes =
+            snapshot.scan(key(numbers.start)..key(numbers.end), query.order.into(), limit + 1)?;
+        let next = changes.split_off(limit.min(changes.len())).pop();
+        let next = next.map(|it| (query.order.bound(), it.block.to_string()));
+        let entries = changes.into_iter().map(|change| {
+            Ok(json!({
+                "block_number": change.block,
+                "timestamp_ms": change.time,
+                "state_delta": state::parse(&change.delta)?,
+                "price": change.price,
+                "decimal_price": units::price(change.price, &found.tokens),
+                "volume": describe::volume(&change.volume, &found.tokens),
+            }))
+        });
+        Ok(Page { entries: entries.collect::<Result<_, StoreError>>()?, next })
+    };
+    Ok(with_protocol(&context, named, read).await?.respond(&uri))
 }
 
 pub async fn schema(
     State(context): State<Arc<Context>>,
     named: Named,
 ) -> Result<Json<Value>, ApiError> {
-    let protocol = find(&context, &named).await?;
-    let family = families::stored(&protocol.family)?;
+    let read = |_: &Snapshot, found: Description| Ok((found.family, found.record.address));
+    let (family, address) = with_protocol(&context, named, read).await?;
     let about = family.about();
     Ok(Json(json!({
-        "protocol_id": shapes::protocol_id(family, protocol.address),
+        "protocol_id": shapes::protocol_id(family, address),
         "family": about.name,
         "title": about.title,
         "layout": about.layout,

@@ -19,6 +19,7 @@ mod outbox;
 mod payloads;
 mod producers;
 mod proofs;
+mod protocols;
 mod records;
 mod runs;
 mod secrets;
@@ -48,6 +49,10 @@ pub use self::{
     payloads::{PayloadInfo, PayloadKey, StoredBlock},
     producers::ProducerKey,
     proofs::{Evidence, Proofs, ProofsKey, ReplacedKey, UnprovenKey},
+    protocols::{
+        ActivityKey, Change, HistoryKey, Market, NameKey, Named, Proof, Protocol, ProtocolKey,
+        Sizes, TokenFacts, TokenKey, Volume,
+    },
     records::{Fragment, FragmentKey, MAX_FRAGMENT},
     runs::{Run, RunIndex, RunShardKey, Runs, RunsKey},
     secrets::{Secrets, SecretsKey, random_secret},
@@ -63,9 +68,8 @@ pub use self::{
     },
     timelines::{JournalTimelinesKey, StreamTimelinesKey, Timelines},
     views::{
-        Account, ActivityKey, Change, Copied, CopiedKey, HistoryKey, Interest, InterestKey,
-        PriorValue, Protocol, ProtocolKey, Reason, ReplayEnd, ReplayEndKey, Sizes, Sketch, Summary,
-        SummaryKey, TriageKey, Triaged, Undo, UndoKey, UniverseKey, ViewHead, ViewHeadKey,
-        ViewSetup, ViewSetupKey, ViewsBound,
+        Account, Copied, CopiedKey, Families, FamiliesKey, Interest, InterestKey, PriorValue,
+        Reason, ReplayEnd, ReplayEndKey, Sketch, Summary, SummaryKey, TriageKey, Triaged, Undo,
+        UndoKey, UniverseKey, ViewHead, ViewHeadKey, ViewSetup, ViewSetupKey, ViewsBound,
     },
 };

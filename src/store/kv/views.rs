@@ -35,7 +35,9 @@ macro_rules! view_key {
     };
 }
 
-trait Field {
+pub(super) use view_key;
+
+pub(super) trait Field {
     fn field(&self) -> Vec<u8>;
 }
 
@@ -88,6 +90,18 @@ pub struct ViewSetup {
 }
 
 view_key!(
+    /// (chain) → the families that the views have.
+    FamiliesKey(), b'f' => Families
+);
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Families {
+    pub names: Vec<String>,
+    /// While others are being added, this is the next block to replay for them.
+    pub next: u64,
+}
+
+view_key!(
     /// (chain) → the highest number whose block gives no alerts.
     ReplayEndKey(), b'r' => ReplayEnd
 );
@@ -127,6 +141,14 @@ view_key!(
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Undo(pub(in crate::store) Vec<PriorValue>);
 
+impl Undo {
+    /// Adds the keys of a later change to the same block. Those that are there keep their older values.
+    pub fn extend(&mut self, later: Self) {
+        let known: std::collections::HashSet<_> = self.0.iter().map(|it| it.key.clone()).collect();
+        self.0.extend(later.0.into_iter().filter(|it| !known.contains(&it.key)));
+    }
+}
+
 /// An encoded key, and what it held before a block changed it.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct PriorValue {
@@ -150,54 +172,6 @@ pub struct Summary {
     /// The indexes of the transactions that touched the scope, or `None` if the block did not
     /// decode.
     pub relevant: Option<Vec<u32>>,
-}
-
-view_key!(
-    /// (chain, address) → the protocol at that address.
-    ProtocolKey(1: Account), b'p' => Protocol
-);
-
-#[derive(Debug, Clone, PartialEq, Encode, Decode)]
-pub struct Protocol {
-    pub address: Account,
-    pub family: String,
-    /// The factory whose event announced the protocol.
-    pub parent: Option<Account>,
-    /// The name of the event by which the protocol was found.
-    pub discovered_via: String,
-    pub updated_block: u64,
-    pub updated_time: u64,
-    /// The protocol's state, as the text of a JSON object.
-    pub state: String,
-    pub sizes: Sizes,
-}
-
-/// The usual size of a protocol's operations.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Encode, Decode)]
-pub struct Sizes {
-    /// How many operations have had a size, up to a cap.
-    pub count: u32,
-    /// A moving average of their sizes.
-    pub mean: f64,
-}
-
-view_key!(
-    /// (chain, number of the block that last changed a protocol, its address) → that address.
-    ActivityKey(1: u64, 2: Account), b'a' => Account
-);
-
-view_key!(
-    /// (chain, address, block number) → how that block changed the protocol.
-    HistoryKey(1: Account, 2: u64), b'h' => Change
-);
-
-#[derive(Debug, Clone, PartialEq, Encode, Decode)]
-pub struct Change {
-    pub block: u64,
-    pub time: u64,
-    /// A JSON object of the fields that changed.
-    pub delta: String,
-    pub price: Option<f64>,
 }
 
 view_key!(

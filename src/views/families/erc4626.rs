@@ -1,12 +1,16 @@
-//! ERC-4626 vaults. Their events tell only of the last operation, and the price that it implies.
+//! ERC-4626 vaults. Their events tell only of the last operation, and the price that it implies. A vault's
+//! first token is its own share, and its second is the asset.
 
-use alloy_primitives::{U256, U512};
-use alloy_sol_types::sol;
+use alloy_primitives::{Address, B256, U256, U512};
+use alloy_sol_types::{SolCall, SolEvent, sol};
+use serde_json::{Value, json};
 
-use super::{About, Family, Layout, Operation, Widget, field, ratio, set};
 use crate::views::{
+    family::*,
     log::Log,
-    state::{State, read_wide, wide},
+    state::{State, ratio, read_wide, set, wide},
+    tokens::Token,
+    units,
 };
 
 sol! {
@@ -15,8 +19,11 @@ sol! {
         address indexed sender, address indexed receiver, address indexed owner,
         uint256 assets, uint256 shares
     );
+
+    function asset() returns (address);
 }
 
+pub const FAMILY: &dyn Family = &Vault;
 const DECIMALS: usize = 18;
 
 static ABOUT: About = About {
@@ -30,9 +37,11 @@ static ABOUT: About = About {
         field("assets", "Assets", Widget::FlashNumbers, "Last operation"),
         field("shares", "Shares", Widget::FlashNumbers, "Last operation"),
     ],
+    events: &[Deposit::SIGNATURE_HASH, Withdraw::SIGNATURE_HASH],
+    deployments: &[],
 };
 
-pub struct Vault;
+struct Vault;
 
 impl Family for Vault {
     fn about(&self) -> &'static About {
@@ -53,11 +62,30 @@ impl Family for Vault {
             [("last_operation", kind.into()), ("assets", wide(assets)), ("shares", wide(shares))],
         );
         set(state, [("share_price", quotient(assets, shares).into())]);
-        Some(Operation { size: Some(assets.into()), ..Operation::default() })
+        let amounts = Some([shares, assets]);
+        Some(Operation { size: Some(assets.into()), amounts, ..Operation::default() })
+    }
+
+    fn may_hold(&self, contract: Address, [share, asset]: [Address; 2]) -> bool {
+        share == contract && asset != contract
+    }
+
+    fn questions(&self, _: Option<B256>) -> Vec<Vec<u8>> {
+        vec![assetCall::SELECTOR.into()]
+    }
+
+    fn identity(&self, contract: Address, answers: &[&[u8]]) -> Option<Identity> {
+        let asset = assetCall::abi_decode_returns(answers[0]).ok()?;
+        Some(Identity { tokens: [contract, asset], ..Identity::default() })
     }
 
     fn price(&self, state: &State) -> Option<f64> {
         ratio(read_wide(state, "assets")?, read_wide(state, "shares")?)
+    }
+
+    fn readable(&self, state: &State, tokens: &[Token]) -> Value {
+        let amount = |id, index| units::amount(read_wide(state, id), tokens.get(index));
+        json!({"shares": amount("shares", 0), "assets": amount("assets", 1)})
     }
 }
 

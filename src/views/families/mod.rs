@@ -1,140 +1,24 @@
-//! The kinds of protocol that are tracked. A new family is a file here and an entry in [`ALL`]. The
-//! schemas in `schema/` list the families too.
+//! The kinds of protocol that are tracked. Every other file in this folder is one, and has a constant
+//! `FAMILY`. `build.rs` lists them, so a new one needs no change anywhere else.
 
-mod aave_v3;
-mod erc4626;
-mod uniswap_v2;
-mod uniswap_v3;
+use xxhash_rust::xxh3::Xxh3;
 
-use alloy_primitives::{Address, U256};
-use serde::Serialize;
-use serde_json::Value;
-
-use super::{log::Log, state::State};
+use super::family::Family;
 use crate::store::StoreError;
 
-/// Every family. If several recognize a log, the first one gets it.
-pub const ALL: &[&dyn Family] =
-    &[&uniswap_v2::Pair, &uniswap_v3::Pool, &erc4626::Vault, &aave_v3::Market];
+// This declares the modules, and `SOURCES`, which has each family with the name and the text of its file.
+include!(concat!(env!("OUT_DIR"), "/families.rs"));
 
-/// Recognizes one kind of protocol by its logs, and derives its state from them.
-pub trait Family: Sync {
-    fn about(&self) -> &'static About;
-
-    /// Returns the state of a protocol about which nothing is known yet.
-    fn unknown(&self) -> State {
-        self.about().fields.iter().map(|field| (field.id.to_owned(), Value::Null)).collect()
-    }
-
-    /// Returns the protocol that a factory's log announces.
-    fn created(&self, _log: Log) -> Option<Created> {
-        None
-    }
-
-    /// Returns the event's name if this log shows that its emitter belongs to the family.
-    fn detects(&self, log: Log) -> Option<&'static str>;
-
-    /// Applies a log that a protocol of this family emitted. It returns `None` if the log means
-    /// nothing to the family.
-    fn apply(&self, log: Log, state: &mut State) -> Option<Operation>;
-
-    /// Returns the price in the tokens' smallest units, since no event gives their decimals.
-    fn price(&self, _state: &State) -> Option<f64> {
-        None
-    }
-
-    /// Lists the fields that are read from contract storage, because events do not always give
-    /// them.
-    fn stored_fields(&self) -> &'static [StoredField] {
-        &[]
-    }
-}
-
-/// A family's names, and how a client should lay out its state.
-pub struct About {
-    pub name: &'static str,
-    /// The prefix of the ids of this family's protocols.
-    pub slug: &'static str,
-    pub title: &'static str,
-    pub layout: Layout,
-    pub fields: &'static [Field],
-}
-
-pub struct Created {
-    pub event: &'static str,
-    pub address: Address,
-    pub tokens: [Address; 2],
-    /// The fields whose values follow from the protocol being new.
-    pub known: State,
-}
-
-/// What one log did to a protocol, as far as triage needs to know.
-#[derive(Default)]
-pub struct Operation {
-    /// The operation's size, in any unit that is the same for all operations of one protocol.
-    pub size: Option<f64>,
-    /// For a swap, whether the first token went in.
-    pub sells_first: Option<bool>,
-    /// Whether the operation may have changed fields that no event gives, which are those with a
-    /// getter.
-    pub changes_storage_only: bool,
-    /// Whether the operation initializes the protocol, which makes the protocol count as new.
-    pub is_initialization: bool,
-}
-
-/// A field that is the masked bits of one slot of the contract's storage.
-pub struct StoredField {
-    pub id: &'static str,
-    pub slot: u64,
-    pub mask: U256,
-    /// The selector of the function that returns the field, if no event gives it.
-    pub getter: Option<[u8; 4]>,
-}
-
-#[derive(Clone, Copy, Serialize)]
-pub enum Layout {
-    TwoColumn,
-    Grid,
-    Stacked,
-}
-
-#[derive(Clone, Copy, Serialize)]
-pub enum Widget {
-    FlashNumbers,
-    Sparkline,
-    Text,
-    BarChart,
-}
-
-#[derive(Clone, Copy, Serialize)]
-pub enum Format {
-    Raw,
-}
-
-#[derive(Serialize)]
-pub struct Field {
-    pub id: &'static str,
-    pub label: &'static str,
-    pub widget: Widget,
-    pub group: &'static str,
-    pub format: Format,
-}
-
-const fn field(
-    id: &'static str,
-    label: &'static str,
-    widget: Widget,
-    group: &'static str,
-) -> Field {
-    Field { id, label, widget, group, format: Format::Raw }
+pub fn all() -> impl Iterator<Item = &'static dyn Family> + Clone {
+    SOURCES.iter().map(|(family, ..)| *family)
 }
 
 pub fn names() -> Vec<&'static str> {
-    ALL.iter().map(|family| family.about().name).collect()
+    all().map(|family| family.about().name).collect()
 }
 
 pub fn named(name: &str) -> Option<&'static dyn Family> {
-    ALL.iter().copied().find(|family| family.about().name == name)
+    all().find(|family| family.about().name == name)
 }
 
 /// Returns the family that a stored record names. An unknown name means that the store is corrupt.
@@ -142,10 +26,48 @@ pub fn stored(name: &str) -> Result<&'static dyn Family, StoreError> {
     named(name).ok_or_else(|| StoreError::corrupt(format!("a view names the family {name}")))
 }
 
-fn set<const N: usize>(state: &mut State, fields: [(&str, Value); N]) {
-    state.extend(fields.map(|(id, value)| (id.to_owned(), value)));
+/// Adds the code of these families, and of those that they build on, to a hash, so that views are built again when one of them changes.
+pub(super) fn hash_code(names: &[impl AsRef<str>], hash: &mut Xxh3) {
+    let is_named = |family: &dyn Family| names.iter().any(|it| it.as_ref() == family.about().name);
+    for (_, _, source) in SOURCES.iter().filter(|(family, ..)| is_named(*family)) {
+        hash.update(code(source).as_bytes());
+        let used = SOURCES.iter().filter(|(_, file, _)| source.contains(&format!("super::{file}")));
+        used.for_each(|(_, _, other)| hash.update(code(other).as_bytes()));
+    }
+    hash.update(&(names.len() as u64).to_be_bytes());
 }
 
-fn ratio(above: U256, below: U256) -> Option<f64> {
-    Some(f64::from(above) / f64::from(below)).filter(|ratio| ratio.is_normal())
+/// Leaves out comments, layout and tests, which change no state.
+fn code(source: &str) -> String {
+    let lines = source.lines().map(str::trim).take_while(|line| *line != "#[cfg(test)]");
+    lines.filter(|line| !line.starts_with("//")).flat_map(str::split_whitespace).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn only_a_change_to_the_code_counts_as_one() {
+        let before = code("//! Old.\nlet a = 1;\n");
+        assert_eq!(before, code("//! New.\n  let a =\n  1;\n#[cfg(test)]\nmod tests {}"));
+        assert_ne!(before, code("//! Old.\nlet a = 2;\n"));
+    }
+
+    #[test]
+    fn families_have_their_own_names_and_contracts_and_share_fields_with_what_they_refine() {
+        let slugs = BTreeSet::from_iter(all().map(|family| family.about().slug));
+        assert_eq!([slugs.len(), BTreeSet::from_iter(names()).len()], [SOURCES.len(); 2]);
+        let mut seen = BTreeSet::new();
+        for family in all() {
+            for it in family.about().deployments {
+                assert!(it.chain_ids.iter().all(|id| seen.insert((*id, it.address))));
+            }
+            if let Some(name) = family.refines() {
+                assert_eq!(named(name).unwrap().unknown(), family.unknown());
+            }
+        }
+    }
 }

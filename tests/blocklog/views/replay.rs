@@ -118,12 +118,15 @@ async fn reorgs_and_kills_leave_what_a_replay_gives_and_events_lead_a_client_to_
             }
         }
         for protocol in served["protocols"].as_array().unwrap() {
-            let mut expected = Value::Null;
-            patch(&mut expected, &protocol["state"]);
-            patch(
-                &mut expected,
-                &json!({"family": null, "block_number": null, "timestamp_ms": null}),
+            let path = format!(
+                "/chain/v1/default/protocol/{}/schema",
+                protocol["address"].as_str().unwrap()
             );
+            let mut expected = Value::Null;
+            for field in node.json(&path).await["display_fields"].as_array().unwrap() {
+                let id = field["id"].as_str().unwrap();
+                patch(&mut expected, &json!({id: protocol["state"][id]}));
+            }
             assert_eq!(
                 states.as_object_mut().unwrap().remove(protocol["address"].as_str().unwrap()),
                 Some(expected)
