@@ -11,6 +11,7 @@ use tokio::time::{sleep, timeout};
 
 use super::{
     EthCall, EventLog, Handle, Settings,
+    addition::Addition,
     ahead::{self, Ahead, Decoded},
     apply::{self, Builder},
     calls::Inquiry,
@@ -155,7 +156,16 @@ impl Follower {
         let load = || {
             Builder::load(self.chain.clone(), settings.clone(), self.handle.directory(&self.chain))
         };
-        let kept = stored.clone().filter(|it| it.fingerprint == fingerprint && !must_rebuild);
+        let kept = match stored.clone().filter(|_| !must_rebuild) {
+            Some(setup) if setup.fingerprint != fingerprint => {
+                let mut builder = load()?;
+                match Addition::plan(&self.chain, &settings, &builder, &setup, self.start())? {
+                    Some(addition) => Some(addition.run(&mut builder).await?),
+                    None => None,
+                }
+            }
+            current => current,
+        };
         let setup = match kept {
             Some(setup) => setup,
             None => self.reset(&settings, stored.is_some()).await?,

@@ -4,6 +4,7 @@
 //! crash or a reorg the views hold just what a replay of the canonical chain would give. Their only
 //! clock is block time.
 
+mod addition;
 mod ahead;
 mod apply;
 mod calls;
