@@ -4,6 +4,7 @@ mod blocks;
 pub mod live;
 mod page;
 mod protocols;
+mod tokens;
 mod triage;
 
 use std::sync::Arc;
@@ -37,6 +38,7 @@ pub fn router(context: Arc<Context>) -> Router<Arc<Context>> {
         .route("/chain/v1/{chain}/protocol/{address}", get(protocols::state))
         .route("/chain/v1/{chain}/protocol/{address}/history", get(protocols::history))
         .route("/chain/v1/{chain}/protocol/{address}/schema", get(protocols::schema))
+        .route("/chain/v1/{chain}/tokens", get(tokens::list))
         .route("/chain/v1/{chain}/scope", get(triage::scope))
         .route("/chain/v1/{chain}/events", get(triage::events))
         .route("/chain/v1/{chain}/blocks/recent", get(blocks::recent))
