@@ -1,6 +1,7 @@
 //! The chain API, under `/chain/v1`. `schema/openapi.json` describes it.
 
 mod blocks;
+mod candles;
 pub mod live;
 mod page;
 mod protocols;
@@ -37,6 +38,7 @@ pub fn router(context: Arc<Context>) -> Router<Arc<Context>> {
         .route("/chain/v1/{chain}/protocols", get(protocols::list))
         .route("/chain/v1/{chain}/protocol/{address}", get(protocols::state))
         .route("/chain/v1/{chain}/protocol/{address}/history", get(protocols::history))
+        .route("/chain/v1/{chain}/protocol/{address}/candles", get(candles::list))
         .route("/chain/v1/{chain}/protocol/{address}/schema", get(protocols::schema))
         .route("/chain/v1/{chain}/tokens", get(tokens::list))
         .route("/chain/v1/{chain}/scope", get(triage::scope))
