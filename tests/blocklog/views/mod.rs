@@ -1,7 +1,9 @@
 //! Protocol state, scope, triage and events.
 
+mod families;
 mod live;
 mod mainnet;
+mod readable;
 pub mod replay;
 mod rules;
 pub mod socket;
@@ -36,6 +38,13 @@ pub fn event(emitter: u64, signature: &str, indexed: &[U256], words: &[u128]) ->
 
 pub fn sync(pair: u64, reserves: [u128; 2]) -> eth::Log {
     event(pair, "Sync(uint112,uint112)", &[], &reserves)
+}
+
+#[track_caller]
+fn assert_fields(found: &Value, expected: Value) {
+    for (name, value) in expected.as_object().unwrap() {
+        assert_eq!(&found[name], value, "{name} in {found}");
+    }
 }
 
 /// Every page of a list.

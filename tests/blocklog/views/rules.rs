@@ -15,7 +15,7 @@ use crate::{
 
 type Transaction = eth::TransactionTrace;
 
-fn from(sender: u64, logs: Vec<eth::Log>) -> Transaction {
+pub fn from(sender: u64, logs: Vec<eth::Log>) -> Transaction {
     Transaction {
         from: evm::address(sender),
         to: evm::address(900 + sender),
@@ -23,15 +23,15 @@ fn from(sender: u64, logs: Vec<eth::Log>) -> Transaction {
     }
 }
 
-fn transfer(token: u64, ends: [u64; 2], amount: u128) -> eth::Log {
+pub fn transfer(token: u64, ends: [u64; 2], amount: u128) -> eth::Log {
     event(token, "Transfer(address,address,uint256)", &ends.map(topic), &[amount])
 }
 
-fn swap(pair: u64, amounts: [u128; 4]) -> eth::Log {
+pub fn swap(pair: u64, amounts: [u128; 4]) -> eth::Log {
     event(pair, "Swap(address,uint256,uint256,uint256,uint256,address)", &[topic(0); 2], &amounts)
 }
 
-async fn serve(home: &Home, flags: &str, blocks: Vec<Vec<Transaction>>) -> Node {
+pub async fn serve(home: &Home, flags: &str, blocks: Vec<Vec<Transaction>>) -> Node {
     let head = blocks.len() as u64;
     let lines =
         (1..).zip(blocks).map(|(number, all)| evm::line(&evm::block(number, [0, 0], all), 0));
