@@ -165,26 +165,3 @@ async fn the_pending_block_is_offered_on_request() {
         anvil.call("anvil_mine", json!([1])).await;
     }
 }
-
-#[tokio::test]
-async fn the_state_of_real_contracts_equals_eth_call_after_each_step_and_after_a_reorg() {
-    let Some(anvil) = Anvil::start("").await else { return };
-    let account: alloy_primitives::Address = Anvil::ACCOUNT.parse().unwrap();
-    let home = Home::new();
-    let [v2, v3] = [0, 1].map(|nonce| account.create(nonce));
-    let node = home.serve(&format!("--rpc {} --poll-interval 10ms --factory {v2},{v3}", anvil.url));
-    let mut script = super::javascript("node/protocols.mjs").unwrap();
-    let report = super::Driver::start(script.args([&anvil.url, &node.url, Anvil::ACCOUNT])).next();
-
-    assert_eq!(report["checks"], 15);
-    let origin = |it: &Value| json!([it["family"], it["discovered_via"], it["parent"]]);
-    assert_eq!(
-        Vec::from_iter(report["protocols"].as_array().unwrap().iter().map(origin)),
-        [
-            json!(["UniswapV2Pair", "PairCreated", v2.to_string()]),
-            json!(["UniswapV3Pool", "PoolCreated", v3.to_string()]),
-            json!(["ERC4626Vault", "Deposit", null]),
-        ]
-    );
-    assert_eq!(node.json("/status").await["chains"][0]["reorgs"], 1);
-}

@@ -10,6 +10,7 @@ mod firehose;
 pub mod indexer;
 mod jsonrpc;
 mod oracle;
+mod protocols;
 mod tracer;
 mod traces;
 mod wallet;
