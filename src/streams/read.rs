@@ -113,6 +113,20 @@ impl Reader {
         let chunk = read_pool.run(move || chunk(&store.snapshot(), &state, start)).await;
         self.streams.explain_missing_data(&self.slot, &self.state, start, chunk).await
     }
+
+    /// Returns the lowest position within the last `bytes` that is not inside a JSON message or a
+    /// character of text. It reads no more than those bytes.
+    pub async fn start_of_last(&self, bytes: u64) -> Result<u64, ReadError> {
+        let position = self.state.tail.saturating_sub(bytes).max(self.state.record.trim_point);
+        if position == self.state.record.trim_point || !self.state.content_type().is_text() {
+            return Ok(position);
+        }
+        let store = self.streams.store.clone();
+        let state = self.state.clone();
+        let found =
+            ReadPool::History.run(move || next_boundary(&store.snapshot(), &state, position)).await;
+        self.streams.explain_missing_data(&self.slot, &self.state, position - 1, found).await
+    }
 }
 
 fn same_stream<'a>(
@@ -150,6 +164,28 @@ fn chunk(
         json::make_array(&mut body);
     }
     Ok((body, end))
+}
+
+/// Returns the first position from this one on at which a JSON message or a UTF-8 character starts,
+/// or else the tail. The position must be above the trim point.
+fn next_boundary(
+    snapshot: &Snapshot,
+    state: &StreamState,
+    position: u64,
+) -> Result<u64, ReadError> {
+    let is_json = state.content_type().is_json();
+    let mut boundary = state.tail;
+    // A message starts after a separator, so the search includes the byte before the position.
+    walk(snapshot, state, position - u64::from(is_json), |fragment| {
+        let found = match is_json {
+            true => memchr::memchr(json::SEPARATOR, fragment.bytes).map(|at| at + 1),
+            false => fragment.bytes.iter().position(|byte| !matches!(byte, 0x80..=0xbf)),
+        };
+        let Some(at) = found else { return ControlFlow::Continue(()) };
+        boundary = fragment.start() + at as u64;
+        ControlFlow::Break(())
+    })?;
+    Ok(boundary)
 }
 
 /// Fails if the stream is JSON and the position is inside a message.

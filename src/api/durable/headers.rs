@@ -21,6 +21,8 @@ pub const PRODUCER_EPOCH: HeaderName = HeaderName::from_static("producer-epoch")
 pub const PRODUCER_SEQ: HeaderName = HeaderName::from_static("producer-seq");
 pub const EXPECTED_SEQ: HeaderName = HeaderName::from_static("producer-expected-seq");
 pub const RECEIVED_SEQ: HeaderName = HeaderName::from_static("producer-received-seq");
+/// This one is not the protocol's. It says how many bytes a read with `last_bytes` has left out.
+pub const SKIPPED_BYTES: HeaderName = HeaderName::from_static("blocklog-skipped-bytes");
 
 pub const TRUE: HeaderValue = HeaderValue::from_static("true");
 pub const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");

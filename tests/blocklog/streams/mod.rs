@@ -7,6 +7,7 @@ mod faults;
 mod finalized;
 mod http;
 mod journal;
+mod last_bytes;
 mod limits;
 mod offsets;
 mod prefixes;

@@ -133,6 +133,7 @@ impl Feed for FinalizedFeed {
                 }
             }
             Start::Block(_) => Err(past_the_end()),
+            Start::LastBytes(_) => Err(super::no_last_bytes()),
         }
     }
 

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use super::{
-    Feed, FeedId, Page, Start, Tail, bad_offset, check_beyond, gone, records::Pages, step,
+    Feed, FeedId, Page, Start, Tail, bad_offset, check_beyond, gone, no_last_bytes, records::Pages,
+    step,
 };
 use crate::{
     api::ApiError,
@@ -99,6 +100,7 @@ impl Feed for JournalFeed {
                 Err(bad_offset("the offset is past the end of the stream"))
             }
             Start::Offset(offset) => Ok(offset),
+            Start::LastBytes(_) => Err(no_last_bytes()),
             Start::Block(number) => {
                 let chain = self.chain.clone();
                 Ok(self.offset(

@@ -30,6 +30,8 @@ pub enum Start {
     Beginning,
     Offset(Offset),
     Block(u64),
+    /// At most this many bytes before the tail.
+    LastBytes(u64),
 }
 
 /// The current end of a feed, and whether the feed is closed to more data.
@@ -121,6 +123,10 @@ fn check_beyond(chain: &Chain, last: Option<&BlockRef>) -> Result<(), ApiError> 
 
 fn bad_offset(cause: impl Into<String>) -> ApiError {
     ApiError::new(StatusCode::BAD_REQUEST, "INVALID_OFFSET", cause)
+}
+
+fn no_last_bytes() -> ApiError {
+    ApiError::bad_request("last_bytes works only on application streams. Use from_block")
 }
 
 fn gone(cause: impl Into<String>) -> ApiError {

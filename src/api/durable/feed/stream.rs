@@ -38,6 +38,7 @@ impl Feed for StreamFeed {
         match start {
             Start::Beginning => Ok(state.offset(state.record.trim_point)),
             Start::Offset(offset) => Ok(state.offset(state.position(offset)?)),
+            Start::LastBytes(bytes) => Ok(state.offset(self.0.start_of_last(bytes).await?)),
             Start::Block(_) => {
                 Err(ApiError::bad_request("from_block works only on a chain's streams"))
             }

@@ -28,8 +28,8 @@ use self::{
 pub use self::{cache::ChunkCache, params::NAMES as PARAMETERS};
 use super::{
     etag,
-    feed::{Feed, FeedId, Tail},
-    headers::{self, CLOSED, CURSOR, NEXT_OFFSET, NO_STORE, TRUE, UP_TO_DATE},
+    feed::{Feed, FeedId, Start, Tail},
+    headers::{self, CLOSED, CURSOR, NEXT_OFFSET, NO_STORE, SKIPPED_BYTES, TRUE, UP_TO_DATE},
     state::Durable,
 };
 use crate::{
@@ -74,6 +74,11 @@ pub async fn respond<F: Feed>(
     headers.extend(closed.then_some((CLOSED, TRUE)));
     headers.insert(CACHE_CONTROL, caching::control(&feed, &params, chunk.as_deref(), now));
     headers.insert(VARY, const { HeaderValue::from_static("accept-encoding") });
+    if matches!(params.start, Some(Start::LastBytes(_))) {
+        let beginning = feed.locate(Start::Beginning).await?;
+        let skipped = F::progress(start).saturating_sub(F::progress(beginning));
+        headers.insert(SKIPPED_BYTES, skipped.into());
+    }
     if params.live.is_some() {
         let cursor = cursor::next(now, F::progress(next), params.cursor);
         headers.extend((!closed).then(|| (CURSOR, cursor.into())));
