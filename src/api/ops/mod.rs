@@ -1,5 +1,6 @@
-//! Routes for operators: `/status`, `/streams`, `/healthz`, `/readyz` and `/metrics`.
+//! Routes for operators: `/status`, `/streams`, `/chains`, `/healthz`, `/readyz` and `/metrics`.
 
+mod chains;
 mod metrics;
 mod status;
 mod streams;
@@ -29,6 +30,8 @@ pub fn router() -> Router<Arc<Context>> {
     Router::new()
         .route("/status", get(status))
         .route("/streams", get(streams::list))
+        .route("/chains/{chain}/headers", get(chains::headers))
+        .route("/chains/{chain}/unproven", get(chains::unproven))
         .route("/healthz", get(async || (NO_STORE, "ok\n")))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics::scrape))
@@ -39,6 +42,7 @@ pub fn access(method: &Method, path: &str) -> Option<Access> {
     match path {
         "/healthz" | "/readyz" => Access::open_to_read(method),
         "/streams" => Some(Access::by_method(method).checking_permissions()),
+        _ if path.starts_with("/chains/") => Some(Access::by_method(method).checking_permissions()),
         _ => None,
     }
 }

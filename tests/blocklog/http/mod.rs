@@ -2,6 +2,7 @@
 
 mod access;
 mod chain_api;
+mod chains;
 mod limited_keys;
 mod ops;
 mod origins;
