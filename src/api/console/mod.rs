@@ -1,4 +1,4 @@
-//! The console at `/`: a few static files in the binary, which use the same routes as any client.
+//! The console at `/`: static files in the binary, which use the same routes as any client.
 
 use axum::{
     Router,
@@ -26,33 +26,40 @@ struct File {
 }
 
 macro_rules! files {
-    ($($name:literal: $kind:literal),* $(,)?) => {
+    ($($kind:literal: [$($name:literal),* $(,)?]),* $(,)?) => {
         &[
             File { path: "/", content_type: "text/html; charset=utf-8", text: include_str!("assets/index.html") },
-            $(File {
+            $($(File {
                 path: concat!("/console/", $name),
                 content_type: concat!($kind, "; charset=utf-8"),
                 text: include_str!(concat!("assets/", $name)),
-            }),*
+            },)*)*
         ]
     };
 }
 
 const FILES: &[File] = files! {
-    "icon.svg": "image/svg+xml",
-    "style.css": "text/css",
-    "api.js": "text/javascript",
-    "chain.js": "text/javascript",
-    "chart.js": "text/javascript",
-    "connect.js": "text/javascript",
-    "dom.js": "text/javascript",
-    "format.js": "text/javascript",
-    "main.js": "text/javascript",
-    "proofs.js": "text/javascript",
-    "protocols.js": "text/javascript",
-    "streams.js": "text/javascript",
-    "triage.js": "text/javascript",
-    "vitals.js": "text/javascript",
+    "image/svg+xml": ["icon.svg"],
+    "text/css": [
+        "styles/charts.css", "styles/forms.css", "styles/layout.css", "styles/parts.css",
+        "styles/tables.css", "styles/theme.css",
+    ],
+    "text/javascript": [
+        "main.js",
+        "client/directory.js", "client/events.js", "client/http.js", "client/rpc.js",
+        "client/status.js", "client/streams.js",
+        "evm/abi.js", "evm/filter.js", "evm/keccak.js", "evm/scan.js", "evm/signatures.js",
+        "pages/address.js", "pages/block.js", "pages/blocks.js", "pages/connect.js",
+        "pages/coverage.js", "pages/overview.js", "pages/playground.js", "pages/protocol.js",
+        "pages/protocols.js", "pages/search.js", "pages/stream.js", "pages/streams.js",
+        "pages/transaction.js", "pages/triage.js",
+        "shell/header.js", "shell/router.js", "shell/routes.js", "shell/sign-in.js",
+        "snippets/filter.js", "snippets/node.js",
+        "ui/calls.js", "ui/chart.js", "ui/code.js", "ui/coverage.js", "ui/dom.js",
+        "ui/filter-form.js", "ui/forks.js", "ui/format.js", "ui/health.js", "ui/json.js",
+        "ui/links.js", "ui/logs.js", "ui/matches.js", "ui/messages.js", "ui/parts.js",
+        "ui/protocols.js", "ui/state.js", "ui/transactions.js", "ui/triage.js", "ui/vitals.js",
+    ],
 };
 
 /// The files hold no data, and the page must load before its user can enter a key.
