@@ -1,49 +1,88 @@
-// Uses the console of a guarded demo node as a person would: node console.mjs URL KEY STREAM CONTENT
+// Uses the console of a guarded demo node as a person would, and prints its snippets.
+// Usage: console.mjs URL KEY STREAM CONTENT
 import assert from "node:assert/strict";
-import { withConsole } from "./browser.mjs";
+import { arrive, assertSound, card, fact, search, visit, withConsole } from "./browser.mjs";
 
 const [url, key, stream, content] = process.argv.slice(2);
+const TOKEN = "0x5151000000000000000000000000000000000100";
+const POOL = "0x5151000000000000000000000000000000000201";
+
+async function changes(locator) {
+  const before = await locator.first().textContent();
+  await locator.first().filter({ hasNotText: before }).waitFor({ state: "attached" });
+}
+
+async function snippetsOf(page) {
+  const [code, snippets] = [card(page, "Code"), {}];
+  await code.waitFor();
+  for (const name of await code.locator(".tabs button").allTextContents()) {
+    await code.getByRole("button", { name, exact: true }).click();
+    snippets[name] = await code.locator("pre").textContent();
+    assert.ok(!snippets[name].includes(key));
+  }
+  return snippets;
+}
 
 await withConsole(url, { colorScheme: "light" }, async (page) => {
-  await page.getByPlaceholder("API key or token").fill(key);
-  await page.getByRole("button", { name: "Connect" }).click();
-  await page.getByText("source running").waitFor();
+  for (const [attempt, answer] of [
+    [`${key.slice(0, -8)}00000000`, "refused: the API key is unknown or revoked"],
+    ["schlüssel", "only ASCII characters"],
+    [key, "source running"],
+  ]) {
+    await page.getByPlaceholder("API key or token").fill(attempt);
+    await page.keyboard.press("Enter");
+    await page.getByText(answer).waitFor();
+  }
   for (const part of [".final rect", ".accepted rect", ".orphan rect", ".finality line"]) {
-    await page.locator(`#chain ${part}`).first().waitFor({ state: "attached" });
+    await page.locator(`.forks ${part}`).first().waitFor({ state: "attached" });
   }
+  await changes(page.locator(".forks .head title"));
+  await fact(page, "Ingest").getByText("blocks/s").waitFor();
+  await card(page, "Triage").getByText("watched target").first().waitFor();
+  await assertSound(page);
 
-  const changes = async (selector) => {
-    const before = await page.locator(selector).first().textContent();
-    await page
-      .locator(selector)
-      .first()
-      .filter({ hasNotText: before })
-      .waitFor({ state: "attached" });
-  };
-  await changes("#chain .head title");
-  await page.locator("#vitals").getByText("blocks/s").waitFor();
-  await page.getByRole("button", { name: "Uniswap V3 Pool" }).click();
-  await page.locator("#protocol").getByText("Liquidity in range").waitFor();
-  await page.locator("#protocol .chart .curve").waitFor();
-  await changes("#protocol [data-field=tick]");
-  await page.locator("#triage").getByText("watched target").first().waitFor();
+  // The drawing is replaced as blocks come, so the link is followed by its URL.
+  await page.goto(`${url}/${await page.locator(".forks .orphan").last().getAttribute("href")}`);
+  await page.getByText("A reorg replaced this block").waitFor();
 
-  await page.locator("#streams").getByRole("button", { name: stream, exact: true }).click();
-  await page.locator("#stream").getByText(content).waitFor();
-  const path = stream.split("/").map(encodeURIComponent).join("/");
+  await search(page, POOL);
+  await card(page, "State").getByText("Liquidity in range").waitFor();
+  await page.locator(".chart svg").waitFor();
+  await changes(page.locator("[data-field=tick]"));
+  await assertSound(page);
+  console.log(JSON.stringify("followed the chain"));
+
+  await visit(page, "Streams");
+  await page.getByRole("link", { name: "accepted/headers" }).click();
+  await changes(page.locator(".messages summary"));
+  await page.goBack();
+  await page.getByRole("link", { name: stream, exact: true }).click();
+  await card(page, "Content").getByText(content).waitFor();
   const headers = { "x-api-key": key, "content-type": "text/html" };
+  const path = encodeURIComponent(stream);
   await fetch(`${url}/v1/stream/${path}`, { method: "POST", headers, body: "<hr>more" });
-  await page.locator("#stream").getByText(`${content}<hr>more`).waitFor();
-  assert.equal(await page.locator("main img, main script, main hr, main b").count(), 0);
+  await card(page, "Content").getByText(`${content}<hr>more`).waitFor();
+  await assertSound(page);
 
-  const snippets = {};
-  for (const tab of await page.locator("#clients button").allTextContents()) {
-    await page.locator("#clients").getByText(tab).click();
-    snippets[tab] = await page.locator("#snippet").textContent();
-  }
+  await visit(page, "Playground");
+  await page.getByLabel("Contracts").fill(TOKEN);
+  await page.getByLabel("Another event").fill("Transfer(address indexed, address indexed, uint)");
+  await page.getByRole("button", { name: "Run" }).click();
+  await card(page, "History").getByText("blocks/s").waitFor();
+  await card(page, "Live").getByRole("cell", { name: "Transfer" }).first().waitFor();
+  await changes(card(page, "Live").getByText(/\d seen/));
+  await assertSound(page);
+  const playground = await snippetsOf(page);
+  await visit(page, "Connect");
+  const connect = await snippetsOf(page);
+
   const background = () => page.evaluate(() => getComputedStyle(document.body).backgroundColor);
   const light = await background();
   await page.getByLabel("Switch between light and dark").click();
   assert.notEqual(await background(), light);
-  console.log(JSON.stringify(snippets));
+  await page.reload();
+  await arrive(page, "Connect");
+  await page.getByRole("button", { name: "Sign out" }).click();
+  await page.getByPlaceholder("API key or token").waitFor();
+  console.log(JSON.stringify({ connect, playground }));
 });

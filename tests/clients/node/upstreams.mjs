@@ -1,9 +1,11 @@
 // Prints what the console shows of proofs and upstreams: node upstreams.mjs URL
-import assert from "node:assert/strict";
-import { withConsole } from "./browser.mjs";
+import { assertSound, card, withConsole } from "./browser.mjs";
 
 await withConsole(process.argv[2], { colorScheme: "light" }, async (page) => {
-  await page.locator("#upstreams").getByText("down", { exact: true }).waitFor();
-  assert.equal(await page.locator("#proofs-card b").count(), 0);
-  console.log(JSON.stringify(await page.locator("#proofs-card").textContent()));
+  await page.locator("#state.warm").click();
+  await card(page, "Upstreams").getByText("down", { exact: true }).waitFor();
+  await page.locator(".track.unproven rect").waitFor({ state: "attached" });
+  await assertSound(page);
+  const unproven = await page.locator(".range.unproven").allTextContents();
+  console.log(JSON.stringify({ text: await page.locator("main").textContent(), unproven }));
 });
