@@ -14,7 +14,7 @@ use super::{
 };
 use crate::store::{
     Read, StoreError,
-    kv::{ChainKey, Protocol, Volume},
+    kv::{ChainKey, Proof, Protocol, Volume},
 };
 
 /// A fee is stored in millionths.
@@ -52,7 +52,7 @@ impl<R: Read> Describer<'_, R> {
             "address": shapes::address(record.address),
             "verified": record.proof.is_some(),
             "price": price,
-            "decimal_price": units::price(price, &tokens),
+            "decimal_price": decimal_price(record, price, &tokens),
             "volume": traded.and_then(|traded| volume(traded, &tokens)),
             "readable": family.readable(state, &tokens),
             "tokens": tokens,
@@ -85,6 +85,11 @@ pub struct Description<'a> {
 }
 
 impl Description<'_> {
+    /// Turns one of the protocol's prices from smallest units into whole ones.
+    pub fn price(&self, raw: Option<f64>) -> Option<String> {
+        decimal_price(self.record, raw, &self.tokens)
+    }
+
     /// Returns what an entry of the list and a snapshot have in common.
     pub fn summary(&self) -> Value {
         let Self { record, family, name, state, tokens } = self;
@@ -101,7 +106,7 @@ impl Description<'_> {
             "verified_by": record.proof,
             "tokens": tokens,
             "fee": record.fee.map(|fee| units::whole(U256::from(fee), FEE_DECIMALS)),
-            "price": units::price(family.price(state), tokens),
+            "price": self.price(family.price(state)),
         })
     }
 
@@ -115,6 +120,12 @@ impl Description<'_> {
         self.state.into_iter().for_each(|(id, value)| body[id] = value);
         body
     }
+}
+
+/// Known code has the family's curve, whatever a trader chose to overpay.
+fn decimal_price(record: &Protocol, raw: Option<f64>, tokens: &[Token]) -> Option<String> {
+    let is_price = !record.has_other_curve || record.proof == Some(Proof::Create2);
+    units::price(raw.filter(|_| is_price), tokens)
 }
 
 /// Prints how much of each of two tokens was traded, if anything was.

@@ -176,6 +176,8 @@ pub struct Operation {
     pub sells_first: Option<bool>,
     /// How much of each token was traded.
     pub amounts: Option<[U256; 2]>,
+    /// For a swap that is large enough to tell, whether it was made at the price that the state implies.
+    pub fits_price: Option<bool>,
     /// Whether the operation may have changed the fields that no event gives.
     pub changes_storage_only: bool,
     /// Whether the operation initializes the protocol, which makes the protocol count as new.

@@ -284,6 +284,9 @@ impl Touched {
         if let Some(identity) = operation.identity {
             self.claim(deployments, identity);
         }
+        if let Some(fits) = operation.fits_price {
+            self.record.has_other_curve = !fits;
+        }
         if let Some(amounts) = operation.amounts {
             self.volume.add(&Volume::of_one(amounts));
             activity.last_amounts = Some(amounts);

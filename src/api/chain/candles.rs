@@ -128,6 +128,10 @@ pub async fn list(
                            or read the raw prices from /history";
             return Err(ApiError::new(StatusCode::CONFLICT, "UNKNOWN_DECIMALS", message));
         }
+        if found.price(Some(1.0)).is_none() {
+            let message = "this protocol's swaps are not at the price that its state implies";
+            return Err(ApiError::new(StatusCode::CONFLICT, "UNKNOWN_PRICE", message));
+        }
         let scan = |numbers: &Range<u64>| {
             let key = |number| HistoryKey(chain, found.record.address, number);
             snapshot.scan(key(numbers.start)..key(numbers.end), order.into(), CHANGES_AT_ONCE)

@@ -20,7 +20,7 @@ use crate::{
     text::excerpt,
     views::{
         describe::{self, Describer, Description},
-        families, names, shapes, state, units,
+        families, names, shapes, state,
     },
 };
 
@@ -170,7 +170,7 @@ pub async fn history(
                 "timestamp_ms": change.time,
                 "state_delta": state::parse(&change.delta)?,
                 "price": change.price,
-                "decimal_price": units::price(change.price, &found.tokens),
+                "decimal_price": found.price(change.price),
                 "volume": describe::volume(&change.volume, &found.tokens),
             }))
         });

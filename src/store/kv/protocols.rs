@@ -40,6 +40,8 @@ pub struct Protocol {
     pub qualifier: String,
     /// The contract is not asked what it is before this block.
     pub next_question: u64,
+    /// Whether its last swap was far from the price that its state implies.
+    pub has_other_curve: bool,
     pub first_block: u64,
     pub updated_block: u64,
     pub updated_time: u64,

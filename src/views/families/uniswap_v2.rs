@@ -26,6 +26,10 @@ sol! {
 
 pub const FAMILY: &dyn Family = &Pair;
 const RESERVES: [&str; 2] = ["reserve0", "reserve1"];
+/// A swap's price may be this far from its reserves', which leaves room for a fork's fee.
+const PRICE_TOLERANCE: f64 = 0.03;
+/// Rounding decides the price of a swap of fewer smallest units than this.
+const MIN_AMOUNT: f64 = 1000.0;
 
 const fn code(hash: B256, fee: u32) -> Code {
     Code { deployer: None, hash, fee: Some(fee) }
@@ -102,6 +106,7 @@ impl Family for Pair {
         Some(Operation {
             size: Some(first.into()),
             sells_first: Some(swap.amount0_in > swap.amount0_out),
+            fits_price: fits_price(&swap, state),
             amounts: Some([first, swap.amount1_in.abs_diff(swap.amount1_out)]),
             ..Operation::default()
         })
@@ -128,6 +133,18 @@ impl Family for Pair {
         let reserve = |index| units::amount(read_wide(state, RESERVES[index]), tokens.get(index));
         json!({"reserves": [reserve(0), reserve(1)]})
     }
+}
+
+/// Under a constant product, a swap's price is the geometric mean of those before and after it. Pairs with
+/// another curve, such as those for stablecoins, have the same events, and their reserves give no price.
+fn fits_price(swap: &Swap, state: &State) -> Option<bool> {
+    let gain = |paid: U256, taken: U256| f64::from(paid) - f64::from(taken);
+    let gains = [gain(swap.amount0_in, swap.amount0_out), gain(swap.amount1_in, swap.amount1_out)];
+    let [first, second] = RESERVES.map(|id| read_wide(state, id).map(f64::from));
+    let (first, second) = (first?, second?);
+    let mean = (second / first * (second - gains[1]) / (first - gains[0])).sqrt();
+    let is_trade = gains[0] * gains[1] < 0.0 && gains.iter().all(|it| it.abs() >= MIN_AMOUNT);
+    is_trade.then(|| (-gains[1] / gains[0] / mean - 1.0).abs() <= PRICE_TOLERANCE)
 }
 
 fn identity(tokens: [Address; 2]) -> Identity {

@@ -49,6 +49,12 @@ async fn the_real_pools_are_proven_and_readable_with_no_upstream_and_no_list() {
     let counts = ["Uniswap V2", "Uniswap V3", "SushiSwap V2"].map(|exchange| proven[exchange]);
     assert_eq!(counts, [207 + 1, 134, 22], "{proven:?}");
 
+    // A stable pair has a Uniswap V2 pair's events, but the ratio of its reserves is 0.309.
+    let stable = get("protocols?family=UniswapV2Pair&token=usdt").await;
+    let is_stable = |it: &&Value| it["tokens"][0]["symbol"] == "USDC" && it["verified"] == false;
+    let prices = stable.as_array().unwrap().iter().filter(is_stable).map(|it| it["price"].clone());
+    assert_eq!(Value::from_iter(prices), json!([null]));
+
     // PancakeSwap's storage is laid out otherwise, and its events give the liquidity too.
     let pancakes = get("protocols?family=PancakeV3Pool").await;
     assert!(!pancakes.as_array().unwrap().is_empty());

@@ -115,7 +115,9 @@ export async function protocolPage({ id, query, signal }) {
         snapshot.tokens.length === 2 && link(variant(interval, !isFlipped), "Invert"),
       ]
     : quiet("In smallest units, because the decimals are not known");
-  const hasPrices = snapshot.price !== null || rawPrices(history).length > 0;
+  // With both decimals known and no price, the node has found that the raw ratio is no price.
+  const isScaled = snapshot.tokens.filter((it) => it.decimals !== null).length === 2;
+  const hasPrices = snapshot.price !== null || (!isScaled && rawPrices(history).length > 0);
   return [top, hasPrices && card("Price", tools, chart), bottom];
 }
 
@@ -200,7 +202,7 @@ const details = (it, schema) =>
         ["Contract", copyable(it.contract)],
         ["Market id", it.market_id && copyable(it.market_id)],
         ["Tokens", it.tokens.length > 0 && div("", it.tokens.map(tokenFacts))],
-        ["Factory", it.parent && addressLink(it.parent)],
+        ["Factory", !it.market_id && it.parent && addressLink(it.parent)],
         ["Proof", it.verified_by && (PROOFS[it.verified_by] ?? words(it.verified_by))],
       ]),
     ),
