@@ -61,10 +61,15 @@ impl Driver {
         Self { child, lines }
     }
 
+    /// An empty line only says that a long script is getting on, and starts the time limit again.
     #[track_caller]
     fn next(&self) -> Value {
-        serde_json::from_str(&self.lines.recv_timeout(PATIENCE).expect("the client stopped"))
-            .unwrap()
+        loop {
+            let line = self.lines.recv_timeout(PATIENCE).expect("the client stopped");
+            if !line.is_empty() {
+                return serde_json::from_str(&line).unwrap();
+            }
+        }
     }
 }
 

@@ -13,7 +13,10 @@ const [rpc, sender, ...urls] = process.argv.slice(2);
 const LATE_START = 200;
 
 export const account = sender;
-export const client = createWalletClient({ account, transport: http(rpc) }).extend(publicActions);
+export const [nodeUrl] = urls;
+// A call that was sent twice would mine or reorganize twice.
+const transport = http(rpc, { timeout: 55_000, retryCount: 0 });
+export const client = createWalletClient({ account, transport }).extend(publicActions);
 export const ONE = 10n ** 18n;
 export const ZERO = `0x${"0".repeat(40)}`;
 export const call = (method, ...params) => client.request({ method, params });
@@ -28,6 +31,8 @@ export const transaction = (to, data, value = 0n) => ({
 export async function send(to, data, value) {
   const receipt = await call("eth_sendTransactionSync", transaction(to, data, value));
   assert.equal(receipt.status, "0x1", `a call of ${to} with ${data.slice(0, 10)} failed`);
+  // The test that runs a script takes an empty line as a sign of life.
+  console.log();
   return receipt;
 }
 
@@ -84,7 +89,7 @@ export function assertClose(text, expected) {
   assert(Math.abs(Number(text) / expected - 1) < 1e-9, `${text} is not ${expected}`);
 }
 
-/** Runs each step and checks after it. It prints a line for each, so that a slow run is not a hung one. */
+/** Runs each step and checks after it. It prints a line for each. */
 export async function run(steps, check) {
   for (const step of steps) {
     await step();

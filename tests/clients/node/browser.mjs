@@ -10,7 +10,8 @@ export function launch() {
   return chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
 }
 
-/** Opens the console, and fails on any error or request to another host. */
+/** Opens the console, and fails on any error or request to another host. It returns what `use` does,
+ * so that a script prints its last line only once that check has passed. */
 export async function withConsole(url, options, use) {
   const browser = await launch();
   try {
@@ -25,11 +26,13 @@ export async function withConsole(url, options, use) {
       (line) => /Content Security|Trusted/.test(line.text()) && faults.push(line.text()),
     );
     await page.goto(url);
-    await use(page).catch((error) => {
+    console.log();
+    const result = await use(page).catch((error) => {
       console.error(faults);
       throw error;
     });
     assert.deepEqual(faults, []);
+    return result;
   } finally {
     await browser.close();
   }
@@ -68,6 +71,7 @@ export async function tabTo(page, target) {
   ) {
     assert.ok(presses < 200, "the keyboard does not reach it");
     await page.keyboard.press("Tab");
+    console.log();
   }
   await page.keyboard.press("Enter");
 }
@@ -82,4 +86,6 @@ export async function assertSound(page) {
       .map((it) => it.ariaLabel ?? it.tagName),
   );
   assert.deepEqual(overflowing, [], page.url());
+  // The test that runs a script takes an empty line as a sign of life.
+  console.log();
 }

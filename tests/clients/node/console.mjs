@@ -23,7 +23,7 @@ async function snippetsOf(page) {
   return snippets;
 }
 
-await withConsole(url, { colorScheme: "light" }, async (page) => {
+const snippets = await withConsole(url, { colorScheme: "light" }, async (page) => {
   for (const [attempt, answer] of [
     [`${key.slice(0, -8)}00000000`, "refused: the API key is unknown or revoked"],
     ["schlüssel", "only ASCII characters"],
@@ -84,5 +84,6 @@ await withConsole(url, { colorScheme: "light" }, async (page) => {
   await arrive(page, "Connect");
   await page.getByRole("button", { name: "Sign out" }).click();
   await page.getByPlaceholder("API key or token").waitFor();
-  console.log(JSON.stringify({ connect, playground }));
+  return { connect, playground };
 });
+console.log(JSON.stringify(snippets));

@@ -89,9 +89,12 @@ async function useThePlayground(page) {
   await card(page, "Live").getByText("no new block is due").waitFor();
   await card(page, "Code").getByRole("button", { name: "viem" }).click();
   await card(page, "Code").getByRole("button", { name: "Copy" }).click();
-  await card(page, "Code").getByText("Copied").waitFor();
-  const copied = await page.evaluate(() => navigator.clipboard.readText());
-  for (const part of [USDC, token.toLowerCase(), TRANSFER]) assert.ok(copied.includes(part));
+  let copied = "";
+  while (!copied.includes(TRANSFER)) {
+    await setTimeout(50);
+    copied = await page.evaluate(() => navigator.clipboard.readText());
+  }
+  for (const part of [USDC, token.toLowerCase()]) assert.ok(copied.includes(part));
   await assertSound(page);
 }
 

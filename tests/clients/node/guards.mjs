@@ -45,20 +45,30 @@ async function checkDecoding(page) {
   const notAnAddress = topics.with(1, `0x${"f".repeat(64)}`);
   assert.equal(await lastName({ topics: notAnAddress, data: pad("0x07") }), undefined);
 
+  // An ERC-721 token has the same methods, so an amount is shown only where decimals are known.
+  const id = [{ name: "value", type: "uint256", unit: "fungible", value: 1234n }];
+  assert.deepEqual(await run(page, "ui/logs", "inline", id, OWNER), ["value 1,234"]);
+
   const token = { address: OWNER, symbol: "<b>USDC", decimals: 6, listed: false };
   assert.deepEqual(await run(page, "ui/links", "symbol", token), ["<b>USDC", "unlisted"]);
 }
 
-await withConsole(url, {}, async (page) => {
+const listed = await withConsole(url, {}, async (page) => {
   await arrive(page, "Streams");
   await checkDecoding(page);
 
   const notice = page.getByText("rate limit is used up");
   const spend = async () => (await fetch(`${url}/streams`)).arrayBuffer();
   // The allowance refills, so it is spent until the page has been refused too.
-  for (let round = 0; await notice.isHidden(); round++) {
-    await Promise.all(Array.from({ length: 10 }, spend));
+  for (let round = 0, isRefused = false; !isRefused; round++) {
+    assert.ok(round < 50, "the page never says that it was refused");
+    await Promise.all(Array.from({ length: 60 }, spend));
     await page.goto(`${url}/#/default/streams?prefix=${round % 2 ? "o" : "ot"}`);
+    isRefused = await notice.waitFor({ timeout: 2000 }).then(
+      () => true,
+      () => false,
+    );
+    console.log();
   }
   await notice.waitFor({ state: "hidden" });
   await page.getByRole("link", { name: "other", exact: true }).waitFor();
@@ -69,7 +79,8 @@ await withConsole(url, {}, async (page) => {
   await page.keyboard.press("Enter");
   await page.getByText("limited key").waitFor();
   await arrive(page, "Streams");
-  console.log(
-    JSON.stringify(await card(page, "Application streams").getByRole("link").allTextContents()),
-  );
+  const links = card(page, "Application streams").getByRole("link");
+  await links.first().waitFor();
+  return links.allTextContents();
 });
+console.log(JSON.stringify(listed));

@@ -17,7 +17,8 @@ import {
 } from "./anvil.mjs";
 import { Token } from "./contracts.mjs";
 
-// The package has only sources.
+// The package has only sources. The other contracts have been compiled by now, which is a sign of life.
+console.log();
 const require = createRequire(import.meta.url);
 const read = (path) => readFileSync(require.resolve(`@morpho-org/morpho-blue/src/${path}`), "utf8");
 const files = {

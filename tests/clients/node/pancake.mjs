@@ -18,11 +18,13 @@ import {
   client,
   deploy,
   deployTokens,
+  nodeUrl,
   ONE,
   run,
   settled,
   transaction,
 } from "./anvil.mjs";
+import { arrive, assertSound, withConsole } from "./browser.mjs";
 import * as contracts from "./contracts.mjs";
 
 const DEPLOYER = "0x41ff9AA7e16B8B1a8a8dc4f0eFacd93D02d071c9";
@@ -119,5 +121,12 @@ await run(
   ],
   check,
 );
+
+// These symbols come from the contracts, and from no list.
+await withConsole(`${nodeUrl}/#/default/protocol/${pools[1].address}`, {}, async (page) => {
+  await arrive(page, "<b>bold</b>");
+  await arrive(page, "USDC (unlisted)");
+  await assertSound(page);
+});
 const snapshots = (served) => Promise.all(pools.map((pool) => served(`/protocol/${pool.address}`)));
 console.log(JSON.stringify(await Promise.all((await settled()).map(snapshots))));

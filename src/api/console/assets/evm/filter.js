@@ -4,6 +4,9 @@ import { findProtocol, findTokens } from "../client/directory.js";
 import { Refusal } from "../client/http.js";
 import { parseSignature } from "./abi.js";
 
+/** Each contract that is given by a symbol or a name costs a request. */
+const MAX_NAMES = 20;
+
 export const TOPICS = ["topic1", "topic2", "topic3"];
 
 /** @param {string} text */
@@ -65,7 +68,11 @@ export async function readFilter(query, signal) {
   const topics = [first, ...others].map((values) => [...new Set(values)]);
   // A position that is in a filter needs a topic there, even if any will do.
   while (topics.at(-1)?.length === 0) topics.pop();
-  const found = await Promise.all(listed(query.get("address")).map((it) => contractOf(it, signal)));
+  const contracts = listed(query.get("address"));
+  if (contracts.filter((it) => !isAddress(it)).length > MAX_NAMES) {
+    throw new Refusal(`Give at most ${MAX_NAMES} contracts by name, and the others by address.`);
+  }
+  const found = await Promise.all(contracts.map((it) => contractOf(it, signal)));
   /** @type {LogFilter} */
   const filter = { addresses: [...new Set(found.map((it) => it.toLowerCase()))], topics };
   return { filter, signatures: signatures.filter((it) => it !== null) };

@@ -2,6 +2,7 @@
 //
 // An amount's name may be followed by the token that it is in: `@self` for the contract itself,
 // `@0` or `@1` for a token of the pool or market, or the name of the argument that holds the token.
+// `@fungible` is the contract itself if its decimals are known, for methods that other contracts have too.
 
 import { decodeLog, parseSignature } from "./abi.js";
 
@@ -72,6 +73,12 @@ const EVENTS = {
       uint8 interestRateMode, uint256 borrowRate, uint16 indexed referralCode)`,
     `Repay(address indexed reserve, address indexed user, address indexed repayer,
       uint256 amount@reserve, bool useATokens)`,
+    `Deposit(address indexed reserve, address user, address indexed onBehalfOf,
+      uint256 amount@reserve, uint16 indexed referral)`,
+    `Borrow(address indexed reserve, address user, address indexed onBehalfOf, uint256 amount@reserve,
+      uint256 borrowRateMode, uint256 borrowRate, uint16 indexed referral)`,
+    `Repay(address indexed reserve, address indexed user, address indexed repayer,
+      uint256 amount@reserve)`,
     `LiquidationCall(address indexed collateral, address indexed debt, address indexed user,
       uint256 debtToCover@debt, uint256 seized@collateral, address liquidator, bool receiveAToken)`,
     `ReserveDataUpdated(address indexed reserve, uint256 liquidityRate, uint256 stableBorrowRate,
@@ -84,6 +91,9 @@ const EVENTS = {
     `Repay(${MORPHO_IN}, uint256 assets@0, uint256 shares)`,
     `SupplyCollateral(${MORPHO_IN}, uint256 assets@1)`,
     `WithdrawCollateral(${MORPHO_OUT}, uint256 assets@1)`,
+    `Liquidate(bytes32 indexed id, address indexed caller, address indexed borrower,
+      uint256 repaidAssets@0, uint256 repaidShares, uint256 seizedAssets@1, uint256 badDebtAssets@0,
+      uint256 badDebtShares)`,
     "AccrueInterest(bytes32 indexed id, uint256 borrowRate, uint256 interest@0, uint256 feeShares)",
   ],
   Administration: [
@@ -98,9 +108,9 @@ const ROUTE = "address[] path, address to, uint256 deadline";
 const SUFFIXES = ["", "SupportingFeeOnTransferTokens"];
 
 const METHODS = [
-  "transfer(address to, uint256 value@self)",
-  "transferFrom(address from, address to, uint256 value@self)",
-  "approve(address spender, uint256 value@self)",
+  "transfer(address to, uint256 value@fungible)",
+  "transferFrom(address from, address to, uint256 value@fungible)",
+  "approve(address spender, uint256 value@fungible)",
   "balanceOf(address owner)",
   "allowance(address owner, address spender)",
   "totalSupply()",
@@ -108,7 +118,7 @@ const METHODS = [
   "safeTransferFrom(address from, address to, uint256 tokenId)",
   "setApprovalForAll(address operator, bool approved)",
   "deposit()",
-  "withdraw(uint256 value@self)",
+  "withdraw(uint256 value@fungible)",
   "mint(uint256 amount)",
   "claim()",
   "multicall(bytes[] calls)",

@@ -69,15 +69,20 @@ async function run(query, signal) {
   const [lowest, last] = spans.at(-1) ?? [asked[0], asked[0]];
   const first = from === null ? Math.max(lowest, last - SNIPPET_BLOCKS + 1) : lowest;
   const results = [
-    to === null && live(choice, Math.max(from ?? 0, (head ?? -1) + 1), signal),
+    to === null && live(choice, from ?? 0, Math.max(from ?? 0, (head ?? -1) + 1), signal),
     card("History", quiet("newest first"), absent.length > 0 && note("warm", gaps), matches),
   ];
-  return { results, code: snippetCard("Code", filterSnippets(choice.filter, [first, last])) };
+  const isPartial = first > (spans[0]?.[0] ?? first);
+  const reason = from === null ? "Choose a first block for more." : "A hole lies below that.";
+  const code = snippetCard("Code", filterSnippets(choice.filter, [first, last]));
+  if (isPartial) code.append(note("warm", `This code starts at block ${count(first)}. ${reason}`));
+  return { results, code };
 }
 
 /** Shows the matches in new blocks, and takes back those of orphans.
- * @param {Choice} choice @param {number} from @param {AbortSignal} signal */
-function live({ filter, signatures }, from, signal) {
+ * A reorg may replace blocks below `from`, and those count as new down to the filter's `lowest`.
+ * @param {Choice} choice @param {number} lowest @param {number} from @param {AbortSignal} signal */
+function live({ filter, signatures }, lowest, from, signal) {
   /** Newest first. @type {Log[]} */
   let logs = [];
   let [total, reorged, isPaused] = [0, 0, false];
@@ -107,7 +112,7 @@ function live({ filter, signatures }, from, signal) {
       if (message.step === "undo") {
         reorged++;
         logs = logs.filter((log) => log.blockHash !== message.blockHash);
-      } else if (Number(message.blockNumber) >= from || reorged > 0) {
+      } else if (Number(message.blockNumber) >= (reorged > 0 ? lowest : from)) {
         total++;
         logs = [message, ...logs.slice(0, 10 * LIVE_SHOWN)];
       }

@@ -90,11 +90,17 @@ export function update(box, ...children) {
   if (!next.isEqualNode(box)) fill(box, [...next.childNodes]);
 }
 
-/** Makes many calls into one now and then. The last call is never lost.
+/** Makes many calls into one now and then. The last call is never lost, but waits while the tab is
+ * hidden.
  * @param {() => unknown} act @param {number} millis @param {AbortSignal} signal */
 export function throttled(act, millis, signal, lastAt = 0) {
   let isDue = false;
+  /** @returns {void} */
   const run = () => {
+    if (document.hidden) {
+      document.addEventListener("visibilitychange", run, { once: true, signal });
+      return;
+    }
     [isDue, lastAt] = [false, Date.now()];
     if (!signal.aborted) act();
   };

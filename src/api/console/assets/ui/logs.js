@@ -18,7 +18,9 @@ export const marketKey = (contract, [first]) =>
 /** Finds the token that an amount is in.
  * @param {string} unit @param {string} contract @param {Argument[]} args */
 function tokenOf(unit, contract, args) {
-  if (unit === "self") return tokenAt(contract);
+  const own = tokenAt(contract);
+  if (unit === "self") return own;
+  if (unit === "fungible") return own.decimals === null ? undefined : own;
   const named = args.find((it) => it.name === unit && it.type === "address");
   if (named) return tokenAt(String(named.value));
   const protocol = protocolAt(marketKey(contract, args));
