@@ -52,6 +52,7 @@ pub struct Builder {
     /// The transactions of blocks below this number are judged, but are too old to be announced.
     pub news_start: u64,
     scope: InterestSet,
+    has_token_facts: bool,
 }
 
 impl Builder {
@@ -63,7 +64,20 @@ impl Builder {
         let txn = Txn::new(chain.store.clone());
         let head = txn.get(&ViewHeadKey(chain.key))?;
         let scope = InterestSet::load(&txn, chain.key, &settings)?;
-        Ok(Self { chain, settings, directory, txn, head, events: Vec::new(), news_start: 0, scope })
+        let tokens = TokenKey(chain.key, [0; 20])..TokenKey(chain.key, [0xff; 20]);
+        let has_token_facts = txn.first(tokens)?.is_some();
+        let events = Vec::new();
+        Ok(Self {
+            chain,
+            settings,
+            directory,
+            txn,
+            head,
+            events,
+            news_start: 0,
+            scope,
+            has_token_facts,
+        })
     }
 
     /// `directory` is the builder's own. It is passed in so that the builder stays free to change.
@@ -88,7 +102,12 @@ impl Builder {
     }
 
     pub(super) fn describer(&self) -> Describer<'_, Txn> {
-        Describer { store: &self.txn, chain: self.chain.key, table: &self.directory.tokens }
+        Describer {
+            store: &self.txn,
+            chain: self.chain.key,
+            table: &self.directory.tokens,
+            has_facts: self.has_token_facts,
+        }
     }
 
     /// Stages one block. `decoded` is `None` for a block that is not an EVM block, or does not
@@ -123,6 +142,7 @@ impl Builder {
             summary.gas_gwei = evm::base_fee_gwei(decoded.block.header.as_ref());
             for (token, facts) in &decoded.tokens {
                 self.txn.put(&TokenKey(key, token.into_array()), facts);
+                self.has_token_facts = true;
             }
             for touched in decoded.protocols.touched.into_values() {
                 summary.protocols.extend(self.update(header, touched, true)?);

@@ -24,6 +24,8 @@ pub struct Describer<'a, R> {
     pub store: &'a R,
     pub chain: ChainKey,
     pub table: &'a TokenTable,
+    /// Whether the store may have what the upstream said of tokens. During a replay it has not.
+    pub has_facts: bool,
 }
 
 impl<R: Read> Describer<'_, R> {
@@ -34,7 +36,11 @@ impl<R: Read> Describer<'_, R> {
         state: &State,
     ) -> Result<Vec<Token>, StoreError> {
         let addresses = shapes::token_addresses(family, record, state);
-        addresses.into_iter().map(|it| self.table.get(self.store, self.chain, it)).collect()
+        let get = |address| match self.has_facts {
+            true => self.table.get(self.store, self.chain, address),
+            false => Ok(self.table.without_facts(address)),
+        };
+        addresses.into_iter().map(get).collect()
     }
 
     /// Returns a `ProtocolStateUpdate` without its delta and its block.

@@ -16,7 +16,7 @@ use crate::store::kv::Proof;
 
 /// The most tokens of one transaction that are tried as a protocol's.
 const MAX_CANDIDATES: usize = 8;
-/// A market that this many trades have not identified has unusual parameters, and is not tried again.
+/// A protocol whose tokens this many trades have not shown is an unusual one, and is not tried again.
 const MAX_TRADES: u64 = 100;
 
 impl Touched {
@@ -105,7 +105,7 @@ impl Touched {
         let is_market = self.record.market.is_some();
         let is_new = |it: &TokenTransfer| !self.record.tokens.contains(&it.token.into_array());
         let has_tokens = !self.record.tokens.is_empty();
-        let is_unusual = is_market && self.record.volume.trades > MAX_TRADES;
+        let is_unusual = !has_tokens && self.record.volume.trades > MAX_TRADES;
         if self.is_identified() || is_unusual || has_tokens && (is_market || !own().any(is_new)) {
             return;
         }

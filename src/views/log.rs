@@ -18,10 +18,12 @@ impl Log<'_> {
     /// Returns whether the log is this event. Different events can share a signature and differ in
     /// what they index, so the number of topics must match too, as must a fixed length of data.
     pub fn is<E: SolEvent>(&self) -> bool {
-        self.0.topics.first().is_some_and(|topic| topic[..] == E::SIGNATURE_HASH[..])
-            && self.0.topics.len() == <E::TopicList as TopicList>::COUNT
+        // Each log is tried against dozens of events, so the cheapest checks come first.
+        self.0.topics.len() == <E::TopicList as TopicList>::COUNT
             && <E::DataTuple<'_> as SolType>::ENCODED_SIZE
                 .is_none_or(|size| size == self.0.data.len())
+            && self.0.topics.first().and_then(|topic| topic.as_array())
+                == Some(&E::SIGNATURE_HASH.0)
     }
 
     /// Returns the event's name if the log is this event.

@@ -61,7 +61,8 @@ pub async fn list(
         let snapshot = chain.store.snapshot();
         let key = chain.key;
         let keys = ActivityKey(key, 0, [0; 20])..ActivityKey(key, block, address.into_array());
-        let describer = Describer { store: &snapshot, chain: key, table: &directory.tokens };
+        let describer =
+            Describer { store: &snapshot, chain: key, table: &directory.tokens, has_facts: true };
         let scanned = if query.family.is_some() || token.is_some() { MAX_PROTOCOLS } else { limit };
         let mut addresses = snapshot.scan(keys, Direction::Down, scanned + 1)?.into_iter();
         let mut page = Page { entries: Vec::new(), next: None };
@@ -118,7 +119,12 @@ pub async fn with_protocol<T: Send + 'static>(
         let missing =
             || ApiError::not_found(format!("{} is not a tracked protocol", excerpt(&text)));
         let record = names::find(&snapshot, chain.key, &directory, &text)?.ok_or_else(missing)?;
-        let describer = Describer { store: &snapshot, chain: chain.key, table: &directory.tokens };
+        let describer = Describer {
+            store: &snapshot,
+            chain: chain.key,
+            table: &directory.tokens,
+            has_facts: true,
+        };
         read(&snapshot, describer.open(&record)?)
     })
     .await

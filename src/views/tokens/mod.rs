@@ -83,6 +83,11 @@ impl TokenTable {
         }
     }
 
+    /// Returns a token as the lists alone know it.
+    pub fn without_facts(&self, address: Address) -> Token {
+        self.listed.get(&address).cloned().unwrap_or_else(|| self.unlisted(address, None))
+    }
+
     /// A symbol that could pass for a listed one says that it is not. Letters of other scripts can look
     /// like any, so all of those do.
     fn unlisted(&self, address: Address, facts: Option<TokenFacts>) -> Token {
