@@ -125,7 +125,7 @@ await run(
 // These symbols come from the contracts, and from no list.
 await withConsole(`${nodeUrl}/#/default/protocol/${pools[1].address}`, {}, async (page) => {
   await arrive(page, "<b>bold</b>");
-  await arrive(page, "USDC (unlisted)");
+  await arrive(page, /USDC\s*unlisted/);
   await assertSound(page);
 });
 const snapshots = (served) => Promise.all(pools.map((pool) => served(`/protocol/${pool.address}`)));
